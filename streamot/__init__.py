@@ -1,0 +1,63 @@
+"""Optimal transport and drift monitoring on unbounded streams."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import CheckpointError, InputError, StreamotWarning
+
+if TYPE_CHECKING:
+    from .checkpoint import history, load, save
+    from .drift.events import DriftEvent
+    from .drift.monitor import DriftMonitor
+    from .pipeline.connect import read
+    from .pipeline.loop import Summary, run
+    from .pipeline.protocols import Sink, Source
+    from .solvers.estimate import Estimate
+    from .solvers.semidiscrete import SemiDiscreteOT
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CheckpointError",
+    "DriftEvent",
+    "DriftMonitor",
+    "Estimate",
+    "InputError",
+    "SemiDiscreteOT",
+    "Sink",
+    "Source",
+    "StreamotWarning",
+    "Summary",
+    "history",
+    "load",
+    "read",
+    "run",
+    "save",
+]
+
+# Imported on first use, so that `streamot --help` does not wait for Numba and river.
+_HOMES = {
+    "DriftEvent": "drift.events",
+    "DriftMonitor": "drift.monitor",
+    "Estimate": "solvers.estimate",
+    "SemiDiscreteOT": "solvers.semidiscrete",
+    "Sink": "pipeline.protocols",
+    "Source": "pipeline.protocols",
+    "Summary": "pipeline.loop",
+    "history": "checkpoint",
+    "load": "checkpoint",
+    "read": "pipeline.connect",
+    "run": "pipeline.loop",
+    "save": "checkpoint",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'streamot' has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module(f"streamot.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,61 @@
+"""Errors, warnings and checks of settings."""
+
+import inspect
+import math
+import numbers
+import warnings
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+from typing import Any
+
+
+class InputError(ValueError):
+    """Data or a setting that cannot be used. The model is as it was before the call.
+
+    `row` is the first faulty row of the call, counted from 0, and `rows` all those found with the
+    same fault. `row` and `column` are None where they do not apply.
+    """
+
+    def __init__(self, cause: str, rows: Sequence[int] = (), column: Hashable | None = None) -> None:
+        self.cause = cause
+        self.rows = [int(row) for row in rows]
+        self.row = self.rows[0] if self.rows else None
+        self.column = column
+        super().__init__(self.at(None if self.row is None else f"row {self.row}"))
+
+    def at(self, place: str | None) -> str:
+        """The message, with the row described as `place`."""
+        parts = [place, None if self.column is None else f"column {self.column!r}"]
+        where = ", ".join(part for part in parts if part)
+        return f"{where}: {self.cause}" if where else self.cause
+
+
+class CheckpointError(InputError):
+    """A checkpoint that is damaged, in use, or belongs to another run."""
+
+
+class StreamotWarning(UserWarning):
+    """Something the caller should know, which does not stop the work."""
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the caller's code that entered streamot."""
+    package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, StreamotWarning, stacklevel=level)
+
+
+def check_number(name: str, value: Any, least: float = 0, *, above: bool = False, whole: bool = False) -> None:
+    """Refuse a setting unless it is a finite number from `least` up."""
+    kind = numbers.Integral if whole else numbers.Real
+    fits = isinstance(value, kind) and not isinstance(value, bool)
+    if not (fits and math.isfinite(value) and (value > least if above else value >= least)):
+        bound = f"above {least:g}" if above else f"of at least {least:g}"
+        raise InputError(f"{name} must be a {'whole' if whole else 'finite'} number {bound}, got {value!r}")
+
+
+def check_optional(name: str, value: Any, least: float = 0, *, above: bool = False, whole: bool = False) -> None:
+    """As `check_number`, for a setting that may be None."""
+    if value is not None:
+        check_number(name, value, least, above=above, whole=whole)

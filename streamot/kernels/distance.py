@@ -1,0 +1,66 @@
+"""The parts of the monitor's distance."""
+
+import numpy as np
+
+from .jit import Array, kernel
+
+#: The squared distance between two labels, or a value and a blank: that between the two values of a
+#: balanced boolean, in its standard deviations.
+SWAP = 4.0
+
+
+@kernel
+def marginal_costs(ordered: Array, quantiles: Array, blanks: Array, discrete: Array, out: Array) -> None:
+    """Each channel's squared 1-D transport cost. Rows of `ordered` are sorted, with blanks last."""
+    length, levels = ordered.shape[1], quantiles.shape[1]
+    for c in range(len(ordered)):
+        n = length
+        while n and np.isnan(ordered[c, n - 1]):
+            n -= 1
+        cost = 0.0
+        if n and discrete[c]:
+            cost = SWAP * _mismatch(ordered[c, :n], quantiles[c])
+        elif n:
+            # The outermost values are capped by their neighbours, so one outlier moves nothing.
+            inner = min(1 + n // 128, n // 2)
+            low, high = ordered[c, inner] - 5.0, ordered[c, n - 1 - inner] + 5.0
+            for i in range(n):
+                cost += (min(max(ordered[c, i], low), high) - quantiles[c, (2 * i + 1) * levels // (2 * n)]) ** 2
+            cost /= n
+        out[c] = cost * n / length + SWAP * abs(1 - n / length - blanks[c])
+
+
+@kernel
+def _mismatch(a: Array, b: Array) -> float:
+    """The share of mass that must change value to turn one sorted sample into the other."""
+    shared, i, j = 0.0, 0, 0
+    while i < len(a) and j < len(b):
+        value, i0, j0 = min(a[i], b[j]), i, j
+        while i < len(a) and a[i] == value:
+            i += 1
+        while j < len(b) and b[j] == value:
+            j += 1
+        shared += min((i - i0) / len(a), (j - j0) / len(b))
+    return 1.0 - shared
+
+
+@kernel
+def correlations(rows: Array, skipped: Array) -> Array:
+    """The correlation matrix, with outliers capped, blanks at the median and `skipped` channels on their own."""
+    n, d = rows.shape
+    values = np.zeros((d, n))
+    for c in range(d):
+        if not skipped[c]:
+            mean = square = 0.0
+            for i in range(n):
+                values[c, i] = 0.0 if np.isnan(rows[i, c]) else min(max(rows[i, c], -8.0), 8.0)
+                mean += values[c, i] / n
+            for i in range(n):
+                square += (values[c, i] - mean) ** 2
+            scale = 1.0 / np.sqrt(square + 1e-12)
+            for i in range(n):
+                values[c, i] = (values[c, i] - mean) * scale
+    matrix = np.dot(values, values.T)
+    for c in range(d):
+        matrix[c, c] = 1.0
+    return matrix

@@ -1,0 +1,174 @@
+"""A vector of float32 for Numba kernels.
+
+Numba's loop vectoriser leaves `exp`, maxima and short loops scalar. Kernels therefore work on
+explicit LLVM vectors, which every back end lowers to its own SIMD instructions. Vectors support
+`+ - * /`, with a plain number on the right. Arrays are C-contiguous and indexed flat, unchecked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import binding, ir
+from numba import config, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from .jit import inline
+
+Vec: TypeAlias = Any
+
+_FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
+LANES = 16 if "+avx512f" in _FEATURES else 8
+#: Arrays are padded to this width on every processor, so that saved state moves between them.
+PAD = 16
+
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTEGERS = ir.VectorType(ir.IntType(32), LANES)
+_VEC = type("VecType", (types.Type,), {"__module__": __name__})(name="streamot_vec")
+VecType = type(_VEC)
+register_model(VecType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
+
+
+def padded(count: int, multiple: int = PAD) -> int:
+    return -(-count // multiple) * multiple
+
+
+def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _VEC:
+        return value
+    first = builder.insert_element(
+        _FLOATS(ir.Undefined), context.cast(builder, value, kind, types.float32), ir.IntType(32)(0)
+    )
+    return builder.shuffle_vector(first, first, _INTEGERS(None))
+
+
+def _operation(arity: int, emit: Callable[..., Any], result: Any = _VEC) -> Any:
+    """An intrinsic of vectors, or of numbers to be repeated in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_widen(context, builder, value, kind) for value, kind in pairs))
+
+    typers = (
+        lambda _, a: (result(a), generate),
+        lambda _, a, b: (result(a, b), generate),
+        lambda _, a, b, c: (result(a, b, c), generate),
+        lambda _, a, b, c, d: (result(a, b, c, d), generate),
+    )
+    return intrinsic(typers[arity - 1])
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *values: Any) -> Any:
+        signature = ir.FunctionType(_FLOATS, [_FLOATS] * len(values))
+        function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}f32")
+        return builder.call(function, values)
+
+    return emit
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _fold(combine: Callable[..., Any]) -> Callable[..., Any]:
+    def emit(builder: Any, value: Any) -> Any:
+        width = LANES
+        while width > 1:
+            width //= 2
+            halves = ir.VectorType(ir.IntType(32), width)
+            low = builder.shuffle_vector(value, value, halves(list(range(width))))
+            high = builder.shuffle_vector(value, value, halves(list(range(width, 2 * width))))
+            value = combine(builder, low, high)
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return emit
+
+
+def _scale_by_low_bits(builder: Any, value: Any, rounded: Any) -> Any:
+    exponent = builder.shl(builder.bitcast(rounded, _INTEGERS), _INTEGERS([23] * LANES))
+    return builder.bitcast(builder.add(builder.bitcast(value, _INTEGERS), exponent), _FLOATS)
+
+
+splat = _operation(1, lambda _, a: a)
+absolute = _operation(1, _llvm("fabs"))
+sqrt = _operation(1, _llvm("sqrt"))
+rint = _operation(1, _llvm("rint"))
+fma = _operation(3, _llvm("fmuladd"))
+#: Both give their second argument where the first is NaN.
+maximum = _operation(2, _larger)
+minimum = _operation(2, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+#: if_below(a, b, yes, no); `no` where a or b is NaN.
+if_below = _operation(4, lambda builder, a, b, yes, no: builder.select(builder.fcmp_ordered("<", a, b), yes, no))
+total = _operation(1, _fold(ir.IRBuilder.fadd), types.float32)
+largest = _operation(1, _fold(_larger), types.float32)
+_ldexp = _operation(2, _scale_by_low_bits)
+
+
+def _define(symbol: Any, emit: Callable[..., Any]) -> None:
+    function = _operation(2, emit)
+    overload(symbol, jit_options={"forceinline": True})(
+        lambda a, b: (lambda a, b: function(a, b)) if a == _VEC else None
+    )
+
+
+_define(operator.add, ir.IRBuilder.fadd)
+_define(operator.sub, ir.IRBuilder.fsub)
+_define(operator.mul, ir.IRBuilder.fmul)
+_define(operator.truediv, ir.IRBuilder.fdiv)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    return builder.gep(data, [context.cast(builder, values[1], signature.args[1], types.intp)])
+
+
+def _is_flat(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+
+
+def _type_load(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values)
+        return builder.load(builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+
+    return (_VEC(array, index), generate) if _is_flat(array) else None
+
+
+def _type_repeat(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _widen(context, builder, builder.load(_address(context, builder, signature, values)), types.float32)
+
+    return (_VEC(array, index), generate) if _is_flat(array) else None
+
+
+def _type_store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values)
+        builder.store(values[2], builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+
+    return (types.void(array, index, _VEC), generate) if _is_flat(array) else None
+
+
+load: Callable[..., Vec] = intrinsic(_type_load)
+#: One element of an array in every lane.
+repeat: Callable[..., Vec] = intrinsic(_type_repeat)
+store: Callable[..., None] = intrinsic(_type_store)
+
+
+@inline
+def clip(x: Vec, low: Vec, high: Vec) -> Vec:
+    return minimum(maximum(x, low), high)
+
+
+@inline
+def exp2(x: Vec) -> Vec:
+    """2**x for x < 127, to a relative error of 4e-6.
+
+    Results stop at 2**-80, so that later products stay clear of slow subnormal numbers.
+    """
+    x = maximum(x, -80.0)
+    rounded = x + 12582912.0  # 1.5 * 2**23 leaves round(x) in the low bits.
+    f = x - (rounded - 12582912.0)
+    return _ldexp(fma(fma(fma(fma(f, 0.009582853, 0.055906426), f, 0.24024099), f, 0.69312419), f, 1.0), rounded)

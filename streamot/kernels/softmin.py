@@ -1,0 +1,60 @@
+"""The soft minimum over target points, and the mass it sends to each."""
+
+import math
+
+from .jit import Array, inline, kernel
+from .simd import LANES, exp2, fma, largest, load, maximum, repeat, splat, store, total
+
+LOG2E = 1 / math.log(2)
+#: The score of padding, which no real point falls below.
+ABSENT = -1e30
+
+
+@inline
+def sharpness(epsilon: float) -> float:
+    """1/ε in base 2. At ε = 0 it is so large that only the best points keep any mass."""
+    return LOG2E / max(epsilon, 1e-25)
+
+
+@kernel
+def exponentiate(costs: Array, start: int, count: int, scores: Array, epsilon: float, out: Array, tops: Array) -> None:
+    """out[i, j] = exp((scores_j − costs[start + i, j] − tops_i) / ε), where tops_i makes the largest 1."""
+    width = costs.shape[1]
+    factor = splat(sharpness(epsilon))
+    for i in range(count):
+        row = (start + i) * width
+        even = odd = splat(ABSENT)
+        for j in range(0, width, 2 * LANES):
+            even = maximum(load(scores, j) - load(costs, row + j), even)
+            odd = maximum(load(scores, j + LANES) - load(costs, row + j + LANES), odd)
+        tops[i] = largest(maximum(even, odd))
+    for i in range(count):
+        row, top = (start + i) * width, repeat(tops, i)
+        for j in range(0, width, LANES):
+            store(out, i * width + j, exp2((load(scores, j) - load(costs, row + j) - top) * factor))
+
+
+@kernel
+def row_sums(matrix: Array, count: int, weights: Array, out: Array) -> None:
+    """out = matrix[:count] @ weights."""
+    width = matrix.shape[1]
+    for i in range(count):
+        even = odd = splat(0.0)
+        for j in range(0, width, 2 * LANES):
+            even = fma(load(matrix, i * width + j), load(weights, j), even)
+            odd = fma(load(matrix, i * width + j + LANES), load(weights, j + LANES), odd)
+        out[i] = total(even + odd)
+
+
+@kernel
+def column_sums(matrix: Array, count: int, weights: Array, out: Array) -> None:
+    """out = weights @ matrix[:count]."""
+    width = matrix.shape[1]
+    for j in range(0, width, 2 * LANES):
+        even = odd = splat(0.0)
+        for i in range(count):
+            weight = repeat(weights, i)
+            even = fma(load(matrix, i * width + j), weight, even)
+            odd = fma(load(matrix, i * width + j + LANES), weight, odd)
+        store(out, j, even)
+        store(out, j + LANES, odd)

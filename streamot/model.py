@@ -1,0 +1,32 @@
+"""What all models share: settings under their own names, and state that can be saved."""
+
+import inspect
+from typing import Any, ClassVar
+
+from river import base
+
+#: Stands in checkpoints for a user's function, which they cannot hold.
+USER_COST = "<function>"
+
+
+class Model(base.Base):
+    _state: Any
+    #: Arguments of `__init__` that are not written to checkpoints.
+    _unsaved: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def _kind(cls) -> str:
+        """The name of the streamot class that this is, or that a user's class extends."""
+        return next(parent.__name__ for parent in cls.__mro__ if parent.__module__.startswith("streamot."))
+
+    def _settings(self) -> dict[str, Any]:
+        """The arguments that rebuild this model. A run resumes only with the same ones."""
+        names = inspect.signature(type(self)).parameters
+        return {name: getattr(self, name) for name in names if name not in self._unsaved}
+
+    def _snapshot(self) -> Any:
+        return self._state
+
+    def _restore(self, state: Any) -> None:
+        """Adopt a `_snapshot` of a model with the same settings, or refuse it."""
+        self._state = state

@@ -1,0 +1,49 @@
+"""What the streaming solvers share."""
+
+from typing import Any
+
+import numpy as np
+from river import base
+
+from ..errors import CheckpointError, InputError, warn
+from ..kernels.jit import Array
+from ..model import USER_COST, Model
+from .costs import Cost, call_cost
+
+#: A row this many times farther out than the data's extent is a code for "missing", not a measurement.
+WILD = 1e12
+
+
+class Solver(Model, base.Estimator):
+    cost: Cost
+
+    @property
+    def _supervised(self) -> bool:
+        return False
+
+    def _settings(self) -> dict[str, Any]:
+        settings = super()._settings()
+        return settings | {"cost": USER_COST} if callable(self.cost) else settings
+
+    def _probe_cost(self, points: Array) -> Array:
+        """A few values of a user's cost, by which a checkpoint knows the function again."""
+        return call_cost(self.cost, points[:4], points[-4:]) if callable(self.cost) else np.empty(0)
+
+    def _check_cost(self, points: Array, probe: Array) -> None:
+        if not np.allclose(self._probe_cost(points), probe, rtol=1e-6, atol=0):
+            raise CheckpointError("the cost function is not the one that this checkpoint was made with")
+
+
+def without_wild(points: Array, centre: Array, extent: float) -> Array:
+    """Drop rows such as a lone 1e30, which would swamp every average for good."""
+    limit = WILD * extent
+    if not extent or not points.size or max(points.max() - centre.min(), centre.max() - points.min()) < limit:
+        return points
+    wild = (np.abs(points - centre) > limit).any(axis=1)
+    if wild.any():
+        warn(f"left out rows that lie over {WILD:g} times farther out than the rest of the data")
+    return points[~wild]
+
+
+def not_started(what: str) -> InputError:
+    return InputError(f"nothing has been learned yet: {what}")

@@ -1,0 +1,111 @@
+"""Ground costs, and their form for the float32 kernels."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+import numpy as np
+
+from ..errors import InputError
+from ..kernels import costs as kernels
+from ..kernels.jit import Array
+from ..kernels.softmin import ABSENT, exponentiate
+
+#: A name, or a function from points of shapes (n, d) and (m, d) to costs of shape (n, m).
+Cost: TypeAlias = str | Callable[[Array, Array], Array]
+
+# Cosine distance is half the squared distance between unit vectors.
+_KINDS = {"sqeuclidean": kernels.DOT, "cosine": kernels.DOT, "euclidean": kernels.EUCLIDEAN, "l1": kernels.L1}
+_KINDS["cityblock"] = _KINDS["manhattan"] = kernels.L1
+
+
+def cost_kind(cost: Cost) -> int:
+    if callable(cost):
+        return kernels.GIVEN
+    if not isinstance(cost, str) or cost.lower() not in _KINDS:
+        raise InputError(f"cost must be 'sqeuclidean', 'euclidean', 'l1', 'cosine' or a function, got {cost!r}")
+    return _KINDS[cost.lower()]
+
+
+def embed(cost: Cost, points: Array) -> Array:
+    """Points as the cost sees them."""
+    if callable(cost) or cost.lower() != "cosine":
+        return points
+    norms = np.sqrt(2 * np.einsum("ij,ij->i", points, points))
+    if (zero := np.flatnonzero(norms == 0)).size:
+        raise InputError("the cosine cost is undefined for a row of zeros", zero.tolist())
+    return points / norms[:, None]
+
+
+def call_cost(cost: Callable[[Array, Array], Array], x: Array, y: Array) -> Array:
+    """A user's costs, checked. The function gets copies, which it is free to change."""
+    costs = np.array(cost(x.copy(), y.copy()), float, order="C")
+    if costs.shape != (len(x), len(y)):
+        raise InputError(
+            f"the cost function must map arrays of shapes {x.shape} and {y.shape} "
+            f"to shape {(len(x), len(y))}, got shape {costs.shape}"
+        )
+    if (faulty := np.flatnonzero(~np.isfinite(costs).all(axis=1))).size:
+        raise InputError("the cost function gave a value that is not finite", faulty.tolist())
+    return costs
+
+
+class Ground:
+    """Costs from any rows to fixed targets, as c(x, y_j) = offset(x) + shift_j + unit·core(x, j).
+
+    Only the core decides where mass goes. It is of order 1 whatever the data's units and origin, so
+    float32 holds it; the other two terms stay in float64. `centre` is a typical row.
+    """
+
+    def __init__(self, cost: Cost, targets: Array, centre: Array | None = None) -> None:
+        self.cost, self.targets, self.kind = cost, targets, cost_kind(cost)
+        middle = np.median(targets[:: len(targets) // 1024 + 1], axis=0)
+        centre = middle if centre is None else centre
+        local = targets - middle
+        squares = np.einsum("ij,ij->i", local, local)
+        length = float(np.sqrt(squares.mean())) or float(np.abs(centre - middle).max()) or 1.0
+        self.shift, self.unit, self.factor = np.zeros(len(targets)), length, 1 / length
+        self.centres = np.array([middle, middle])
+        if callable(cost):
+            sample = targets[:: len(targets) // 64 + 1]
+            self.unit = float(call_cost(cost, sample, sample).std()) or 1.0
+            self.factor, local = 1 / self.unit, local[:, :0]
+        elif self.kind == kernels.DOT:
+            self.centres[0], self.unit = centre, length**2
+            self.shift = squares - 2 * local @ (centre - middle)
+            local *= -2
+        local /= length
+        self.panels = kernels.to_panels(local)
+        self.width = len(self.panels) * kernels.PANEL
+
+    def kernel_rows(self, rows: Array) -> Array:
+        """What `core_costs` takes for these rows."""
+        return call_cost(self.cost, rows, self.targets) if callable(self.cost) else rows
+
+    def core(self, rows: Array) -> tuple[Array, Array]:
+        """The core costs, padded to `width` columns, and the rows' offsets."""
+        core = kernels.workspace(len(rows) * self.width).reshape(len(rows), self.width)
+        narrow, offsets = np.empty(rows.shape, np.float32), np.empty(len(rows))
+        given = self.kernel_rows(rows)
+        kernels.core_costs(self.kind, given, self.centres, self.factor, self.panels, narrow, core, offsets)
+        return core, offsets
+
+    def blocks(self, rows: Array) -> Iterator[slice]:
+        """Slices of rows whose costs fit in the cache."""
+        size = max(2**18 // self.width, 16)
+        return (slice(start, start + size) for start in range(0, len(rows), size))
+
+    def assign(self, core: Array, potential: Array, weights: Array, epsilon: float) -> tuple[Array, Array]:
+        """Each row's shares among the targets, and its soft minimum of core − potential, in core units."""
+        count, scores = len(self.targets), np.full(self.width, ABSENT, np.float32)
+        scores[:count] = potential + epsilon * np.log(weights)
+        powers, tops = np.empty_like(core), np.empty(len(core), np.float32)
+        exponentiate(core, 0, len(core), scores, epsilon, powers, tops)
+        sums = powers[:, :count].sum(axis=1, dtype=float)
+        return powers[:, :count] / sums[:, None], -tops - epsilon * np.log(sums)
+
+    def spread(self, core: Array) -> tuple[float, Array]:
+        """How much the core varies once each row's and target's own level is removed, and the latter."""
+        levelled = core[:, : len(self.targets)] - core[:, : len(self.targets)].mean(axis=1, keepdims=True)
+        typical = np.median(levelled, axis=0)
+        deviations = (levelled - typical).std(axis=1, dtype=float)
+        return float(np.minimum(deviations, 4 * np.quantile(deviations, 0.9)).mean()), typical

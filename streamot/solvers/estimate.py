@@ -1,0 +1,37 @@
+"""What a streaming solver knows of the transport cost."""
+
+import math
+from dataclasses import dataclass
+
+from ..kernels import tally as slots
+from ..kernels.jit import Array
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The value min ⟨c, π⟩ + ε·KL(π | μ⊗ν), from rows scored before they were learned from.
+
+    `value ± 1.96 * stderr` is a 95% interval once `converged` is true; until then the value tends
+    to be too low. `marginal_error` estimates the L1 distance between the plan's marginal and the
+    true one, from 0 to 2. `n` counts the rows used. With no rows, the value is NaN.
+    """
+
+    value: float
+    stderr: float
+    marginal_error: float
+    n: int
+    converged: bool = False
+
+
+NOTHING_YET = Estimate(math.nan, math.inf, math.inf, 0)
+
+
+def standard_error(tally: Array) -> float:
+    """The error of a tally's mean. The means of its batches show how far rows depend on each other."""
+    variance = tally[slots.BATCH_VARIANCE]
+    if variance > 0:
+        correlation = min(max(tally[slots.BATCH_COVARIANCE] / variance, 0.0), 0.95)
+        variance *= (1 + correlation) / (1 - correlation)
+    if tally[slots.SQUARED_WEIGHTS] >= 1:
+        return math.inf
+    return math.sqrt(max(variance, tally[slots.ROW_VARIANCE]) * tally[slots.SQUARED_WEIGHTS])
