@@ -1,0 +1,32 @@
+"""What the monitor reports."""
+
+from collections.abc import Hashable
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from ..state import saved
+
+
+@saved
+@dataclass(frozen=True)
+class DriftEvent:
+    """The stream has left the reference or moved further (`kind` "drift"), or is back ("recovered").
+
+    `row` is where that became clear and `onset` where it probably began, both counted from 0.
+    `distance` is from the rows since the onset to the reference, in its standard deviations.
+    `columns` are those responsible, most responsible first, and `changes` says how each moved.
+    `time` is the time column's value at `row`, if the monitor has one.
+    """
+
+    kind: str
+    row: int
+    onset: int
+    distance: float
+    columns: list[Hashable]
+    changes: list[str] = field(default_factory=list)
+    time: str | float | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The event as the command writes it."""
+        fields = {name: value for name, value in asdict(self).items() if value is not None}
+        return {"event": fields.pop("kind"), **fields}

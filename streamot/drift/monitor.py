@@ -1,0 +1,297 @@
+"""The drift monitor."""
+
+import copy
+import secrets
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+from river import base
+
+from ..errors import CheckpointError, InputError, check_number, check_optional, warn
+from ..kernels.features import TICK
+from ..kernels.jit import Array
+from ..model import Model
+from ..rows import Row, Rows, as_batch
+from ..state import saved
+from ..values import match_names
+from .baseline import FEWEST_ROWS, Baseline, fit_baseline
+from .events import DriftEvent
+from .intake import Batch, RowReader, WarmUp
+from .reference import sample_reference
+from .watch import Watch
+
+
+@saved
+@dataclass
+class MonitorState:
+    """`given` is the fingerprint of the caller's reference. Without a `watch`, rows go to `warm_up`."""
+
+    seed: int
+    given: str | None
+    baseline: Baseline | None
+    watch: Watch | None
+    warm_up: WarmUp
+    rows: int = 0
+    detected: bool = False
+
+
+class DriftMonitor(Model, base.DriftDetector):
+    """Watches a stream of rows, and says when and how it leaves a reference.
+
+    Each row is transported to the reference: column by column, and jointly by `SemiDiscreteOT`.
+    While nothing changes, what the transport does to a row has a known mean. The monitor alarms
+    when a moving average strays from it, with thresholds that allow for dependence between rows.
+
+    Parameters
+    ----------
+    reference
+        Rows from a time when all was well, in their order, or an iterable of rows or batches of
+        any length. None learns from the first `warm_up` rows of the stream.
+    false_alarm_every
+        The mean number of rows between alarms on a stream that does not change.
+    seed
+        Makes the thresholds, and so the events, repeatable.
+    min_distance
+        Shifts smaller than this, in reference standard deviations, raise no event.
+    after_drift
+        "keep" the reference and report recovery, or "relearn" it from the next `warm_up` rows.
+    warm_up
+        How many rows make a reference that is learned from the stream.
+    columns, ignore
+        Columns to monitor, or to leave out. By default: all but ids, counters and timestamps.
+    time_column
+        A column whose value events carry as `time`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rows = np.random.default_rng(0).normal(size=(5000, 3))
+    >>> rows[4000:, 1] += 2
+    >>> monitor = DriftMonitor(rows[:3000], seed=0)
+    >>> [(event.kind, event.columns) for event in monitor.update_many(rows[3000:])]
+    [('drift', [1])]
+    >>> round(monitor.distance)
+    2
+    """
+
+    _state: MonitorState
+    _held: list[Sequence[float]]
+    _reader: RowReader | None
+    _unsaved = ("reference",)
+
+    def __init__(
+        self,
+        reference: Rows | Iterable[Rows] | None = None,
+        false_alarm_every: float = 100_000,
+        seed: int | None = None,
+        *,
+        min_distance: float = 0.0,
+        after_drift: str = "keep",
+        warm_up: int = 1000,
+        columns: Sequence[Hashable] | None = None,
+        ignore: Sequence[Hashable] | None = None,
+        time_column: Hashable | None = None,
+    ) -> None:
+        check_number("false_alarm_every", false_alarm_every, 10)
+        check_optional("seed", seed, whole=True)
+        check_number("min_distance", min_distance)
+        check_number("warm_up", warm_up, FEWEST_ROWS, whole=True)
+        if after_drift not in ("keep", "relearn"):
+            raise InputError(f"after_drift must be 'keep' or 'relearn', got {after_drift!r}")
+        self.reference, self.false_alarm_every, self.seed = reference, false_alarm_every, seed
+        self.min_distance, self.after_drift, self.warm_up = min_distance, after_drift, warm_up
+        self.columns, self.ignore, self.time_column = _listed(columns), _listed(ignore), time_column
+        self._adopt(MonitorState(secrets.randbits(63) if seed is None else int(seed), None, None, None, WarmUp()))
+        if reference is not None:
+            sample, numbers = sample_reference(reference)
+            try:
+                baseline = self._fit(sample)
+            except InputError as error:
+                raise InputError(error.cause, numbers[error.rows].tolist(), error.column) from None
+            self._state.given = baseline.fingerprint
+            self._install(baseline)
+
+    @property
+    def drift_detected(self) -> bool:
+        """Whether the last call of `update` or `update_many` raised a drift event."""
+        return self._state.detected
+
+    @property
+    def in_drift(self) -> bool:
+        """Whether the stream has drifted and not yet recovered."""
+        return self._state.watch is not None and self._state.watch.drifting
+
+    @property
+    def distance(self) -> float:
+        """From the last 512 rows to the reference, in its standard deviations; 0 until there is one."""
+        self._flush()
+        baseline, watch = self._state.baseline, self._state.watch
+        return baseline.ruler.distance(watch.latest()) if baseline and watch else 0.0
+
+    @property
+    def n(self) -> int:
+        """How many rows the monitor has been given."""
+        return self._state.rows + len(self._held)
+
+    @property
+    def notices(self) -> list[str]:
+        """What was left out of the reference or is wrong with it. Each was also a `StreamotWarning`."""
+        return list(self._state.baseline.notices) if self._state.baseline else []
+
+    @property
+    def potential(self) -> Array:
+        """The semi-discrete potential that balances the reference over its clusters; empty until fitted."""
+        if self._state.baseline is None:
+            return np.empty(0)
+        cells = self._state.baseline.features.cells.astype(float)
+        return cells[-1] + np.square(cells[:-1] / 2).sum(axis=0)
+
+    def update(self, row: Row) -> DriftEvent | None:  # type: ignore[override]
+        """Take one row, and return the event that it raises, if any. River's detectors return nothing."""
+        state, reader = self._state, self._reader
+        if reader is None or (values := reader.read(row)) is None:
+            events = self.update_many(as_batch(row, len(reader.encoder.names) if reader else None))
+            return events[0] if events else None
+        # Plain rows skip Arrow, and wait here until the kernel has a whole tick to judge.
+        self._held.append(values)
+        state.detected = False
+        if (self.n - reader.first) % TICK:
+            return None
+        events = self._flush()
+        if not events:
+            return None
+        state.detected = events[0].kind == "drift"
+        return self._timed(events[0], Batch(as_batch(row, None), state.baseline), 0)
+
+    def update_many(self, rows: Rows) -> list[DriftEvent]:
+        """Take rows, and return the events that they raise."""
+        self._flush()
+        state, events = self._state, list[DriftEvent]()
+        batch = Batch(rows, state.baseline)
+        start = state.rows
+        if self.time_column is not None and len(batch):
+            batch.value(self.time_column, 0)
+        while (done := state.rows - start) < len(batch):
+            if state.baseline is None or state.watch is None:
+                self._learn_reference(batch, done)
+            else:
+                encoded, novel = batch.encode(state.baseline, done)
+                events += [self._timed(event, batch, event.row - start) for event in self._judge(encoded, novel)]
+        state.detected = any(event.kind == "drift" for event in events)
+        return events
+
+    def relearn(self) -> None:
+        """Accept the stream as it is now: its next `warm_up` rows become the reference."""
+        self._flush()
+        self._state.watch = self._reader = None
+
+    def clone(self, new_params: dict[str, Any] | None = None, include_attributes: bool = False) -> Self:
+        """A monitor that has seen no rows. It shares this one's fitted reference, so it costs little."""
+        state = self._state
+        if include_attributes and not new_params:
+            return copy.deepcopy(self)
+        settings = self._settings() | (new_params or {})
+        if not new_params and state.baseline and state.baseline.fingerprint == state.given:
+            clone = type(self)(**settings)
+            clone.reference = self.reference
+            clone._adopt(
+                MonitorState(state.seed, state.given, state.baseline, Watch.start(state.baseline, 0), WarmUp())
+            )
+            return clone
+        if state.given and self.reference is None and "reference" not in settings:
+            raise InputError("this monitor was loaded without its reference; pass one in new_params")
+        return type(self)(**self._get_params() | settings)
+
+    def _judge(self, rows: Array, novel: Mapping[int, str]) -> list[DriftEvent]:
+        """Judge encoded rows, up to a drift after which the reference is to be relearned."""
+        state, events = self._state, []
+        baseline, watch = state.baseline, state.watch
+        assert baseline is not None and watch is not None
+        watch.novel.update(novel)
+        while len(rows) and state.watch is not None:
+            taken, event = watch.advance(baseline, rows, self.min_distance)
+            state.rows, rows = state.rows + taken, rows[taken:]
+            if event:
+                events.append(event)
+                if event.kind == "drift" and self.after_drift == "relearn":
+                    self.relearn()
+        if watch.novel:
+            watch.forget_labels(baseline)
+        return events
+
+    def _flush(self) -> list[DriftEvent]:
+        if not self._held or self._reader is None:
+            return []
+        rows, self._held = self._reader.encode(self._held), []
+        return self._judge(rows, self._reader.take_novel())
+
+    def _timed(self, event: DriftEvent, batch: Batch, row: int) -> DriftEvent:
+        return event if self.time_column is None else replace(event, time=batch.value(self.time_column, row))
+
+    def _learn_reference(self, batch: Batch, done: int) -> None:
+        state = self._state
+        earlier = state.warm_up
+        piece = batch.table[done : done + self.warm_up - earlier.rows]
+        grown = earlier.extended(piece)
+        if grown.rows == self.warm_up:
+            try:
+                baseline = self._fit(grown.table())
+            except InputError as error:
+                # Rows of earlier calls are numbered backwards from this one, and dropped, so that
+                # the caller can go on.
+                faulty = [row for row in error.rows if row < earlier.rows]
+                state.warm_up = earlier.without(faulty)
+                rows = [row - earlier.rows + done for row in faulty or error.rows]
+                raise InputError(error.cause, rows, error.column) from None
+            batch.encode(baseline, done + len(piece))
+            state.rows += len(piece)
+            self._install(baseline)
+        else:
+            state.rows, state.warm_up = state.rows + len(piece), grown
+
+    def _fit(self, table: pa.Table) -> Baseline:
+        state = self._state
+        wanted = None if self.columns is None else [str(name) for name in self.columns]
+        ignored = [str(name) for name in self.ignore or ()]
+        if state.baseline is not None:
+            wanted = [column.name for column in state.baseline.encoder.columns]
+            table, ignored = state.baseline.encoder.renamed(table), []
+        elif self.time_column is not None and match_names([str(self.time_column)], table.column_names) != [None]:
+            ignored.append(str(self.time_column))
+        return fit_baseline(table, wanted, ignored, self.false_alarm_every, state.seed)
+
+    def _install(self, baseline: Baseline) -> None:
+        state = self._state
+        state.baseline, state.watch, state.warm_up = baseline, Watch.start(baseline, state.rows), WarmUp()
+        self._adopt(state)
+        for notice in baseline.notices:
+            warn(notice)
+
+    def _adopt(self, state: MonitorState) -> None:
+        self._state, self._held, self._reader = state, [], None
+        if state.baseline and state.watch:
+            self._reader = RowReader(state.baseline.encoder, state.watch.first, self.time_column)
+
+    def _snapshot(self) -> MonitorState:
+        self._flush()
+        return self._state
+
+    def _restore(self, state: MonitorState) -> None:
+        if self._state.given not in (None, state.given):
+            raise CheckpointError("the checkpoint was made with another reference")
+        self._adopt(state)
+
+    def _get_params(self) -> dict[str, Any]:
+        return {"reference": self.reference} | self._settings()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The reference may be huge, or a generator; the baseline holds all that is needed of it.
+        self._flush()
+        return self.__dict__ | {"reference": None}
+
+
+def _listed(names: Sequence[Hashable] | None) -> list[Hashable] | None:
+    return None if names is None else [names] if isinstance(names, str | int) else list(names)
