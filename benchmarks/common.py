@@ -1,0 +1,58 @@
+"""Timing and printing for the benchmarks. Import this first: it pins the process to one core."""
+
+import os
+import platform
+import time
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
+
+def use_cores(count):
+    """Confine every thread of this process, and those it starts later, to `count` cores."""
+    for thread in os.listdir("/proc/self/task") if CORES else []:
+        os.sched_setaffinity(int(thread), CORES[:count])
+
+
+use_cores(1)
+
+
+def seconds(work, repeats=3):
+    """The best of several timings, after one run that pays for compilation."""
+    work()
+    return min(timed(work)[0] for _ in range(repeats))
+
+
+def timed(work):
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def peak_megabytes():
+    """The process's peak resident memory. Linux only."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) / 1024
+
+
+def show(title, header, rows):
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        cells = [(f"{c:,.0f}" if abs(c) >= 1000 else f"{c:.3g}") if isinstance(c, float) else str(c) for c in row]
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def show_machine(*packages):
+    info = Path("/proc/cpuinfo").read_text() if CORES else ""
+    name = info.split("model name")[1].split(":")[1].splitlines()[0].strip() if "model name" in info else ""
+    simd = next((flag for flag in ("avx512f", "avx2") if flag in info), platform.machine())
+    versions = []
+    for package in ("streamot", "numpy", "numba", *packages):
+        try:
+            versions.append(f"{package} {version(package)}")
+        except PackageNotFoundError:
+            versions.append(f"{package} absent")
+    print(f"{name} ({simd}), {len(CORES)} cores; Python {platform.python_version()}; {', '.join(versions)}")

@@ -1,0 +1,1 @@
+"""Sources, sinks and engine adapters. Installed as `streamot.connectors`."""

@@ -1,0 +1,117 @@
+"""A resumable place in a stream that can only be read from its start."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+import pyarrow as pa
+
+from streamot.errors import CheckpointError, InputError
+from streamot.pipeline.protocols import BadRecordError
+from streamot.rows import RECORDS
+
+#: What readers yield: rows, or one record that could not be read. A table without rows means "not yet".
+Item: TypeAlias = "pa.Table | BadRecordError"
+IDLE = pa.table({})
+
+
+class Cursor:
+    """Counts records, sound and faulty, and knows a stream again by its first row and the last one read.
+
+    A `live` stream that begins differently is taken to carry on from the position, not to repeat it.
+    """
+
+    def __init__(self, items: Iterator[Item], name: str, position: dict[str, Any] | None, live: bool = False) -> None:
+        self._items, self._name, self._live = items, name, live
+        self._target = position if position and position["records"] else None
+        self._keys = KnownKeys(position["keys"] if position else ())
+        self._held, self._last = IDLE, IDLE
+        self._first: str | None = None
+        self._records = self._start = 0
+
+    def read(self, limit: int) -> pa.Table | None:
+        if self._target:
+            return self._catch_up(self._target)
+        table = self._take(limit)
+        return self._keys.complete(table) if table else table
+
+    def position(self) -> dict[str, Any]:
+        if self._target:
+            return self._target
+        last = _fingerprint(self._last[-1:]) if len(self._last) else None
+        return {"records": self._records, "first": self._first, "last": last, "keys": list(self._keys.names)}
+
+    def locate(self, row: int) -> str:
+        return f"{self._name}, row {self._start + row}"
+
+    def _take(self, limit: int) -> pa.Table | None:
+        if not len(self._held):
+            self._start = self._records
+            try:
+                item = next(self._items, None)
+            except InputError as error:
+                raise InputError(error.at(self.locate(error.row or 0) if self._records else self._name)) from None
+            if isinstance(item, BadRecordError):
+                self._records, self._last = self._records + 1, IDLE
+                raise BadRecordError(item.at(self.locate(0)))
+            if not item:
+                return item
+            self._held = item
+        self._last, self._held = self._held[:limit], self._held[limit:]
+        self._first = self._first or _fingerprint(self._last[:1])
+        self._start, self._records = self._records, self._records + len(self._last)
+        return self._last
+
+    def _catch_up(self, target: dict[str, Any]) -> pa.Table | None:
+        """Pass over one table of what was read before. The caller sees an idle source, and can stop."""
+        try:
+            table = self._take(target["records"] - self._records)
+        except BadRecordError:
+            table = IDLE
+        if table is None and self._live and not self._records:
+            return None
+        if table and target["first"] not in (None, self._first):
+            if not self._live:
+                raise self._changed("begins with another row")
+            self._held = pa.concat_tables([table, self._held])
+            self._records, self._first, self._target = target["records"], target["first"], None
+            self._last = IDLE
+        elif table is None:
+            raise self._changed(f"ends after {self._records:,} of the {target['records']:,} rows already read")
+        elif self._records == target["records"]:
+            if table and target["last"] not in (None, _fingerprint(table[-1:])):
+                raise self._changed(f"has another row {self._records - 1}")
+            self._target = None
+        return IDLE
+
+    def _changed(self, how: str) -> CheckpointError:
+        return CheckpointError(f"cannot resume: {self._name} is not the source that the checkpoint read: it {how}")
+
+
+def _fingerprint(row: pa.Table) -> str:
+    """The same for a row whatever types and blank columns the rest of its batch gave it."""
+    cells = {}
+    for name, column in zip(row.column_names, row.columns, strict=True):
+        if not column.null_count:
+            try:
+                cells[name] = repr(column.cast(pa.float64(), safe=False)[0].as_py())
+            except pa.ArrowException:
+                cells[name] = str(column.cast(pa.string())[0] if pa.types.is_temporal(column.type) else column[0])
+    return hashlib.sha256(repr(sorted(cells.items())).encode()).hexdigest()[:16]
+
+
+class KnownKeys:
+    """Keeps a key as a blank column once it has been seen, however records fall into batches."""
+
+    def __init__(self, names: Sequence[str] = ()) -> None:
+        self.names = dict.fromkeys(names)
+
+    def complete(self, table: pa.Table) -> pa.Table:
+        if table.schema.metadata != RECORDS:
+            return table
+        found = dict.fromkeys(table.column_names)
+        for name in self.names.keys() - found.keys():
+            table = table.append_column(name, pa.nulls(len(table)))
+        if len(self.names) < 2000:
+            self.names |= found
+        return table

@@ -1,0 +1,114 @@
+"""What the command shows: text for people on a terminal, JSON Lines otherwise."""
+
+import logging
+import sys
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
+
+from rich.console import Console
+from rich.text import Text
+
+from ..errors import StreamotWarning
+from ..kernels.jit import on_first_compile
+from ..pipeline.protocols import to_json
+from .terminal import printable
+
+if TYPE_CHECKING:
+    from ..pipeline.loop import Summary
+
+_MOST_CHANGES = 5
+
+
+class Display(logging.Handler):
+    """While entered, also shows streamot's warnings and log on standard error."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.for_people = sys.stdout.isatty()
+        self._errors = Console(stderr=True, force_terminal=sys.stderr.isatty(), soft_wrap=True)
+        self._out = Console(file=sys.stdout, soft_wrap=True)
+        self._status = self._errors.status("starting")
+        self._stack = ExitStack()
+        self._shown: tuple[float, int] | None = None
+
+    def __enter__(self) -> "Display":
+        logger = logging.getLogger("streamot")
+        logger.setLevel(logging.INFO)
+        logger.addHandler(self)
+        self._stack.callback(logger.removeHandler, self)
+        self._stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("default", StreamotWarning)
+        warnings.showwarning = lambda message, *_, **__: self.note(f"warning: {message}")
+        self._stack.enter_context(on_first_compile(lambda: self.note("compiling kernels; later runs skip this")))
+        if self._errors.is_terminal:
+            self._stack.enter_context(self._status)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.note(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+
+    def note(self, message: str) -> None:
+        self._errors.print(Text(f"streamot: {printable(message)}", "yellow" if message.startswith("warning") else ""))
+
+    def doing(self, message: str) -> None:
+        self._status.update(Text(printable(message)))
+
+    def progress(self, summary: "Summary", status: Callable[[], Mapping[str, Any]]) -> None:
+        now = time.monotonic()
+        then, rows = self._shown = self._shown or (now, summary.rows)
+        if self._errors.is_terminal and now - then >= 0.25:
+            self._shown = now, summary.rows
+            rate = (summary.rows - rows) / (now - then)
+            self.doing(f"{summary.rows:,} rows, {rate:,.0f} a second; {_state(status())}")
+
+    def event(self, event: Mapping[str, Any]) -> None:
+        if not self.for_people:
+            # Not sys.stdout, which rich reroutes to the terminal while it shows progress.
+            print(to_json(event), file=self._out.file, flush=True)
+            return
+        label, style, lines = _in_words(event)
+        text = Text.assemble((label, style), "\n".join(printable(line) for line in lines))
+        (self._errors if self._errors.is_terminal else self._out).print(text)
+
+
+def _state(status: Mapping[str, Any]) -> str:
+    if "value" in status:
+        note = "" if status["converged"] else " (not converged)"
+        return (
+            f"value {status['value']:.5g} ± {status['stderr']:.2g}, marginal error {status['marginal_error']:.2g}{note}"
+        )
+    return f"{'in drift' if status['in_drift'] else 'no drift now'}, distance {status['distance']:.3g}"
+
+
+def _in_words(event: Mapping[str, Any]) -> tuple[str, str, list[str]]:
+    kind = event["event"]
+    if kind in ("drift", "recovered"):
+        when = f" ({event['time']})" if "time" in event else ""
+        head = f" at row {event['row']:,}{when}, since about row {event['onset']:,}: "
+        lines = [f"{head}{event['distance']:g} standard deviations from the reference"]
+        lines += [f"    {change}" for change in event["changes"][:_MOST_CHANGES]]
+        if (more := len(event["changes"]) - _MOST_CHANGES) > 0:
+            lines.append(f"    and {more} more")
+        return kind.upper(), "bold red" if kind == "drift" else "bold green", lines
+    if kind == "estimate":
+        return f"{event['rows']:>13,} rows", "bold", [f"  {_state(event)}"]
+    if kind == "summary":
+        counts = [f"{event['rows']:,} rows"] + [f"{event['skipped']:,} skipped"] * bool(event["skipped"])
+        counts += [f"{event['drifts']:,} drift event{'s' * (event['drifts'] != 1)}"] if "drifts" in event else []
+        return "Done" if event["finished"] else "Stopped", "bold", [f": {', '.join(counts)}; {_state(event)}"]
+    return kind, "bold", ["", *(f"  {name}: {_short(value)}" for name, value in event.items() if name != "event")]
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name}={_short(item)}" for name, item in value.items())
+    if isinstance(value, list):
+        more = f", ... ({len(value):,} in all)" if len(value) > 8 else ""
+        return f"[{', '.join(map(_short, value[:8]))}{more}]"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

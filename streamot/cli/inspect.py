@@ -1,0 +1,49 @@
+"""streamot inspect."""
+
+import os
+from argparse import Namespace
+from datetime import UTC, datetime
+from threading import Event
+from typing import Any
+
+import numpy as np
+
+from ..checkpoint import Checkpoint, checkpoint_files, read_checkpoint
+from ..drift.monitor import DriftMonitor
+from ..errors import warn
+from ..model import USER_COST
+from ..pipeline.tasks import task_for
+from ..state import DamagedError
+from .display import Display
+
+
+def main(options: Namespace, display: Display, stop: Event) -> int:
+    if options.history and os.path.isdir(options.checkpoint):
+        for path in checkpoint_files(options.checkpoint)[:-1]:
+            try:
+                display.event(_describe(read_checkpoint(path)))
+            except DamagedError as error:
+                warn(f"skipped {error}")
+    display.event(_describe(read_checkpoint(options.checkpoint)))
+    return 0
+
+
+def _describe(checkpoint: Checkpoint) -> dict[str, Any]:
+    settings = {
+        name: f"array of shape {value.shape}" if isinstance(value, np.ndarray) else value
+        for name, value in checkpoint.settings.items()
+    }
+    written = datetime.fromtimestamp(checkpoint.time, UTC).isoformat(timespec="seconds")
+    facts: dict[str, Any] = {"event": "checkpoint", "model": checkpoint.kind, "written": written, "settings": settings}
+    if run := checkpoint.run:
+        facts |= {"sources": run.sources, "rows": sum(run.rows), "skipped": run.skipped, "drifts": run.drifts}
+    if settings.get("cost") == USER_COST:
+        return facts
+    model = checkpoint.model()
+    facts |= task_for(model, 1).status()
+    if isinstance(model, DriftMonitor):
+        baseline = model._state.baseline
+        facts |= {"rows": model.n, "columns": baseline.encoder.labels if baseline else [], "notices": model.notices}
+    if hasattr(model, "potential"):
+        facts["potential"] = model.potential.tolist()
+    return facts

@@ -1,0 +1,43 @@
+"""streamot monitor."""
+
+import hashlib
+import os
+from argparse import Namespace
+from threading import Event
+from typing import Any
+
+from ..checkpoint import checkpoint_files
+from ..drift.monitor import DriftMonitor
+from ..errors import InputError
+from ..pipeline.reference import fit_monitor
+from .display import Display
+from .running import source_for, stream
+
+_SETTINGS = ("false_alarm_every", "seed", "min_distance", "after_drift", "warm_up", "columns", "ignore", "time_column")
+
+
+def main(options: Namespace, display: Display, stop: Event) -> int:
+    if options.source == options.reference == "-":
+        raise InputError("standard input cannot be both the stream and its reference")
+    source = source_for(options.source, options)
+    settings = {name: getattr(options, name) for name in _SETTINGS}
+    monitor = DriftMonitor(**settings)
+    # A checkpoint holds the fitted reference, whose source may have expired since.
+    if options.reference is not None and not (options.checkpoint and checkpoint_files(options.checkpoint)):
+        display.doing("fitting the reference")
+        reference = source_for(options.reference, options, follow=False)
+        monitor = fit_monitor(reference, settings, skip=options.on_error == "skip")
+    summary = stream(source, monitor, options, display, stop, {"reference": _identify(options.reference)})
+    return int(options.fail_on_drift and summary.drifts > 0)
+
+
+def _identify(reference: Any) -> str | None:
+    """What tells one reference from another without reading it all: for a file, its size and its ends."""
+    if not isinstance(reference, str) or "://" in reference:
+        return reference and str(reference)
+    if not os.path.isfile(reference):
+        return os.path.abspath(reference)
+    with open(reference, "rb") as file:
+        size, head = os.fstat(file.fileno()).st_size, file.read(2**20)
+        file.seek(max(size - 2**20, 0))
+        return f"a file of {size:,} bytes, digest {hashlib.sha256(head + file.read()).hexdigest()[:12]}"

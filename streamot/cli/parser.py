@@ -1,0 +1,120 @@
+"""The command line. This module imports nothing heavy, so that `--help` is instant."""
+
+import argparse
+from typing import NoReturn
+
+from .. import __version__
+from ..errors import InputError
+
+_SOURCES = """\
+A SOURCE is a file, a folder, a quoted glob, or - for standard input. Files may be
+CSV, JSON Lines, Parquet or Arrow, and may be compressed.
+
+On a terminal, events are written for people. Otherwise standard output is JSON
+Lines, ending with a summary.
+
+exit status: 0 done, 1 drift under --fail-on-drift, 2 bad input or usage"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def count(text: str) -> int:
+    """A whole number, which may be written 100_000, 100,000 or 1e5."""
+    value = float(text.replace(",", ""))
+    if not value.is_integer():
+        raise ValueError(text)
+    return int(text) if text.isdecimal() else int(value)
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def build() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="streamot",
+        description="Drift monitoring and optimal transport on unbounded streams.",
+        epilog="Start with: streamot demo",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"streamot {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=epilog,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+
+    command("demo", "watch a real table that changes at a known row; needs no network")
+    example = "example: streamot monitor today.csv --reference last-month.csv"
+    _monitor(command("monitor", "watch a stream and report when and how it drifts", f"{_SOURCES}\n\n{example}"))
+    inspect = command("inspect", "show what a checkpoint holds")
+    inspect.add_argument("checkpoint", metavar="CHECKPOINT", help="a checkpoint file, or a folder of them")
+    inspect.add_argument("--history", action="store_true", help="show every checkpoint that the folder keeps")
+    return parser
+
+
+def _monitor(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("source", metavar="SOURCE", help="the rows to watch")
+    add("--reference", metavar="SOURCE", help="rows from when all was well (default: the stream's first rows)")
+    add(
+        "--false-alarm-every",
+        metavar="N",
+        type=count,
+        default=100_000,
+        help="mean rows between alarms when nothing changes (default: 100,000)",
+    )
+    add(
+        "--min-distance",
+        metavar="D",
+        type=float,
+        default=0.0,
+        help="ignore shifts smaller than D standard deviations of the reference",
+    )
+    add(
+        "--after-drift",
+        choices=["keep", "relearn"],
+        default="keep",
+        help="keep the reference (default), or relearn it from the stream",
+    )
+    add("--warm-up", metavar="N", type=count, default=1000, help="rows in a learned reference (default: 1,000)")
+    add("--fail-on-drift", action="store_true", help="exit with status 1 if there was any drift")
+    add = parser.add_argument_group("columns").add_argument
+    add("--columns", metavar="A,B", type=names, action="extend", help="monitor only these")
+    add("--ignore", metavar="A,B", type=names, action="extend", help="leave these out")
+    add("--time-column", metavar="NAME", help="events carry this column's value")
+    _running(parser)
+
+
+def _running(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", metavar="N", type=count, default=0, help="for random numbers (default: 0)")
+    add = parser.add_argument_group("output").add_argument
+    add("--events", metavar="SINK", action="append", default=[], help="also write each event, once, to a file")
+
+    add = parser.add_argument_group("checkpoints").add_argument
+    add("--checkpoint", metavar="DIR", help="save progress here, and resume from it")
+    add("--checkpoint-rows", metavar="N", type=count, default=1_000_000, help="save every N rows (default: 1,000,000)")
+    add("--checkpoint-seconds", metavar="T", type=float, default=30, help="and every T seconds (default: 30)")
+    add("--keep-checkpoints", metavar="N", type=count, default=3, help="how many; 0 keeps all (default: 3)")
+
+    add = parser.add_argument_group("reading").add_argument
+    add("--on-error", choices=["stop", "skip"], default="stop", help="at a bad row: stop (default), or skip and count")
+    add("--follow", action="store_true", default=None, help="keep reading files as they arrive")
+    add("--encoding", metavar="NAME", help="of text files, such as cp1251 (default: detected)")
+    add(
+        "--delimiter",
+        metavar="C",
+        type=lambda text: "\t" if text in ("tab", "\\t") else text,
+        help="of CSV files (default: detected)",
+    )
+    add("--decimal", metavar="C", help="the decimal mark, . or , (default: detected)")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether CSV files have one (default: detected)")

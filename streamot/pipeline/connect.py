@@ -1,0 +1,67 @@
+"""Finding the connector for a path, an address or a Python object."""
+
+import inspect
+import os
+import re
+from collections.abc import Callable, Mapping
+from importlib.metadata import entry_points
+from typing import Any
+
+from ..errors import InputError
+from .protocols import Sink, Source
+
+
+def read(source: Any, **options: Any) -> Source:
+    """A source for a file, folder, glob, "-", address such as kafka://host:port/topic, or Python iterable.
+
+    Iterate over it for Arrow tables, or hand it to `run` or to `DriftMonitor` as the reference.
+    The options of each kind of source are in docs/sources.md.
+    """
+    if isinstance(source, Source):
+        return source
+    if unknown := options.keys() - source_options(source):
+        raise InputError(f"a {_scheme(source)} source has no option {min(unknown)!r}")
+    return _connector("sources", _scheme(source))(source, **options)
+
+
+def source_options(source: Any) -> set[str]:
+    """The names of the options that this kind of source takes."""
+    return set(list(inspect.signature(_connector("sources", _scheme(source))).parameters)[1:])
+
+
+def open_sink(sink: Any, **options: Any) -> Sink:
+    """A sink for a path, an address or a function. It gets those of the options that it takes."""
+    if isinstance(sink, Sink):
+        return sink
+    if callable(sink):
+        return _Callback(sink)
+    if not isinstance(sink, str | os.PathLike):
+        raise InputError(f"events can go to a path, an address, a function or a Sink, not to {type(sink).__name__}")
+    connector = _connector("sinks", _scheme(sink))
+    return connector(sink, **{k: v for k, v in options.items() if k in inspect.signature(connector).parameters})
+
+
+class _Callback(Sink):
+    def __init__(self, function: Callable[[Mapping[str, Any]], object]) -> None:
+        self._function = function
+
+    def write(self, event: Mapping[str, Any]) -> None:
+        self._function(event)
+
+
+def _scheme(target: Any) -> str:
+    if not isinstance(target, str | os.PathLike):
+        return "python"
+    if target == "-":
+        return "stdin"
+    found = re.match(r"([a-zA-Z][\w+.-]+)://", os.fspath(target))
+    return found[1].lower() if found else "file"
+
+
+def _connector(group: str, scheme: str) -> Any:
+    known = entry_points(group=f"streamot.{group}")
+    if not known:
+        raise InputError("streamot's connectors are not registered; install it with pip")
+    if scheme not in known.names:
+        raise InputError(f"none of the {group} reads {scheme}://; there are {', '.join(sorted(known.names))}")
+    return known[scheme].load()

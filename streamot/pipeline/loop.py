@@ -1,0 +1,229 @@
+"""The one loop: sources to model to sinks, with checkpoints."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..checkpoint import Checkpoint, Location, Store
+from ..errors import InputError, check_number
+from .connect import open_sink, read
+from .protocols import BadRecordError, Sink, Source
+from .resume import RunState, resume
+from .signals import stop_on_signals
+from .tasks import Event, Task, task_for
+
+log = logging.getLogger("streamot")
+
+_BATCH = 65_536
+#: The longest wait for an idle source, and so for a stop or a timed checkpoint, in seconds.
+_PATIENCE = 0.2
+
+
+@dataclass(frozen=True)
+class Summary:
+    """How far a run has come, counting what was done before any resume.
+
+    `rows` reached the model and `skipped` did not. `finished` is whether the sources ended.
+    `lag` is how many records wait in the sources, and `checkpoint_time` when the last checkpoint
+    was written; each is None where there is none to tell.
+    """
+
+    rows: int
+    skipped: int
+    drifts: int
+    finished: bool
+    lag: int | None
+    checkpoint_time: float | None
+
+
+def run(
+    source: Any,
+    model: Any,
+    events: Any = (),
+    *,
+    checkpoint: Location | None = None,
+    checkpoint_rows: int = 1_000_000,
+    checkpoint_seconds: float = 30,
+    keep_checkpoints: int = 3,
+    context: Mapping[str, Any] | None = None,
+    on_error: str = "stop",
+    estimate_every: int = 50_000,
+    progress: Callable[[Summary], object] | None = None,
+    stop: threading.Event | None = None,
+) -> Summary:
+    """Feed a source to a model until it ends or is stopped.
+
+    Parameters
+    ----------
+    source
+        Anything that `read` takes; for a solver between two streams, a pair of them.
+    model
+        A monitor or a solver. It is updated in place, on resuming too.
+    events
+        Where events go: a path, an address, a function of one dict, a `Sink`, or a list of these.
+    checkpoint
+        A folder. The run resumes from it, and saves to it at the start, at the end, and every
+        `checkpoint_rows` rows or `checkpoint_seconds`. It keeps `keep_checkpoints`; 0 keeps all.
+    context
+        JSON values that a checkpoint must share to be resumed, such as a version of the data.
+    on_error
+        "stop" at a bad row with an `InputError`, or "skip" it, count it and log it.
+    estimate_every
+        A solver reports an estimate each time this many more rows have come.
+    progress
+        Called between batches, and while the sources are idle.
+    stop
+        Ends the run cleanly when set. By default SIGINT and SIGTERM do, and then take their course.
+
+    Examples
+    --------
+    >>> import numpy as np, streamot
+    >>> random = np.random.default_rng(0)
+    >>> rows = ({"price": random.normal(40 if i < 3000 else 47, 3)} for i in range(4000))
+    >>> summary = run(rows, streamot.DriftMonitor(seed=0), lambda event: print(event["columns"]))
+    ['price']
+    >>> summary.rows, summary.drifts
+    (4000, 1)
+    """
+    check_number("checkpoint_rows", checkpoint_rows, 1, whole=True)
+    check_number("checkpoint_seconds", checkpoint_seconds, above=True)
+    check_number("keep_checkpoints", keep_checkpoints, whole=True)
+    check_number("estimate_every", estimate_every, 1, whole=True)
+    if on_error not in ("stop", "skip"):
+        raise InputError(f"on_error must be 'stop' or 'skip', got {on_error!r}")
+    task = task_for(model, estimate_every)
+    if task.sources > 1 and not (isinstance(source, list | tuple) and len(source) == task.sources):
+        raise InputError(f"{type(model).__name__} needs a pair of sources")
+    sources = [read(each) for each in (source if task.sources > 1 else [source])]
+    sinks = [open_sink(each) for each in (events if isinstance(events, list | tuple) else [events])]
+    state = RunState(
+        [each.identity for each in sources], dict(context or {}), [None] * len(sources), [0] * len(sources)
+    )
+
+    with ExitStack() as stack:
+        stop = stop or stack.enter_context(stop_on_signals(deliver=True))
+        store = None if checkpoint is None else stack.enter_context(Store(checkpoint, keep_checkpoints))
+        if store and (latest := store.latest()):
+            state = resume(latest, model, state)
+            log.info("resuming after %s rows", f"{sum(state.rows):,}")
+        for each, position in zip(sources, state.positions, strict=True):
+            stack.enter_context(closing(each)).open(position)
+        for sink in sinks:
+            stack.enter_context(closing(sink)).open(state.sinks.get(sink.identity), state.id)
+        loop = _Loop(task, sources, sinks, state, store, skip=on_error == "skip")
+        # Saved before any event is written, so that a crash at any point finds the sinks' start.
+        loop.save()
+        while loop.live and not stop.is_set():
+            loop.step(checkpoint_rows - loop.unsaved)
+            if loop.unsaved >= checkpoint_rows or time.monotonic() - loop.last_save >= checkpoint_seconds:
+                loop.save()
+            if progress:
+                progress(loop.summary())
+        loop.save()
+        if not loop.live:
+            task.finish()
+        return loop.summary()
+
+
+class _Loop:
+    def __init__(
+        self, task: Task, sources: list[Source], sinks: list[Sink], state: RunState, store: Store | None, skip: bool
+    ) -> None:
+        self.task, self.sources, self.sinks, self.state, self.store = task, sources, sinks, state, store
+        self.skip = skip
+        self.live = list(range(len(sources)))
+        self.unsaved, self.last_save = 0, time.monotonic()
+        self._saved_at: float | None = None
+        self._idle = False
+
+    def step(self, limit: int) -> None:
+        """Take one table from the source that is furthest behind and has one."""
+        rows, every = self.state.rows, self.task.every
+        for index in sorted(self.live, key=rows.__getitem__):
+            before = sum(rows)
+            size = min(limit, _BATCH, every - before % every if every else _BATCH, self.task.room(rows[index]))
+            try:
+                table = self.sources[index].read(size, _PATIENCE / len(self.live) if self._idle else 0)
+            except BadRecordError as error:
+                self._reject(str(error), 1)
+                return
+            if table is None:
+                self.live.remove(index)
+            elif len(table):
+                self._feed(index, table)
+                if every and sum(rows) // every > before // every:
+                    self._emit(self.task.report(rows))
+            else:
+                continue
+            self._idle = False
+            return
+        self._idle = True
+
+    def _feed(self, index: int, table: pa.Table) -> None:
+        source, places = self.sources[index], np.arange(len(table))
+        self.unsaved += len(table)
+        failure = None
+        while len(table):
+            try:
+                events = self.task.feed(index, table)
+            except InputError as error:
+                if error.row is None:
+                    raise failure or InputError(error.at(source.locate(int(places[0])))) from None
+                # A monitor finds faults among its first rows only when it fits them; those rows are negative.
+                earlier = f"{source.identity}, row {self.state.rows[index] + error.row}"
+                message = error.at(earlier if error.row < 0 else source.locate(int(places[error.row])))
+                if self.skip:
+                    self._reject(message, len(error.rows))
+                    self.state.rows[index] -= sum(row < 0 for row in error.rows)
+                    keep = np.delete(np.arange(len(table)), [row for row in error.rows if row >= 0])
+                else:
+                    # The rows before the fault still count, and may hold an earlier one.
+                    failure, keep = InputError(message), np.arange(max(error.row, 0))
+                table, places = table.take(keep), places[keep]
+            else:
+                self.state.rows[index] += len(table)
+                self._emit(events)
+                break
+        if failure:
+            raise failure
+
+    def _reject(self, message: str, count: int) -> None:
+        if not self.skip:
+            raise InputError(message)
+        before, self.state.skipped = self.state.skipped, self.state.skipped + count
+        # The first few are all logged, then one each time the count doubles.
+        if before < 10 or before.bit_length() < self.state.skipped.bit_length():
+            log.warning("skipped %s (%s so far)", message, f"{self.state.skipped:,}")
+
+    def _emit(self, events: list[Event]) -> None:
+        for event in events:
+            self.state.drifts += event["event"] == "drift"
+            for sink in self.sinks:
+                sink.write(event)
+
+    def save(self) -> None:
+        state = self.state
+        sinks = state.sinks | {sink.identity: sink.flush() for sink in self.sinks}
+        positions = [source.position() for source in self.sources]
+        if self.store and (
+            self._saved_at is None or self.unsaved or (sinks, positions) != (state.sinks, state.positions)
+        ):
+            state.sinks, state.positions = sinks, positions
+            self.store.add(Checkpoint.of(self.task.model, state))
+        if self.store:
+            self._saved_at = time.time()
+        for source in self.sources:
+            source.saved()
+        self.unsaved, self.last_save = 0, time.monotonic()
+
+    def summary(self) -> Summary:
+        state, lags = self.state, [lag for source in self.sources if (lag := source.lag()) is not None]
+        lag = sum(lags) if lags else None
+        return Summary(sum(state.rows), state.skipped, state.drifts, not self.live, lag, self._saved_at)

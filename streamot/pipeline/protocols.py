@@ -1,0 +1,84 @@
+"""What the loop needs of a source and of a sink."""
+
+import json
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from typing import Any
+
+import pyarrow as pa
+
+from ..errors import InputError
+
+
+class BadRecordError(InputError):
+    """A record that a source could not decode, and has moved past: reading may go on."""
+
+
+def to_json(event: Mapping[str, Any]) -> str:
+    """An event on one line of strict JSON in ASCII, with null for a number that is not finite."""
+    return json.dumps({k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in event.items()})
+
+
+class Source(ABC):
+    """A stream of Arrow tables that can resume from a position. Iterating reads it from the start."""
+
+    #: Tells this source from others in checkpoints and messages. It must hold no secret.
+    identity: str
+
+    @abstractmethod
+    def open(self, position: Any) -> None:
+        """Start after `position`, or afresh if that is None."""
+
+    @abstractmethod
+    def read(self, limit: int, wait: float) -> pa.Table | None:
+        """About `limit` rows at most; no rows if none came in `wait` seconds; None at the end.
+
+        Raises `InputError` for input that cannot be read, and `BadRecordError` where it is one record.
+        """
+
+    @abstractmethod
+    def position(self) -> Any:
+        """Where the rows read so far end, as JSON values."""
+
+    def locate(self, row: int) -> str:
+        """Where a person would find this row of the last table read."""
+        return self.identity
+
+    def saved(self) -> None:  # noqa: B027 - optional
+        """Called once the current position is safe in a checkpoint."""
+
+    def lag(self) -> int | None:
+        """How many records wait to be read, if that is known."""
+        return None
+
+    def close(self) -> None:  # noqa: B027 - optional
+        """Release what `open` took."""
+
+    def __iter__(self) -> Iterator[pa.Table]:
+        with closing(self):
+            self.open(None)
+            while (table := self.read(65_536, 1.0)) is not None:
+                if len(table):
+                    yield table
+
+
+class Sink(ABC):
+    """Where events go."""
+
+    #: Tells this sink from others in checkpoints. It must hold no secret.
+    identity: str = ""
+
+    def open(self, position: Any, run: str) -> None:  # noqa: B027 - optional
+        """Start after `position`, or afresh if that is None. `run` is an id that survives restarts."""
+
+    @abstractmethod
+    def write(self, event: Mapping[str, Any]) -> None: ...
+
+    def flush(self) -> Any:
+        """Make all that was written durable, and return the position after it, as JSON values."""
+        return None
+
+    def close(self) -> None:  # noqa: B027 - optional
+        """Release what `open` took."""

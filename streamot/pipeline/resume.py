@@ -1,0 +1,48 @@
+"""What a run keeps in its checkpoints, and whether a checkpoint belongs to this run."""
+
+import uuid
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..checkpoint import Checkpoint
+from ..errors import CheckpointError
+from ..model import Model
+from ..state import saved
+
+
+@saved
+@dataclass
+class RunState:
+    """`sources` and `context` identify the run; the rest says how far it has come."""
+
+    sources: list[str]
+    context: dict[str, Any]
+    positions: list[Any]
+    rows: list[int]
+    sinks: dict[str, Any] = field(default_factory=dict)
+    skipped: int = 0
+    drifts: int = 0
+    id: str = field(default_factory=lambda: uuid.uuid4().hex[:16])
+
+
+def resume(checkpoint: Checkpoint, model: Model, fresh: RunState) -> RunState:
+    """Put the checkpoint's state into the model, unless it was made by a different run."""
+    if checkpoint.run is None:
+        raise CheckpointError("cannot resume: the checkpoint holds a model but no position in a source")
+    before = {"model": checkpoint.kind, "source": checkpoint.run.sources} | checkpoint.settings | checkpoint.run.context
+    now = {"model": model._kind(), "source": fresh.sources} | model._settings() | fresh.context
+    for name, value in now.items():
+        if not np.array_equal(value, old := before.get(name)):
+            change = "" if isinstance(value, np.ndarray) else f" ({_shown(old)}, now {_shown(value)})"
+            raise CheckpointError(
+                f"cannot resume: the checkpoint was made with another {name}{change}; "
+                "use the same one, or another checkpoint folder"
+            )
+    model._restore(checkpoint.state)
+    return checkpoint.run
+
+
+def _shown(value: Any) -> str:
+    return " and ".join(map(str, value)) if isinstance(value, list) else str(value)

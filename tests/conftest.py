@@ -1,0 +1,73 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+# Two test workers already use both cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+COMMAND = [sys.executable, "-m", "streamot"]
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def data():
+    folder = Path(os.environ.get("STREAMOT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the public data sets are absent; point STREAMOT_DATA at them (see docs/benchmarks.md)")
+    return folder
+
+
+class Result:
+    def __init__(self, status, out, errors):
+        self.status, self.out, self.errors = status, out, errors
+        self.lines = [json.loads(line) for line in out.splitlines()]
+        self.events = [line for line in self.lines if line["event"] != "summary"]
+
+    @property
+    def summary(self):
+        assert self.lines[-1]["event"] == "summary", self.errors
+        return self.lines[-1]
+
+    def fails_with(self, *words):
+        last = self.errors.splitlines()[-1] if self.errors else ""
+        assert self.status == 2 and "Traceback" not in self.errors, self.errors
+        assert all(word in last for word in words), last
+        return True
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command in this process."""
+    from streamot.cli.main import main
+
+    def call(*arguments):
+        capsys.readouterr()
+        status = main([str(argument) for argument in arguments])
+        return Result(status, *capsys.readouterr())
+
+    return call
+
+
+@pytest.fixture
+def spawn():
+    """Starts the command as a process, which is killed if the test leaves it running."""
+    started = []
+
+    def start(*arguments, **options):
+        pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
+        started.append(subprocess.Popen([*COMMAND, *map(str, arguments)], **pipes | options))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.wait()

@@ -1,0 +1,142 @@
+"""What holds for every model."""
+
+import copy
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from helpers import table
+
+import streamot
+from streamot import InputError
+
+FIXED = np.random.default_rng(1).normal(size=(600, 3))
+ROWS = np.random.default_rng(2).normal(size=(3000, 3)) + np.outer(np.arange(3000) // 750 == 2, [0, 2, 0])
+
+
+class Solver:
+    def __init__(self, make):
+        self.make = make
+
+    def many(self, model, rows):
+        return model.learn_many(rows) or []
+
+    def one(self, model, row):
+        return model.learn_one(row) or []
+
+    def result(self, model):
+        return [model.estimate().value, model.estimate().n, *model.transform_many(ROWS[:5]).ravel()]
+
+
+class Monitor(Solver):
+    def many(self, model, rows):
+        return model.update_many(rows)
+
+    def one(self, model, row):
+        return [event] if (event := model.update(row)) else []
+
+    def result(self, model):
+        return [model.distance, model.n, model.in_drift]
+
+
+MODELS = {
+    "semidiscrete": Solver(lambda: streamot.SemiDiscreteOT(table(FIXED[:40]))),
+    "semidiscrete-tracking": Solver(lambda: streamot.SemiDiscreteOT(table(FIXED[:40]), cost="l1", half_life=300)),
+    "monitor": Monitor(lambda: streamot.DriftMonitor(table(FIXED), seed=0)),
+    "monitor-relearning": Monitor(lambda: streamot.DriftMonitor(seed=0, warm_up=501, after_drift="relearn")),
+}
+
+
+@pytest.fixture(params=MODELS)
+def kind(request):
+    return MODELS[request.param]
+
+
+@pytest.fixture
+def expected(kind):
+    model = kind.make()
+    events = kind.many(model, table(ROWS))
+    assert events or not isinstance(kind, Monitor)
+    return events, kind.result(model)
+
+
+def test_results_do_not_depend_on_the_cuts(kind, expected, random):
+    model, events = kind.make(), []
+    for part in np.split(ROWS, np.sort(random.integers(len(ROWS), size=60))):
+        events += kind.many(model, table(part))
+        if len(part):
+            kind.result(model)
+    assert (events, kind.result(model)) == expected
+
+
+@pytest.mark.parametrize("form", [list, np.array, lambda row: dict(zip("cba", row[::-1], strict=True))])
+def test_row_by_row_is_the_same(kind, expected, form):
+    model = kind.make()
+    events = kind.many(model, table(ROWS[:1]))
+    events += [event for row in ROWS[1:].tolist() for event in kind.one(model, form(row))]
+    assert (events, kind.result(model)) == expected
+
+
+@pytest.mark.parametrize("form", [pd.DataFrame, pl.DataFrame, dict, lambda c: pd.DataFrame(c).to_dict("records")])
+def test_columns_match_by_name_in_any_form(kind, expected, form):
+    model = kind.make()
+    events = kind.many(model, table(ROWS[:1]))
+    events += kind.many(model, form({name: ROWS[1:, "abc".index(name)] for name in "cab"}))
+    assert (events, kind.result(model)) == expected
+
+
+@pytest.mark.parametrize("cut", [0, 101, 1603])
+@pytest.mark.parametrize("way", ["file", "pickle", "deepcopy"])
+def test_a_copy_carries_on_exactly(kind, expected, cut, way, tmp_path):
+    model = kind.make()
+    events = kind.many(model, table(ROWS[:cut]))
+    events += kind.one(model, dict(zip("abc", ROWS[cut].tolist(), strict=True)))
+    streamot.save(model, tmp_path / "model")
+    twin = {
+        "file": lambda: streamot.load(tmp_path / "model"),
+        "pickle": lambda: pickle.loads(pickle.dumps(model)),
+        "deepcopy": lambda: copy.deepcopy(model),
+    }[way]()
+    kind.many(model, table(-ROWS))
+    assert (events + kind.many(twin, table(ROWS[cut + 1 :])), kind.result(twin)) == expected
+
+
+def test_a_clone_starts_afresh(kind, expected):
+    model = kind.make()
+    kind.many(model, table(-ROWS))
+    clone = model.clone()
+    assert (kind.many(clone, table(ROWS)), kind.result(clone)) == expected
+    assert type(model).__name__ in repr(model)
+
+
+def test_the_input_is_neither_kept_nor_changed(kind, expected):
+    model = kind.make()
+    events = kind.many(model, table(ROWS[:100]))
+    for part in np.split(ROWS[100:], 29):
+        given = part.copy()
+        events += kind.many(model, given)
+        assert (given == part).all()
+        given[:] = 99
+    assert (events, kind.result(model)) == expected
+
+
+def test_bad_rows_are_named_and_change_nothing(kind, expected):
+    model = kind.make()
+    events = kind.many(model, table(ROWS[:700]))
+    for bad in ["oops"] if isinstance(kind, Monitor) else ["oops", np.nan, -np.inf, None]:
+        rows = ROWS[:600].astype(object)
+        rows[500, 1] = bad
+        with pytest.raises(InputError, match="row 500, column 'b'") as caught:
+            kind.many(model, rows)
+        assert (caught.value.row, caught.value.column) == (500, "b")
+    with pytest.raises(InputError, match=r"\(3,\).*\(5, 3\)"):
+        kind.one(model, ROWS[:5])
+    with pytest.raises(InputError, match=r"\(3,\).*\(2,\)"):
+        kind.one(model, [1.0, 2.0])
+    with pytest.raises(InputError, match=r"\(n, 3\).*\(5, 2\)"):
+        kind.many(model, ROWS[:5, :2])
+    with pytest.raises(InputError, match=r"column 'c'.*missing"):
+        kind.one(model, {"a": 1.0, "b": 2.0})
+    assert (events + kind.many(model, table(ROWS[700:])), kind.result(model)) == expected
