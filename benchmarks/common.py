@@ -2,6 +2,7 @@
 
 import os
 import platform
+import sys
 import time
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -9,6 +10,10 @@ from pathlib import Path
 CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+
+
+# The tests' closed forms and generators serve the benchmarks too.
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
 
 def use_cores(count):

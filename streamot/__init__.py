@@ -12,19 +12,25 @@ if TYPE_CHECKING:
     from .pipeline.connect import read
     from .pipeline.loop import Summary, run
     from .pipeline.protocols import Sink, Source
+    from .solvers.continuous import ContinuousOT
+    from .solvers.discrete import Solution, solve_discrete
     from .solvers.estimate import Estimate
+    from .solvers.kernel_sgd import KernelSGD
     from .solvers.semidiscrete import SemiDiscreteOT
 
 __version__ = "0.1.0"
 
 __all__ = [
     "CheckpointError",
+    "ContinuousOT",
     "DriftEvent",
     "DriftMonitor",
     "Estimate",
     "InputError",
+    "KernelSGD",
     "SemiDiscreteOT",
     "Sink",
+    "Solution",
     "Source",
     "StreamotWarning",
     "Summary",
@@ -33,15 +39,19 @@ __all__ = [
     "read",
     "run",
     "save",
+    "solve_discrete",
 ]
 
 # Imported on first use, so that `streamot --help` does not wait for Numba and river.
 _HOMES = {
+    "ContinuousOT": "solvers.continuous",
     "DriftEvent": "drift.events",
     "DriftMonitor": "drift.monitor",
     "Estimate": "solvers.estimate",
+    "KernelSGD": "solvers.kernel_sgd",
     "SemiDiscreteOT": "solvers.semidiscrete",
     "Sink": "pipeline.protocols",
+    "Solution": "solvers.discrete",
     "Source": "pipeline.protocols",
     "Summary": "pipeline.loop",
     "history": "checkpoint",
@@ -49,6 +59,7 @@ _HOMES = {
     "read": "pipeline.connect",
     "run": "pipeline.loop",
     "save": "checkpoint",
+    "solve_discrete": "solvers.discrete",
 }
 
 

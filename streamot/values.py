@@ -163,3 +163,13 @@ def _folded(name: str) -> str:
 def missing_column(name: Hashable, found: Sequence[str], rows: Sequence[int] = ()) -> InputError:
     listed = ", ".join(repr(other[:40]) for other in found[:8]) + (", ..." if len(found) > 8 else "")
     return InputError(f"the column is missing; found {listed or 'none'}", rows, name)
+
+
+def locate(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
+    """As `match_names`, for columns that must be there."""
+    places = {}
+    for name, place in zip(wanted, match_names(wanted, names), strict=True):
+        if place is None:
+            raise missing_column(name, names)
+        places[place] = name
+    return list(places)

@@ -41,7 +41,20 @@ class Monitor(Solver):
         return [model.distance, model.n, model.in_drift]
 
 
+class TwoStreams(Solver):
+    """Both streams get the same rows."""
+
+    def many(self, model, rows):
+        return model.learn_many(x=rows, y=rows) or []
+
+    def one(self, model, row):
+        return model.learn_one(x=row) or model.learn_one(y=row) or []
+
+
 MODELS = {
+    "continuous": TwoStreams(lambda: streamot.ContinuousOT(seed=0)),
+    "continuous-tracking": TwoStreams(lambda: streamot.ContinuousOT(half_life=400, seed=0, debias=True, n_features=16)),
+    "kernel": TwoStreams(lambda: streamot.KernelSGD(seed=0, cost="l1", budget=1500)),
     "semidiscrete": Solver(lambda: streamot.SemiDiscreteOT(table(FIXED[:40]))),
     "semidiscrete-tracking": Solver(lambda: streamot.SemiDiscreteOT(table(FIXED[:40]), cost="l1", half_life=300)),
     "monitor": Monitor(lambda: streamot.DriftMonitor(table(FIXED), seed=0)),

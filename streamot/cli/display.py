@@ -78,12 +78,12 @@ class Display(logging.Handler):
 
 
 def _state(status: Mapping[str, Any]) -> str:
-    if "value" in status:
-        note = "" if status["converged"] else " (not converged)"
-        return (
-            f"value {status['value']:.5g} ± {status['stderr']:.2g}, marginal error {status['marginal_error']:.2g}{note}"
-        )
-    return f"{'in drift' if status['in_drift'] else 'no drift now'}, distance {status['distance']:.3g}"
+    if "in_drift" in status:
+        return f"{'in drift' if status['in_drift'] else 'no drift now'}, distance {status['distance']:.3g}"
+    text = f"value {status['value']:.5g} ± {status['stderr']:.2g}, marginal error {status['marginal_error']:.2g}"
+    if "divergence" in status:
+        text = f"divergence {status['divergence']:.4g} ± {status['divergence_stderr']:.2g}, {text}"
+    return text if status["converged"] else f"{text} (not converged)"
 
 
 def _in_words(event: Mapping[str, Any]) -> tuple[str, str, list[str]]:

@@ -56,6 +56,8 @@ def build() -> argparse.ArgumentParser:
     command("demo", "watch a real table that changes at a known row; needs no network")
     example = "example: streamot monitor today.csv --reference last-month.csv"
     _monitor(command("monitor", "watch a stream and report when and how it drifts", f"{_SOURCES}\n\n{example}"))
+    example = "example: streamot compare canary.parquet stable.parquet --half-life 20000"
+    _compare(command("compare", "measure optimal transport between two streams", f"{_SOURCES}\n\n{example}"))
     inspect = command("inspect", "show what a checkpoint holds")
     inspect.add_argument("checkpoint", metavar="CHECKPOINT", help="a checkpoint file, or a folder of them")
     inspect.add_argument("--history", action="store_true", help="show every checkpoint that the folder keeps")
@@ -88,11 +90,28 @@ def _monitor(parser: argparse.ArgumentParser) -> None:
     )
     add("--warm-up", metavar="N", type=count, default=1000, help="rows in a learned reference (default: 1,000)")
     add("--fail-on-drift", action="store_true", help="exit with status 1 if there was any drift")
-    add = parser.add_argument_group("columns").add_argument
-    add("--columns", metavar="A,B", type=names, action="extend", help="monitor only these")
-    add("--ignore", metavar="A,B", type=names, action="extend", help="leave these out")
     add("--time-column", metavar="NAME", help="events carry this column's value")
+    _choosing(parser)
     _running(parser)
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("x", metavar="SOURCE_X", help="the first stream")
+    add("y", metavar="SOURCE_Y", help="the second stream, with the same numeric columns")
+    add("--epsilon", metavar="E", type=float, help="the regularisation (default: from the data)")
+    add("--cost", choices=["sqeuclidean", "euclidean", "l1", "cosine"], default="sqeuclidean", help="between two rows")
+    add("--half-life", metavar="N", type=float, help="track changing streams: a row counts half after N more")
+    add("--every", metavar="N", type=count, default=10_000, help="rows between estimates (default: 10,000)")
+    add("--no-divergence", action="store_true", help="skip the debiased divergence; three times faster")
+    _choosing(parser)
+    _running(parser)
+
+
+def _choosing(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("columns").add_argument
+    add("--columns", metavar="A,B", type=names, action="extend", help="use only these")
+    add("--ignore", metavar="A,B", type=names, action="extend", help="leave these out")
 
 
 def _running(parser: argparse.ArgumentParser) -> None:

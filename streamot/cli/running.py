@@ -36,6 +36,7 @@ def stream(
         keep_checkpoints=options.keep_checkpoints,
         context=context,
         on_error=options.on_error,
+        estimate_every=getattr(options, "every", 1),
         progress=lambda summary: display.progress(summary, task.status),
         stop=stop,
     )

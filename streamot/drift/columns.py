@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from ..errors import InputError
 from ..kernels.jit import Array
 from ..state import saved
-from ..values import is_text, list_width, match_names, missing_column, parse_numbers, plain, to_labels
+from ..values import is_text, list_width, locate, parse_numbers, plain, to_labels
 
 NUMBER, CATEGORY, VECTOR = "number", "category", "vector"
 #: Labels of a column that are remembered; rarer ones are monitored together, as one.
@@ -42,10 +42,10 @@ def choose_columns(
 ) -> tuple[list[Column], list[str]]:
     """The columns to monitor, and notices about the rest. A column asked for by name is not second-guessed."""
     names = table.column_names
-    skipped = set(_locate(ignored, names))
+    skipped = set(locate(ignored, names))
     columns: list[Column] = []
     left_out: dict[str, list[str]] = {}
-    for place in range(len(names)) if wanted is None else _locate(wanted, names):
+    for place in range(len(names)) if wanted is None else locate(wanted, names):
         if place not in skipped:
             verdict = _classify(names[place], plain(table.column(place)), forced=wanted is not None)
             if isinstance(verdict, Column):
@@ -63,15 +63,6 @@ def choose_columns(
 def listing(names: Sequence[object], most: int = 10) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(repr(name) for name in names[:most]) + more
-
-
-def _locate(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
-    places = {}
-    for name, place in zip(wanted, match_names(wanted, names), strict=True):
-        if place is None:
-            raise missing_column(name, names)
-        places[place] = name
-    return list(places)
 
 
 def _classify(name: str, values: pa.Array, forced: bool) -> Column | str:

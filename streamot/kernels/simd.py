@@ -172,3 +172,11 @@ def exp2(x: Vec) -> Vec:
     rounded = x + 12582912.0  # 1.5 * 2**23 leaves round(x) in the low bits.
     f = x - (rounded - 12582912.0)
     return _ldexp(fma(fma(fma(fma(f, 0.009582853, 0.055906426), f, 0.24024099), f, 0.69312419), f, 1.0), rounded)
+
+
+@inline
+def cosine(turns: Vec) -> Vec:
+    """cos(2π·turns), to 1e-6."""
+    x = absolute(turns - rint(turns)) * -1.0 + 0.25
+    square = x * x
+    return x * fma(fma(fma(square, -70.993433, 81.340768), square, -41.337142), square, 6.2831640)

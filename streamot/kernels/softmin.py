@@ -2,6 +2,9 @@
 
 import math
 
+import numpy as np
+
+from .costs import workspace
 from .jit import Array, inline, kernel
 from .simd import LANES, exp2, fma, largest, load, maximum, repeat, splat, store, total
 
@@ -58,3 +61,27 @@ def column_sums(matrix: Array, count: int, weights: Array, out: Array) -> None:
             odd = fma(load(matrix, i * width + j + LANES), weight, odd)
         store(out, j, even)
         store(out, j + LANES, odd)
+
+
+@kernel
+def sweep(costs: Array, masses: Array, scores: Array, epsilon: float) -> tuple[Array, Array]:
+    """Send each row's mass along its soft assignment: what each target receives, and each row's soft minimum."""
+    count, width = costs.shape
+    # As many rows as keep their exponentials in the nearest caches.
+    group = max(min(8192 // width, 64), 4)
+    powers = workspace(group * width).reshape(group, width)
+    ones, part = workspace(width), workspace(width)
+    tops, sums = workspace(group), workspace(group)
+    ones[:] = 1.0
+    received, minima = np.zeros(width), np.empty(count)
+    for start in range(0, count, group):
+        size = min(group, count - start)
+        exponentiate(costs, start, size, scores, epsilon, powers, tops)
+        row_sums(powers, size, ones, sums)
+        for i in range(size):
+            minima[start + i] = -tops[i] - epsilon * math.log(sums[i])
+            sums[i] = masses[start + i] / sums[i]
+        column_sums(powers, size, sums, part)
+        for j in range(width):
+            received[j] += part[j]
+    return received, minima

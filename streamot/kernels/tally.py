@@ -13,19 +13,38 @@ def batch_weight(seen: float, count: int, power: float, half_life: float) -> flo
 
 
 @kernel
+def _mean_and_variance(values: Array) -> tuple[float, float]:
+    mean = within = 0.0
+    for value in values:
+        mean += value
+    mean /= len(values)
+    for value in values:
+        within += (value - mean) ** 2
+    return mean, within / len(values)
+
+
+@kernel
 def add_batch(tally: Array, values: Array, count: int, weight: float) -> None:
-    mean = 0.0
-    for i in range(count):
-        mean += values[i]
-    mean /= count
-    within = 0.0
-    for i in range(count):
-        within += (values[i] - mean) ** 2
+    mean, variance = _mean_and_variance(values[:count])
+    _add(tally, mean, variance, count, weight)
+
+
+@kernel
+def add_pair(tally: Array, variances: Array, x: Array, y: Array, weight: float) -> None:
+    """Add mean(x) + mean(y), and keep the variance of each."""
+    (mean_x, variance_x), (mean_y, variance_y) = _mean_and_variance(x), _mean_and_variance(y)
+    _add(tally, mean_x + mean_y, variance_x + variance_y, max(len(x), len(y)), weight)
+    variances[0] += weight * (variance_x - variances[0])
+    variances[1] += weight * (variance_y - variances[1])
+
+
+@kernel
+def _add(tally: Array, mean: float, variance: float, count: int, weight: float) -> None:
     gap = mean - tally[MEAN] if weight < 1.0 else 0.0
     keep = 1.0 - weight
     tally[MEAN] = tally[MEAN] + weight * gap if weight < 1.0 else mean
     tally[SQUARED_WEIGHTS] = keep * keep * tally[SQUARED_WEIGHTS] + weight * weight / count
-    tally[ROW_VARIANCE] = keep * tally[ROW_VARIANCE] + weight * (within / count + keep * gap * gap)
+    tally[ROW_VARIANCE] = keep * tally[ROW_VARIANCE] + weight * (variance + keep * gap * gap)
     # Batch moments are scaled by the batch's size, which makes them comparable with ROW_VARIANCE.
     tally[BATCH_VARIANCE] = keep * tally[BATCH_VARIANCE] + weight * keep * count * gap * gap
     tally[BATCH_COVARIANCE] = keep * tally[BATCH_COVARIANCE] + weight * keep * count * gap * tally[LAST_GAP]

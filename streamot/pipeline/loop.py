@@ -145,10 +145,10 @@ class _Loop:
 
     def step(self, limit: int) -> None:
         """Take one table from the source that is furthest behind and has one."""
-        rows, every = self.state.rows, self.task.every
-        for index in sorted(self.live, key=rows.__getitem__):
+        rows, every, turn = self.state.rows, self.task.every, self.task.turn
+        for index in sorted(self.live, key=lambda index: rows[index] // turn):
             before = sum(rows)
-            size = min(limit, _BATCH, every - before % every if every else _BATCH, self.task.room(rows[index]))
+            size = min(limit, _BATCH, every - before % every if every else _BATCH, turn - rows[index] % turn)
             try:
                 table = self.sources[index].read(size, _PATIENCE / len(self.live) if self._idle else 0)
             except BadRecordError as error:
@@ -159,7 +159,7 @@ class _Loop:
             elif len(table):
                 self._feed(index, table)
                 if every and sum(rows) // every > before // every:
-                    self._emit(self.task.report(rows))
+                    self._emit(self.task.report(sum(rows)))
             else:
                 continue
             self._idle = False

@@ -9,6 +9,7 @@ import pyarrow as pa
 from ..drift.monitor import DriftMonitor
 from ..errors import InputError, warn
 from ..solvers.semidiscrete import SemiDiscreteOT
+from ..solvers.two_streams import TwoStreamSolver
 
 Event: TypeAlias = dict[str, Any]
 
@@ -21,19 +22,20 @@ class Task:
     def __init__(self, model: Any, every: int | None) -> None:
         self.model, self.every = model, every
 
+    @property
+    def turn(self) -> int:
+        """Sources take turns of this many rows, so that they interleave the same way after a resume."""
+        return sys.maxsize
+
     def feed(self, source: int, table: pa.Table) -> list[Event]:
         self.model.learn_many(table)
         return []
 
-    def room(self, rows: int) -> int:
-        """The most rows to take at once from a source that has given this many."""
-        return sys.maxsize
-
     def status(self) -> Event:
         return asdict(self.model.estimate())
 
-    def report(self, rows: list[int]) -> list[Event]:
-        return [{"event": "estimate", "rows": sum(rows), **self.status()}]
+    def report(self, rows: int) -> list[Event]:
+        return [{"event": "estimate", "rows": rows, **self.status()}]
 
     def finish(self) -> None:
         """Called when every source has ended."""
@@ -54,9 +56,38 @@ class Monitoring(Task):
             )
 
 
+class Comparing(Task):
+    sources = 2
+
+    def feed(self, source: int, table: pa.Table) -> list[Event]:
+        self.model.learn_many(**{"xy"[source]: table})
+        return []
+
+    @property
+    def turn(self) -> int:
+        return int(min(max(getattr(self.model, "half_life", None) or 2048, 64), 2048))
+
+    def status(self) -> Event:
+        status = super().status() | {"epsilon": self.model.epsilon_}
+        if getattr(self.model, "debias", False):
+            divergence = self.model.divergence()
+            status |= {"divergence": divergence.value, "divergence_stderr": divergence.stderr}
+        return status | {side: asdict(usage) for side, usage in zip("xy", self.model.usage, strict=True)}
+
+    def finish(self) -> None:
+        if empty := [
+            side for side, usage in zip("xy", self.model.usage, strict=True) if not usage.used + usage.waiting
+        ]:
+            raise InputError(f"{empty[0]} is empty: both sources need rows")
+        if hasattr(self.model, "flush"):
+            self.model.flush()
+
+
 def task_for(model: Any, every: int) -> Task:
     if isinstance(model, DriftMonitor):
         return Monitoring(model, None)
     if isinstance(model, SemiDiscreteOT):
         return Task(model, every)
+    if isinstance(model, TwoStreamSolver):
+        return Comparing(model, every)
     raise InputError(f"wanted a streamot model, got {type(model).__name__}")

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from river import base
 
-from ..errors import CheckpointError, InputError, warn
+from ..errors import CheckpointError, InputError, check_optional, warn
 from ..kernels.jit import Array
 from ..model import USER_COST, Model
-from .costs import Cost, call_cost
+from .costs import Cost, call_cost, mirrored
 
 #: A row this many times farther out than the data's extent is a code for "missing", not a measurement.
 WILD = 1e12
@@ -25,6 +25,15 @@ class Solver(Model, base.Estimator):
         settings = super()._settings()
         return settings | {"cost": USER_COST} if callable(self.cost) else settings
 
+    def _try_cost(self, points: Array, others: Array, swapped: bool = False) -> None:
+        """Try a user's cost on every row first, so that a fault leaves the state as it was."""
+        if callable(cost := self.cost):
+            for start in range(0, len(points), 256):
+                try:
+                    call_cost(mirrored(cost) if swapped else cost, points[start : start + 256], others)
+                except InputError as error:
+                    raise InputError(error.cause, [start + row for row in error.rows]) from None
+
     def _probe_cost(self, points: Array) -> Array:
         """A few values of a user's cost, by which a checkpoint knows the function again."""
         return call_cost(self.cost, points[:4], points[-4:]) if callable(self.cost) else np.empty(0)
@@ -32,6 +41,12 @@ class Solver(Model, base.Estimator):
     def _check_cost(self, points: Array, probe: Array) -> None:
         if not np.allclose(self._probe_cost(points), probe, rtol=1e-6, atol=0):
             raise CheckpointError("the cost function is not the one that this checkpoint was made with")
+
+
+def check_epsilon(epsilon: float | None) -> None:
+    if epsilon == 0:
+        raise InputError("this method needs epsilon above 0; only SemiDiscreteOT solves the unregularised problem")
+    check_optional("epsilon", epsilon, above=True)
 
 
 def without_wild(points: Array, centre: Array, extent: float) -> Array:
@@ -43,7 +58,3 @@ def without_wild(points: Array, centre: Array, extent: float) -> Array:
     if wild.any():
         warn(f"left out rows that lie over {WILD:g} times farther out than the rest of the data")
     return points[~wild]
-
-
-def not_started(what: str) -> InputError:
-    return InputError(f"nothing has been learned yet: {what}")

@@ -1,14 +1,14 @@
 """Ground costs, and their form for the float32 kernels."""
 
 from collections.abc import Callable, Iterator
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..errors import InputError
 from ..kernels import costs as kernels
 from ..kernels.jit import Array
-from ..kernels.softmin import ABSENT, exponentiate
+from ..kernels.softmin import ABSENT, exponentiate, sweep
 
 #: A name, or a function from points of shapes (n, d) and (m, d) to costs of shape (n, m).
 Cost: TypeAlias = str | Callable[[Array, Array], Array]
@@ -49,17 +49,40 @@ def call_cost(cost: Callable[[Array, Array], Array], x: Array, y: Array) -> Arra
     return costs
 
 
+def mirrored(cost: Any) -> Any:
+    """The cost with its arguments swapped. The built-in ones are symmetric."""
+    return (lambda a, b: np.transpose(cost(b, a))) if callable(cost) else cost
+
+
+def paired_costs(cost: Cost, x: Array, y: Array) -> Array:
+    """c(x_i, y_i) for each i."""
+    if callable(cost):
+        return np.concatenate([call_cost(cost, x[i : i + 32], y[i : i + 32]).diagonal() for i in range(0, len(x), 32)])
+    kind = cost_kind(cost)
+    return np.linalg.norm(x - y, 1 if kind == kernels.L1 else 2, axis=1) ** (2 if kind == kernels.DOT else 1)
+
+
+def median_row(rows: Array) -> Array:
+    sample = np.sort(rows[:: len(rows) // 1024 + 1], axis=0)
+    return (sample[len(sample) // 2] + sample[(len(sample) - 1) // 2]) / 2
+
+
+def typical_rows(cost: Cost, rows: Array) -> Array:
+    """All that `Ground` needs of some rows. A user's cost may make sense only on real ones."""
+    return rows[:64].copy() if callable(cost) else median_row(rows)[None]
+
+
 class Ground:
     """Costs from any rows to fixed targets, as c(x, y_j) = offset(x) + shift_j + unit·core(x, j).
 
     Only the core decides where mass goes. It is of order 1 whatever the data's units and origin, so
-    float32 holds it; the other two terms stay in float64. `centre` is a typical row.
+    float32 holds it; the other two terms stay in float64. `rows` are typical of those to come.
     """
 
-    def __init__(self, cost: Cost, targets: Array, centre: Array | None = None) -> None:
+    def __init__(self, cost: Cost, targets: Array, rows: Array | None = None) -> None:
         self.cost, self.targets, self.kind = cost, targets, cost_kind(cost)
-        middle = np.median(targets[:: len(targets) // 1024 + 1], axis=0)
-        centre = middle if centre is None else centre
+        middle = median_row(targets)
+        centre = middle if rows is None else median_row(rows)
         local = targets - middle
         squares = np.einsum("ij,ij->i", local, local)
         length = float(np.sqrt(squares.mean())) or float(np.abs(centre - middle).max()) or 1.0
@@ -67,7 +90,7 @@ class Ground:
         self.centres = np.array([middle, middle])
         if callable(cost):
             sample = targets[:: len(targets) // 64 + 1]
-            self.unit = float(call_cost(cost, sample, sample).std()) or 1.0
+            self.unit = float(call_cost(cost, sample if rows is None else rows[:64], sample).std()) or 1.0
             self.factor, local = 1 / self.unit, local[:, :0]
         elif self.kind == kernels.DOT:
             self.centres[0], self.unit = centre, length**2
@@ -94,10 +117,25 @@ class Ground:
         size = max(2**18 // self.width, 16)
         return (slice(start, start + size) for start in range(0, len(rows), size))
 
+    def scores(self, potential: Array, weights: Array, epsilon: float) -> Array:
+        """v + ε·log ν, as the soft minimum takes it."""
+        scores = np.full(self.width, ABSENT, np.float32)
+        scores[: len(self.targets)] = potential + epsilon * np.log(weights)
+        return scores
+
+    def soft_minima(self, rows: Array, potential: Array, weights: Array, epsilon: float) -> Array:
+        """The soft c-transform of a potential on the targets, all in the cost's own units."""
+        level = float(np.median(potential - self.shift))
+        scores = self.scores((potential - self.shift - level) / self.unit, weights, epsilon / self.unit)
+        minima = np.empty(len(rows))
+        for block in self.blocks(rows):
+            core, offsets = self.core(rows[block])
+            minima[block] = offsets + self.unit * sweep(core, np.zeros(len(core)), scores, epsilon / self.unit)[1]
+        return minima - level
+
     def assign(self, core: Array, potential: Array, weights: Array, epsilon: float) -> tuple[Array, Array]:
         """Each row's shares among the targets, and its soft minimum of core − potential, in core units."""
-        count, scores = len(self.targets), np.full(self.width, ABSENT, np.float32)
-        scores[:count] = potential + epsilon * np.log(weights)
+        count, scores = len(self.targets), self.scores(potential, weights, epsilon)
         powers, tops = np.empty_like(core), np.empty(len(core), np.float32)
         exponentiate(core, 0, len(core), scores, epsilon, powers, tops)
         sums = powers[:, :count].sum(axis=1, dtype=float)

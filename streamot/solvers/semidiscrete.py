@@ -15,7 +15,7 @@ from ..kernels.jit import Array
 from ..rows import Row, Rows
 from ..state import saved
 from .base import Solver, without_wild
-from .costs import Cost, Ground, embed
+from .costs import Cost, Ground, embed, typical_rows
 from .estimate import NOTHING_YET, Estimate, standard_error
 from .points import Layout, one_point, read_points, read_weights
 from .steps import choose_steps
@@ -24,7 +24,7 @@ from .steps import choose_steps
 @saved
 @dataclass
 class Ascent:
-    """The arrays that `kernels.semidiscrete.learn` updates, and the row on which costs are centred."""
+    """The arrays that `kernels.semidiscrete.learn` updates, and the rows on which costs are centred."""
 
     centre: Array
     vectors: Array
@@ -121,8 +121,7 @@ class SemiDiscreteOT(Solver):
         state = self._state
         points, layout = read_points(rows, state.layout)
         points = embed(self.cost, points)
-        if callable(self.cost):
-            self._check_rows(points)
+        self._try_cost(points, self._targets)
         points = without_wild(points, self._targets[0], self._extent)
         state.layout, self._settled = layout, None
         lacking = -len(state.pending) % kernel.BLOCK
@@ -185,18 +184,9 @@ class SemiDiscreteOT(Solver):
             core, _ = ground.core(points[block])
             yield block, ground.assign(core, potential, self._masses, self.epsilon_ / ground.unit)[0]
 
-    def _check_rows(self, points: Array) -> None:
-        """Try a user's cost on every row first, so that a fault leaves the state as it was."""
-        ground = self._ground or Ground(self.cost, self._targets)
-        for block in ground.blocks(points):
-            try:
-                ground.kernel_rows(points[block])
-            except InputError as error:
-                raise InputError(error.cause, [block.start + row for row in error.rows]) from None
-
     def _start(self, rows: Array) -> tuple[Ascent, Ground]:
         """Centre the costs on the first rows, and balance the potential on them, coarsely."""
-        centre = np.median(rows, axis=0)
+        centre = typical_rows(self.cost, rows)
         ground = Ground(self.cost, self._targets, centre)
         core, _ = ground.core(rows)
         spread, typical = ground.spread(core)

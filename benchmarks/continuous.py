@@ -1,0 +1,85 @@
+"""ContinuousOT: accuracy against closed forms, and time to 1% beside POT's Sinkhorn on growing samples."""
+
+import common
+import numpy as np
+import ot as pot
+from oracles import MIXTURES, Gaussian, on_grids
+
+import streamot
+
+SEEDS = range(10)
+
+
+def gaussians(d, epsilon=None):
+    random = np.random.default_rng(d)
+    a, b = Gaussian.drawn(random, d), Gaussian.drawn(random, d)
+    epsilon = epsilon or 0.1 * a.mean_cost(b)
+    return a, b, epsilon, a.value(b, epsilon)
+
+
+def ours(x, y, epsilon):
+    solver = streamot.ContinuousOT(epsilon, seed=0)
+    solver.learn_many(x, y)
+    return solver.estimate().value
+
+
+def with_pot(x, y, epsilon):
+    a, costs = np.full(len(x), 1 / len(x)), pot.dist(x, y)
+    _, log = pot.sinkhorn(a, a, costs, epsilon, stopThr=1e-2 / np.sqrt(len(x)), log=True)
+    return epsilon * (np.log(log["u"] / a).mean() + np.log(log["v"] / a).mean())
+
+
+def accuracy():
+    cases = [(f"Gaussians, d = {d}", *gaussians(d, e)) for d, e in [(d, None) for d in (1, 2, 4, 8, 16, 32, 768)]]
+    cases += [(f"Gaussians, d = {d}", *gaussians(d, e)) for d, e in [(1, 0.1), (2, 0.5), (8, 0.5)]]
+    cases.append(("Mixtures, d = 2", *MIXTURES[2], 1.0, on_grids(*MIXTURES[2], 1)[4]))
+    for name, a, b, epsilon, truth in cases:
+        errors, seconds = [], 0
+        for seed in range(1 if "768" in name else 5):
+            random, solver, seconds = np.random.default_rng(seed), streamot.ContinuousOT(epsilon, seed=seed), 0
+            for _ in range(25):
+                x, y = a.sample(random, 20_000), b.sample(random, 20_000)
+                seconds += common.timed(lambda: solver.learn_many(x, y))[0]  # noqa: B023 - called at once
+            errors.append(abs(solver.estimate().value / truth - 1))
+        yield name, float(epsilon), f"{max(errors):.2%}", 500_000 / seconds
+
+
+def time_to_one_percent(d, solve):
+    """The first sample size, in steps of √2, at which nine seeds of ten are within 1%; and one solve's time."""
+    a, b, epsilon, truth = gaussians(d)
+    for n in (250 * 2 ** np.arange(0, 7, 0.5)).astype(int):
+        times, misses = [], 0
+        for random in map(np.random.default_rng, SEEDS):
+            x, y = a.sample(random, n), b.sample(random, n)
+            seconds, value = common.timed(lambda: solve(x, y, epsilon))  # noqa: B023 - called at once
+            times.append(seconds)
+            if (misses := misses + (abs(value / truth - 1) > 0.01)) > 1:
+                break
+        else:
+            return int(n), float(np.median(times))
+    raise RuntimeError("1% was not reached")
+
+
+def race():
+    for d in (8, 16):
+        (n, mine), (m, theirs) = time_to_one_percent(d, ours), time_to_one_percent(d, with_pot)
+        yield d, n, 1000 * mine, m, 1000 * theirs, theirs / mine
+
+
+def two_cores():
+    for d in (8, 16):
+        a, b, epsilon, _ = gaussians(d)
+        random, times = np.random.default_rng(0), []
+        x, y = a.sample(random, 10**6), b.sample(random, 10**6)
+        for cores in (1, 2):
+            common.use_cores(cores)
+            times.append(common.seconds(lambda: ours(x, y, epsilon), 2))  # noqa: B023 - called at once
+        common.use_cores(1)
+        yield d, *times, times[0] / times[1]
+
+
+if __name__ == "__main__":
+    common.show_machine("pot")
+    common.show("Time to 1%", ["d", "streamot rows", "ms", "POT rows", "ms", "streamot is faster by"], race())
+    common.show("10⁶ rows a side", ["d", "One core, s", "Two cores, s", "Speed-up"], two_cores())
+    common.show("500,000 rows a side", ["Case", "ε", "Worst error", "Pairs a second"], accuracy())

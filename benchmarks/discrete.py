@@ -1,0 +1,81 @@
+"""solve_discrete beside POT and OTT-JAX to the same marginal error, and its memory on large clouds."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import common
+import numpy as np
+import ot as pot
+
+import streamot
+
+TOLERANCE = 1e-3
+
+
+def clouds(n, d, fraction):
+    random = np.random.default_rng(0)
+    x, y = random.normal(size=(n, d)), random.normal(0.3, 1.2, (n, d))
+    return x, y, fraction * float(np.median(pot.dist(x[:500], y[:500])))
+
+
+def ours(x, y, epsilon):
+    solution = streamot.solve_discrete(x, y, epsilon=epsilon, tol=TOLERANCE)
+    assert solution.converged
+    return solution.value
+
+
+def with_pot(x, y, epsilon):
+    a = np.full(len(x), 1 / len(x))
+    # POT stops on the L2 error; this is the loosest bound at which normal errors meet the L1 tolerance.
+    _, log = pot.sinkhorn(a, a, pot.dist(x, y), epsilon, stopThr=1.25 * TOLERANCE / np.sqrt(len(x)), log=True)
+    return epsilon * (np.log(log["u"] / a).mean() + np.log(log["v"] / a).mean())
+
+
+def ott_solver(log_domain):
+    import jax
+    from ott.geometry import geometry, pointcloud
+    from ott.solvers import linear
+
+    @jax.jit
+    def solve(x, y, epsilon):
+        costs = geometry.Geometry(pointcloud.PointCloud(x, y).cost_matrix, epsilon=epsilon)
+        out = linear.solve(costs, threshold=TOLERANCE, lse_mode=log_domain, inner_iterations=5)
+        return out.reg_ot_cost, out.converged
+
+    def run(x, y, epsilon):
+        value, converged = solve(x.astype("float32"), y.astype("float32"), epsilon)
+        return float(value) if converged else np.nan
+
+    return run
+
+
+def compare():
+    peers = [with_pot, ott_solver(True), ott_solver(False)]
+    for d in (10, 300):
+        for fraction in (0.05, 0.01):
+            problem = clouds(5000, d, fraction)
+            value, mine, theirs = ours(*problem), [], []
+            for cores in (2, 1):
+                common.use_cores(cores)
+                mine.append(common.seconds(lambda: ours(*problem), 5))  # noqa: B023 - called at once
+            for solve in peers:
+                right = abs(solve(*problem) / value - 1) < 1e-3
+                theirs.append(common.timed(lambda: solve(*problem))[0] if right else np.inf)  # noqa: B023
+            yield d, fraction, mine[1], theirs[0], min(theirs[1:]), min(theirs) / mine[1], mine[1] / mine[0]
+
+
+def large():
+    seconds, _ = common.timed(lambda: ours(*clouds(20_000, 300, 0.01)))
+    common.show(
+        "20,000 × 20,000 points, d = 300", ["Seconds", "Peak MB of the process"], [(seconds, common.peak_megabytes())]
+    )
+
+
+if __name__ == "__main__" and sys.argv[1:] == ["large"]:
+    large()
+elif __name__ == "__main__":
+    common.show_machine("pot", "ott-jax", "jax")
+    header = ["d", "ε / median cost", "streamot, s", "POT, s", "OTT-JAX, s", "Faster by", "Speed-up on two cores"]
+    common.show("5,000 × 5,000 points, to 1e-3", header, compare())
+    subprocess.run([sys.executable, Path(__file__), "large"], check=True)

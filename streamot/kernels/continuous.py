@@ -1,0 +1,281 @@
+"""Features of the continuous potentials, and the dual objective on all pairs of two blocks.
+
+Potentials f, g and costs c are in units of ε. The plan's density is p = exp(f + g − c), or
+(f + g − c)₊/2 under χ² regularisation, and the objective is E[f] + E[g] − E[penalty].
+"""
+
+import math
+
+import numpy as np
+
+from .costs import DOT, GIVEN, PANEL, pairwise, workspace
+from .jit import Array, inline, kernel
+from .simd import LANES, PAD, Vec, cosine, exp2, fma, load, maximum, minimum, repeat, splat, store, total
+from .softmin import ABSENT, LOG2E, column_sums, row_sums
+
+#: Coordinates that get all their products, and the Fourier features.
+LEADING = 16
+#: Polynomial features stop growing this many standard deviations out.
+_REACH = 6.0
+#: The cap on a pair's density, as a power of 2.
+_DENSEST = 18.0
+#: Entries of a side's `numbers`.
+FACTOR, REST_CURVATURE, REST_SCALE, GUIDE_SCALE, FAR = range(5)
+
+
+@kernel
+def narrowed(points: Array, centre: Array, factor: float) -> Array:
+    out = np.empty(points.shape, np.float32)
+    for i in range(points.shape[0]):
+        for k in range(points.shape[1]):
+            out[i, k] = min(max((points[i, k] - centre[k]) * factor, -1e9), 1e9)
+    return out
+
+
+@kernel
+def _times(rows: Array, panels: Array) -> Array:
+    """rows @ matrix for a matrix in panels, padded. Columns of `rows` past the matrix's height must not exist."""
+    width = panels.shape[0] * PANEL
+    out = workspace(len(rows) * width).reshape(len(rows), width)
+    pairwise(DOT, rows, len(rows), panels, out)
+    return out
+
+
+@kernel
+def _leading(rows: Array, count: int) -> Array:
+    out = np.empty((len(rows), count), np.float32)
+    for i in range(len(rows)):
+        for k in range(count):
+            out[i, k] = rows[i, k]
+    return out
+
+
+@kernel
+def expand(
+    points: Array,
+    centre: Array,
+    slope: Array,
+    numbers: Array,
+    basis: Array,
+    curvature: Array,
+    scales: Array,
+    waves: Array,
+    phases: Array,
+    size: int,
+    guide: Array,
+) -> tuple[Array, Array, Array]:
+    """The features of points, each point's own share of the squared distance, and whether it is far out.
+
+    With x the centred point and t = basis·x, tᵀ·curvature·t + rest_curvature·(‖x‖² − ‖t‖²) is added
+    to `guide`. Features are 1, the guide and that rest; then, if there are `phases`, t, its squares,
+    the products among its leading entries and their Fourier features.
+    """
+    n, d, k = len(points), points.shape[1], len(scales)
+    x = narrowed(points, centre, numbers[FACTOR])
+    padded = _times(x, basis)
+    t = _leading(padded, k)
+    bent = _times(t, curvature)
+    lead = min(k, LEADING)
+    out = workspace(n * size + PAD)
+    offsets, far = np.empty(n), np.empty(n, np.bool_)
+    clipped = np.zeros((n, k + PAD), np.float32)
+    for i in range(n):
+        square = along = 0.0
+        for c in range(d):
+            gap = points[i, c] - centre[c]
+            square += gap * gap
+            along += gap * slope[c]
+        offsets[i] = square + along
+        far[i] = square > numbers[FAR]
+        form = inside = splat(0.0)
+        for c in range(0, padded.shape[1], LANES):
+            value = load(padded, i * padded.shape[1] + c)
+            form, inside = fma(value, load(bent, i * padded.shape[1] + c), form), fma(value, value, inside)
+        rest = max(square * numbers[FACTOR] ** 2 - total(inside), 0.0) if k < d else 0.0
+        guide[i] += total(form) + numbers[REST_CURVATURE] * rest
+        out[i * size] = 1.0
+        out[i * size + 1] = min(max(guide[i] * numbers[GUIDE_SCALE], -_REACH), _REACH)
+        out[i * size + 2] = min(rest * numbers[REST_SCALE], _REACH)
+        for c in range(k):
+            clipped[i, c] = min(max(t[i, c] * scales[c], -_REACH), _REACH)
+    if len(phases):
+        angles = _times(_leading(t, lead), waves)
+        for i in range(n):
+            at, source = i * size + 3, i * clipped.shape[1]
+            for c in range(k):
+                out[at + c], out[at + k + c] = clipped[i, c], clipped[i, c] ** 2
+            at += 2 * k
+            for a in range(lead - 1):
+                for b in range(a + 1, lead, LANES):
+                    store(out, at + b - a - 1, repeat(clipped, source + a) * load(clipped, source + b))
+                at += lead - a - 1
+            for c in range(0, len(phases), LANES):
+                store(out, at + c, cosine(load(angles, i * angles.shape[1] + c) + load(phases, c)))
+    return out[: n * size].reshape(n, size), offsets, far
+
+
+@kernel
+def pair_costs(kind: int, x: Array, y: Array, centres: Array, factor: float, given: Array) -> Array:
+    """Costs between two blocks, padded; for DOT only the cross term. `given` holds a user's costs."""
+    width = -(-len(y) // PANEL) * PANEL
+    costs = workspace(len(x) * width).reshape(len(x), width)
+    if kind == GIVEN:
+        for i in range(len(x)):
+            for j in range(len(y)):
+                costs[i, j] = min(max(given[i, j] * factor, -1e18), 1e18)
+        return costs
+    d, targets = x.shape[1], narrowed(y, centres[1], -factor if kind == DOT else factor)
+    panels = workspace(width * d).reshape(width // PANEL, d, PANEL)
+    for j in range(len(y)):
+        for k in range(d):
+            panels[j // PANEL, k, j % PANEL] = targets[j, k]
+    pairwise(kind, narrowed(x, centres[0], factor), len(x), panels, costs)
+    return costs
+
+
+@kernel
+def _rein_in(costs: Array, f: Array, g: Array, far_x: Array, far_y: Array) -> None:
+    """Lower the potentials of outlying points until they carry at most twice their mass.
+
+    A fitted potential means little where there were no data, and exp makes any excess there huge.
+    """
+    n, m = len(far_x), len(far_y)
+    exponents = np.empty(max(n, m))
+    for i in range(n):
+        if far_x[i]:
+            for j in range(m):
+                exponents[j] = ABSENT if far_y[j] else g[j] - costs[i, j]
+            f[i] = min(f[i], math.log(2.0) - _log_mean_exp(exponents[:m]))
+    for j in range(m):
+        if far_y[j]:
+            for i in range(n):
+                exponents[i] = f[i] - costs[i, j]
+            g[j] = min(g[j], math.log(2.0) - _log_mean_exp(exponents[:n]))
+
+
+@kernel
+def _log_mean_exp(values: Array) -> float:
+    top, mass = ABSENT, 0.0
+    for value in values:
+        top = max(top, value)
+    for value in values:
+        if value > top - 20.0:
+            mass += math.exp(value - top)
+    return top + math.log(mass / len(values))
+
+
+@inline
+def _density(slack: Vec, chi2: bool) -> Vec:
+    return minimum(maximum(slack * 0.5, 0.0), 512.0) if chi2 else exp2(minimum(slack * LOG2E, _DENSEST))
+
+
+@kernel
+def marginals(costs: Array, f: Array, g: Array, m: int, chi2: bool) -> tuple[Array, Array, Array]:
+    """Mean density of each row over each half of the columns, the same for columns, and each row's mean p²."""
+    n, width = costs.shape
+    rows, columns = np.zeros((2, n), np.float32), workspace(2 * width).reshape(2, width)
+    squares, left = np.zeros(n, np.float32), workspace(width)
+    left[: m // 2] = 1.0
+    for i in range(n):
+        own, at = repeat(f, i), width if i >= n // 2 else 0
+        whole = first = square = splat(0.0)
+        for j in range(0, width, LANES):
+            p = _density(own + load(g, j) - load(costs, i * width + j), chi2)
+            whole, first, square = whole + p, fma(p, load(left, j), first), fma(p, p, square)
+            store(columns, at + j, load(columns, at + j) + p)
+        rows[0, i] = total(first) * 2 / m
+        rows[1, i] = total(whole - first) * 2 / m
+        squares[i] = total(square) / m
+    for j in range(m):
+        columns[0, j] *= 2 / n
+        columns[1, j] *= 2 / n
+    return rows, columns, squares
+
+
+@kernel
+def _potential(features: Array, coefficients: Array, guide: Array, width: int) -> Array:
+    values = workspace(width)
+    row_sums(features, len(guide), coefficients, values)
+    for i in range(width):
+        values[i] = values[i] + guide[i] if i < len(guide) else ABSENT
+    return values
+
+
+@kernel
+def _pull(features: Array, halves: Array, strongest: float, gradient: Array) -> float:
+    """Write the gradient for one side; return the mean square of its terms."""
+    n = len(features)
+    pulls, square = workspace(n), 0.0
+    for i in range(n):
+        pull = max(1.0 - (halves[0, i] + halves[1, i]) / 2, -strongest)
+        pulls[i] = pull / n
+        square += pull * pull / n
+    column_sums(features, n, pulls, gradient)
+    return square
+
+
+@kernel
+def _mass(halves: Array, n: int) -> float:
+    """The plan's total mass, were each point's potential lowered until it had at most one densest pair's worth."""
+    mass, most = 0.0, 2.0**_DENSEST / 256
+    for i in range(n):
+        own = (halves[0, i] + halves[1, i]) / 2
+        mass += own if own < most else most + math.log(own / most)
+    return mass / n
+
+
+@kernel
+def agreement(halves: Array, n: int) -> tuple[float, float]:
+    """The mean product of the marginal's errors on two independent halves, and its variance.
+
+    The halves' sampling noise is independent, so the product's mean is the true squared error.
+    """
+    mean = square = 0.0
+    for i in range(n):
+        product = (min(halves[0, i], 100.0) - 1.0) * (min(halves[1, i], 100.0) - 1.0)
+        mean += product / n
+        square += product * product / n
+    return mean, max(square - mean * mean, 0.0) / n
+
+
+@kernel
+def climb(
+    costs: Array,
+    chi2: bool,
+    coefficients: Array,
+    features_x: Array,
+    guide_x: Array,
+    far_x: Array,
+    features_y: Array,
+    guide_y: Array,
+    far_y: Array,
+    strongest: float,
+) -> tuple[Array, Array, Array, Array]:
+    """Score coefficients[1], the average, and take the gradient at coefficients[0], the iterate.
+
+    No row pulls harder than `strongest`; at 0 there is no gradient. Returns f and g, each less half
+    the mean penalty; the gradients; and the squared marginal error, its variance and the gradient's noise.
+    """
+    n, m, width = len(guide_x), len(guide_y), costs.shape[1]
+    gradients, facts = np.zeros((2, features_x.shape[1]), np.float32), np.zeros(3)
+    for which in range(0 if strongest else 1, 2):
+        f = _potential(features_x, coefficients[which, 0], guide_x, n)
+        g = _potential(features_y, coefficients[which, 1], guide_y, width)
+        if not chi2:
+            _rein_in(costs, f, g, far_x, far_y)
+        rows, columns, squares = marginals(costs, f, g, m, chi2)
+        if which == 0:
+            facts[2] = _pull(features_x, rows, strongest, gradients[0]) + _pull(
+                features_y, columns, strongest, gradients[1]
+            )
+    for halves, count in ((rows, n), (columns, m)):
+        mean, variance = agreement(halves, count)
+        facts[0] += mean / 2
+        facts[1] += variance / 4
+    scores_x, scores_y = np.empty(n), np.empty(m)
+    penalty = squares.sum() / n + 1.0 if chi2 else min(_mass(rows, n), _mass(columns, m)) - 1.0
+    for i in range(n):
+        scores_x[i] = f[i] - penalty / 2
+    for j in range(m):
+        scores_y[j] = g[j] - penalty / 2
+    return scores_x, scores_y, gradients, facts

@@ -1,0 +1,45 @@
+"""A source cut down to some of its columns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pyarrow as pa
+
+from ..errors import InputError
+from ..values import locate, match_names
+from .protocols import Source
+
+
+class Selected(Source):
+    def __init__(self, source: Source, columns: Sequence[str] | None, ignore: Sequence[str]) -> None:
+        self._source, self._columns, self._ignore = source, columns, ignore
+        self.identity = source.identity
+
+    def read(self, limit: int, wait: float) -> pa.Table | None:
+        if not (table := self._source.read(limit, wait)):
+            return table
+        names = table.column_names
+        try:
+            chosen = locate(self._columns, names) if self._columns else range(len(names))
+        except InputError as error:
+            raise InputError(error.at(self.locate(0))) from None
+        ignored = match_names(self._ignore, names)
+        return table.select([place for place in chosen if place not in ignored])
+
+    def open(self, position: Any) -> None:
+        self._source.open(position)
+
+    def position(self) -> Any:
+        return self._source.position()
+
+    def locate(self, row: int) -> str:
+        return self._source.locate(row)
+
+    def saved(self) -> None:
+        self._source.saved()
+
+    def lag(self) -> int | None:
+        return self._source.lag()
+
+    def close(self) -> None:
+        self._source.close()

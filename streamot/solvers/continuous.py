@@ -1,0 +1,197 @@
+"""Optimal transport between two unbounded streams."""
+
+import copy
+import math
+import secrets
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..errors import InputError, check_number, check_optional
+from ..kernels.jit import Array
+from ..state import saved
+from ..threads import one_blas_thread
+from .base import check_epsilon
+from .costs import Cost, cost_kind
+from .coupling import Coupling, Plan
+from .dual import Potentials
+from .estimate import NOTHING_YET, Estimate
+from .ledger import DIVERGENCE, VALUE
+from .pairing import queue_limit
+from .two_streams import Intake, TwoStreamSolver, check_regulariser, take_sound
+
+
+@saved
+@dataclass
+class ContinuousState:
+    intake: Intake
+    coupling: Coupling
+    compression_error: float | None = None
+
+
+class ContinuousOT(TwoStreamSolver):
+    """Transport between two streams μ and ν, in constant memory and time per row.
+
+    Maximises the dual of min ⟨c, π⟩ + ε·KL(π | μ⊗ν), as in section 5 of Genevay, Cuturi, Peyré and
+    Bach (2016), over a fixed set of features in place of a growing kernel expansion.
+
+    Blocks of the two streams are paired in order. When one stream is too far ahead, its blocks are
+    paired with recent blocks of the other. Rows are dropped only while the other has sent next to
+    nothing; `usage` keeps the counts.
+
+    Parameters
+    ----------
+    epsilon
+        The regularisation, above 0. By default a tenth of the mean cost within the streams.
+    cost, half_life
+        As for `SemiDiscreteOT`.
+    seed
+        For the random Fourier features.
+    debias
+        Also solve each stream against itself, for `divergence`. It takes three times as long.
+    n_features
+        The number of random Fourier features for each potential.
+    regulariser
+        "entropy", or "chi2" for ε·χ²(π | μ⊗ν) in place of the KL term.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> random = np.random.default_rng(0)
+    >>> ot = ContinuousOT(debias=True, seed=0)
+    >>> ot.learn_many(x=random.normal(0, 1, (30_000, 2)), y=random.normal([3, 0], 1, (30_000, 2)))
+    >>> round(ot.divergence().value)
+    9
+    >>> ot.transform_many([[0, 1]]).round()
+    array([[3., 1.]])
+    """
+
+    _state: ContinuousState
+    _viewed: Coupling | None
+
+    def __init__(
+        self,
+        epsilon: float | None = None,
+        cost: Cost = "sqeuclidean",
+        half_life: float | None = None,
+        seed: int | None = None,
+        *,
+        debias: bool = False,
+        n_features: int = 256,
+        regulariser: str = "entropy",
+    ) -> None:
+        check_epsilon(epsilon)
+        cost_kind(cost)
+        check_optional("half_life", half_life, 1)
+        check_optional("seed", seed, whole=True)
+        check_number("n_features", n_features, 1, whole=True)
+        check_regulariser(regulariser)
+        self.epsilon, self.cost, self.half_life, self.seed = epsilon, cost, half_life, seed
+        self.debias, self.n_features, self.regulariser = debias, n_features, regulariser
+        self._plan = Plan(cost, epsilon, regulariser == "chi2", float(half_life or math.inf), debias, n_features)
+        self._restore(ContinuousState(Intake(), Coupling(secrets.randbits(63) if seed is None else int(seed))))
+
+    @property
+    def epsilon_(self) -> float:
+        return view.epsilon if (view := self._view()) else math.nan
+
+    @property
+    def compression_error(self) -> float | None:
+        """If this solver came from `KernelSGD.compress`: the potentials' change over their own deviation."""
+        return self._state.compression_error
+
+    def estimate(self) -> Estimate:
+        """`n` counts the rows used of the stream that has given fewer."""
+        return self._estimate(VALUE)
+
+    def divergence(self) -> Estimate:
+        """The Sinkhorn divergence OT(μ, ν) − ½·OT(μ, μ) − ½·OT(ν, ν), which is 0 for equal streams."""
+        if not self.debias:
+            raise InputError("the divergence needs a solver made with debias=True")
+        estimate = self._estimate(DIVERGENCE)
+        return replace(estimate, value=max(estimate.value, 0.0))
+
+    def flush(self) -> None:
+        """Learn from every waiting row now, as at the end of finite streams."""
+        if self._has_both():
+            self._learn(self._intake, self._state.coupling, everything=True)
+        self._viewed = None
+
+    def _estimate(self, kind: int) -> Estimate:
+        if (view := self._view()) is None:
+            return NOTHING_YET
+        started = bool(self._state.coupling.duals)
+        n = min(queue.used + (0 if started else queue.waiting) for queue in self._intake.queues)
+        return view.ledger.estimate(kind, n, settled=bool(view.fitted))
+
+    def _consume(self) -> None:
+        self._viewed = None
+        if max(queue.waiting for queue in self._intake.queues) >= self._plan.block:
+            self._learn(self._intake, self._state.coupling, everything=False)
+
+    def _learn(self, intake: Intake, coupling: Coupling, everything: bool) -> None:
+        assert intake.layout is not None
+        plan, queues = self._plan, intake.queues
+        limit = int(min(queue_limit(intake.layout.width), max(plan.half_life, 2 * plan.block)))
+        with one_blas_thread():
+            while True:
+                waiting = [queue.waiting for queue in queues]
+                ready = [count >= (1 if everything else plan.block) for count in waiting]
+                if not all(ready) and not (any(ready) if everything else max(waiting) > limit):
+                    return
+                # Standing in with only a few rows of the slow stream would fit the potentials to those few.
+                known = min(coupling.sides[side].count for side in (0, 1) if not ready[side]) if not all(ready) else 0
+                if not all(ready) and not everything and not coupling.duals and known * plan.block < plan.first_fit:
+                    for queue in queues:
+                        queue.drop_to(limit)
+                    return
+                sizes = [count if count < 1.25 * plan.block and everything else plan.block for count in waiting]
+                coupling.add(plan, [take_sound(intake, s, sizes[s]) if ready[s] else None for s in (0, 1)])
+
+    def _has_both(self) -> bool:
+        return all(queue.used + queue.waiting for queue in self._intake.queues)
+
+    def _view(self) -> Coupling | None:
+        """The coupling with the blocks that are due learned; before the first fit, one fitted to all rows so far."""
+        if self._viewed is None and self._has_both():
+            self._viewed = view = self._state.coupling
+            if view.due or not view.duals:
+                # Blocks and frames never change, so the copy shares them.
+                shared: list[object] = [block for side in view.sides for block in side.blocks]
+                shared += [part for dual in view.duals for part in (dual.inverses, *dual.frames)]
+                self._viewed = view = copy.deepcopy(view, {id(item): item for item in shared})
+                if not view.duals:
+                    self._learn(copy.deepcopy(self._intake), view, everything=True)
+                with one_blas_thread():
+                    view.settle(self._plan) if view.duals else view.start(self._plan)
+        return self._viewed
+
+    def _potential(self, side: int, points: Array) -> Array:
+        view = self._view()
+        assert view is not None
+        return view.duals[0].potential(view.objective(self._plan), side, points)
+
+    def _recent(self, side: int) -> Array:
+        view = self._view()
+        assert view is not None
+        return view.sides[side].sample()
+
+    def _take_over(self, intake: Intake, samples: list[Array], potentials: Potentials) -> None:
+        """Carry on from another solver's potentials, fitted on four fifths of its rows and checked on the rest."""
+        plan, coupling = self._plan, self._state.coupling
+        self._state.intake = intake
+        held = [sample[::5] for sample in samples]
+        for side, sample in zip(coupling.sides, samples, strict=True):
+            rows = np.delete(sample, np.s_[::5], axis=0) if len(sample) > 1 else sample
+            rows = rows[-plan.kept_blocks(rows.shape[1]) * plan.block :]
+            side.blocks = np.array_split(rows, -(-len(rows) // plan.block))
+            side.count, coupling.age = len(side.blocks), len(rows)
+        with one_blas_thread():
+            coupling.start(plan, potentials)
+        before = [potentials(side, rows) for side, rows in enumerate(held)]
+        change = sum(np.square(self._potential(side, rows) - before[side]).mean() for side, rows in enumerate(held))
+        self._state.compression_error = float(np.sqrt(change / (sum(part.var() for part in before) or 1)))
+
+    def _restore(self, state: object) -> None:
+        super()._restore(state)
+        self._viewed = None

@@ -1,0 +1,162 @@
+"""One continuous dual problem: its potentials, how they are first fitted, and a step of SGD on them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy import linalg
+
+from ..kernels import continuous as kernel
+from ..kernels.jit import Array
+from ..state import saved
+from ..threads import side_by_side
+from .costs import Cost, Ground, mirrored
+from .discrete import solve_discrete
+from .frames import Frame, fit_frames, pair_costs
+from .moments import Moments
+
+#: A pair of potentials, as a function of the side and its points.
+Potentials: TypeAlias = Callable[[int, Array], Array]
+
+ITERATE, AVERAGE, MOMENTUM = range(3)
+#: Added to the features' correlation matrix. It slows the directions that few rows determine.
+_RIDGE = 0.15
+_RATE, _MOMENTUM = 0.15, 0.8
+
+
+@dataclass(frozen=True)
+class Objective:
+    cost: Cost
+    epsilon: float
+    chi2: bool
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of one pair of blocks. A row's score is its potential less half the mean penalty."""
+
+    scores: tuple[Array, Array]
+    gradients: Array
+    squared_error: float
+    error_variance: float
+    noise: float
+
+    @property
+    def value(self) -> float:
+        return float(self.scores[0].mean() + self.scores[1].mean())
+
+
+@saved
+@dataclass
+class Dual:
+    """`coefficients` has shape (3, 2, features): iterate, average and momentum, for each side.
+
+    `inverses` are those of the features' Gram matrices. In a `symmetric` problem, a stream against
+    itself, both sides share one potential. `noise` is the running mean square of the gradient's terms.
+    """
+
+    frames: list[Frame]
+    coefficients: Array
+    inverses: Array
+    symmetric: bool
+    noise: float = 0.0
+
+    @property
+    def rich(self) -> bool:
+        """Whether there are features to learn, or only the guides."""
+        return bool(self.inverses.size)
+
+    def potential(self, objective: Objective, side: int, points: Array) -> Array:
+        values = np.empty(len(points))
+        for start in range(0, len(points), 1024):
+            block = slice(start, start + 1024)
+            features, guide, _, offsets = self.frames[side].expand(objective.cost, objective.epsilon, points[block])
+            learned = np.einsum("ij,j->i", features, self.coefficients[AVERAGE, side], dtype=float)
+            values[block] = offsets + objective.epsilon * (guide + learned)
+        return values
+
+    def evaluate(self, objective: Objective, x: Array, y: Array) -> Outcome:
+        cost, epsilon = objective.cost, objective.epsilon
+        first, second = self.frames[0].expand(cost, epsilon, x), self.frames[1].expand(cost, epsilon, y)
+        costs, coefficients = pair_costs(cost, epsilon, self.frames, x, y), self.coefficients.astype(np.float32)
+        strongest = self.rich * min(2 + 4 * np.sqrt(self.noise), 30.0)
+        f, g, gradients, facts = kernel.climb(costs, objective.chi2, coefficients, *first[:3], *second[:3], strongest)
+        return Outcome((first[3] + epsilon * f, second[3] + epsilon * g), gradients, *facts)
+
+    def step(self, outcomes: list[Outcome], rows: int, share: float) -> None:
+        """Climb along the mean gradient, which rests on `rows` a side; `share` goes into the average."""
+        if not self.rich:
+            return
+        noise = float(np.mean([outcome.noise for outcome in outcomes]))
+        self.noise = max(0.9 * self.noise + 0.1 * noise, 0.5 * noise)
+        gradients = np.mean([outcome.gradients for outcome in outcomes], axis=0)
+        if self.symmetric:
+            gradients[:] = gradients.mean(axis=0)
+        direction = np.einsum("sij,sj->si", self.inverses, gradients)
+        # The step shrinks with the gradient's noise, and moves the potentials by at most a fifth of ε.
+        length = np.sqrt(max(float(np.vdot(direction, gradients)), 1e-30))
+        rate = min(_RATE, 0.05 * rows / (self.frames[0].used * self.noise + 1e-9) + 0.001, 0.2 / length)
+        iterate, average, momentum = self.coefficients
+        momentum *= 0.0 if self.symmetric else _MOMENTUM
+        momentum += rate * direction
+        iterate += momentum
+        average += share * (iterate - average)
+
+
+def fit_dual(
+    objective: Objective,
+    moments: list[Moments],
+    samples: list[Array],
+    n_features: int,
+    seed: int,
+    start: Potentials | None,
+    stiffness: float = 1e-3,
+) -> Dual:
+    """A dual in new frames: at its guides, or fitted to `start` by ridge regression of this `stiffness`."""
+    cost, epsilon = objective.cost, objective.epsilon
+    frames, constant = fit_frames(cost, epsilon, moments, samples, n_features, seed)
+    symmetric = moments[0] is moments[1]
+    frames = [frames[0]] * 2 if symmetric else frames
+    size, used = frames[0].size, frames[0].used
+    coefficients = np.zeros((3, 2, size))
+    coefficients[:MOMENTUM, :, 0] = constant
+    if not n_features:
+        return Dual(frames, coefficients, np.empty(0, np.float32), symmetric)
+    inverses = np.zeros((2, size, size), np.float32)
+
+    def fit_side(side: int) -> None:
+        features, guide, far, offsets = frames[side].expand(cost, epsilon, samples[side])
+        features = features[:, :used].astype(float)
+        gram = features.T @ features / len(features)
+        # Few rows leave many directions undetermined.
+        ridge = np.diag(gram.diagonal() + 1e-3) * max(1, (4 * used / len(features)) ** 2)
+        inverses[side, :used, :used] = linalg.inv(gram + _RIDGE * ridge, assume_a="pos", check_finite=False)
+        if start:
+            wanted = (start(side, samples[side]) - offsets) / epsilon - guide
+            low, level, high = np.quantile(wanted[~far], [0, 0.5, 1])
+            moment = (wanted.clip(2 * low - high, 2 * high - low) - level) @ features / len(features)
+            fitted = linalg.cho_solve(linalg.cho_factor(gram + stiffness * ridge, check_finite=False), moment)
+            coefficients[:MOMENTUM, side, :used] = fitted
+            coefficients[:MOMENTUM, side, 0] += level
+
+    side_by_side(fit_side, [0] if symmetric else [0, 1], not callable(cost))
+    if symmetric:
+        inverses[1], coefficients[:, 1] = inverses[0], coefficients[:, 0]
+    return Dual(frames, coefficients, inverses, symmetric)
+
+
+def sinkhorn_potentials(objective: Objective, samples: list[Array]) -> Potentials:
+    """The potentials between samples of the two streams, extended to any point."""
+    cost = objective.cost
+    x, y = (sample[:: -(-len(sample) // 1024)] for sample in samples)
+    solution = solve_discrete(x, y, epsilon=objective.epsilon, cost=cost, tol=0.01, method="sinkhorn", max_passes=200)
+    # Both get half the value, so that a stream against itself has one potential.
+    half = solution.value / 2
+
+    def potential(side: int, points: Array) -> Array:
+        targets, other = (x, solution.u - half) if side else (y, solution.v + half)
+        ground = Ground(mirrored(cost) if side else cost, targets, points)
+        return ground.soft_minima(points, other, np.full(len(targets), 1 / len(targets)), objective.epsilon)
+
+    return potential

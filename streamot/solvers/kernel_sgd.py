@@ -1,0 +1,249 @@
+"""The paper's kernel SGD between two streams."""
+
+import copy
+import math
+import secrets
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import pdist
+
+from ..errors import InputError, check_number, check_optional
+from ..kernels import expansion as kernel
+from ..kernels.continuous import agreement, marginals, narrowed
+from ..kernels.jit import Array
+from ..kernels.simd import padded
+from ..kernels.softmin import ABSENT
+from ..state import saved
+from .base import check_epsilon
+from .continuous import ContinuousOT, ContinuousState
+from .costs import Cost, Ground, cost_kind, median_row, paired_costs
+from .coupling import default_epsilon
+from .estimate import NOTHING_YET, Estimate
+from .pairing import queue_limit
+from .two_streams import Intake, TwoStreamSolver, X, Y, check_regulariser, take_sound
+
+#: Pairs from which the defaults are taken, and the number learned together.
+_BLOCK = 256
+
+
+@saved
+@dataclass
+class Expansion:
+    """u = ε·Σ α_k·κ(·, x_k) and v likewise. `centres` holds the points scaled for the kernel, by column."""
+
+    epsilon: float
+    step: float
+    radius: float
+    origins: Array
+    bandwidths: Array
+    points: Array
+    centres: Array
+    alphas: Array
+    count: int = 0
+
+    def scaled(self, side: int, points: Array) -> Array:
+        return narrowed(points, self.origins[side], math.sqrt(math.log2(math.e)) / self.bandwidths[side])
+
+    def potential(self, side: int, points: Array) -> Array:
+        values = np.empty(len(points))
+        kernel.evaluate(self.centres[side], self.alphas, self.count, self.scaled(side, points), values)
+        return self.epsilon * values
+
+    def learn(self, cost: Cost, chi2: bool, x: Array, y: Array) -> None:
+        end = self.count + len(x)
+        if (lacking := padded(end) - len(self.alphas)) > 0:
+            more = max(lacking, len(self.alphas))
+            self.points = np.pad(self.points, [(0, 0), (0, more), (0, 0)])
+            self.centres, self.alphas = (
+                np.pad(self.centres, [(0, 0), (0, 0), (0, more)]),
+                np.pad(self.alphas, (0, more)),
+            )
+        costs, rule = paired_costs(cost, x, y) / self.epsilon, (self.step / self.epsilon, self.radius / self.epsilon)
+        kernel.learn(self.scaled(X, x), self.scaled(Y, y), costs, *rule, chi2, self.centres, self.alphas, self.count)
+        self.points[:, self.count : end], self.count = (x, y), end
+
+
+@saved
+@dataclass
+class KernelState:
+    """After the budget, `successor` holds the state of the solver that carries on, and shares `intake`."""
+
+    seed: int
+    intake: Intake
+    expansion: Expansion | None = None
+    successor: ContinuousState | None = None
+
+
+class KernelSGD(TwoStreamSolver):
+    """Algorithm 3 of Genevay, Cuturi, Peyré and Bach (2016), as written.
+
+    The potentials are sums of Gaussian kernels exp(−‖a − b‖²/σ²), one for each pair of rows, so the
+    k-th step takes time in proportion to k. At `budget` pairs they are compressed, and learning goes
+    on as in `ContinuousOT`, which is the one to use unless you are studying the algorithm.
+
+    Parameters
+    ----------
+    epsilon, seed, cost, regulariser
+        As for `ContinuousOT`.
+    step
+        C in the steps C/√k. By default ε.
+    radius
+        Coefficients are projected on [−radius, radius]. By default C.
+    bandwidth
+        σ. By default the median distance within each stream.
+    budget
+        The most pairs that the expansion holds.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> random = np.random.default_rng(0)
+    >>> ot = KernelSGD(epsilon=1, seed=0)
+    >>> ot.learn_many(x=random.normal(0, 1, (5000, 1)), y=random.normal(1, 1, (5000, 1)))
+    >>> ot.compress(n_features=128).compression_error < 0.01
+    True
+    """
+
+    _state: KernelState
+    _successor: ContinuousOT | None
+    _viewed: Expansion | None
+
+    def __init__(
+        self,
+        epsilon: float | None = None,
+        seed: int | None = None,
+        *,
+        cost: Cost = "sqeuclidean",
+        regulariser: str = "entropy",
+        step: float | None = None,
+        radius: float | None = None,
+        bandwidth: float | None = None,
+        budget: int = 20_000,
+    ) -> None:
+        check_epsilon(epsilon)
+        check_optional("seed", seed, whole=True)
+        cost_kind(cost)
+        check_regulariser(regulariser)
+        for name, value in {"step": step, "radius": radius, "bandwidth": bandwidth}.items():
+            check_optional(name, value, above=True)
+        check_number("budget", budget, _BLOCK, whole=True)
+        self.epsilon, self.seed, self.cost, self.regulariser = epsilon, seed, cost, regulariser
+        self.step, self.radius, self.bandwidth, self.budget = step, radius, bandwidth, budget
+        self._restore(KernelState(secrets.randbits(63) if seed is None else int(seed), Intake()))
+
+    @property
+    def epsilon_(self) -> float:
+        if self._successor:
+            return self._successor.epsilon_
+        return view.epsilon if (view := self._view()) else math.nan
+
+    @property
+    def compression_error(self) -> float | None:
+        """That of the compression at the budget; None before it."""
+        return self._successor.compression_error if self._successor else None
+
+    def compress(self, n_features: int = 512) -> ContinuousOT:
+        """A solver that carries on from these potentials in random Fourier features. This one is unchanged.
+
+        Its `compression_error` is the root mean square change of the potentials on rows that were
+        not used to fit them, over their own standard deviation.
+        """
+        if self._successor is None and self._view() is None:
+            raise InputError("there is nothing to compress: x or y is empty so far")
+        solver, intake = self._continuous(self.epsilon_, n_features), copy.deepcopy(self._intake)
+        if view := self._view():
+            for queue in intake.queues:
+                if (ahead := view.count - queue.used) > 0:
+                    queue.take(ahead)
+        solver._take_over(intake, [self._recent(X), self._recent(Y)], self._potential)
+        return solver
+
+    def estimate(self) -> Estimate:
+        """Before compression: the dual objective on all pairs of the last 2,048 rows."""
+        if self._successor:
+            return self._successor.estimate()
+        if (view := self._view()) is None:
+            return NOTHING_YET
+        x, y = self._recent(X)[-2048:], self._recent(Y)[-2048:]
+        u, v, ground = view.potential(X, x), view.potential(Y, y), Ground(self.cost, y, x)
+        core, offsets = ground.core(x)
+        f, g = (u - offsets) / view.epsilon, np.full(ground.width, ABSENT, np.float32)
+        g[: len(y)] = (v - ground.shift) / view.epsilon
+        chi2, scale = self.regulariser == "chi2", np.float32(ground.unit / view.epsilon)
+        rows, columns, squares = marginals(core * scale, f.astype(np.float32), g, len(y), chi2)
+        scores = u - view.epsilon * (squares + 1 if chi2 else rows.mean(axis=0) - 1)
+        squared = max(sum(agreement(halves, len(x))[0] for halves in (rows, columns)) / 2, 0)
+        error = min(math.sqrt(2 / math.pi * squared), 2.0)
+        stderr = math.sqrt((scores.var() + v.var()) / len(x))
+        return Estimate(float(scores.mean() + v.mean()), stderr, error, view.count, error < 0.2 and view.count >= 2048)
+
+    def _consume(self) -> None:
+        state, queues, self._viewed = self._state, self._intake.queues, None
+        while not self._successor:
+            size = min(_BLOCK, self.budget - (state.expansion.count if state.expansion else 0))
+            if min(queue.waiting for queue in queues) < size:
+                assert state.intake.layout is not None
+                for queue in queues:
+                    queue.drop_to(queue_limit(state.intake.layout.width))
+                return
+            state.expansion = self._extend(state.expansion, state.intake, size)
+            if state.expansion.count >= self.budget:
+                self._successor = solver = self._continuous(state.expansion.epsilon, 512)
+                samples = list(state.expansion.points[:, : state.expansion.count])
+                solver._take_over(state.intake, samples, state.expansion.potential)
+                state.expansion, state.successor = None, solver._state
+        self._successor._consume()
+
+    def _extend(self, expansion: Expansion | None, intake: Intake, size: int) -> Expansion:
+        x, y = take_sound(intake, X, size), take_sound(intake, Y, size)
+        count = min(len(x), len(y))
+        for queue, surplus in zip(intake.queues, (len(x) - count, len(y) - count), strict=True):
+            queue.used, queue.dropped = queue.used - surplus, queue.dropped + surplus
+        if expansion is None:
+            epsilon, d = self.epsilon or default_epsilon(self.cost, [x, y]), x.shape[1]
+            step = self.step or epsilon
+            origins = np.array([median_row(x), median_row(y)])
+            widths = np.array([self.bandwidth or _median_distance(points) or math.sqrt(epsilon) for points in (x, y)])
+            empty = np.empty((2, 0, d)), np.empty((2, d, 0), np.float32), np.empty(0, np.float32)
+            expansion = Expansion(float(epsilon), step, self.radius or step, origins, widths, *empty)
+        expansion.learn(self.cost, self.regulariser == "chi2", x[:count], y[:count])
+        return expansion
+
+    def _view(self) -> Expansion | None:
+        """The expansion with the pairs that wait for a whole block learned."""
+        if self._viewed is None and not self._successor:
+            self._viewed = self._state.expansion
+            if pairs := min(queue.waiting for queue in self._intake.queues):
+                self._viewed = self._extend(copy.deepcopy(self._viewed), copy.deepcopy(self._intake), pairs)
+        return self._viewed
+
+    def _potential(self, side: int, points: Array) -> Array:
+        if view := self._view():
+            return view.potential(side, points)
+        assert self._successor is not None
+        return self._successor._potential(side, points)
+
+    def _recent(self, side: int) -> Array:
+        if view := self._view():
+            return view.points[side, max(view.count - 10_240, 0) : view.count]
+        assert self._successor is not None
+        return self._successor._recent(side)
+
+    def _continuous(self, epsilon: float, n_features: int) -> ContinuousOT:
+        return ContinuousOT(
+            epsilon, self.cost, None, self._state.seed, n_features=n_features, regulariser=self.regulariser
+        )
+
+    def _restore(self, state: object) -> None:
+        super()._restore(state)
+        self._viewed = self._successor = None
+        if successor := self._state.successor:
+            successor.intake = self._intake
+            self._successor = self._continuous(successor.coupling.epsilon, 512)
+            self._successor._restore(successor)
+
+
+def _median_distance(points: Array) -> float:
+    distances = pdist(points - points[0])
+    return float(np.median(distances[distances > 0])) if distances.any() else 0.0

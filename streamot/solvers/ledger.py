@@ -1,0 +1,81 @@
+"""The running estimates of a solver between two streams."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..kernels import tally
+from ..kernels.jit import Array
+from ..state import saved
+from .dual import Outcome
+from .estimate import Estimate, standard_error
+
+VALUE, DIVERGENCE = range(2)
+
+
+@saved
+@dataclass
+class Ledger:
+    """A tally of the value and one of the divergence, each with the variance of both sides' scores.
+
+    A block that stands in for a slow stream is scored many times, so the standard error needs each
+    block's total weight: `weights` holds it for the blocks still kept, and `retired` the sum of
+    squares for the others, both as weight over the root of the block's size.
+    """
+
+    rows: int = 0
+    tallies: Array = field(default_factory=lambda: np.zeros((2, tally.SIZE)))
+    variances: Array = field(default_factory=lambda: np.zeros((2, 2)))
+    squared_error: float = 0.0
+    error_variance: float = 0.0
+    weights: list[dict[int, float]] = field(default_factory=lambda: [{}, {}])
+    retired: list[float] = field(default_factory=lambda: [0.0, 0.0])
+
+    def add(
+        self, pair: tuple[int, int], outcomes: list[Outcome], power: float, half_life: float, oldest: list[int]
+    ) -> None:
+        cross = outcomes[0]
+        count = max(map(len, cross.scores))
+        weight = tally.batch_weight(float(self.rows), count, power, half_life)
+        keep, self.rows = 1 - weight, self.rows + count
+        series = [cross.scores]
+        if len(outcomes) > 1:
+            x, y = (_less(scores, own) for scores, own in zip(cross.scores, outcomes[1:], strict=True))
+            series.append((x, y))
+        for kind, scores in enumerate(series):
+            tally.add_pair(self.tallies[kind], self.variances[kind], *scores, weight)
+        # Errors are forgotten faster than values: they are wanted for the potentials as they are now.
+        share = tally.batch_weight(float(self.rows - count), count, 2 * power - 1, half_life)
+        self.squared_error += share * (cross.squared_error - self.squared_error)
+        self.error_variance = (1 - share) ** 2 * self.error_variance + share**2 * cross.error_variance
+        for side, weights in enumerate(self.weights):
+            self.retired[side] = keep**2 * (
+                self.retired[side] + sum(w * w for b, w in weights.items() if b < oldest[side])
+            )
+            self.weights[side] = weights = {b: keep * w for b, w in weights.items() if b >= oldest[side]}
+            weights[pair[side]] = weights.get(pair[side], 0.0) + weight / math.sqrt(len(cross.scores[side]))
+
+    def shows_error(self) -> bool:
+        """Whether the marginals are off by more than noise explains."""
+        return bool(self.squared_error > 0.01 + 3 * math.sqrt(self.error_variance))
+
+    def estimate(self, kind: int, n: int, settled: bool) -> Estimate:
+        variances, running = self.variances[kind], self.tallies[kind]
+        squares = [
+            retired + sum(w * w for w in weights.values())
+            for retired, weights in zip(self.retired, self.weights, strict=True)
+        ]
+        # What the batches show beyond independent rows: dependence in time, and the noise of pairs.
+        excess = max(standard_error(running) ** 2 - variances.sum() * running[tally.SQUARED_WEIGHTS], 0)
+        squared = max(self.squared_error, 0) + math.sqrt(self.error_variance)
+        # The mean size of a normal error with this mean square.
+        error = min(math.sqrt(2 / math.pi * squared), 2.0)
+        value = float(running[tally.MEAN])
+        converged = settled and error < 0.2 and n >= 2048 and math.isfinite(value)
+        return Estimate(value, math.sqrt(excess + variances @ squares), error, n, converged)
+
+
+def _less(scores: Array, own: Outcome) -> Array:
+    """A side's scores less half the value of its stream against itself, row by row where the rows are the same."""
+    return scores - (own.scores[0] if len(own.scores[0]) == len(scores) else own.value / 2)

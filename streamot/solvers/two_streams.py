@@ -1,0 +1,155 @@
+"""What the solvers between two streams share."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..errors import InputError
+from ..kernels.jit import Array
+from ..rows import Row, Rows
+from ..state import saved
+from .base import Solver, without_wild
+from .costs import Ground, embed, median_row
+from .estimate import Estimate
+from .pairing import Queue, Usage
+from .points import Layout, one_point, read_points
+
+X, Y = 0, 1
+
+
+@saved
+@dataclass
+class Intake:
+    """`anchors` holds, for each stream, a typical row and the data's extent around it."""
+
+    layout: Layout | None = None
+    queues: list[Queue] = field(default_factory=lambda: [Queue(), Queue()])
+    anchors: list[tuple[Array, float] | None] = field(default_factory=lambda: [None, None])
+    probe: tuple[Array, Array] | None = None
+
+
+def check_regulariser(regulariser: str) -> None:
+    if regulariser not in ("entropy", "chi2"):
+        raise InputError(f"regulariser must be 'entropy' or 'chi2', got {regulariser!r}")
+
+
+class TwoStreamSolver(Solver):
+    regulariser: str
+
+    def learn_one(self, x: Row = None, y: Row = None) -> None:
+        """Take one row of either stream, or of both."""
+        self.learn_many(*(None if row is None else one_point(row, self._intake.layout) for row in (x, y)))
+
+    def learn_many(self, x: Rows = None, y: Rows = None) -> None:
+        """Take rows of either stream, or of both, in any numbers."""
+        intake, layout = self._intake, self._intake.layout
+        arrivals = {}
+        for side, rows in enumerate((x, y)):
+            if rows is not None:
+                try:
+                    points, found = read_points(rows, layout)
+                    if len(points):
+                        arrivals[side], layout = embed(self.cost, points), found
+                        self._try_cost(points, intake.probe[0] if intake.probe else points[:4], swapped=side == Y)
+                except InputError as error:
+                    raise InputError(f"{error.cause} (in {'xy'[side]})", error.rows, error.column) from None
+        intake.layout = layout
+        for side, points in arrivals.items():
+            intake.probe = intake.probe or (points[:4].copy(), self._probe_cost(points[:4]))
+            intake.queues[side].add(points)
+        if arrivals:
+            self._consume()
+        for side in arrivals:
+            intake.queues[side].detach()
+
+    @property
+    def usage(self) -> tuple[Usage, Usage]:
+        """For x and for y: how many rows were `used`, are `waiting`, and were `dropped`."""
+        return self._intake.queues[X].usage, self._intake.queues[Y].usage
+
+    def u(self, rows: Rows) -> Array:
+        """The potential of the first stream at any points. Only u(x) + v(y) is unique."""
+        return self._potential(X, self._points(rows))
+
+    def v(self, rows: Rows) -> Array:
+        """The potential of the second stream at any points."""
+        return self._potential(Y, self._points(rows))
+
+    def transform_many(self, rows: Rows) -> Array:
+        """The barycentric map from the first stream to the second, over the latter's recent rows.
+
+        Under the cosine cost, results are means of unit vectors.
+        """
+        points, targets = self._points(rows), self._recent(Y)
+        ground = Ground(self.cost, targets, self._recent(X))
+        potential = (self._potential(Y, targets) - ground.shift) / ground.unit
+        potential -= np.median(potential)
+        weights, moved = np.full(len(targets), 1 / len(targets)), np.empty_like(points)
+        blur, local = self.epsilon_ / ground.unit, targets - ground.centres[1]
+        for block in ground.blocks(points):
+            core, _ = ground.core(points[block])
+            if self.regulariser == "chi2":
+                shares = _onto_simplex((potential - core[:, : len(targets)]) / (2 * blur * len(targets)))
+            else:
+                shares, _ = ground.assign(core, potential, weights, blur)
+            moved[block] = ground.centres[1] + shares @ local
+        return moved * np.sqrt(2) if self.cost == "cosine" else moved
+
+    def _points(self, rows: Rows) -> Array:
+        if empty := [
+            name for name, queue in zip("xy", self._intake.queues, strict=True) if not queue.used + queue.waiting
+        ]:
+            raise InputError(f"{empty[0]} is empty so far: both streams need rows first")
+        return embed(self.cost, read_points(rows, self._intake.layout)[0])
+
+    def _restore(self, state: object) -> None:
+        self._state = state
+        if self._intake.probe:
+            self._check_cost(*self._intake.probe)
+
+    @property
+    def _intake(self) -> Intake:
+        return self._state.intake
+
+    @property
+    @abstractmethod
+    def epsilon_(self) -> float:
+        """The ε in use; NaN until both streams have rows."""
+
+    @abstractmethod
+    def estimate(self) -> Estimate: ...
+
+    @abstractmethod
+    def _consume(self) -> None:
+        """Learn from the queues, and leave them within their limits."""
+
+    @abstractmethod
+    def _potential(self, side: int, points: Array) -> Array: ...
+
+    @abstractmethod
+    def _recent(self, side: int) -> Array:
+        """A sample of a stream's recent points."""
+
+
+def take_sound(intake: Intake, side: int, count: int) -> Array:
+    """The next rows of a queue, less any such as a lone 1e30."""
+    queue = intake.queues[side]
+    points = queue.take(count)
+    if (anchor := intake.anchors[side]) is None:
+        centre = median_row(points)
+        anchor = centre, float(np.median(np.abs(points - centre).max(axis=1)))
+        intake.anchors[side] = anchor if anchor[1] else None
+    sound = without_wild(points, *anchor)
+    if not len(sound):
+        # Not outliers, then: the stream has moved.
+        intake.anchors[side], sound = None, points
+    queue.used, queue.dropped = queue.used - len(points) + len(sound), queue.dropped + len(points) - len(sound)
+    return sound
+
+
+def _onto_simplex(values: Array) -> Array:
+    """(values − t)₊, with each row's t such that it sums to 1."""
+    ordered = -np.sort(-values, axis=1)
+    levels = (ordered.cumsum(axis=1) - 1) / np.arange(1, values.shape[1] + 1)
+    return np.maximum(values - levels.max(axis=1, keepdims=True), 0)

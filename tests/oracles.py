@@ -1,0 +1,71 @@
+"""Independent answers to transport problems."""
+
+import numpy as np
+import ot as pot
+from scipy import linalg, special, stats
+from scipy.spatial.distance import cdist
+
+
+class Gaussian:
+    def __init__(self, mean, covariance):
+        self.mean, self.covariance = np.asarray(mean, float), np.asarray(covariance, float)
+        self.root = np.real(linalg.sqrtm(self.covariance))
+
+    @classmethod
+    def drawn(cls, random, d, shift=0.5):
+        mixing = random.normal(size=(d, 2 * d)) / np.sqrt(2 * d)
+        return cls(random.normal(size=d) * shift, mixing @ mixing.T + 0.2 * np.eye(d))
+
+    def sample(self, random, n):
+        return self.mean + random.standard_normal((n, len(self.mean))) @ self.root
+
+    def mean_cost(self, other):
+        return np.square(self.mean - other.mean).sum() + self.covariance.trace() + other.covariance.trace()
+
+    def value(self, other, epsilon):
+        """Janati, Muzellec, Peyré and Cuturi (2020)."""
+        s = epsilon / 2
+        roots = np.sqrt(4 * np.linalg.eigvalsh(self.root @ other.covariance @ self.root) + s * s)
+        return self.mean_cost(other) - roots.sum() + len(roots) * s * (1 - np.log(2 * s)) + s * np.log(roots + s).sum()
+
+
+class Mixture:
+    def __init__(self, weights, means, deviations):
+        self.weights, self.means, self.deviations = map(np.array, (weights, means, deviations))
+
+    def sample(self, random, n):
+        part = random.choice(len(self.weights), n, p=self.weights)
+        return self.means[part] + self.deviations[part, None] * random.standard_normal((n, self.means.shape[1]))
+
+    def on_grid(self):
+        d = self.means.shape[1]
+        reach = 4.5 * self.deviations[:, None]
+        edges = zip((self.means - reach).min(axis=0), (self.means + reach).max(axis=0), strict=True)
+        grid = np.stack(np.meshgrid(*(np.linspace(*edge, 600 if d == 1 else 48) for edge in edges)), -1).reshape(-1, d)
+        parts = zip(self.weights, self.means, self.deviations, strict=True)
+        mass = sum(w * stats.norm.pdf(grid, m, s).prod(axis=1) for w, m, s in parts)
+        kept = mass > 1e-6 * mass.max()
+        return grid[kept], mass[kept] / mass[kept].sum()
+
+
+MIXTURES = {
+    1: (Mixture([0.5, 0.5], [[-1], [1]], [0.6, 0.8]), Mixture([0.3, 0.5, 0.2], [[-2], [0.5], [3]], [0.4, 0.7, 0.3])),
+    2: (
+        Mixture([0.5, 0.5], [[-2, 0], [2, 1]], [0.6, 0.8]),
+        Mixture([0.3, 0.45, 0.25], [[0, -2], [1, 3], [-3, 2]], [0.5, 0.7, 0.5]),
+    ),
+}
+
+
+def sinkhorn(costs, a, b, epsilon, method="sinkhorn"):
+    """POT's value, plan and potentials."""
+    plan, log = pot.sinkhorn(a, b, costs, epsilon, method, numItermax=200_000, stopThr=1e-9, log=True)
+    value = (plan * costs).sum() + epsilon * special.rel_entr(plan, np.outer(a, b)).sum()
+    logs = (log["log_u"], log["log_v"]) if "log_u" in log else (np.log(log["u"]), np.log(log["v"]))
+    return value, plan, epsilon * (logs[0] - np.log(a)), epsilon * (logs[1] - np.log(b))
+
+
+def on_grids(first, second, epsilon, cost="sqeuclidean"):
+    (x, a), (y, b) = first.on_grid(), second.on_grid()
+    costs = cost(x, y) if callable(cost) else cdist(x, y, cost)
+    return x, a, y, b, *sinkhorn(costs, a, b, epsilon)
