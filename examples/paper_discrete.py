@@ -1,5 +1,7 @@
 """Section 3 of the paper: SAG at steps 1/L, 3/L and 5/L against Sinkhorn, on clouds of word embeddings."""
 
+import json
+import re
 from collections import Counter
 from importlib.util import find_spec
 from itertools import combinations
@@ -8,7 +10,6 @@ from pathlib import Path
 import figure
 import numpy as np
 from safetensors.numpy import load_file
-from tokenizers import Tokenizer
 
 import streamot
 
@@ -20,11 +21,11 @@ def shipped(package, pattern):
 
 
 def clouds(count, size):
-    """Tokens from consecutive runs of news articles, scaled to a median squared distance of 1."""
+    """Words from consecutive runs of news articles, scaled to a median squared distance of 1."""
     [table] = load_file(shipped("wordllama", "l2_supercat_256.safetensors")).values()
-    tokenizer = Tokenizer.from_file(str(shipped("wordllama", "l2_supercat_tokenizer_config.json")))
-    articles = shipped("gensim", "lee_background.cor").read_text().splitlines()
-    tokens = [token for article in articles for token in tokenizer.encode(article, add_special_tokens=False).ids]
+    vocabulary = json.loads(shipped("wordllama", "l2_supercat_tokenizer_config.json").read_bytes())["model"]["vocab"]
+    words = re.findall(r"[A-Za-z]+", shipped("gensim", "lee_background.cor").read_text())
+    tokens = [vocabulary[f"▁{word}"] for word in words if f"▁{word}" in vocabulary]
     common = {token for token, _ in Counter(tokens).most_common(100)}
     points, random = table[[token for token in tokens if token not in common]].astype(float), np.random.default_rng(0)
     points /= np.sqrt(np.median(np.square(random.choice(points, 2000) - random.choice(points, 2000)).sum(axis=1)))

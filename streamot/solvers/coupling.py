@@ -15,7 +15,7 @@ from .dual import Dual, Objective, Outcome, Potentials, fit_dual, sinkhorn_poten
 from .ledger import Ledger
 from .moments import Moments
 
-#: Rows a side on which the potentials are first fitted, and after which they always get features.
+#: Rows a side on which the potentials are first fitted, and after which they get features unasked.
 _FIRST_FIT, _ALWAYS_RICH = 4096, 32_768
 
 
@@ -112,8 +112,8 @@ class Coupling:
         if len(self.due) >= min(8, min(self.age, plan.half_life) // (64 * plan.block)):
             self.settle(plan)
             if self.age >= 2 * self.fitted and self._gains_by_refitting(plan):
-                self._fit(plan, self._carried(plan), self.ledger.shows_error() or self.age >= _ALWAYS_RICH)
-            elif not self.duals[0].rich and self.age >= self.fitted + _FIRST_FIT and math.isfinite(plan.half_life):
+                self._fit(plan, self._carried(plan), self._wants_features(plan))
+            elif not self.duals[0].rich and self.age >= self.fitted + _FIRST_FIT and self._wants_features(plan):
                 self._fit(plan, [], rich=True)
 
     def settle(self, plan: Plan) -> None:
@@ -144,6 +144,11 @@ class Coupling:
             self._fit(plan, [], rich=True)
             self.ledger = Ledger()
             self._record(plan, pairs, self._evaluate(plan, pairs))
+
+    def _wants_features(self, plan: Plan) -> bool:
+        """Where ε is so small that the marginals are mostly noise, features would learn only that."""
+        overdue = self.age >= min(_ALWAYS_RICH, 4 * plan.half_life)
+        return self.ledger.shows_error() or (overdue and self.ledger.error_variance * self.ledger.rows < 1)
 
     def _gains_by_refitting(self, plan: Plan) -> bool:
         """Whether the sample is still growing, or the guide knows quadratic terms that no feature covers."""

@@ -11,7 +11,7 @@ from ..threads import side_by_side
 from .costs import Ground
 
 #: Costs beyond this many bytes are computed again in each pass.
-CACHE_BYTES = 320 * 2**20
+CACHE_BYTES = 256 * 2**20
 _MEMORY = 12
 
 
@@ -50,12 +50,12 @@ class SemiDual:
 
     def at(self, v: Array, epsilon: float) -> Point:
         """One pass over all the costs."""
-        v = v - np.einsum("j,j", self.weights, v)
+        v = v - _dot(self.weights, v)
         scores = self.ground.scores(v, self.weights, epsilon)
         parts = side_by_side(lambda i: self.block(i, scores, epsilon), range(len(self.blocks)), self._threaded)
         received = sum((part[0] for part in parts), np.zeros(len(v)))
         minima = np.concatenate([part[1] for part in parts])
-        value = float(np.einsum("i,i", self.masses, minima))
+        value = _dot(self.masses, minima)
         self.passes += 1
         return Point(v, value, minima, received, float(np.abs(received - self.weights).sum()))
 
@@ -65,34 +65,43 @@ class SemiDual:
 
 
 def sinkhorn(problem: SemiDual, point: Point, epsilon: float) -> Iterator[Point]:
-    """Sinkhorn in the log domain, extrapolated from its last steps (Anderson); one point for each pass.
+    """Sinkhorn in the log domain, accelerated by L-BFGS; one point for each pass.
 
-    An extrapolation that lowers the value is shortened, and at last replaced by the plain step,
-    which never does.
+    Sinkhorn's step serves as the first guess of the inverse Hessian. A step that lowers the value is
+    shortened, and at last replaced by the plain one, which never does.
     """
-    root = np.sqrt(problem.weights)
-    moves: list[Array] = []
-    turns: list[Array] = []
-    step, reach = problem.correction(point, epsilon), 1.0
+    past: list[tuple[Array, Array, float]] = []
+    reach = 1.0
     while True:
-        leap = np.zeros_like(step)
-        if moves:
-            changes = np.array(turns) * root
-            gram = np.einsum("ik,jk->ij", changes, changes)
-            gram += (1e-7 * gram.trace() + 1e-300) * np.eye(len(gram))
-            mix = np.linalg.solve(gram, np.einsum("ik,k->i", changes, step * root))
-            leap = -reach * np.einsum("i,ik->k", mix, np.array(moves) + turns)
-        trial = problem.at(point.v + step + leap, epsilon)
-        # The allowance is float32's rounding in the value.
-        if moves and not trial.value >= point.value - 3e-8 * (abs(point.value) + epsilon):
-            reach /= 4
-            if reach < 0.05:
-                moves, turns, reach = [], [], 0.25
+        direction = problem.weights - point.received
+        scale = epsilon / problem.weights
+        np.divide(problem.correction(point, epsilon), direction, scale, where=abs(direction) > 1e-6 * problem.weights)
+        shares = []
+        for move, turn, curvature in reversed(past):
+            shares.append(_dot(move, direction) / curvature)
+            direction -= shares[-1] * turn
+        direction *= scale * (np.clip(past[-1][2] / _dot(past[-1][1], scale * past[-1][1]), 1, 100) if past else 1)
+        for move, turn, curvature in past:
+            direction += (shares.pop() - _dot(turn, direction) / curvature) * move
+        trial = problem.at(point.v + reach * direction, epsilon)
+        if past and not _no_worse(trial, point, epsilon):
+            past, reach = (past, reach / 3) if reach > 0.1 else ([], 1.0)
         else:
-            following = problem.correction(trial, epsilon)
-            moves, turns = [*moves[-_MEMORY:], trial.v - point.v], [*turns[-_MEMORY:], following - step]
-            point, step, reach = trial, following, min(2 * reach, 1.0)
+            move, turn = trial.v - point.v, trial.received - point.received
+            if (curvature := _dot(move, turn)) > 0:
+                past = [*past[-_MEMORY:], (move, turn, curvature)]
+            point, reach = trial, min(3 * reach, 1.0)
         yield point
+
+
+def _no_worse(trial: Point, point: Point, epsilon: float) -> bool:
+    # The allowance is float32's rounding in the value.
+    return trial.value >= point.value - 3e-8 * (abs(point.value) + epsilon)
+
+
+def _dot(a: Array, b: Array) -> float:
+    """Without BLAS, whose threads would compete with ours."""
+    return float(np.einsum("i,i", a, b))
 
 
 def sag(
@@ -105,7 +114,7 @@ def sag(
     """
     weights, count = problem.weights, len(problem.blocks)
     shares = [problem.masses[block].sum() for block in problem.blocks]
-    step, v = fixed or 1.0, point.v.copy()
+    step, v = fixed or 1.5, point.v.copy()
     stored, total = np.zeros((count, len(v))), np.zeros(len(v))
     while True:
         for _ in range(1 if fixed else 5):
@@ -122,8 +131,8 @@ def sag(
             # This pass only measures, which the paper does not count.
             problem.passes -= 1
             point = trial
-        elif trial.value >= point.value - 3e-8 * (abs(point.value) + epsilon) and trial.error < 2 * point.error:
-            point, step = trial, min(1.3 * step, 8)
+        elif _no_worse(trial, point, epsilon):
+            point, step = trial, min(1.3 * step, 3)
         else:
             step, v = max(step / 2, 0.1), point.v + problem.correction(point, epsilon)
             stored[:], total[:] = 0, 0
