@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .pipeline.connect import read
     from .pipeline.loop import Summary, run
     from .pipeline.protocols import Sink, Source
+    from .report.page import write_report
     from .solvers.continuous import ContinuousOT
     from .solvers.discrete import Solution, solve_discrete
     from .solvers.estimate import Estimate
@@ -40,6 +41,7 @@ __all__ = [
     "run",
     "save",
     "solve_discrete",
+    "write_report",
 ]
 
 # Imported on first use, so that `streamot --help` does not wait for Numba and river.
@@ -60,6 +62,7 @@ _HOMES = {
     "run": "pipeline.loop",
     "save": "checkpoint",
     "solve_discrete": "solvers.discrete",
+    "write_report": "report.page",
 }
 
 

@@ -25,8 +25,10 @@ def files(tmp_path, random):
     )
 
 
-def test_demo(cli):
+def test_demo(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     drift, recovered = cli("demo").events
+    assert "<svg" in (tmp_path / "streamot-demo.html").read_text()
     assert drift["event"] == "drift" and 12_000 <= drift["row"] < 12_100
     assert recovered["event"] == "recovered" and 18_000 <= recovered["row"] < 18_500
 

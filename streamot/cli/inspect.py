@@ -13,6 +13,7 @@ from ..drift.monitor import DriftMonitor
 from ..errors import warn
 from ..model import USER_COST
 from ..pipeline.tasks import task_for
+from ..report.page import write_report
 from ..state import DamagedError
 from .display import Display
 
@@ -24,7 +25,10 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
                 display.event(_describe(read_checkpoint(path)))
             except DamagedError as error:
                 warn(f"skipped {error}")
-    display.event(_describe(read_checkpoint(options.checkpoint)))
+    checkpoint = read_checkpoint(options.checkpoint)
+    if options.report:
+        write_report(checkpoint.model(), options.report)
+    display.event(_describe(checkpoint))
     return 0
 
 

@@ -53,7 +53,8 @@ def build() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
 
-    command("demo", "watch a real table that changes at a known row; needs no network")
+    demo = command("demo", "watch a real table that changes at a known row; needs no network")
+    demo.add_argument("--report", metavar="FILE.html", default="streamot-demo.html", help="default: %(default)s")
     example = "example: streamot monitor today.csv --reference last-month.csv"
     _monitor(command("monitor", "watch a stream and report when and how it drifts", f"{_SOURCES}\n\n{example}"))
     example = "example: streamot compare canary.parquet stable.parquet --half-life 20000"
@@ -61,6 +62,7 @@ def build() -> argparse.ArgumentParser:
     inspect = command("inspect", "show what a checkpoint holds")
     inspect.add_argument("checkpoint", metavar="CHECKPOINT", help="a checkpoint file, or a folder of them")
     inspect.add_argument("--history", action="store_true", help="show every checkpoint that the folder keeps")
+    inspect.add_argument("--report", metavar="FILE.html", help="write a monitor's report")
     return parser
 
 
@@ -89,6 +91,7 @@ def _monitor(parser: argparse.ArgumentParser) -> None:
         help="keep the reference (default), or relearn it from the stream",
     )
     add("--warm-up", metavar="N", type=count, default=1000, help="rows in a learned reference (default: 1,000)")
+    add("--report", metavar="FILE.html", help="write a report at the end, and every minute until then")
     add("--fail-on-drift", action="store_true", help="exit with status 1 if there was any drift")
     add("--time-column", metavar="NAME", help="events carry this column's value")
     _choosing(parser)

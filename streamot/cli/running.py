@@ -1,16 +1,21 @@
 """What the commands that read streams share."""
 
+import os
+import time
 from argparse import Namespace
 from collections.abc import Mapping
 from threading import Event
 from typing import Any
 
+from ..errors import InputError
 from ..pipeline.connect import open_sink, read, source_options
 from ..pipeline.loop import Summary, run
 from ..pipeline.protocols import Source
 from ..pipeline.tasks import task_for
+from ..report.page import write_report
 from .display import Display
 
+_REPORT_SECONDS = 60
 _READING = ("follow", "encoding", "delimiter", "decimal", "header")
 
 
@@ -25,7 +30,17 @@ def stream(
     source: Any, model: Any, options: Namespace, display: Display, stop: Event, context: Mapping[str, Any]
 ) -> Summary:
     """Run to the end or to a stop, and show the summary."""
-    task = task_for(model, 1)
+    task, report, reported = task_for(model, 1), getattr(options, "report", None), time.monotonic()
+    if report and not os.access(os.path.dirname(report) or ".", os.W_OK):
+        raise InputError(f"cannot write {report}: its folder is missing or read-only")
+
+    def progress(summary: Summary) -> None:
+        nonlocal reported
+        display.progress(summary, task.status)
+        if report and time.monotonic() - reported > _REPORT_SECONDS:
+            write_report(model, report)
+            reported = time.monotonic()
+
     summary = run(
         source,
         model,
@@ -37,9 +52,13 @@ def stream(
         context=context,
         on_error=options.on_error,
         estimate_every=getattr(options, "every", 1),
-        progress=lambda summary: display.progress(summary, task.status),
+        progress=progress,
         stop=stop,
     )
+    if report:
+        display.doing("writing the report")
+        write_report(model, report)
+        display.note(f"wrote {report}")
     counts = {"rows": summary.rows, "skipped": summary.skipped} | ({} if task.every else {"drifts": summary.drifts})
     display.event({"event": "summary", **counts, "finished": summary.finished, **task.status()})
     return summary

@@ -55,8 +55,8 @@ def blame(baseline: Baseline, z: Array, excess: Array) -> list[Culprit]:
     own = evidence[best]
     # A product moves when either column does; it counts only where neither explains it alone.
     pairs = np.flatnonzero(second >= 0)
-    pairs = pairs[evidence[pairs] > 1.5 * np.maximum(own[owners[first[pairs]]], own[owners[second[pairs]]])]
-    pairs = pairs[evidence[pairs] > 0.5 * own.max()]
+    alone = np.maximum(own[owners[first[pairs]]], own[owners[second[pairs]]])
+    pairs = pairs[(evidence[pairs] > np.maximum(1.5 * alone, 0.5 * own.max())) & (alone < 12)]
     features = np.concatenate([best, pairs, pairs])
     columns = np.concatenate([np.arange(len(best)), owners[first[pairs]], owners[second[pairs]]])
     best = _strongest(features, columns, evidence, len(best))

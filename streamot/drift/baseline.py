@@ -14,7 +14,7 @@ from ..threads import one_blas_thread
 from .calibration import Calibration, calibrate
 from .columns import choose_columns
 from .diagnosis import diagnose
-from .distance import Ruler, fit_ruler
+from .distance import FEWEST_MEASURED, Ruler, fit_ruler
 from .encoding import Encoder, fit_encoder
 from .features import FeatureMap, fit_features
 
@@ -43,6 +43,11 @@ class Baseline:
     def optional(self) -> Array:
         """Whether each column had blanks, so that a record may leave it out."""
         return np.bincount(self.encoder.owners, self.ruler.blanks) > 0
+
+    def column_distances(self, rows: Array) -> Array:
+        """Each column's own distance from these rows to the reference."""
+        excess = self.ruler.excess(rows)[:-1] if len(rows) >= FEWEST_MEASURED else np.zeros(rows.shape[1])
+        return np.sqrt(np.bincount(self.encoder.owners, excess).clip(0))
 
 
 def fit_baseline(

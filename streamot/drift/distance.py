@@ -11,7 +11,9 @@ from ..state import saved
 
 #: Rows kept for the running distance, and for explaining an event.
 RECENT = 512
-_LENGTHS = np.array([8, 16, 32, 64, 128, 256, RECENT])
+#: Fewer rows than this say little about a distribution.
+FEWEST_MEASURED = 8
+_LENGTHS = np.array([FEWEST_MEASURED, 16, 32, 64, 128, 256, RECENT])
 _QUANTILES = 256
 
 
@@ -46,7 +48,7 @@ class Ruler:
         return self.costs(rows) - _at_length(self.bias, len(rows))
 
     def distance(self, rows: Array) -> float:
-        return float(np.sqrt(max(self.excess(rows).sum(), 0))) if len(rows) >= _LENGTHS[0] else 0.0
+        return float(np.sqrt(max(self.excess(rows).sum(), 0))) if len(rows) >= FEWEST_MEASURED else 0.0
 
     def is_beyond(self, rows: Array, distance: float) -> bool:
         """Whether the rows are farther than `distance` by more than noise explains."""

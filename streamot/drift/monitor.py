@@ -2,8 +2,8 @@
 
 import copy
 import secrets
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +20,7 @@ from ..values import match_names
 from .baseline import FEWEST_ROWS, Baseline, fit_baseline
 from .events import DriftEvent
 from .intake import Batch, RowReader, WarmUp
+from .journal import Journal
 from .reference import sample_reference
 from .watch import Watch
 
@@ -30,10 +31,11 @@ class MonitorState:
     """`given` is the fingerprint of the caller's reference. Without a `watch`, rows go to `warm_up`."""
 
     seed: int
-    given: str | None
-    baseline: Baseline | None
-    watch: Watch | None
-    warm_up: WarmUp
+    given: str | None = None
+    baseline: Baseline | None = None
+    watch: Watch | None = None
+    warm_up: WarmUp = field(default_factory=WarmUp)
+    journal: Journal = field(default_factory=Journal)
     rows: int = 0
     detected: bool = False
 
@@ -104,7 +106,7 @@ class DriftMonitor(Model, base.DriftDetector):
         self.reference, self.false_alarm_every, self.seed = reference, false_alarm_every, seed
         self.min_distance, self.after_drift, self.warm_up = min_distance, after_drift, warm_up
         self.columns, self.ignore, self.time_column = _listed(columns), _listed(ignore), time_column
-        self._adopt(MonitorState(secrets.randbits(63) if seed is None else int(seed), None, None, None, WarmUp()))
+        self._adopt(MonitorState(secrets.randbits(63) if seed is None else int(seed)))
         if reference is not None:
             sample, numbers = sample_reference(reference)
             try:
@@ -130,6 +132,15 @@ class DriftMonitor(Model, base.DriftDetector):
         self._flush()
         baseline, watch = self._state.baseline, self._state.watch
         return baseline.ruler.distance(watch.latest()) if baseline and watch else 0.0
+
+    @property
+    def column_distances(self) -> dict[Hashable, float]:
+        """As `distance`, for each monitored column by itself."""
+        self._flush()
+        baseline, watch = self._state.baseline, self._state.watch
+        if baseline is None or watch is None:
+            return {}
+        return dict(zip(baseline.encoder.labels, baseline.column_distances(watch.latest()).tolist(), strict=True))
 
     @property
     def n(self) -> int:
@@ -160,11 +171,10 @@ class DriftMonitor(Model, base.DriftDetector):
         state.detected = False
         if (self.n - reader.first) % TICK:
             return None
-        events = self._flush()
-        if not events:
+        if not (events := self._flush(row)):
             return None
         state.detected = events[0].kind == "drift"
-        return self._timed(events[0], Batch(as_batch(row, None), state.baseline), 0)
+        return events[0]
 
     def update_many(self, rows: Rows) -> list[DriftEvent]:
         """Take rows, and return the events that they raise."""
@@ -179,7 +189,7 @@ class DriftMonitor(Model, base.DriftDetector):
                 self._learn_reference(batch, done)
             else:
                 encoded, novel = batch.encode(state.baseline, done)
-                events += [self._timed(event, batch, event.row - start) for event in self._judge(encoded, novel)]
+                events += self._judge(encoded, novel, lambda row: batch.value(self.time_column, row - start))
         state.detected = any(event.kind == "drift" for event in events)
         return events
 
@@ -197,39 +207,45 @@ class DriftMonitor(Model, base.DriftDetector):
         if not new_params and state.baseline and state.baseline.fingerprint == state.given:
             clone = type(self)(**settings)
             clone.reference = self.reference
-            clone._adopt(
-                MonitorState(state.seed, state.given, state.baseline, Watch.start(state.baseline, 0), WarmUp())
-            )
+            clone._state = MonitorState(state.seed, state.given)
+            clone._install(state.baseline, quietly=True)
             return clone
         if state.given and self.reference is None and "reference" not in settings:
             raise InputError("this monitor was loaded without its reference; pass one in new_params")
         return type(self)(**self._get_params() | settings)
 
-    def _judge(self, rows: Array, novel: Mapping[int, str]) -> list[DriftEvent]:
+    def _judge(self, rows: Array, novel: Mapping[int, str], time_at: Callable[[int], Any]) -> list[DriftEvent]:
         """Judge encoded rows, up to a drift after which the reference is to be relearned."""
         state, events = self._state, []
-        baseline, watch = state.baseline, state.watch
+        baseline, watch, journal = state.baseline, state.watch, state.journal
         assert baseline is not None and watch is not None
         watch.novel.update(novel)
         while len(rows) and state.watch is not None:
-            taken, event = watch.advance(baseline, rows, self.min_distance)
+            taken, event = watch.advance(baseline, rows[: journal.due - state.rows], self.min_distance)
             state.rows, rows = state.rows + taken, rows[taken:]
             if event:
+                if self.time_column is not None:
+                    event = replace(event, time=time_at(event.row))
                 events.append(event)
-                if event.kind == "drift" and self.after_drift == "relearn":
-                    self.relearn()
+                journal.note(event, watch)
+            if state.rows == journal.due:
+                journal.measure(baseline, watch)
+            if event and event.kind == "drift" and self.after_drift == "relearn":
+                self.relearn()
         if watch.novel:
             watch.forget_labels(baseline)
         return events
 
-    def _flush(self) -> list[DriftEvent]:
+    def _flush(self, last: Row = None) -> list[DriftEvent]:
+        """Judge the rows that `update` holds. Only the `last`, which ends a tick, can raise an event."""
         if not self._held or self._reader is None:
             return []
         rows, self._held = self._reader.encode(self._held), []
-        return self._judge(rows, self._reader.take_novel())
-
-    def _timed(self, event: DriftEvent, batch: Batch, row: int) -> DriftEvent:
-        return event if self.time_column is None else replace(event, time=batch.value(self.time_column, row))
+        return self._judge(
+            rows,
+            self._reader.take_novel(),
+            lambda _: Batch(as_batch(last, None), self._state.baseline).value(self.time_column, 0),
+        )
 
     def _learn_reference(self, batch: Batch, done: int) -> None:
         state = self._state
@@ -263,11 +279,12 @@ class DriftMonitor(Model, base.DriftDetector):
             ignored.append(str(self.time_column))
         return fit_baseline(table, wanted, ignored, self.false_alarm_every, state.seed)
 
-    def _install(self, baseline: Baseline) -> None:
+    def _install(self, baseline: Baseline, quietly: bool = False) -> None:
         state = self._state
         state.baseline, state.watch, state.warm_up = baseline, Watch.start(baseline, state.rows), WarmUp()
+        state.journal.begin(state.watch)
         self._adopt(state)
-        for notice in baseline.notices:
+        for notice in [] if quietly else baseline.notices:
             warn(notice)
 
     def _adopt(self, state: MonitorState) -> None:

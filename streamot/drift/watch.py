@@ -11,14 +11,12 @@ from ..state import saved
 from .attribution import blame, rows_since_change, scores
 from .baseline import Baseline
 from .columns import MOST_LABELS
-from .distance import RECENT
+from .distance import FEWEST_MEASURED, RECENT
 from .events import DriftEvent
 from .wording import describe
 
 #: With `min_distance`, how often the distance is measured again, in rows.
 _RECHECK = 128
-#: Fewer rows than this say little about a distribution.
-_FEWEST = 8
 
 
 @saved
@@ -92,7 +90,7 @@ class Watch:
         z = scores(baseline, self.averages, further)
         recent = self.latest(int(self.counters[scan.SINCE]) * TICK + MEMORY if further else RECENT)
         since = rows_since_change(baseline, recent, self.averages, z, further)
-        rows = recent[-max(since, _FEWEST) :]
+        rows = recent[-max(since, FEWEST_MEASURED) :]
         if min_distance > 0 and not baseline.ruler.is_beyond(rows, min_distance):
             self.counters[scan.HOLD] = min(max(since // 4, 2 * TICK), _RECHECK) // TICK
             return None

@@ -81,33 +81,33 @@ def _numbers(feature: int, before: Array, after: Array) -> str:
     if width == 0:
         changed = after[after != low]
         if changed.size:
-            first, last = _figures(np.array([changed.min(), changed.max()]), np.abs(changed - low).max())
+            first, last = figures(np.array([changed.min(), changed.max()]), np.abs(changed - low).max())
             now = first if first == last else f"{first} to {last}"
             return f"was constant at {low:.7g}, now {now} in {percent(changed.size / after.size)} of rows"
     elif len(np.unique(before)) == 2 and (np.minimum(abs(after - low), abs(after - high)) < 1e-4 * width).all():
         name = round(high, 5 - int(np.log10(width)))
         return f"share of {name:g} {percent((before == high).mean())} → {percent((after > low + width / 2).mean())}"
     elif after.min() == after.max():
-        return f"stuck at {_figures(after[:1], width / 100)[0]}"
+        return f"stuck at {figures(after[:1], width / 100)[0]}"
     old, new = np.percentile(before, _PERCENTILES), np.percentile(after, _PERCENTILES)
     moves, spans = np.abs(new - old), np.array([old[-2] - old[1], new[-2] - new[1]])
     outside = (after < low - 0.05 * width) | (after > high + 0.05 * width)
     if moves[3] >= 0.45 * moves[1:-1].max() > 0 and (feature in (kind.MEAN, kind.LEVEL) or moves[3] > spans[0] / 3):
-        return "median {} → {}".format(*_figures(np.array([old[3], new[3]]), moves[3]))
+        return "median {} → {}".format(*figures(np.array([old[3], new[3]]), moves[3]))
     if feature == kind.TAIL and outside.any():
-        edges = _figures(np.array([low, high]), width / 10)
+        edges = figures(np.array([low, high]), width / 10)
         return f"{percent(outside.mean())} of values outside the usual {edges[0]} to {edges[1]}"
     if max(spans) > 1.2 * min(spans):
-        edges = _figures(np.array([old[1], old[-2], new[1], new[-2]]), np.ptp(spans))
+        edges = figures(np.array([old[1], old[-2], new[1], new[-2]]), np.ptp(spans))
         return f"{'wider' if spans[1] > spans[0] else 'narrower'}, middle 80% " + "{} to {} → {} to {}".format(*edges)
     if not moves.any():
         return "the order of its values changed"
     most = int((moves * np.sqrt(_PERCENTILES * (100 - _PERCENTILES))).argmax())
     name = "median" if _PERCENTILES[most] == 50 else f"{_PERCENTILES[most]}th percentile"
-    return name + " {} → {}".format(*_figures(np.array([old[most], new[most]]), moves[most]))
+    return name + " {} → {}".format(*figures(np.array([old[most], new[most]]), moves[most]))
 
 
-def _figures(values: Array, change: float) -> list[str]:
+def figures(values: Array, change: float) -> list[str]:
     """Numbers with enough digits to show a change of this size."""
     decimals = 1 - int(np.floor(np.log10(change))) if change > 0 else 6
     return [f"{round(float(value), max(decimals, 0) if abs(value) < 1e9 else decimals) + 0.0:.12g}" for value in values]

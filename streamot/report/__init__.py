@@ -1,0 +1,1 @@
+"""A monitor's report as one HTML page."""

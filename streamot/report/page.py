@@ -1,0 +1,140 @@
+"""The report's text and layout."""
+
+from collections.abc import Hashable
+from html import escape
+from pathlib import Path
+
+import numpy as np
+
+from ..checkpoint import Location, write_atomically
+from ..drift.baseline import Baseline
+from ..drift.columns import CATEGORY, VECTOR
+from ..drift.distance import FEWEST_MEASURED
+from ..drift.events import DriftEvent
+from ..drift.journal import Journal, Stretch
+from ..drift.monitor import DriftMonitor
+from ..drift.wording import figures, label_shares, percent
+from ..errors import InputError
+
+#: Columns that get a figure, and a line in the table of the rest.
+_MOST_FIGURES, _MOST_LINES = 60, 1000
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1d2430; max-width: 1040px; margin: 24px auto; padding: 0 16px }
+h1 { font-size: 24px; margin: 0 } h2 { font-size: 17px; margin: 22px 0 6px } h3 { font-size: 15px; margin: 0 }
+p { margin: 4px 0 } .quiet { color: #5b6575 } .drift { color: #c2410c } .recovered, .steady { color: #237534 }
+svg { width: 100%; height: auto } table { border-collapse: collapse; width: 100% }
+th, td { text-align: left; vertical-align: top; padding: 4px 14px 4px 0; border-bottom: 1px solid #e3e7ed }
+th { color: #5b6575; font-weight: 500 } td:last-child, h3, li { overflow-wrap: anywhere }
+.cards { display: grid; grid-template-columns: repeat(auto-fill, minmax(290px, 1fr)); gap: 12px; margin-top: 8px }
+.card { border: 1px solid #e3e7ed; border-radius: 8px; padding: 10px 12px } .card p { font-size: 13px }
+.notice { background: #fff6e0; border-radius: 6px; padding: 6px 10px }
+"""
+
+
+def write_report(monitor: DriftMonitor, path: Location) -> None:
+    """Write one self-contained HTML page on what a monitor has seen. A loaded one serves as well."""
+    if not isinstance(monitor, DriftMonitor):
+        raise InputError(f"only a DriftMonitor has a report, not a {type(monitor).__name__}")
+    # Matplotlib takes a second to import.
+    from . import plots
+
+    state = monitor._snapshot()
+    baseline, watch, journal = state.baseline, state.watch, state.journal
+    verdict = "In drift" if monitor.in_drift else "No drift now" if watch else "Learning its reference"
+    parts = [
+        f'<h1>Drift report: <span class="{"drift" if monitor.in_drift else "steady"}">{verdict}</span></h1>',
+        f'<p class="quiet">{monitor.n:,} rows, {journal.drifts:,} drift event{"s" * (journal.drifts != 1)}. '
+        f"Calibrated for one false alarm in {monitor.false_alarm_every:,.0f} rows.</p>",
+        *(f'<p class="notice">{escape(notice)}</p>' for notice in monitor.notices),
+    ]
+    if baseline:
+        points = [*journal.points, (monitor.n - 1, monitor.distance)] if watch else journal.points or [(0, 0.0)]
+        parts += [
+            "<h2>Distance from the reference</h2>",
+            plots.timeline(points, journal.events, monitor.n, monitor.in_drift),
+        ]
+        parts.append(_events(journal))
+        if stretch := journal.worst or (watch and Stretch(watch.end, 0.0, watch.latest(), watch.novel)):
+            parts.append(_columns(baseline, stretch, journal))
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>Drift report</title>'
+    page = f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head><body>\n' + "\n".join(parts)
+    write_atomically(Path(path), f"{page}\n</body></html>\n".encode(errors="replace"))
+
+
+def _table(header: list[str], rows: list[list[str]]) -> str:
+    lines = [
+        "".join(f"<{tag}>{cell}</{tag}>" for cell in row)
+        for tag, part in (("th", [header]), ("td", rows))
+        for row in part
+    ]
+    return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
+
+
+def _events(journal: Journal) -> str:
+    def line(event: DriftEvent) -> list[str]:
+        when = f"{event.row:,}" + ("" if event.time is None else f"<br>{escape(str(event.time))}")
+        changes = [*map(escape, event.changes[:5]), *[f"and {len(event.changes) - 5} more"] * (len(event.changes) > 5)]
+        kind = f'<b class="{escape(event.kind)}">{escape(event.kind)}</b>'
+        return [kind, when, f"{event.onset:,}", f"{event.distance:g}", "<br>".join(changes)]
+
+    if not journal.events:
+        return ""
+    cut = sum(event.kind == "drift" for event in journal.events) < journal.drifts
+    title = f"The last {len(journal.events)} events" if cut else "Events"
+    return f"<h2>{title}</h2>" + _table(
+        ["Event", "Row", "Onset", "Distance", "What moved"], [*map(line, journal.events)]
+    )
+
+
+def _columns(baseline: Baseline, stretch: Stretch, journal: Journal) -> str:
+    if len(stretch.rows) < FEWEST_MEASURED:
+        return ""
+    labels, distances = baseline.encoder.labels, baseline.column_distances(stretch.rows)
+    # A change of correlation moves no column by itself, so the columns that the alarm named go first.
+    named = next((e.columns for e in reversed(journal.events) if e.kind == "drift" and e.row < stretch.end), [])
+    order = sorted(
+        range(len(labels)), key=lambda i: -distances[i] - 0.3 * (journal.worst is not None and labels[i] in named)
+    )
+    cards, lines = [], []
+    for rank, index in enumerate(order[:_MOST_LINES], 1):
+        words, figure = _compare(baseline, index, stretch, drawn=rank <= _MOST_FIGURES)
+        name, distance = escape(_name(labels[index])), f"{distances[index]:.2f}"
+        if figure:
+            facts = f'<p class="quiet">distance {distance}; {escape(words)}</p>'
+            cards.append(f'<div class="card"><h3>{rank}. {name}</h3>{facts}{figure}</div>')
+        else:
+            lines.append([str(rank), name, distance, escape(words)])
+    rows = f"rows {stretch.end - len(stretch.rows):,} to {stretch.end - 1:,}"
+    where = "where the drift was largest" if journal.worst else "the latest"
+    return (
+        f'<h2>Columns, most moved first</h2><p class="quiet">Grey: before, in the reference. <span class="drift">'
+        f'Orange</span>: after, in {rows}, {where}.</p><div class="cards">{"".join(cards)}</div>'
+        + (_table(["Rank", "Column", "Distance", "Before and after"], lines) if lines else "")
+        + (f"<p>{len(order) - _MOST_LINES:,} more columns moved less.</p>" if len(order) > _MOST_LINES else "")
+    )
+
+
+def _name(label: Hashable) -> str:
+    return label if isinstance(label, str) else f"column {label}"
+
+
+def _compare(baseline: Baseline, index: int, stretch: Stretch, drawn: bool) -> tuple[str, str]:
+    """One column before and after, in words and, if `drawn`, as a figure."""
+    from . import plots
+
+    encoder, ruler = baseline.encoder, baseline.ruler
+    column, channels = encoder.columns[index], np.flatnonzero(encoder.owners == index)
+    channel = channels[ruler.excess(stretch.rows)[channels].argmax() if column.kind == VECTOR else 0]
+    values = stretch.rows[:, channel].astype(float)
+    before, after, blanks = ruler.quantiles[channel].astype(float), values[~np.isnan(values)], np.isnan(values).mean()
+    words = [f"blanks {percent(ruler.blanks[channel])} → {percent(blanks)}"] if ruler.blanks[channel] or blanks else []
+    if column.kind == CATEGORY:
+        old, new = (label_shares(column.labels or [], codes, stretch.novel) for codes in (before, after))
+        return ", ".join([f"{len(old)} → {len(new)} values", *words]), plots.bars(old, new) if drawn else ""
+    before, after = (encoder.centre[channel] + encoder.scale[channel] * sample for sample in (before, after))
+    if after.size:
+        medians = figures(np.array([np.median(before), np.median(after)]), encoder.scale[channel] / 3)
+        words.insert(0, "median {} → {}".format(*medians))
+    if column.kind == VECTOR:
+        words.insert(0, f"dimension {channel - channels[0]} moved most")
+    return ", ".join(words), plots.histograms(before, after) if drawn else ""
