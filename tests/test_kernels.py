@@ -84,7 +84,7 @@ def test_features(random, width):
         kind.SHAPE: special.eval_legendre(4, r),
         kind.TAIL: np.clip(np.abs(e) - table[features.TAIL], 0, 1),
         kind.BLANK: np.isnan(rows),
-        kind.LEVEL: np.clip(u, -3, 3),
+        kind.LEVEL: np.clip(u, -table[features.LEVEL_CAP], table[features.LEVEL_CAP]),
         kind.PAIR: paired[:, a] * paired[:, b],
         kind.CELL: special.softmax(scores * np.log(2), axis=1),
         kind.ALL_SPREAD: np.minimum(e**2, 6).mean(axis=1, keepdims=True),

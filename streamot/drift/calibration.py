@@ -11,6 +11,7 @@ from ..kernels.jit import Array
 from ..state import saved
 from . import features as kind
 from .dependence import shared_movement, variance_ratios
+from .dynamics import memory
 from .features import FeatureMap
 
 #: Real streams depend on their past in ways that a finite reference cannot show, so aim a little high.
@@ -32,7 +33,7 @@ def calibrate(
     feature_map: FeatureMap, features: Array, support: Array, every: float, random: np.random.Generator
 ) -> Calibration:
     """Find thresholds on resampled rows, which are independent; then widen each scale for real rows."""
-    kinds, owners, _ = feature_map.legend
+    kinds = feature_map.legend[0]
     centre = features.mean(axis=0, dtype=float)
     centred = features - centre.astype(np.float32)
     moments = _Moments(centred, centre, kinds, support)
@@ -43,14 +44,26 @@ def calibrate(
     scales = moments.scales(independent, 0 * centre, z)
     limits = _simulate_limits(features, scales, feature_map.bounds, every * _MARGIN, z, random)
 
+    widening = _widening(feature_map, centred, z)
+    for group in range(scan.SUMS):
+        members = centred[:, feature_map.bounds[group] : feature_map.bounds[group + 1]]
+        excess = shared_movement(members, random)
+        limits[:, :, groups.GROUPS + group] += excess * np.array([[0.55 * z * z], [4.0]])
+    return Calibration(moments.scales(widening, widening[-1] / support, z), limits)
+
+
+def _widening(feature_map: FeatureMap, centred: Array, z: float) -> Array:
+    """For each window and feature: the variance of its average, over that on independent rows."""
+    kinds, owners, _ = feature_map.legend
     ratios = variance_ratios(centred, kinds, z)
     octaves = np.log2(scan.SPANS)[:, None] + np.arange(3)
     below, part = octaves.astype(int), (octaves % 1)[..., None]
     widening = ((1 - part) * ratios[below] + part * ratios[below + 1]).mean(axis=1)
+    measured = np.log(widening[:2].max(axis=0)).clip(0, 1)
     # An error in a slow column's coefficients shows only on new rows, as a drifting mean.
     lags = feature_map.lags
-    memory = np.minimum(2 / np.maximum(1 - lags.sum(axis=0), 1e-3), scan.SPANS[:, None])
-    doubt = np.where(lags.any(axis=0), (memory + np.count_nonzero(lags, axis=0)) / len(features), 0)
+    felt = np.minimum(memory(lags), scan.SPANS[:, None])
+    doubt = np.where(lags.any(axis=0), (felt + np.count_nonzero(lags, axis=0)) / len(centred), 0)
     linear = np.isin(kinds, [kind.MEAN, kind.SKEW])
     widening[:, linear] *= 1 + np.minimum(z * z * doubt, 2)[:, owners[linear]]
     widening[:, kinds == kind.LEVEL] *= 1.5
@@ -59,12 +72,13 @@ def calibrate(
     widening[:, rare] = np.maximum(widening[:, rare], 1)
     spread = np.flatnonzero(kinds == kind.SPREAD)
     widening[:, kinds == kind.TAIL] = np.maximum(widening[:, kinds == kind.TAIL], widening[:, spread])
-
-    for group in range(scan.SUMS):
-        members = centred[:, feature_map.bounds[group] : feature_map.bounds[group + 1]]
-        excess = shared_movement(members, random)
-        limits[:, :, groups.GROUPS + group] += excess * np.array([[0.8 * z * z], [6.0]])
-    return Calibration(moments.scales(widening, widening[-1] / support, z), limits)
+    # Correlations do not show all dependence, and what they miss weighs more the farther out the
+    # threshold is. The less a column looks like plain AR(1), the more of that there tends to be.
+    orders = np.count_nonzero(lags, axis=0)
+    intricacy = np.select([(orders > 1) | (measured[kinds == kind.MEAN] > 0.3), orders == 1], [1.0, 0.3])
+    intricacy = np.where((owners >= 0) & (kinds != kind.PAIR), intricacy[owners], np.sqrt(np.square(intricacy).mean()))
+    caution = max(z * z - 13, 0) / 12 * np.array([[1.5], [1.0], [0.7], [0.5]])
+    return widening * (1 + caution * (0.22 * intricacy + 0.35 * measured + 0.1 * (kinds == kind.CELL)))
 
 
 class _Moments:
@@ -81,6 +95,9 @@ class _Moments:
         pooled = kinds >= kind.ALL_SPREAD
         room[:, pooled] = np.minimum(room[:, pooled], 4 * np.sqrt(variance[pooled]) + 0.05)
         self.variance = variance + 1.5 * room**2 / support + 1e-8
+        # Over many columns the pooled spread is so steady that a trace of overfitting would shift it.
+        self.variance[:, kinds == kind.ALL_SPREAD] += 0.03 * (np.count_nonzero(kinds == kind.SPREAD) > 16)
+        self.overfit = np.where(kinds == kind.ALL_SPREAD, np.square(10 / support), 0)
         self.third = np.array([third, -third]) + 1.5 * room**3 / support
         self.doubt = np.minimum((fourth / np.square(variance + 1e-12) - 1).clip(0) / support, 0.02)
         self.centre, self.used = centre, kinds != kind.UNUSED
@@ -90,7 +107,9 @@ class _Moments:
         rate = scan.RATES[:, None].astype(float)
         variance = self.variance[:, None] * (widening * rate / (2 - rate) / groups.TICK + reference_error)
         if reference_error.any():
-            variance *= 1 + z * z * self.doubt / 4
+            variance = variance * (1 + z * z * self.doubt / 4) + self.overfit
+            # A skewed feature whose mean came out too low had its variance come out too low as well.
+            variance *= 1 + (self.third / self.variance**1.5).clip(0, 10)[:, None] * np.sqrt(reference_error) / 2
         # Dependent rows act as fewer, larger ones, in runs of uneven length.
         clumps = np.where(widening > 1, widening * (1.5 * widening - 0.5), widening)
         third = self.third[:, None] * clumps * rate**3 / (1 - (1 - rate) ** 3) / groups.TICK**2

@@ -5,6 +5,7 @@ import numpy as np
 from ..kernels import features as kernel
 from ..kernels.jit import Array
 from .columns import listing
+from .dynamics import memory
 from .encoding import Encoder
 from .features import FeatureMap
 
@@ -24,8 +25,7 @@ def diagnose(rows: Array, encoder: Encoder, feature_map: FeatureMap) -> list[str
     stepped = _has_step(levels) | _has_step(np.abs(levels - levels.mean(axis=0)))
     # A column whose quarters agree has been seen often enough, even if it cycles slowly.
     quarters = levels[: n // 4 * 4].reshape(4, n // 4, -1).mean(axis=1).var(axis=0, ddof=1)
-    memory = 2 / np.maximum(1 - feature_map.lags.sum(axis=0), 1e-9)
-    slow = (memory * _ADVISED_STRETCHES > n) & (quarters > 0.1 * levels.var(axis=0))
+    slow = (memory(feature_map.lags) * _ADVISED_STRETCHES > n) & (quarters > 0.1 * levels.var(axis=0))
 
     def names(channels: Array) -> str:
         return listing([encoder.labels[owner] for owner in np.unique(encoder.owners[channels])])

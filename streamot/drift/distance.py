@@ -22,13 +22,15 @@ _QUANTILES = 256
 class Ruler:
     """Measures W₂ as the columns' exact 1-D costs plus the Gaussian (Bures) cost of their correlations.
 
-    `quantiles` has a row per channel. `root` is the square root of the correlation matrix, empty
+    `quantiles` has a row per channel, and `steps` holds their mean change from row to row.
+    `root` is the square root of the correlation matrix, empty
     for wide data. `bias` and `noise` are the mean of each part, and the deviation of their sum, on
     stretches of the reference itself of several lengths.
     """
 
     quantiles: Array
     blanks: Array
+    steps: Array
     discrete: Array
     root: Array
     bias: Array
@@ -63,6 +65,11 @@ def _at_length(table: Array, length: int) -> Array:
     return table[below] ** (1 - part) * table[below + 1] ** part
 
 
+def mean_steps(rows: Array) -> Array:
+    steps = np.minimum(np.abs(np.diff(rows, axis=0)), 1e3)
+    return np.nansum(steps, axis=0, dtype=float) / np.maximum(np.count_nonzero(~np.isnan(steps), axis=0), 1)
+
+
 def fit_ruler(rows: Array, categorical: Array) -> Ruler:
     ordered = np.sort(rows.T, axis=1)
     present = np.count_nonzero(~np.isnan(ordered), axis=1)
@@ -74,7 +81,7 @@ def fit_ruler(rows: Array, categorical: Array) -> Ruler:
     if 1 < rows.shape[1] <= MOST_PAIRED:
         variances, axes = np.linalg.eigh(kernel.correlations(rows, discrete))
         root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
-    ruler = Ruler(quantiles, 1 - present / len(rows), discrete, root, np.empty(0), np.empty(0))
+    ruler = Ruler(quantiles, 1 - present / len(rows), mean_steps(rows), discrete, root, np.empty(0), np.empty(0))
 
     bias, noise = [], []
     for wanted in _LENGTHS:

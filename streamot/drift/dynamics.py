@@ -31,6 +31,11 @@ def fit_autoregressions(levels: Array) -> Array:
     return best[:, : used[-1] + 1 if used.size else 0].T
 
 
+def memory(lags: Array) -> Array:
+    """About how many rows of each channel are worth one independent row."""
+    return 2 / np.maximum(1 - lags.sum(axis=0), 1e-6)
+
+
 def fill_blanks(levels: Array, blank: Array) -> Array:
     """Levels with each blank replaced by the last value before it, where that is the better guess."""
     filled = np.where(blank, 0, levels)

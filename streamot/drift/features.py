@@ -1,6 +1,6 @@
 """Fitting the features that the monitor watches, and knowing what each one is about."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ from ..kernels import features as kernel
 from ..kernels.jit import Array
 from ..kernels.simd import padded
 from ..state import saved
-from .dynamics import fill_blanks, fit_autoregressions
+from .dynamics import fill_blanks, fit_autoregressions, memory
 from .encoding import Encoder
 from .geometry import fit_geometry
 from .marginals import fit_map
@@ -85,7 +85,10 @@ def fit_features(rows: Array, encoder: Encoder, random: np.random.Generator) -> 
     bounds = np.cumsum([0, *(padded(size) for size in sizes)], dtype=np.int64)
     feature_map = FeatureMap(count, channels, ranges, projection, cells, bounds)
 
-    features = feature_map(rows)
+    # Predictions err a little more on new rows than on those they were fitted to (Akaike's correction).
+    terms, honest = np.count_nonzero(channels[kernel.LAGS :], axis=0) / len(rows), channels.copy()
+    honest[kernel.GAIN] *= np.sqrt((1 + terms) / (1 - terms))
+    features = replace(feature_map, channels=honest)(rows)
     kinds, owners, _ = feature_map.legend
     features[:, kinds == UNUSED] = 0
     joint = np.flatnonzero((owners < 0) & np.isin(kinds, [PAIR, CELL, COST]))
@@ -119,13 +122,17 @@ def _fit_channels(rows: Array, categorical: Array) -> Array:
     table = np.vstack([table, np.zeros((len(lags), table.shape[1]), np.float32)])
     table[kernel.LAGS :, :count] = lags
     table[kernel.START, :count] -= mean
+    # A very slow column can creep far away in steps that all look normal; only its level shows that.
+    table[kernel.LEVEL_CAP, :count] = np.where(memory(lags) > 100, 15, 3)
     table[kernel.GAIN, :count], table[kernel.JUMP, :count] = 1, 1e6
 
     sizes = np.abs(kernel.innovations(rows, table)[1][len(lags) :])
     typical = 1.25 * sizes.sum(axis=0, dtype=float) / np.maximum((~blank).sum(axis=0), 1)
     gain = 1 / np.where(typical > 1e-5, typical, 1)
     table[kernel.GAIN, :count] = gain
-    table[kernel.JUMP, :count] = np.maximum(1.5 * sizes.max(axis=0), 6 / gain)
+    # Noise that has leapt far before will leap farther.
+    largest = gain * sizes.max(axis=0)
+    table[kernel.JUMP, :count] = np.maximum(1.5 * largest * np.clip(largest / 4, 1, 5), 6) / gain
     table[kernel.TAIL, :count] = np.maximum(gain * np.quantile(sizes, 0.999, axis=0), 3.3)
     return table
 

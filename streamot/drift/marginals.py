@@ -8,6 +8,8 @@ from ..kernels.jit import Array
 
 #: How far the maps reach, in standard deviations of their output.
 _REACH = 6.0
+#: A width b at which asinh is a straight line.
+_STRAIGHT = 1e3
 
 
 def fit_map(values: Array, predictable: bool) -> tuple[Array, Array]:
@@ -56,7 +58,7 @@ def _to_even_noise(values: Array, ordered: Array) -> tuple[Array, Array]:
         sizes = np.sqrt(np.abs(errors - np.median(errors)))
         return _correlation(sizes, position) ** 2 + _correlation(sizes, np.abs(position)) ** 2
 
-    best = (middle, 1e3)
+    best = (middle, _STRAIGHT)
     if (plain := unevenness(best)) * len(values) > 12:
         forms = [(middle, width) for width in (2, 1, 0.5, 0.25, 0.1)]
         for edge in (low, high):
@@ -71,6 +73,10 @@ def _to_even_noise(values: Array, ordered: Array) -> tuple[Array, Array]:
     # Finer pieces where the data is, and room beyond it for a slow column's unseen excursions.
     reach = max(_REACH, 2 * np.abs(mapped - mean).max() / deviation)
     images = np.sinh(np.linspace(-1, 1, PIECES + 1) * np.arcsinh(reach / 2)) * 2
+    if best[1] == _STRAIGHT:
+        # A straight line can go on far enough for the rare leaps of heavy-tailed noise.
+        images = np.array([-20, -1, 1, 20]) * reach
+        return middle + _STRAIGHT * (mean + deviation * images), images
     return best[0] + best[1] * np.sinh(np.clip(mean + deviation * images, -40, 40)), images
 
 

@@ -36,6 +36,8 @@ class Watch:
     waiting: Array
     novel: dict[int, str] = field(default_factory=dict)
     blamed: list[int] = field(default_factory=list)
+    #: The stream's row before which no new change can have begun.
+    settled: int = 0
 
     @classmethod
     def start(cls, baseline: Baseline, first: int) -> "Watch":
@@ -78,7 +80,7 @@ class Watch:
         if outcome == scan.NOTHING:
             return taken - carried, None
         if outcome == scan.RECOVERED:
-            return taken - carried, self._recover(baseline)
+            return taken - carried, self._recover(baseline, min_distance)
         return taken - carried, self._alarm(baseline, outcome == scan.FURTHER_DRIFT, min_distance)
 
     def forget_labels(self, baseline: Baseline) -> None:
@@ -88,7 +90,7 @@ class Watch:
 
     def _alarm(self, baseline: Baseline, further: bool, min_distance: float) -> DriftEvent | None:
         z = scores(baseline, self.averages, further)
-        recent = self.latest(int(self.counters[scan.SINCE]) * TICK + MEMORY if further else RECENT)
+        recent = self.latest(max(self.end - self.settled, FEWEST_MEASURED) + len(baseline.features.lags))
         since = rows_since_change(baseline, recent, self.averages, z, further)
         rows = recent[-max(since, FEWEST_MEASURED) :]
         if min_distance > 0 and not baseline.ruler.is_beyond(rows, min_distance):
@@ -101,7 +103,7 @@ class Watch:
         named = np.append(np.isin(baseline.encoder.owners, columns), False)
         cost = max(excess.sum(), excess[named].sum(), 0.25 * baseline.ruler.costs(rows)[named].sum())
         self.counters[scan.DRIFTING :] = 0
-        self.counters[scan.DRIFTING] = 1
+        self.counters[scan.DRIFTING], self.settled = 1, self.end
         self.blamed += [column for column in columns if column not in self.blamed]
         return DriftEvent(
             "drift",
@@ -112,11 +114,16 @@ class Watch:
             [describe(baseline, culprit, recent[-max(since, 3) :], self.novel) for culprit in culprits],
         )
 
-    def _recover(self, baseline: Baseline) -> DriftEvent:
+    def _recover(self, baseline: Baseline, min_distance: float) -> DriftEvent | None:
         runs = self.counters[scan.CALM_RUN : scan.WOULD_ALARM]
         telling = self.counters[scan.WOULD_ALARM :] > 0
         ticks = runs[telling].max() if runs[telling].any() else runs.min() or self.counters[scan.SINCE]
         calm = int(min(ticks * TICK, RECENT))
+        # Slow columns can come to rest far from the reference, taking normal steps.
+        if baseline.ruler.is_beyond(self.latest(calm), max(min_distance, 1.0)):
+            self.counters[scan.CALM_RUN :] = 0
+            return None
+        self.settled = self.end - calm
         columns, self.blamed = [baseline.encoder.labels[column] for column in self.blamed], []
         self.counters[scan.DRIFTING :] = 0
         distance = _rounded(baseline.ruler.distance(self.latest(calm)))

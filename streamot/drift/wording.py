@@ -10,6 +10,7 @@ from . import features as kind
 from .attribution import Culprit
 from .baseline import Baseline
 from .columns import CATEGORY, MOST_LABELS, VECTOR
+from .distance import mean_steps
 
 _PERCENTILES = np.array([5, 10, 25, 50, 75, 90, 95])
 
@@ -34,7 +35,11 @@ def describe(baseline: Baseline, culprit: Culprit, rows: Array, novel: Mapping[i
         text = _labels(column.labels or [], ruler.quantiles[channel], present, novel)
     else:
         centre, scale = encoder.centre[channel], encoder.scale[channel]
-        text = _numbers(feature, centre + scale * ruler.quantiles[channel].astype(float), centre + scale * present)
+        before, after = centre + scale * ruler.quantiles[channel].astype(float), centre + scale * present
+        if _is_slow(baseline, channel) and np.ptp(after):
+            text = _slow(feature, before, after, scale * np.array([ruler.steps[channel], mean_steps(rows)[channel]]))
+        else:
+            text = _numbers(feature, before, after)
     return f"{label if isinstance(label, str) else f'column {label}'}: {text}"
 
 
@@ -44,7 +49,7 @@ def percent(share: float) -> str:
 
 def _pair(baseline: Baseline, rows: Array, channel: int, other: int) -> str:
     ruler, name = baseline.ruler, baseline.encoder.labels[baseline.encoder.owners[other]]
-    if ruler.discrete[channel] or ruler.discrete[other]:
+    if any(ruler.discrete[each] or _is_slow(baseline, each) for each in (channel, other)):
         return f"its relation to {name!r} changed"
     after = correlations(np.ascontiguousarray(rows), ruler.discrete)[channel, other]
     return f"correlation with {name!r} {ruler.root[channel] @ ruler.root[other]:.2f} → {after:.2f}"
@@ -72,6 +77,21 @@ def _labels(labels: list[str], before: Array, after: Array, novel: Mapping[int, 
             return f"{len(unseen)} new values such as {name[:60]!r}, {percent(sum(unseen.values()))}"
         return f"new value {name[:60]!r}, {percent(unseen[name])}"
     return f"{most[:60]!r} {percent(old.get(most, 0))} → {percent(new.get(most, 0))}"
+
+
+def _is_slow(baseline: Baseline, channel: int) -> bool:
+    """Whether a few rows of a channel cover so little of its range that their spread means nothing."""
+    return bool(0 < baseline.ruler.steps[channel] < 0.6 and len(np.unique(baseline.ruler.quantiles[channel])) > 5)
+
+
+def _slow(feature: int, before: Array, after: Array, steps: Array) -> str:
+    medians = np.array([np.median(before), np.median(after)])
+    far = np.ptp(medians) > 2 * before.std()
+    if feature not in (kind.MEAN, kind.LEVEL) and not far and steps.max() > 1.3 * steps.min():
+        return "mean step from row to row {} → {}".format(*figures(steps, steps.min() or steps.max()))
+    if not far and abs(after[-1] - after[0]) > np.ptp(medians):
+        return "went from {} to {}".format(*figures(after[[0, -1]], abs(after[-1] - after[0])))
+    return "median {} → {}".format(*figures(medians, np.ptp(medians)))
 
 
 def _numbers(feature: int, before: Array, after: Array) -> str:

@@ -38,12 +38,12 @@ CELLS = 32
 
 #: Rows of `channels`, which has one padded column per channel.
 KNOTS, SLOPES = 0, PIECES + 1
-START, INTERCEPT, GAIN, JUMP, TAIL, LAGS = range(2 * PIECES + 1, 2 * PIECES + 7)
+START, LEVEL_CAP, GAIN, JUMP, TAIL, LAGS = range(2 * PIECES + 1, 2 * PIECES + 7)
 #: Groups of features. `bounds[g]` is where group g starts, on a multiple of PAD.
 MEAN, FORM, RARE, PAIRS, MASS, POOLED, GROUPS = range(7)
 #: With more channels than this, products are taken between principal components instead.
 MOST_PAIRED = 64
-SPREAD_CAP, LEVEL_CAP = 6.0, 3.0
+SPREAD_CAP = 6.0
 
 
 @inline
@@ -63,7 +63,7 @@ def innovate(rows: Array, start: int, count: int, seen: int, channels: Array, hi
                 low, middle, high = load(channels, at), load(channels, at + width), load(channels, at + 2 * width)
                 even = fma(clip(x, low, middle) - low, load(channels, at + SLOPES * width), even)
                 odd = fma(clip(x, middle, high) - middle, load(channels, at + (SLOPES + 1) * width), odd)
-            guess = load(channels, INTERCEPT * width + c)
+            guess = splat(0.0)
             for lag in range(order - 1, -1, -1):
                 past = load(history, ((seen + i - 1 - lag) & (MEMORY - 1)) * width + c)
                 guess = fma(past, load(channels, (LAGS + lag) * width + c), guess)
@@ -100,7 +100,8 @@ def _marginal_features(n: int, i: int, channels: Array, bounds: Array, work: Arr
             else:
                 store(out, to, clip(absolute(e) - load(channels, TAIL * width + c), 0.0, 1.0))
                 store(out, to + n, if_below(load(work, at), np.inf, 0.0, 1.0))
-                store(out, to + 2 * n, clip(load(work, plane + at), -LEVEL_CAP, LEVEL_CAP))
+                cap = load(channels, LEVEL_CAP * width + c)
+                store(out, to + 2 * n, clip(load(work, plane + at), cap * -1.0, cap))
     return total(spreads)
 
 

@@ -122,7 +122,8 @@ def _recovered(averages: Array, counters: Array, scales: Array, limits: Array, b
         run = counters[CALM_RUN + window]
         if run == 1:
             _measure(averages, LEVEL, window, scales, bounds, values)
-            counters[WOULD_ALARM + window] = _exceeds(values, limits, ALARM, window, 1.7)
+            known = counters[SINCE] * TICK >= max(2 * SPANS[window], 40)
+            counters[WOULD_ALARM + window] = known and _exceeds(values, limits, ALARM, window, 1.7)
         if counters[WOULD_ALARM + window] and run * TICK >= max(2 * SPANS[window], 64):
             averages[window + 1 : WINDOWS] = 0.0
             return True
