@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench kafka
 
 demo: .venv/.core
 	@.venv/bin/streamot demo
@@ -12,6 +12,9 @@ lint: .venv/.dev
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+
+kafka: .venv/.core
+	.venv/bin/python tests/broker.py
 
 .venv/.core: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -45,7 +45,7 @@ def read_stream(stream: io.BufferedReader, name: str, options: TextOptions, path
         yield BadRecordError(f"the file is truncated or damaged, and the rest of it cannot be read ({detail})")
 
 
-def checked(batch: pa.RecordBatch) -> pa.Table:
+def checked(batch: pa.RecordBatch | pa.Table) -> pa.Table:
     # Arrow trusts the offsets in what it reads, and a damaged one would crash the process.
     batch.validate(full=True)
     return to_table(batch).replace_schema_metadata(None)

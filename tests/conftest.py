@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -26,6 +27,21 @@ def data():
     return folder
 
 
+def require(*programs):
+    """Skip without these programs; in CI, fail."""
+    if missing := [name for name in programs if not shutil.which(name)]:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"not installed: {', '.join(missing)}")
+
+
+@pytest.fixture(scope="session")
+def broker(tmp_path_factory):
+    require("java", "mvn", "openssl")
+    from broker import Broker
+
+    with Broker(tmp_path_factory.mktemp("kafka")) as running:
+        yield running
+
+
 class Result:
     def __init__(self, status, out, errors):
         self.status, self.out, self.errors = status, out, errors
@@ -34,7 +50,7 @@ class Result:
 
     @property
     def summary(self):
-        assert self.lines[-1]["event"] == "summary", self.errors
+        assert self.lines and self.lines[-1]["event"] == "summary", self.errors
         return self.lines[-1]
 
     def fails_with(self, *words):

@@ -1,12 +1,12 @@
 import os
 import re
-import shutil
 import subprocess
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet
 import pytest
+from conftest import require
 
 import streamot
 
@@ -29,15 +29,18 @@ def rows(random):
 
 
 def test_a_browser_shows_users_text_as_text(rows, tmp_path):
-    browser = shutil.which("chromium") or shutil.which("google-chrome")
-    if not browser:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed")
+    require("chromium")
     monitor = streamot.DriftMonitor(rows[:2000], seed=0)
     monitor.update_many(rows[2000:])
     streamot.write_report(monitor, page := tmp_path / "report.html")
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
     flags += " disable-sync dump-dom" + " no-sandbox" * (os.geteuid() == 0)
-    command = [browser, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path}/profile", page.as_uri()]
+    command = [
+        "chromium",
+        *(f"--{flag}" for flag in flags.split()),
+        f"--user-data-dir={tmp_path}/profile",
+        page.as_uri(),
+    ]
     shown = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
     assert "<title>Drift report</title>" in shown and "<img" not in shown and "<b>x_" not in shown
     assert "&lt;img src=x" in shown and "$&lt;b&gt;x_^$" in shown

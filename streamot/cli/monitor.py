@@ -22,6 +22,9 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     source = source_for(options.source, options)
     settings = {name: getattr(options, name) for name in _SETTINGS}
     monitor = DriftMonitor(**settings)
+    if options.reference is not None and "://" in options.reference:
+        # Checked even on resuming, so that no message repeats an address with a password in it.
+        source_for(options.reference, options)
     # A checkpoint holds the fitted reference, whose source may have expired since.
     if options.reference is not None and not (options.checkpoint and checkpoint_files(options.checkpoint)):
         display.doing("fitting the reference")

@@ -1,14 +1,18 @@
 """The command line. This module imports nothing heavy, so that `--help` is instant."""
 
 import argparse
-from typing import NoReturn
+import os
+import pkgutil
+import sys
+from typing import Any, NoReturn
 
 from .. import __version__
 from ..errors import InputError
 
 _SOURCES = """\
-A SOURCE is a file, a folder, a quoted glob, or - for standard input. Files may be
-CSV, JSON Lines, Parquet or Arrow, and may be compressed.
+A SOURCE is a file, a folder, a quoted glob, - for standard input, or
+kafka://host:port/topic. Files may be CSV, JSON Lines, Parquet or Arrow, and may be
+compressed. A topic takes ?start=earliest|latest|TIME&end=never|now|TIME&group=NAME.
 
 On a terminal, events are written for people. Otherwise standard output is JSON
 Lines, ending with a summary.
@@ -31,6 +35,15 @@ def count(text: str) -> int:
 
 def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
+
+
+def function(text: str) -> Any:
+    """The object named by package.module:name, looked for in the working folder too."""
+    sys.path.append(os.getcwd())
+    try:
+        return pkgutil.resolve_name(text)
+    except (ImportError, AttributeError) as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def build() -> argparse.ArgumentParser:
@@ -120,7 +133,9 @@ def _choosing(parser: argparse.ArgumentParser) -> None:
 def _running(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", metavar="N", type=count, default=0, help="for random numbers (default: 0)")
     add = parser.add_argument_group("output").add_argument
-    add("--events", metavar="SINK", action="append", default=[], help="also write each event, once, to a file")
+    add("--events", metavar="SINK", action="append", default=[], help="also write events to a file or a Kafka topic")
+    add("--metrics-port", metavar="PORT", type=int, help="serve Prometheus metrics")
+    add("--metrics-host", metavar="HOST", default="127.0.0.1", help="the address to serve them on (default: loopback)")
 
     add = parser.add_argument_group("checkpoints").add_argument
     add("--checkpoint", metavar="DIR", help="save progress here, and resume from it")
@@ -130,7 +145,7 @@ def _running(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("reading").add_argument
     add("--on-error", choices=["stop", "skip"], default="stop", help="at a bad row: stop (default), or skip and count")
-    add("--follow", action="store_true", default=None, help="keep reading files as they arrive")
+    add("--follow", action=argparse.BooleanOptionalAction, help="wait for more data (default: only from Kafka)")
     add("--encoding", metavar="NAME", help="of text files, such as cp1251 (default: detected)")
     add(
         "--delimiter",
@@ -140,3 +155,8 @@ def _running(parser: argparse.ArgumentParser) -> None:
     )
     add("--decimal", metavar="C", help="the decimal mark, . or , (default: detected)")
     add("--header", action=argparse.BooleanOptionalAction, help="whether CSV files have one (default: detected)")
+
+    add = parser.add_argument_group("Kafka").add_argument
+    add("--kafka-config", metavar="FILE", help="client properties, for TLS and SASL")
+    add("--decoder", metavar="MODULE:NAME", type=function, help="your function from a message's bytes to rows")
+    add("--accept-gaps", action="store_true", help="go on although unread messages have expired")

@@ -16,7 +16,7 @@ from ..report.page import write_report
 from .display import Display
 
 _REPORT_SECONDS = 60
-_READING = ("follow", "encoding", "delimiter", "decimal", "header")
+_READING = ("follow", "encoding", "delimiter", "decimal", "header", "kafka_config", "decoder", "accept_gaps")
 
 
 def source_for(target: Any, options: Namespace, **overrides: Any) -> Source:
@@ -41,10 +41,14 @@ def stream(
             write_report(model, report)
             reported = time.monotonic()
 
+    sinks = [sink for sink in options.events if sink != "-"]
+    if options.metrics_port is not None:
+        host = f"[{options.metrics_host}]" if ":" in options.metrics_host else options.metrics_host
+        sinks.append(f"prometheus://{host}:{options.metrics_port}")
     summary = run(
         source,
         model,
-        [*(open_sink(sink) for sink in options.events if sink != "-"), display.event],
+        [*(open_sink(sink, kafka_config=options.kafka_config) for sink in sinks), display.event],
         checkpoint=options.checkpoint,
         checkpoint_rows=options.checkpoint_rows,
         checkpoint_seconds=options.checkpoint_seconds,

@@ -77,8 +77,8 @@ def _widening(feature_map: FeatureMap, centred: Array, z: float) -> Array:
     orders = np.count_nonzero(lags, axis=0)
     intricacy = np.select([(orders > 1) | (measured[kinds == kind.MEAN] > 0.3), orders == 1], [1.0, 0.3])
     intricacy = np.where((owners >= 0) & (kinds != kind.PAIR), intricacy[owners], np.sqrt(np.square(intricacy).mean()))
-    caution = max(z * z - 13, 0) / 12 * np.array([[1.5], [1.0], [0.7], [0.5]])
-    return widening * (1 + caution * (0.22 * intricacy + 0.35 * measured + 0.1 * (kinds == kind.CELL)))
+    caution = max(z * z - 17, 0) / 10 * np.array([[1.5], [1.0], [0.7], [0.5]])
+    return widening * (1 + caution * (0.15 * intricacy + 0.45 * measured + 0.1 * (kinds == kind.CELL)))
 
 
 class _Moments:

@@ -124,8 +124,11 @@ def run(
             loop.step(checkpoint_rows - loop.unsaved)
             if loop.unsaved >= checkpoint_rows or time.monotonic() - loop.last_save >= checkpoint_seconds:
                 loop.save()
+            summary = loop.summary()
+            for sink in sinks:
+                sink.observe(summary, model)
             if progress:
-                progress(loop.summary())
+                progress(summary)
         loop.save()
         if not loop.live:
             task.finish()

@@ -76,6 +76,9 @@ class Sink(ABC):
     @abstractmethod
     def write(self, event: Mapping[str, Any]) -> None: ...
 
+    def observe(self, summary: Any, model: Any) -> None:  # noqa: B027 - optional
+        """Called between batches, and while the sources are idle, with the run's `Summary`."""
+
     def flush(self) -> Any:
         """Make all that was written durable, and return the position after it, as JSON values."""
         return None

@@ -1,0 +1,17 @@
+# Prometheus alert rules for `streamot monitor --metrics-port PORT`.
+groups:
+  - name: streamot
+    rules:
+      - alert: DataDrift
+        expr: streamot_in_drift == 1
+        for: 5m
+        annotations:
+          summary: "{{ $labels.job }} has left its reference; streamot_column_distance shows where"
+      - alert: BadRows
+        expr: rate(streamot_skipped_rows_total[10m]) > 0.01 * rate(streamot_rows_total[10m])
+        annotations:
+          summary: "{{ $labels.job }} skips over 1% of its rows"
+      - alert: MonitorStuck
+        expr: streamot_checkpoint_age_seconds > 300 or min_over_time(streamot_lag_messages[15m]) > 100000
+        annotations:
+          summary: "{{ $labels.job }} is not keeping up"
