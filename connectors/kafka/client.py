@@ -94,6 +94,10 @@ class _LastComplaint(logging.Handler):
 
 
 def connect(client: Callable[..., Any], address: Address, properties: dict[str, Any], **settings: Any) -> Any:
+    if "sasl_plain_password" in properties:
+        # At the debug level these log every byte sent, the login included.
+        for wire in map(logging.getLogger, ("kafka.net", "kafka.protocol")):
+            wire.setLevel(max(wire.getEffectiveLevel(), logging.INFO))
     logger, complaint = logging.getLogger("kafka.net.manager"), _LastComplaint()
     logger.addHandler(complaint)
     common = {
@@ -105,7 +109,7 @@ def connect(client: Callable[..., Any], address: Address, properties: dict[str, 
         "metrics_enabled": False,
     }
     try:
-        return client(**common | properties | settings)
+        connected = client(**common | properties | settings)
     except (KafkaError, ValueError, OSError) as error:
         cause, servers = complaint.cause or str(error), ",".join(address.servers)
         if "Authentication" in cause:
@@ -114,6 +118,10 @@ def connect(client: Callable[..., Any], address: Address, properties: dict[str, 
         raise InputError(f"cannot connect to Kafka at {servers}: {cause}") from None
     finally:
         logger.removeHandler(complaint)
+    # kafka-python 3.0 does not hand this setting on, and would create a topic whose name is mistyped.
+    for name in ("_cluster", "_metadata"):
+        getattr(getattr(connected, name, None), "config", {})["allow_auto_create_topics"] = False
+    return connected
 
 
 def no_such_topic(address: Address) -> InputError:
