@@ -1,6 +1,7 @@
 """Reading the values of an Arrow column: blanks, numbers and labels as people write them."""
 
 import re
+import unicodedata
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -62,6 +63,11 @@ def to_labels(column: pa.Array) -> pa.Array:
         text = pc.utf8_trim_whitespace(column.cast(pa.string()))
     except pa.ArrowException:
         text = pa.array([None if value is None else str(value) for value in column.to_pylist()], pa.string())
+    if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
+        # macOS writes an accent apart from its letter.
+        distinct = pc.dictionary_encode(text)
+        composed = [unicodedata.normalize("NFC", label) for label in distinct.dictionary.to_pylist()]
+        text = pa.array(composed, pa.string()).take(distinct.indices)
     return pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(BLANKS)), None, text)
 
 
@@ -157,7 +163,7 @@ def match_names(wanted: Sequence[str], found: Sequence[str]) -> list[int | None]
 
 
 def _folded(name: str) -> str:
-    return re.sub(r"[\s_.\-]+", "", name).casefold()
+    return re.sub(r"[\s_.\-]+", "", unicodedata.normalize("NFC", name)).casefold()
 
 
 def missing_column(name: Hashable, found: Sequence[str], rows: Sequence[int] = ()) -> InputError:

@@ -4,6 +4,7 @@ import gzip
 import json
 import threading
 import time
+import unicodedata
 import urllib.request
 from decimal import Decimal
 
@@ -59,6 +60,7 @@ VARIANTS = {
     "utf-16": saved(STREAM, delimiter="\t", end="\r\n").encode("utf-16"),
     "utf-16 unmarked": saved(STREAM).encode("utf-16-be"),
     "windows": saved(STREAM, end="\r\n").encode("cp1252"),
+    "separate accents": unicodedata.normalize("NFD", saved(STREAM)).encode(),
     "old mac": saved(STREAM, end="\r").encode(),
     "decimal commas": saved(STREAM, delimiter=";", cell=respelt(0, lambda v: v.replace(".", ","))).encode(),
     "european groups": saved(STREAM, delimiter="\t", cell=respelt(0, european)).encode(),

@@ -129,6 +129,8 @@ class RowReader:
             return None
         if value in codes:
             return codes[value]
+        if not value.isascii():
+            return None
         self._novel[code := novel_code(value)] = value
         return code
 

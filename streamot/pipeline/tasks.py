@@ -49,7 +49,9 @@ class Monitoring(Task):
         return {"in_drift": self.model.in_drift, "distance": round(self.model.distance, 3)}
 
     def finish(self) -> None:
-        if self.model._state.baseline is None:
+        if not self.model.n:
+            warn("nothing was monitored: the source has no rows")
+        elif self.model._state.baseline is None:
             warn(
                 f"nothing was monitored: the stream ended after {self.model.n:,} of the {self.model.warm_up:,} "
                 "rows that make its reference. Give a reference, or a shorter warm-up"
