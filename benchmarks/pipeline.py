@@ -56,7 +56,7 @@ def lines():
         yield "Parquet, against `update_many`", len(rows) / ours, len(rows) / theirs, f"{theirs / ours:.0%}"
         with Broker(folder) as broker:
             cases = [
-                ("JSON", 300_000, 1),
+                ("JSON", 150_000, 1),
                 ("Arrow, 100 rows a message", 3 * 10**6, 100),
                 ("Arrow, 1,000 rows a message", 5 * 10**6, 1000),
             ]

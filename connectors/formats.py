@@ -1,6 +1,7 @@
 """Telling a stream's format from its content, and reading it as tables."""
 
 import io
+import re
 import shutil
 import tempfile
 import zlib
@@ -80,6 +81,7 @@ def _read_text(chunks: Iterator[bytes], name: str, options: TextOptions) -> Iter
     line = first.lstrip()[:4096].splitlines()[0].strip() if first else b""
     if line == b"{" or line == b"[" or line.startswith((b"[{", b"[[")):
         raise InputError("this is one JSON document; wanted JSON Lines, with one object on each line")
-    if line.startswith(b"{") or (line.startswith(b"[") and line.count(b"[") == 1 and line.endswith(b"]")):
+    objects = any(re.match(rb'\s*\{".*\}\s*$', other) for other in first[:65_536].splitlines()[:3])
+    if objects or line.startswith(b"{") or (line.startswith(b"[") and line.count(b"[") == 1 and line.endswith(b"]")):
         return read_json_lines(chain([first], chunks))
     return read_csv(chain([first], chunks), name, options)

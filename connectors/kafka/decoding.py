@@ -54,9 +54,9 @@ def _decode_one(value: bytes | None, decoder: Decoder | None) -> Any:
     if decoder is None:
         try:
             reader = (pa.ipc.open_stream if value.startswith(ARROW_STREAM) else pa.ipc.open_file)(value)
-            return checked(reader.read_all())
-        except (*DAMAGE, InputError) as error:
-            return BadRecordError(f"not valid Arrow IPC ({' '.join(str(error).split())[:120]})")
+            return reader.read_all()
+        except DAMAGE as error:
+            return _damaged(error)
     try:
         rows = decoder(value)
         if rows is None or isinstance(rows, Mapping):
@@ -67,6 +67,22 @@ def _decode_one(value: bytes | None, decoder: Decoder | None) -> Any:
         return BadRecordError(f"the decoder raised {type(error).__name__}: {str(error)[:120]}")
 
 
+def _damaged(error: Exception) -> BadRecordError:
+    return BadRecordError(f"not valid Arrow IPC ({' '.join(str(error).split())[:120]})")
+
+
+def _checked(tables: Sequence[pa.Table], messages: Sequence[Message]) -> Iterator[Decoded]:
+    """Tables of one schema, checked together, and one by one only if that fails."""
+    try:
+        yield Decoded(checked(pa.concat_tables(tables)).combine_chunks(), messages, [len(table) for table in tables])
+    except (*DAMAGE, InputError) as error:
+        if len(tables) == 1:
+            yield Decoded(_damaged(error), messages)
+        else:
+            for i in range(len(tables)):
+                yield from _checked(tables[i : i + 1], messages[i : i + 1])
+
+
 def _joined(messages: Sequence[Message], results: Sequence[Any]) -> Iterator[Decoded]:
     """Neighbours of one form as one table, since each table costs the model a fixed time."""
     start = 0
@@ -74,7 +90,7 @@ def _joined(messages: Sequence[Message], results: Sequence[Any]) -> Iterator[Dec
         run = list(group)
         own, start = messages[start : start + len(run)], start + len(run)
         if schema is not None:
-            yield Decoded(pa.concat_tables(run), own, [len(table) for table in run])
+            yield from _checked(run, own)
         elif form is dict:
             yield Decoded(to_table(run), own)
         else:

@@ -19,8 +19,9 @@ from streamot.pipeline.protocols import BadRecordError, Source
 from ..cursor import IDLE, KnownKeys
 from .address import Address, Place, parse_place
 from .client import CONNECT_MS, connect, read_properties
-from .decoding import Decoded, Decoder, decode
+from .decoding import Decoded, Decoder
 from .partitions import Partitions
+from .reader import Delivery, Reader
 
 log = logging.getLogger("streamot")
 
@@ -78,16 +79,20 @@ class KafkaSource(Source):
             partitions.check_offsets()
         self._keys = KnownKeys(position["keys"] if position else ())
         self._ready: deque[Decoded] = deque()
-        self._last = Decoded(IDLE, [])
+        self._last, self._delivery = Decoded(IDLE, []), Delivery()
+        self._reader = Reader(self._consumer, partitions, self._decoder)
 
     def read(self, limit: int, wait: float) -> pa.Table | None:
         if not self._ready:
+            self._catch_up()
+            if self._delivery.last:
+                return None
             with self._faults():
-                messages = self._partitions.poll(wait)
-            if not messages:
+                self._delivery = self._reader.next(wait)
+            self._ready.extend(self._delivery.decoded)
+            if not self._ready:
                 self._catch_up()
-                return None if messages is None else IDLE
-            self._ready.extend(decode(messages, self._decoder))
+                return IDLE
         self._last = decoded = self._ready.popleft()
         if isinstance(decoded.item, pa.Table) and decoded.counts is None and len(decoded.messages) > limit:
             self._ready.appendleft(Decoded(decoded.item[limit:], decoded.messages[limit:]))
@@ -99,10 +104,8 @@ class KafkaSource(Source):
         return self._keys.complete(decoded.item)
 
     def _catch_up(self) -> None:
-        """Count markers, aborted messages and accepted gaps as read, where no message waits before them."""
-        for number, offset in self._partitions.fetched.items():
-            if not self._partitions.holds(number):
-                self._given[number] = offset, *self._given.get(number, (0, -1, 0))[1:]
+        for number, offset in self._delivery.reached.items():
+            self._given[number] = offset, *self._given.get(number, (0, -1, 0))[1:]
 
     def position(self) -> Any:
         return {
@@ -128,12 +131,12 @@ class KafkaSource(Source):
             TopicPartition(self._address.topic, number): OffsetAndMetadata(entry[0], "", -1)
             for number, entry in self._given.items()
         }
-        # A commit that fails costs only a stale lag figure, so nothing waits for it.
-        self._consumer.commit_async(self._uncommitted)
+        self._reader.commit(self._uncommitted)
 
     def close(self) -> None:
         consumer, self._consumer = self._consumer, None
-        if consumer is not None:
+        # The reader exists only if `open` got that far.
+        if consumer is not None and (not hasattr(self, "_reader") or self._reader.stop()):
             try:
                 if self._uncommitted:
                     consumer.commit(self._uncommitted, CONNECT_MS)
