@@ -19,6 +19,8 @@ _MOST_COLUMNS = 1000
 _GAUGES = {
     "distance": "From the last 512 rows to the reference, in its standard deviations.",
     "in_drift": "1 from a drift until its recovery.",
+    "keys": "Keys being monitored.",
+    "keys_in_drift": "Keys between a drift and its recovery.",
     "divergence": "The Sinkhorn divergence between the two streams.",
     "value": "The regularised transport cost.",
     "stderr": "The standard error of the value.",

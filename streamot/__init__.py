@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 from .errors import CheckpointError, InputError, StreamotWarning
 
 if TYPE_CHECKING:
-    from .checkpoint import history, load, save
+    from .checkpoint import from_bytes, history, load, save, to_bytes
     from .drift.events import DriftEvent
+    from .drift.keyed import KeyedMonitor
     from .drift.monitor import DriftMonitor
     from .pipeline.connect import read
     from .pipeline.loop import Summary, run
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from .solvers.discrete import Solution, solve_discrete
     from .solvers.estimate import Estimate
     from .solvers.kernel_sgd import KernelSGD
+    from .solvers.merging import merge
     from .solvers.semidiscrete import SemiDiscreteOT
 
 __version__ = "0.1.0"
@@ -29,18 +31,22 @@ __all__ = [
     "Estimate",
     "InputError",
     "KernelSGD",
+    "KeyedMonitor",
     "SemiDiscreteOT",
     "Sink",
     "Solution",
     "Source",
     "StreamotWarning",
     "Summary",
+    "from_bytes",
     "history",
     "load",
+    "merge",
     "read",
     "run",
     "save",
     "solve_discrete",
+    "to_bytes",
     "write_report",
 ]
 
@@ -51,17 +57,21 @@ _HOMES = {
     "DriftMonitor": "drift.monitor",
     "Estimate": "solvers.estimate",
     "KernelSGD": "solvers.kernel_sgd",
+    "KeyedMonitor": "drift.keyed",
     "SemiDiscreteOT": "solvers.semidiscrete",
     "Sink": "pipeline.protocols",
     "Solution": "solvers.discrete",
     "Source": "pipeline.protocols",
     "Summary": "pipeline.loop",
+    "from_bytes": "checkpoint",
     "history": "checkpoint",
     "load": "checkpoint",
+    "merge": "solvers.merging",
     "read": "pipeline.connect",
     "run": "pipeline.loop",
     "save": "checkpoint",
     "solve_discrete": "solvers.discrete",
+    "to_bytes": "checkpoint",
     "write_report": "report.page",
 }
 

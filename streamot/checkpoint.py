@@ -4,7 +4,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -18,6 +18,7 @@ from .state import DamagedError, decode, encode, saved
 
 Location: TypeAlias = str | os.PathLike[str]
 
+_RUNNING = "DriftMonitor, running state"
 _PATTERN = "checkpoint-" + "[0-9]" * 10 + ".streamot"
 
 
@@ -39,6 +40,8 @@ class Checkpoint:
         return cls(model._kind(), model._settings(), model._snapshot(), time.time(), run)
 
     def model(self, cost: Any = None) -> Any:
+        if self.kind == _RUNNING:
+            raise CheckpointError("this is a monitor's running state; pass the fitted monitor as shared=...")
         settings = self.settings
         if settings.get("cost") == USER_COST:
             if not callable(cost):
@@ -49,9 +52,33 @@ class Checkpoint:
         return model
 
 
+def to_bytes(model: Model, *, shared: Any = None) -> bytes:
+    """A model in the checkpoint format.
+
+    With `shared`, the fitted monitor of which this one is a clone, only the small running state is
+    written: not the reference, nor the record for a report.
+    """
+    checkpoint = Checkpoint.of(model)
+    if shared is not None:
+        if checkpoint.kind != "DriftMonitor":
+            raise CheckpointError("only monitors have a shared part")
+        checkpoint = replace(checkpoint, kind=_RUNNING, state=model._running(shared))  # type: ignore[attr-defined]
+    return encode(checkpoint)
+
+
+def from_bytes(data: bytes, *, shared: Any = None, cost: Any = None) -> Any:
+    """The model that `to_bytes` wrote, given the same `shared` monitor or `cost` function, if it had one."""
+    checkpoint = _decode(data)
+    if checkpoint.kind != _RUNNING or shared is None:
+        return checkpoint.model(cost)
+    if checkpoint.settings != shared._settings():
+        raise CheckpointError("the state was made with other settings than the shared monitor's")
+    return shared._follower(checkpoint.state)
+
+
 def save(model: Model, path: Location) -> None:
     """Write a model to one file. The file is replaced whole or not at all."""
-    write_atomically(Path(path), encode(Checkpoint.of(model)))
+    write_atomically(Path(path), to_bytes(model))
 
 
 def load(path: Location, *, cost: Any = None) -> Any:
@@ -77,7 +104,7 @@ def checkpoint_files(folder: Location) -> list[Path]:
     return sorted(Path(folder).glob(_PATTERN))
 
 
-def from_bytes(data: bytes) -> Checkpoint:
+def _decode(data: bytes) -> Checkpoint:
     checkpoint = decode(data)
     if not isinstance(checkpoint, Checkpoint):
         raise CheckpointError("this is not the checkpoint of a model")
@@ -91,7 +118,7 @@ def read_checkpoint(path: Location) -> Checkpoint:
             raise CheckpointError(f"{path}: the folder holds no checkpoint")
         return checkpoint
     try:
-        return from_bytes(Path(path).read_bytes())
+        return _decode(Path(path).read_bytes())
     except OSError as error:
         raise CheckpointError(f"{path}: {error.strerror}") from None
     except CheckpointError as error:

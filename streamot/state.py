@@ -40,6 +40,8 @@ def encode(value: Any) -> bytes:
     body = bytearray()
 
     def describe(item: Any) -> Any:
+        if item is None or type(item) in (int, float, str, bool):
+            return item
         if isinstance(item, np.generic):
             return item.item()
         if isinstance(item, np.ndarray):
@@ -66,6 +68,7 @@ def encode(value: Any) -> bytes:
 
 
 def decode(data: bytes) -> Any:
+    data = bytes(data)
     if len(data) < _PREFIX.size + _DIGEST or not data.startswith(_MAGIC):
         raise DamagedError("not a streamot checkpoint, or damaged at its start")
     content = memoryview(data)[:-_DIGEST]

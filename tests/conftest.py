@@ -3,6 +3,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,15 @@ def broker(tmp_path_factory):
 
     with Broker(tmp_path_factory.mktemp("kafka")) as running:
         yield running
+
+
+def run_example(name, *arguments):
+    """The example's output."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, Path(__file__).parents[1] / "examples" / name, *arguments]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=280)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
 
 
 class Result:

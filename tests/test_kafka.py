@@ -2,16 +2,14 @@ import io
 import json
 import logging
 import signal
-import subprocess
-import sys
 import threading
 from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pytest
 from broker import PASSWORD, USER, free_ports
+from conftest import run_example
 from helpers import table, wait_until
 from kafka import KafkaConsumer, TopicPartition
 from kafka.admin import NewPartitions
@@ -243,6 +241,4 @@ def test_compare_two_topics_at_unequal_rates(broker, tmp_path, random):
 
 
 def test_the_example(broker):
-    script = Path(__file__).parents[1] / "examples" / "kafka_end_to_end.py"
-    done = subprocess.run([sys.executable, script, broker.address], capture_output=True, text=True, timeout=180)
-    assert "price: median" in done.stdout and done.returncode == 0, done.stderr
+    assert "price: median" in run_example("kafka_end_to_end.py", broker.address)

@@ -41,6 +41,7 @@ class KafkaSink(Sink):
 
     def write(self, event: Mapping[str, Any]) -> None:
         name = f"{self._run}-{event['event']}-{event.get('row', event.get('rows'))}"
+        name += f"-{event['key']}" if "key" in event else ""
         value = to_json({**event, "id": name}).encode()
         self._sent.append(self._patiently(lambda: self._producer.send(self._address.topic, value, self._run.encode())))
         if len(self._sent) >= 1000:

@@ -78,6 +78,8 @@ class Display(logging.Handler):
 
 
 def _state(status: Mapping[str, Any]) -> str:
+    if "keys" in status:
+        return f"{status['keys_in_drift']:,} of {status['keys']:,} keys in drift"
     if "in_drift" in status:
         return f"{'in drift' if status['in_drift'] else 'no drift now'}, distance {status['distance']:.3g}"
     text = f"value {status['value']:.5g} ± {status['stderr']:.2g}, marginal error {status['marginal_error']:.2g}"
@@ -90,7 +92,8 @@ def _in_words(event: Mapping[str, Any]) -> tuple[str, str, list[str]]:
     kind = event["event"]
     if kind in ("drift", "recovered"):
         when = f" ({event['time']})" if "time" in event else ""
-        head = f" at row {event['row']:,}{when}, since about row {event['onset']:,}: "
+        who = f" of {event['key']!r}" if "key" in event else ""
+        head = f"{who} at row {event['row']:,}{when}, since about row {event['onset']:,}: "
         lines = [f"{head}{event['distance']:g} standard deviations from the reference"]
         lines += [f"    {change}" for change in event["changes"][:_MOST_CHANGES]]
         if (more := len(event["changes"]) - _MOST_CHANGES) > 0:

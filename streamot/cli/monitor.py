@@ -3,10 +3,12 @@
 import hashlib
 import os
 from argparse import Namespace
+from functools import partial
 from threading import Event
 from typing import Any
 
 from ..checkpoint import checkpoint_files
+from ..drift.keyed import KeyedMonitor
 from ..drift.monitor import DriftMonitor
 from ..errors import InputError
 from ..pipeline.reference import fit_monitor
@@ -21,7 +23,13 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
         raise InputError("standard input cannot be both the stream and its reference")
     source = source_for(options.source, options)
     settings = {name: getattr(options, name) for name in _SETTINGS}
-    monitor = DriftMonitor(**settings)
+    make: Any = partial(DriftMonitor, **settings)
+    if options.key is not None:
+        if options.report:
+            raise InputError("there is no report for --key; monitor one key's rows to get its report")
+        make = partial(KeyedMonitor, options.key, max_keys=options.max_keys, **settings)
+        options.on_error = options.on_error or "skip"
+    monitor = make()
     if options.reference is not None and "://" in options.reference:
         # Checked even on resuming, so that no message repeats an address with a password in it.
         source_for(options.reference, options)
@@ -29,7 +37,7 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     if options.reference is not None and not (options.checkpoint and checkpoint_files(options.checkpoint)):
         display.doing("fitting the reference")
         reference = source_for(options.reference, options, follow=False)
-        monitor = fit_monitor(reference, settings, skip=options.on_error == "skip")
+        monitor = fit_monitor(reference, make, skip=options.on_error == "skip")
     summary = stream(source, monitor, options, display, stop, {"reference": _identify(options.reference)})
     return int(options.fail_on_drift and summary.drifts > 0)
 

@@ -106,6 +106,8 @@ def _monitor(parser: argparse.ArgumentParser) -> None:
     add("--warm-up", metavar="N", type=count, default=1000, help="rows in a learned reference (default: 1,000)")
     add("--report", metavar="FILE.html", help="write a report at the end, and every minute until then")
     add("--fail-on-drift", action="store_true", help="exit with status 1 if there was any drift")
+    add("--key", metavar="COLUMN", help="watch the rows of each value of this column separately")
+    add("--max-keys", metavar="N", type=count, default=10_000, help="the most keys (default: 10,000)")
     add("--time-column", metavar="NAME", help="events carry this column's value")
     _choosing(parser)
     _running(parser)
@@ -144,7 +146,11 @@ def _running(parser: argparse.ArgumentParser) -> None:
     add("--keep-checkpoints", metavar="N", type=count, default=3, help="how many; 0 keeps all (default: 3)")
 
     add = parser.add_argument_group("reading").add_argument
-    add("--on-error", choices=["stop", "skip"], default="stop", help="at a bad row: stop (default), or skip and count")
+    add(
+        "--on-error",
+        choices=["stop", "skip"],
+        help="at a bad row: stop (default), or skip and count (default with --key)",
+    )
     add("--follow", action=argparse.BooleanOptionalAction, help="wait for more data (default: only from Kafka)")
     add("--encoding", metavar="NAME", help="of text files, such as cp1251 (default: detected)")
     add(

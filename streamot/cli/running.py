@@ -54,7 +54,7 @@ def stream(
         checkpoint_seconds=options.checkpoint_seconds,
         keep_checkpoints=options.keep_checkpoints,
         context=context,
-        on_error=options.on_error,
+        on_error=options.on_error or "stop",
         estimate_every=getattr(options, "every", 1),
         progress=progress,
         stop=stop,

@@ -1,5 +1,6 @@
 """The transport distance from recent rows to the reference, in reference standard deviations."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -60,7 +61,7 @@ class Ruler:
 
 
 def _at_length(table: Array, length: int) -> Array:
-    place = float(np.clip(np.log2(length / _LENGTHS[0]), 0, len(_LENGTHS) - 1.001))
+    place = min(math.log2(max(length / FEWEST_MEASURED, 1)), len(_LENGTHS) - 1.001)
     below, part = int(place), place % 1
     return table[below] ** (1 - part) * table[below + 1] ** part
 

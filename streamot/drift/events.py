@@ -15,7 +15,7 @@ class DriftEvent:
     `row` is where that became clear and `onset` where it probably began, both counted from 0.
     `distance` is from the rows since the onset to the reference, in its standard deviations.
     `columns` are those responsible, most responsible first, and `changes` says how each moved.
-    `time` is the time column's value at `row`, if the monitor has one.
+    `time` is the time column's value at `row`, if the monitor has one, and `key` comes from a `KeyedMonitor`.
     """
 
     kind: str
@@ -25,6 +25,7 @@ class DriftEvent:
     columns: list[Hashable]
     changes: list[str] = field(default_factory=list)
     time: str | float | None = None
+    key: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The event as the command writes it."""

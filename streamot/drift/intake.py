@@ -37,6 +37,16 @@ class Batch:
     def table(self) -> pa.Table:
         return to_table(self._rows)
 
+    def subset(self, places: Array) -> "Batch":
+        """Some of the rows, in rising order. They stay encoded if they were."""
+        if len(places) == len(self):
+            return self
+        return _Subset(self, places)
+
+    def encoded(self, baseline: Baseline) -> "Batch":
+        self.encode(baseline, 0)
+        return self
+
     def encode(self, baseline: Baseline, start: int) -> tuple[Array, dict[int, str]]:
         """The rows from `start` on, and the unseen labels among them."""
         if self._encoded is None or self._encoded[0] is not baseline:
@@ -85,6 +95,21 @@ class Batch:
         if pa.types.is_temporal(cell.type) or not math.isfinite(number):
             return cell.cast(pa.string())[0].as_py()
         return int(number) if number.is_integer() else float(number)
+
+
+class _Subset(Batch):
+    def __init__(self, whole: Batch, places: Array) -> None:
+        self._whole, self._places = whole, places
+        self._rows, self._matrix, self._names, self._encoded = None, None, whole._names, None
+        if whole._encoded and len(whole._encoded[1]) == len(whole):
+            self._encoded = whole._encoded[0], whole._encoded[1][places], whole._encoded[2]
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    @cached_property
+    def table(self) -> pa.Table:
+        return self._whole.table.take(self._places)
 
 
 class RowReader:
@@ -159,6 +184,8 @@ class WarmUp:
             if table.num_columns != len(names):
                 raise InputError(f"wanted rows of shape (n, {len(names)}), got shape {table.shape}")
             table = table.rename_columns(names)
+        if len(self.pieces) >= 16:
+            return WarmUp().extended(concatenate([self.table(), table]))
         table = pa.table([plain(column) for column in table.columns], table.column_names)
         sink = pa.BufferOutputStream()
         with pa.ipc.new_stream(sink, table.schema) as writer:

@@ -1,5 +1,6 @@
 """A bounded record of a monitor's past, from which its report is drawn."""
 
+import sys
 from dataclasses import dataclass, field
 
 from ..kernels.jit import Array
@@ -9,7 +10,7 @@ from .distance import FEWEST_MEASURED
 from .events import DriftEvent
 from .watch import Watch
 
-MOST_POINTS, MOST_EVENTS = 256, 100
+MOST_POINTS, MOST_EVENTS = 192, 100
 
 
 @saved
@@ -28,9 +29,11 @@ class Stretch:
 class Journal:
     """The distance every `interval` rows, which doubles as the stream grows, and the latest events.
 
-    `worst` is the farthest stretch seen during a drift from the present reference.
+    `worst` is the farthest stretch seen during a drift from the present reference. Monitors of
+    single keys have their journal `off`.
     """
 
+    off: bool = False
     interval: int = 64
     due: int = 0
     points: list[tuple[int, float]] = field(default_factory=list)
@@ -39,9 +42,11 @@ class Journal:
     worst: Stretch | None = None
 
     def begin(self, watch: Watch) -> None:
-        self.due, self.worst = watch.end + 64, None
+        self.due, self.worst = sys.maxsize if self.off else watch.end + 64, None
 
     def note(self, event: DriftEvent, watch: Watch) -> None:
+        if self.off:
+            return
         self.events = [*self.events[1 - MOST_EVENTS :], event]
         self.due = min(self.due, watch.end + 256)
         if event.kind == "drift":

@@ -2,6 +2,7 @@
 
 import copy
 import secrets
+import sys
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -83,6 +84,8 @@ class DriftMonitor(Model, base.DriftDetector):
     _held: list[Sequence[float]]
     _reader: RowReader | None
     _unsaved = ("reference",)
+    #: Columns that a host uses for its own ends, such as a key. They are left out if present.
+    _apart: tuple[Hashable, ...] = ()
 
     def __init__(
         self,
@@ -108,13 +111,7 @@ class DriftMonitor(Model, base.DriftDetector):
         self.columns, self.ignore, self.time_column = _listed(columns), _listed(ignore), time_column
         self._adopt(MonitorState(secrets.randbits(63) if seed is None else int(seed)))
         if reference is not None:
-            sample, numbers = sample_reference(reference)
-            try:
-                baseline = self._fit(sample)
-            except InputError as error:
-                raise InputError(error.cause, numbers[error.rows].tolist(), error.column) from None
-            self._state.given = baseline.fingerprint
-            self._install(baseline)
+            self._take_reference(reference)
 
     @property
     def drift_detected(self) -> bool:
@@ -178,20 +175,7 @@ class DriftMonitor(Model, base.DriftDetector):
 
     def update_many(self, rows: Rows) -> list[DriftEvent]:
         """Take rows, and return the events that they raise."""
-        self._flush()
-        state, events = self._state, list[DriftEvent]()
-        batch = Batch(rows, state.baseline)
-        start = state.rows
-        if self.time_column is not None and len(batch):
-            batch.value(self.time_column, 0)
-        while (done := state.rows - start) < len(batch):
-            if state.baseline is None or state.watch is None:
-                self._learn_reference(batch, done)
-            else:
-                encoded, novel = batch.encode(state.baseline, done)
-                events += self._judge(encoded, novel, lambda row: batch.value(self.time_column, row - start))
-        state.detected = any(event.kind == "drift" for event in events)
-        return events
+        return self._update(Batch(rows, self._state.baseline))
 
     def relearn(self) -> None:
         """Accept the stream as it is now: its next `warm_up` rows become the reference."""
@@ -213,6 +197,21 @@ class DriftMonitor(Model, base.DriftDetector):
         if state.given and self.reference is None and "reference" not in settings:
             raise InputError("this monitor was loaded without its reference; pass one in new_params")
         return type(self)(**self._get_params() | settings)
+
+    def _update(self, batch: Batch) -> list[DriftEvent]:
+        self._flush()
+        state, events = self._state, list[DriftEvent]()
+        start = state.rows
+        if self.time_column is not None and len(batch):
+            batch.value(self.time_column, 0)
+        while (done := state.rows - start) < len(batch):
+            if state.baseline is None or state.watch is None:
+                self._learn_reference(batch, done)
+            else:
+                encoded, novel = batch.encode(state.baseline, done)
+                events += self._judge(encoded, novel, lambda row: batch.value(self.time_column, row - start))
+        state.detected = any(event.kind == "drift" for event in events)
+        return events
 
     def _judge(self, rows: Array, novel: Mapping[int, str], time_at: Callable[[int], Any]) -> list[DriftEvent]:
         """Judge encoded rows, up to a drift after which the reference is to be relearned."""
@@ -247,6 +246,15 @@ class DriftMonitor(Model, base.DriftDetector):
             lambda _: Batch(as_batch(last, None), self._state.baseline).value(self.time_column, 0),
         )
 
+    def _take_reference(self, reference: Rows | Iterable[Rows]) -> None:
+        sample, numbers = sample_reference(reference)
+        try:
+            baseline = self._fit(sample)
+        except InputError as error:
+            raise InputError(error.cause, numbers[error.rows].tolist(), error.column) from None
+        self._state.given = baseline.fingerprint
+        self._install(baseline)
+
     def _learn_reference(self, batch: Batch, done: int) -> None:
         state = self._state
         earlier = state.warm_up
@@ -275,8 +283,9 @@ class DriftMonitor(Model, base.DriftDetector):
         if state.baseline is not None:
             wanted = [column.name for column in state.baseline.encoder.columns]
             table, ignored = state.baseline.encoder.renamed(table), []
-        elif self.time_column is not None and match_names([str(self.time_column)], table.column_names) != [None]:
-            ignored.append(str(self.time_column))
+        else:
+            apart = [str(name) for name in (self.time_column, *self._apart) if name is not None]
+            ignored += [table.column_names[i] for i in match_names(apart, table.column_names) if i is not None]
         return fit_baseline(table, wanted, ignored, self.false_alarm_every, state.seed)
 
     def _install(self, baseline: Baseline, quietly: bool = False) -> None:
@@ -291,6 +300,29 @@ class DriftMonitor(Model, base.DriftDetector):
         self._state, self._held, self._reader = state, [], None
         if state.baseline and state.watch:
             self._reader = RowReader(state.baseline.encoder, state.watch.first, self.time_column)
+
+    def _running(self, shared: "DriftMonitor") -> MonitorState:
+        """The state without the journal, and without the baseline if that is the one of `shared`."""
+        state, common = self._snapshot(), shared._state.baseline
+        if (state.given, state.seed) != (shared._state.given, shared._state.seed) and state.given:
+            raise CheckpointError("the monitor does not come from the shared one")
+        is_common = state.baseline and common and state.baseline.fingerprint == common.fingerprint == state.given
+        return replace(state, baseline=None if is_common else state.baseline, journal=Journal(True, due=sys.maxsize))
+
+    def _follower(self, running: MonitorState | None = None) -> Self:
+        """A monitor that shares this one's settings and reference, fresh or in a `_running` state."""
+        own, follower = self._state, copy.copy(self)
+        if own.given and (own.baseline is None or own.baseline.fingerprint != own.given):
+            raise InputError("a monitor that has relearned its reference cannot be shared")
+        common = own.baseline if own.given else None
+        if running is None:
+            running = MonitorState(own.seed, own.given, watch=Watch.start(common, 0) if common else None)
+            running.journal = Journal(True, due=sys.maxsize)
+        elif running.given != own.given or (own.given and running.seed != own.seed):
+            raise CheckpointError("the state was made with another reference or seed than the shared monitor's")
+        running.baseline = running.baseline or common
+        follower._adopt(running)
+        return follower
 
     def _snapshot(self) -> MonitorState:
         self._flush()

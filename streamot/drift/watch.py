@@ -59,7 +59,7 @@ class Watch:
     def latest(self, count: int = RECENT) -> Array:
         """The last rows judged, oldest first."""
         seen = int(self.counters[scan.SEEN])
-        return self.recent.take(np.arange(seen - min(count, seen, RECENT), seen), axis=0, mode="wrap")
+        return self.recent.take(np.arange(seen - min(count, seen, RECENT), seen) % RECENT, axis=0)
 
     def advance(self, baseline: Baseline, rows: Array, min_distance: float) -> tuple[int, DriftEvent | None]:
         """Take rows up to the first event or pause; return how many were taken."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import Array, inline, kernel
+from .jit import Array, inline, kernel, leaf
 from .simd import LANES, Vec, absolute, fma, load, repeat, splat, sqrt, store
 
 DOT, EUCLIDEAN, L1, GIVEN = range(4)
@@ -49,7 +49,7 @@ def _tiles(kind: int, x: Array, count: int, panels: Array, out: Array) -> None:
                 _put(kind, out, i3 * width + column, a3, b3)
 
 
-@kernel
+@leaf
 def pairwise(kind: int, x: Array, count: int, panels: Array, out: Array) -> None:
     """out[i, j] = x_i·y_j, ‖x_i − y_j‖₂ or ‖x_i − y_j‖₁ for the first `count` rows of x."""
     # Spelt out so that each cost is compiled with `kind` as a constant.

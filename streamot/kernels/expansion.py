@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from .jit import Array, kernel
+from .jit import Array, kernel, leaf
 from .simd import LANES, exp2, fma, load, repeat, splat, total
 
 
-@kernel
+@leaf
 def evaluate(centres: Array, alphas: Array, count: int, points: Array, out: Array) -> None:
     """out[i] = Σ α_j·κ(points[i], centres[:, j]). Entries of `alphas` past `count` must be 0."""
     d, capacity = centres.shape

@@ -9,7 +9,7 @@ is always written later; rows of `out` need PAD spare floats after the last one.
 
 import numpy as np
 
-from .jit import Array, inline, kernel
+from .jit import Array, inline, kernel, leaf
 from .simd import (
     LANES,
     PAD,
@@ -187,7 +187,7 @@ def describe(
         out[row + bounds[POOLED] + 1] = np.sqrt(min(max(cost, 0.0), 2.0 * components + 16.0))
 
 
-@inline
+@kernel
 def new_work(channels: Array) -> Array:
     return np.zeros((7, TICK, channels.shape[1]), np.float32)
 
@@ -207,7 +207,7 @@ def innovations(rows: Array, channels: Array) -> tuple[Array, Array]:
     return levels, errors
 
 
-@kernel
+@leaf
 def featurise(
     rows: Array,
     start: int,
@@ -233,13 +233,13 @@ def all_features(rows: Array, *tables: Array) -> Array:
     """The features of a run of rows, given channels, ranges, projection, cells and bounds."""
     channels, ranges, projection, cells, bounds = tables
     history = np.zeros((MEMORY, channels.shape[1]), np.float32)
-    work = np.zeros((7, TICK, channels.shape[1]), np.float32)
+    work = new_work(channels)
     out = np.zeros(len(rows) * bounds[GROUPS] + PAD, np.float32)
     featurise(rows, 0, len(rows), 0, channels, ranges, projection, cells, bounds, history, work, out)
     return out[:-PAD].reshape(len(rows), bounds[GROUPS])
 
 
-@kernel
+@leaf
 def standardise(raw: Array, centre: Array, scale: Array, limit: float, out: Array) -> None:
     """Centre and scale in float64, then narrow. NaN stays NaN."""
     for i in range(raw.shape[0]):
@@ -247,4 +247,5 @@ def standardise(raw: Array, centre: Array, scale: Array, limit: float, out: Arra
             gap = raw[i, c] - centre[c]
             # A difference in the last digits is rounding, even in a column that never varies.
             value = 0.0 if abs(gap) <= 1e-14 * abs(centre[c]) else gap / scale[c]
-            out[i, c] = limit if value > limit else -limit if value < -limit else value
+            value = limit if value > limit else value
+            out[i, c] = -limit if value < -limit else value

@@ -15,9 +15,15 @@ Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def kernel(function: Function) -> Function:
+def leaf(function: Function) -> Function:
+    """A kernel that allocates nothing, and is spared the atomic counting of references to its arrays."""
+    return kernel(function, _nrt=False)
+
+
+def kernel(function: Function, **extra: bool) -> Function:
     """Compile on first call, release the GIL, and keep the machine code on disk."""
-    options = {"nogil": True, "error_model": "numpy"}
+    # Without the explicit _nrt, a kernel first compiled for a leaf would inherit its lack.
+    options = {"nogil": True, "error_model": "numpy", "_nrt": True} | extra
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
@@ -45,5 +51,5 @@ def on_first_compile(tell: Callable[[], None]) -> Iterator[None]:
 
 
 def inline(function: Function) -> Function:
-    """Compile a helper into the kernels that call it."""
-    return numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True)(function)
+    """Compile a helper into the kernels that call it. It counts no references, and so cannot allocate."""
+    return numba.njit(_nrt=False, forceinline=True, error_model="numpy", no_cpython_wrapper=True)(function)

@@ -18,8 +18,8 @@ from .tally import add_batch, batch_weight
 BLOCK = 256
 #: Rows of `vectors`. TYPICAL is a running mean of each point's cost.
 ITERATE, AVERAGE, MARGINAL, TYPICAL = range(4)
-#: Entries of `counters`.
-SEEN, SPREAD = range(2)
+#: Entries of `counters`. INHERITED rows were learned before this solver branched off, and are not in its tally.
+SEEN, SPREAD, INHERITED = range(3)
 
 # Accuracy changes little when any of these is halved or doubled.
 LOCAL_STEP, BROAD_STEP, ANNEAL = 0.6, 0.5, 0.5
@@ -101,7 +101,7 @@ def learn(
                 share = batch_weight(seen, count, 1.0, half_life)
             else:
                 stride = BLOCK if half_life > 16 * BLOCK else batch
-                if int(seen) % stride == 0:
+                if (first + start) % stride == 0:
                     share = batch_weight(seen + 16 * stride, stride, 1.0, max(half_life / 4, 4.0 * stride))
                     _follow_spread(costs, start, weights, vectors, counters, share)
                 age = min(seen + max(BLOCK, points), half_life / 4 + 16)
@@ -124,7 +124,7 @@ def learn(
                 lack = count * weights[j] - mass[j]
                 iterate[j] += step * gains[j] * lack
                 gradient[j] += lack
-            if broad > 0.0 and (int(seen) + count) % stride == 0:
+            if broad > 0.0 and (first + start + count) % stride == 0:
                 row_sums(modes, len(modes), gradient, loads)
                 column_sums(modes, len(modes), loads, gradient)
                 for j in range(points):
@@ -143,7 +143,7 @@ def learn(
             # The average is kept at Σ ν·v = 0, so a row's score is its soft minimum alone.
             for i in range(count):
                 values[i] = offsets[start + i] - unit * (tops[i] + epsilon * np.log(sums[i]))
-            weight = batch_weight(seen, count, 2.0, half_life)
+            weight = batch_weight(seen - counters[INHERITED], count, 2.0, half_life)
             add_batch(tally, values, count, weight)
             level, each = _dot(weights, iterate), weight / count
             for j in range(points):

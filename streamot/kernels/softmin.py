@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .costs import workspace
-from .jit import Array, inline, kernel
+from .jit import Array, inline, kernel, leaf
 from .simd import LANES, exp2, fma, largest, load, maximum, repeat, splat, store, total
 
 LOG2E = 1 / math.log(2)
@@ -19,7 +19,7 @@ def sharpness(epsilon: float) -> float:
     return LOG2E / max(epsilon, 1e-25)
 
 
-@kernel
+@leaf
 def exponentiate(costs: Array, start: int, count: int, scores: Array, epsilon: float, out: Array, tops: Array) -> None:
     """out[i, j] = exp((scores_j − costs[start + i, j] − tops_i) / ε), where tops_i makes the largest 1."""
     width = costs.shape[1]
@@ -37,7 +37,7 @@ def exponentiate(costs: Array, start: int, count: int, scores: Array, epsilon: f
             store(out, i * width + j, exp2((load(scores, j) - load(costs, row + j) - top) * factor))
 
 
-@kernel
+@leaf
 def row_sums(matrix: Array, count: int, weights: Array, out: Array) -> None:
     """out = matrix[:count] @ weights."""
     width = matrix.shape[1]
@@ -49,7 +49,7 @@ def row_sums(matrix: Array, count: int, weights: Array, out: Array) -> None:
         out[i] = total(even + odd)
 
 
-@kernel
+@leaf
 def column_sums(matrix: Array, count: int, weights: Array, out: Array) -> None:
     """out = weights @ matrix[:count]."""
     width = matrix.shape[1]

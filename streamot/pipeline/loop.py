@@ -13,6 +13,8 @@ import pyarrow as pa
 
 from ..checkpoint import Checkpoint, Location, Store
 from ..errors import InputError, check_number
+from ..faults import without_bad_rows
+from ..kernels.jit import Array
 from .connect import open_sink, read
 from .protocols import BadRecordError, Sink, Source
 from .resume import RunState, resume
@@ -170,32 +172,27 @@ class _Loop:
         self._idle = True
 
     def _feed(self, index: int, table: pa.Table) -> None:
-        source, places = self.sources[index], np.arange(len(table))
+        source, rows, faults = self.sources[index], self.state.rows, list[InputError]()
         self.unsaved += len(table)
-        failure = None
-        while len(table):
-            try:
-                events = self.task.feed(index, table)
-            except InputError as error:
-                if error.row is None:
-                    raise failure or InputError(error.at(source.locate(int(places[0])))) from None
-                # A monitor finds faults among its first rows only when it fits them; those rows are negative.
-                earlier = f"{source.identity}, row {self.state.rows[index] + error.row}"
-                message = error.at(earlier if error.row < 0 else source.locate(int(places[error.row])))
-                if self.skip:
-                    self._reject(message, len(error.rows))
-                    self.state.rows[index] -= sum(row < 0 for row in error.rows)
-                    keep = np.delete(np.arange(len(table)), [row for row in error.rows if row >= 0])
-                else:
-                    # The rows before the fault still count, and may hold an earlier one.
-                    failure, keep = InputError(message), np.arange(max(error.row, 0))
-                table, places = table.take(keep), places[keep]
-            else:
-                self.state.rows[index] += len(table)
-                self._emit(events)
-                break
-        if failure:
-            raise failure
+
+        def attempt(places: Array) -> list[Event]:
+            # When stopping, the rows before the first fault still count, and may hold an earlier one.
+            if faults and not self.skip:
+                places = places[places < min(fault.rows[0] for fault in faults)]
+            return self.task.feed(index, table.take(places) if faults else table) if len(places) else []
+
+        try:
+            events, _ = without_bad_rows(attempt, np.arange(len(table)), faults.append)
+        except InputError as error:
+            raise InputError(error.at(source.locate(0))) from None
+        self._emit(events or [])
+        faults, self.task.faults = faults + self.task.faults, []
+        for fault in sorted(faults, key=lambda fault: fault.rows[0]):
+            # A monitor finds faults among its first rows only when it fits them; those rows are negative.
+            row = fault.rows[0]
+            earlier = f"{source.identity}, row {rows[index] + row}"
+            self._reject(fault.at(earlier if row < 0 else source.locate(row)), len(fault.rows))
+        rows[index] += len(table) - sum(len(fault.rows) for fault in faults)
 
     def _reject(self, message: str, count: int) -> None:
         if not self.skip:

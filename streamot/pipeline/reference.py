@@ -1,27 +1,26 @@
 """Fitting a monitor to a source, with faults named by their place in it."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from ..drift.monitor import DriftMonitor
 from ..drift.reference import sample_reference
 from ..errors import InputError
+from ..faults import without_bad_rows
 from .protocols import BadRecordError, Source
 
 log = logging.getLogger("streamot")
 
 
-def fit_monitor(source: Source, settings: Mapping[str, Any], skip: bool) -> DriftMonitor:
-    skipped: list[str] = []
-    count = 0
+def fit_monitor(source: Source, make: Callable[[pa.Table], Any], skip: bool) -> Any:
+    """`make` builds the monitor from a sample of the source."""
+    skipped: list[tuple[str, int]] = []
 
     def tables() -> Iterator[pa.Table]:
-        nonlocal count
         with closing(source):
             source.open(None)
             while True:
@@ -30,24 +29,29 @@ def fit_monitor(source: Source, settings: Mapping[str, Any], skip: bool) -> Drif
                 except BadRecordError as error:
                     if not skip:
                         raise
-                    count, skipped[:] = count + 1, skipped or [str(error)]
+                    skipped[:] = [(skipped[0][0], skipped[0][1] + 1) if skipped else (str(error), 1)]
                     continue
                 if table is None:
                     return
                 yield table
 
     sample, rows = sample_reference(tables(), source.identity)
-    while True:
-        try:
-            monitor = DriftMonitor(sample, **settings)
-            break
-        except InputError as error:
-            place = source.identity + ("" if error.row is None else f", row {rows[error.row]}")
-            if error.row is None or not skip:
-                raise InputError(error.at(place)) from None
-            count, skipped[:] = count + len(error.rows), skipped or [error.at(place)]
-            keep = np.delete(np.arange(len(sample)), error.rows)
-            sample, rows = sample.take(keep), rows[keep]
-    if count:
-        log.warning("skipped %s bad rows of the reference, such as %s", f"{count:,}", skipped[0])
+
+    def reject(error: InputError) -> None:
+        message = error.at(f"{source.identity}, row {rows[error.rows[0]]}")
+        if not skip:
+            raise BadRecordError(message)
+        skipped.append((message, len(error.rows)))
+
+    try:
+        monitor, _ = without_bad_rows(lambda places: make(sample.take(places)), np.arange(len(sample)), reject)
+    except BadRecordError:
+        raise
+    except InputError as error:
+        raise InputError(error.at(source.identity)) from None
+    if monitor is None:
+        raise InputError(f"every row of the reference is bad, such as {skipped[0][0]}")
+    if skipped:
+        total = sum(count for _, count in skipped)
+        log.warning("skipped %s bad rows of the reference, such as %s", f"{total:,}", skipped[0][0])
     return monitor

@@ -6,6 +6,8 @@ from typing import Any, TypeAlias
 
 import pyarrow as pa
 
+from ..drift.columns import listing
+from ..drift.keyed import KeyedMonitor
 from ..drift.monitor import DriftMonitor
 from ..errors import InputError, warn
 from ..solvers.semidiscrete import SemiDiscreteOT
@@ -21,6 +23,8 @@ class Task:
 
     def __init__(self, model: Any, every: int | None) -> None:
         self.model, self.every = model, every
+        #: Bad rows of the last table that the model passed over by itself.
+        self.faults: list[InputError] = []
 
     @property
     def turn(self) -> int:
@@ -28,6 +32,7 @@ class Task:
         return sys.maxsize
 
     def feed(self, source: int, table: pa.Table) -> list[Event]:
+        """Take all the rows or, on an `InputError`, none."""
         self.model.learn_many(table)
         return []
 
@@ -56,6 +61,19 @@ class Monitoring(Task):
                 f"nothing was monitored: the stream ended after {self.model.n:,} of the {self.model.warm_up:,} "
                 "rows that make its reference. Give a reference, or a shorter warm-up"
             )
+
+
+class MonitoringKeys(Task):
+    def feed(self, source: int, table: pa.Table) -> list[Event]:
+        return [event.to_dict() for _, event in self.model._update(table, self.faults.append)]
+
+    def status(self) -> Event:
+        drifting = sum(monitor.in_drift for monitor in self.model.monitors.values())
+        return {"in_drift": drifting > 0, "keys": len(self.model.monitors), "keys_in_drift": drifting}
+
+    def finish(self) -> None:
+        if young := [key for key, monitor in self.model.monitors.items() if monitor._state.baseline is None]:
+            warn(f"these keys had too few rows to make a reference, and were not monitored: {listing(young)}")
 
 
 class Comparing(Task):
@@ -88,6 +106,8 @@ class Comparing(Task):
 def task_for(model: Any, every: int) -> Task:
     if isinstance(model, DriftMonitor):
         return Monitoring(model, None)
+    if isinstance(model, KeyedMonitor):
+        return MonitoringKeys(model, None)
     if isinstance(model, SemiDiscreteOT):
         return Task(model, every)
     if isinstance(model, TwoStreamSolver):

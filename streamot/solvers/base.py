@@ -1,5 +1,7 @@
 """What the streaming solvers share."""
 
+from abc import abstractmethod
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -8,18 +10,28 @@ from river import base
 from ..errors import CheckpointError, InputError, check_optional, warn
 from ..kernels.jit import Array
 from ..model import USER_COST, Model
+from ..rows import Row, Rows
 from .costs import Cost, call_cost, mirrored
+from .points import Layout, one_point
 
 #: A row this many times farther out than the data's extent is a code for "missing", not a measurement.
 WILD = 1e12
 
 
-class Solver(Model, base.Estimator):
+class Solver(Model, base.Transformer):
     cost: Cost
 
+    def transform_one(self, x: Row) -> dict[Hashable, Any]:
+        """`transform_many` for one row, as a dict: by name, or by index if the columns have none."""
+        [moved] = self.transform_many(one_point(x, self._layout))
+        return (self._layout or Layout(len(moved))).as_dict(moved)
+
+    @abstractmethod
+    def transform_many(self, rows: Rows) -> Array: ...
+
     @property
-    def _supervised(self) -> bool:
-        return False
+    @abstractmethod
+    def _layout(self) -> Layout | None: ...
 
     def _settings(self) -> dict[str, Any]:
         settings = super()._settings()

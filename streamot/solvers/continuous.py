@@ -4,6 +4,7 @@ import copy
 import math
 import secrets
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -16,8 +17,8 @@ from .costs import Cost, cost_kind
 from .coupling import Coupling, Plan
 from .dual import Potentials
 from .estimate import NOTHING_YET, Estimate
-from .ledger import DIVERGENCE, VALUE
-from .pairing import queue_limit
+from .ledger import DIVERGENCE, VALUE, Ledger
+from .pairing import Queue, queue_limit
 from .two_streams import Intake, TwoStreamSolver, check_regulariser, take_sound
 
 
@@ -191,6 +192,34 @@ class ContinuousOT(TwoStreamSolver):
         before = [potentials(side, rows) for side, rows in enumerate(held)]
         change = sum(np.square(self._potential(side, rows) - before[side]).mean() for side, rows in enumerate(held))
         self._state.compression_error = float(np.sqrt(change / (sum(part.var() for part in before) or 1)))
+
+    def _branch(self, count: int) -> Self:
+        """A start for each of `count` shards: this solver's potentials, with no rows to its name."""
+        branch = self.clone()
+        if view := self._view():
+            view = copy.deepcopy(view)
+            view.ledger = Ledger()
+            for side in view.sides:
+                # Each shard gets its part of the moments, so that merging counts these rows twice at most.
+                assert side.moments is not None
+                side.moments.absorb(copy.copy(side.moments), 1 / count - 1)
+            branch._restore(ContinuousState(replace(copy.deepcopy(self._intake), queues=[Queue(), Queue()]), view))
+        return branch
+
+    def _merged(self, parts: list["ContinuousOT"]) -> Self:
+        if any(part._layout != self._layout for part in parts):
+            raise InputError("cannot merge solvers whose columns differ in name or order")
+        merged, finished = self.clone(), [copy.deepcopy(part) for part in parts]
+        for part in finished:
+            part.flush()
+        queues = [
+            Queue([], 0, sum(each.used for each in side), sum(each.dropped for each in side))
+            for side in zip(*(part.usage for part in finished), strict=True)
+        ]
+        with one_blas_thread():
+            coupling = Coupling.merged(self._plan, [view for part in finished if (view := part._view())])
+        merged._restore(ContinuousState(replace(finished[0]._intake, queues=queues), coupling))
+        return merged
 
     def _restore(self, state: object) -> None:
         super()._restore(state)

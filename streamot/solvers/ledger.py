@@ -10,6 +10,7 @@ from ..kernels.jit import Array
 from ..state import saved
 from .dual import Outcome
 from .estimate import Estimate, standard_error
+from .merging import merge_tallies
 
 VALUE, DIVERGENCE = range(2)
 
@@ -56,16 +57,29 @@ class Ledger:
             self.weights[side] = weights = {b: keep * w for b, w in weights.items() if b >= oldest[side]}
             weights[pair[side]] = weights.get(pair[side], 0.0) + weight / math.sqrt(len(cross.scores[side]))
 
+    @classmethod
+    def merged(cls, ledgers: list["Ledger"]) -> "Ledger":
+        rows = np.array([each.rows for each in ledgers])
+        shares = rows / rows.sum()
+        return cls(
+            int(rows.sum()),
+            merge_tallies([each.tallies for each in ledgers], shares),
+            np.average([each.variances for each in ledgers], axis=0, weights=shares),
+            float(shares @ [each.squared_error for each in ledgers]),
+            float(shares**2 @ [each.error_variance for each in ledgers]),
+            retired=(shares**2 @ [each._squared_weights() for each in ledgers]).tolist(),
+        )
+
+    def _squared_weights(self) -> list[float]:
+        pairs = zip(self.retired, self.weights, strict=True)
+        return [retired + sum(w * w for w in weights.values()) for retired, weights in pairs]
+
     def shows_error(self) -> bool:
         """Whether the marginals are off by more than noise explains."""
         return bool(self.squared_error > 0.01 + 3 * math.sqrt(self.error_variance))
 
     def estimate(self, kind: int, n: int, settled: bool) -> Estimate:
         variances, running = self.variances[kind], self.tallies[kind]
-        squares = [
-            retired + sum(w * w for w in weights.values())
-            for retired, weights in zip(self.retired, self.weights, strict=True)
-        ]
         # What the batches show beyond independent rows: dependence in time, and the noise of pairs.
         excess = max(standard_error(running) ** 2 - variances.sum() * running[tally.SQUARED_WEIGHTS], 0)
         squared = max(self.squared_error, 0) + math.sqrt(self.error_variance)
@@ -73,7 +87,7 @@ class Ledger:
         error = min(math.sqrt(2 / math.pi * squared), 2.0)
         value = float(running[tally.MEAN])
         converged = settled and error < 0.2 and n >= 2048 and math.isfinite(value)
-        return Estimate(value, math.sqrt(excess + variances @ squares), error, n, converged)
+        return Estimate(value, math.sqrt(excess + variances @ self._squared_weights()), error, n, converged)
 
 
 def _less(scores: Array, own: Outcome) -> Array:

@@ -44,6 +44,15 @@ class Moments:
         if self.second.size:
             self.second = keep * self.second + local.T @ local
 
+    def absorb(self, other: "Moments", weight: float = 1.0) -> None:
+        """Add another's sums, which are about its own origin."""
+        gap = other.origin - self.origin
+        if self.second.size:
+            mixed = np.outer(other.first, gap)
+            self.second = self.second + weight * (other.second + mixed + mixed.T + other.count * np.outer(gap, gap))
+        self.first = self.first + weight * (other.first + other.count * gap)
+        self.count += weight * other.count
+
     @property
     def mean(self) -> Array:
         return self.origin + self.first / self.count

@@ -1,5 +1,6 @@
 """The boundary of the solvers: callers' rows become checked float64 points."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,12 @@ class Layout:
     width: int
     names: list[str] | None = None
     lists: list[int] | None = None
+
+    def as_dict(self, point: Array) -> dict[Hashable, Any]:
+        if self.names is None or self.lists is None:
+            return dict(enumerate(point.tolist()))
+        parts = zip(self.names, self.lists, np.split(point, np.cumsum(np.maximum(self.lists, 1))[:-1]), strict=True)
+        return {name: part.tolist() if length else float(part[0]) for name, length, part in parts}
 
     def label(self, index: int) -> str | int:
         if self.names is None or self.lists is None:

@@ -3,8 +3,8 @@
 import copy
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ..state import saved
 from .base import Solver, without_wild
 from .costs import Cost, Ground, embed, typical_rows
 from .estimate import NOTHING_YET, Estimate, standard_error
+from .merging import check_agreement, merge_tallies
 from .points import Layout, one_point, read_points, read_weights
 from .steps import choose_steps
 
@@ -114,8 +115,8 @@ class SemiDiscreteOT(Solver):
         self.epsilon_ = 0.1 * self._steps.spread if epsilon is None else float(epsilon)
         self._restore(SemiDiscreteState(layout, self._probe_cost(points), points[:0].copy()))
 
-    def learn_one(self, row: Row) -> None:
-        self.learn_many(one_point(row, self._state.layout))
+    def learn_one(self, x: Row) -> None:
+        self.learn_many(one_point(x, self._state.layout))
 
     def learn_many(self, rows: Rows) -> None:
         state = self._state
@@ -153,7 +154,8 @@ class SemiDiscreteOT(Solver):
         ascent, ground = settled
         value = float(ascent.tally[tally.MEAN] + self._masses @ ground.shift)
         error = float(np.abs(ascent.vectors[kernel.MARGINAL] - self._masses).sum())
-        seen = int(ascent.counters[kernel.SEEN])
+        if not (seen := int(ascent.counters[kernel.SEEN] - ascent.counters[kernel.INHERITED])):
+            return NOTHING_YET
         converged = error < 0.1 and seen >= 4 * kernel.BLOCK and math.isfinite(value)
         return Estimate(value, standard_error(ascent.tally), error, seen, converged)
 
@@ -172,6 +174,43 @@ class SemiDiscreteOT(Solver):
         for block, shares in self._shares(points):
             moved[block] = targets[0] + shares @ (targets - targets[0])
         return moved
+
+    def clone(self, new_params: dict[str, Any] | None = None, include_attributes: bool = False) -> Self:
+        clone = super().clone(new_params, include_attributes)
+        if "support" not in (new_params or {}):
+            clone._state.layout = self._state.layout
+        return clone
+
+    @property
+    def _layout(self) -> Layout:
+        return self._state.layout
+
+    def _branch(self, count: int) -> Self:
+        """A start for each of `count` shards: this solver's potential, with no rows to its name."""
+        branch = self.clone()
+        if settled := self._settle():
+            ascent = copy.deepcopy(settled[0])
+            ascent.counters[kernel.INHERITED], ascent.tally[:] = ascent.counters[kernel.SEEN], 0
+            branch._restore(replace(branch._state, ascent=ascent))
+        return branch
+
+    def _merged(self, parts: list["SemiDiscreteOT"]) -> Self:
+        settled = [each for part in parts if (each := part._settle())]
+        rows = np.array([part.estimate().n for part in parts])
+        shares, (ascent, ground) = rows / rows.sum(), settled[0]
+        potentials = np.array([part.potential[self._held] for part in parts])
+        check_agreement(potentials, shares, ascent.counters[kernel.SPREAD] * ground.unit + self.epsilon_)
+        # Each part centred its costs on its own first rows, so all are brought to the first one's terms.
+        potential = (shares @ potentials - ground.shift) / ground.unit
+        vectors = np.average([each.vectors for each, _ in settled], axis=0, weights=shares)
+        vectors[[kernel.ITERATE, kernel.AVERAGE]] = potential - self._masses @ potential
+        vectors[kernel.TYPICAL] = ascent.vectors[kernel.TYPICAL]
+        running = merge_tallies([each.tally for each, _ in settled], shares)
+        running[tally.MEAN] = shares @ [part.estimate().value for part in parts] - self._masses @ ground.shift
+        counters = np.array([rows.sum(), ascent.counters[kernel.SPREAD], 0.0])
+        merged = self.clone()
+        merged._restore(replace(merged._state, ascent=Ascent(ascent.centre, vectors, counters, running)))
+        return merged
 
     def _shares(self, points: Array) -> Iterator[tuple[slice, Array]]:
         if (settled := self._settle()) is None:
@@ -199,7 +238,7 @@ class SemiDiscreteOT(Solver):
                 potential += blur * np.clip(np.log(self._masses / received), -3, 3)
         potential -= self._masses @ potential
         vectors = np.array([potential, potential, self._masses, typical])
-        return Ascent(centre, vectors, np.array([0.0, spread]), np.zeros(tally.SIZE)), ground
+        return Ascent(centre, vectors, np.array([0.0, spread, 0.0]), np.zeros(tally.SIZE)), ground
 
     def _climb(self, ascent: Ascent, ground: Ground, rows: Array) -> None:
         half_life = float(self.half_life or math.inf)

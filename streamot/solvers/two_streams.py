@@ -109,6 +109,10 @@ class TwoStreamSolver(Solver):
             self._check_cost(*self._intake.probe)
 
     @property
+    def _layout(self) -> Layout | None:
+        return self._intake.layout
+
+    @property
     def _intake(self) -> Intake:
         return self._state.intake
 

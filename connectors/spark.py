@@ -1,0 +1,131 @@
+"""Drift monitoring and solver fitting on Spark. Workers need streamot installed."""
+
+import copy
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame, functions, types
+
+from streamot import state as codec
+from streamot.checkpoint import from_bytes, to_bytes
+from streamot.drift.intake import WarmUp
+from streamot.drift.monitor import DriftMonitor
+from streamot.errors import InputError, check_number
+from streamot.rows import concatenate, to_table
+from streamot.solvers.continuous import ContinuousOT
+from streamot.solvers.merging import merge
+from streamot.solvers.semidiscrete import SemiDiscreteOT
+
+from .keyed_step import advance
+
+_FIELDS = {
+    "event": types.StringType(),
+    "row": types.LongType(),
+    "onset": types.LongType(),
+    "distance": types.DoubleType(),
+    "columns": types.ArrayType(types.StringType()),
+    "changes": types.ArrayType(types.StringType()),
+    "time": types.StringType(),
+    "count": types.LongType(),
+}
+_ORDER, _SIDE, _DRAW = "_streamot_order", "_streamot_side", "_streamot_draw"
+
+
+def drift_events(stream: DataFrame, key: str, order_by: str, monitor: DriftMonitor, lateness: float = 0) -> DataFrame:
+    """A streaming DataFrame of each key's events, with its state in Spark's state store.
+
+    Parameters
+    ----------
+    key, order_by
+        Columns of `stream`. Rows are taken in the order of `order_by`: a timestamp, or a number such
+        as Kafka's offset. Neither is monitored.
+    monitor
+        Holds the settings and the shared reference, if any. It must be the same after a restart.
+    lateness
+        A row waits until its key has one this much newer, in seconds or in the units of `order_by`,
+        so that rows late by less are still taken in order. Later ones are taken when they come.
+    """
+    check_number("lateness", lateness)
+    if key in _FIELDS:
+        raise InputError("events have a field of this name; rename the key", column=key)
+    timed = isinstance(stream.schema[order_by].dataType, types.TimestampType | types.TimestampNTZType)
+    order = functions.unix_micros(stream[order_by].cast("timestamp")) if timed else stream[order_by]
+    fields = [types.StructField(name, kind) for name, kind in _FIELDS.items()]
+    schema = types.StructType([types.StructField(key, stream.schema[key].dataType), *fields])
+    monitor = monitor._follower()
+    monitor._apart = key, order_by, _ORDER
+    step = partial(_step, monitor, key, lateness * (1e6 if timed else 1))
+    grouped = stream.withColumn(_ORDER, order).groupBy(key)
+    return grouped.applyInPandasWithState(step, schema, "monitor binary, waiting binary", "append", "NoTimeout")
+
+
+def _step(monitor: DriftMonitor, name: str, lateness: float, key: Any, frames: Any, state: Any) -> Iterator[Any]:
+    import pandas
+
+    stored, waiting = state.get if state.exists else (None, None)
+    earlier = [codec.decode(bytes(waiting)).table()] if waiting else []
+    rows = concatenate([*earlier, *map(to_table, frames)])
+    rows, waiting = rows.sort_by(_ORDER), None
+    if lateness and (newest := pc.max(rows[_ORDER]).as_py()) is not None:
+        held = pc.greater(rows[_ORDER].cast(pa.float64(), safe=False), newest - lateness).fill_null(False)
+        rows, waiting = rows.filter(pc.invert(held)), codec.encode(WarmUp().extended(rows.filter(held)))
+    stored, events = advance(monitor, stored and bytes(stored), rows)
+    state.update((stored, waiting))
+    if events:
+        for event in events:
+            event.update({name: key[0], "columns": [str(column) for column in event.get("columns", [])]})
+            event["time"] = str(event["time"]) if "time" in event else None
+        yield pandas.DataFrame(
+            {field: [event.get(field) for event in events] for field in (name, *_FIELDS)}, dtype=object
+        )
+
+
+def fit(
+    solver: SemiDiscreteOT | ContinuousOT,
+    x: DataFrame,
+    y: DataFrame | None = None,
+    shards: int | None = None,
+    rounds: int = 3,
+) -> SemiDiscreteOT | ContinuousOT:
+    """A new solver with the settings of `solver`, fitted to the rows of `x`, and of `y` for `ContinuousOT`.
+
+    Each row is learned once. Each round takes four times the rows of the one before, deals them
+    out at random to `shards` tasks that start from the last round's result, and merges what they learn.
+    The frames are read once a round, so cache one that is costly.
+    """
+    check_number("rounds", rounds, 1, whole=True)
+    if not isinstance(solver, SemiDiscreteOT if y is None else ContinuousOT):
+        raise InputError("fit takes a SemiDiscreteOT and one DataFrame, or a ContinuousOT and two")
+    shards = shards or x.sparkSession.sparkContext.defaultParallelism
+    rows = x.withColumn(_SIDE, functions.lit(0))
+    rows = rows if y is None else rows.unionByName(y.withColumn(_SIDE, functions.lit(1)))
+    rows = rows.withColumn(_DRAW, functions.rand(solver.seed or 0))
+    merged: Any = solver.clone()
+    if merged.epsilon is None and y is not None:
+        samples = (rows.where(rows[_SIDE] == side).orderBy(_DRAW).limit(4096).drop(_SIDE, _DRAW) for side in (0, 1))
+        merged.learn_many(*(sample.toArrow() for sample in samples))
+        merged = solver.clone({"epsilon": merged.epsilon_})
+    edges = np.cumsum([0, *4.0 ** np.arange(rounds)])
+    for low, high in zip(edges[:-1] / edges[-1], edges[1:] / edges[-1], strict=True):
+        chosen = rows.where((rows[_DRAW] >= float(low)) & (rows[_DRAW] < float(high)))
+        dealt = chosen.repartition(shards, _DRAW).sortWithinPartitions(_DRAW).drop(_DRAW)
+        results = dealt.mapInArrow(partial(_learn, merged._branch(shards)), "solver binary").collect()
+        merged = merge([merged, *(from_bytes(bytes(row.solver), cost=solver.cost) for row in results)])
+    return merged
+
+
+def _learn(start: Any, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    solver = copy.deepcopy(start)
+    for batch in batches:
+        points, second = batch.drop_columns(_SIDE), pc.equal(batch[_SIDE], 1)
+        if isinstance(solver, ContinuousOT):
+            solver.learn_many(points.filter(pc.invert(second)), points.filter(second))
+        else:
+            solver.learn_many(points)
+    if isinstance(solver, ContinuousOT):
+        solver.flush()
+    yield pa.record_batch({"solver": [to_bytes(solver)]})

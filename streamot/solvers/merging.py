@@ -1,0 +1,60 @@
+"""Combining solvers that learned from disjoint shards."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..errors import InputError, warn
+from ..kernels import tally
+from ..kernels.jit import Array
+
+Mergeable = TypeVar("Mergeable")
+
+
+def merge(solvers: Iterable[Mergeable]) -> Mergeable:
+    """One solver that knows what all these do, and can learn on. They are left as they were.
+
+    They must be all `SemiDiscreteOT` or all `ContinuousOT`, with the same settings but for the seed,
+    and their shards must be alike: deal rows out at random, not by time or by customer.
+
+    Examples
+    --------
+    >>> import numpy as np, streamot
+    >>> shards = np.random.default_rng(0).normal(size=(4, 10_000, 2))
+    >>> solvers = [streamot.SemiDiscreteOT([[0, 0], [1, 1]]) for _ in shards]
+    >>> for solver, rows in zip(solvers, shards):
+    ...     solver.learn_many(rows)
+    >>> merge(solvers).estimate().n
+    40000
+    """
+    parts: list[Any] = list(solvers)
+    if not parts or not hasattr(parts[0], "_merged"):
+        raise InputError("merge takes one or more SemiDiscreteOT, or one or more ContinuousOT")
+    if parts[0].half_life is not None:
+        raise InputError("solvers with a half_life cannot be merged: their rows have no common age")
+    first = parts[0]._settings() | {"cost": parts[0].cost}
+    for other in parts[1:]:
+        if not hasattr(other, "_merged") or other._kind() != parts[0]._kind():
+            raise InputError(f"cannot merge a {parts[0]._kind()} with a {type(other).__name__}")
+        for name, value in (other._settings() | {"cost": other.cost}).items():
+            if name != "seed" and not np.array_equal(value, first[name]):
+                raise InputError(f"cannot merge solvers that differ in {name}")
+    learned = [part for part in parts if part.estimate().n]
+    if len({part.epsilon_ for part in learned}) > 1:
+        raise InputError("cannot merge solvers that each chose their own epsilon; give them all the same one")
+    return learned[0]._merged(learned) if learned else parts[0].clone()
+
+
+def merge_tallies(tallies: Sequence[Array], shares: Array) -> Array:
+    merged = np.average(tallies, axis=0, weights=shares)
+    merged[..., tally.SQUARED_WEIGHTS] = shares**2 @ np.array(tallies)[..., tally.SQUARED_WEIGHTS]
+    merged[..., tally.LAST_GAP] = 0
+    return merged
+
+
+def check_agreement(potentials: Array, shares: Array, scale: float) -> None:
+    """Warn if the shards' potentials, one in each row, differ by much of the costs' `scale`."""
+    levelled = potentials - potentials.mean(axis=1, keepdims=True)
+    if shares @ np.square(levelled - shares @ levelled).mean(axis=1) > (0.15 * scale) ** 2:
+        warn("the shards are not alike, so the merged value is too high; deal rows out at random")
