@@ -5,6 +5,7 @@ Potentials f, g and costs c are in units of ε. The plan's density is p = exp(f 
 """
 
 import math
+from typing import TypeAlias
 
 import numpy as np
 
@@ -20,7 +21,9 @@ _REACH = 6.0
 #: The cap on a pair's density, as a power of 2.
 _DENSEST = 18.0
 #: Entries of a side's `numbers`.
-FACTOR, REST_CURVATURE, REST_SCALE, GUIDE_SCALE, FAR = range(5)
+FACTOR, REST_CURVATURE, REST_SCALE, GUIDE_SCALE, FAR, OWN_SHARE, LEVEL = range(7)
+#: centre, slope, numbers, basis, curvature, scales, waves, phases and the padded number of features.
+Frame: TypeAlias = tuple[Array, Array, Array, Array, Array, Array, Array, Array, int]
 
 
 @kernel
@@ -51,25 +54,14 @@ def _leading(rows: Array, count: int) -> Array:
 
 
 @kernel
-def expand(
-    points: Array,
-    centre: Array,
-    slope: Array,
-    numbers: Array,
-    basis: Array,
-    curvature: Array,
-    scales: Array,
-    waves: Array,
-    phases: Array,
-    size: int,
-    guide: Array,
-) -> tuple[Array, Array, Array]:
+def expand(points: Array, frame: Frame, guide: Array) -> tuple[Array, Array, Array]:
     """The features of points, each point's own share of the squared distance, and whether it is far out.
 
     With x the centred point and t = basis·x, tᵀ·curvature·t + rest_curvature·(‖x‖² − ‖t‖²) is added
     to `guide`. Features are 1, the guide and that rest; then, if there are `phases`, t, its squares,
     the products among its leading entries and their Fourier features.
     """
+    centre, slope, numbers, basis, curvature, scales, waves, phases, size = frame
     n, d, k = len(points), points.shape[1], len(scales)
     x = narrowed(points, centre, numbers[FACTOR])
     padded = _times(x, basis)
@@ -85,7 +77,7 @@ def expand(
             gap = points[i, c] - centre[c]
             square += gap * gap
             along += gap * slope[c]
-        offsets[i] = square + along
+        offsets[i] = numbers[OWN_SHARE] * (square + along) + numbers[LEVEL]
         far[i] = square > numbers[FAR]
         form = inside = splat(0.0)
         for c in range(0, padded.shape[1], LANES):
@@ -115,7 +107,7 @@ def expand(
 
 
 @kernel
-def pair_costs(kind: int, x: Array, y: Array, centres: Array, factor: float, given: Array) -> Array:
+def _pair_costs(kind: int, x: Array, y: Array, centre_x: Array, centre_y: Array, factor: float, given: Array) -> Array:
     """Costs between two blocks, padded; for DOT only the cross term. `given` holds a user's costs."""
     width = -(-len(y) // PANEL) * PANEL
     costs = workspace(len(x) * width).reshape(len(x), width)
@@ -124,12 +116,12 @@ def pair_costs(kind: int, x: Array, y: Array, centres: Array, factor: float, giv
             for j in range(len(y)):
                 costs[i, j] = min(max(given[i, j] * factor, -1e18), 1e18)
         return costs
-    d, targets = x.shape[1], narrowed(y, centres[1], -factor if kind == DOT else factor)
+    d, targets = x.shape[1], narrowed(y, centre_y, -factor if kind == DOT else factor)
     panels = workspace(width * d).reshape(width // PANEL, d, PANEL)
     for j in range(len(y)):
         for k in range(d):
             panels[j // PANEL, k, j % PANEL] = targets[j, k]
-    pairwise(kind, narrowed(x, centres[0], factor), len(x), panels, costs)
+    pairwise(kind, narrowed(x, centre_x, factor), len(x), panels, costs)
     return costs
 
 
@@ -194,8 +186,10 @@ def marginals(costs: Array, f: Array, g: Array, m: int, chi2: bool) -> tuple[Arr
 
 @kernel
 def _potential(features: Array, coefficients: Array, guide: Array, width: int) -> Array:
-    values = workspace(width)
-    row_sums(features, len(guide), coefficients, values)
+    values, narrow = workspace(width), workspace(len(coefficients))
+    for k in range(len(coefficients)):
+        narrow[k] = coefficients[k]
+    row_sums(features, len(guide), narrow, values)
     for i in range(width):
         values[i] = values[i] + guide[i] if i < len(guide) else ABSENT
     return values
@@ -240,22 +234,30 @@ def agreement(halves: Array, n: int) -> tuple[float, float]:
 
 @kernel
 def climb(
-    costs: Array,
+    kind: int,
+    given: Array,
+    epsilon: float,
     chi2: bool,
     coefficients: Array,
-    features_x: Array,
+    x: Array,
+    frame_x: Frame,
     guide_x: Array,
-    far_x: Array,
-    features_y: Array,
+    y: Array,
+    frame_y: Frame,
     guide_y: Array,
-    far_y: Array,
     strongest: float,
 ) -> tuple[Array, Array, Array, Array]:
     """Score coefficients[1], the average, and take the gradient at coefficients[0], the iterate.
 
-    No row pulls harder than `strongest`; at 0 there is no gradient. Returns f and g, each less half
+    No row pulls harder than `strongest`; at 0 there is no gradient. Returns u and v, each less half
     the mean penalty; the gradients; and the squared marginal error, its variance and the gradient's noise.
     """
+    features_x, scores_x, far_x = expand(x, frame_x, guide_x)
+    features_y, scores_y, far_y = expand(y, frame_y, guide_y)
+    if kind == DOT:
+        costs = _pair_costs(kind, x, y, frame_x[0], frame_y[0], frame_x[2][FACTOR], given)
+    else:
+        costs = _pair_costs(kind, x, y, frame_x[0], frame_x[0], 1 / epsilon, given)
     n, m, width = len(guide_x), len(guide_y), costs.shape[1]
     gradients, facts = np.zeros((2, features_x.shape[1]), np.float32), np.zeros(3)
     for which in range(0 if strongest else 1, 2):
@@ -272,10 +274,9 @@ def climb(
         mean, variance = agreement(halves, count)
         facts[0] += mean / 2
         facts[1] += variance / 4
-    scores_x, scores_y = np.empty(n), np.empty(m)
     penalty = squares.sum() / n + 1.0 if chi2 else min(_mass(rows, n), _mass(columns, m)) - 1.0
     for i in range(n):
-        scores_x[i] = f[i] - penalty / 2
+        scores_x[i] += epsilon * (f[i] - penalty / 2)
     for j in range(m):
-        scores_y[j] = g[j] - penalty / 2
+        scores_y[j] += epsilon * (g[j] - penalty / 2)
     return scores_x, scores_y, gradients, facts

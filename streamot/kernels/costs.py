@@ -1,5 +1,7 @@
 """Blocks of ground costs in float32."""
 
+from functools import partial
+
 import numpy as np
 
 from .jit import Array, inline, kernel, leaf
@@ -61,7 +63,7 @@ def pairwise(kind: int, x: Array, count: int, panels: Array, out: Array) -> None
         _tiles(L1, x, count, panels, out)
 
 
-@kernel
+@leaf
 def core_costs(
     kind: int, rows: Array, centres: Array, factor: float, panels: Array, narrow: Array, out: Array, offsets: Array
 ) -> None:
@@ -73,7 +75,9 @@ def core_costs(
     count, d = rows.shape
     if kind == GIVEN:
         for i in range(count):
-            offsets[i] = rows[i].min()
+            offsets[i] = rows[i, 0]
+            for j in range(d):
+                offsets[i] = min(offsets[i], rows[i, j])
             for j in range(d):
                 out[i, j] = min((rows[i, j] - offsets[i]) * factor, 1e18)
         return
@@ -119,3 +123,13 @@ def workspace(size: int) -> Array:
     raw = np.zeros(size + 16, np.float32)
     skip = (-np.int64(raw.ctypes.data) % 64) // 4
     return raw[skip : skip + size]
+
+
+@partial(kernel, fastmath=True)
+def farthest(points: Array, centre: Array) -> float:
+    """A number at least as large as any |points[i, k] − centre[k]|, all finite; a sum is cheaper than a maximum."""
+    summed = 0.0
+    for i in range(len(points)):
+        for k in range(len(centre)):
+            summed += abs(points[i, k] - centre[k])
+    return summed

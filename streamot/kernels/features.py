@@ -54,20 +54,27 @@ def innovate(rows: Array, start: int, count: int, seen: int, channels: Array, hi
     for i in range(count):
         for c in range(rows.shape[1]):
             work[0, i, c] = rows[start + i, c]
+    for c in range(0, rows.shape[1], LANES):
+        # The map's tables are read once for all four rows of the tick.
+        u0 = u1 = u2 = u3 = load(channels, START * width + c)
+        x0, x1, x2, x3 = load(work, c), load(work, width + c), load(work, 2 * width + c), load(work, 3 * width + c)
+        for k in range(PIECES):
+            at = (KNOTS + k) * width + c
+            low, high, slope = load(channels, at), load(channels, at + width), load(channels, at + SLOPES * width)
+            u0, u1 = fma(clip(x0, low, high) - low, slope, u0), fma(clip(x1, low, high) - low, slope, u1)
+            u2, u3 = fma(clip(x2, low, high) - low, slope, u2), fma(clip(x3, low, high) - low, slope, u3)
+        store(work, plane + c, u0)
+        store(work, plane + width + c, u1)
+        store(work, plane + 2 * width + c, u2)
+        store(work, plane + 3 * width + c, u3)
     for i in range(count):
         for c in range(0, rows.shape[1], LANES):
             x = load(work, i * width + c)
-            even, odd = load(channels, START * width + c), splat(0.0)
-            for k in range(0, PIECES, 2):
-                at = (KNOTS + k) * width + c
-                low, middle, high = load(channels, at), load(channels, at + width), load(channels, at + 2 * width)
-                even = fma(clip(x, low, middle) - low, load(channels, at + SLOPES * width), even)
-                odd = fma(clip(x, middle, high) - middle, load(channels, at + (SLOPES + 1) * width), odd)
             guess = splat(0.0)
             for lag in range(order - 1, -1, -1):
                 past = load(history, ((seen + i - 1 - lag) & (MEMORY - 1)) * width + c)
                 guess = fma(past, load(channels, (LAGS + lag) * width + c), guess)
-            u = if_below(x, np.inf, even + odd, guess)
+            u = if_below(x, np.inf, load(work, plane + i * width + c), guess)
             # Only a believable step enters the history, so one outlier is one odd row.
             jump = load(channels, JUMP * width + c) if seen + i >= order else splat(np.inf)
             if order:

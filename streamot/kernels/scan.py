@@ -55,6 +55,20 @@ def _measure(averages: Array, row: int, window: int, scales: Array, bounds: Arra
 
 
 @inline
+def _alarms(averages: Array, window: int, scales: Array, limits: Array, bounds: Array) -> bool:
+    """Whether any statistic is over its limit: `_measure` and `_exceeds`, with fewer sums across lanes."""
+    size, excess, over = scales.shape[1], splat(-1.0), False
+    for group in range(GROUPS):
+        limit, summed = splat(limits[ALARM, window, group]), splat(0.0)
+        for k in range(bounds[group], bounds[group + 1], LANES):
+            z = _standardise(load(averages, window * size + k), scales, window * size + k)
+            excess, summed = maximum(z * z - limit, excess), fma(z, z, summed)
+        if group < SUMS:
+            over |= total(summed) > limits[ALARM, window, GROUPS + group]
+    return over or largest(excess) > 0.0
+
+
+@inline
 def _advance(tick: Array, averages: Array) -> None:
     size = averages.shape[1]
     for k in range(0, size, LANES):
@@ -172,9 +186,9 @@ def watch(
         elif counters[HOLD]:
             counters[HOLD] -= 1
         else:
-            for window in range(WINDOWS):
-                _measure(averages, window, window, scales, bounds, values)
-                if _exceeds(values, limits, ALARM, window, 1.0):
+            # The longest window moves too slowly to need every look.
+            for window in range(WINDOWS - (seen % (4 * TICK) != 0)):
+                if _alarms(averages, window, scales, limits, bounds):
                     outcome = DRIFT
     for i in range(max(taken - len(recent), 0), taken):
         slot = (first + i) % len(recent)

@@ -75,14 +75,14 @@ def learn(
     A positive `constant` selects the paper's rule: steps C/√k, a plain average and no annealing.
     """
     points, width = weights.size, panels.shape[0] * panels.shape[2]
-    # Wide rows reuse each panel for longer; narrow ones keep their costs in the first-level cache.
-    block = min(BLOCK if rows.shape[1] > 32 else 32, rows.shape[0])
+    # Wide rows reuse each panel for longer; narrow ones keep their costs in the nearest caches.
+    block = min(BLOCK if rows.shape[1] > 32 else 64, rows.shape[0])
     costs = workspace(block * width).reshape(block, width)
-    powers = workspace(batch * width).reshape(batch, width)
+    powers = workspace(2 * batch * width).reshape(2 * batch, width)
     narrow = np.empty((block, rows.shape[1]), np.float32)
-    offsets, values = np.empty(block), np.empty(batch)
+    offsets, values = np.empty(block), np.empty(block)
     scores, ones, tilt, mass = workspace(width), workspace(width), workspace(width), workspace(width)
-    tops, sums, inverses = workspace(batch), workspace(batch), workspace(batch)
+    tops, sums, inverses = workspace(block), workspace(block), workspace(block)
     gradient, loads = workspace(width), workspace(len(modes))
     scores[:], ones[:points] = ABSENT, 1.0
     log_weights = np.log(weights)
@@ -93,8 +93,10 @@ def learn(
     for first in range(0, rows.shape[0], block):
         size = min(block, rows.shape[0] - first)
         core_costs(kind, rows[first : first + size], centres, factor, panels, narrow, costs, offsets)
-        for start in range(0, size, batch):
-            count, seen = min(batch, size - start), counters[SEEN]
+        # Once steps are small, twice the rows to a step learn as well, for half the bookkeeping.
+        length = 2 * batch if batch == 32 and min(counters[SEEN], half_life) >= 16_384 else batch
+        for start in range(0, size, length):
+            count, seen = min(length, size - start), counters[SEEN]
             if constant > 0.0:
                 stride, broad = BLOCK, 0.0
                 blur, step = epsilon, constant / math.sqrt(min(seen + 1.0, half_life))

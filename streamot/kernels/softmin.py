@@ -33,8 +33,11 @@ def exponentiate(costs: Array, start: int, count: int, scores: Array, epsilon: f
         tops[i] = largest(maximum(even, odd))
     for i in range(count):
         row, top = (start + i) * width, repeat(tops, i)
-        for j in range(0, width, LANES):
-            store(out, i * width + j, exp2((load(scores, j) - load(costs, row + j) - top) * factor))
+        for j in range(0, width, 2 * LANES):
+            even = load(scores, j) - load(costs, row + j) - top
+            odd = load(scores, j + LANES) - load(costs, row + j + LANES) - top
+            store(out, i * width + j, exp2(even * factor))
+            store(out, i * width + j + LANES, exp2(odd * factor))
 
 
 @leaf

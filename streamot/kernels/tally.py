@@ -49,3 +49,20 @@ def _add(tally: Array, mean: float, variance: float, count: int, weight: float) 
     tally[BATCH_VARIANCE] = keep * tally[BATCH_VARIANCE] + weight * keep * count * gap * gap
     tally[BATCH_COVARIANCE] = keep * tally[BATCH_COVARIANCE] + weight * keep * count * gap * tally[LAST_GAP]
     tally[LAST_GAP] = gap
+
+
+@kernel
+def credit_blocks(weights: Array, numbers: Array, pair: tuple[int, int], sizes: tuple[int, int], weight: float) -> None:
+    """Keep each recent block's total weight in a mean, over the root of its size, for two streams.
+
+    numbers[side, slot] is the block in each slot. The last entry of `weights` is the root sum of
+    squares of all the blocks whose slots have been taken since.
+    """
+    for side in range(2):
+        slot = pair[side] % numbers.shape[1]
+        if numbers[side, slot] != pair[side]:
+            weights[side, -1] = (weights[side, -1] ** 2 + weights[side, slot] ** 2) ** 0.5
+            weights[side, slot], numbers[side, slot] = 0.0, pair[side]
+        for k in range(weights.shape[1]):
+            weights[side, k] *= 1.0 - weight
+        weights[side, slot] += weight / sizes[side] ** 0.5

@@ -8,6 +8,7 @@ import numpy as np
 from river import base
 
 from ..errors import CheckpointError, InputError, check_optional, warn
+from ..kernels.costs import farthest
 from ..kernels.jit import Array
 from ..model import USER_COST, Model
 from ..rows import Row, Rows
@@ -64,7 +65,7 @@ def check_epsilon(epsilon: float | None) -> None:
 def without_wild(points: Array, centre: Array, extent: float) -> Array:
     """Drop rows such as a lone 1e30, which would swamp every average for good."""
     limit = WILD * extent
-    if not extent or not points.size or max(points.max() - centre.min(), centre.max() - points.min()) < limit:
+    if not extent or not points.size or farthest(points, centre) < limit:
         return points
     wild = (np.abs(points - centre) > limit).any(axis=1)
     if wild.any():

@@ -162,7 +162,7 @@ class ContinuousOT(TwoStreamSolver):
                 shared += [part for dual in view.duals for part in (dual.inverses, *dual.frames)]
                 self._viewed = view = copy.deepcopy(view, {id(item): item for item in shared})
                 if not view.duals:
-                    self._learn(copy.deepcopy(self._intake), view, everything=True)
+                    self._learn(self._intake.copy(), view, everything=True)
                 with one_blas_thread():
                     view.settle(self._plan) if view.duals else view.start(self._plan)
         return self._viewed
@@ -203,7 +203,7 @@ class ContinuousOT(TwoStreamSolver):
                 # Each shard gets its part of the moments, so that merging counts these rows twice at most.
                 assert side.moments is not None
                 side.moments.absorb(copy.copy(side.moments), 1 / count - 1)
-            branch._restore(ContinuousState(replace(copy.deepcopy(self._intake), queues=[Queue(), Queue()]), view))
+            branch._restore(ContinuousState(replace(self._intake.copy(), queues=[Queue(), Queue()]), view))
         return branch
 
     def _merged(self, parts: list["ContinuousOT"]) -> Self:

@@ -88,6 +88,8 @@ class Coupling:
         self.turns += 1
         arrived = [(side, block) for side, block in zip(self.sides, blocks, strict=True) if block is not None]
         jumps = [self.fitted and math.isfinite(plan.half_life) and _has_jumped(*each) for each in arrived]
+        if self._oldest_is_due():
+            self.settle(plan)
         for side, block in arrived:
             side.blocks = [*side.blocks[1 - plan.kept_blocks(block.shape[1]) :], block]
             side.count, side.fresh = side.count + 1, side.fresh + 1
@@ -106,16 +108,25 @@ class Coupling:
             for side, block in zip(self.sides, blocks, strict=True)
         )
         self.due.append((x, y))
-        for side, block in arrived:
+        for side, block in arrived if self._gains_by_refitting(plan) or not self.duals[0].rich else []:
             assert side.moments is not None
             side.moments.add(block, 0.5 ** (len(block) / plan.half_life))
         # Later steps take more blocks: their noise falls as with a smaller step, and they can share cores.
-        if len(self.due) >= min(8, min(self.age, plan.half_life) // (64 * plan.block)):
+        if len(self.due) >= min(
+            len(self.sides[0].blocks) // 2,
+            len(self.sides[1].blocks) // 2,
+            min(self.age, plan.half_life) // (32 * plan.block),
+        ):
             self.settle(plan)
             if self.age >= 2 * self.fitted and self._gains_by_refitting(plan):
                 self._fit(plan, self._carried(plan), self._wants_features(plan))
             elif not self.duals[0].rich and self.age >= self.fitted + _FIRST_FIT and self._wants_features(plan):
                 self._fit(plan, [], rich=True)
+
+    def _oldest_is_due(self) -> bool:
+        """Whether a block that waits for its step would be pushed out by the next to come."""
+        x, y = (side.count - len(side.blocks) for side in self.sides)
+        return any(pair[0] == x or pair[1] == y for pair in self.due)
 
     def settle(self, plan: Plan) -> None:
         """Score the blocks that are due, and learn from them."""
@@ -130,8 +141,8 @@ class Coupling:
             sample = side.sample()
             side.moments = Moments.around(sample)
             side.moments.add(sample)
-            summaries = np.array([_summary(side.moments, block) for block in side.blocks[-16:]])
             if math.isfinite(plan.half_life):
+                summaries = np.array([_summary(side.moments, block) for block in side.blocks[-16:]])
                 jitter = np.square(np.diff(summaries, axis=0)).sum(axis=0) / max(len(summaries) - 1, 1)
                 side.watch = np.array([summaries.mean(axis=0), summaries[-1], jitter])
         if math.isnan(self.epsilon):
@@ -222,8 +233,8 @@ class Coupling:
         return [(x.count - 1 - i % len(x.blocks), y.count - 1 - (i + turn) % len(y.blocks)) for i in range(count)]
 
     def _pick(self, side: Side, turn: int) -> int:
-        """How many blocks back to reach, never so far that the block is gone before its step."""
-        return (turn * 7919) % max(len(side.blocks) - 8 * (len(side.blocks) > 16), 1)
+        """How many blocks back to reach."""
+        return turn * 7919 % len(side.blocks)
 
     def _blocks(self, problem: int, pair: tuple[int, int]) -> tuple[Array, Array]:
         a, b = _PROBLEMS[problem]
@@ -243,15 +254,14 @@ class Coupling:
         def evaluate(task: tuple[int, tuple[int, int]]) -> Outcome:
             return self.duals[task[0]].evaluate(objective, *self._blocks(*task))
 
-        outcomes = side_by_side(evaluate, tasks, self.duals[0].rich and not callable(plan.cost))
+        outcomes = side_by_side(evaluate, tasks, len(tasks) >= 8 and not callable(plan.cost))
         return [outcomes[start : start + len(pairs)] for start in range(0, len(tasks), len(pairs))]
 
     def _record(
         self, plan: Plan, pairs: list[tuple[int, int]], outcomes: list[list[Outcome]], even: bool = True
     ) -> None:
-        oldest = [side.count - len(side.blocks) for side in self.sides]
         for pair, *results in zip(pairs, *outcomes, strict=True):
-            self.ledger.add(pair, results, 1.0 if even else 2.0, math.inf if even else plan.half_life, oldest)
+            self.ledger.add(pair, results, 1.0 if even else 2.0, math.inf if even else plan.half_life)
 
     def _step(self, plan: Plan, pairs: list[tuple[int, int]], outcomes: list[list[Outcome]], age: int) -> None:
         self._record(plan, pairs, outcomes, even=False)

@@ -11,9 +11,9 @@ from ..kernels import continuous as kernel
 from ..kernels.jit import Array
 from ..state import saved
 from ..threads import side_by_side
-from .costs import Cost, Ground, mirrored
+from .costs import Cost, Ground, call_cost, cost_kind, mirrored
 from .discrete import solve_discrete
-from .frames import Frame, fit_frames, pair_costs
+from .frames import Frame, fit_frames
 from .moments import Moments
 
 #: A pair of potentials, as a function of the side and its points.
@@ -22,6 +22,7 @@ Potentials: TypeAlias = Callable[[int, Array], Array]
 ITERATE, AVERAGE, MOMENTUM = range(3)
 #: Added to the features' correlation matrix. It slows the directions that few rows determine.
 _RIDGE = 0.15
+_NO_COSTS = np.empty((0, 0))
 _RATE, _MOMENTUM = 0.15, 0.8
 
 
@@ -78,22 +79,25 @@ class Dual:
 
     def evaluate(self, objective: Objective, x: Array, y: Array) -> Outcome:
         cost, epsilon = objective.cost, objective.epsilon
-        first, second = self.frames[0].expand(cost, epsilon, x), self.frames[1].expand(cost, epsilon, y)
-        costs, coefficients = pair_costs(cost, epsilon, self.frames, x, y), self.coefficients.astype(np.float32)
-        strongest = self.rich * min(2 + 4 * np.sqrt(self.noise), 30.0)
-        f, g, gradients, facts = kernel.climb(costs, objective.chi2, coefficients, *first[:3], *second[:3], strongest)
-        return Outcome((first[3] + epsilon * f, second[3] + epsilon * g), gradients, *facts)
+        first, second = self.frames
+        u, v, gradients, facts = kernel.climb(
+            *(cost_kind(cost), call_cost(cost, x, y) if callable(cost) else _NO_COSTS, epsilon, objective.chi2),
+            *(self.coefficients, x, first.tables, first.landmark_guide(cost, epsilon, x)),
+            *(y, second.tables, second.landmark_guide(cost, epsilon, y)),
+            self.rich * min(2 + 4 * self.noise**0.5, 30.0),
+        )
+        return Outcome((u, v), gradients, *facts.tolist())
 
     def step(self, outcomes: list[Outcome], rows: int, share: float) -> None:
         """Climb along the mean gradient, which rests on `rows` a side; `share` goes into the average."""
         if not self.rich:
             return
-        noise = float(np.mean([outcome.noise for outcome in outcomes]))
+        noise = sum(outcome.noise for outcome in outcomes) / len(outcomes)
         self.noise = max(0.9 * self.noise + 0.1 * noise, 0.5 * noise)
         gradients = np.mean([outcome.gradients for outcome in outcomes], axis=0)
         if self.symmetric:
             gradients[:] = gradients.mean(axis=0)
-        direction = np.einsum("sij,sj->si", self.inverses, gradients)
+        direction = (self.inverses @ gradients[..., None])[..., 0]
         # The step shrinks with the gradient's noise, and moves the potentials by at most a fifth of ε.
         length = np.sqrt(max(float(np.vdot(direction, gradients)), 1e-30))
         rate = min(_RATE, 0.05 * rows / (self.frames[0].used * self.noise + 1e-9) + 0.001, 0.2 / length)

@@ -10,12 +10,11 @@ from ..kernels.costs import DOT, PANEL, to_panels
 from ..kernels.jit import Array
 from ..kernels.simd import PAD, padded
 from ..state import saved
-from .costs import Cost, Ground, call_cost, cost_kind, mirrored
+from .costs import Cost, Ground, cost_kind, mirrored
 from .discrete import solve_discrete
 from .moments import Moments, gaussian_potentials, shared_axes
 
 _LANDMARKS = 256
-_NO_COSTS = np.empty((0, 0))
 
 
 @saved
@@ -47,7 +46,6 @@ class Frame:
     scales: Array
     waves: Array
     phases: Array
-    level: float
     landmarks: Landmarks | None
 
     @property
@@ -64,37 +62,38 @@ class Frame:
     def _grounds(self) -> dict[Cost, Ground]:
         return {}
 
+    @cached_property
+    def tables(self) -> kernel.Frame:
+        # The phases get room behind them, since the kernel loads whole vectors.
+        phases = np.concatenate([self.phases, np.zeros(PAD, np.float32)])[: len(self.phases)]
+        return (
+            self.centre,
+            self.slope,
+            self.numbers,
+            self.basis,
+            self.curvature,
+            self.scales,
+            self.waves,
+            phases,
+            self.size,
+        )
+
+    def landmark_guide(self, cost: Cost, epsilon: float, points: Array) -> Array:
+        if not (marks := self.landmarks):
+            return np.zeros(len(points))
+        if cost not in self._grounds:
+            self._grounds[cost] = Ground(mirrored(cost) if marks.mirrored else cost, marks.points)
+        weights = np.full(len(marks.points), 1 / len(marks.points))
+        return self._grounds[cost].soft_minima(points, marks.potential, weights, marks.blur) / epsilon
+
     def expand(self, cost: Cost, epsilon: float, points: Array) -> tuple[Array, Array, Array, Array]:
         """Features, guide, whether each point is far out, and offset plus level."""
-        guide = np.zeros(len(points))
-        if marks := self.landmarks:
-            if cost not in self._grounds:
-                self._grounds[cost] = Ground(mirrored(cost) if marks.mirrored else cost, marks.points)
-            weights = np.full(len(marks.points), 1 / len(marks.points))
-            guide = self._grounds[cost].soft_minima(points, marks.potential, weights, marks.blur) / epsilon
-        tables = self.centre, self.slope, self.numbers, self.basis, self.curvature, self.scales
-        phases = self._padded_phases
-        features, offsets, far = kernel.expand(points, *tables, self.waves, phases, self.size, guide)
-        return features, guide, far, offsets * (marks is None) + self.level
-
-    @cached_property
-    def _padded_phases(self) -> Array:
-        """A view with room behind it, since the kernel loads whole vectors."""
-        return np.concatenate([self.phases, np.zeros(PAD, np.float32)])[: len(self.phases)]
+        guide = self.landmark_guide(cost, epsilon, points)
+        features, offsets, far = kernel.expand(points, self.tables, guide)
+        return features, guide, far, offsets
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-
-def pair_costs(cost: Cost, epsilon: float, frames: list[Frame], x: Array, y: Array) -> Array:
-    """What the offsets and levels leave of the costs between two blocks, in units of ε."""
-    kind = cost_kind(cost)
-    if kind == DOT:
-        centres, factor = np.array([frames[0].centre, frames[1].centre]), frames[0].numbers[kernel.FACTOR]
-    else:
-        centres, factor = np.array([frames[0].centre] * 2), 1 / epsilon
-    given = call_cost(cost, x, y) if callable(cost) else _NO_COSTS
-    return kernel.pair_costs(kind, x, y, centres, factor, given)
 
 
 def fit_frames(
@@ -128,7 +127,8 @@ def fit_frames(
         centre = moments[side].mean
         squares = np.square(sample[:: len(sample) // 1024 + 1] - centre).sum(axis=1)
         far = 1.2 * np.sort(squares)[int(0.995 * (len(squares) - 1))] + 1e-300
-        numbers = np.array([factor, outside[side], 1 / (factor**2 * rests[side] * (d - k) or 1), 0, far])
+        own = (1, shift @ shift / 2) if quadratic else (0, 0)
+        numbers = np.array([factor, outside[side], 1 / (factor**2 * rests[side] * (d - k) or 1), 0, far, *own])
         frame = Frame(
             centre,
             (2 - 4 * side) * shift,
@@ -138,7 +138,6 @@ def fit_frames(
             1 / np.maximum(deviations, 1e-4 * radius),
             to_panels(directions[:, :lead] * octaves[:, None] / (2 * np.pi * radius)),
             phases,
-            float(shift @ shift) / 2 if quadratic else 0.0,
             landmarks[side],
         )
         if n_features:

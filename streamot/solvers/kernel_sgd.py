@@ -151,7 +151,7 @@ class KernelSGD(TwoStreamSolver):
         """
         if self._successor is None and self._view() is None:
             raise InputError("there is nothing to compress: x or y is empty so far")
-        solver, intake = self._continuous(self.epsilon_, n_features), copy.deepcopy(self._intake)
+        solver, intake = self._continuous(self.epsilon_, n_features), self._intake.copy()
         if view := self._view():
             for queue in intake.queues:
                 if (ahead := view.count - queue.used) > 0:
@@ -215,7 +215,7 @@ class KernelSGD(TwoStreamSolver):
         if self._viewed is None and not self._successor:
             self._viewed = self._state.expansion
             if pairs := min(queue.waiting for queue in self._intake.queues):
-                self._viewed = self._extend(copy.deepcopy(self._viewed), copy.deepcopy(self._intake), pairs)
+                self._viewed = self._extend(copy.deepcopy(self._viewed), self._intake.copy(), pairs)
         return self._viewed
 
     def _potential(self, side: int, points: Array) -> Array:

@@ -13,6 +13,8 @@ from .estimate import Estimate, standard_error
 from .merging import merge_tallies
 
 VALUE, DIVERGENCE = range(2)
+#: At least as many as a stream keeps blocks.
+_SLOTS = 64
 
 
 @saved
@@ -21,8 +23,7 @@ class Ledger:
     """A tally of the value and one of the divergence, each with the variance of both sides' scores.
 
     A block that stands in for a slow stream is scored many times, so the standard error needs each
-    block's total weight: `weights` holds it for the blocks still kept, and `retired` the sum of
-    squares for the others, both as weight over the root of the block's size.
+    block's total weight; `weights` and `numbers` are the arrays of `tally.credit_blocks`.
     """
 
     rows: int = 0
@@ -30,16 +31,14 @@ class Ledger:
     variances: Array = field(default_factory=lambda: np.zeros((2, 2)))
     squared_error: float = 0.0
     error_variance: float = 0.0
-    weights: list[dict[int, float]] = field(default_factory=lambda: [{}, {}])
-    retired: list[float] = field(default_factory=lambda: [0.0, 0.0])
+    weights: Array = field(default_factory=lambda: np.zeros((2, _SLOTS + 1)))
+    numbers: Array = field(default_factory=lambda: np.zeros((2, _SLOTS), np.int64))
 
-    def add(
-        self, pair: tuple[int, int], outcomes: list[Outcome], power: float, half_life: float, oldest: list[int]
-    ) -> None:
+    def add(self, pair: tuple[int, int], outcomes: list[Outcome], power: float, half_life: float) -> None:
         cross = outcomes[0]
         count = max(map(len, cross.scores))
         weight = tally.batch_weight(float(self.rows), count, power, half_life)
-        keep, self.rows = 1 - weight, self.rows + count
+        self.rows += count
         series = [cross.scores]
         if len(outcomes) > 1:
             x, y = (_less(scores, own) for scores, own in zip(cross.scores, outcomes[1:], strict=True))
@@ -50,12 +49,8 @@ class Ledger:
         share = tally.batch_weight(float(self.rows - count), count, 2 * power - 1, half_life)
         self.squared_error += share * (cross.squared_error - self.squared_error)
         self.error_variance = (1 - share) ** 2 * self.error_variance + share**2 * cross.error_variance
-        for side, weights in enumerate(self.weights):
-            self.retired[side] = keep**2 * (
-                self.retired[side] + sum(w * w for b, w in weights.items() if b < oldest[side])
-            )
-            self.weights[side] = weights = {b: keep * w for b, w in weights.items() if b >= oldest[side]}
-            weights[pair[side]] = weights.get(pair[side], 0.0) + weight / math.sqrt(len(cross.scores[side]))
+        sizes = len(cross.scores[0]), len(cross.scores[1])
+        tally.credit_blocks(self.weights, self.numbers, pair, sizes, weight)
 
     @classmethod
     def merged(cls, ledgers: list["Ledger"]) -> "Ledger":
@@ -67,12 +62,11 @@ class Ledger:
             np.average([each.variances for each in ledgers], axis=0, weights=shares),
             float(shares @ [each.squared_error for each in ledgers]),
             float(shares**2 @ [each.error_variance for each in ledgers]),
-            retired=(shares**2 @ [each._squared_weights() for each in ledgers]).tolist(),
+            np.pad(np.sqrt(shares**2 @ [each._squared_weights() for each in ledgers])[:, None], [(0, 0), (_SLOTS, 0)]),
         )
 
-    def _squared_weights(self) -> list[float]:
-        pairs = zip(self.retired, self.weights, strict=True)
-        return [retired + sum(w * w for w in weights.values()) for retired, weights in pairs]
+    def _squared_weights(self) -> Array:
+        return np.square(self.weights).sum(axis=1)
 
     def shows_error(self) -> bool:
         """Whether the marginals are off by more than noise explains."""

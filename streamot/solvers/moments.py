@@ -25,9 +25,10 @@ class Moments:
 
     @classmethod
     def around(cls, sample: Array) -> "Moments":
-        origin, d = median_row(sample), sample.shape[1]
-        radii = np.sqrt(np.square(sample[:: len(sample) // 1024 + 1] - origin).sum(axis=1))
-        reach = 10 * float(np.quantile(radii, 0.98, method="lower")) or np.inf
+        some, d = sample[:: len(sample) // 256 + 1], sample.shape[1]
+        origin = median_row(some)
+        squares = np.sort(np.square(some - origin).sum(axis=1))
+        reach = 10 * float(squares[int(0.98 * (len(some) - 1))]) ** 0.5 or np.inf
         return cls(origin, reach, 0.0, np.zeros(d), np.zeros((d, d) if d <= RANK else (0, 0)))
 
     def tamed(self, points: Array) -> Array:

@@ -42,6 +42,8 @@ class Queue:
             self.parts.append(np.concatenate([self.parts.pop(), last]) if merge else last.copy())
 
     def peek(self, count: int) -> Array:
+        if len(self.parts[0]) >= count:
+            return self.parts[0][:count].copy()
         found, parts = 0, []
         for part in self.parts:
             parts.append(part[: count - found])

@@ -1,7 +1,7 @@
 """What the solvers between two streams share."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -27,6 +27,11 @@ class Intake:
     queues: list[Queue] = field(default_factory=lambda: [Queue(), Queue()])
     anchors: list[tuple[Array, float] | None] = field(default_factory=lambda: [None, None])
     probe: tuple[Array, Array] | None = None
+
+    def copy(self) -> "Intake":
+        """One that can be consumed apart from this. The arrays, which never change, are shared."""
+        queues = [replace(queue, parts=list(queue.parts)) for queue in self.queues]
+        return replace(self, queues=queues, anchors=list(self.anchors))
 
 
 def check_regulariser(regulariser: str) -> None:
