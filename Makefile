@@ -1,4 +1,5 @@
 PYTHON ?= python3
+BENCHMARKS ?= semidiscrete continuous discrete monitor vectorised memory pipeline engines calibration power
 
 .PHONY: demo test lint bench kafka
 
@@ -13,6 +14,10 @@ lint: .venv/.dev
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 
+bench: .venv/.bench
+	ALIBI_PYTHON=.venv-alibi/bin/python; export ALIBI_PYTHON; \
+	for name in $(BENCHMARKS); do .venv/bin/python benchmarks/$$name.py || exit; done
+
 kafka: .venv/.core
 	.venv/bin/python tests/broker.py
 
@@ -23,4 +28,11 @@ kafka: .venv/.core
 
 .venv/.dev: .venv/.core
 	.venv/bin/pip install --quiet --editable '.[dev]'
+	@touch $@
+
+# alibi-detect pins an old NumPy and has a licence of its own, so it lives apart.
+.venv/.bench: .venv/.dev
+	.venv/bin/pip install --quiet ott-jax
+	$(PYTHON) -m venv .venv-alibi
+	.venv-alibi/bin/pip install --quiet alibi-detect 'tensorflow-cpu<2.19' 'tf-keras<2.19' 'tensorflow-probability<0.26'
 	@touch $@

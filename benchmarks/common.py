@@ -4,6 +4,7 @@ import os
 import platform
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
@@ -35,6 +36,24 @@ def timed(work):
     start = time.perf_counter()
     result = work()
     return time.perf_counter() - start, result
+
+
+def two_core_ceiling():
+    """What two cores give a vector kernel that shares nothing. It is well under 2 where they are one core's threads."""
+    import numpy as np
+
+    from streamot.kernels.softmin import sweep
+
+    def work(_):
+        costs, scores = np.zeros((4000, 512), np.float32), np.zeros(512, np.float32)
+        for _ in range(100):
+            sweep(costs, np.ones(4000), scores, 1.0)
+
+    use_cores(2)
+    with ThreadPoolExecutor(2) as pool:
+        ratio = 2 * seconds(lambda: work(0)) / seconds(lambda: list(pool.map(work, range(2))))
+    use_cores(1)
+    return ratio
 
 
 def peak_megabytes():

@@ -35,7 +35,7 @@ def accuracy():
     cases.append(("Mixtures, d = 2", *MIXTURES[2], 1.0, on_grids(*MIXTURES[2], 1)[4]))
     for name, a, b, epsilon, truth in cases:
         errors, seconds = [], 0
-        for seed in range(1 if "768" in name else 5):
+        for seed in range(1 if "768" in name else 3):
             random, solver, seconds = np.random.default_rng(seed), streamot.ContinuousOT(epsilon, seed=seed), 0
             for _ in range(25):
                 x, y = a.sample(random, 20_000), b.sample(random, 20_000)
@@ -67,7 +67,7 @@ def race():
 
 
 def two_cores():
-    for d in (8, 16):
+    for d in (8, 32):
         a, b, epsilon, _ = gaussians(d)
         random, times = np.random.default_rng(0), []
         x, y = a.sample(random, 10**6), b.sample(random, 10**6)
@@ -75,11 +75,13 @@ def two_cores():
             common.use_cores(cores)
             times.append(common.seconds(lambda: ours(x, y, epsilon), 2))  # noqa: B023 - called at once
         common.use_cores(1)
-        yield d, *times, times[0] / times[1]
+        yield d, *times, times[0] / times[1], common.two_core_ceiling()
 
 
 if __name__ == "__main__":
     common.show_machine("pot")
     common.show("Time to 1%", ["d", "streamot rows", "ms", "POT rows", "ms", "streamot is faster by"], race())
-    common.show("10⁶ rows a side", ["d", "One core, s", "Two cores, s", "Speed-up"], two_cores())
+    common.show(
+        "10⁶ rows a side", ["d", "One core, s", "Two cores, s", "Speed-up", "That of a bare kernel"], two_cores()
+    )
     common.show("500,000 rows a side", ["Case", "ε", "Worst error", "Pairs a second"], accuracy())

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import common
@@ -32,16 +33,19 @@ def with_pot(x, y, epsilon):
     return epsilon * (np.log(log["u"] / a).mean() + np.log(log["v"] / a).mean())
 
 
-def ott_solver(log_domain):
+def ott_solver():
     import jax
     from ott.geometry import geometry, pointcloud
     from ott.solvers import linear
 
     @jax.jit
     def solve(x, y, epsilon):
-        costs = geometry.Geometry(pointcloud.PointCloud(x, y).cost_matrix, epsilon=epsilon)
-        out = linear.solve(costs, threshold=TOLERANCE, lse_mode=log_domain, inner_iterations=5)
-        return out.reg_ot_cost, out.converged
+        # Its fastest form: the kernel matrix, made once, less each row's least cost so that float32 holds it.
+        costs = pointcloud.PointCloud(x, y).cost_matrix
+        least = costs.min(axis=1, keepdims=True)
+        costs = geometry.Geometry(kernel_matrix=jax.numpy.exp((least - costs) / epsilon), epsilon=epsilon)
+        out = linear.solve(costs, threshold=TOLERANCE, lse_mode=False, inner_iterations=5)
+        return out.reg_ot_cost + least.mean(), out.converged
 
     def run(x, y, epsilon):
         value, converged = solve(x.astype("float32"), y.astype("float32"), epsilon)
@@ -51,18 +55,16 @@ def ott_solver(log_domain):
 
 
 def compare():
-    peers = [with_pot, ott_solver(True), ott_solver(False)]
+    peers = [with_pot, ott_solver()]
     for d in (10, 300):
-        for fraction in (0.05, 0.01):
-            problem = clouds(5000, d, fraction)
-            value, mine, theirs = ours(*problem), [], []
-            for cores in (2, 1):
-                common.use_cores(cores)
-                mine.append(common.seconds(lambda: ours(*problem), 5))  # noqa: B023 - called at once
-            for solve in peers:
-                right = abs(solve(*problem) / value - 1) < 1e-3
-                theirs.append(common.timed(lambda: solve(*problem))[0] if right else np.inf)  # noqa: B023
-            yield d, fraction, mine[1], theirs[0], min(theirs[1:]), min(theirs) / mine[1], mine[1] / mine[0]
+        problem, mine, theirs = clouds(5000, d, 0.01), [], []
+        for cores in (2, 1):
+            common.use_cores(cores)
+            mine.append(common.seconds(partial(ours, *problem), 5))
+        for solve in peers:
+            assert abs(solve(*problem) / ours(*problem) - 1) < 1e-3
+            theirs.append(min(common.timed(partial(solve, *problem))[0] for _ in range(2)))
+        yield d, mine[1], *theirs, min(theirs) / mine[1], mine[1] / mine[0], common.two_core_ceiling()
 
 
 def large():
@@ -76,6 +78,6 @@ if __name__ == "__main__" and sys.argv[1:] == ["large"]:
     large()
 elif __name__ == "__main__":
     common.show_machine("pot", "ott-jax", "jax")
-    header = ["d", "ε / median cost", "streamot, s", "POT, s", "OTT-JAX, s", "Faster by", "Speed-up on two cores"]
-    common.show("5,000 × 5,000 points, to 1e-3", header, compare())
+    header = ["d", "streamot, s", "POT, s", "OTT-JAX, s", "Faster by", "Speed-up on two cores", "That of a bare kernel"]
+    common.show("5,000 × 5,000 points, ε = 0.01 × median cost, to 1e-3", header, compare())
     subprocess.run([sys.executable, Path(__file__), "large"], check=True)

@@ -46,7 +46,7 @@ def from_arrow(value):
 
 
 def lines():
-    rows = RANDOM.normal(size=(5_000_000, 8))
+    rows = RANDOM.normal(size=(10**7, 8))
     with tempfile.TemporaryDirectory() as folder:
         pyarrow.parquet.write_table(table(rows), path := f"{folder}/rows.parquet")
         ours, theirs = (
@@ -58,7 +58,7 @@ def lines():
             cases = [
                 ("JSON", 150_000, 1),
                 ("Arrow, 100 rows a message", 3 * 10**6, 100),
-                ("Arrow, 1,000 rows a message", 5 * 10**6, 1000),
+                ("Arrow, 1,000 rows a message", 10**7, 1000),
             ]
             for name, count, size in cases:
                 data, topic = table(rows[:count]), broker.topic(3)

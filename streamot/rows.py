@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from .errors import InputError
+from .values import as_text
 
 #: A dict or a 1-D sequence.
 Row: TypeAlias = Any
@@ -50,6 +51,9 @@ def to_table(rows: Rows) -> pa.Table:
     while any(pa.types.is_struct(kind) for kind in table.schema.types):
         table = table.flatten()
     names = table.column_names
+    # Pandas writes the unnamed index of a filtered frame as such a column.
+    if indexes := [name for name in names if name.startswith("__index_level_")]:
+        table = table.drop_columns(indexes)
     if len(set(names)) < len(names):
         raise InputError("the name is used by two columns", column=next(n for n in names if names.count(n) > 1))
     return table
@@ -159,7 +163,10 @@ def _from_frame(frame: Any) -> pa.Table:
     for name in wrapped.columns:
         column = wrapped.get_column(name)
         try:
-            columns[name] = column.to_arrow()
+            columns[name] = values = column.to_arrow()
+            # Categories may be any objects, such as the intervals of `pandas.cut`.
+            if pa.types.is_dictionary(values.type) and isinstance(values.type.value_type, pa.ExtensionType):
+                columns[name] = [as_text(value) for value in column.to_list()]
         except pa.ArrowException:
             columns[name] = column.to_list()
     return _from_columns(columns)
@@ -185,11 +192,5 @@ def _to_column(values: Any) -> pa.Array:
         if all(value is None or isinstance(value, Mapping) for value in values):
             return from_records([value or {} for value in values]).to_struct_array()
         if all(value is None or isinstance(value, list | np.ndarray) for value in values):
-            return pa.array([None if value is None else [_text(item) for item in value] for value in values])
-        return pa.array([_text(value) for value in values], pa.string())
-
-
-def _text(value: Any) -> str | None:
-    if value is None or (isinstance(value, float) and value != value):
-        return None
-    return str(value).encode(errors="replace").decode()
+            return pa.array([None if value is None else [as_text(item) for item in value] for value in values])
+        return pa.array([as_text(value) for value in values], pa.string())

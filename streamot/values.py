@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
+from functools import reduce
 
 import numpy as np
 import pyarrow as pa
@@ -57,12 +58,21 @@ def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     return column
 
 
+def as_text(value: object) -> str | None:
+    """A value as Arrow would spell it in a column of its own type."""
+    if value is None or (isinstance(value, float | np.floating) and np.isnan(value)):
+        return None
+    if isinstance(value, bool | np.bool_ | float | np.floating):
+        return pa.scalar(value).cast(pa.string()).as_py()
+    return (value if isinstance(value, bytes) else str(value).encode(errors="replace")).decode(errors="replace")
+
+
 def to_labels(column: pa.Array) -> pa.Array:
     """Values as trimmed text, with blanks as nulls."""
     try:
         text = pc.utf8_trim_whitespace(column.cast(pa.string()))
     except pa.ArrowException:
-        text = pa.array([None if value is None else str(value) for value in column.to_pylist()], pa.string())
+        text = pa.array([as_text(value) for value in column.to_pylist()], pa.string())
     if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
         # macOS writes an accent apart from its letter.
         distinct = pc.dictionary_encode(text)
@@ -91,10 +101,15 @@ def parse_numbers(column: pa.Array) -> tuple[Array, Array]:
 
 
 def _respell(text: pa.Array) -> pa.Array:
-    """Undo what spreadsheets do to numbers: words for booleans, signs, currencies and digit groups."""
+    """Undo how numbers get written: words for booleans, signs, durations, currencies and groups."""
     for digit, words in _TRUTHS.items():
         text = pc.replace_substring_regex(text, f"^({words})$", digit)
     text = pc.replace_substring(text, "−", "-")
+    spans = pc.extract_regex(text, r"^(?P<d>-?\d+) days? \+?(?P<h>\d+):(?P<m>\d+):(?P<s>\d+(?:\.\d+)?)$")
+    if spans.null_count < len(spans):
+        parts = zip(spans.flatten(), (86_400.0, 3600.0, 60.0, 1.0), strict=True)
+        seconds = reduce(pc.add, (pc.multiply(part.cast(pa.float64()), unit) for part, unit in parts))
+        text = pc.coalesce(seconds.cast(pa.string()), text)
     text = pc.replace_substring_regex(text, r"^\((.*\d.*)\)$", r"-\1")
     text = pc.replace_substring_regex(text, r"^([-+]?)[$€£¥]\s?|[\s\x{a0}]?[$€£¥]$", r"\1")
     ungrouped = pc.replace_substring_regex(text, r"[,' \x{a0}\x{202f}]", "")
@@ -176,6 +191,6 @@ def locate(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
     places = {}
     for name, place in zip(wanted, match_names(wanted, names), strict=True):
         if place is None:
-            raise missing_column(name, names)
+            raise InputError(f"chosen by name, but {missing_column(name, names).cause}", column=name)
         places[place] = name
     return list(places)

@@ -125,6 +125,17 @@ def test_tracking_settles_within_five_half_lives(random, half_life, before, afte
     np.testing.assert_allclose(solver.transform_many([[both] * 3])[0] - both, [after, 0, 0], atol=0.4)
 
 
+@pytest.mark.parametrize("half_life", [500, 2000])
+def test_tracking_a_steady_stream_stays_converged_until_an_outlier_dominates(random, half_life):
+    solver, flags = ContinuousOT(half_life=half_life, debias=True, seed=0), []
+    for call in range(31):
+        x, y = random.normal(size=(2, 2560, 2))
+        x[0, 0] += 99_999 * (call == 30)
+        solver.learn_many(x, y + 1)
+        flags.append(solver.divergence().converged)
+    assert np.mean(flags[:-1]) > 0.9 and not flags[-1]
+
+
 def test_tracking_follows_a_long_slow_walk_of_both_streams(random):
     path = np.linspace(0, 40, 400_000)[:, None]
     solver = fitted(

@@ -3,12 +3,14 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 import pytest
 from helpers import ar1, drifts, table
 from streams import CHANGES, STEADY, changed
 
+import streamot
 from streamot import DriftMonitor, InputError, StreamotWarning, state
 
 
@@ -275,3 +277,21 @@ def test_elec2_names_the_columns_that_wake(data, every):
     events = DriftMonitor(rows[:10_000], every, 0).update_many(rows[10_000:])
     event = next(event for event in drifts(events) if event.row >= 7424)
     assert event.row < 7524 and {"vicprice", "vicdemand", "transfer"} <= set(event.columns)
+
+
+def test_labels_of_mixed_types_do_not_depend_on_their_batch(random):
+    values = [True, 2.0, "unknown", b"\xff"]
+    rows = [{"c": values[i]} for i in random.integers(4, size=2400)]
+    monitor = quiet(rows[:2000])
+    assert not any(monitor.update(row) for row in rows[2000:])
+
+
+def test_pandas_habits(random, tmp_path):
+    frame = pd.DataFrame(
+        {"took": pd.to_timedelta(random.gamma(3, 30, 9000), "s"), "band": pd.cut(random.random(9000), 3)}
+    )
+    assert quiet(frame).notices == []
+    frame[["took"]].sample(2000, random_state=0).to_parquet(tmp_path / "reference")
+    frame.to_csv(tmp_path / "stream", index=False)
+    monitor = quiet(streamot.read(tmp_path / "reference"))
+    assert streamot.run(tmp_path / "stream", monitor).drifts == 0 and list(monitor.column_distances) == ["took"]

@@ -250,7 +250,8 @@ def climb(
     """Score coefficients[1], the average, and take the gradient at coefficients[0], the iterate.
 
     No row pulls harder than `strongest`; at 0 there is no gradient. Returns u and v, each less half
-    the mean penalty; the gradients; and the squared marginal error, its variance and the gradient's noise.
+    the mean penalty; the gradients; and the squared marginal error, its variance, the gradient's noise
+    and the mean marginal error, noise included.
     """
     features_x, scores_x, far_x = expand(x, frame_x, guide_x)
     features_y, scores_y, far_y = expand(y, frame_y, guide_y)
@@ -259,7 +260,7 @@ def climb(
     else:
         costs = _pair_costs(kind, x, y, frame_x[0], frame_x[0], 1 / epsilon, given)
     n, m, width = len(guide_x), len(guide_y), costs.shape[1]
-    gradients, facts = np.zeros((2, features_x.shape[1]), np.float32), np.zeros(3)
+    gradients, facts = np.zeros((2, features_x.shape[1]), np.float32), np.zeros(4)
     for which in range(0 if strongest else 1, 2):
         f = _potential(features_x, coefficients[which, 0], guide_x, n)
         g = _potential(features_y, coefficients[which, 1], guide_y, width)
@@ -274,6 +275,8 @@ def climb(
         mean, variance = agreement(halves, count)
         facts[0] += mean / 2
         facts[1] += variance / 4
+        for i in range(count):
+            facts[3] += min(abs((halves[0, i] + halves[1, i]) / 2 - 1.0), 100.0) / (2 * count)
     penalty = squares.sum() / n + 1.0 if chi2 else min(_mass(rows, n), _mass(columns, m)) - 1.0
     for i in range(n):
         scores_x[i] += epsilon * (f[i] - penalty / 2)

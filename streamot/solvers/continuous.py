@@ -123,7 +123,7 @@ class ContinuousOT(TwoStreamSolver):
             return NOTHING_YET
         started = bool(self._state.coupling.duals)
         n = min(queue.used + (0 if started else queue.waiting) for queue in self._intake.queues)
-        return view.ledger.estimate(kind, n, settled=bool(view.fitted))
+        return view.ledger.estimate(kind, n, view.epsilon, settled=bool(view.fitted))
 
     def _consume(self) -> None:
         self._viewed = None

@@ -108,7 +108,7 @@ class Coupling:
             for side, block in zip(self.sides, blocks, strict=True)
         )
         self.due.append((x, y))
-        for side, block in arrived if self._gains_by_refitting(plan) or not self.duals[0].rich else []:
+        for side, block in arrived if self._gains_by_refitting(plan) else []:
             assert side.moments is not None
             side.moments.add(block, 0.5 ** (len(block) / plan.half_life))
         # Later steps take more blocks: their noise falls as with a smaller step, and they can share cores.
@@ -118,10 +118,8 @@ class Coupling:
             min(self.age, plan.half_life) // (32 * plan.block),
         ):
             self.settle(plan)
-            if self.age >= 2 * self.fitted and self._gains_by_refitting(plan):
+            if self._gains_by_refitting(plan) and self.age >= self.fitted + min(self.fitted, plan.half_life / 2):
                 self._fit(plan, self._carried(plan), self._wants_features(plan))
-            elif not self.duals[0].rich and self.age >= self.fitted + _FIRST_FIT and self._wants_features(plan):
-                self._fit(plan, [], rich=True)
 
     def _oldest_is_due(self) -> bool:
         """Whether a block that waits for its step would be pushed out by the next to come."""
@@ -158,13 +156,15 @@ class Coupling:
             self._record(plan, pairs, self._evaluate(plan, pairs))
 
     def _wants_features(self, plan: Plan) -> bool:
-        """Where ε is so small that the marginals are mostly noise, features would learn only that."""
-        overdue = self.age >= min(_ALWAYS_RICH, 4 * plan.half_life)
+        """Where the marginals are mostly noise, as at a small ε or half-life, features would learn only that."""
+        overdue = min(self.age, 2 * plan.half_life) >= _ALWAYS_RICH
         return self.ledger.shows_error() or (overdue and self.ledger.error_variance * self.ledger.rows < 1)
 
     def _gains_by_refitting(self, plan: Plan) -> bool:
-        """Whether the sample is still growing, or the guide knows quadratic terms that no feature covers."""
-        if not self.duals[0].rich or self.fitted < plan.kept_blocks(1) * plan.block:
+        """Whether there is only the guide, the sample is still growing, or the guide has terms that no feature has."""
+        if not self.duals[0].rich:
+            return True
+        if self.fitted < plan.kept_blocks(1) * plan.block:
             return self.fitted < 2 * plan.half_life
         frame = self.duals[0].frames[0]
         return frame.landmarks is None and len(frame.centre) > LEADING and self.fitted < min(2 * plan.half_life, 2**24)

@@ -42,6 +42,7 @@ class Outcome:
     squared_error: float
     error_variance: float
     noise: float
+    noisy_error: float
 
     @property
     def value(self) -> float:

@@ -26,6 +26,11 @@ class Estimate:
 NOTHING_YET = Estimate(math.nan, math.inf, math.inf, 0)
 
 
+def is_precise(value: float, stderr: float, epsilon: float) -> bool:
+    """False for a value that a few outliers dominate, and for NaN."""
+    return stderr <= 0.15 * (abs(value) + epsilon)
+
+
 def standard_error(tally: Array) -> float:
     """The error of a tally's mean. The means of its batches show how far rows depend on each other."""
     variance = tally[slots.BATCH_VARIANCE]

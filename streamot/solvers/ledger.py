@@ -9,7 +9,7 @@ from ..kernels import tally
 from ..kernels.jit import Array
 from ..state import saved
 from .dual import Outcome
-from .estimate import Estimate, standard_error
+from .estimate import Estimate, is_precise, standard_error
 from .merging import merge_tallies
 
 VALUE, DIVERGENCE = range(2)
@@ -31,6 +31,7 @@ class Ledger:
     variances: Array = field(default_factory=lambda: np.zeros((2, 2)))
     squared_error: float = 0.0
     error_variance: float = 0.0
+    noisy_error: float = 0.0
     weights: Array = field(default_factory=lambda: np.zeros((2, _SLOTS + 1)))
     numbers: Array = field(default_factory=lambda: np.zeros((2, _SLOTS), np.int64))
 
@@ -48,6 +49,7 @@ class Ledger:
         # Errors are forgotten faster than values: they are wanted for the potentials as they are now.
         share = tally.batch_weight(float(self.rows - count), count, 2 * power - 1, half_life)
         self.squared_error += share * (cross.squared_error - self.squared_error)
+        self.noisy_error += share * (cross.noisy_error - self.noisy_error)
         self.error_variance = (1 - share) ** 2 * self.error_variance + share**2 * cross.error_variance
         sizes = len(cross.scores[0]), len(cross.scores[1])
         tally.credit_blocks(self.weights, self.numbers, pair, sizes, weight)
@@ -62,6 +64,7 @@ class Ledger:
             np.average([each.variances for each in ledgers], axis=0, weights=shares),
             float(shares @ [each.squared_error for each in ledgers]),
             float(shares**2 @ [each.error_variance for each in ledgers]),
+            float(shares @ [each.noisy_error for each in ledgers]),
             np.pad(np.sqrt(shares**2 @ [each._squared_weights() for each in ledgers])[:, None], [(0, 0), (_SLOTS, 0)]),
         )
 
@@ -72,16 +75,17 @@ class Ledger:
         """Whether the marginals are off by more than noise explains."""
         return bool(self.squared_error > 0.01 + 3 * math.sqrt(self.error_variance))
 
-    def estimate(self, kind: int, n: int, settled: bool) -> Estimate:
+    def estimate(self, kind: int, n: int, epsilon: float, settled: bool) -> Estimate:
         variances, running = self.variances[kind], self.tallies[kind]
         # What the batches show beyond independent rows: dependence in time, and the noise of pairs.
         excess = max(standard_error(running) ** 2 - variances.sum() * running[tally.SQUARED_WEIGHTS], 0)
         squared = max(self.squared_error, 0) + math.sqrt(self.error_variance)
-        # The mean size of a normal error with this mean square.
-        error = min(math.sqrt(2 / math.pi * squared), 2.0)
-        value = float(running[tally.MEAN])
-        converged = settled and error < 0.2 and n >= 2048 and math.isfinite(value)
-        return Estimate(value, math.sqrt(excess + variances @ self._squared_weights()), error, n, converged)
+        # The mean size of a normal error with this mean square. That overstates an error confined
+        # to a few points, as the plain mean, noise included, does not.
+        error = min(math.sqrt(2 / math.pi * squared), self.noisy_error, 2.0)
+        value, stderr = float(running[tally.MEAN]), math.sqrt(excess + variances @ self._squared_weights())
+        converged = settled and error < 0.2 and n >= 2048 and is_precise(value, stderr, epsilon)
+        return Estimate(value, stderr, error, n, converged)
 
 
 def _less(scores: Array, own: Outcome) -> Array:

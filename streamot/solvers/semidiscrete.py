@@ -16,7 +16,7 @@ from ..rows import Row, Rows
 from ..state import saved
 from .base import Solver, without_wild
 from .costs import Cost, Ground, embed, typical_rows
-from .estimate import NOTHING_YET, Estimate, standard_error
+from .estimate import NOTHING_YET, Estimate, is_precise, standard_error
 from .merging import check_agreement, merge_tallies
 from .points import Layout, one_point, read_points, read_weights
 from .steps import choose_steps
@@ -156,8 +156,9 @@ class SemiDiscreteOT(Solver):
         error = float(np.abs(ascent.vectors[kernel.MARGINAL] - self._masses).sum())
         if not (seen := int(ascent.counters[kernel.SEEN] - ascent.counters[kernel.INHERITED])):
             return NOTHING_YET
-        converged = error < 0.1 and seen >= 4 * kernel.BLOCK and math.isfinite(value)
-        return Estimate(value, standard_error(ascent.tally), error, seen, converged)
+        stderr = standard_error(ascent.tally)
+        converged = error < 0.1 and seen >= 4 * kernel.BLOCK and is_precise(value, stderr, self.epsilon_)
+        return Estimate(value, stderr, error, seen, converged)
 
     def assign_many(self, rows: Rows) -> Array:
         """The share of each row that goes to each support point: shape (n, m), rows summing to 1."""

@@ -1,0 +1,79 @@
+"""DriftMonitor's speed beside river's ADWIN and alibi-detect, and the cost of fitting it."""
+
+import os
+import subprocess
+from functools import partial
+
+import common
+import numpy as np
+from river import drift
+
+import streamot
+
+RANDOM = np.random.default_rng(0)
+# Run by the Python that ALIBI_PYTHON names. Few bootstraps only shorten its set-up, which is not timed.
+ALIBI = """
+import time, numpy as np
+from alibi_detect.cd import MMDDriftOnline
+rows = np.random.default_rng(0).normal(size=(2600, 8)).astype("float32")
+detector = MMDDriftOnline(rows[:2000], ert=1000, window_size=25, n_bootstraps=50, verbose=False)
+[detector.predict(row) for row in rows[2000:2100]]
+start = time.perf_counter()
+[detector.predict(row) for row in rows[2100:]]
+print(500 / (time.perf_counter() - start))
+"""
+
+
+def long_reference():
+    seconds, _ = common.timed(lambda: streamot.DriftMonitor(RANDOM.normal(size=(100_000, 8)) for _ in range(100)))
+    return seconds, common.peak_megabytes()
+
+
+def fitting():
+    reference = RANDOM.normal(size=(5000, 8))
+    fit = common.seconds(partial(streamot.DriftMonitor, reference))
+    before, (seconds, peak) = common.peak_megabytes(), long_reference()
+    fitted, rows = streamot.DriftMonitor(reference), RANDOM.normal(size=(3 * 10**6, 8))
+    yield fit, common.seconds(lambda: fitted.clone().update_many(rows)), seconds, peak - before
+
+
+def rates():
+    rows, fitted = RANDOM.normal(size=(10**6, 8)), streamot.DriftMonitor(RANDOM.normal(size=(5000, 8)), seed=0)
+    some = rows[:100_000].tolist()
+
+    def adwin():
+        detectors = [drift.ADWIN() for _ in range(8)]
+        for row in some:
+            for detector, value in zip(detectors, row, strict=False):
+                detector.update(value)
+
+    def one_by_one():
+        update = fitted.clone().update
+        for row in some:
+            update(row)
+
+    found = {
+        "`update_many`": len(rows) / common.seconds(lambda: fitted.clone().update_many(rows)),
+        "`update`": len(some) / common.seconds(one_by_one),
+        "river, an ADWIN a column": len(some) / common.seconds(adwin),
+    }
+    if python := os.environ.get("ALIBI_PYTHON"):
+        out = subprocess.run([python, "-c", ALIBI], capture_output=True, check=True).stdout
+        found["alibi-detect, online MMD"] = float(out.split()[-1])
+    return [(name, rate, found["`update_many`"] / rate) for name, rate in found.items()]
+
+
+def growth():
+    for count, d in [(200_000, 8), (2_000_000, 8), (200_000, 80), (20_000, 800)]:
+        reference, rows = RANDOM.normal(size=(5000, d)), RANDOM.normal(size=(count, d))
+        fit, monitor = common.timed(partial(streamot.DriftMonitor, reference))
+        seconds, _ = common.timed(partial(monitor.update_many, rows))
+        yield count, d, fit, count / seconds, len(streamot.to_bytes(monitor)) / 1000
+
+
+if __name__ == "__main__":
+    common.show_machine("river")
+    header = ["Fit 5,000 rows, s", "Monitor 3 million, s", "Fit 10 million, s", "Its extra memory, MB"]
+    common.show("Fitting, d = 8", header, fitting())
+    common.show("Monitoring, d = 8", ["Detector", "Rows a second", "`update_many` is faster by"], rates())
+    common.show("Growth", ["Rows", "d", "Fit, s", "Rows a second", "State, kB"], growth())
