@@ -150,7 +150,7 @@ class Coupling:
         # Potentials that are handed over are smooth, and are to be matched closely.
         self._fit(plan, [start] if start else [], plan.chi2, stiffness=1e-7)
         self._record(plan, pairs, self._evaluate(plan, pairs))
-        if not self.duals[0].rich and self.ledger.shows_error():
+        if not self.duals[0].rich and self.ledger.shows_error(plan.half_life):
             self._fit(plan, [], rich=True)
             self.ledger = Ledger()
             self._record(plan, pairs, self._evaluate(plan, pairs))
@@ -158,7 +158,9 @@ class Coupling:
     def _wants_features(self, plan: Plan) -> bool:
         """Where the marginals are mostly noise, as at a small ε or half-life, features would learn only that."""
         overdue = min(self.age, 2 * plan.half_life) >= _ALWAYS_RICH
-        return self.ledger.shows_error() or (overdue and self.ledger.error_variance * self.ledger.rows < 1)
+        return self.ledger.shows_error(plan.half_life) or (
+            overdue and self.ledger.error_variance * self.ledger.rows < 1
+        )
 
     def _gains_by_refitting(self, plan: Plan) -> bool:
         """Whether there is only the guide, the sample is still growing, or the guide has terms that no feature has."""

@@ -71,9 +71,9 @@ class Ledger:
     def _squared_weights(self) -> Array:
         return np.square(self.weights).sum(axis=1)
 
-    def shows_error(self) -> bool:
-        """Whether the marginals are off by more than noise explains."""
-        return bool(self.squared_error > 0.01 + 3 * math.sqrt(self.error_variance))
+    def shows_error(self, half_life: float) -> bool:
+        """Whether the marginals are off by more than noise, and a guide that rests on few rows, explain."""
+        return bool(self.squared_error > 0.01 + 80 / half_life + 3 * math.sqrt(self.error_variance))
 
     def estimate(self, kind: int, n: int, epsilon: float, settled: bool) -> Estimate:
         variances, running = self.variances[kind], self.tallies[kind]
