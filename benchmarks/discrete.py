@@ -61,9 +61,12 @@ def compare():
         for cores in (2, 1):
             common.use_cores(cores)
             mine.append(common.seconds(partial(ours, *problem), 5))
+        # A huge ε ends at once, and so compiles OTT-JAX for these shapes.
+        peers[1](*problem[:2], 1e4 * problem[2])
         for solve in peers:
-            assert abs(solve(*problem) / ours(*problem) - 1) < 1e-3
-            theirs.append(min(common.timed(partial(solve, *problem))[0] for _ in range(2)))
+            seconds, value = common.timed(partial(solve, *problem))
+            assert abs(value / ours(*problem) - 1) < 1e-3
+            theirs.append(seconds)
         yield d, mine[1], *theirs, min(theirs) / mine[1], mine[1] / mine[0], common.two_core_ceiling()
 
 

@@ -11,12 +11,12 @@ from river import drift
 import streamot
 
 RANDOM = np.random.default_rng(0)
-# Run by the Python that ALIBI_PYTHON names. Few bootstraps only shorten its set-up, which is not timed.
+# Run by the Python that ALIBI_PYTHON names. Fewer bootstraps than usual only shorten its set-up, which is not timed.
 ALIBI = """
 import time, numpy as np
 from alibi_detect.cd import MMDDriftOnline
 rows = np.random.default_rng(0).normal(size=(2600, 8)).astype("float32")
-detector = MMDDriftOnline(rows[:2000], ert=1000, window_size=25, n_bootstraps=50, verbose=False)
+detector = MMDDriftOnline(rows[:2000], ert=100, window_size=25, n_bootstraps=200, verbose=False)
 [detector.predict(row) for row in rows[2000:2100]]
 start = time.perf_counter()
 [detector.predict(row) for row in rows[2100:]]
