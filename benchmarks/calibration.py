@@ -12,13 +12,13 @@ import streamot
 
 
 def ratio(kind, every, options):
-    """All rows over all alarms, on several references. Streams longer than 2 million rows come in parts."""
+    """All rows over all alarms, on several references."""
     rows = alarms = 0
     for seed in range(options.references):
         random = np.random.default_rng([seed, every])
         with warnings.catch_warnings(action="ignore", category=streamot.StreamotWarning):
             monitor = streamot.DriftMonitor(STEADY[kind](random, options.reference_rows), every, seed)
-        length = min(max(options.length * every, 30_000), 2 * 10**6)
+        length = min(options.length * every, options.longest)
         rows += length
         alarms += sum(event.kind == "drift" for event in monitor.update_many(STEADY[kind](random, length)))
     return f"{rows / every / alarms:.2f} ({alarms})" if alarms else f"over {rows / every:.0f} (0)"
@@ -33,7 +33,8 @@ if __name__ == "__main__":
     parser.add_argument("every", nargs="*", type=int, default=[1000, 10_000, 100_000, 1_000_000])
     parser.add_argument("--references", type=int, default=8)
     parser.add_argument("--reference-rows", type=int, default=5000)
-    parser.add_argument("--length", type=int, default=10, help="of each stream, in promises")
+    parser.add_argument("--length", type=int, default=30, help="of each stream, in promises")
+    parser.add_argument("--longest", type=int, default=1_500_000, help="the most rows in a stream")
     parser.add_argument("--kinds", nargs="*", default=list(STEADY))
     options = parser.parse_args()
     common.use_cores(None)

@@ -10,7 +10,7 @@ from ..kernels import scan
 from ..kernels.jit import Array
 from ..state import saved
 from . import features as kind
-from .dependence import shared_movement, variance_ratios
+from .dependence import follows_level, shared_movement, variance_ratios
 from .dynamics import memory
 from .features import FeatureMap
 
@@ -75,7 +75,11 @@ def _widening(feature_map: FeatureMap, centred: Array, z: float) -> Array:
     # Correlations do not show all dependence, and what they miss weighs more the farther out the
     # threshold is. The less a column looks like plain AR(1), the more of that there tends to be.
     orders = np.count_nonzero(lags, axis=0)
-    intricacy = np.select([(orders > 1) | (measured[kinds == kind.MEAN] > 0.3), orders == 1], [1.0, 0.3])
+    means, spreads = centred[:, kinds == kind.MEAN], centred[:, kinds == kind.SPREAD]
+    levels = centred[:, feature_map.bounds[groups.RARE] + 2 * len(orders) :][:, : len(orders)]
+    nonlinear = follows_level(levels, means, spreads) | (measured[kinds == kind.MEAN] > 0.3)
+    # A long autoregression is that of a cycle or a moving average, which it describes well.
+    intricacy = np.select([orders > 8, nonlinear, orders > 1, orders == 1], [0.7, 2.2, 1.0, 0.3])
     intricacy = np.where((owners >= 0) & (kinds != kind.PAIR), intricacy[owners], np.sqrt(np.square(intricacy).mean()))
     caution = max(z * z - 17, 0) / 10 * np.array([[1.5], [1.0], [0.7], [0.5]])
     return widening * (1 + caution * (0.15 * intricacy + 0.45 * measured + 0.1 * (kinds == kind.CELL)))

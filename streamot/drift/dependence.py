@@ -53,6 +53,18 @@ def _combine(measured: Array, noise: float, expected: Array, doubt: Array, kinds
     return expected, doubt
 
 
+def follows_level(levels: Array, means: Array, spreads: Array) -> Array:
+    """Whether each channel's prediction errors still depend on where it has been, as those of counts do."""
+    past = levels[:-4] + levels[1:-3] + levels[2:-2] + levels[3:-1]
+    far = np.square(past) - np.square(past).mean(axis=0)
+    evidence = np.zeros(levels.shape[1])
+    for cause, effect in ((past, spreads[4:]), (far, spreads[4:]), (far, means[4:])):
+        products = cause * effect
+        evidence += np.square(products.sum(axis=0)) / (np.square(products).sum(axis=0) + 1e-9)
+    # Chance passes this in one channel of a hundred.
+    return evidence > 11.3
+
+
 def shared_movement(centred: Array, random: np.random.Generator) -> float:
     """How much more features move together over many rows than within one, as when one leads another.
 
