@@ -67,8 +67,8 @@ def lines():
                 )
                 broker.send(topic, values, lambda i: i % 3)
                 url, decode = f"{broker.url(topic)}?end=now", json.loads if size == 1 else from_arrow
-                ours = common.seconds(partial(pipeline, url, count), 2)
-                theirs = common.seconds(partial(bare, broker, topic, len(values), decode), 2)
+                ours = common.seconds(partial(pipeline, url, count), 1)
+                theirs = common.seconds(partial(bare, broker, topic, len(values), decode), 1)
                 yield f"Kafka, {name}", count / ours, count / theirs, f"{theirs / ours:.0%}"
 
 

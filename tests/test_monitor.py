@@ -211,9 +211,11 @@ def test_one_huge_value_does_no_harm(random, coefficient, value):
     assert monitor.update_many(rows[5100:] + np.array([3, 0, 0, 0]))[0].columns[0] == 0
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_identical_rows():
     monitor = DriftMonitor(np.ones((600, 2)), 1000)
     assert not monitor.update_many(np.ones((5000, 2))) and monitor.distance == 0
+    assert monitor.update_many(np.tile([1, 2], (20, 1)))[0].columns == [1]
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,8 @@ class _LastComplaint(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if found := re.search(r"failed: (.*) \(backoff", record.getMessage()):
             # An answer from the broker says more than a later attempt that was cut short.
-            self.cause = self.cause if "Authentication" in self.cause or "SSL" in self.cause else found[1]
+            if not self.cause or not ("Timeout" in found[1] or "Authentication" in self.cause or "SSL" in self.cause):
+                self.cause = found[1]
 
 
 def connect(client: Callable[..., Any], address: Address, properties: dict[str, Any], **settings: Any) -> Any:
@@ -112,9 +113,13 @@ def connect(client: Callable[..., Any], address: Address, properties: dict[str, 
         connected = client(**common | properties | settings)
     except (KafkaError, ValueError, OSError) as error:
         cause, servers = complaint.cause or str(error), ",".join(address.servers)
+        user = properties.get("sasl_plain_username")
         if "Authentication" in cause:
-            user = properties.get("sasl_plain_username")
             raise InputError(f"Kafka at {servers} refused the username or password of {user!r}") from None
+        # A broker hangs up as it refuses a login, and the client may see that before the refusal.
+        if "disconnected" in cause:
+            login = f"the username and password of {user!r}, and " if user else ""
+            cause = f"it hung up; check {login}security.protocol"
         raise InputError(f"cannot connect to Kafka at {servers}: {cause}") from None
     finally:
         logger.removeHandler(complaint)
