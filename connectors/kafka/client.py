@@ -88,10 +88,11 @@ class _LastComplaint(logging.Handler):
     cause = ""
 
     def emit(self, record: logging.LogRecord) -> None:
-        if found := re.search(r"failed: (.*) \(backoff", record.getMessage()):
-            # An answer from the broker says more than a later attempt that was cut short.
-            if not self.cause or not ("Timeout" in found[1] or "Authentication" in self.cause or "SSL" in self.cause):
-                self.cause = found[1]
+        found = re.search(r"failed: (.*) \(backoff", record.getMessage())
+        # An answer from the broker says more than a later attempt that was cut short.
+        answered = "Authentication" in self.cause or "SSL" in self.cause
+        if found and not answered and not (self.cause and "Timeout" in found[1]):
+            self.cause = found[1]
 
 
 def connect(client: Callable[..., Any], address: Address, properties: dict[str, Any], **settings: Any) -> Any:

@@ -21,8 +21,7 @@ def fit_geometry(errors: Array, random: np.random.Generator) -> tuple[Array, Arr
     components = min(channels, _MOST_COMPONENTS)
     projection = np.zeros((padded(channels, 2), padded(components)), np.float32)
     projection[:channels, :components] = whitening = _whitening(errors, components, random)
-    # Rounded, so that in a reference of constants the last digits are not taken for clusters.
-    points = np.round(errors @ whitening, 6)
+    points = errors @ whitening
     with warnings.catch_warnings():
         # Data with few distinct rows leaves clusters empty, which the transport then shares out.
         warnings.filterwarnings("ignore", "One of the clusters is empty")

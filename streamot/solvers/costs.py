@@ -85,7 +85,9 @@ class Ground:
         centre = middle if rows is None else median_row(rows)
         local = targets - middle
         squares = np.einsum("ij,ij->i", local, local)
-        length = float(np.sqrt(squares.mean())) or float(np.abs(centre - middle).max()) or 1.0
+        # Points that differ only in their last digits give no scale.
+        lengths = np.sqrt(squares.mean()), np.abs(centre - middle).max()
+        length = next((float(each) for each in lengths if each > 1e-14 * np.abs(middle).max()), 1.0)
         self.shift, self.unit, self.factor = np.zeros(len(targets)), length, 1 / length
         self.centres = np.array([middle, middle])
         if callable(cost):
