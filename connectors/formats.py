@@ -6,6 +6,7 @@ import shutil
 import tempfile
 import zlib
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 
 import pyarrow as pa
@@ -67,13 +68,22 @@ def _read_indexed(stream: io.BufferedReader, path: str | None, parquet: bool) ->
                 group = file.metadata.row_group(0)
                 values = sum(group.column(i).num_values for i in range(group.num_columns))
                 size = min(max(2**20 * group.num_rows // max(values, 1), 64), 65_536)
-                yield from map(checked, file.iter_batches(size, use_threads=False))
+                yield from _one_ahead(map(checked, file.iter_batches(size, use_threads=False)))
     else:
         with pa.memory_map(path) as mapped, pa.OSFile(path) as file:
             # Reading frees each batch after use; only a file of huge batches is better mapped.
             huge = file.size() > 2**27 * pa.ipc.open_file(file).num_record_batches
             reader = pa.ipc.open_file(mapped if huge else file)
             yield from (checked(reader.get_batch(i)) for i in range(reader.num_record_batches))
+
+
+def _one_ahead(tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    """Decode the next table on another thread while the model works on this one."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, tables, None)
+        while (table := coming.result()) is not None:
+            coming = pool.submit(next, tables, None)
+            yield table
 
 
 def _read_text(chunks: Iterator[bytes], name: str, options: TextOptions) -> Iterator[Item]:
