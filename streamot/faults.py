@@ -11,6 +11,11 @@ from .kernels.jit import Array
 Result = TypeVar("Result")
 
 
+def placed(error: InputError, places: Array) -> InputError:
+    """A fault in some rows, with their numbers replaced by their `places` in a larger batch."""
+    return InputError(error.cause, [row if row < 0 else places[row] for row in error.rows], error.column)
+
+
 def without_bad_rows(
     attempt: Callable[[Array], Result], places: Array, reject: Callable[[InputError], None]
 ) -> tuple[Result | None, Array]:
@@ -25,6 +30,6 @@ def without_bad_rows(
         except InputError as error:
             if error.row is None:
                 raise
-            reject(InputError(error.cause, [row if row < 0 else places[row] for row in error.rows], error.column))
+            reject(placed(error, places))
             places = np.delete(places, [row for row in error.rows if row >= 0])
     return None, places

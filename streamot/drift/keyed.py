@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import CheckpointError, InputError, check_number, warn
-from ..faults import without_bad_rows
+from ..faults import placed, without_bad_rows
 from ..kernels.jit import Array
 from ..model import Model
 from ..rows import Row, Rows, as_batch
@@ -103,7 +103,7 @@ class KeyedMonitor(Model):
                 continue
             if name not in self.monitors:
                 self.monitors[name] = self._shared._follower()
-            events = feed_key(self.monitors[name], batch, own, lambda error: reject(_placed(error, places)))
+            events = feed_key(self.monitors[name], batch, own, lambda error: reject(placed(error, places)))
             found += [(int(places[place]), replace(event, key=name)) for place, event in events]
         return sorted(found, key=lambda pair: pair[0])
 
@@ -139,10 +139,6 @@ def feed_key(
         reject(InputError(error.cause, places.tolist(), error.column))
         return []
     return [(int(places[event.row - start]), event) for event in events or []]
-
-
-def _placed(error: InputError, places: Array) -> InputError:
-    return InputError(error.cause, [row if row < 0 else places[row] for row in error.rows], error.column)
 
 
 def _keys(table: pa.Table, key: Hashable) -> pa.DictionaryArray:

@@ -128,9 +128,14 @@ class Coupling:
 
     def settle(self, plan: Plan) -> None:
         """Score the blocks that are due, and learn from them."""
-        if self.due:
-            self._step(plan, self.due, self._evaluate(plan, self.due), self.age)
-            self.due = []
+        if not self.due:
+            return
+        outcomes, rows = self._evaluate(plan, self.due), len(self.due) * plan.block
+        self._record(plan, self.due, outcomes, even=False)
+        share = max(1 - (self.age / (self.age + rows)) ** 4, 1 - 0.5 ** (2 * rows / plan.half_life))
+        for dual, results in zip(self.duals, outcomes, strict=True):
+            dual.step(results, rows, share)
+        self.due = []
 
     def start(self, plan: Plan, start: Potentials | None = None) -> None:
         """Fit the potentials to the blocks gathered since the last restart, and score those."""
@@ -264,13 +269,6 @@ class Coupling:
     ) -> None:
         for pair, *results in zip(pairs, *outcomes, strict=True):
             self.ledger.add(pair, results, 1.0 if even else 2.0, math.inf if even else plan.half_life)
-
-    def _step(self, plan: Plan, pairs: list[tuple[int, int]], outcomes: list[list[Outcome]], age: int) -> None:
-        self._record(plan, pairs, outcomes, even=False)
-        rows = len(pairs) * plan.block
-        share = max(1 - (age / (age + rows)) ** 4, 1 - 0.5 ** (2 * rows / plan.half_life))
-        for dual, results in zip(self.duals, outcomes, strict=True):
-            dual.step(results, rows, share)
 
 
 _PROBLEMS = [(0, 1), (0, 0), (1, 1)]
