@@ -1,5 +1,6 @@
 """Each kernel against plain NumPy."""
 
+import numba
 import numpy as np
 import pytest
 from helpers import ar1
@@ -8,9 +9,50 @@ from scipy.spatial.distance import cdist
 
 from streamot import DriftMonitor, SemiDiscreteOT
 from streamot.drift import features as kind
-from streamot.kernels import distance, features, scan, tally
+from streamot.kernels import assignment, distance, features, scan, simd, tally
 from streamot.solvers.costs import Ground, embed
 from streamot.solvers.estimate import standard_error
+
+
+def applied(function, values):
+    @numba.njit
+    def apply(values):
+        for i in range(0, len(values), simd.LANES):
+            simd.store(values, i, function(simd.load(values, i)))
+        return values
+
+    return apply(values.copy())
+
+
+@pytest.mark.parametrize("exp2", dict.fromkeys([simd.exp2, simd._exp2_portable]))
+def test_exp2(random, exp2):
+    x = np.concatenate([random.uniform(-80, 125, 4090), [-1e-30, 0, 1, -np.inf, -200, 200]]).astype(np.float32)
+    got = applied(exp2, x)
+    np.testing.assert_allclose(got[:-1], np.exp2(x[:-1].clip(-80), dtype=float), rtol=4e-6)
+    assert got[-1] >= 2.0**126
+
+
+def test_log2(random):
+    x = np.exp2(random.uniform(-1, 1, 4096) ** 5 * 79).astype(np.float32)
+    np.testing.assert_allclose(applied(simd.log2, x), np.log2(x, dtype=float), rtol=2e-7, atol=2e-7)
+
+
+@pytest.mark.parametrize("epsilon", [0, 0.01, 0.3, 5])
+@pytest.mark.parametrize("count", [1, 7, 37, 64])
+def test_assignment_under_two_potentials(random, epsilon, count):
+    costs, scores = random.normal(size=(70, 96)).astype(np.float32), random.normal(size=96).astype(np.float32)
+    # Rows far above and below those that choose the common level.
+    costs[20:24] += np.float32([[12], [-12], [300], [-300]])
+    tilt = np.exp2(random.uniform(-25, 25, 96)).astype(np.float32)
+    scratch = np.zeros((assignment.TILE + 1, 96), np.float32)
+    (tops, sums), (mass, tilted) = np.zeros((2, 128), np.float32), np.zeros((2, 96), np.float32)
+    assignment.assign(costs, 3, count, scores, epsilon, tilt, scratch, tops, sums, mass, tilted)
+    blur = max(epsilon, 1e-12)
+    exponents = (scores - costs[3 : 3 + count]).astype(float) / blur
+    np.testing.assert_allclose(mass, special.softmax(exponents, axis=1).sum(axis=0), atol=1e-4)
+    np.testing.assert_allclose(tilted, special.softmax(exponents + np.log(tilt), axis=1).sum(axis=0), atol=2e-4)
+    maxima = blur * special.logsumexp(exponents, axis=1, b=tilt)
+    np.testing.assert_allclose(tops[:count] + blur * np.log(sums[:count]), maxima, atol=1e-4)
 
 
 @pytest.mark.parametrize("cost", ["sqeuclidean", "euclidean", "cityblock", "cosine"])

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from .jit import Array, inline, kernel, leaf
+from .jit import ANY_ORDER, Array, inline, kernel, leaf
 from .simd import LANES, Vec, absolute, fma, load, repeat, splat, sqrt, store
 
 DOT, EUCLIDEAN, L1, GIVEN = range(4)
@@ -88,18 +88,12 @@ def core_costs(
     pairwise(kind, narrow, count, panels, out)
 
 
-@inline
+@partial(inline, fastmath=ANY_ORDER)
 def _squared_distance(rows: Array, i: int, centres: Array) -> float:
-    d = rows.shape[1]
-    a = b = c = e = 0.0
-    for k in range(0, d - 3, 4):
-        a += (rows[i, k] - centres[1, k]) ** 2
-        b += (rows[i, k + 1] - centres[1, k + 1]) ** 2
-        c += (rows[i, k + 2] - centres[1, k + 2]) ** 2
-        e += (rows[i, k + 3] - centres[1, k + 3]) ** 2
-    for k in range(d - d % 4, d):
-        a += (rows[i, k] - centres[1, k]) ** 2
-    return a + b + c + e
+    summed = 0.0
+    for k in range(rows.shape[1]):
+        summed += (rows[i, k] - centres[1, k]) ** 2
+    return summed
 
 
 def to_panels(points: Array) -> Array:
@@ -125,11 +119,18 @@ def workspace(size: int) -> Array:
     return raw[skip : skip + size]
 
 
-@partial(kernel, fastmath=True)
+@partial(kernel, fastmath=ANY_ORDER)
 def farthest(points: Array, centre: Array) -> float:
-    """A number at least as large as any |points[i, k] − centre[k]|, all finite; a sum is cheaper than a maximum."""
-    summed = 0.0
-    for i in range(len(points)):
-        for k in range(len(centre)):
-            summed += abs(points[i, k] - centre[k])
+    """A number at least as large as any |points[i, k] − centre[k]|, or NaN. A sum is cheaper than a maximum."""
+    # Several narrow rows at a time make a loop long enough to vectorise.
+    d, values, summed = len(centre), points.reshape(-1), 0.0
+    if not len(values):
+        return summed
+    centres = np.empty(min(len(points), 256 // d + 1) * d)
+    for k in range(len(centres)):
+        centres[k] = centre[k] if k < d else centres[k - d]
+    for start in range(0, len(values), len(centres)):
+        part = values[start : start + len(centres)]
+        for k in range(len(part)):
+            summed += abs(part[k] - centres[k])
     return summed

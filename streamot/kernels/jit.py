@@ -13,6 +13,8 @@ from numba.core import event
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 Function = TypeVar("Function", bound=Callable[..., Any])
+#: For `fastmath`: sums may be taken in any order, and so vectorised. NaN and infinity keep their meaning.
+ANY_ORDER = {"reassoc", "contract"}
 
 
 def leaf(function: Function) -> Function:
@@ -20,7 +22,7 @@ def leaf(function: Function) -> Function:
     return kernel(function, _nrt=False)
 
 
-def kernel(function: Function, **extra: bool) -> Function:
+def kernel(function: Function, **extra: Any) -> Function:
     """Compile on first call, release the GIL, and keep the machine code on disk."""
     # Without the explicit _nrt, a kernel first compiled for a leaf would inherit its lack.
     options = {"nogil": True, "error_model": "numpy", "_nrt": True} | extra
@@ -50,6 +52,6 @@ def on_first_compile(tell: Callable[[], None]) -> Iterator[None]:
         yield
 
 
-def inline(function: Function) -> Function:
+def inline(function: Function, **extra: Any) -> Function:
     """Compile a helper into the kernels that call it. It counts no references, and so cannot allocate."""
-    return numba.njit(_nrt=False, forceinline=True, error_model="numpy", no_cpython_wrapper=True)(function)
+    return numba.njit(_nrt=False, forceinline=True, error_model="numpy", no_cpython_wrapper=True, **extra)(function)

@@ -5,13 +5,15 @@ With c the costs of a row and χ(v) ∝ ν·exp((v − c)/ε) its soft assignmen
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
+from .assignment import TILE, assign
 from .costs import core_costs, workspace
-from .jit import Array, inline, kernel
-from .simd import LANES, exp2, load, store
-from .softmin import ABSENT, column_sums, exponentiate, row_sums, sharpness
+from .jit import ANY_ORDER, Array, inline, kernel
+from .simd import LANES, PAD, exp2, fma, load, log2, minimum, store
+from .softmin import ABSENT, LOG2E, column_sums, row_sums, sharpness
 from .tally import add_batch, batch_weight
 
 #: Rows whose costs are computed together.
@@ -25,7 +27,7 @@ SEEN, SPREAD, INHERITED = range(3)
 LOCAL_STEP, BROAD_STEP, ANNEAL = 0.6, 0.5, 0.5
 
 
-@inline
+@partial(inline, fastmath=ANY_ORDER)
 def _follow_spread(costs: Array, row: int, weights: Array, vectors: Array, counters: Array, share: float) -> None:
     """Track how far a row's costs stray from the typical ones: the scale of the default step."""
     mean = square = 0.0
@@ -39,15 +41,6 @@ def _follow_spread(costs: Array, row: int, weights: Array, vectors: Array, count
     for j in range(weights.size):
         vectors[TYPICAL, j] += share * trust * (costs[row, j] - vectors[TYPICAL, j] - mean)
     counters[SPREAD] = max(counters[SPREAD] + share * (trust * spread - counters[SPREAD]), 1e-12)
-
-
-@inline
-def _assign(powers: Array, count: int, tilt: Array, sums: Array, inverses: Array, mass: Array) -> None:
-    """Normalise each row of powers·tilt; tilt·mass is then the sum of the rows."""
-    row_sums(powers, count, tilt, sums)
-    for i in range(count):
-        inverses[i] = np.float32(1.0) / sums[i]
-    column_sums(powers, count, inverses, mass)
 
 
 @kernel
@@ -78,13 +71,13 @@ def learn(
     # Wide rows reuse each panel for longer; narrow ones keep their costs in the nearest caches.
     block = min(BLOCK if rows.shape[1] > 32 else 64, rows.shape[0])
     costs = workspace(block * width).reshape(block, width)
-    powers = workspace(2 * batch * width).reshape(2 * batch, width)
+    scratch = workspace((TILE + 1) * width).reshape(TILE + 1, width)
     narrow = np.empty((block, rows.shape[1]), np.float32)
     offsets, values = np.empty(block), np.empty(block)
-    scores, ones, tilt, mass = workspace(width), workspace(width), workspace(width), workspace(width)
-    tops, sums, inverses = workspace(block), workspace(block), workspace(block)
+    scores, tilt, mass, tilted = workspace(width), workspace(width), workspace(width), workspace(width)
+    tops, sums = workspace(block + PAD), workspace(block + PAD + 2 * TILE)
     gradient, loads = workspace(width), workspace(len(modes))
-    scores[:], ones[:points] = ABSENT, 1.0
+    scores[:] = ABSENT
     log_weights = np.log(weights)
     # Scaling by 1/ν moves light and heavy points alike; the floor keeps one hit from ejecting a point.
     gains = np.ones(points) if constant > 0.0 else 1.0 / np.maximum(weights, 0.1 / points)
@@ -112,16 +105,15 @@ def learn(
                 broad = counters[SPREAD] * min(BROAD_STEP / age ** (2 / 3), 1 / stride)
                 share = batch_weight(seen, count, 3.0, half_life / 3)
 
-            for j in range(points):
-                scores[j] = iterate[j] + blur * log_weights[j]
-            exponentiate(costs, start, count, scores, blur, powers, tops)
-
             # χ(v) is χ(ṽ) tilted by exp((v − ṽ)/ε), which saves a second pass of exponentials.
             distant, scale = 0, sharpness(epsilon)
             for j in range(points):
+                scores[j] = iterate[j] + blur * log_weights[j]
                 tilt[j] = (average[j] - iterate[j]) * scale
                 distant += abs(tilt[j]) > 25.0
-            _assign(powers, count, ones, sums, inverses, mass)
+            for j in range(0, width, LANES):
+                store(tilt, j, exp2(minimum(load(tilt, j), 25.0)))
+            assign(costs, start, count, scores, blur, tilt, scratch, tops, sums, mass, tilted)
             for j in range(points):
                 lack = count * weights[j] - mass[j]
                 iterate[j] += step * gains[j] * lack
@@ -132,38 +124,31 @@ def learn(
                 for j in range(points):
                     iterate[j] += broad * gradient[j]
                 gradient[:] = 0.0
-            if distant == 0 and blur == epsilon:
-                for j in range(0, width, LANES):
-                    store(tilt, j, exp2(load(tilt, j)))
-            else:
+            if distant or blur != epsilon:
                 for j in range(points):
                     scores[j], tilt[j] = average[j] + epsilon * log_weights[j], 1.0
-                exponentiate(costs, start, count, scores, epsilon, powers, tops)
-            _assign(powers, count, tilt, sums, inverses, mass)
+                assign(costs, start, count, scores, epsilon, tilt, scratch, tops, sums, mass, tilted)
             tilt[points:] = 0.0
 
             # The average is kept at Σ ν·v = 0, so a row's score is its soft minimum alone.
+            for i in range(0, count, LANES):
+                store(sums, i, fma(log2(load(sums, i)), epsilon / LOG2E, load(tops, i)))
             for i in range(count):
-                values[i] = offsets[start + i] - unit * (tops[i] + epsilon * np.log(sums[i]))
+                values[i] = offsets[start + i] - unit * sums[i]
             weight = batch_weight(seen - counters[INHERITED], count, 2.0, half_life)
             add_batch(tally, values, count, weight)
             level, each = _dot(weights, iterate), weight / count
             for j in range(points):
-                marginal[j] += each * mass[j] * tilt[j] - weight * marginal[j]
+                marginal[j] += each * tilted[j] - weight * marginal[j]
             for j in range(points):
                 iterate[j] -= level
                 average[j] += share * (iterate[j] - average[j])
             counters[SEEN] = seen + count
 
 
-@inline
+@partial(inline, fastmath=ANY_ORDER)
 def _dot(a: Array, b: Array) -> float:
-    s0 = s1 = s2 = s3 = 0.0
-    for j in range(0, a.size - 3, 4):
-        s0 += a[j] * b[j]
-        s1 += a[j + 1] * b[j + 1]
-        s2 += a[j + 2] * b[j + 2]
-        s3 += a[j + 3] * b[j + 3]
-    for j in range(a.size - a.size % 4, a.size):
-        s0 += a[j] * b[j]
-    return s0 + s1 + s2 + s3
+    summed = 0.0
+    for j in range(a.size):
+        summed += a[j] * b[j]
+    return summed

@@ -19,7 +19,8 @@ from .jit import inline
 Vec: TypeAlias = Any
 
 _FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
-LANES = 16 if "+avx512f" in _FEATURES else 8
+_AVX512 = "+avx512dq" in _FEATURES
+LANES = 16 if _AVX512 else 8
 #: Arrays are padded to this width on every processor, so that saved state moves between them.
 PAD = 16
 
@@ -91,6 +92,19 @@ def _scale_by_low_bits(builder: Any, value: Any, rounded: Any) -> Any:
     return builder.bitcast(builder.add(builder.bitcast(value, _INTEGERS), exponent), _FLOATS)
 
 
+def _nearest_exponent(builder: Any, value: Any) -> Any:
+    above_root_half = builder.sub(builder.bitcast(value, _INTEGERS), _INTEGERS([0x3F3504F3] * LANES))
+    return builder.sitofp(builder.ashr(above_root_half, _INTEGERS([23] * LANES)), _FLOATS)
+
+
+def _avx512(builder: Any, name: str, first: Any, second: Any) -> Any:
+    """An instruction on all lanes, in the current rounding mode."""
+    values = [first, second, first, ir.IntType(16)(-1), ir.IntType(32)(4)]
+    signature = ir.FunctionType(_FLOATS, [value.type for value in values])
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.x86.avx512.mask.{name}.ps.512")
+    return builder.call(function, values)
+
+
 splat = _operation(1, lambda _, a: a)
 absolute = _operation(1, _llvm("fabs"))
 sqrt = _operation(1, _llvm("sqrt"))
@@ -104,6 +118,10 @@ if_below = _operation(4, lambda builder, a, b, yes, no: builder.select(builder.f
 total = _operation(1, _fold(ir.IRBuilder.fadd), types.float32)
 largest = _operation(1, _fold(_larger), types.float32)
 _ldexp = _operation(2, _scale_by_low_bits)
+_exponent = _operation(1, _nearest_exponent)
+#: a − floor(a), and a·2**floor(b).
+_fraction = _operation(1, lambda builder, a: _avx512(builder, "reduce", a, ir.IntType(32)(9)))
+_scale = _operation(2, lambda builder, a, b: _avx512(builder, "scalef", a, b))
 
 
 def _define(symbol: Any, emit: Callable[..., Any]) -> None:
@@ -163,15 +181,33 @@ def clip(x: Vec, low: Vec, high: Vec) -> Vec:
 
 
 @inline
-def exp2(x: Vec) -> Vec:
-    """2**x for x < 127, to a relative error of 4e-6.
-
-    Results stop at 2**-80, so that later products stay clear of slow subnormal numbers.
-    """
+def _exp2_avx512(x: Vec) -> Vec:
     x = maximum(x, -80.0)
+    f = _fraction(x)
+    return _scale(fma(fma(fma(fma(f, 0.013555747, 0.05203237), f, 0.24137976), f, 0.69303212), f, 1.0), x)
+
+
+@inline
+def _exp2_portable(x: Vec) -> Vec:
+    x = clip(x, -80.0, 126.0)
     rounded = x + 12582912.0  # 1.5 * 2**23 leaves round(x) in the low bits.
     f = x - (rounded - 12582912.0)
     return _ldexp(fma(fma(fma(fma(f, 0.009582853, 0.055906426), f, 0.24024099), f, 0.69312419), f, 1.0), rounded)
+
+
+#: 2**x to a relative error of 4e-6, and at least 2**126 from there up. Results stop at 2**-80, so
+#: that later products stay clear of slow subnormal numbers.
+exp2 = _exp2_avx512 if _AVX512 else _exp2_portable
+
+
+@inline
+def log2(x: Vec) -> Vec:
+    """For x from 2**-80 to 2**80, to float32's rounding."""
+    whole = _exponent(x)
+    rest = x * exp2(whole * -1.0)
+    z = (rest - 1.0) / (rest + 1.0)
+    square = z * z
+    return fma(fma(fma(fma(square, 0.41219858, 0.57707802), square, 0.96179669), square, 2.8853901), z, whole)
 
 
 @inline

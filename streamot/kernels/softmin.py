@@ -20,10 +20,9 @@ def sharpness(epsilon: float) -> float:
 
 
 @leaf
-def exponentiate(costs: Array, start: int, count: int, scores: Array, epsilon: float, out: Array, tops: Array) -> None:
-    """out[i, j] = exp((scores_j − costs[start + i, j] − tops_i) / ε), where tops_i makes the largest 1."""
+def find_tops(costs: Array, start: int, count: int, scores: Array, tops: Array) -> None:
+    """tops_i = max_j scores_j − costs[start + i, j]."""
     width = costs.shape[1]
-    factor = splat(sharpness(epsilon))
     for i in range(count):
         row = (start + i) * width
         even = odd = splat(ABSENT)
@@ -31,6 +30,13 @@ def exponentiate(costs: Array, start: int, count: int, scores: Array, epsilon: f
             even = maximum(load(scores, j) - load(costs, row + j), even)
             odd = maximum(load(scores, j + LANES) - load(costs, row + j + LANES), odd)
         tops[i] = largest(maximum(even, odd))
+
+
+@leaf
+def exponentiate(costs: Array, start: int, count: int, scores: Array, epsilon: float, out: Array, tops: Array) -> None:
+    """out[i, j] = exp((scores_j − costs[start + i, j] − tops_i) / ε), where tops_i makes the largest 1."""
+    width, factor = costs.shape[1], splat(sharpness(epsilon))
+    find_tops(costs, start, count, scores, tops)
     for i in range(count):
         row, top = (start + i) * width, repeat(tops, i)
         for j in range(0, width, 2 * LANES):

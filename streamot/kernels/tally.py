@@ -1,6 +1,8 @@
 """A running mean of batches, with what its standard error needs."""
 
-from .jit import Array, kernel
+from functools import partial
+
+from .jit import ANY_ORDER, Array, kernel
 
 MEAN, SQUARED_WEIGHTS, ROW_VARIANCE, BATCH_VARIANCE, BATCH_COVARIANCE, LAST_GAP, SIZE = range(7)
 
@@ -12,14 +14,14 @@ def batch_weight(seen: float, count: int, power: float, half_life: float) -> flo
     return max(share, 1.0 - 0.5 ** (count / half_life))
 
 
-@kernel
+@partial(kernel, fastmath=ANY_ORDER)
 def _mean_and_variance(values: Array) -> tuple[float, float]:
     mean = within = 0.0
-    for value in values:
-        mean += value
+    for i in range(len(values)):
+        mean += values[i]
     mean /= len(values)
-    for value in values:
-        within += (value - mean) ** 2
+    for i in range(len(values)):
+        within += (values[i] - mean) ** 2
     return mean, within / len(values)
 
 

@@ -65,7 +65,7 @@ def check_epsilon(epsilon: float | None) -> None:
 def without_wild(points: Array, centre: Array, extent: float) -> Array:
     """Drop rows such as a lone 1e30, which would swamp every average for good."""
     limit = WILD * extent
-    if not extent or not points.size or farthest(points, centre) < limit:
+    if not extent or farthest(points, centre) < limit:
         return points
     wild = (np.abs(points - centre) > limit).any(axis=1)
     if wild.any():

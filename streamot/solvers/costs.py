@@ -146,6 +146,6 @@ class Ground:
     def spread(self, core: Array) -> tuple[float, Array]:
         """How much the core varies once each row's and target's own level is removed, and the latter."""
         levelled = core[:, : len(self.targets)] - core[:, : len(self.targets)].mean(axis=1, keepdims=True)
-        typical = np.median(levelled, axis=0)
+        typical = median_row(levelled)
         deviations = (levelled - typical).std(axis=1, dtype=float)
         return float(np.minimum(deviations, 4 * np.quantile(deviations, 0.9)).mean()), typical

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..kernels.costs import farthest
 from ..kernels.jit import Array
 from ..rows import Row, Rows, as_batch, is_named, to_matrix, to_table
 from ..state import saved
@@ -50,9 +51,7 @@ def read_points(rows: Rows, layout: Layout | None) -> tuple[Array, Layout]:
     if len(points) and not layout.width:
         raise InputError("the rows have no columns")
     points = np.require(points, np.float64, ["C", "A"])
-    flat = points.ravel()
-    if flat.size and not (flat.min() > -LARGEST and flat.max() < LARGEST):
-        faulty = ~(np.abs(points) < LARGEST)
+    if not farthest(points, np.zeros(points.shape[1])) < LARGEST and (faulty := ~(np.abs(points) < LARGEST)).any():
         row, column = np.argwhere(faulty)[0]
         cause = f"wanted a finite number below {LARGEST:g}, got {points[row, column]}"
         raise InputError(cause, np.flatnonzero(faulty.any(axis=1)).tolist(), layout.label(int(column)))

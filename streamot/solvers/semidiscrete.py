@@ -12,6 +12,7 @@ from ..errors import InputError, check_optional
 from ..kernels import semidiscrete as kernel
 from ..kernels import tally
 from ..kernels.jit import Array
+from ..kernels.softmin import sweep
 from ..rows import Row, Rows
 from ..state import saved
 from .base import Solver, without_wild
@@ -233,10 +234,10 @@ class SemiDiscreteOT(Solver):
         spread = spread or self._steps.spread / ground.unit or 1.0
         potential = -ground.shift / ground.unit
         if self.step is None:
-            potential = typical.astype(float)
+            potential, shares = typical.astype(float), np.full(len(rows), 1 / len(rows))
             for blur in np.maximum(spread * np.geomspace(2, 0.3, 12), self.epsilon_ / ground.unit):
-                received = ground.assign(core, potential, self._masses, blur)[0].mean(axis=0)
-                potential += blur * np.clip(np.log(self._masses / received), -3, 3)
+                received, _ = sweep(core, shares, ground.scores(potential, self._masses, blur), blur)
+                potential += blur * np.clip(np.log(self._masses / received[: len(potential)]), -3, 3)
         potential -= self._masses @ potential
         vectors = np.array([potential, potential, self._masses, typical])
         return Ascent(centre, vectors, np.array([0.0, spread, 0.0]), np.zeros(tally.SIZE)), ground
