@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import scipy.linalg  # noqa: F401 - loads SciPy's BLAS, which the controller must see
 from threadpoolctl import ThreadpoolController
 
-Item = TypeVar("Item")
 Result = TypeVar("Result")
 _controller = cache(ThreadpoolController)
 
@@ -20,24 +19,24 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     return _controller().limit(limits=1, user_api="blas")
 
 
-def side_by_side(work: Callable[[Item], Result], items: Sequence[Item], worthwhile: bool = True) -> list[Result]:
-    """Map on the cores that this process may use, at most STREAMOT_THREADS. Results keep their order."""
-    count = min(_cores(), len(items)) if worthwhile else 1
+def side_by_side(tasks: Sequence[Callable[[], Result]], worthwhile: bool = True) -> list[Result]:
+    """Run tasks on the cores that this process may use, at most STREAMOT_THREADS. Results keep their order."""
+    count = min(_cores(), len(tasks)) if worthwhile else 1
     if count < 2:
-        return [work(item) for item in items]
+        return [task() for task in tasks]
     results: dict[int, Result] = {}
-    queue = iter(range(len(items)))
+    queue = iter(range(len(tasks)))
 
     def drain() -> None:
         for index in queue:
-            results[index] = work(items[index])
+            results[index] = tasks[index]()
 
     helpers = [_pool(os.getpid()).submit(drain) for _ in range(count - 1)]
     drain()
     for helper in helpers:
         if not helper.cancel():
             helper.result()
-    return [results[index] for index in range(len(items))]
+    return [results[index] for index in range(len(tasks))]
 
 
 def _cores() -> int:

@@ -14,11 +14,13 @@ from ..state import saved
 from ..threads import one_blas_thread
 from .base import check_epsilon
 from .costs import Cost, cost_kind
-from .coupling import Coupling, Plan
+from .coupling import Coupling
 from .dual import Potentials
 from .estimate import NOTHING_YET, Estimate
 from .ledger import DIVERGENCE, VALUE, Ledger
 from .pairing import Queue, queue_limit
+from .plan import Plan
+from .pooling import pool
 from .two_streams import Intake, TwoStreamSolver, check_regulariser, take_sound
 
 
@@ -217,7 +219,7 @@ class ContinuousOT(TwoStreamSolver):
             for side in zip(*(part.usage for part in finished), strict=True)
         ]
         with one_blas_thread():
-            coupling = Coupling.merged(self._plan, [view for part in finished if (view := part._view())])
+            coupling = pool(self._plan, [view for part in finished if (view := part._view())])
         merged._restore(ContinuousState(replace(finished[0]._intake, queues=queues), coupling))
         return merged
 

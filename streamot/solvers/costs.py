@@ -149,3 +149,14 @@ class Ground:
         typical = median_row(levelled)
         deviations = (levelled - typical).std(axis=1, dtype=float)
         return float(np.minimum(deviations, 4 * np.quantile(deviations, 0.9)).mean()), typical
+
+
+def default_epsilon(cost: Cost, samples: list[Array]) -> float:
+    """A tenth of the mean cost within the streams, which moving one of them does not change."""
+    within = np.mean([_mean_cost(cost, sample, np.roll(sample, len(sample) // 2, axis=0)) for sample in samples])
+    return 0.1 * float(within or _mean_cost(cost, samples[0][:1], samples[1][:1]) or 1)
+
+
+def _mean_cost(cost: Cost, x: Array, y: Array) -> float:
+    costs = np.abs(paired_costs(cost, x, y))
+    return float(np.minimum(costs, 5 * np.quantile(costs, 0.9) or np.inf).mean())

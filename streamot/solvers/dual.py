@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -95,7 +96,7 @@ class Dual:
             return
         noise = sum(outcome.noise for outcome in outcomes) / len(outcomes)
         self.noise = max(0.9 * self.noise + 0.1 * noise, 0.5 * noise)
-        gradients = np.mean([outcome.gradients for outcome in outcomes], axis=0)
+        gradients = np.add.reduce([outcome.gradients for outcome in outcomes]) / len(outcomes)
         if self.symmetric:
             gradients[:] = gradients.mean(axis=0)
         direction = (self.inverses @ gradients[..., None])[..., 0]
@@ -145,7 +146,7 @@ def fit_dual(
             coefficients[:MOMENTUM, side, :used] = fitted
             coefficients[:MOMENTUM, side, 0] += level
 
-    side_by_side(fit_side, [0] if symmetric else [0, 1], not callable(cost))
+    side_by_side([partial(fit_side, side) for side in range(1 if symmetric else 2)], not callable(cost))
     if symmetric:
         inverses[1], coefficients[:, 1] = inverses[0], coefficients[:, 0]
     return Dual(frames, coefficients, inverses, symmetric)

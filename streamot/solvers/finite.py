@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class SemiDual:
         """One pass over all the costs."""
         v = v - _dot(self.weights, v)
         scores = self.ground.scores(v, self.weights, epsilon)
-        parts = side_by_side(lambda i: self.block(i, scores, epsilon), range(len(self.blocks)), self._threaded)
+        parts = side_by_side([partial(self.block, i, scores, epsilon) for i in range(len(self.blocks))], self._threaded)
         received = sum((part[0] for part in parts), np.zeros(len(v)))
         minima = np.concatenate([part[1] for part in parts])
         value = _dot(self.masses, minima)

@@ -17,8 +17,7 @@ from ..kernels.softmin import ABSENT
 from ..state import saved
 from .base import check_epsilon
 from .continuous import ContinuousOT, ContinuousState
-from .costs import Cost, Ground, cost_kind, median_row, paired_costs
-from .coupling import default_epsilon
+from .costs import Cost, Ground, cost_kind, default_epsilon, median_row, paired_costs
 from .estimate import NOTHING_YET, Estimate
 from .pairing import queue_limit
 from .two_streams import Intake, TwoStreamSolver, X, Y, check_regulariser, take_sound
