@@ -4,7 +4,6 @@ import os
 import platform
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
@@ -38,22 +37,28 @@ def timed(work):
     return time.perf_counter() - start, result
 
 
-def two_core_ceiling():
-    """What two cores give a vector kernel that shares nothing. It is well under 2 where they are one core's threads."""
+def on_one_core_and_two(work, turns=7):
+    """The best time on each, their ratio, and that ratio for a vector kernel that shares nothing.
+
+    The last is well under 2 where the cores are not independent. All are timed in turns.
+    """
     import numpy as np
 
     from streamot.kernels.softmin import sweep
+    from streamot.threads import side_by_side
 
-    def work(_):
+    def sweeps():
         costs, scores = np.zeros((4000, 512), np.float32), np.zeros(512, np.float32)
-        for _ in range(100):
+        for _ in range(300):
             sweep(costs, np.ones(4000), scores, 1.0)
 
-    use_cores(2)
-    with ThreadPoolExecutor(2) as pool:
-        ratio = 2 * seconds(lambda: work(0)) / seconds(lambda: list(pool.map(work, range(2))))
+    times = []
+    for cores in (1, 2) * turns:
+        use_cores(cores)
+        times.append([timed(work)[0], timed(lambda: side_by_side([sweeps, sweeps]))[0]])
     use_cores(1)
-    return ratio
+    (one, bare_one), (two, bare_two) = np.reshape(times, (turns, 2, 2)).min(axis=0).tolist()
+    return one, two, one / two, bare_one / bare_two
 
 
 def peak_megabytes():

@@ -1,5 +1,7 @@
 """ContinuousOT: accuracy against closed forms, and time to 1% beside POT's Sinkhorn on growing samples."""
 
+from functools import partial
+
 import common
 import numpy as np
 import ot as pot
@@ -39,7 +41,7 @@ def accuracy():
             random, solver, seconds = np.random.default_rng(seed), streamot.ContinuousOT(epsilon, seed=seed), 0
             for _ in range(25):
                 x, y = a.sample(random, 20_000), b.sample(random, 20_000)
-                seconds += common.timed(lambda: solver.learn_many(x, y))[0]  # noqa: B023 - called at once
+                seconds += common.timed(partial(solver.learn_many, x, y))[0]
             errors.append(abs(solver.estimate().value / truth - 1))
         yield name, float(epsilon), f"{max(errors):.2%}", 500_000 / seconds
 
@@ -51,7 +53,7 @@ def time_to_one_percent(d, solve):
         times, misses = [], 0
         for random in map(np.random.default_rng, SEEDS):
             x, y = a.sample(random, n), b.sample(random, n)
-            seconds, value = common.timed(lambda: solve(x, y, epsilon))  # noqa: B023 - called at once
+            seconds, value = common.timed(partial(solve, x, y, epsilon))
             times.append(seconds)
             if (misses := misses + (abs(value / truth - 1) > 0.01)) > 1:
                 break
@@ -69,13 +71,9 @@ def race():
 def two_cores():
     for d in (8, 32):
         a, b, epsilon, _ = gaussians(d)
-        random, times = np.random.default_rng(0), []
+        random = np.random.default_rng(0)
         x, y = a.sample(random, 10**6), b.sample(random, 10**6)
-        for cores in (1, 2):
-            common.use_cores(cores)
-            times.append(common.seconds(lambda: ours(x, y, epsilon), 2))  # noqa: B023 - called at once
-        common.use_cores(1)
-        yield d, *times, times[0] / times[1], common.two_core_ceiling()
+        yield d, *common.on_one_core_and_two(partial(ours, x, y, epsilon))
 
 
 if __name__ == "__main__":

@@ -57,17 +57,15 @@ def ott_solver():
 def compare():
     peers = [with_pot, ott_solver()]
     for d in (10, 300):
-        problem, mine, theirs = clouds(5000, d, 0.01), [], []
-        for cores in (2, 1):
-            common.use_cores(cores)
-            mine.append(common.seconds(partial(ours, *problem), 5))
+        problem, theirs = clouds(5000, d, 0.01), []
+        mine, _, *speed_ups = common.on_one_core_and_two(partial(ours, *problem))
         # A huge ε ends at once, and so compiles OTT-JAX for these shapes.
         peers[1](*problem[:2], 1e4 * problem[2])
         for solve in peers:
             seconds, value = common.timed(partial(solve, *problem))
             assert abs(value / ours(*problem) - 1) < 1e-3
             theirs.append(seconds)
-        yield d, mine[1], *theirs, min(theirs) / mine[1], mine[1] / mine[0], common.two_core_ceiling()
+        yield d, mine, *theirs, min(theirs) / mine, *speed_ups
 
 
 def large():

@@ -21,7 +21,7 @@ from .ledger import DIVERGENCE, VALUE, Ledger
 from .pairing import Queue, queue_limit
 from .plan import Plan
 from .pooling import pool
-from .two_streams import Intake, TwoStreamSolver, check_regulariser, take_sound
+from .two_streams import Intake, TwoStreamSolver, X, Y, check_regulariser, take_sound
 
 
 @saved
@@ -117,7 +117,8 @@ class ContinuousOT(TwoStreamSolver):
     def flush(self) -> None:
         """Learn from every waiting row now, as at the end of finite streams."""
         if self._has_both():
-            self._learn(self._intake, self._state.coupling, everything=True)
+            with one_blas_thread():
+                self._learn(self._intake, self._state.coupling, everything=True)
         self._viewed = None
 
     def _estimate(self, kind: int) -> Estimate:
@@ -130,26 +131,25 @@ class ContinuousOT(TwoStreamSolver):
     def _consume(self) -> None:
         self._viewed = None
         if max(queue.waiting for queue in self._intake.queues) >= self._plan.block:
-            self._learn(self._intake, self._state.coupling, everything=False)
+            with one_blas_thread():
+                self._learn(self._intake, self._state.coupling, everything=False)
 
     def _learn(self, intake: Intake, coupling: Coupling, everything: bool) -> None:
         assert intake.layout is not None
         plan, queues = self._plan, intake.queues
         limit = int(min(queue_limit(intake.layout.width), max(plan.half_life, 2 * plan.block)))
-        with one_blas_thread():
-            while True:
-                waiting = [queue.waiting for queue in queues]
-                ready = [count >= (1 if everything else plan.block) for count in waiting]
-                if not all(ready) and not (any(ready) if everything else max(waiting) > limit):
-                    return
-                # Standing in with only a few rows of the slow stream would fit the potentials to those few.
-                known = min(coupling.sides[side].count for side in (0, 1) if not ready[side]) if not all(ready) else 0
-                if not all(ready) and not everything and not coupling.duals and known * plan.block < plan.first_fit:
-                    for queue in queues:
-                        queue.drop_to(limit)
-                    return
-                sizes = [count if count < 1.25 * plan.block and everything else plan.block for count in waiting]
-                coupling.add(plan, [take_sound(intake, s, sizes[s]) if ready[s] else None for s in (0, 1)])
+        block, (x, y) = plan.block, queues
+        while not everything and min(x.waiting, y.waiting) >= block:
+            coupling.add(plan, [take_sound(intake, X, block), take_sound(intake, Y, block)])
+        while max(x.waiting, y.waiting) > (0 if everything else limit):
+            ready = [queue.waiting >= (1 if everything else block) for queue in queues]
+            # Standing in with only a few rows of the slow stream would fit the potentials to those few.
+            if not (everything or coupling.duals or coupling.sides[ready.index(False)].count * block >= plan.first_fit):
+                for queue in queues:
+                    queue.drop_to(limit)
+                return
+            sizes = [queue.waiting if queue.waiting < 1.25 * block else block for queue in queues]
+            coupling.add(plan, [take_sound(intake, s, sizes[s]) if ready[s] else None for s in (X, Y)])
 
     def _has_both(self) -> bool:
         return all(queue.used + queue.waiting for queue in self._intake.queues)
@@ -159,14 +159,14 @@ class ContinuousOT(TwoStreamSolver):
         if self._viewed is None and self._has_both():
             self._viewed = view = self._state.coupling
             if view.due or not view.duals:
-                # Blocks and frames never change, so the copy shares them.
-                shared: list[object] = [block for side in view.sides for block in side.blocks]
-                shared += [part for dual in view.duals for part in (dual.inverses, *dual.frames)]
-                self._viewed = view = copy.deepcopy(view, {id(item): item for item in shared})
-                if not view.duals:
-                    self._learn(self._intake.copy(), view, everything=True)
+                self._viewed = view = view.preview()
                 with one_blas_thread():
-                    view.settle(self._plan) if view.duals else view.start(self._plan)
+                    if not view.duals:
+                        self._learn(self._intake.copy(), view, everything=True)
+                    if view.duals:
+                        view.settle(self._plan)
+                    else:
+                        view.start(self._plan)
         return self._viewed
 
     def _potential(self, side: int, points: Array) -> Array:

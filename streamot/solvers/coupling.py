@@ -1,9 +1,11 @@
 """Learning from blocks of two streams: when to fit, refit and restart, and the running estimates."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 from ..kernels.continuous import LEADING
@@ -41,6 +43,16 @@ class Coupling:
     fitted: int = 0
     turns: int = 0
 
+    def __post_init__(self) -> None:
+        #: Outcomes of due pairs that a preview has worked out already.
+        self.scored: dict[tuple[int, int], list[Outcome]] = {}
+
+    def preview(self) -> "Coupling":
+        """A copy to learn ahead with. It shares what never changes, and leaves its outcomes here."""
+        shared: list[object] = [self.scored, *(block for side in self.sides for block in side.blocks)]
+        shared += [part for dual in self.duals for part in (dual.inverses, *dual.frames)]
+        return copy.deepcopy(self, {id(item): item for item in shared})
+
     def objective(self, plan: Plan) -> Objective:
         return Objective(plan.cost, self.epsilon, plan.chi2)
 
@@ -52,8 +64,8 @@ class Coupling:
         watching = self.fitted and math.isfinite(plan.half_life)
         # Both watches must see their block, whatever the first one finds.
         jumps = [side.has_jumped(block) for side, block in arrived] if watching else []
-        oldest_x, oldest_y = x.oldest, y.oldest
-        if any(first == oldest_x or second == oldest_y for first, second in self.due):
+        # A block that waits for its step must not be pushed out by the new one.
+        if x.oldest in map(itemgetter(0), self.due) or y.oldest in map(itemgetter(1), self.due):
             self.settle(plan)
         for side, block in arrived:
             side.push(block, plan.kept_blocks(block.shape[1]))
@@ -76,7 +88,7 @@ class Coupling:
             side.unsummed += refitting
         # Later steps take more blocks: their noise falls as with a smaller step, and they can share cores.
         ripe = min(self.age, plan.half_life) // (32 * plan.block)
-        if len(self.due) >= min(len(x.blocks) // 2, len(y.blocks) // 2, ripe):
+        if len(self.due) >= min(len(x.blocks), len(y.blocks), ripe):
             self.settle(plan)
             if refitting and self.age >= self.fitted + min(self.fitted, plan.half_life / 2):
                 self.fit(plan, self._carried(plan), self._wants_features(plan))
@@ -86,12 +98,14 @@ class Coupling:
         if not self.due:
             return
         sums = [partial(side.sum_up, plan.half_life) for side in self.sides if side.unsummed]
-        outcomes, rows = self._evaluate(plan, self.due, sums), len(self.due) * plan.block
+        new = [pair for pair in self.due if pair not in self.scored]
+        self.scored.update(zip(new, self._evaluate(plan, new, sums), strict=True))
+        outcomes, rows = [self.scored[pair] for pair in self.due], len(self.due) * plan.block
         self._record(plan, self.due, outcomes, even=False)
         share = max(1 - (self.age / (self.age + rows)) ** 4, 1 - 0.5 ** (2 * rows / plan.half_life))
-        for dual, results in zip(self.duals, outcomes, strict=True):
-            dual.step(results, rows, share)
-        self.due = []
+        for problem, dual in enumerate(self.duals):
+            dual.step([each[problem] for each in outcomes], rows, share)
+        self.due, self.scored = [], {}
 
     def start(self, plan: Plan, start: Potentials | None = None) -> None:
         """Fit the potentials to the blocks gathered since the last restart, and score those."""
@@ -132,7 +146,7 @@ class Coupling:
         """New frames from the latest moments. Potentials that have no start get one from the sample."""
         objective, samples = self.objective(plan), [side.sample() for side in self.sides]
         features = plan.n_features if rich or starts else 0
-        self.duals, self.fitted = [], max(self.age, 1)
+        self.duals, self.fitted, self.scored = [], max(self.age, 1), {}
         for index, (a, b) in enumerate(_PROBLEMS[: 3 if plan.debias else 1]):
             moments, pair = [self.sides[a].moments, self.sides[b].moments], [samples[a], samples[b]]
             fit = partial(fit_dual, objective, [each for each in moments if each], pair, features, self.seed)
@@ -150,8 +164,8 @@ class Coupling:
         """A few passes over the sample, with its blocks paired anew in each."""
         pairs = [pair for turn in range(1, 64) for pair in self._all_pairs(turn)][:64]
         for count, pair in enumerate(pairs):
-            for dual, outcomes in zip(self.duals, self._evaluate(plan, [pair]), strict=True):
-                dual.step(outcomes, plan.block, 4 / (count + 4))
+            for dual, outcome in zip(self.duals, self._evaluate(plan, [pair])[0], strict=True):
+                dual.step([outcome], plan.block, 4 / (count + 4))
 
     def _all_pairs(self, turn: int) -> list[tuple[int, int]]:
         x, y = self.sides
@@ -172,18 +186,20 @@ class Coupling:
     def _evaluate(
         self, plan: Plan, pairs: list[tuple[int, int]], chores: Sequence[Callable[[], None]] = ()
     ) -> list[list[Outcome]]:
-        """For each dual, the outcome of each pair. `chores` share the cores with that work."""
+        """For each pair, the outcome of each dual. `chores` share the cores with that work."""
         objective = self.objective(plan)
         tasks: list[Callable[[], Any]] = [
             partial(dual.evaluate, objective, *self._blocks(problem, pair))
-            for problem, dual in enumerate(self.duals)
             for pair in pairs
+            for problem, dual in enumerate(self.duals)
         ]
-        outcomes: list[Any] = side_by_side([*chores, *tasks], len(tasks) >= 4 and not callable(plan.cost))[len(chores) :]
-        return [outcomes[start : start + len(pairs)] for start in range(0, len(tasks), len(pairs))]
+        outcomes: list[Any] = side_by_side([*chores, *tasks], len(tasks) >= 4 and not callable(plan.cost))[
+            len(chores) :
+        ]
+        return [outcomes[start : start + len(self.duals)] for start in range(0, len(tasks), len(self.duals))]
 
     def _record(
         self, plan: Plan, pairs: list[tuple[int, int]], outcomes: list[list[Outcome]], even: bool = True
     ) -> None:
-        for pair, *results in zip(pairs, *outcomes, strict=True):
+        for pair, results in zip(pairs, outcomes, strict=True):
             self.ledger.add(pair, results, 1.0 if even else 2.0, math.inf if even else plan.half_life)

@@ -198,7 +198,7 @@ class KernelSGD(TwoStreamSolver):
         x, y = take_sound(intake, X, size), take_sound(intake, Y, size)
         count = min(len(x), len(y))
         for queue, surplus in zip(intake.queues, (len(x) - count, len(y) - count), strict=True):
-            queue.used, queue.dropped = queue.used - surplus, queue.dropped + surplus
+            queue.discount(surplus)
         if expansion is None:
             epsilon, d = self.epsilon or default_epsilon(self.cost, [x, y]), x.shape[1]
             step = self.step or epsilon

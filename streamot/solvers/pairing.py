@@ -36,26 +36,22 @@ class Queue:
             self.waiting += len(points)
 
     def detach(self) -> None:
-        if self.parts and (last := self.parts.pop()) is not None:
+        if self.parts:
+            last = self.parts.pop()
             # Small parts are merged, which keeps the list short when rows come one at a time.
             merge = self.parts and len(self.parts[-1]) < 256
             self.parts.append(np.concatenate([self.parts.pop(), last]) if merge else last.copy())
 
-    def peek(self, count: int) -> Array:
-        if len(self.parts[0]) >= count:
-            return self.parts[0][:count].copy()
-        found, parts = 0, []
-        for part in self.parts:
-            parts.append(part[: count - found])
-            if (found := found + len(part)) >= count:
-                break
-        return np.concatenate(parts)
-
     def take(self, count: int) -> Array:
-        points = self.peek(count)
-        self._remove(len(points))
-        self.used += len(points)
-        return points
+        """A copy of the oldest rows."""
+        parts = self._remove(count)
+        self.used += count
+        return parts[0].copy() if len(parts) == 1 else np.concatenate(parts)
+
+    def discount(self, count: int) -> None:
+        """Count rows that were taken as dropped after all."""
+        self.used -= count
+        self.dropped += count
 
     def drop_to(self, most: int) -> None:
         """Keep the newest rows."""
@@ -63,14 +59,18 @@ class Queue:
         self._remove(count)
         self.dropped += count
 
-    def _remove(self, count: int) -> None:
+    def _remove(self, count: int) -> list[Array]:
         self.waiting -= count
+        removed = []
         while count and len(self.parts[0]) <= count:
-            count -= len(self.parts.pop(0))
+            removed.append(self.parts.pop(0))
+            count -= len(removed[-1])
         if count:
+            removed.append(self.parts[0][:count])
             self.parts[0] = self.parts[0][count:]
+        return removed
 
 
 def queue_limit(width: int) -> int:
     """How many rows may wait."""
-    return int(np.clip(2**19 // width, 4096, 32_768)) // 256 * 256
+    return min(max(2**19 // width, 4096), 32_768) // 256 * 256

@@ -147,13 +147,13 @@ def take_sound(intake: Intake, side: int, count: int) -> Array:
     points = queue.take(count)
     if (anchor := intake.anchors[side]) is None:
         centre = median_row(points)
-        anchor = centre, float(np.median(np.abs(points - centre).max(axis=1)))
+        anchor = centre, float(median_row(np.abs(points - centre).max(axis=1)))
         intake.anchors[side] = anchor if anchor[1] else None
     sound = without_wild(points, *anchor)
     if not len(sound):
         # Not outliers, then: the stream has moved.
         intake.anchors[side], sound = None, points
-    queue.used, queue.dropped = queue.used - len(points) + len(sound), queue.dropped + len(points) - len(sound)
+    queue.discount(len(points) - len(sound))
     return sound
 
 
