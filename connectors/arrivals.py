@@ -6,8 +6,7 @@ import sys
 import time
 from contextlib import suppress
 
-from streamot.errors import InputError
-from streamot.pipeline.protocols import BadRecordError
+from streamot.errors import BadRecordError, InputError
 
 from .formats import BINARY, read_stream
 from .text import TextOptions

@@ -6,8 +6,7 @@ from typing import Any, TypeAlias
 
 import pyarrow as pa
 
-from streamot.errors import CheckpointError, InputError
-from streamot.pipeline.protocols import BadRecordError
+from streamot.errors import BadRecordError, CheckpointError, InputError, message_at
 from streamot.rows import RECORDS
 
 #: What readers yield: rows, or one record that could not be read. A table without rows means "not yet".
@@ -50,10 +49,11 @@ class Cursor:
             try:
                 item = next(self._items, None)
             except InputError as error:
-                raise InputError(error.at(self.locate(error.row or 0) if self._records else self._name)) from None
+                place = self.locate(error.row or 0) if self._records else self._name
+                raise InputError(message_at(error, place)) from None
             if isinstance(item, BadRecordError):
                 self._records, self._last = self._records + 1, IDLE
-                raise BadRecordError(item.at(self.locate(0)))
+                raise BadRecordError(message_at(item, self.locate(0)))
             if not item:
                 return item
             self._held = item

@@ -9,8 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from streamot.errors import InputError, warn
-from streamot.pipeline.protocols import BadRecordError
+from streamot.errors import BadRecordError, InputError, warn
 
 from .cursor import Item
 from .dialect import Dialect, find_decimal_mark, records, sniff, with_decimal_points

@@ -11,8 +11,7 @@ from itertools import chain
 
 import pyarrow as pa
 
-from streamot.errors import InputError
-from streamot.pipeline.protocols import BadRecordError
+from streamot.errors import BadRecordError, InputError
 from streamot.rows import to_table
 
 from .cursor import Item

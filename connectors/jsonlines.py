@@ -8,8 +8,7 @@ import orjson
 import pyarrow as pa
 import pyarrow.json
 
-from streamot.errors import InputError
-from streamot.pipeline.protocols import BadRecordError
+from streamot.errors import BadRecordError, InputError
 from streamot.rows import RECORDS, to_table
 
 from .cursor import Item

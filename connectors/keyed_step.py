@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from streamot.checkpoint import from_bytes, to_bytes
-from streamot.drift.intake import Batch
+from streamot.drift.batch import Batch
 from streamot.drift.keyed import feed_key
 from streamot.drift.monitor import DriftMonitor
-from streamot.errors import InputError
+from streamot.errors import InputError, message_at
 from streamot.rows import Rows
 
 
@@ -18,7 +18,7 @@ def advance(fitted: DriftMonitor, stored: bytes | None, rows: Rows) -> tuple[byt
     events: list[dict[str, Any]] = []
 
     def reject(error: InputError) -> None:
-        events.append({"event": "skipped", "count": len(error.rows) or 1, "changes": [error.at(None)]})
+        events.append({"event": "skipped", "count": len(error.rows) or 1, "changes": [message_at(error, None)]})
 
     try:
         batch = Batch(rows, fitted._state.baseline)

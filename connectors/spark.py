@@ -10,12 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame, functions, types
 
-from streamot import state as codec
 from streamot.checkpoint import from_bytes, to_bytes
-from streamot.drift.intake import WarmUp
 from streamot.drift.monitor import DriftMonitor
 from streamot.errors import InputError, check_number
-from streamot.rows import concatenate, to_table
+from streamot.rows import concatenate, from_ipc, to_ipc, to_table
 from streamot.solvers.continuous import ContinuousOT
 from streamot.solvers.merging import merge
 from streamot.solvers.semidiscrete import SemiDiscreteOT
@@ -67,12 +65,12 @@ def _step(monitor: DriftMonitor, name: str, lateness: float, key: Any, frames: A
     import pandas
 
     stored, waiting = state.get if state.exists else (None, None)
-    earlier = [codec.decode(bytes(waiting)).table()] if waiting else []
+    earlier = [from_ipc(bytes(waiting))] if waiting else []
     rows = concatenate([*earlier, *map(to_table, frames)])
     rows, waiting = rows.sort_by(_ORDER), None
     if lateness and (newest := pc.max(rows[_ORDER]).as_py()) is not None:
         held = pc.greater(rows[_ORDER].cast(pa.float64(), safe=False), newest - lateness).fill_null(False)
-        rows, waiting = rows.filter(pc.invert(held)), codec.encode(WarmUp().extended(rows.filter(held)))
+        rows, waiting = rows.filter(pc.invert(held)), to_ipc(rows.filter(held))
     stored, events = advance(monitor, stored and bytes(stored), rows)
     state.update((stored, waiting))
     if events:

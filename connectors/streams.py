@@ -8,8 +8,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from streamot.errors import InputError
-from streamot.pipeline.protocols import BadRecordError, Source
+from streamot.errors import BadRecordError, InputError
+from streamot.pipeline.protocols import Source
 from streamot.rows import gather, is_batch, to_table
 
 from .cursor import IDLE, Cursor, Item

@@ -3,10 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import CheckpointError, InputError, StreamotWarning
+from .errors import BadRecordError, CheckpointError, InputError, StreamotWarning
 
 if TYPE_CHECKING:
-    from .checkpoint import from_bytes, history, load, save, to_bytes
+    from .checkpoint import from_bytes, to_bytes
     from .drift.events import DriftEvent
     from .drift.keyed import KeyedMonitor
     from .drift.monitor import DriftMonitor
@@ -20,10 +20,12 @@ if TYPE_CHECKING:
     from .solvers.kernel_sgd import KernelSGD
     from .solvers.merging import merge
     from .solvers.semidiscrete import SemiDiscreteOT
+    from .store import history, load, save
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BadRecordError",
     "CheckpointError",
     "ContinuousOT",
     "DriftEvent",
@@ -64,12 +66,12 @@ _HOMES = {
     "Source": "pipeline.protocols",
     "Summary": "pipeline.loop",
     "from_bytes": "checkpoint",
-    "history": "checkpoint",
-    "load": "checkpoint",
+    "history": "store",
+    "load": "store",
     "merge": "solvers.merging",
     "read": "pipeline.connect",
     "run": "pipeline.loop",
-    "save": "checkpoint",
+    "save": "store",
     "solve_discrete": "solvers.discrete",
     "to_bytes": "checkpoint",
     "write_report": "report.page",

@@ -21,13 +21,11 @@ class InputError(ValueError):
         self.rows = [int(row) for row in rows]
         self.row = self.rows[0] if self.rows else None
         self.column = column
-        super().__init__(self.at(None if self.row is None else f"row {self.row}"))
+        super().__init__(message_at(self, None if self.row is None else f"row {self.row}"))
 
-    def at(self, place: str | None) -> str:
-        """The message, with the row described as `place`."""
-        parts = [place, None if self.column is None else f"column {self.column!r}"]
-        where = ", ".join(part for part in parts if part)
-        return f"{where}: {self.cause}" if where else self.cause
+
+class BadRecordError(InputError):
+    """A record that a source could not decode, and has moved past: reading may go on."""
 
 
 class CheckpointError(InputError):
@@ -36,6 +34,13 @@ class CheckpointError(InputError):
 
 class StreamotWarning(UserWarning):
     """Something the caller should know, which does not stop the work."""
+
+
+def message_at(error: InputError, place: str | None) -> str:
+    """An error's message, with its row described as `place`."""
+    parts = [place, None if error.column is None else f"column {error.column!r}"]
+    where = ", ".join(part for part in parts if part)
+    return f"{where}: {error.cause}" if where else error.cause
 
 
 def warn(message: str) -> None:

@@ -1,6 +1,7 @@
 """What all models share: settings under their own names, and state that can be saved."""
 
 import inspect
+import secrets
 from typing import Any, ClassVar
 
 from river import base
@@ -9,7 +10,14 @@ from river import base
 USER_COST = "<function>"
 
 
+def settled_seed(seed: int | None) -> int:
+    """The seed to keep in a model's state, so that a resumed run draws as the first one would have."""
+    return secrets.randbits(63) if seed is None else int(seed)
+
+
 class Model(base.Base):
+    """Its methods with an underscore are for the rest of streamot, and no part of the public interface."""
+
     _state: Any
     #: Arguments of `__init__` that are not written to checkpoints.
     _unsaved: ClassVar[tuple[str, ...]] = ()

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from .errors import InputError
-from .values import as_text
+from .values import as_text, plain
 
 #: A dict or a 1-D sequence.
 Row: TypeAlias = Any
@@ -139,6 +139,19 @@ def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
             for name, values in columns.items():
                 values.extend(table[name].to_pylist() if name in table.column_names else [None] * len(table))
         return _from_columns(columns)
+
+
+def to_ipc(table: pa.Table) -> bytes:
+    """A table as an Arrow IPC stream, for state that must hold rows of any types."""
+    table = pa.table([plain(column) for column in table.columns], table.column_names)
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return sink.getvalue().to_pybytes()
+
+
+def from_ipc(data: Any) -> pa.Table:
+    return pa.ipc.open_stream(pa.py_buffer(data)).read_all()
 
 
 def from_records(records: Sequence[Mapping[Any, Any]]) -> pa.Table:

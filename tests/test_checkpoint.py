@@ -8,7 +8,8 @@ import pytest
 
 import streamot
 from streamot import CheckpointError, SemiDiscreteOT, StreamotWarning, state
-from streamot.checkpoint import Store, checkpoint_files
+from streamot.checkpoint import Checkpoint
+from streamot.store import Store, checkpoint_files
 
 ROWS = np.random.default_rng(0).normal(size=(5000, 2))
 
@@ -45,6 +46,12 @@ def test_a_newer_format_is_refused(tmp_path):
     path.write_bytes(content + hashlib.sha256(content).digest())
     with pytest.raises(CheckpointError, match="upgrade"):
         streamot.load(path)
+
+
+def test_a_checkpoint_cannot_name_a_function_to_call(tmp_path):
+    forged = Checkpoint("save", {"model": None, "path": str(tmp_path / "written")}, None, 0.0)
+    with pytest.raises(CheckpointError, match="no model"):
+        streamot.from_bytes(state.encode(forged))
 
 
 def test_a_cost_function_must_be_given_again(tmp_path):

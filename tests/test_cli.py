@@ -11,7 +11,7 @@ import pytest
 from conftest import COMMAND
 from helpers import wait_until, write_csv
 
-from streamot.checkpoint import checkpoint_files
+from streamot.store import checkpoint_files
 
 
 @pytest.fixture

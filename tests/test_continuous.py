@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 import streamot
 from streamot import ContinuousOT, InputError, KernelSGD, StreamotWarning, state
-from streamot.kernels import continuous as kernel
+from streamot.kernels import frames
 from streamot.solvers.moments import gaussian_potentials
 
 
@@ -221,8 +221,8 @@ def test_the_kernels_against_numpy(random, d):
     def dense(panels, columns):
         return panels.transpose(1, 0, 2).reshape(panels.shape[1], -1)[:, :columns]
 
-    t = (x - frame.centre) * frame.numbers[kernel.FACTOR] @ dense(frame.basis, len(frame.scales))
-    z, lead = np.clip(t * frame.scales, -6, 6), min(d, kernel.LEADING)
+    t = (x - frame.centre) * frame.numbers[frames.FACTOR] @ dense(frame.basis, len(frame.scales))
+    z, lead = np.clip(t * frame.scales, -6, 6), min(d, frames.LEADING)
     a, b = np.triu_indices(lead, 1)
     waves = np.cos(2 * np.pi * (t[:, :lead] @ dense(frame.waves, 21) + frame.phases))
     features = frame.expand(objective.cost, objective.epsilon, x)[0]
@@ -264,3 +264,22 @@ def test_compare_names_what_is_wrong(cli, tmp_path, random):
     assert cli("compare", two, three, "--ignore", "c").summary["n"] == 9
     assert cli("compare", two, write_csv(tmp_path / "0.csv", np.ones((0, 2)))).fails_with("y is empty")
     assert cli("compare", two, two, "--epsilon", 0).fails_with("above 0")
+
+
+@pytest.mark.parametrize("width", [3, 20])
+def test_estimates_between_long_steps_change_nothing(random, width):
+    x, y = random.normal(size=(2, 70_000, width))
+    whole, watched = ContinuousOT(seed=0, n_features=16), ContinuousOT(seed=0, n_features=16)
+    whole.learn_many(x, y)
+    for start in range(0, len(x), 700):
+        watched.learn_many(x[start : start + 700], y[start : start + 700])
+        watched.estimate()
+    assert watched.estimate() == whole.estimate()
+
+
+def test_the_name_of_a_cost_may_have_capitals(random):
+    x, y = random.normal(1, 1, (2, 500, 3))
+    solvers = [ContinuousOT(cost=name, seed=0) for name in ("cosine", "Cosine")]
+    for solver in solvers:
+        solver.learn_many(x, y)
+    np.testing.assert_array_equal(*(solver.transform_many(x) for solver in solvers))

@@ -15,7 +15,7 @@ from kafka import KafkaConsumer, TopicPartition
 from kafka.admin import NewPartitions
 
 import streamot
-from streamot.checkpoint import checkpoint_files
+from streamot.store import checkpoint_files
 
 pytestmark = [pytest.mark.kafka, pytest.mark.xdist_group("kafka")]
 

@@ -49,9 +49,8 @@ def test_one_lasting_shift_is_one_event_and_its_end_another(coefficient, size, c
         rows = ar1(np.random.default_rng(seed), 24_000, 8, coefficient)
         rows[5000:20_000, :columns] += size * (1 + 2 * coefficient)
         events = quiet(rows[:4000], seed).update_many(rows[4000:])
-        right += [event.kind for event in events] == ["drift", "recovered"] and 1000 <= events[0].row < 16_000 < events[
-            1
-        ].row
+        if [event.kind for event in events] == ["drift", "recovered"]:
+            right += 1000 <= events[0].row < 16_000 < events[1].row
     assert right >= 9
 
 

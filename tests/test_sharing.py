@@ -75,6 +75,7 @@ def test_what_cannot_be_merged(random):
         "differ in cost": [ContinuousOT(1, cost) for cost in ("l1", "euclidean")],
         "with a ContinuousOT": [SemiDiscreteOT(rows[0, :5]), ContinuousOT()],
         "own epsilon": [learned(ContinuousOT(), part, part) for part in rows],
+        "columns differ": [learned(SemiDiscreteOT(rows[0, :5]), table(rows[0], names)) for names in ("ab", "ba")],
         "half_life": [ContinuousOT(half_life=9)],
         "one or more": [DriftMonitor()],
     }
@@ -106,6 +107,14 @@ def test_each_key_gets_the_events_of_a_monitor_of_its_own(shops, shared, after_d
         alone = DriftMonitor(shops[:3000] if shared else None, ignore="shop", **options)
         own = alone.update_many(shops.filter(pa.compute.equal(shops["shop"], key)))
         assert [event.to_dict() | {"key": key} for event in own] == [e.to_dict() for e in events if e.key == key]
+
+
+def test_resuming_a_keyed_clone_leaves_the_original_alone(shops, tmp_path):
+    streamot.run(shops, KeyedMonitor("shop", shops[:3000], seed=0), checkpoint=tmp_path)
+    original = KeyedMonitor("shop", seed=0)
+    streamot.run(shops, original.clone(), checkpoint=tmp_path)
+    assert original.update_many(shops) == KeyedMonitor("shop", seed=0).update_many(shops)
+    assert original.monitors["s0"].potential.size and original._shared.potential.size == 0
 
 
 @pytest.mark.parametrize("shared", [True, False])

@@ -7,8 +7,7 @@ from typing import Any, TypeAlias
 
 import pyarrow as pa
 
-from streamot.errors import InputError
-from streamot.pipeline.protocols import BadRecordError
+from streamot.errors import BadRecordError, InputError
 from streamot.rows import is_batch, to_table
 
 from ..cursor import IDLE, Item

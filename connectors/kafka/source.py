@@ -13,8 +13,8 @@ import pyarrow as pa
 from kafka import KafkaConsumer, OffsetAndMetadata, TopicPartition
 from kafka.errors import KafkaError
 
-from streamot.errors import InputError
-from streamot.pipeline.protocols import BadRecordError, Source
+from streamot.errors import BadRecordError, InputError, message_at
+from streamot.pipeline.protocols import Source
 
 from ..cursor import IDLE, KnownKeys
 from .address import Address, Place, parse_place
@@ -100,7 +100,7 @@ class KafkaSource(Source):
         for message in {message.partition: message for message in decoded.messages}.values():
             self._given[message.partition] = message.offset + 1, message.time, message.turn
         if isinstance(decoded.item, BadRecordError):
-            raise BadRecordError(decoded.item.at(self.locate(0)))
+            raise BadRecordError(message_at(decoded.item, self.locate(0)))
         return self._keys.complete(decoded.item)
 
     def _catch_up(self) -> None:

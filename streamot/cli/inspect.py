@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..checkpoint import Checkpoint, checkpoint_files, read_checkpoint
+from ..checkpoint import Checkpoint
 from ..drift.monitor import DriftMonitor
 from ..errors import warn
 from ..model import USER_COST
 from ..pipeline.tasks import task_for
 from ..report.page import write_report
 from ..state import DamagedError
+from ..store import checkpoint_files, read_checkpoint
 from .display import Display
 
 

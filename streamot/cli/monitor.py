@@ -7,11 +7,11 @@ from functools import partial
 from threading import Event
 from typing import Any
 
-from ..checkpoint import checkpoint_files
 from ..drift.keyed import KeyedMonitor
 from ..drift.monitor import DriftMonitor
 from ..errors import InputError
 from ..pipeline.reference import fit_monitor
+from ..store import checkpoint_files
 from .display import Display
 from .running import source_for, stream
 

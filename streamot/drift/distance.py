@@ -53,11 +53,11 @@ class Ruler:
     def distance(self, rows: Array) -> float:
         return float(np.sqrt(max(self.excess(rows).sum(), 0))) if len(rows) >= FEWEST_MEASURED else 0.0
 
-    def is_beyond(self, rows: Array, distance: float) -> bool:
-        """Whether the rows are farther than `distance` by more than noise explains."""
+    def is_beyond(self, rows: Array, distance: float, deviations: float = 3) -> bool:
+        """Whether the rows are farther than `distance` by more than so many deviations of noise."""
         noise = float(_at_length(self.noise, len(rows)))
         spread = np.hypot(noise, distance * np.sqrt(noise))
-        return bool(self.excess(rows).sum() > distance**2 + min(3 * spread, max(distance**2 / 4, 5 * noise)))
+        return bool(self.excess(rows).sum() > distance**2 + min(deviations * spread, max(distance**2 / 4, 5 * noise)))
 
 
 def _at_length(table: Array, length: int) -> Array:

@@ -41,6 +41,10 @@ class Journal:
     drifts: int = 0
     worst: Stretch | None = None
 
+    @classmethod
+    def switched_off(cls) -> "Journal":
+        return cls(off=True, due=sys.maxsize)
+
     def begin(self, watch: Watch) -> None:
         self.due, self.worst = sys.maxsize if self.off else watch.end + 64, None
 

@@ -16,9 +16,10 @@ from ..model import Model
 from ..rows import Row, Rows, as_batch
 from ..state import saved
 from ..values import locate, plain
+from .batch import Batch
 from .events import DriftEvent
-from .intake import Batch
-from .monitor import DriftMonitor, MonitorState
+from .monitor import DriftMonitor
+from .monitor_state import MonitorState
 
 
 @saved
@@ -33,10 +34,11 @@ class KeyedState:
 class KeyedMonitor(Model):
     """Watches each key's rows as a stream of their own.
 
-    With a `reference`, all keys share it; without one, each learns its own from its first rows.
-    Events carry the `key` as text, and count rows within it. A bad row, or one of a key beyond
-    `max_keys`, is skipped with a warning, and never holds up other keys. `options` are those of
-    `DriftMonitor`; `false_alarm_every` applies to each key, so to the rows of all keys together.
+    `monitors` maps each key seen so far to its `DriftMonitor`. With a `reference`, all keys share it;
+    without one, each learns its own from its first rows. Events carry the `key` as text, and count rows
+    within it. A bad row, or one of a key beyond `max_keys`, is skipped with a warning, and never holds
+    up other keys. `options` are those of `DriftMonitor`; `false_alarm_every` applies to each key, so to
+    the rows of all keys together.
 
     Examples
     --------
@@ -52,7 +54,7 @@ class KeyedMonitor(Model):
         self, key: Hashable, reference: Rows | Iterable[Rows] | None = None, *, max_keys: int = 10_000, **options: Any
     ) -> None:
         check_number("max_keys", max_keys, 1, whole=True)
-        self.key, self.reference, self.max_keys, self.options = key, reference, max_keys, options
+        self.key, self.reference, self.max_keys = key, reference, max_keys
         self._shared = DriftMonitor(**options)
         self._shared._apart = (key,)
         if reference is not None:
@@ -69,11 +71,12 @@ class KeyedMonitor(Model):
 
     def clone(self, new_params: dict[str, Any] | None = None, include_attributes: bool = False) -> Self:
         if new_params:
-            if self._shared._state.given and self.reference is None and "reference" not in new_params:
-                raise InputError("this monitor was loaded without its reference; pass one in new_params")
+            self._shared._state.check_refittable(self.reference, new_params)
             return type(self)(**self._get_params() | new_params)
-        clone = copy.deepcopy(self) if include_attributes else copy.copy(self)
-        clone.monitors = clone.monitors if include_attributes else {}
+        if include_attributes:
+            return copy.deepcopy(self)
+        clone = copy.copy(self)
+        clone.reference, clone._shared, clone.monitors = self.reference, copy.copy(self._shared), {}
         return clone
 
     def _update(self, rows: Rows, reject: Callable[[InputError], None]) -> list[tuple[int, DriftEvent]]:
@@ -114,9 +117,8 @@ class KeyedMonitor(Model):
         return {"reference": self.reference} | self._settings()
 
     def _snapshot(self) -> KeyedState:
-        return KeyedState(
-            self._shared._snapshot(), {key: each._running(self._shared) for key, each in self.monitors.items()}
-        )
+        shared = self._shared._snapshot()
+        return KeyedState(shared, {key: each._snapshot().running(shared) for key, each in self.monitors.items()})
 
     def _restore(self, state: KeyedState) -> None:
         if not isinstance(state, KeyedState):

@@ -1,10 +1,7 @@
 """The drift monitor."""
 
 import copy
-import secrets
-import sys
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,31 +11,15 @@ from river import base
 from ..errors import CheckpointError, InputError, check_number, check_optional, warn
 from ..kernels.features import TICK
 from ..kernels.jit import Array
-from ..model import Model
+from ..model import Model, settled_seed
 from ..rows import Row, Rows, as_batch
-from ..state import saved
 from ..values import match_names
 from .baseline import FEWEST_ROWS, Baseline, fit_baseline
+from .batch import Batch
 from .events import DriftEvent
-from .intake import Batch, RowReader, WarmUp
-from .journal import Journal
+from .monitor_state import MonitorState
 from .reference import sample_reference
-from .watch import Watch
-
-
-@saved
-@dataclass
-class MonitorState:
-    """`given` is the fingerprint of the caller's reference. Without a `watch`, rows go to `warm_up`."""
-
-    seed: int
-    given: str | None = None
-    baseline: Baseline | None = None
-    watch: Watch | None = None
-    warm_up: WarmUp = field(default_factory=WarmUp)
-    journal: Journal = field(default_factory=Journal)
-    rows: int = 0
-    detected: bool = False
+from .row_reader import RowReader
 
 
 class DriftMonitor(Model, base.DriftDetector):
@@ -109,7 +90,7 @@ class DriftMonitor(Model, base.DriftDetector):
         self.reference, self.false_alarm_every, self.seed = reference, false_alarm_every, seed
         self.min_distance, self.after_drift, self.warm_up = min_distance, after_drift, warm_up
         self.columns, self.ignore, self.time_column = _listed(columns), _listed(ignore), time_column
-        self._adopt(MonitorState(secrets.randbits(63) if seed is None else int(seed)))
+        self._adopt(MonitorState(settled_seed(seed)))
         if reference is not None:
             self._take_reference(reference)
 
@@ -188,14 +169,14 @@ class DriftMonitor(Model, base.DriftDetector):
         if include_attributes and not new_params:
             return copy.deepcopy(self)
         settings = self._settings() | (new_params or {})
-        if not new_params and state.baseline and state.baseline.fingerprint == state.given:
+        if not new_params and (baseline := state.given_baseline):
             clone = type(self)(**settings)
             clone.reference = self.reference
             clone._state = MonitorState(state.seed, state.given)
-            clone._install(state.baseline, quietly=True)
+            clone._state.install(baseline)
+            clone._adopt(clone._state)
             return clone
-        if state.given and self.reference is None and "reference" not in settings:
-            raise InputError("this monitor was loaded without its reference; pass one in new_params")
+        state.check_refittable(self.reference, settings)
         return type(self)(**self._get_params() | settings)
 
     def _update(self, batch: Batch) -> list[DriftEvent]:
@@ -214,25 +195,10 @@ class DriftMonitor(Model, base.DriftDetector):
         return events
 
     def _judge(self, rows: Array, novel: Mapping[int, str], time_at: Callable[[int], Any]) -> list[DriftEvent]:
-        """Judge encoded rows, up to a drift after which the reference is to be relearned."""
-        state, events = self._state, []
-        baseline, watch, journal = state.baseline, state.watch, state.journal
-        assert baseline is not None and watch is not None
-        watch.novel.update(novel)
-        while len(rows) and state.watch is not None:
-            taken, event = watch.advance(baseline, rows[: journal.due - state.rows], self.min_distance)
-            state.rows, rows = state.rows + taken, rows[taken:]
-            if event:
-                if self.time_column is not None:
-                    event = replace(event, time=time_at(event.row))
-                events.append(event)
-                journal.note(event, watch)
-            if state.rows == journal.due:
-                journal.measure(baseline, watch)
-            if event and event.kind == "drift" and self.after_drift == "relearn":
-                self.relearn()
-        if watch.novel:
-            watch.forget_labels(baseline)
+        timer = None if self.time_column is None else time_at
+        events = self._state.judge(rows, novel, self.min_distance, self.after_drift == "relearn", timer)
+        if self._state.watch is None:
+            self._reader = None
         return events
 
     def _flush(self, last: Row = None) -> list[DriftEvent]:
@@ -288,12 +254,10 @@ class DriftMonitor(Model, base.DriftDetector):
             ignored += [table.column_names[i] for i in match_names(apart, table.column_names) if i is not None]
         return fit_baseline(table, wanted, ignored, self.false_alarm_every, state.seed)
 
-    def _install(self, baseline: Baseline, quietly: bool = False) -> None:
-        state = self._state
-        state.baseline, state.watch, state.warm_up = baseline, Watch.start(baseline, state.rows), WarmUp()
-        state.journal.begin(state.watch)
-        self._adopt(state)
-        for notice in [] if quietly else baseline.notices:
+    def _install(self, baseline: Baseline) -> None:
+        self._state.install(baseline)
+        self._adopt(self._state)
+        for notice in baseline.notices:
             warn(notice)
 
     def _adopt(self, state: MonitorState) -> None:
@@ -301,27 +265,10 @@ class DriftMonitor(Model, base.DriftDetector):
         if state.baseline and state.watch:
             self._reader = RowReader(state.baseline.encoder, state.watch.first, self.time_column)
 
-    def _running(self, shared: "DriftMonitor") -> MonitorState:
-        """The state without the journal, and without the baseline if that is the one of `shared`."""
-        state, common = self._snapshot(), shared._state.baseline
-        if (state.given, state.seed) != (shared._state.given, shared._state.seed) and state.given:
-            raise CheckpointError("the monitor does not come from the shared one")
-        is_common = state.baseline and common and state.baseline.fingerprint == common.fingerprint == state.given
-        return replace(state, baseline=None if is_common else state.baseline, journal=Journal(True, due=sys.maxsize))
-
     def _follower(self, running: MonitorState | None = None) -> Self:
-        """A monitor that shares this one's settings and reference, fresh or in a `_running` state."""
-        own, follower = self._state, copy.copy(self)
-        if own.given and (own.baseline is None or own.baseline.fingerprint != own.given):
-            raise InputError("a monitor that has relearned its reference cannot be shared")
-        common = own.baseline if own.given else None
-        if running is None:
-            running = MonitorState(own.seed, own.given, watch=Watch.start(common, 0) if common else None)
-            running.journal = Journal(True, due=sys.maxsize)
-        elif running.given != own.given or (own.given and running.seed != own.seed):
-            raise CheckpointError("the state was made with another reference or seed than the shared monitor's")
-        running.baseline = running.baseline or common
-        follower._adopt(running)
+        """A monitor that shares this one's settings and reference, fresh or in a running state."""
+        follower = copy.copy(self)
+        follower._adopt(self._state.follower(running))
         return follower
 
     def _snapshot(self) -> MonitorState:

@@ -119,8 +119,8 @@ class Watch:
         telling = self.counters[scan.WOULD_ALARM :] > 0
         ticks = runs[telling].max() if runs[telling].any() else runs.min() or self.counters[scan.SINCE]
         calm = int(min(ticks * TICK, RECENT))
-        # Slow columns can come to rest far from the reference, taking normal steps.
-        if baseline.ruler.is_beyond(self.latest(calm), max(min_distance, 1.0)):
+        # Slow columns can come to rest far from the reference, taking normal steps. In doubt, the drift goes on.
+        if baseline.ruler.is_beyond(self.latest(calm), max(min_distance, 1.0), deviations=1):
             self.counters[scan.CALM_RUN :] = 0
             return None
         self.settled = self.end - calm

@@ -17,8 +17,8 @@ RATES = (1 - np.exp(-TICK / SPANS)).astype(np.float32)
 SUMS = 2
 STATISTICS = GROUPS + SUMS
 
-#: Rows of `scales`: 1/scale above and below the mean for each window, then the means.
-UP, DOWN, CENTRE = 0, WINDOWS, 2 * WINDOWS
+#: Rows of `scales`: 1/scale above the mean for each window, from DOWN the same below it, then the means.
+DOWN, CENTRE = WINDOWS, 2 * WINDOWS
 #: Planes of `limits`, which has a row per window and a column per statistic.
 ALARM, CALM = range(2)
 #: Rows of `averages` after the windows: the mean since the last event, and each short window's

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..checkpoint import Checkpoint, Location, Store
-from ..errors import InputError, check_number
+from ..checkpoint import Checkpoint
+from ..errors import BadRecordError, InputError, check_number, message_at
 from ..faults import without_bad_rows
 from ..kernels.jit import Array
+from ..store import Location, Store
 from .connect import open_sink, read
-from .protocols import BadRecordError, Sink, Source
+from .protocols import Sink, Source
 from .resume import RunState, resume
 from .signals import stop_on_signals
 from .tasks import Event, Task, task_for
@@ -184,14 +185,14 @@ class _Loop:
         try:
             events, _ = without_bad_rows(attempt, np.arange(len(table)), faults.append)
         except InputError as error:
-            raise InputError(error.at(source.locate(0))) from None
+            raise InputError(message_at(error, source.locate(0))) from None
         self._emit(events or [])
         faults, self.task.faults = faults + self.task.faults, []
         for fault in sorted(faults, key=lambda fault: fault.rows[0]):
             # A monitor finds faults among its first rows only when it fits them; those rows are negative.
             row = fault.rows[0]
             earlier = f"{source.identity}, row {rows[index] + row}"
-            self._reject(fault.at(earlier if row < 0 else source.locate(row)), len(fault.rows))
+            self._reject(message_at(fault, earlier if row < 0 else source.locate(row)), len(fault.rows))
         rows[index] += len(table) - sum(len(fault.rows) for fault in faults)
 
     def _reject(self, message: str, count: int) -> None:

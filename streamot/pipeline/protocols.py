@@ -9,12 +9,6 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..errors import InputError
-
-
-class BadRecordError(InputError):
-    """A record that a source could not decode, and has moved past: reading may go on."""
-
 
 def to_json(event: Mapping[str, Any]) -> str:
     """An event on one line of strict JSON in ASCII, with null for a number that is not finite."""

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from ..drift.reference import sample_reference
-from ..errors import InputError
+from ..errors import BadRecordError, InputError, message_at
 from ..faults import without_bad_rows
-from .protocols import BadRecordError, Source
+from .protocols import Source
 
 log = logging.getLogger("streamot")
 
@@ -38,7 +38,7 @@ def fit_monitor(source: Source, make: Callable[[pa.Table], Any], skip: bool) -> 
     sample, rows = sample_reference(tables(), source.identity)
 
     def reject(error: InputError) -> None:
-        message = error.at(f"{source.identity}, row {rows[error.rows[0]]}")
+        message = message_at(error, f"{source.identity}, row {rows[error.rows[0]]}")
         if not skip:
             raise BadRecordError(message)
         skipped.append((message, len(error.rows)))
@@ -48,7 +48,7 @@ def fit_monitor(source: Source, make: Callable[[pa.Table], Any], skip: bool) -> 
     except BadRecordError:
         raise
     except InputError as error:
-        raise InputError(error.at(source.identity)) from None
+        raise InputError(message_at(error, source.identity)) from None
     if monitor is None:
         raise InputError(f"every row of the reference is bad, such as {skipped[0][0]}")
     if skipped:

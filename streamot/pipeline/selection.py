@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..errors import InputError
+from ..errors import InputError, message_at
 from ..values import locate, match_names
 from .protocols import Source
 
@@ -22,7 +22,7 @@ class Selected(Source):
         try:
             chosen = locate(self._columns, names) if self._columns else range(len(names))
         except InputError as error:
-            raise InputError(error.at(self.locate(0))) from None
+            raise InputError(message_at(error, self.locate(0))) from None
         ignored = match_names(self._ignore, names)
         return table.select([place for place in chosen if place not in ignored])
 

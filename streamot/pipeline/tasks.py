@@ -95,10 +95,8 @@ class Comparing(Task):
         return status | {side: asdict(usage) for side, usage in zip("xy", self.model.usage, strict=True)}
 
     def finish(self) -> None:
-        if empty := [
-            side for side, usage in zip("xy", self.model.usage, strict=True) if not usage.used + usage.waiting
-        ]:
-            raise InputError(f"{empty[0]} is empty: both sources need rows")
+        if empty := self.model._intake.empty_side:
+            raise InputError(f"{empty} is empty: both sources need rows")
         if hasattr(self.model, "flush"):
             self.model.flush()
 

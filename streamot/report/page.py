@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..checkpoint import Location, write_atomically
 from ..drift.baseline import Baseline
 from ..drift.columns import CATEGORY, VECTOR
 from ..drift.distance import FEWEST_MEASURED
@@ -15,6 +14,7 @@ from ..drift.journal import Journal, Stretch
 from ..drift.monitor import DriftMonitor
 from ..drift.wording import figures, label_shares, percent
 from ..errors import InputError
+from ..store import Location, write_atomically
 
 #: Columns that get a figure, and a line in the table of the rest.
 _MOST_FIGURES, _MOST_LINES = 60, 1000

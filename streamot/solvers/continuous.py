@@ -2,7 +2,6 @@
 
 import copy
 import math
-import secrets
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError, check_number, check_optional
 from ..kernels.jit import Array
+from ..model import settled_seed
 from ..state import saved
 from ..threads import one_blas_thread
 from .base import check_epsilon
@@ -92,7 +92,7 @@ class ContinuousOT(TwoStreamSolver):
         self.epsilon, self.cost, self.half_life, self.seed = epsilon, cost, half_life, seed
         self.debias, self.n_features, self.regulariser = debias, n_features, regulariser
         self._plan = Plan(cost, epsilon, regulariser == "chi2", float(half_life or math.inf), debias, n_features)
-        self._restore(ContinuousState(Intake(), Coupling(secrets.randbits(63) if seed is None else int(seed))))
+        self._restore(ContinuousState(Intake(), Coupling(settled_seed(seed))))
 
     @property
     def epsilon_(self) -> float:
@@ -116,7 +116,7 @@ class ContinuousOT(TwoStreamSolver):
 
     def flush(self) -> None:
         """Learn from every waiting row now, as at the end of finite streams."""
-        if self._has_both():
+        if not self._intake.empty_side:
             with one_blas_thread():
                 self._learn(self._intake, self._state.coupling, everything=True)
         self._viewed = None
@@ -151,12 +151,9 @@ class ContinuousOT(TwoStreamSolver):
             sizes = [queue.waiting if queue.waiting < 1.25 * block else block for queue in queues]
             coupling.add(plan, [take_sound(intake, s, sizes[s]) if ready[s] else None for s in (X, Y)])
 
-    def _has_both(self) -> bool:
-        return all(queue.used + queue.waiting for queue in self._intake.queues)
-
     def _view(self) -> Coupling | None:
         """The coupling with the blocks that are due learned; before the first fit, one fitted to all rows so far."""
-        if self._viewed is None and self._has_both():
+        if self._viewed is None and not self._intake.empty_side:
             self._viewed = view = self._state.coupling
             if view.due or not view.duals:
                 self._viewed = view = view.preview()
@@ -209,8 +206,6 @@ class ContinuousOT(TwoStreamSolver):
         return branch
 
     def _merged(self, parts: list["ContinuousOT"]) -> Self:
-        if any(part._layout != self._layout for part in parts):
-            raise InputError("cannot merge solvers whose columns differ in name or order")
         merged, finished = self.clone(), [copy.deepcopy(part) for part in parts]
         for part in finished:
             part.flush()

@@ -26,9 +26,13 @@ def cost_kind(cost: Cost) -> int:
     return _KINDS[cost.lower()]
 
 
+def is_cosine(cost: Cost) -> bool:
+    return isinstance(cost, str) and cost.lower() == "cosine"
+
+
 def embed(cost: Cost, points: Array) -> Array:
     """Points as the cost sees them."""
-    if callable(cost) or cost.lower() != "cosine":
+    if not is_cosine(cost):
         return points
     norms = np.sqrt(2 * np.einsum("ij,ij->i", points, points))
     if (zero := np.flatnonzero(norms == 0)).size:

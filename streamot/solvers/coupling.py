@@ -8,7 +8,7 @@ from functools import partial
 from operator import itemgetter
 from typing import Any
 
-from ..kernels.continuous import LEADING
+from ..kernels.frames import LEADING
 from ..kernels.jit import Array
 from ..state import saved
 from ..threads import side_by_side

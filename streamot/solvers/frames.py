@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..kernels import continuous as kernel
+from ..kernels import frames as kernel
 from ..kernels.costs import DOT, PANEL, to_panels
 from ..kernels.jit import Array
 from ..kernels.simd import PAD, padded
@@ -31,7 +31,7 @@ class Landmarks:
 @saved
 @dataclass(frozen=True)
 class Frame:
-    """One stream's arguments to `kernels.continuous.expand`.
+    """One stream's arguments to `kernels.frames.expand`.
 
     The potential is offset + level + ε·(guide + features·θ). Under the squared distance, the guide is
     the exact potential between Gaussians, and the offset is the part of the cost that depends on

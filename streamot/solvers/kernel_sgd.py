@@ -2,7 +2,6 @@
 
 import copy
 import math
-import secrets
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,10 +9,12 @@ from scipy.spatial.distance import pdist
 
 from ..errors import InputError, check_number, check_optional
 from ..kernels import expansion as kernel
-from ..kernels.continuous import agreement, marginals, narrowed
+from ..kernels.continuous import agreement, marginals
+from ..kernels.frames import narrowed
 from ..kernels.jit import Array
 from ..kernels.simd import padded
 from ..kernels.softmin import ABSENT
+from ..model import settled_seed
 from ..state import saved
 from .base import check_epsilon
 from .continuous import ContinuousOT, ContinuousState
@@ -129,7 +130,7 @@ class KernelSGD(TwoStreamSolver):
         check_number("budget", budget, _BLOCK, whole=True)
         self.epsilon, self.seed, self.cost, self.regulariser = epsilon, seed, cost, regulariser
         self.step, self.radius, self.bandwidth, self.budget = step, radius, bandwidth, budget
-        self._restore(KernelState(secrets.randbits(63) if seed is None else int(seed), Intake()))
+        self._restore(KernelState(settled_seed(seed), Intake()))
 
     @property
     def epsilon_(self) -> float:

@@ -41,6 +41,8 @@ def merge(solvers: Iterable[Mergeable]) -> Mergeable:
             if name != "seed" and not np.array_equal(value, first[name]):
                 raise InputError(f"cannot merge solvers that differ in {name}")
     learned = [part for part in parts if part.estimate().n]
+    if any(part._layout != learned[0]._layout for part in learned):
+        raise InputError("cannot merge solvers whose columns differ in name or order")
     if len({part.epsilon_ for part in learned}) > 1:
         raise InputError("cannot merge solvers that each chose their own epsilon; give them all the same one")
     return learned[0]._merged(learned) if learned else parts[0].clone()

@@ -10,7 +10,7 @@ from ..kernels.jit import Array
 from ..rows import Row, Rows
 from ..state import saved
 from .base import Solver, without_wild
-from .costs import Ground, embed, median_row
+from .costs import Ground, embed, is_cosine, median_row
 from .estimate import Estimate
 from .pairing import Queue, Usage
 from .points import Layout, one_point, read_points
@@ -27,6 +27,11 @@ class Intake:
     queues: list[Queue] = field(default_factory=lambda: [Queue(), Queue()])
     anchors: list[tuple[Array, float] | None] = field(default_factory=lambda: [None, None])
     probe: tuple[Array, Array] | None = None
+
+    @property
+    def empty_side(self) -> str | None:
+        """The name of a stream that has yet to give a row."""
+        return next((name for name, each in zip("xy", self.queues, strict=True) if not each.used + each.waiting), None)
 
     def copy(self) -> "Intake":
         """One that can be consumed apart from this. The arrays, which never change, are shared."""
@@ -99,13 +104,11 @@ class TwoStreamSolver(Solver):
             else:
                 shares, _ = ground.assign(core, potential, weights, blur)
             moved[block] = ground.centres[1] + shares @ local
-        return moved * np.sqrt(2) if self.cost == "cosine" else moved
+        return moved * np.sqrt(2) if is_cosine(self.cost) else moved
 
     def _points(self, rows: Rows) -> Array:
-        if empty := [
-            name for name, queue in zip("xy", self._intake.queues, strict=True) if not queue.used + queue.waiting
-        ]:
-            raise InputError(f"{empty[0]} is empty so far: both streams need rows first")
+        if empty := self._intake.empty_side:
+            raise InputError(f"{empty} is empty so far: both streams need rows first")
         return embed(self.cost, read_points(rows, self._intake.layout)[0])
 
     def _restore(self, state: object) -> None:

@@ -1,0 +1,89 @@
+"""Programs written against a release keep working: what `interface.json` records never changes or goes.
+
+Run this file to add new names to the record before a release.
+"""
+
+import ast
+import dataclasses
+import inspect
+import json
+from pathlib import Path
+
+import pytest
+from streamot.connectors import quix, river
+
+import streamot
+from streamot.cli import parser
+
+RECORD = Path(__file__).with_name("interface.json")
+LAYERS = ["errors", "kernels", "threads", "faults", "values", "rows", "state", "model", "checkpoint", "store"]
+LAYERS += ["solvers", "drift", "report", "pipeline", "cli"]
+
+
+def parameters(name, function):
+    for place, each in enumerate(inspect.signature(function).parameters.values()):
+        order = f" at {place}" if each.kind is each.POSITIONAL_OR_KEYWORD else ""
+        default = "" if each.default is each.empty else f"={each.default!r}"
+        if each.name != "self":
+            yield f"{name}({each.name}{default}{order})"
+
+
+def members(name, thing):
+    yield name
+    if not isinstance(thing, type):
+        yield from parameters(name, thing) if inspect.isfunction(thing) else ()
+    elif dataclasses.is_dataclass(thing):
+        yield from (f"{name}.{field.name}" for field in dataclasses.fields(thing) if not field.name.startswith("_"))
+    elif inspect.isfunction(thing.__init__):
+        yield from parameters(name, thing)
+    for parent in getattr(thing, "__mro__", ()):
+        for member in vars(parent) if parent.__module__.startswith("streamot") else ():
+            if not member.startswith("_"):
+                yield from members(f"{name}.{member}", getattr(thing, member))
+
+
+def flags():
+    for command, options in parser.build()._subparsers._group_actions[0].choices.items():
+        for action in options._actions:
+            for flag in action.option_strings or [action.metavar]:
+                yield from (f"streamot {command} {flag} {choice}".strip() for choice in action.choices or [""])
+
+
+def interface():
+    spark = pytest.importorskip("streamot.connectors.spark")
+    things = {name: getattr(streamot, name) for name in streamot.__all__} | {
+        "river.DriftCorrector": river.DriftCorrector,
+        "quix.drift_events": quix.drift_events,
+        "spark.drift_events": spark.drift_events,
+        "spark.fit": spark.fit,
+    }
+    return {line for name, thing in things.items() for line in members(name, thing)} | set(flags())
+
+
+def test_nothing_released_has_changed():
+    assert not set(json.loads(RECORD.read_text())) - interface()
+
+
+def test_nothing_is_public_by_accident():
+    assert not interface() - set(json.loads(RECORD.read_text()))
+
+
+def test_every_exported_name_is_documented():
+    assert all(getattr(streamot, name).__doc__ for name in streamot.__all__)
+
+
+@pytest.mark.parametrize("rank", range(len(LAYERS)), ids=LAYERS)
+def test_imports_point_one_way(rank):
+    place = Path(streamot.__file__).parent / LAYERS[rank]
+    for path in place.glob("*.py") if place.is_dir() else [place.with_suffix(".py")]:
+        # Relative imports of this level start from the top of the package.
+        top = 2 if place.is_dir() else 1
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module:
+                assert not node.module.startswith("streamot"), path
+                assert node.level != top or node.module.split(".")[0] in LAYERS[:rank], (path, node.module)
+
+
+if __name__ == "__main__":
+    released = json.loads(RECORD.read_text()) if RECORD.exists() else []
+    RECORD.write_text(json.dumps(sorted({*released, *interface()}), indent=0) + "\n")
