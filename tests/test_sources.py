@@ -10,6 +10,7 @@ from river import datasets
 
 import streamot
 from streamot import InputError
+from streamot.connectors.kafka.client import read_properties
 from streamot.solvers.points import read_points
 
 ROWS = np.random.default_rng(0).normal(size=(900, 3)).round(5)
@@ -88,3 +89,19 @@ def test_python_objects():
 def test_a_missing_source_is_named(tmp_path, name, words):
     with pytest.raises(InputError, match=words):
         streamot.read(tmp_path / name)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_kafka_properties_as_windows_saves_them(tmp_path, encoding):
+    lines = [
+        "security.protocol=sasl_plaintext",
+        "sasl.mechanism=PLAIN",
+        "sasl.username=José",
+        "sasl.password=a\\",
+        " b",
+    ]
+    (path := tmp_path / "client.properties").write_bytes("\r\n".join(lines).encode(encoding))
+    assert list(read_properties(path).values()) == ["SASL_PLAINTEXT", "PLAIN", "José", "ab"]
+    path.write_bytes("# nothing yet".encode(encoding))
+    with pytest.raises(InputError, match="no properties"):
+        read_properties(path)

@@ -11,6 +11,7 @@ from kafka.errors import KafkaError
 
 from streamot.errors import InputError, warn
 
+from ..text import whole_lines
 from .address import Address
 
 #: How long a first connection may take.
@@ -39,11 +40,15 @@ def read_properties(path: str | os.PathLike[str] | None) -> dict[str, Any]:
     if path is None:
         return {}
     try:
-        with open(path, encoding="utf-8-sig", errors="replace") as file:
-            text = re.sub(r"\\\n[ \t]*", "", file.read())
-    except OSError as error:
-        raise InputError(f"cannot read the Kafka properties in {path}: {error.strerror}") from None
+        with open(path, "rb") as file:
+            lines = b"".join(whole_lines(file, str(path), None)).splitlines()
+    except (OSError, InputError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
+        raise InputError(f"cannot read the Kafka properties in {path}: {cause}") from None
+    text = re.sub(r"\\\n[ \t]*", "", b"\n".join(lines).decode())
     given = dict(re.findall(r"(?m)^[ \t]*([a-z][a-z0-9]*(?:\.[a-z0-9]+)+)[ \t]*[=:][ \t]*(.*?)[ \t]*$", text))
+    if not given:
+        raise InputError(f"{path}: found no properties, such as security.protocol=SSL")
     given = {name: re.sub(r"\\([\\:= #!])", r"\1", value) for name, value in given.items()}
     login = re.findall(r"""(username|password)\s*=\s*(["'])((?:\\.|(?!\2).)*)\2""", given.pop("sasl.jaas.config", ""))
     given |= {f"sasl.{name}": re.sub(r"\\(.)", r"\1", value) for name, _, value in login}
