@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.parquet
 from cluster import spark_cluster
 from helpers import table
-from streamot.connectors.keyed_step import advance
 
 import streamot
+from streamot.connectors.keyed_step import advance
 
 RANDOM = np.random.default_rng(0)
 FITTED = streamot.DriftMonitor(table(RANDOM.normal(size=(5000, 8))), seed=0)

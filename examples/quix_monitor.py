@@ -7,9 +7,9 @@ import uuid
 
 import numpy as np
 from quixstreams import Application
-from streamot.connectors.quix import drift_events
 
 import streamot
+from streamot.connectors.quix import drift_events
 
 server, name = sys.argv[1] if len(sys.argv) > 1 else "127.0.0.1:9092", f"orders-{uuid.uuid4().hex[:6]}"
 random = np.random.default_rng(0)

@@ -1,9 +1,9 @@
 """Two ways for a river classifier to survive a recalibrated camera: correct its rows, or retrain it."""
 
 from river import datasets, linear_model, preprocessing
-from streamot.connectors.river import DriftCorrector
 
 import streamot
+from streamot.connectors.river import DriftCorrector
 
 rows = list(datasets.ImageSegments())
 train, later = rows[:1000], rows[1000:]

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet
 from pyspark.sql import SparkSession
-from streamot.connectors.spark import drift_events, fit
 
 import streamot
+from streamot.connectors.spark import drift_events, fit
 
 os.environ.update(PYSPARK_PYTHON=sys.executable, SPARK_LOCAL_IP="127.0.0.1")
 settings = {"spark.sql.shuffle.partitions": 2, "spark.ui.enabled": "false"}

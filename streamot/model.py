@@ -23,13 +23,17 @@ class Model(base.Base):
     _unsaved: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
+    def _own_class(cls) -> type:
+        """The streamot class that this is, or that a user's class extends. It is what a checkpoint loads as."""
+        return next(parent for parent in cls.__mro__ if parent.__module__.startswith("streamot."))
+
+    @classmethod
     def _kind(cls) -> str:
-        """The name of the streamot class that this is, or that a user's class extends."""
-        return next(parent.__name__ for parent in cls.__mro__ if parent.__module__.startswith("streamot."))
+        return cls._own_class().__name__
 
     def _settings(self) -> dict[str, Any]:
         """The arguments that rebuild this model. A run resumes only with the same ones."""
-        names = inspect.signature(type(self)).parameters
+        names = inspect.signature(self._own_class()).parameters
         return {name: getattr(self, name) for name in names if name not in self._unsaved}
 
     def _snapshot(self) -> Any:

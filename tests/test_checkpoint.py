@@ -118,3 +118,12 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
         run(tmp_path)
     assert {path: path.read_bytes() for path in Path(tmp_path).glob("*checkpoint*")} == before
     assert run(tmp_path).estimate() == run(None).estimate()
+
+
+def test_a_subclass_loads_as_its_streamot_class_with_its_real_settings():
+    class Tracker(SemiDiscreteOT):
+        def __init__(self, support, label="mine"):
+            super().__init__(support, epsilon=5, half_life=500)
+
+    loaded = streamot.from_bytes(streamot.to_bytes(Tracker(ROWS[:7])))
+    assert (type(loaded), loaded.epsilon_, loaded.half_life) == (SemiDiscreteOT, 5, 500)

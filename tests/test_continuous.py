@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from helpers import ar1, write_csv
@@ -266,15 +268,63 @@ def test_compare_names_what_is_wrong(cli, tmp_path, random):
     assert cli("compare", two, two, "--epsilon", 0).fails_with("above 0")
 
 
-@pytest.mark.parametrize("width", [3, 20])
-def test_estimates_between_long_steps_change_nothing(random, width):
-    x, y = random.normal(size=(2, 70_000, width))
-    whole, watched = ContinuousOT(seed=0, n_features=16), ContinuousOT(seed=0, n_features=16)
+@pytest.mark.parametrize(("width", "debias"), [(3, True), (20, False)])
+def test_estimates_between_long_steps_change_nothing(random, width, debias):
+    x, y = random.normal(size=(2, 200_000, width))
+    whole, watched = (ContinuousOT(seed=0, debias=debias, n_features=16) for _ in range(2))
     whole.learn_many(x, y)
-    for start in range(0, len(x), 700):
-        watched.learn_many(x[start : start + 700], y[start : start + 700])
+    for start in range(0, len(x), 1700):
+        watched.learn_many(x[start : start + 1700], y[start : start + 1700])
         watched.estimate()
     assert watched.estimate() == whole.estimate()
+    assert not debias or watched.divergence() == whole.divergence()
+
+
+@pytest.mark.parametrize("make", [ContinuousOT, streamot.KernelSGD, partial(streamot.KernelSGD, budget=256)])
+def test_a_cost_that_fails_on_one_pair_changes_nothing(random, make):
+    def cost(a, b):
+        return np.where((a[:, :1] == 7) & (b[:, 0] == 7), np.inf, cdist(a, b))
+
+    x, y = random.normal(size=(2, 6000, 2))
+    solver, twin = make(1, seed=0, cost=cost), make(1, seed=0, cost=cost)
+    for each in (solver, twin):
+        each.learn_many(x[:300], y[:300])
+    marked = np.where(np.arange(6000)[:, None] == 5000, 7.0, [x, y])
+    with pytest.raises(InputError, match=r"^the cost function gave"):
+        solver.learn_many(*marked)
+    for each in (solver, twin):
+        each.learn_many(x[300:600], y[300:600])
+    assert solver.estimate() == twin.estimate()
+
+
+def test_a_wild_value_among_flags_is_left_out(random):
+    x, y = (random.random((2, 5000, 1)) < 0.3).astype(float)
+    x[2000] = 1e30
+    with pytest.warns(streamot.StreamotWarning, match="left out"):
+        (solver := ContinuousOT(0.5, seed=0)).learn_many(x, y)
+    assert solver.estimate().value < 1
+
+
+def test_a_jump_in_a_much_slower_stream_is_followed(random):
+    solver = ContinuousOT(1, half_life=2048, seed=0)
+    solver.learn_many(*random.normal(size=(2, 5000, 2)))
+    for shift in (0, 0, 5, 5, 5):
+        solver.learn_many(random.normal(size=(10_240, 2)), random.normal(shift, 1, (256, 2)))
+    truth = Gaussian([0, 0], np.eye(2)).value(Gaussian([5, 5], np.eye(2)), 1)
+    assert solver.estimate().value == pytest.approx(truth, rel=0.1)
+
+
+def test_one_row_left_for_a_flush_weighs_as_one_row():
+    gaps = []
+    for random in map(np.random.default_rng, range(10)):
+        x, y, values = random.normal(size=(5121, 3)), random.normal(1, 1, (20_000, 3)), []
+        for rows in (x[:-1], x):
+            (solver := ContinuousOT(1, seed=0)).learn_many(rows, y)
+            solver.flush()
+            values.append(solver.estimate().value)
+        gaps.append(values[1] - values[0])
+        assert solver.usage[0].used == len(x)
+    assert np.abs(gaps).max() < 0.03
 
 
 def test_the_name_of_a_cost_may_have_capitals(random):

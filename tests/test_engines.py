@@ -51,6 +51,7 @@ def skipped(events):
 
 def test_spark_from_kafka_with_a_restart(spark, broker, case, tmp_path, random):
     from pyspark.sql import functions
+
     from streamot.connectors.spark import drift_events
 
     (monitor, rows, expected), topic = case, broker.topic(3)
@@ -87,6 +88,7 @@ def test_spark_fits_over_eight_shards(spark, random, tmp_path):
 
 def test_quix_streams_with_a_restart(broker, case, tmp_path):
     from quixstreams import Application
+
     from streamot.connectors.quix import drift_events
 
     (monitor, rows, expected), topic, found = case, broker.topic(2), []

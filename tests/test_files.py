@@ -15,11 +15,11 @@ import pytest
 from broker import free_ports
 from helpers import wait_until
 from prometheus_client.parser import text_string_to_metric_families
-from streamot.connectors import arrivals, text
 from test_sources import FORMATS, ROWS, values, write
 
 import streamot
 from streamot import InputError
+from streamot.connectors import arrivals, text
 
 RANDOM = np.random.default_rng(0)
 HEADER = ["unit price", "Größe", "city", "day", "paid"]

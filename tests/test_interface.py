@@ -10,10 +10,10 @@ import json
 from pathlib import Path
 
 import pytest
-from streamot.connectors import quix, river
 
 import streamot
 from streamot.cli import parser
+from streamot.connectors import quix, river, spark
 
 RECORD = Path(__file__).with_name("interface.json")
 LAYERS = ["errors", "kernels", "threads", "faults", "values", "rows", "state", "model", "checkpoint", "store"]
@@ -32,14 +32,12 @@ def members(name, thing):
     yield name
     if not isinstance(thing, type):
         yield from parameters(name, thing) if inspect.isfunction(thing) else ()
-    elif dataclasses.is_dataclass(thing):
-        yield from (f"{name}.{field.name}" for field in dataclasses.fields(thing) if not field.name.startswith("_"))
-    elif inspect.isfunction(thing.__init__):
+    elif not dataclasses.is_dataclass(thing) and inspect.isfunction(thing.__init__):
         yield from parameters(name, thing)
     for parent in getattr(thing, "__mro__", ()):
-        for member in vars(parent) if parent.__module__.startswith("streamot") else ():
-            if not member.startswith("_"):
-                yield from members(f"{name}.{member}", getattr(thing, member))
+        for member in [*vars(parent), *inspect.get_annotations(parent)]:
+            if parent.__module__.startswith("streamot") and not member.startswith("_"):
+                yield from members(f"{name}.{member}", getattr(thing, member, None))
 
 
 def flags():
@@ -50,7 +48,6 @@ def flags():
 
 
 def interface():
-    spark = pytest.importorskip("streamot.connectors.spark")
     things = {name: getattr(streamot, name) for name in streamot.__all__} | {
         "river.DriftCorrector": river.DriftCorrector,
         "quix.drift_events": quix.drift_events,

@@ -296,3 +296,21 @@ def test_pandas_habits(random, tmp_path):
     frame.to_csv(tmp_path / "stream", index=False)
     monitor = quiet(streamot.read(tmp_path / "reference"))
     assert streamot.run(tmp_path / "stream", monitor).drifts == 0 and list(monitor.column_distances) == ["took"]
+
+
+@pytest.mark.parametrize("size", [100, 5000])
+def test_an_outage_while_relearning_loses_no_event(random, size):
+    rows = random.normal(size=(5000, 3))
+    rows[500:2000] = np.nan
+    monitor = quiet(random.normal(size=(2000, 3)), after_drift="relearn")
+    with pytest.warns(StreamotWarning, match="could not relearn"):
+        events = [event for start in range(0, 5000, size) for event in monitor.update_many(rows[start : start + size])]
+    assert 500 < events[0].row < 520 and monitor.n == 5000
+
+
+def test_rows_that_a_relearned_reference_refuses_change_nothing(random):
+    monitor = quiet({"code": random.choice(["a", "b"], 2000)}, after_drift="relearn")
+    codes = [*random.choice(["1", "2"], 1500), "a"]
+    with pytest.raises(InputError, match="row 1500"):
+        monitor.update_many({"code": codes})
+    assert monitor.n == 0 and len(monitor.update_many({"code": codes[:-1]})) == 1

@@ -2,9 +2,9 @@
 
 import numpy as np
 from river import datasets, drift, linear_model, naive_bayes, preprocessing
-from streamot.connectors.river import DriftCorrector
 
 from streamot import ContinuousOT, DriftMonitor, SemiDiscreteOT
+from streamot.connectors.river import DriftCorrector
 
 
 def accuracy(model, stream):

@@ -160,3 +160,14 @@ def test_a_failing_cost_function_changes_nothing(random):
     with pytest.raises(InputError, match="row 700"):
         solver.learn_many(x)
     assert solver.estimate().n == 0
+
+
+def test_a_support_that_differs_only_by_rounding_is_one_point(random):
+    (solver := SemiDiscreteOT([[0.3], [0.1 + 0.2]])).learn_many(rows := random.normal(size=(5000, 1)))
+    assert solver.estimate().value == pytest.approx(np.square(rows - 0.3).mean(), rel=0.05)
+
+
+def test_a_huge_epsilon_gives_the_mean_cost(random):
+    rows, support = random.normal(size=(50_000, 3)), random.normal(size=(40, 3))
+    (solver := SemiDiscreteOT(support, epsilon=1e6)).learn_many(rows)
+    assert solver.estimate().value == pytest.approx(cdist(rows, support, "sqeuclidean").mean(), rel=0.02)

@@ -50,6 +50,8 @@ class KeyedMonitor(Model):
     [('south', 'drift')]
     """
 
+    monitors: dict[str, DriftMonitor]
+
     def __init__(
         self, key: Hashable, reference: Rows | Iterable[Rows] | None = None, *, max_keys: int = 10_000, **options: Any
     ) -> None:
@@ -59,7 +61,7 @@ class KeyedMonitor(Model):
         self._shared._apart = (key,)
         if reference is not None:
             self._shared._take_reference(reference)
-        self.monitors: dict[str, DriftMonitor] = {}
+        self.monitors = {}
 
     def update(self, row: Row) -> DriftEvent | None:
         events = self.update_many(as_batch(row, None))

@@ -20,6 +20,7 @@ from .events import DriftEvent
 from .monitor_state import MonitorState
 from .reference import sample_reference
 from .row_reader import RowReader
+from .warm_up import WarmUp
 
 
 class DriftMonitor(Model, base.DriftDetector):
@@ -168,23 +169,38 @@ class DriftMonitor(Model, base.DriftDetector):
         state = self._state
         if include_attributes and not new_params:
             return copy.deepcopy(self)
-        settings = self._settings() | (new_params or {})
+        params = self._get_params()
         if not new_params and (baseline := state.given_baseline):
-            clone = type(self)(**settings)
+            if "reference" in params:
+                params["reference"] = None
+            clone = type(self)(**params)
             clone.reference = self.reference
             clone._state = MonitorState(state.seed, state.given)
             clone._state.install(baseline)
             clone._adopt(clone._state)
             return clone
-        state.check_refittable(self.reference, settings)
-        return type(self)(**self._get_params() | settings)
+        state.check_refittable(self.reference, new_params or {})
+        return type(self)(**params | (new_params or {}))
 
     def _update(self, batch: Batch) -> list[DriftEvent]:
+        """Take all the rows or, on an `InputError`, none."""
         self._flush()
-        state, events = self._state, list[DriftEvent]()
-        start = state.rows
+        state, start = self._state, self._state.rows
         if self.time_column is not None and len(batch):
             batch.value(self.time_column, 0)
+        if state.baseline is not None:
+            batch.encode(state.baseline, 0)
+        # Only a reference learned after a drift in this very call can refuse rows once others are judged.
+        before = state.copy() if self.after_drift == "relearn" and len(batch) > self.warm_up else None
+        try:
+            return self._take(batch)
+        except InputError:
+            if before and state.rows > start:
+                self._adopt(before)
+            raise
+
+    def _take(self, batch: Batch) -> list[DriftEvent]:
+        state, start, events = self._state, self._state.rows, list[DriftEvent]()
         while (done := state.rows - start) < len(batch):
             if state.baseline is None or state.watch is None:
                 self._learn_reference(batch, done)
@@ -230,6 +246,10 @@ class DriftMonitor(Model, base.DriftDetector):
             try:
                 baseline = self._fit(grown.table())
             except InputError as error:
+                if state.baseline is not None and error.row is None:
+                    warn(f"could not relearn the reference, and will try again on the next rows: {error}")
+                    state.rows, state.warm_up = state.rows + len(piece), WarmUp()
+                    return
                 # Rows of earlier calls are numbered backwards from this one, and dropped, so that
                 # the caller can go on.
                 faulty = [row for row in error.rows if row < earlier.rows]
@@ -279,9 +299,6 @@ class DriftMonitor(Model, base.DriftDetector):
         if self._state.given not in (None, state.given):
             raise CheckpointError("the checkpoint was made with another reference")
         self._adopt(state)
-
-    def _get_params(self) -> dict[str, Any]:
-        return {"reference": self.reference} | self._settings()
 
     def __getstate__(self) -> dict[str, Any]:
         # The reference may be huge, or a generator; the baseline holds all that is needed of it.

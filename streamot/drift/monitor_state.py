@@ -1,5 +1,6 @@
 """All that a monitor knows, and the part of it that one key of many must keep."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -32,6 +33,9 @@ class MonitorState:
     def given_baseline(self) -> Baseline | None:
         """The baseline, if it is that of the caller's reference and not one learned from the stream."""
         return self.baseline if self.baseline and self.baseline.fingerprint == self.given else None
+
+    def copy(self) -> "MonitorState":
+        return copy.deepcopy(self, {id(self.baseline): self.baseline, id(self.warm_up): self.warm_up})
 
     def install(self, baseline: Baseline) -> None:
         self.baseline, self.watch, self.warm_up = baseline, Watch.start(baseline, self.rows), WarmUp()

@@ -81,7 +81,8 @@ def assign(
     low = high = tops[0]
     for i in range(min(count, _PROBE)):
         low, high = min(low, tops[i]), max(high, tops[i])
-    levelled = count > 2 * _PROBE and (high - low) * factor < 40.0 and (abs(high) + 1.0) * factor < 1e4
+    # At a huge ε the level would dwarf the costs, and at a tiny one their rounding would be magnified.
+    levelled = count > 2 * _PROBE and (high - low) * factor < 40.0 and 0.3 < factor < 1e4 / (abs(high) + 1.0)
     level = float(np.float32((low + high) / 2 - _RAISED / factor))
     if not levelled and count > _PROBE:
         find_tops(costs, start, count, scores, tops)

@@ -117,7 +117,7 @@ class ContinuousOT(TwoStreamSolver):
     def flush(self) -> None:
         """Learn from every waiting row now, as at the end of finite streams."""
         if not self._intake.empty_side:
-            with one_blas_thread():
+            with self._undone_if_the_cost_fails(self._intake.copy()), one_blas_thread():
                 self._learn(self._intake, self._state.coupling, everything=True)
         self._viewed = None
 
@@ -128,23 +128,35 @@ class ContinuousOT(TwoStreamSolver):
         n = min(queue.used + (0 if started else queue.waiting) for queue in self._intake.queues)
         return view.ledger.estimate(kind, n, view.epsilon, settled=bool(view.fitted))
 
+    @property
+    def _limit(self) -> int:
+        """How far one stream may be ahead of the other."""
+        assert self._intake.layout is not None
+        return int(min(queue_limit(self._intake.layout.width), max(self._plan.half_life, 2 * self._plan.block)))
+
+    def _fork(self, intake: Intake) -> ContinuousState:
+        coupling = self._state.coupling.preview()
+        coupling.scored = {}
+        return replace(self._state, intake=intake, coupling=coupling)
+
+    def _has_work(self) -> bool:
+        waiting = [queue.waiting for queue in self._intake.queues]
+        return min(waiting) >= self._plan.block or max(waiting) > self._limit
+
     def _consume(self) -> None:
         self._viewed = None
-        if max(queue.waiting for queue in self._intake.queues) >= self._plan.block:
-            with one_blas_thread():
-                self._learn(self._intake, self._state.coupling, everything=False)
+        with one_blas_thread():
+            self._learn(self._intake, self._state.coupling, everything=False)
 
     def _learn(self, intake: Intake, coupling: Coupling, everything: bool) -> None:
-        assert intake.layout is not None
-        plan, queues = self._plan, intake.queues
-        limit = int(min(queue_limit(intake.layout.width), max(plan.half_life, 2 * plan.block)))
+        plan, queues, limit = self._plan, intake.queues, self._limit
         block, (x, y) = plan.block, queues
         while not everything and min(x.waiting, y.waiting) >= block:
             coupling.add(plan, [take_sound(intake, X, block), take_sound(intake, Y, block)])
         while max(x.waiting, y.waiting) > (0 if everything else limit):
             ready = [queue.waiting >= (1 if everything else block) for queue in queues]
             # Standing in with only a few rows of the slow stream would fit the potentials to those few.
-            if not (everything or coupling.duals or coupling.sides[ready.index(False)].count * block >= plan.first_fit):
+            if not (everything or coupling.duals):
                 for queue in queues:
                     queue.drop_to(limit)
                 return
@@ -154,9 +166,9 @@ class ContinuousOT(TwoStreamSolver):
     def _view(self) -> Coupling | None:
         """The coupling with the blocks that are due learned; before the first fit, one fitted to all rows so far."""
         if self._viewed is None and not self._intake.empty_side:
-            self._viewed = view = self._state.coupling
+            view = self._state.coupling
             if view.due or not view.duals:
-                self._viewed = view = view.preview()
+                view = view.preview()
                 with one_blas_thread():
                     if not view.duals:
                         self._learn(self._intake.copy(), view, everything=True)
@@ -164,6 +176,7 @@ class ContinuousOT(TwoStreamSolver):
                         view.settle(self._plan)
                     else:
                         view.start(self._plan)
+            self._viewed = view
         return self._viewed
 
     def _potential(self, side: int, points: Array) -> Array:
@@ -217,7 +230,3 @@ class ContinuousOT(TwoStreamSolver):
             coupling = pool(self._plan, [view for part in finished if (view := part._view())])
         merged._restore(ContinuousState(replace(finished[0]._intake, queues=queues), coupling))
         return merged
-
-    def _restore(self, state: object) -> None:
-        super()._restore(state)
-        self._viewed = None

@@ -13,6 +13,9 @@ from ..kernels.softmin import ABSENT, exponentiate, sweep
 #: A name, or a function from points of shapes (n, d) and (m, d) to costs of shape (n, m).
 Cost: TypeAlias = str | Callable[[Array, Array], Array]
 
+#: Points that differ by less than this share of their size give no scale.
+ROUNDING = 1e-14
+
 # Cosine distance is half the squared distance between unit vectors.
 _KINDS = {"sqeuclidean": kernels.DOT, "cosine": kernels.DOT, "euclidean": kernels.EUCLIDEAN, "l1": kernels.L1}
 _KINDS["cityblock"] = _KINDS["manhattan"] = kernels.L1
@@ -89,9 +92,8 @@ class Ground:
         centre = middle if rows is None else median_row(rows)
         local = targets - middle
         squares = np.einsum("ij,ij->i", local, local)
-        # Points that differ only in their last digits give no scale.
         lengths = np.sqrt(squares.mean()), np.abs(centre - middle).max()
-        length = next((float(each) for each in lengths if each > 1e-14 * np.abs(middle).max()), 1.0)
+        length = next((float(each) for each in lengths if each > ROUNDING * np.abs(middle).max()), 1.0)
         self.shift, self.unit, self.factor = np.zeros(len(targets)), length, 1 / length
         self.centres = np.array([middle, middle])
         if callable(cost):

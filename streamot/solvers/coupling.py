@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from operator import itemgetter
-from typing import Any
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from ..kernels.frames import LEADING
 from ..kernels.jit import Array
@@ -22,6 +24,8 @@ from .side import Side
 _ALWAYS_RICH = 32_768
 #: The sides of each dual.
 _PROBLEMS = [(0, 1), (0, 0), (1, 1)]
+#: A dual, and the numbers of the two blocks that meet in it.
+Match: TypeAlias = tuple[int, int, int]
 
 
 @saved
@@ -44,8 +48,8 @@ class Coupling:
     turns: int = 0
 
     def __post_init__(self) -> None:
-        #: Outcomes of due pairs that a preview has worked out already.
-        self.scored: dict[tuple[int, int], list[Outcome]] = {}
+        #: Outcomes under the present potentials. A preview works some out ahead of their step.
+        self.scored: dict[Match, Outcome] = {}
 
     def preview(self) -> "Coupling":
         """A copy to learn ahead with. It shares what never changes, and leaves its outcomes here."""
@@ -58,9 +62,12 @@ class Coupling:
 
     def add(self, plan: Plan, blocks: list[Array | None]) -> None:
         """Take a block of each stream. One that is None is stood in for by a recent block of its stream."""
-        self.turns += 1
         x, y = self.sides
+        blocks = [self._without_scraps(plan, x, blocks[0]), self._without_scraps(plan, y, blocks[1])]
         arrived = [(side, block) for side, block in zip(self.sides, blocks, strict=True) if block is not None]
+        if not arrived:
+            return
+        self.turns += 1
         watching = self.fitted and math.isfinite(plan.half_life)
         # Both watches must see their block, whatever the first one finds.
         jumps = [side.has_jumped(block) for side, block in arrived] if watching else []
@@ -71,6 +78,9 @@ class Coupling:
             side.push(block, plan.kept_blocks(block.shape[1]))
         if any(jumps):
             self.age, self.fitted, self.due, x.fresh, y.fresh = 0, 0, [], 0, 0
+            # A slow stream may send no more before the next fit, which must not rest on its past.
+            for (side, _), jumped in zip(arrived, jumps, strict=True):
+                del side.blocks[: -1 if jumped else 0]
             return
         self.age += max(len(arrived[0][1]), len(arrived[-1][1]))
         if not self.fitted:
@@ -88,24 +98,34 @@ class Coupling:
             side.unsummed += refitting
         # Later steps take more blocks: their noise falls as with a smaller step, and they can share cores.
         ripe = min(self.age, plan.half_life) // (32 * plan.block)
-        if len(self.due) >= min(len(x.blocks), len(y.blocks), ripe):
+        # Past half the kept blocks, a stream's blocks would meet each other twice.
+        if len(self.due) >= min(min(len(x.blocks), len(y.blocks)) // (2 if plan.debias else 1), ripe):
             self.settle(plan)
             if refitting and self.age >= self.fitted + min(self.fitted, plan.half_life / 2):
                 self.fit(plan, self._carried(plan), self._wants_features(plan))
+
+    def _without_scraps(self, plan: Plan, side: Side, block: Array | None) -> Array | None:
+        """A few rows, as a flush leaves, join the block before: alone they would weigh as much as a whole one."""
+        if block is None or len(block) >= plan.block // 4 or not side.blocks:
+            return block
+        self.settle(plan)
+        joined, self.scored = np.concatenate([side.blocks[-1], block]), {}
+        if len(joined) < plan.block + plan.block // 4:
+            side.blocks[-1] = joined
+            return None
+        side.blocks[-1] = joined[: plan.block]
+        return joined[plan.block :]
 
     def settle(self, plan: Plan) -> None:
         """Score the blocks that are due, and learn from them."""
         if not self.due:
             return
         sums = [partial(side.sum_up, plan.half_life) for side in self.sides if side.unsummed]
-        new = [pair for pair in self.due if pair not in self.scored]
-        self.scored.update(zip(new, self._evaluate(plan, new, sums), strict=True))
-        outcomes, rows = [self.scored[pair] for pair in self.due], len(self.due) * plan.block
+        outcomes, rows = self._evaluate(plan, self.due, sums), len(self.due) * plan.block
         self._record(plan, self.due, outcomes, even=False)
         share = max(1 - (self.age / (self.age + rows)) ** 4, 1 - 0.5 ** (2 * rows / plan.half_life))
-        for problem, dual in enumerate(self.duals):
-            dual.step([each[problem] for each in outcomes], rows, share)
-        self.due, self.scored = [], {}
+        self._step(outcomes, rows, share)
+        self.due = []
 
     def start(self, plan: Plan, start: Potentials | None = None) -> None:
         """Fit the potentials to the blocks gathered since the last restart, and score those."""
@@ -154,7 +174,7 @@ class Coupling:
                 self.duals.append(fit(starts[index] if features else None, stiffness))
                 continue
             # The guide is the better start where ε is small for the dimension, and Sinkhorn elsewhere.
-            trials = [self._blocks(index, pair) for pair in self._all_pairs(0)[:8]]
+            trials = [self._blocks(self._match(index, pair)) for pair in self._all_pairs(0)[:8]]
             options = [fit(None), fit(sinkhorn_potentials(objective, pair))]
             self.duals.append(max(options, key=lambda d: sum(d.evaluate(objective, *each).value for each in trials)))
         if features and not starts:
@@ -164,39 +184,43 @@ class Coupling:
         """A few passes over the sample, with its blocks paired anew in each."""
         pairs = [pair for turn in range(1, 64) for pair in self._all_pairs(turn)][:64]
         for count, pair in enumerate(pairs):
-            for dual, outcome in zip(self.duals, self._evaluate(plan, [pair])[0], strict=True):
-                dual.step([outcome], plan.block, 4 / (count + 4))
+            self._step(self._evaluate(plan, [pair]), plan.block, 4 / (count + 4))
 
     def _all_pairs(self, turn: int) -> list[tuple[int, int]]:
         x, y = self.sides
         count = max(len(x.blocks), len(y.blocks))
         return [(x.count - 1 - i % len(x.blocks), y.count - 1 - (i + turn) % len(y.blocks)) for i in range(count)]
 
-    def _blocks(self, problem: int, pair: tuple[int, int]) -> tuple[Array, Array]:
+    def _match(self, problem: int, pair: tuple[int, int]) -> Match:
         a, b = _PROBLEMS[problem]
-        first, second = self.sides[a], self.sides[b]
-        own = first.block(pair[a])
-        if a != b:
-            return own, second.block(pair[b])
-        if len(first.blocks) == 1:
+        return problem, pair[a], pair[b] if a != b else self.sides[a].opposite(pair[a])
+
+    def _blocks(self, match: Match) -> tuple[Array, Array]:
+        problem, first, second = match
+        a, b = _PROBLEMS[problem]
+        own = self.sides[a].block(first)
+        if (a, first) == (b, second):
             return own[: (len(own) + 1) // 2], own[len(own) // 2 :]
-        # A stream meets itself half the kept blocks away, where its rows have forgotten each other.
-        return own, first.blocks[(pair[a] - first.count + len(first.blocks) // 2) % len(first.blocks)]
+        return own, self.sides[b].block(second)
 
     def _evaluate(
         self, plan: Plan, pairs: list[tuple[int, int]], chores: Sequence[Callable[[], None]] = ()
     ) -> list[list[Outcome]]:
         """For each pair, the outcome of each dual. `chores` share the cores with that work."""
-        objective = self.objective(plan)
+        objective, problems = self.objective(plan), range(len(self.duals))
+        matches = [[self._match(problem, pair) for problem in problems] for pair in pairs]
+        new = [match for each in matches for match in each if match not in self.scored]
         tasks: list[Callable[[], Any]] = [
-            partial(dual.evaluate, objective, *self._blocks(problem, pair))
-            for pair in pairs
-            for problem, dual in enumerate(self.duals)
+            partial(self.duals[match[0]].evaluate, objective, *self._blocks(match)) for match in new
         ]
-        outcomes: list[Any] = side_by_side([*chores, *tasks], len(tasks) >= 4 and not callable(plan.cost))[
-            len(chores) :
-        ]
-        return [outcomes[start : start + len(self.duals)] for start in range(0, len(tasks), len(self.duals))]
+        results: list[Any] = side_by_side([*chores, *tasks], len(tasks) >= 4 and not callable(plan.cost))
+        self.scored.update(zip(new, results[len(chores) :], strict=True))
+        return [[self.scored[match] for match in each] for each in matches]
+
+    def _step(self, outcomes: list[list[Outcome]], rows: int, share: float) -> None:
+        for problem, dual in enumerate(self.duals):
+            dual.step([each[problem] for each in outcomes], rows, share)
+        self.scored = {}
 
     def _record(
         self, plan: Plan, pairs: list[tuple[int, int]], outcomes: list[list[Outcome]], even: bool = True

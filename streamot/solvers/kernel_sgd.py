@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import pdist
@@ -178,8 +178,22 @@ class KernelSGD(TwoStreamSolver):
         stderr = math.sqrt((scores.var() + v.var()) / len(x))
         return Estimate(float(scores.mean() + v.mean()), stderr, error, view.count, error < 0.2 and view.count >= 2048)
 
+    def _fork(self, intake: Intake) -> KernelState:
+        # An expansion only grows, and of what lies past its count only the coefficients are read.
+        expansion = (own := self._state.expansion) and replace(own, alphas=own.alphas.copy())
+        successor = self._successor._fork(intake) if self._successor else None
+        return KernelState(self._state.seed, intake, expansion, successor)
+
+    def _has_work(self) -> bool:
+        return self._successor._has_work() if self._successor else True
+
+    def _forget_view(self) -> None:
+        self._viewed = None
+        if self._successor:
+            self._successor._forget_view()
+
     def _consume(self) -> None:
-        state, queues, self._viewed = self._state, self._intake.queues, None
+        state, queues = self._state, self._intake.queues
         while not self._successor:
             size = min(_BLOCK, self.budget - (state.expansion.count if state.expansion else 0))
             if min(queue.waiting for queue in queues) < size:
@@ -213,9 +227,8 @@ class KernelSGD(TwoStreamSolver):
     def _view(self) -> Expansion | None:
         """The expansion with the pairs that wait for a whole block learned."""
         if self._viewed is None and not self._successor:
-            self._viewed = self._state.expansion
-            if pairs := min(queue.waiting for queue in self._intake.queues):
-                self._viewed = self._extend(copy.deepcopy(self._viewed), self._intake.copy(), pairs)
+            view, pairs = self._state.expansion, min(queue.waiting for queue in self._intake.queues)
+            self._viewed = self._extend(copy.deepcopy(view), self._intake.copy(), pairs) if pairs else view
         return self._viewed
 
     def _potential(self, side: int, points: Array) -> Array:
@@ -237,7 +250,7 @@ class KernelSGD(TwoStreamSolver):
 
     def _restore(self, state: object) -> None:
         super()._restore(state)
-        self._viewed = self._successor = None
+        self._successor = None
         if successor := self._state.successor:
             successor.intake = self._intake
             self._successor = self._continuous(successor.coupling.epsilon, 512)

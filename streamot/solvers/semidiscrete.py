@@ -16,7 +16,7 @@ from ..kernels.softmin import sweep
 from ..rows import Row, Rows
 from ..state import saved
 from .base import Solver, without_wild
-from .costs import Cost, Ground, embed, typical_rows
+from .costs import ROUNDING, Cost, Ground, embed, typical_rows
 from .estimate import NOTHING_YET, Estimate, is_precise, standard_error
 from .merging import check_agreement, merge_tallies
 from .points import Layout, one_point, read_points, read_weights
@@ -37,6 +37,7 @@ class Ascent:
 @saved
 @dataclass
 class SemiDiscreteState:
+    epsilon: float
     layout: Layout
     probe: Array
     #: Rows are learned in whole blocks, so results do not depend on how the stream is cut into calls.
@@ -111,10 +112,11 @@ class SemiDiscreteOT(Solver):
         self._held = masses > 0
         self._masses = masses[self._held]
         self._targets = embed(cost, self.support)[self._held]
-        self._extent = float(np.ptp(self._targets, axis=0).max())
+        spans = np.ptp(self._targets, axis=0)
+        self._extent = float(np.where(spans > ROUNDING * np.abs(self._targets[0]), spans, 0).max())
         self._steps = choose_steps(Ground(cost, self._targets), self._masses)
-        self.epsilon_ = 0.1 * self._steps.spread if epsilon is None else float(epsilon)
-        self._restore(SemiDiscreteState(layout, self._probe_cost(points), points[:0].copy()))
+        chosen = 0.1 * self._steps.spread if epsilon is None else float(epsilon)
+        self._restore(SemiDiscreteState(chosen, layout, self._probe_cost(points), points[:0].copy()))
 
     def learn_one(self, x: Row) -> None:
         self.learn_many(one_point(x, self._state.layout))
@@ -137,6 +139,11 @@ class SemiDiscreteOT(Solver):
                     state.ascent, self._ground = self._start(part[: kernel.BLOCK])
                 self._climb(state.ascent, self._ground, part)
         state.pending = points[whole:].copy()
+
+    @property
+    def epsilon_(self) -> float:
+        """The ε in use."""
+        return self._state.epsilon
 
     @property
     def potential(self) -> Array:
@@ -181,6 +188,8 @@ class SemiDiscreteOT(Solver):
         clone = super().clone(new_params, include_attributes)
         if "support" not in (new_params or {}):
             clone._state.layout = self._state.layout
+        if not new_params:
+            clone._state.epsilon = self.epsilon_
         return clone
 
     @property

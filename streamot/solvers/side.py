@@ -43,11 +43,15 @@ class Side:
         """The number of a recent block, another for each turn."""
         return self.count - 1 - turn * 7919 % len(self.blocks)
 
+    def opposite(self, number: int) -> int:
+        """The block that this one meets: half the kept blocks away, where rows have forgotten each other."""
+        return self.oldest + (number - self.oldest + len(self.blocks) // 2) % len(self.blocks)
+
     def sample(self) -> Array:
         return np.concatenate(self.blocks)
 
     def restart(self, half_life: float) -> None:
-        """Forget all but the fresh blocks."""
+        """Forget all but the fresh blocks, if there are any."""
         self.blocks, self.unsummed = self.blocks[-self.fresh :], 0
         sample = self.sample()
         self.moments = Moments.around(sample)

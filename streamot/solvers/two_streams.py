@@ -1,7 +1,10 @@
 """What the solvers between two streams share."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +13,7 @@ from ..kernels.jit import Array
 from ..rows import Row, Rows
 from ..state import saved
 from .base import Solver, without_wild
-from .costs import Ground, embed, is_cosine, median_row
+from .costs import ROUNDING, Ground, embed, is_cosine, median_row
 from .estimate import Estimate
 from .pairing import Queue, Usage
 from .points import Layout, one_point, read_points
@@ -46,6 +49,8 @@ def check_regulariser(regulariser: str) -> None:
 
 class TwoStreamSolver(Solver):
     regulariser: str
+    #: The state as queries see it, with waiting rows learned; None when out of date.
+    _viewed: Any
 
     def learn_one(self, x: Row = None, y: Row = None) -> None:
         """Take one row of either stream, or of both."""
@@ -64,14 +69,19 @@ class TwoStreamSolver(Solver):
                         self._try_cost(points, intake.probe[0] if intake.probe else points[:4], swapped=side == Y)
                 except InputError as error:
                     raise InputError(f"{error.cause} (in {'xy'[side]})", error.rows, error.column) from None
+        before = intake.copy() if callable(self.cost) else intake
         intake.layout = layout
         for side, points in arrivals.items():
             intake.probe = intake.probe or (points[:4].copy(), self._probe_cost(points[:4]))
             intake.queues[side].add(points)
-        if arrivals:
-            self._consume()
-        for side in arrivals:
-            intake.queues[side].detach()
+            self._forget_view()
+        try:
+            if arrivals and self._has_work():
+                with self._undone_if_the_cost_fails(before):
+                    self._consume()
+        finally:
+            for side in arrivals:
+                intake.queues[side].detach()
 
     @property
     def usage(self) -> tuple[Usage, Usage]:
@@ -106,13 +116,31 @@ class TwoStreamSolver(Solver):
             moved[block] = ground.centres[1] + shares @ local
         return moved * np.sqrt(2) if is_cosine(self.cost) else moved
 
+    def _forget_view(self) -> None:
+        self._viewed = None
+
+    @contextmanager
+    def _undone_if_the_cost_fails(self, intake: Intake) -> Iterator[None]:
+        """A user's cost was tried on each row, but may still fail on some pair of them."""
+        before = self._fork(intake) if callable(self.cost) else None
+        try:
+            yield
+        except Exception as error:
+            if before is None:
+                raise
+            self._restore(before)
+            if isinstance(error, InputError):
+                # Its rows are those of an inner block, which would mislead.
+                raise InputError(error.cause) from None
+            raise
+
     def _points(self, rows: Rows) -> Array:
         if empty := self._intake.empty_side:
             raise InputError(f"{empty} is empty so far: both streams need rows first")
         return embed(self.cost, read_points(rows, self._intake.layout)[0])
 
     def _restore(self, state: object) -> None:
-        self._state = state
+        self._state, self._viewed = state, None
         if self._intake.probe:
             self._check_cost(*self._intake.probe)
 
@@ -133,6 +161,14 @@ class TwoStreamSolver(Solver):
     def estimate(self) -> Estimate: ...
 
     @abstractmethod
+    def _fork(self, intake: Intake) -> object:
+        """The state with this intake, and out of reach of further learning."""
+
+    @abstractmethod
+    def _has_work(self) -> bool:
+        """Whether `_consume` would do anything."""
+
+    @abstractmethod
     def _consume(self) -> None:
         """Learn from the queues, and leave them within their limits."""
 
@@ -150,7 +186,10 @@ def take_sound(intake: Intake, side: int, count: int) -> Array:
     points = queue.take(count)
     if (anchor := intake.anchors[side]) is None:
         centre = median_row(points)
-        anchor = centre, float(median_row(np.abs(points - centre).max(axis=1)))
+        gaps = np.abs(points - centre).max(axis=1)
+        # Most rows of flags or counts are the typical one itself. One or two others may both be wild.
+        gaps = gaps[gaps > ROUNDING * np.abs(centre).max()]
+        anchor = centre, float(median_row(gaps)) if len(gaps) > 2 else 0.0
         intake.anchors[side] = anchor if anchor[1] else None
     sound = without_wild(points, *anchor)
     if not len(sound):
