@@ -13,7 +13,7 @@ from ..model import settled_seed
 from ..state import saved
 from ..threads import one_blas_thread
 from .base import check_epsilon
-from .costs import Cost, cost_kind
+from .costs import Cost, cost_kind, default_epsilon
 from .coupling import Coupling
 from .dual import Potentials
 from .estimate import NOTHING_YET, Estimate
@@ -21,6 +21,7 @@ from .ledger import DIVERGENCE, VALUE, Ledger
 from .pairing import Queue, queue_limit
 from .plan import Plan
 from .pooling import pool
+from .survey import Survey
 from .two_streams import Intake, TwoStreamSolver, X, Y, check_regulariser, take_sound
 
 
@@ -41,6 +42,9 @@ class ContinuousOT(TwoStreamSolver):
     Blocks of the two streams are paired in order. When one stream is too far ahead, its blocks are
     paired with recent blocks of the other. Rows are dropped only while the other has sent next to
     nothing; `usage` keeps the counts.
+
+    Without a `half_life`, results are for all rows so far. If a stream has changed on the way, or is
+    sorted, they come from an even sample of it.
 
     Parameters
     ----------
@@ -92,7 +96,8 @@ class ContinuousOT(TwoStreamSolver):
         self.epsilon, self.cost, self.half_life, self.seed = epsilon, cost, half_life, seed
         self.debias, self.n_features, self.regulariser = debias, n_features, regulariser
         self._plan = Plan(cost, epsilon, regulariser == "chi2", float(half_life or math.inf), debias, n_features)
-        self._restore(ContinuousState(Intake(), Coupling(settled_seed(seed))))
+        surveys = [] if half_life else [Survey(), Survey()]
+        self._restore(ContinuousState(Intake(surveys=surveys), Coupling(settled_seed(seed))))
 
     @property
     def epsilon_(self) -> float:
@@ -122,8 +127,9 @@ class ContinuousOT(TwoStreamSolver):
         self._viewed = None
 
     def _estimate(self, kind: int) -> Estimate:
-        if (view := self._view()) is None:
-            return NOTHING_YET
+        return self._read(view, kind) if (view := self._view()) else NOTHING_YET
+
+    def _read(self, view: Coupling, kind: int) -> Estimate:
         started = bool(self._state.coupling.duals)
         n = min(queue.used + (0 if started else queue.waiting) for queue in self._intake.queues)
         return view.ledger.estimate(kind, n, view.epsilon, settled=bool(view.fitted))
@@ -164,20 +170,42 @@ class ContinuousOT(TwoStreamSolver):
             coupling.add(plan, [take_sound(intake, s, sizes[s]) if ready[s] else None for s in (X, Y)])
 
     def _view(self) -> Coupling | None:
-        """The coupling with the blocks that are due learned; before the first fit, one fitted to all rows so far."""
+        """What answers queries: the coupling that has learned the streams, unless their order has misled it."""
         if self._viewed is None and not self._intake.empty_side:
-            view = self._state.coupling
-            if view.due or not view.duals:
-                view = view.preview()
-                with one_blas_thread():
-                    if not view.duals:
-                        self._learn(self._intake.copy(), view, everything=True)
-                    if view.duals:
-                        view.settle(self._plan)
-                    else:
-                        view.start(self._plan)
+            with one_blas_thread():
+                view = self._up_to_date(self._intake, self._state.coupling)
+                surveyed = zip(self._intake.surveys, view.sides, strict=False)
+                if any(side.moments and survey.shows_change(side.moments) for survey, side in surveyed):
+                    view = self._without_order(view)
             self._viewed = view
         return self._viewed
+
+    def _up_to_date(self, intake: Intake, coupling: Coupling) -> Coupling:
+        """The coupling with the blocks that are due learned; before the first fit, one fitted to all rows so far."""
+        if coupling.duals and not coupling.due:
+            return coupling
+        view = coupling.preview()
+        if not view.duals:
+            self._learn(intake.copy(), view, everything=True)
+        if view.duals:
+            view.settle(self._plan)
+        else:
+            view.start(self._plan)
+        return view
+
+    def _without_order(self, ordered: Coupling) -> Coupling:
+        """A coupling between shuffled samples of the whole streams, unless the `ordered` one agrees with it."""
+        random = np.random.default_rng(ordered.seed)
+        samples = [random.permutation(survey.sample()) for survey in self._intake.surveys]
+        # The first rows of a sorted stream say little about its scale.
+        epsilon = self.epsilon or default_epsilon(self.cost, samples)
+        epsilon = ordered.epsilon if 0.5 < epsilon / ordered.epsilon < 2 else epsilon
+        intake = Intake(self._intake.layout, [Queue([rows], len(rows)) for rows in samples])
+        shuffled = self._up_to_date(intake, Coupling(ordered.seed, epsilon))
+        own, other = (self._read(view, VALUE) for view in (ordered, shuffled))
+        # Its standard error allows for slow wandering, of which the shuffled one knows nothing.
+        trusted = own.converged and epsilon == ordered.epsilon and other.value - own.value < 2 * other.stderr
+        return ordered if trusted else shuffled
 
     def _potential(self, side: int, points: Array) -> Array:
         view = self._view()
@@ -208,14 +236,15 @@ class ContinuousOT(TwoStreamSolver):
     def _branch(self, count: int) -> Self:
         """A start for each of `count` shards: this solver's potentials, with no rows to its name."""
         branch = self.clone()
-        if view := self._view():
-            view = copy.deepcopy(view)
+        if not self._intake.empty_side:
+            view = copy.deepcopy(self._up_to_date(self._intake, self._state.coupling))
             view.ledger = Ledger()
             for side in view.sides:
                 # Each shard gets its part of the moments, so that merging counts these rows twice at most.
                 assert side.moments is not None
                 side.moments.absorb(copy.copy(side.moments), 1 / count - 1)
-            branch._restore(ContinuousState(replace(self._intake.copy(), queues=[Queue(), Queue()]), view))
+            intake = replace(self._intake.copy(), queues=[Queue(), Queue()], surveys=branch._intake.surveys)
+            branch._restore(ContinuousState(intake, view))
         return branch
 
     def _merged(self, parts: list["ContinuousOT"]) -> Self:
@@ -227,6 +256,7 @@ class ContinuousOT(TwoStreamSolver):
             for side in zip(*(part.usage for part in finished), strict=True)
         ]
         with one_blas_thread():
-            coupling = pool(self._plan, [view for part in finished if (view := part._view())])
-        merged._restore(ContinuousState(replace(finished[0]._intake, queues=queues), coupling))
+            coupling = pool(self._plan, [part._up_to_date(part._intake, part._state.coupling) for part in finished])
+        surveys = [Survey.merged(side) for side in zip(*(part._intake.surveys for part in finished), strict=False)]
+        merged._restore(ContinuousState(replace(finished[0]._intake, queues=queues, surveys=surveys), coupling))
         return merged

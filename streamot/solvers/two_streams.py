@@ -17,6 +17,7 @@ from .costs import ROUNDING, Ground, embed, is_cosine, median_row
 from .estimate import Estimate
 from .pairing import Queue, Usage
 from .points import Layout, one_point, read_points
+from .survey import Survey
 
 X, Y = 0, 1
 
@@ -24,12 +25,16 @@ X, Y = 0, 1
 @saved
 @dataclass
 class Intake:
-    """`anchors` holds, for each stream, a typical row and the data's extent around it."""
+    """`anchors` holds, for each stream, a typical row and the data's extent around it.
+
+    Only a solver that answers for all rows so far keeps `surveys`.
+    """
 
     layout: Layout | None = None
     queues: list[Queue] = field(default_factory=lambda: [Queue(), Queue()])
     anchors: list[tuple[Array, float] | None] = field(default_factory=lambda: [None, None])
     probe: tuple[Array, Array] | None = None
+    surveys: list[Survey] = field(default_factory=list)
 
     @property
     def empty_side(self) -> str | None:
@@ -39,7 +44,7 @@ class Intake:
     def copy(self) -> "Intake":
         """One that can be consumed apart from this. The arrays, which never change, are shared."""
         queues = [replace(queue, parts=list(queue.parts)) for queue in self.queues]
-        return replace(self, queues=queues, anchors=list(self.anchors))
+        return replace(self, queues=queues, anchors=list(self.anchors), surveys=list(self.surveys))
 
 
 def check_regulariser(regulariser: str) -> None:
@@ -74,6 +79,8 @@ class TwoStreamSolver(Solver):
         for side, points in arrivals.items():
             intake.probe = intake.probe or (points[:4].copy(), self._probe_cost(points[:4]))
             intake.queues[side].add(points)
+            if intake.surveys:
+                intake.surveys[side] = intake.surveys[side].extended(points)
             self._forget_view()
         try:
             if arrivals and self._has_work():
