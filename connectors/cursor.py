@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any, TypeAlias
 
 import pyarrow as pa
@@ -12,12 +13,14 @@ from streamot.rows import RECORDS
 #: What readers yield: rows, or one record that could not be read. A table without rows means "not yet".
 Item: TypeAlias = "pa.Table | BadRecordError"
 IDLE = pa.table({})
+_MOST_PASSED = 64 * 2**20
 
 
 class Cursor:
     """Counts records, sound and faulty, and knows a stream again by its first row and the last one read.
 
-    A `live` stream that begins differently is taken to carry on from the position, not to repeat it.
+    A `live` stream is also known by rows 1, 3, 7, 15, ... If it differs in any, it is taken to carry on
+    from the position, not to repeat it.
     """
 
     def __init__(self, items: Iterator[Item], name: str, position: dict[str, Any] | None, live: bool = False) -> None:
@@ -25,7 +28,9 @@ class Cursor:
         self._target = position if position and position["records"] else None
         self._keys = KnownKeys(position["keys"] if position else ())
         self._held, self._last = IDLE, IDLE
-        self._first: str | None = None
+        self._marks: list[list[Any]] = []
+        #: What a live stream gave while it looked like a replay, kept in case it proves not to be.
+        self._passed: list[pa.Table] | None = [] if live and self._target else None
         self._records = self._start = 0
 
     def read(self, limit: int) -> pa.Table | None:
@@ -38,7 +43,7 @@ class Cursor:
         if self._target:
             return self._target
         last = _fingerprint(self._last[-1:]) if len(self._last) else None
-        return {"records": self._records, "first": self._first, "last": last, "keys": list(self._keys.names)}
+        return {"records": self._records, "marks": self._marks, "last": last, "keys": list(self._keys.names)}
 
     def locate(self, row: int) -> str:
         return f"{self._name}, row {self._start + row}"
@@ -58,8 +63,10 @@ class Cursor:
                 return item
             self._held = item
         self._last, self._held = self._held[:limit], self._held[limit:]
-        self._first = self._first or _fingerprint(self._last[:1])
         self._start, self._records = self._records, self._records + len(self._last)
+        for power in range(self._start.bit_length(), self._records.bit_length() if self._live else 1):
+            row = 2**power - 1 - self._start
+            self._marks = [*self._marks, [2**power - 1, _fingerprint(self._last[row : row + 1])]]
         return self._last
 
     def _catch_up(self, target: dict[str, Any]) -> pa.Table | None:
@@ -68,20 +75,25 @@ class Cursor:
             table = self._take(target["records"] - self._records)
         except BadRecordError:
             table = IDLE
-        if table is None and self._live and not self._records:
-            return None
-        if table and target["first"] not in (None, self._first):
-            if not self._live:
-                raise self._changed("begins with another row")
-            self._held = pa.concat_tables([table, self._held])
-            self._records, self._first, self._target = target["records"], target["first"], None
-            self._last = IDLE
-        elif table is None:
+        if table is None:
+            if self._live and not self._records:
+                return None
             raise self._changed(f"ends after {self._records:,} of the {target['records']:,} rows already read")
-        elif self._records == target["records"]:
-            if table and target["last"] not in (None, _fingerprint(table[-1:])):
-                raise self._changed(f"has another row {self._records - 1}")
+        if table and self._passed is not None:
+            self._passed.append(table)
+        known = [*target["marks"], [target["records"] - 1, target["last"]]]
+        for number, mark in known:
+            row = number - self._start
+            if 0 <= row < len(table) and mark not in (None, _fingerprint(table[row : row + 1])):
+                if self._passed is None:
+                    raise self._changed(f"has another row {number}")
+                self._items = chain(self._passed, [self._held], self._items)
+                self._records, self._marks, self._last, self._held = target["records"], target["marks"], IDLE, IDLE
+                break
+        if self._records == target["records"]:
             self._target = None
+        if self._target is None or sum(each.nbytes for each in self._passed or ()) > _MOST_PASSED:
+            self._passed = None
         return IDLE
 
     def _changed(self, how: str) -> CheckpointError:

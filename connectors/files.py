@@ -82,6 +82,13 @@ class FileSource(Source):
         if self._items is not None:
             self._items.close()
 
+    def _reads(self, path: str) -> bool:
+        if self._is_glob:
+            # Of a glob, only the files that it finds now are known.
+            return os.path.realpath(path) in map(os.path.realpath, self._list())
+        written, root = Path(path).resolve(), Path(self._path).resolve()
+        return written.is_relative_to(root) and not any(map(_NOT_DATA.search, written.relative_to(root).parts))
+
     def _begin(self, path: str) -> Cursor:
         self._current, self._stamp = os.path.abspath(path), _stamp(path)
         self._items = self._read_file(path)

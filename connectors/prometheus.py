@@ -43,7 +43,7 @@ class PrometheusSink(Sink, Collector):
         self.identity = "prometheus"
         self._server: Any = None
         self._latest: tuple[Summary, Mapping[str, Any], Mapping[Any, float]] | None = None
-        self._observed = -math.inf
+        self._next = -math.inf
 
     def open(self, position: Any, run: str) -> None:
         registry = CollectorRegistry()
@@ -54,12 +54,14 @@ class PrometheusSink(Sink, Collector):
             raise InputError(f"cannot serve metrics on {self._host}:{self._port}: {error.strerror}") from None
 
     def write(self, event: Mapping[str, Any]) -> None:
-        self._observed = -math.inf
+        if event["event"] != "estimate":
+            self._next = -math.inf
 
     def observe(self, summary: Summary, model: Any) -> None:
-        if time.monotonic() - self._observed >= 1:
+        if (start := time.monotonic()) >= self._next:
             self._latest = summary, task_for(model, 1).status(), getattr(model, "column_distances", {})
-            self._observed = time.monotonic()
+            # A status that is slow to work out gets at most a fifth of the time.
+            self._next = start + max(5 * (time.monotonic() - start), 1)
 
     def collect(self) -> Iterator[Metric]:
         if self._latest is None:

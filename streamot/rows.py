@@ -69,12 +69,16 @@ def to_matrix(rows: Rows, width: int | None = None) -> np.ndarray[Any, Any]:
         matrix = np.array(rows, dtype=object)
     if np.ma.is_masked(rows):
         matrix = np.where(np.ma.getmaskarray(rows), np.nan, matrix)
+    if matrix.ndim == 0 and isinstance(rows, Iterable):
+        raise InputError(f"wanted a batch of rows, got a {type(rows).__name__}; streamot.run feeds a source to a model")
     if matrix.shape == (0,):
         return np.empty((0, width or 0))
     if matrix.ndim == 1 and matrix.dtype == object and all(hasattr(row, "__len__") for row in matrix):
         wanted = width or len(matrix[0])
         if ragged := [i for i, row in enumerate(matrix) if len(row) != wanted]:
             raise InputError(f"wanted shape ({wanted},), got shape ({len(matrix[ragged[0]])},)", ragged)
+    if matrix.ndim == 1 and width == 1:
+        return matrix[:, None]
     if matrix.ndim != 2 or width not in (None, matrix.shape[1]):
         raise InputError(f"wanted rows of shape (n, {width or 'columns'}), got shape {matrix.shape}")
     return matrix

@@ -92,7 +92,7 @@ def test_another_run_is_refused(tmp_path):
         run(tmp_path, model=solver(epsilon=1))
     with pytest.raises(CheckpointError, match="another support"):
         run(tmp_path, model=SemiDiscreteOT(ROWS[:8]))
-    with pytest.raises(CheckpointError, match="begins with another row"):
+    with pytest.raises(CheckpointError, match="has another row 0"):
         run(tmp_path, ROWS[1:])
     with pytest.raises(CheckpointError, match="ends after 2,000"):
         run(tmp_path, ROWS[:2000])
@@ -127,3 +127,9 @@ def test_a_subclass_loads_as_its_streamot_class_with_its_real_settings():
 
     loaded = streamot.from_bytes(streamot.to_bytes(Tracker(ROWS[:7])))
     assert (type(loaded), loaded.epsilon_, loaded.half_life) == (SemiDiscreteOT, 5, 500)
+
+
+def test_a_live_stream_that_only_begins_alike_is_not_taken_for_a_replay(tmp_path):
+    first, second = np.zeros((1000, 2)), np.vstack([np.zeros((5, 2)), ROWS[:900], np.zeros((300, 2))])
+    for rows, total in [(first, 1000), (first, 1000), (second, 2205)]:
+        assert run(tmp_path, iter(np.array_split(rows, 250))).estimate().n == total

@@ -138,3 +138,25 @@ def test_killed_twenty_times_it_leaves_the_same_events(cli, spawn, tmp_path, ran
     assert cli(*arguments).summary["rows"] == len(rows)
     assert (tmp_path / "broken").read_text() == (tmp_path / "unbroken").read_text()
     assert (tmp_path / "broken").read_text().count("\n") > 200
+
+
+def test_outputs_never_land_among_the_inputs(cli, tmp_path, random):
+    (folder := tmp_path / "data").mkdir()
+    stream, reference = (
+        write_csv(path, random.normal(size=(600, 2))) for path in (folder / "a.csv", tmp_path / "r.csv")
+    )
+    before = stream.read_bytes(), reference.read_bytes()
+    for flag, path in [("--report", reference), ("--events", stream), ("--report", folder / "page.html")]:
+        assert cli("monitor", folder, "--reference", reference, flag, path).fails_with("would be read")
+    assert cli("compare", folder / "*.csv", reference, "--events", stream).fails_with("would be read")
+    assert cli("monitor", folder, "--checkpoint", folder / "state").fails_with("would be read")
+    assert cli("monitor", folder, "--checkpoint", folder / "_state").status == 0
+    assert (stream.read_bytes(), reference.read_bytes()) == before
+
+
+def test_a_gate_does_not_pass_when_every_row_was_skipped(cli, tmp_path, random):
+    reference = write_csv(tmp_path / "r.csv", random.normal(size=(600, 2)))
+    (stream := tmp_path / "s.csv").write_text("a,b\n" + "1 USD,2\n" * 50)
+    arguments = "monitor", stream, "--reference", reference, "--on-error", "skip", "--fail-on-drift"
+    assert cli(*arguments).fails_with("all 50 rows were bad")
+    assert cli("compare", reference, stream).fails_with("--ignore")

@@ -53,7 +53,7 @@ def models():
         "keyed": streamot.KeyedMonitor("k", rows(0, 600), seed=0),
         "semidiscrete": streamot.SemiDiscreteOT(rows(0, 9)),
         "continuous": streamot.ContinuousOT(1, "l1", half_life=300, seed=0, n_features=8, regulariser="chi2"),
-        "debiased": streamot.ContinuousOT(half_life=300, seed=0, debias=True, n_features=8),
+        "debiased": streamot.ContinuousOT(seed=0, debias=True, n_features=8),
         "kernel": streamot.KernelSGD(seed=0),
     }
 

@@ -333,3 +333,35 @@ def test_the_name_of_a_cost_may_have_capitals(random):
     for solver in solvers:
         solver.learn_many(x, y)
     np.testing.assert_array_equal(*(solver.transform_many(x) for solver in solvers))
+
+
+@pytest.mark.parametrize("order", ["changes late", "spreads", "sorted"])
+def test_without_a_half_life_the_order_of_rows_does_not_matter(random, order):
+    x, y = random.normal(size=(2, 60_000, 2))
+    y[45_000:] = y[45_000:] * 3 if order == "spreads" else y[45_000:] + 3
+    y = y[y[:, 0].argsort()] if order == "sorted" else y
+    whole, cut = ContinuousOT(1, seed=0), ContinuousOT(1, seed=0)
+    whole.learn_many(x, y)
+    for parts in zip(np.array_split(x, 97), np.array_split(y, 97), strict=True):
+        cut.learn_many(*parts)
+    truth = streamot.solve_discrete(x[::12], y[::12], epsilon=1).value
+    assert whole.estimate().value == pytest.approx(truth, rel=0.05)
+    assert streamot.from_bytes(streamot.to_bytes(cut)).estimate() == whole.estimate()
+
+
+def test_compare_tells_of_a_change_and_thins_its_estimates(cli, tmp_path, random):
+    x, y = random.normal(size=(2, 30_000, 1))
+    y[6000:] += 4
+    files = write_csv(tmp_path / "x.csv", x), write_csv(tmp_path / "y.csv", y)
+    result = cli("compare", *files, "--every", 1000, "--epsilon", 2)
+    assert result.summary["divergence"] == pytest.approx(np.square(np.sort(x.T) - np.sort(y.T)).mean(), rel=0.05)
+    assert "has changed" in result.errors and 15 < len(result.events) < 40
+
+
+def test_rare_values_in_a_narrow_column_do_not_upset_the_estimate():
+    for random in map(np.random.default_rng, range(4)):
+        x, y = random.random((2, 20_000, 4)) * [1, 1, 1, 0] + (random.random((2, 20_000, 1)) < 0.4) * [1, 0, 0, 0]
+        y[:, 3] = 0.002 * np.exp(1.3 * random.normal(size=len(y)))
+        (solver := ContinuousOT(0.06, seed=0)).learn_many(x, y)
+        truth = streamot.solve_discrete(x[:6000], y[:6000], epsilon=0.06).value
+        assert solver.estimate().value == pytest.approx(truth, rel=0.07) and solver.estimate().converged

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from oracles import sinkhorn
@@ -105,3 +107,9 @@ def test_a_fixed_step_is_algorithm_1():
 def test_bad_input_is_named(changes, words):
     with pytest.raises(InputError, match=words):
         solve_discrete(**{"x": np.ones((3, 2)), "y": np.ones((3, 2))} | changes)
+
+
+def test_a_solution_pickles_with_its_plan(random):
+    x, y = random.normal(size=(2, 20, 2))
+    for solution in (solve_discrete(x, y), solve_discrete(cost=x @ y.T)):
+        np.testing.assert_array_equal(pickle.loads(pickle.dumps(solution)).plan(), solution.plan())

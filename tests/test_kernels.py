@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from streamot import DriftMonitor, SemiDiscreteOT
 from streamot.drift import features as kind
-from streamot.kernels import assignment, distance, features, scan, simd, tally
+from streamot.kernels import assignment, distance, features, scan, simd, survey, tally
 from streamot.solvers.costs import Ground, embed
 from streamot.solvers.estimate import standard_error
 
@@ -158,3 +158,16 @@ def test_distance_parts(random):
     np.testing.assert_allclose(costs, [np.mean((a[0] - b[0]) ** 2), distance.SWAP / 4])
     rows = random.normal(size=(100, 4))
     np.testing.assert_allclose(distance.correlations(rows, np.zeros(4, bool)), np.corrcoef(rows.T), atol=1e-9)
+
+
+def test_the_survey(random):
+    rows = random.normal(size=(1600, 3)) * np.linspace(1, 2, 1600)[:, None]
+    ranks = np.arange(50, 1650) * (np.sqrt(5) - 1) / 2 % 1
+    chosen, found = survey.chosen_rows(rows, 50, 0.3)
+    np.testing.assert_array_equal(chosen, rows[ranks < 0.3])
+    np.testing.assert_allclose(found, ranks[ranks < 0.3], atol=1e-9)
+    for shifted in (rows, rows + np.linspace(0, 3, 1600)[:, None]):
+        lengths = np.linalg.norm(shifted - 1, axis=1, keepdims=True)
+        parts = (shifted - 1) * np.minimum(5 / lengths, 1), np.minimum(lengths, 5)
+        shares = [part.reshape(16, 100, -1).mean(axis=1).var(axis=0).sum() / part.var(axis=0).sum() for part in parts]
+        assert survey.trend(shifted, np.ones(3), 5.0, 16) == pytest.approx(max(shares))

@@ -314,3 +314,17 @@ def test_rows_that_a_relearned_reference_refuses_change_nothing(random):
     with pytest.raises(InputError, match="row 1500"):
         monitor.update_many({"code": codes})
     assert monitor.n == 0 and len(monitor.update_many({"code": codes[:-1]})) == 1
+
+
+@pytest.mark.parametrize("labels", [["yes", "no", "maybe"], ["1", "2", "A"]])
+def test_a_few_labels_that_mostly_look_like_numbers_are_a_category(random, labels):
+    monitor = quiet({"answer": random.choice(labels, 3000, p=[0.5, 0.47, 0.03])})
+    [event] = monitor.update_many({"answer": random.choice(labels, 1000, p=[0.3, 0.3, 0.4])})
+    assert repr(labels[2]) in event.changes[0]
+
+
+@pytest.mark.parametrize("types", [(np.float32, np.float64), (np.float64, np.float32)])
+def test_a_constant_is_the_same_in_float32(types):
+    monitor = quiet(np.full((3000, 1), 0.1, types[0]))
+    assert not monitor.update_many(np.full(500, 0.1, types[1]))
+    assert monitor.update_many(np.full(500, 0.1000001))

@@ -130,3 +130,16 @@ def test_one_keys_bad_rows_do_not_stop_the_others(cli, shops, tmp_path, shared):
     assert result.summary == clean.summary | {"skipped": 4} and "limit of 5 keys" in result.errors
     assert cli("inspect", tmp_path / "saved").lines[0]["keys"] == 5
     assert cli(*arguments, "--on-error", "stop").fails_with("shops.csv")
+
+
+@pytest.mark.parametrize("difference", ["level", "memory"])
+def test_keys_that_differ_in_the_reference_each_get_their_own(random, difference):
+    values = random.normal([0, 2, 4], 1, (9000, 3)) if difference == "level" else ar1(random, 9000, 3, 0.95)
+    values[7000:, 1] += 5
+    rows = pa.table({"sensor": ["a", "b", "c"] * 9000, "value": values.ravel()})
+    with pytest.warns(StreamotWarning, match="not alike"):
+        keyed = KeyedMonitor("sensor", rows[:9000], seed=0, false_alarm_every=10**7)
+    assert not keyed.update_many(rows[9000:15_000])
+    loaded = streamot.from_bytes(streamot.to_bytes(keyed))
+    for events in (loaded.update_many(rows[15_000:]), loaded.clone().update_many(rows[9000:])):
+        assert [(event.key, event.row // 100) for event in events] == [("b", 40)]

@@ -19,5 +19,10 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     solver = ContinuousOT(
         options.epsilon, options.cost, options.half_life, options.seed, debias=not options.no_divergence
     )
-    stream(sources, solver, options, display, stop, {"columns": options.columns, "ignore": options.ignore})
+    try:
+        stream(sources, solver, options, display, stop, {"columns": options.columns, "ignore": options.ignore})
+    except InputError as error:
+        if "wanted a number" not in error.cause or all(usage.used + usage.waiting for usage in solver.usage):
+            raise
+        raise InputError(f"{error}; if the column holds no numbers, leave it out with --ignore") from None
     return 0

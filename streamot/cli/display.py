@@ -33,6 +33,7 @@ class Display(logging.Handler):
         self._status = self._errors.status("starting")
         self._stack = ExitStack()
         self._shown: tuple[float, int] | None = None
+        self._pause = 0.25
 
     def __enter__(self) -> "Display":
         logger = logging.getLogger("streamot")
@@ -62,10 +63,12 @@ class Display(logging.Handler):
     def progress(self, summary: "Summary", status: Callable[[], Mapping[str, Any]]) -> None:
         now = time.monotonic()
         then, rows = self._shown = self._shown or (now, summary.rows)
-        if self._errors.is_terminal and now - then >= 0.25:
+        if self._errors.is_terminal and now - then >= self._pause:
             self._shown = now, summary.rows
             rate = (summary.rows - rows) / (now - then)
             self.doing(f"{summary.rows:,} rows, {rate:,.0f} a second; {_state(status())}")
+            # A status that is slow to work out gets at most a fifth of the time.
+            self._pause = max(5 * (time.monotonic() - now), 0.25)
 
     def event(self, event: Mapping[str, Any]) -> None:
         if not self.for_people:

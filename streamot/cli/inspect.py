@@ -10,7 +10,7 @@ import numpy as np
 
 from ..checkpoint import Checkpoint
 from ..drift.monitor import DriftMonitor
-from ..errors import warn
+from ..errors import InputError, warn
 from ..model import USER_COST
 from ..pipeline.tasks import task_for
 from ..report.page import write_report
@@ -28,6 +28,8 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
                 warn(f"skipped {error}")
     checkpoint = read_checkpoint(options.checkpoint)
     if options.report:
+        if os.path.realpath(options.report) == os.path.realpath(options.checkpoint):
+            raise InputError(f"cannot write to {options.report}: it is the checkpoint")
         write_report(checkpoint.model(), options.report)
     display.event(_describe(checkpoint))
     return 0

@@ -10,6 +10,7 @@ from typing import Any
 from ..drift.keyed import KeyedMonitor
 from ..drift.monitor import DriftMonitor
 from ..errors import InputError
+from ..pipeline.connect import check_apart
 from ..pipeline.reference import fit_monitor
 from ..store import checkpoint_files
 from .display import Display
@@ -22,6 +23,7 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     if options.source == options.reference == "-":
         raise InputError("standard input cannot be both the stream and its reference")
     source = source_for(options.source, options)
+    check_apart([source], [options.report])
     settings = {name: getattr(options, name) for name in _SETTINGS}
     make: Any = partial(DriftMonitor, **settings)
     if options.key is not None:
@@ -37,8 +39,11 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     if options.reference is not None and not (options.checkpoint and checkpoint_files(options.checkpoint)):
         display.doing("fitting the reference")
         reference = source_for(options.reference, options, follow=False)
+        check_apart([reference], [options.report, options.checkpoint, *options.events])
         monitor = fit_monitor(reference, make, skip=options.on_error == "skip")
     summary = stream(source, monitor, options, display, stop, {"reference": _identify(options.reference)})
+    if options.fail_on_drift and summary.skipped and not summary.rows:
+        raise InputError(f"cannot tell whether there is drift: all {summary.skipped:,} rows were bad")
     return int(options.fail_on_drift and summary.drifts > 0)
 
 

@@ -80,7 +80,7 @@ def _classify(name: str, values: pa.Array, forced: bool) -> Column | str:
     if not present.size and not unreadable.size:
         return "blank throughout the reference"
     # A little text among numbers is a fault in those rows, which the encoder names.
-    if unreadable.size <= 0.1 * present.size:
+    if unreadable.size <= 0.1 * present.size and not (is_text(values) and _are_answers(values, unreadable.size)):
         return "an id, a counter or a timestamp" if not forced and _counts_rows(name, present) else Column(name, NUMBER)
     text = to_labels(values).drop_null()
     if not forced and pc.mean(pc.match_substring_regex(text, _DATE, ignore_case=True)).as_py() > 0.9:
@@ -90,6 +90,12 @@ def _classify(name: str, values: pa.Array, forced: bool) -> Column | str:
         return "an id or free text"
     counts.sort(key=lambda entry: (-entry["counts"], entry["values"]))
     return Column(name, CATEGORY, 1, [entry["values"] for entry in counts[:MOST_LABELS]])
+
+
+def _are_answers(text: pa.Array, unreadable: int) -> bool:
+    """Whether these are a few labels of which most only look like numbers, as yes, no and maybe, or 1, 2 and A."""
+    labels = pc.unique(pc.utf8_lower(to_labels(text))).drop_null()
+    return len(labels) <= 12 and (unreadable >= 5 or {"yes", "no"} <= set(labels.to_pylist()))
 
 
 def _all_numbers(values: pa.Array) -> bool:

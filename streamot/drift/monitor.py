@@ -93,7 +93,9 @@ class DriftMonitor(Model, base.DriftDetector):
         self.columns, self.ignore, self.time_column = _listed(columns), _listed(ignore), time_column
         self._adopt(MonitorState(settled_seed(seed)))
         if reference is not None:
-            self._take_reference(reference)
+            self._take_reference(*sample_reference(reference))
+            for notice in self.notices:
+                warn(notice)
 
     @property
     def drift_detected(self) -> bool:
@@ -176,8 +178,7 @@ class DriftMonitor(Model, base.DriftDetector):
             clone = type(self)(**params)
             clone.reference = self.reference
             clone._state = MonitorState(state.seed, state.given)
-            clone._state.install(baseline)
-            clone._adopt(clone._state)
+            clone._install(baseline)
             return clone
         state.check_refittable(self.reference, new_params or {})
         return type(self)(**params | (new_params or {}))
@@ -228,8 +229,7 @@ class DriftMonitor(Model, base.DriftDetector):
             lambda _: Batch(as_batch(last, None), self._state.baseline).value(self.time_column, 0),
         )
 
-    def _take_reference(self, reference: Rows | Iterable[Rows]) -> None:
-        sample, numbers = sample_reference(reference)
+    def _take_reference(self, sample: pa.Table, numbers: Array) -> None:
         try:
             baseline = self._fit(sample)
         except InputError as error:
@@ -259,6 +259,8 @@ class DriftMonitor(Model, base.DriftDetector):
             batch.encode(baseline, done + len(piece))
             state.rows += len(piece)
             self._install(baseline)
+            for notice in self.notices:
+                warn(notice)
         else:
             state.rows, state.warm_up = state.rows + len(piece), grown
 
@@ -277,8 +279,6 @@ class DriftMonitor(Model, base.DriftDetector):
     def _install(self, baseline: Baseline) -> None:
         self._state.install(baseline)
         self._adopt(self._state)
-        for notice in baseline.notices:
-            warn(notice)
 
     def _adopt(self, state: MonitorState) -> None:
         self._state, self._held, self._reader = state, [], None

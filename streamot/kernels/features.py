@@ -253,6 +253,9 @@ def standardise(raw: Array, centre: Array, scale: Array, limit: float, out: Arra
         for c in range(raw.shape[1]):
             gap = raw[i, c] - centre[c]
             # A difference in the last digits is rounding, even in a column that never varies.
-            value = 0.0 if abs(gap) <= 1e-14 * abs(centre[c]) else gap / scale[c]
+            same = abs(gap) <= 1e-14 * abs(centre[c])
+            # So is that between a fraction and its float32.
+            narrowed = (raw[i, c] == np.float32(centre[c])) | (centre[c] == np.float32(raw[i, c]))
+            value = 0.0 if same | (narrowed & (abs(centre[c]) < 2**23)) else gap / scale[c]
             value = limit if value > limit else value
             out[i, c] = -limit if value < -limit else value

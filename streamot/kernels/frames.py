@@ -12,6 +12,8 @@ from .simd import LANES, PAD, cosine, fma, load, repeat, splat, store, total
 LEADING = 16
 #: Polynomial features stop growing this many standard deviations out.
 _REACH = 6.0
+#: A point this far out along one axis is far, however narrow the axis: few rows have shaped its features.
+_RARE = 4.0
 #: Entries of a side's `numbers`.
 FACTOR, REST_CURVATURE, REST_SCALE, GUIDE_SCALE, FAR, OWN_SHARE, LEVEL = range(7)
 #: centre, slope, numbers, basis, curvature, scales, waves, phases and the padded number of features.
@@ -70,7 +72,6 @@ def expand(points: Array, frame: Frame, guide: Array) -> tuple[Array, Array, Arr
             square += gap * gap
             along += gap * slope[c]
         offsets[i] = numbers[OWN_SHARE] * (square + along) + numbers[LEVEL]
-        far[i] = square > numbers[FAR]
         form = inside = splat(0.0)
         for c in range(0, padded.shape[1], LANES):
             value = load(padded, i * padded.shape[1] + c)
@@ -80,8 +81,11 @@ def expand(points: Array, frame: Frame, guide: Array) -> tuple[Array, Array, Arr
         out[i * size] = 1.0
         out[i * size + 1] = min(max(guide[i] * numbers[GUIDE_SCALE], -_REACH), _REACH)
         out[i * size + 2] = min(rest * numbers[REST_SCALE], _REACH)
+        scaled = np.float32(0.0)
         for c in range(k):
             clipped[i, c] = min(max(t[i, c] * scales[c], -_REACH), _REACH)
+            scaled = max(scaled, abs(clipped[i, c]))
+        far[i] = square > numbers[FAR] or (len(phases) > 0 and scaled > _RARE)
     if len(phases):
         angles = _times(_leading(t, lead), waves)
         for i in range(n):

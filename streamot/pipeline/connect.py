@@ -3,8 +3,9 @@
 import inspect
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from importlib.metadata import entry_points
+from itertools import product
 from typing import Any
 
 from ..errors import InputError
@@ -39,6 +40,13 @@ def open_sink(sink: Any, **options: Any) -> Sink:
         raise InputError(f"events can go to a path, an address, a function or a Sink, not to {type(sink).__name__}")
     connector = _connector("sinks", _scheme(sink))
     return connector(sink, **{k: v for k, v in options.items() if k in inspect.signature(connector).parameters})
+
+
+def check_apart(sources: Iterable[Source], outputs: Iterable[Any]) -> None:
+    """Refuse to write to a path, if it is not None, that one of the sources reads."""
+    for source, output in product(sources, filter(None, outputs)):
+        if source._reads(os.fspath(output)):
+            raise InputError(f"cannot write to {output}: it would be read as part of {source.identity}")
 
 
 class _Callback(Sink):

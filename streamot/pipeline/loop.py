@@ -1,6 +1,7 @@
 """The one loop: sources to model to sinks, with checkpoints."""
 
 import logging
+import os
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -16,7 +17,7 @@ from ..errors import BadRecordError, InputError, check_number, message_at
 from ..faults import without_bad_rows
 from ..kernels.jit import Array
 from ..store import Location, Store
-from .connect import open_sink, read
+from .connect import check_apart, open_sink, read
 from .protocols import Sink, Source
 from .resume import RunState, resume
 from .signals import stop_on_signals
@@ -57,7 +58,7 @@ def run(
     keep_checkpoints: int = 3,
     context: Mapping[str, Any] | None = None,
     on_error: str = "stop",
-    estimate_every: int = 50_000,
+    estimate_every: int = 10_000,
     progress: Callable[[Summary], object] | None = None,
     stop: threading.Event | None = None,
 ) -> Summary:
@@ -106,6 +107,8 @@ def run(
         raise InputError(f"{type(model).__name__} needs a pair of sources")
     sources = [read(each) for each in (source if task.sources > 1 else [source])]
     sinks = [open_sink(each) for each in (events if isinstance(events, list | tuple) else [events])]
+    # A sink to a file is known by the file's path.
+    check_apart(sources, [checkpoint, *(sink.identity for sink in sinks if os.path.isabs(sink.identity))])
     state = RunState(
         [each.identity for each in sources], dict(context or {}), [None] * len(sources), [0] * len(sources)
     )

@@ -50,6 +50,10 @@ class Source(ABC):
     def close(self) -> None:  # noqa: B027 - optional
         """Release what `open` took."""
 
+    def _reads(self, path: str) -> bool:
+        """Whether what is written to this path would change the source."""
+        return False
+
     def __iter__(self) -> Iterator[pa.Table]:
         with closing(self):
             self.open(None)

@@ -41,5 +41,8 @@ class Selected(Source):
     def lag(self) -> int | None:
         return self._source.lag()
 
+    def _reads(self, path: str) -> bool:
+        return self._source._reads(path)
+
     def close(self) -> None:
         self._source.close()

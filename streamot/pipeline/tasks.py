@@ -1,5 +1,7 @@
 """How each kind of model takes a table, and what it has to report."""
 
+import logging
+import math
 import sys
 from dataclasses import asdict
 from typing import Any, TypeAlias
@@ -10,10 +12,12 @@ from ..drift.columns import listing
 from ..drift.keyed import KeyedMonitor
 from ..drift.monitor import DriftMonitor
 from ..errors import InputError, warn
+from ..solvers.continuous import ContinuousOT
 from ..solvers.semidiscrete import SemiDiscreteOT
 from ..solvers.two_streams import TwoStreamSolver
 
 Event: TypeAlias = dict[str, Any]
+log = logging.getLogger("streamot")
 
 
 class Task:
@@ -55,7 +59,7 @@ class Monitoring(Task):
 
     def finish(self) -> None:
         if not self.model.n:
-            warn("nothing was monitored: the source has no rows")
+            warn("nothing was monitored: the source has no usable rows")
         elif self.model._state.baseline is None:
             warn(
                 f"nothing was monitored: the stream ended after {self.model.n:,} of the {self.model.warm_up:,} "
@@ -78,6 +82,7 @@ class MonitoringKeys(Task):
 
 class Comparing(Task):
     sources = 2
+    _told = False
 
     def feed(self, source: int, table: pa.Table) -> list[Event]:
         self.model.learn_many(**{"xy"[source]: table})
@@ -86,6 +91,16 @@ class Comparing(Task):
     @property
     def turn(self) -> int:
         return int(min(max(getattr(self.model, "half_life", None) or 2048, 64), 2048))
+
+    def report(self, rows: int) -> list[Event]:
+        if not (self.every and isinstance(self.model, ContinuousOT) and self.model._shows_change()):
+            return super().report(rows)
+        if not self._told:
+            log.info("a stream has changed on the way; results are for all rows so far, unless you give a half-life")
+        self._told = True
+        # Such estimates are costly and move slowly, so there is one each time the rows have grown by a tenth.
+        before, now = (int(math.log(max(count, 1), 1.1)) for count in (rows - self.every, rows))
+        return super().report(rows) if now > before else []
 
     def status(self) -> Event:
         status = super().status() | {"epsilon": self.model.epsilon_}

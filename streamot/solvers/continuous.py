@@ -174,11 +174,15 @@ class ContinuousOT(TwoStreamSolver):
         if self._viewed is None and not self._intake.empty_side:
             with one_blas_thread():
                 view = self._up_to_date(self._intake, self._state.coupling)
-                surveyed = zip(self._intake.surveys, view.sides, strict=False)
-                if any(side.moments and survey.shows_change(side.moments) for survey, side in surveyed):
+                if self._shows_change(view):
                     view = self._without_order(view)
             self._viewed = view
         return self._viewed
+
+    def _shows_change(self, coupling: Coupling | None = None) -> bool:
+        """Whether queries must solve afresh on samples of the streams, which takes up to a second."""
+        surveyed = zip(self._intake.surveys, (coupling or self._state.coupling).sides, strict=False)
+        return any(side.moments and survey.shows_change(side.moments) for survey, side in surveyed)
 
     def _up_to_date(self, intake: Intake, coupling: Coupling) -> Coupling:
         """The coupling with the blocks that are due learned; before the first fit, one fitted to all rows so far."""

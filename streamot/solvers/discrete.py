@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -129,16 +130,23 @@ def solve_discrete(
     if not held.all():
         v[~held] = Ground(mirrored(cost), rows, y[held]).soft_minima(y[~held], u[order], mu[order], epsilon)
 
-    def plan() -> Array:
-        matrix, weights = np.zeros((len(mu), len(nu))), nu[held]
-        for block in ground.blocks(rows):
-            shares, _ = ground.assign(ground.core(rows[block])[0], point.v, weights, blur)
-            matrix[np.ix_(order[block], held)] = mu[order[block], None] * shares
-        return matrix
-
+    plan = partial(_plan, ground, rows, order, mu, nu, point.v, blur)
     value = float(mu @ u)
     converged = bool(point.error <= tol and np.isfinite(value))
     return Solution(value, u, v, point.error, converged, int(problem.passes), method, epsilon, plan)
+
+
+def _plan(ground: Ground, rows: Array, order: Array, mu: Array, nu: Array, v: Array, blur: float) -> Array:
+    """`rows` are x[order], and the ground's targets are the points of y that have mass."""
+    matrix, held = np.zeros((len(mu), len(nu))), nu > 0
+    for block in ground.blocks(rows):
+        shares, _ = ground.assign(ground.core(rows[block])[0], v, nu[held], blur)
+        matrix[np.ix_(order[block], held)] = mu[order[block], None] * shares
+    return matrix
+
+
+def _look_up(matrix: Array, i: Array, j: Array) -> Array:
+    return matrix[i[:, 0].astype(int)][:, j[:, 0].astype(int)]
 
 
 def _read_problem(x: Rows, y: Rows, cost: Cost | Array) -> tuple[Array, Array, Cost]:
@@ -154,10 +162,7 @@ def _read_problem(x: Rows, y: Rows, cost: Cost | Array) -> tuple[Array, Array, C
         if any(side is not None and len(side) != count for side, count in zip((x, y), matrix.shape, strict=True)):
             raise InputError(f"the cost matrix has shape {matrix.shape}, which does not match x and y")
         first, second = (np.arange(count, dtype=float)[:, None] for count in matrix.shape)
-
-        def function(i: Array, j: Array) -> Array:
-            return matrix[i[:, 0].astype(int)][:, j[:, 0].astype(int)]
-
+        function = partial(_look_up, matrix)
     if not len(first) or not len(second):
         raise InputError(f"{'y' if len(first) else 'x'} is empty")
     return first, second, function

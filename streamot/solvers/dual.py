@@ -137,6 +137,8 @@ def fit_dual(
         gram = features.T @ features / len(features)
         # Few rows leave many directions undetermined.
         ridge = np.diag(gram.diagonal() + 1e-3) * max(1, (4 * used / len(features)) ** 2)
+        # Nor can a feature be trusted that is large on only a few rows.
+        ridge += np.diag(100 * np.abs(features).max(axis=0) ** 2 / len(features))
         inverses[side, :used, :used] = linalg.inv(gram + _RIDGE * ridge, assume_a="pos", check_finite=False)
         if start:
             wanted = (start(side, samples[side]) - offsets) / epsilon - guide
