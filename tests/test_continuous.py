@@ -358,10 +358,11 @@ def test_compare_tells_of_a_change_and_thins_its_estimates(cli, tmp_path, random
     assert "has changed" in result.errors and 15 < len(result.events) < 40
 
 
-def test_rare_values_in_a_narrow_column_do_not_upset_the_estimate():
-    for random in map(np.random.default_rng, range(4)):
-        x, y = random.random((2, 20_000, 4)) * [1, 1, 1, 0] + (random.random((2, 20_000, 1)) < 0.4) * [1, 0, 0, 0]
-        y[:, 3] = 0.002 * np.exp(1.3 * random.normal(size=len(y)))
-        (solver := ContinuousOT(0.06, seed=0)).learn_many(x, y)
-        truth = streamot.solve_discrete(x[:6000], y[:6000], epsilon=0.06).value
-        assert solver.estimate().value == pytest.approx(truth, rel=0.07) and solver.estimate().converged
+def test_rare_values_in_a_narrow_column_do_not_upset_the_estimate(data):
+    """elec2's prices are near 0.003 but for spikes up to 1."""
+    rows = np.loadtxt(data / "elec2.csv", delimiter=",", skiprows=1)
+    truth = streamot.solve_discrete(rows[:20_000:5], rows[20_000::5], epsilon=0.08).value
+    for seed, random in enumerate(map(np.random.default_rng, range(6))):
+        solver = ContinuousOT(0.08, seed=seed)
+        solver.learn_many(random.permutation(rows[:20_000]), random.permutation(rows[20_000:]))
+        assert solver.estimate().value == pytest.approx(truth, rel=0.06) and solver.estimate().converged

@@ -174,7 +174,7 @@ class Coupling:
                 self.duals.append(fit(starts[index] if features else None, stiffness))
                 continue
             # The guide is the better start where ε is small for the dimension, and Sinkhorn elsewhere.
-            trials = [self._blocks(self._match(index, pair)) for pair in self._all_pairs(0)[:8]]
+            trials = [self._blocks(self._match(index, pair)) for pair in self._all_pairs(0)[:16]]
             options = [fit(None), fit(sinkhorn_potentials(objective, pair))]
             self.duals.append(max(options, key=lambda d: sum(d.evaluate(objective, *each).value for each in trials)))
         if features and not starts:

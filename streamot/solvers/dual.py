@@ -15,7 +15,7 @@ from ..threads import side_by_side
 from .costs import Cost, Ground, call_cost, cost_kind, mirrored
 from .discrete import solve_discrete
 from .frames import Frame, fit_frames
-from .moments import Moments
+from .moments import RANK, Moments
 
 #: A pair of potentials, as a function of the side and its points.
 Potentials: TypeAlias = Callable[[int, Array], Array]
@@ -133,12 +133,13 @@ def fit_dual(
 
     def fit_side(side: int) -> None:
         features, guide, far, offsets = frames[side].expand(cost, epsilon, samples[side])
+        peaks = np.maximum(features.max(axis=0), -features.min(axis=0))[:used]
         features = features[:, :used].astype(float)
         gram = features.T @ features / len(features)
         # Few rows leave many directions undetermined.
         ridge = np.diag(gram.diagonal() + 1e-3) * max(1, (4 * used / len(features)) ** 2)
         # Nor can a feature be trusted that is large on only a few rows.
-        ridge += np.diag(100 * np.abs(features).max(axis=0) ** 2 / len(features))
+        ridge += np.diag(100 * peaks**2 / len(features))
         inverses[side, :used, :used] = linalg.inv(gram + _RIDGE * ridge, assume_a="pos", check_finite=False)
         if start:
             wanted = (start(side, samples[side]) - offsets) / epsilon - guide
@@ -158,13 +159,30 @@ def sinkhorn_potentials(objective: Objective, samples: list[Array]) -> Potential
     """The potentials between samples of the two streams, extended to any point."""
     cost = objective.cost
     x, y = (sample[:: -(-len(sample) // 1024)] for sample in samples)
-    solution = solve_discrete(x, y, epsilon=objective.epsilon, cost=cost, tol=0.01, method="sinkhorn", max_passes=200)
+    masses = _balancing_weights(x, samples[0]), _balancing_weights(y, samples[1])
+    solution = solve_discrete(x, y, *masses, objective.epsilon, cost, "sinkhorn", tol=0.005, max_passes=200)
     # Both get half the value, so that a stream against itself has one potential.
     half = solution.value / 2
 
     def potential(side: int, points: Array) -> Array:
         targets, other = (x, solution.u - half) if side else (y, solution.v + half)
         ground = Ground(mirrored(cost) if side else cost, targets, points)
-        return ground.soft_minima(points, other, np.full(len(targets), 1 / len(targets)), objective.epsilon)
+        return ground.soft_minima(points, other, masses[1 - side], objective.epsilon)
 
     return potential
+
+
+def _balancing_weights(part: Array, whole: Array) -> Array:
+    """Weights that give some rows about the mean of all.
+
+    Which way mass crosses between two clusters, as a flag makes them, turns on a few rows in a
+    hundred. SGD is slow to mend a start that has it the wrong way.
+    """
+    weights = np.ones(len(part))
+    if len(part) < len(whole) and part.shape[1] <= RANK:
+        moments = Moments.around(whole)
+        local = moments.tamed(part)
+        gap, local = moments.tamed(whole).mean(axis=0) - local.mean(axis=0), local - local.mean(axis=0)
+        tilt = np.linalg.lstsq(local.T @ local / len(part), gap, rcond=1e-6)[0]
+        weights = np.clip(1 + local @ tilt, 0.3, 3)
+    return weights / weights.sum()
