@@ -46,25 +46,29 @@ def accuracy():
         yield name, float(epsilon), f"{max(errors):.2%}", 500_000 / seconds
 
 
-def time_to_one_percent(d, solve):
-    """The first sample size, in steps of √2, at which nine seeds of ten are within 1%; and one solve's time."""
+def rows_to_one_percent(d, solve):
+    """The first sample size, in steps of √2, at which nine seeds of ten are within 1%."""
     a, b, epsilon, truth = gaussians(d)
     for n in (250 * 2 ** np.arange(0, 7, 0.5)).astype(int):
-        times, misses = [], 0
+        misses = 0
         for random in map(np.random.default_rng, SEEDS):
             x, y = a.sample(random, n), b.sample(random, n)
-            seconds, value = common.timed(partial(solve, x, y, epsilon))
-            times.append(seconds)
-            if (misses := misses + (abs(value / truth - 1) > 0.01)) > 1:
+            if (misses := misses + (abs(solve(x, y, epsilon) / truth - 1) > 0.01)) > 1:
                 break
         else:
-            return int(n), float(np.median(times))
+            return int(n)
     raise RuntimeError("1% was not reached")
 
 
 def race():
     for d in (8, 16):
-        (n, mine), (m, theirs) = time_to_one_percent(d, ours), time_to_one_percent(d, with_pot)
+        a, b, epsilon, _ = gaussians(d)
+        sizes, times = {solve: rows_to_one_percent(d, solve) for solve in (ours, with_pot)}, []
+        # In turns, so that both see the same machine.
+        for random in map(np.random.default_rng, SEEDS):
+            works = [partial(solve, a.sample(random, n), b.sample(random, n), epsilon) for solve, n in sizes.items()]
+            times.append([common.seconds(work) for work in works])
+        (n, m), (mine, theirs) = sizes.values(), np.median(times, axis=0).tolist()
         yield d, n, 1000 * mine, m, 1000 * theirs, theirs / mine
 
 

@@ -9,6 +9,8 @@ from scipy.spatial.distance import cdist
 import streamot
 from streamot import ContinuousOT, InputError, KernelSGD, StreamotWarning, state
 from streamot.kernels import frames
+from streamot.kernels.continuous import climb
+from streamot.kernels.costs import DOT
 from streamot.solvers.moments import gaussian_potentials
 
 
@@ -366,3 +368,14 @@ def test_rare_values_in_a_narrow_column_do_not_upset_the_estimate(data):
         solver = ContinuousOT(0.08, seed=seed)
         solver.learn_many(random.permutation(rows[:20_000]), random.permutation(rows[20_000:]))
         assert solver.estimate().value == pytest.approx(truth, rel=0.06) and solver.estimate().converged
+
+
+def test_one_potential_far_too_high_costs_little(random):
+    x, y = random.uniform(-1, 1, (2, 256, 2))
+    x[7] = 0
+    view = fitted(x, y, 1.0)._view()
+    [dual], guides = view.duals, np.zeros((2, 256))
+    guides[1, 7] = 15
+    sides = [(x, dual.frames[0].tables, guide, y, dual.frames[1].tables, np.zeros(256)) for guide in guides]
+    scores = [climb(DOT, np.empty((0, 0)), 1.0, False, dual.coefficients, *each, 0.0)[:2] for each in sides]
+    assert np.sum(scores[1]) / 256 == pytest.approx(np.sum(scores[0]) / 256, abs=0.01)

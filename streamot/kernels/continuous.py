@@ -58,6 +58,20 @@ def _rein_in(costs: Array, f: Array, g: Array, far_x: Array, far_y: Array) -> No
 
 
 @kernel
+def _mark_overfull(halves: Array, far: Array) -> int:
+    """Count as far the points whose potential is plainly wrong, as in a gap in the data; return how many are new.
+
+    Sampling noise can swell a point's mass too, but seldom on both halves of the other block.
+    """
+    found = 0
+    for i in range(len(far)):
+        if not far[i] and min(halves[0, i], halves[1, i]) > 30.0:
+            far[i] = True
+            found += 1
+    return found
+
+
+@kernel
 def _log_mean_exp(values: Array) -> float:
     top, mass = ABSENT, 0.0
     for value in values:
@@ -174,15 +188,17 @@ def climb(
     n, m, width = len(guide_x), len(guide_y), costs.shape[1]
     gradients, facts = np.zeros((2, features_x.shape[1]), np.float32), np.zeros(4)
     for which in range(0 if strongest else 1, 2):
-        f = _potential(features_x, coefficients[which, 0], guide_x, n)
-        g = _potential(features_y, coefficients[which, 1], guide_y, width)
-        if not chi2:
-            _rein_in(costs, f, g, far_x, far_y)
-        rows, columns, squares = marginals(costs, f, g, m, chi2)
+        for _ in range(2):
+            f = _potential(features_x, coefficients[which, 0], guide_x, n)
+            g = _potential(features_y, coefficients[which, 1], guide_y, width)
+            if not chi2:
+                _rein_in(costs, f, g, far_x, far_y)
+            rows, columns, squares = marginals(costs, f, g, m, chi2)
+            if chi2 or not _mark_overfull(rows, far_x) + _mark_overfull(columns, far_y):
+                break
         if which == 0:
-            facts[2] = _pull(features_x, rows, strongest, gradients[0]) + _pull(
-                features_y, columns, strongest, gradients[1]
-            )
+            facts[2] = _pull(features_x, rows, strongest, gradients[0])
+            facts[2] += _pull(features_y, columns, strongest, gradients[1])
     for halves, count in ((rows, n), (columns, m)):
         mean, variance = agreement(halves, count)
         facts[0] += mean / 2

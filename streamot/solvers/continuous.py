@@ -208,8 +208,8 @@ class ContinuousOT(TwoStreamSolver):
         shuffled = self._up_to_date(intake, Coupling(ordered.seed, epsilon))
         own, other = (self._read(view, VALUE) for view in (ordered, shuffled))
         # Its standard error allows for slow wandering, of which the shuffled one knows nothing.
-        trusted = own.converged and epsilon == ordered.epsilon and other.value - own.value < 2 * other.stderr
-        return ordered if trusted else shuffled
+        agrees = abs(own.value - other.value) < 2 * min(own.stderr, 3 * other.stderr)
+        return ordered if agrees and own.converged and epsilon == ordered.epsilon else shuffled
 
     def _potential(self, side: int, points: Array) -> Array:
         view = self._view()

@@ -1,9 +1,8 @@
 """Learning from blocks of two streams: when to fit, refit and restart, and the running estimates."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import itemgetter
 from typing import Any, TypeAlias
@@ -53,9 +52,11 @@ class Coupling:
 
     def preview(self) -> "Coupling":
         """A copy to learn ahead with. It shares what never changes, and leaves its outcomes here."""
-        shared: list[object] = [self.scored, *(block for side in self.sides for block in side.blocks)]
-        shared += [part for dual in self.duals for part in (dual.inverses, *dual.frames)]
-        return copy.deepcopy(self, {id(item): item for item in shared})
+        duals = [replace(dual, coefficients=dual.coefficients.copy()) for dual in self.duals]
+        sides, ledger = [side.copy() for side in self.sides], self.ledger.copy()
+        preview = replace(self, sides=sides, duals=duals, ledger=ledger, due=list(self.due))
+        preview.scored = self.scored
+        return preview
 
     def objective(self, plan: Plan) -> Objective:
         return Objective(plan.cost, self.epsilon, plan.chi2)

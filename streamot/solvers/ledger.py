@@ -1,5 +1,6 @@
 """The running estimates of a solver between two streams."""
 
+import copy
 import math
 from dataclasses import dataclass, field
 
@@ -34,6 +35,9 @@ class Ledger:
     noisy_error: float = 0.0
     weights: Array = field(default_factory=lambda: np.zeros((2, _SLOTS + 1)))
     numbers: Array = field(default_factory=lambda: np.zeros((2, _SLOTS), np.int64))
+
+    def copy(self) -> "Ledger":
+        return Ledger(**{name: copy.copy(value) for name, value in vars(self).items()})
 
     def add(self, pair: tuple[int, int], outcomes: list[Outcome], power: float, half_life: float) -> None:
         cross = outcomes[0]

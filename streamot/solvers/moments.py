@@ -15,7 +15,10 @@ RANK = 64
 @saved
 @dataclass
 class Moments:
-    """Sums of rows less `origin`, each pulled in to at most `reach` from it. `second` is empty for wide rows."""
+    """Sums of rows less `origin`, each pulled in to at most `reach` from it. `second` is empty for wide rows.
+
+    The arrays are replaced, never changed, so a shallow copy is a safe one.
+    """
 
     origin: Array
     reach: float
@@ -92,13 +95,10 @@ def gaussian_potentials(a: Array, b: Array) -> tuple[Array, Array, float]:
     Given x, the plan's y is normal with covariance S = (b⁻¹ − 2Q)⁻¹ and mean Sx. Its marginal is b
     when S + S·a·S = b, and then P = −S/2 (Janati et al. 2020). No inverse of a or b is needed.
     """
-
-    def conditional(own: Array, other: Array) -> tuple[Array, Array]:
-        variances, axes = np.linalg.eigh(other)
-        root = axes * np.sqrt(variances.clip(0))
-        products, turn = np.linalg.eigh(root.T @ own @ root)
-        shrink = 2 / (1 + np.sqrt(1 + 4 * products.clip(0)))
-        return (root @ turn * shrink) @ (root @ turn).T, shrink
-
-    (forward, shrink), (backward, _) = conditional(a, b), conditional(b, a)
-    return -forward / 2, -backward / 2, float(-np.log(shrink).sum() / 2)
+    variances, axes = np.linalg.eigh(b)
+    root = axes * np.sqrt(variances.clip(0))
+    products, turn = np.linalg.eigh(root.T @ a @ root)
+    shrink, factor = 2 / (1 + np.sqrt(1 + 4 * products.clip(0))), root @ turn
+    # The covariance of x given y is a − a·S·b⁻¹·S·a, in which the inverse cancels too.
+    pushed = a @ factor * shrink
+    return -(factor * shrink) @ factor.T / 2, (pushed @ pushed.T - a) / 2, float(-np.log(shrink).sum() / 2)

@@ -1,7 +1,7 @@
 """What a solver between two streams keeps of each: recent blocks, moments, and a watch for jumps."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -25,6 +25,10 @@ class Side:
     unsummed: int = 0
     moments: Moments | None = None
     watch: Array | None = None
+
+    def copy(self) -> "Side":
+        moments, watch = self.moments and replace(self.moments), None if self.watch is None else self.watch.copy()
+        return replace(self, blocks=list(self.blocks), moments=moments, watch=watch)
 
     def push(self, block: Array, kept: int) -> None:
         self.blocks.append(block)
