@@ -31,6 +31,12 @@ def seconds(work, repeats=3):
     return min(timed(work)[0] for _ in range(repeats))
 
 
+def in_turns(*works, turns=5):
+    """The best time of each, taken in turns so that all see the same machine."""
+    times = [[timed(work)[0] for work in works] for _ in range(turns)]
+    return [min(column) for column in zip(*times, strict=True)]
+
+
 def timed(work):
     start = time.perf_counter()
     result = work()

@@ -80,10 +80,18 @@ def two_cores():
         yield d, *common.on_one_core_and_two(partial(ours, x, y, epsilon))
 
 
+def growth():
+    for count, d in [(10**5, 8), (10**6, 8), (10**5, 80)]:
+        solver, (x, y) = streamot.ContinuousOT(seed=0), np.random.default_rng(0).normal(size=(2, count, d))
+        seconds, _ = common.timed(partial(solver.learn_many, x, y))
+        yield count, d, count / seconds, len(streamot.to_bytes(solver)) / 1e6
+
+
 if __name__ == "__main__":
     common.show_machine("pot")
     common.show("Time to 1%", ["d", "streamot rows", "ms", "POT rows", "ms", "streamot is faster by"], race())
     common.show(
         "10⁶ rows a side", ["d", "One core, s", "Two cores, s", "Speed-up", "That of a bare kernel"], two_cores()
     )
+    common.show("Growth", ["Rows a side", "d", "Pairs a second", "State, MB"], growth())
     common.show("500,000 rows a side", ["Case", "ε", "Worst error", "Pairs a second"], accuracy())

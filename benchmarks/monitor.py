@@ -52,11 +52,9 @@ def rates():
         for row in some:
             update(row)
 
-    found = {
-        "`update_many`": len(rows) / common.seconds(lambda: fitted.clone().update_many(rows)),
-        "`update`": len(some) / common.seconds(one_by_one),
-        "river, an ADWIN a column": len(some) / common.seconds(adwin),
-    }
+    many, single, peer = common.in_turns(lambda: fitted.clone().update_many(rows), one_by_one, adwin)
+    found = {"`update_many`": len(rows) / many, "`update`": len(some) / single}
+    found["river, an ADWIN a column"] = len(some) / peer
     if python := os.environ.get("ALIBI_PYTHON"):
         out = subprocess.run([python, "-c", ALIBI], capture_output=True, check=True).stdout
         found["alibi-detect, online MMD"] = float(out.split()[-1])

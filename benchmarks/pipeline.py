@@ -49,10 +49,7 @@ def lines():
     rows = RANDOM.normal(size=(10**7, 8))
     with tempfile.TemporaryDirectory() as folder:
         pyarrow.parquet.write_table(table(rows), path := f"{folder}/rows.parquet")
-        ours, theirs = (
-            common.seconds(lambda: pipeline(path, len(rows))),
-            common.seconds(lambda: MONITOR.clone().update_many(rows)),
-        )
+        ours, theirs = common.in_turns(partial(pipeline, path, len(rows)), lambda: MONITOR.clone().update_many(rows))
         yield "Parquet, against `update_many`", len(rows) / ours, len(rows) / theirs, f"{theirs / ours:.0%}"
         with Broker(folder) as broker:
             cases = [
@@ -67,8 +64,8 @@ def lines():
                 )
                 broker.send(topic, values, lambda i: i % 3)
                 url, decode = f"{broker.url(topic)}?end=now", json.loads if size == 1 else from_arrow
-                ours = common.seconds(partial(pipeline, url, count), 1)
-                theirs = common.seconds(partial(bare, broker, topic, len(values), decode), 1)
+                works = partial(pipeline, url, count), partial(bare, broker, topic, len(values), decode)
+                ours, theirs = common.in_turns(*works)
                 yield f"Kafka, {name}", count / ours, count / theirs, f"{theirs / ours:.0%}"
 
 

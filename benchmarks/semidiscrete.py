@@ -68,11 +68,9 @@ def compare(epsilon):
     """Rates, timed in turns so that all see the same machine; and streamot's time to each one's accuracy."""
     solvers = {"streamot": ours(epsilon), "POT": with_pot(epsilon), "OTT-JAX": with_ott(epsilon)}
     errors = {name: marginal_error(solve(ROWS), epsilon) for name, solve in solvers.items()}
-    turns = [[common.timed(partial(solve, ROWS))[0] for solve in solvers.values()] for _ in range(4)]
-    times, mine = dict(zip(solvers, np.min(turns, axis=0).tolist(), strict=True)), solvers["streamot"]
-    shorter = {part: marginal_error(mine(ROWS[: len(ROWS) // part]), epsilon) for part in (2, 4)} | {
-        1: errors["streamot"]
-    }
+    best = common.in_turns(*(partial(solve, ROWS) for solve in solvers.values()))
+    times, mine = dict(zip(solvers, best, strict=True)), solvers["streamot"]
+    shorter = {part: marginal_error(mine(ROWS[: len(ROWS) // part]), epsilon) for part in (1, 2, 4)}
     for name, seconds in times.items():
         part = max((part for part, error in shorter.items() if error <= errors[name]), default=np.nan)
         ratio = seconds / times["streamot"]
@@ -89,7 +87,7 @@ def wide():
     solver, out = streamot.SemiDiscreteOT(support), np.empty((1024, 1000), np.float32)
     narrow, columns = data.astype(np.float32), np.ascontiguousarray(support.T, np.float32)
     works = partial(solver.learn_many, data.reshape(-1, 384)), lambda: [np.matmul(x, columns, out) for x in narrow]
-    mine, bare = np.min([[common.timed(work)[0] for work in works] for _ in range(8)], axis=0).tolist()
+    mine, bare = common.in_turns(*works, turns=8)
     yield 20_480 / mine, 20_480 / bare, f"{bare / mine:.0%}"
 
 
