@@ -109,6 +109,12 @@ def test_each_key_gets_the_events_of_a_monitor_of_its_own(shops, shared, after_d
         assert [event.to_dict() | {"key": key} for event in own] == [e.to_dict() for e in events if e.key == key]
 
 
+def test_a_keyed_reference_need_not_have_the_time_column(shops):
+    timed = shops.append_column("at", pa.array(np.arange(len(shops))))
+    events = KeyedMonitor("shop", shops[:3000], seed=0, time_column="at").update_many(timed)
+    assert events and all(event.time > 9000 for event in events)
+
+
 def test_resuming_a_keyed_clone_leaves_the_original_alone(shops, tmp_path):
     streamot.run(shops, KeyedMonitor("shop", shops[:3000], seed=0), checkpoint=tmp_path)
     original = KeyedMonitor("shop", seed=0)

@@ -206,7 +206,7 @@ def _places_by_key(table: pa.Table, key: Hashable) -> dict[str, Array]:
 def _strays(pooled: DriftMonitor, rows: pa.Table) -> bool:
     """Whether a monitor would spend over a third of these rows in drift."""
     monitor, drifting = pooled._follower(), []
-    monitor.after_drift = "keep"
+    monitor.after_drift, monitor.time_column = "keep", None
     for places in np.array_split(np.arange(len(rows)), 12):
         monitor.update_many(rows.take(places))
         drifting.append(monitor.in_drift)
