@@ -9,6 +9,7 @@ import pyarrow as pa
 from river import base
 
 from ..errors import CheckpointError, InputError, check_number, check_optional, warn
+from ..faults import placed
 from ..kernels.features import TICK
 from ..kernels.jit import Array
 from ..model import Model, settled_seed
@@ -233,7 +234,7 @@ class DriftMonitor(Model, base.DriftDetector):
         try:
             baseline = self._fit(sample)
         except InputError as error:
-            raise InputError(error.cause, numbers[error.rows].tolist(), error.column) from None
+            raise placed(error, numbers) from None
         self._state.given = baseline.fingerprint
         self._install(baseline)
 
