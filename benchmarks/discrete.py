@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tracemalloc
 from functools import partial
 from pathlib import Path
 
@@ -68,6 +69,17 @@ def compare():
         yield d, mine, *theirs, min(theirs) / mine, *speed_ups
 
 
+def growth():
+    x, y, _ = clouds(20_000, 100, 0.01)
+    for n, m, d in [(2000, 2000, 10), (20_000, 2000, 10), (2000, 20_000, 10), (2000, 2000, 100)]:
+        work = partial(ours, x[:n, :d].copy(), y[:m, :d].copy(), clouds(500, d, 0.01)[2])
+        seconds = common.seconds(work, 1)
+        tracemalloc.start()
+        work()
+        yield n, m, d, seconds, tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+
+
 def large():
     seconds, _ = common.timed(lambda: ours(*clouds(20_000, 300, 0.01)))
     common.show(
@@ -81,4 +93,5 @@ elif __name__ == "__main__":
     common.show_machine("pot", "ott-jax", "jax")
     header = ["d", "streamot, s", "POT, s", "OTT-JAX, s", "Faster by", "Speed-up on two cores", "That of a bare kernel"]
     common.show("5,000 × 5,000 points, ε = 0.01 × median cost, to 1e-3", header, compare())
+    common.show("Growth", ["Points of x", "Of y", "d", "Seconds", "Peak MB allocated"], growth())
     subprocess.run([sys.executable, Path(__file__), "large"], check=True)

@@ -80,7 +80,8 @@ def run(
     on_error
         "stop" at a bad row with an `InputError`, or "skip" it, count it and log it.
     estimate_every
-        A solver reports an estimate each time this many more rows have come.
+        A solver reports an estimate each time this many more rows have come; less often if a
+        `ContinuousOT` without a half-life finds that a stream has changed.
     progress
         Called between batches, and while the sources are idle.
     stop
