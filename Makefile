@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BENCHMARKS ?= semidiscrete continuous discrete monitor vectorised memory pipeline engines calibration power
 
-.PHONY: demo test lint bench kafka
+.PHONY: demo test test-oldest lint bench kafka
 
 demo: .venv/.core
 	@.venv/bin/streamot demo
 
 test: .venv/.dev
 	.venv/bin/pytest -n 2 $(ARGS)
+
+# Each dependency at the lowest version that pyproject.toml allows.
+test-oldest: .venv-oldest/.dev
+	.venv-oldest/bin/pytest -n 2 $(ARGS)
 
 lint: .venv/.dev
 	.venv/bin/ruff check .
@@ -28,6 +32,13 @@ kafka: .venv/.core
 
 .venv/.dev: .venv/.core
 	.venv/bin/pip install --quiet --editable '.[dev]'
+	@touch $@
+
+.venv-oldest/.dev: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-oldest
+	.venv-oldest/bin/pip install --quiet packaging
+	.venv-oldest/bin/python tests/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/constraints.txt --editable '.[dev]'
 	@touch $@
 
 # alibi-detect pins an old NumPy and has a licence of its own, so it lives apart.

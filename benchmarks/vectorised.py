@@ -14,14 +14,14 @@ AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+sse
 
 def counts():
     import streamot
-    from streamot.kernels import assignment, continuous, costs, expansion, features, frames, scan, softmin
+    from streamot.kernels import assignment, continuous, costs, expansion, features, forms, scan, softmin
 
     x, y = np.random.default_rng(0).normal(size=(2, 204_800, 8))
     streamot.DriftMonitor(x[:999]).update_many(y[:999])
     for solver in (streamot.ContinuousOT(), streamot.KernelSGD()):
         solver.learn_many(x[:300], y[:300])
         solver.estimate()
-    hot = [costs.pairwise, softmin.exponentiate, softmin.row_sums, softmin.column_sums, frames.expand]
+    hot = [costs.pairwise, softmin.exponentiate, softmin.row_sums, softmin.column_sums, forms.expand]
     for kernel in [*hot, assignment.assign, continuous.marginals, expansion.evaluate, features.featurise, scan.watch]:
         code = next(iter(kernel.inspect_asm().values()))
         packed = [len(re.findall(rf"v(?:fn?m\w+|mul|add|sub|max|min)ps\s.*%{name}", code)) for name in ("zmm", "ymm")]

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import pyarrow as pa
 
 from streamot.errors import BadRecordError, CheckpointError, InputError, message_at
-from streamot.rows import RECORDS
+from streamot.tables.rows import RECORDS
 
 #: What readers yield: rows, or one record that could not be read. A table without rows means "not yet".
 Item: TypeAlias = "pa.Table | BadRecordError"

@@ -7,9 +7,11 @@ import numpy as np
 from river import base
 
 from streamot.errors import check_number
-from streamot.rows import Rows
-from streamot.solvers.points import one_point, read_points
-from streamot.solvers.semidiscrete import SemiDiscreteOT
+from streamot.solvers.semidiscrete.solver import SemiDiscreteOT
+from streamot.storage.older.pickles import renewed
+from streamot.storage.state import decode, encode
+from streamot.tables.points import one_point, read_points
+from streamot.tables.rows import Rows
 
 
 class DriftCorrector(base.Transformer):
@@ -42,6 +44,13 @@ class DriftCorrector(base.Transformer):
 
     def transform_one(self, x: dict[Hashable, Any]) -> dict[Hashable, Any]:
         return self._layout.as_dict(self._solver.transform_many(self._scaled(x))[0] * self._scale)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_layout": encode(self._layout)}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        layout = attributes["_layout"]
+        vars(self).update(attributes, _layout=decode(layout) if isinstance(layout, bytes) else renewed(layout))
 
     def _scaled(self, x: dict[Hashable, Any]) -> Rows:
         points, self._layout = read_points(one_point(x, self._layout), self._layout)

@@ -10,13 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame, functions, types
 
-from streamot.checkpoint import from_bytes, to_bytes
 from streamot.drift.monitor import DriftMonitor
 from streamot.errors import InputError, check_number
-from streamot.rows import concatenate, from_ipc, to_ipc, to_table
-from streamot.solvers.continuous import ContinuousOT
+from streamot.solvers.continuous.solver import ContinuousOT
 from streamot.solvers.merging import merge
-from streamot.solvers.semidiscrete import SemiDiscreteOT
+from streamot.solvers.semidiscrete.solver import SemiDiscreteOT
+from streamot.storage.checkpoint import from_bytes, to_bytes
+from streamot.storage.model import around, core_of
+from streamot.tables.rows import concatenate, from_ipc, to_ipc, to_table
 
 from .keyed_step import advance
 
@@ -54,14 +55,15 @@ def drift_events(stream: DataFrame, key: str, order_by: str, monitor: DriftMonit
     order = functions.unix_micros(stream[order_by].cast("timestamp")) if timed else stream[order_by]
     fields = [types.StructField(name, kind) for name, kind in _FIELDS.items()]
     schema = types.StructType([types.StructField(key, stream.schema[key].dataType), *fields])
-    monitor = monitor._follower()
-    monitor._apart = key, order_by, _ORDER
-    step = partial(_step, monitor, key, lateness * (1e6 if timed else 1))
+    template = around(core_of(monitor).follower())
+    step = partial(_step, template, key, order_by, lateness * (1e6 if timed else 1))
     grouped = stream.withColumn(_ORDER, order).groupBy(key)
     return grouped.applyInPandasWithState(step, schema, "monitor binary, waiting binary", "append", "NoTimeout")
 
 
-def _step(monitor: DriftMonitor, name: str, lateness: float, key: Any, frames: Any, state: Any) -> Iterator[Any]:
+def _step(
+    monitor: DriftMonitor, name: str, order_by: str, lateness: float, key: Any, frames: Any, state: Any
+) -> Iterator[Any]:
     import pandas
 
     stored, waiting = state.get if state.exists else (None, None)
@@ -71,7 +73,7 @@ def _step(monitor: DriftMonitor, name: str, lateness: float, key: Any, frames: A
     if lateness and (newest := pc.max(rows[_ORDER]).as_py()) is not None:
         held = pc.greater(rows[_ORDER].cast(pa.float64(), safe=False), newest - lateness).fill_null(False)
         rows, waiting = rows.filter(pc.invert(held)), to_ipc(rows.filter(held))
-    stored, events = advance(monitor, stored and bytes(stored), rows)
+    stored, events = advance(monitor, stored and bytes(stored), rows, (name, order_by, _ORDER))
     state.update((stored, waiting))
     if events:
         for event in events:
@@ -101,8 +103,8 @@ def fit(
     shards = shards or x.sparkSession.sparkContext.defaultParallelism
     rows = x.withColumn(_SIDE, functions.lit(0))
     rows = rows if y is None else rows.unionByName(y.withColumn(_SIDE, functions.lit(1)))
-    rows = rows.withColumn(_DRAW, functions.rand(solver.seed or 0))
     merged: Any = solver.clone()
+    rows = rows.withColumn(_DRAW, functions.rand(core_of(merged).seed or 0))
     if merged.epsilon is None and y is not None:
         samples = (rows.where(rows[_SIDE] == side).orderBy(_DRAW).limit(4096).drop(_SIDE, _DRAW) for side in (0, 1))
         merged.learn_many(*(sample.toArrow() for sample in samples))
@@ -111,7 +113,9 @@ def fit(
     for low, high in zip(edges[:-1] / edges[-1], edges[1:] / edges[-1], strict=True):
         chosen = rows.where((rows[_DRAW] >= float(low)) & (rows[_DRAW] < float(high)))
         dealt = chosen.repartition(shards, _DRAW).sortWithinPartitions(_DRAW).drop(_DRAW)
-        results = dealt.mapInArrow(partial(_learn, merged._branch(shards)), "solver binary").collect()
+        start = merged.clone()
+        core_of(start).restore(core_of(merged).branch_state(shards))
+        results = dealt.mapInArrow(partial(_learn, start), "solver binary").collect()
         merged = merge([merged, *(from_bytes(bytes(row.solver), cost=solver.cost) for row in results)])
     return merged
 

@@ -10,11 +10,11 @@ import pyarrow as pa
 
 from streamot.errors import BadRecordError, InputError
 from streamot.pipeline.protocols import Source
-from streamot.rows import gather, is_batch, to_table
+from streamot.tables.rows import gather, is_batch, to_table
 
 from .cursor import IDLE, Cursor, Item
-from .formats import read_stream
-from .text import TextOptions
+from .files.formats import read_stream
+from .files.text import TextOptions
 
 
 class _OnePass(Source):

@@ -4,9 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .errors import BadRecordError, CheckpointError, InputError, StreamotWarning
+from .storage.older import modules as _former_modules
 
 if TYPE_CHECKING:
-    from .checkpoint import from_bytes, to_bytes
     from .drift.events import DriftEvent
     from .drift.keyed import KeyedMonitor
     from .drift.monitor import DriftMonitor
@@ -14,13 +14,13 @@ if TYPE_CHECKING:
     from .pipeline.loop import Summary, run
     from .pipeline.protocols import Sink, Source
     from .report.page import write_report
-    from .solvers.continuous import ContinuousOT
-    from .solvers.discrete import Solution, solve_discrete
+    from .solvers.continuous.solver import ContinuousOT, KernelSGD
+    from .solvers.discrete.solve import Solution, solve_discrete
     from .solvers.estimate import Estimate
-    from .solvers.kernel_sgd import KernelSGD
     from .solvers.merging import merge
-    from .solvers.semidiscrete import SemiDiscreteOT
-    from .store import history, load, save
+    from .solvers.semidiscrete.solver import SemiDiscreteOT
+    from .storage.checkpoint import from_bytes, to_bytes
+    from .storage.store import history, load, save
 
 __version__ = "0.1.0"
 
@@ -54,28 +54,32 @@ __all__ = [
 
 # Imported on first use, so that `streamot --help` does not wait for Numba and river.
 _HOMES = {
-    "ContinuousOT": "solvers.continuous",
+    "ContinuousOT": "solvers.continuous.solver",
     "DriftEvent": "drift.events",
     "DriftMonitor": "drift.monitor",
     "Estimate": "solvers.estimate",
-    "KernelSGD": "solvers.kernel_sgd",
+    "KernelSGD": "solvers.continuous.solver",
     "KeyedMonitor": "drift.keyed",
-    "SemiDiscreteOT": "solvers.semidiscrete",
+    "SemiDiscreteOT": "solvers.semidiscrete.solver",
     "Sink": "pipeline.protocols",
-    "Solution": "solvers.discrete",
+    "Solution": "solvers.discrete.solve",
     "Source": "pipeline.protocols",
     "Summary": "pipeline.loop",
-    "from_bytes": "checkpoint",
-    "history": "store",
-    "load": "store",
+    "from_bytes": "storage.checkpoint",
+    "history": "storage.store",
+    "load": "storage.store",
     "merge": "solvers.merging",
     "read": "pipeline.connect",
+    # Not public: it is the one name that pickles hold.
+    "restore_model": "storage.model",
     "run": "pipeline.loop",
-    "save": "store",
-    "solve_discrete": "solvers.discrete",
-    "to_bytes": "checkpoint",
+    "save": "storage.store",
+    "solve_discrete": "solvers.discrete.solve",
+    "to_bytes": "storage.checkpoint",
     "write_report": "report.page",
 }
+
+_former_modules.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -16,8 +16,7 @@ from streamot.cli import parser
 from streamot.connectors import quix, river, spark
 
 RECORD = Path(__file__).with_name("interface.json")
-LAYERS = ["errors", "kernels", "threads", "faults", "values", "rows", "state", "model", "checkpoint", "store"]
-LAYERS += ["solvers", "drift", "report", "pipeline", "cli"]
+LAYERS = ["errors", "kernels", "threads", "storage", "tables", "solvers", "drift", "report", "pipeline", "cli"]
 
 
 def parameters(name, function):
@@ -72,9 +71,9 @@ def test_every_exported_name_is_documented():
 @pytest.mark.parametrize("rank", range(len(LAYERS)), ids=LAYERS)
 def test_imports_point_one_way(rank):
     place = Path(streamot.__file__).parent / LAYERS[rank]
-    for path in place.glob("*.py") if place.is_dir() else [place.with_suffix(".py")]:
+    for path in place.rglob("*.py") if place.is_dir() else [place.with_suffix(".py")]:
         # Relative imports of this level start from the top of the package.
-        top = 2 if place.is_dir() else 1
+        top = len(path.relative_to(place.parent).parts)
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module:
                 assert not node.module.startswith("streamot"), path

@@ -11,7 +11,7 @@ from kafka.errors import KafkaError
 
 from streamot.errors import InputError, warn
 
-from ..text import whole_lines
+from ..files.text import whole_lines
 from .address import Address
 
 #: How long a first connection may take.

@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 import pyarrow as pa
 
 from streamot.errors import BadRecordError, InputError
-from streamot.rows import is_batch, to_table
+from streamot.tables.rows import is_batch, to_table
 
 from ..cursor import IDLE, Item
-from ..formats import ARROW_FILE, ARROW_STREAM, DAMAGE, checked
-from ..jsonlines import parse_json
+from ..files.formats import ARROW_FILE, ARROW_STREAM, DAMAGE, checked
+from ..files.jsonlines import parse_json
 from .merge import Message
 
 #: From a message's bytes to a row, a list of rows or a table; or None to pass the message over.

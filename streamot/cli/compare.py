@@ -5,7 +5,7 @@ from threading import Event
 
 from ..errors import InputError
 from ..pipeline.selection import Selected
-from ..solvers.continuous import ContinuousOT
+from ..solvers.continuous.solver import ContinuousOT
 from .display import Display
 from .running import source_for, stream
 

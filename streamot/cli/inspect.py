@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..checkpoint import Checkpoint
 from ..drift.monitor import DriftMonitor
 from ..errors import InputError, warn
-from ..model import USER_COST
 from ..pipeline.tasks import task_for
 from ..report.page import write_report
-from ..state import DamagedError
-from ..store import checkpoint_files, read_checkpoint
+from ..storage.checkpoint import USER_COST, Checkpoint
+from ..storage.model import core_of
+from ..storage.state import DamagedError
+from ..storage.store import checkpoint_files, read_checkpoint
 from .display import Display
 
 
@@ -49,7 +49,7 @@ def _describe(checkpoint: Checkpoint) -> dict[str, Any]:
     model = checkpoint.model()
     facts |= task_for(model, 1).status()
     if isinstance(model, DriftMonitor):
-        baseline = model._state.baseline
+        baseline = core_of(model).state.baseline
         facts |= {"rows": model.n, "columns": baseline.encoder.labels if baseline else [], "notices": model.notices}
     if hasattr(model, "potential"):
         facts["potential"] = model.potential.tolist()

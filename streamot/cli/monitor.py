@@ -12,7 +12,7 @@ from ..drift.monitor import DriftMonitor
 from ..errors import InputError
 from ..pipeline.connect import check_apart
 from ..pipeline.reference import fit_monitor
-from ..store import checkpoint_files
+from ..storage.store import checkpoint_files
 from .display import Display
 from .running import source_for, stream
 

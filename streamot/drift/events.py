@@ -4,10 +4,10 @@ from collections.abc import Hashable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from ..state import saved
+from ..storage.state import saved
 
 
-@saved
+@saved("DriftEvent")
 @dataclass(frozen=True)
 class DriftEvent:
     """The stream has left the reference or moved further (`kind` "drift"), or is back ("recovered").

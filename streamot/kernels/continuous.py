@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from .costs import DOT, GIVEN, PANEL, pairwise, workspace
-from .frames import FACTOR, Frame, expand, narrowed
+from .forms import FACTOR, PotentialForm, expand, narrowed
 from .jit import Array, inline, kernel
 from .simd import LANES, Vec, exp2, fma, load, maximum, minimum, repeat, splat, store, total
 from .softmin import ABSENT, LOG2E, column_sums, row_sums
@@ -166,10 +166,10 @@ def climb(
     chi2: bool,
     coefficients: Array,
     x: Array,
-    frame_x: Frame,
+    form_x: PotentialForm,
     guide_x: Array,
     y: Array,
-    frame_y: Frame,
+    form_y: PotentialForm,
     guide_y: Array,
     strongest: float,
 ) -> tuple[Array, Array, Array, Array]:
@@ -179,12 +179,12 @@ def climb(
     the mean penalty; the gradients; and the squared marginal error, its variance, the gradient's noise
     and the mean marginal error, noise included.
     """
-    features_x, scores_x, far_x = expand(x, frame_x, guide_x)
-    features_y, scores_y, far_y = expand(y, frame_y, guide_y)
+    features_x, scores_x, far_x = expand(x, form_x, guide_x)
+    features_y, scores_y, far_y = expand(y, form_y, guide_y)
     if kind == DOT:
-        costs = _pair_costs(kind, x, y, frame_x[0], frame_y[0], frame_x[2][FACTOR], given)
+        costs = _pair_costs(kind, x, y, form_x[0], form_y[0], form_x[2][FACTOR], given)
     else:
-        costs = _pair_costs(kind, x, y, frame_x[0], frame_x[0], 1 / epsilon, given)
+        costs = _pair_costs(kind, x, y, form_x[0], form_x[0], 1 / epsilon, given)
     n, m, width = len(guide_x), len(guide_y), costs.shape[1]
     gradients, facts = np.zeros((2, features_x.shape[1]), np.float32), np.zeros(4)
     for which in range(0 if strongest else 1, 2):

@@ -32,7 +32,7 @@ def kernel(function: Function, **extra: Any) -> Function:
         return numba.njit(**options)(function)
     # Numba would notice a change only in the kernel's own file, not in those whose code it inlines.
     with suppress(AttributeError):
-        compiled._cache._cache_file._source_stamp = _sources_digest()
+        compiled._cache._cache_file._source_stamp = _sources_digest()  # noqa: SLF001 - Numba has no public way
     return compiled
 
 

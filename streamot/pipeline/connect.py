@@ -9,7 +9,7 @@ from itertools import product
 from typing import Any
 
 from ..errors import InputError
-from .protocols import Sink, Source
+from .protocols import Sink, Source, reads_path
 
 
 def read(source: Any, **options: Any) -> Source:
@@ -45,7 +45,7 @@ def open_sink(sink: Any, **options: Any) -> Sink:
 def check_apart(sources: Iterable[Source], outputs: Iterable[Any]) -> None:
     """Refuse to write to a path, if it is not None, that one of the sources reads."""
     for source, output in product(sources, filter(None, outputs)):
-        if source._reads(os.fspath(output)):
+        if reads_path(source, os.fspath(output)):
             raise InputError(f"cannot write to {output}: it would be read as part of {source.identity}")
 
 

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..checkpoint import Checkpoint
 from ..errors import BadRecordError, InputError, check_number, message_at
-from ..faults import without_bad_rows
 from ..kernels.jit import Array
-from ..store import Location, Store
+from ..storage.checkpoint import Checkpoint
+from ..storage.store import Location, Store
+from ..tables.faults import without_bad_rows
 from .connect import check_apart, open_sink, read
 from .protocols import Sink, Source
 from .resume import RunState, resume
@@ -118,7 +118,7 @@ def run(
         stop = stop or stack.enter_context(stop_on_signals(deliver=True))
         store = None if checkpoint is None else stack.enter_context(Store(checkpoint, keep_checkpoints))
         if store and (latest := store.latest()):
-            state = resume(latest, model, state)
+            state = resume(latest, task.core, state)
             log.info("resuming after %s rows", f"{sum(state.rows):,}")
         for each, position in zip(sources, state.positions, strict=True):
             stack.enter_context(closing(each)).open(position)

@@ -50,16 +50,17 @@ class Source(ABC):
     def close(self) -> None:  # noqa: B027 - optional
         """Release what `open` took."""
 
-    def _reads(self, path: str) -> bool:
-        """Whether what is written to this path would change the source."""
-        return False
-
     def __iter__(self) -> Iterator[pa.Table]:
         with closing(self):
             self.open(None)
             while (table := self.read(65_536, 1.0)) is not None:
                 if len(table):
                     yield table
+
+
+def reads_path(source: Source, path: str) -> bool:
+    """Whether what is written to this path would change the source. Sources of files have a method that tells."""
+    return bool(hasattr(source, "reads_path") and source.reads_path(path))
 
 
 class Sink(ABC):

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..drift.reference import sample_reference
+from ..drift.reference.sample import sample_reference
 from ..errors import BadRecordError, InputError, message_at
-from ..faults import without_bad_rows
+from ..tables.faults import without_bad_rows
 from .protocols import Source
 
 log = logging.getLogger("streamot")

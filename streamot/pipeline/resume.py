@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..checkpoint import Checkpoint
 from ..errors import CheckpointError
-from ..model import Model
-from ..state import saved
+from ..storage.checkpoint import Checkpoint, stored_settings
+from ..storage.model import Core
+from ..storage.state import saved
 
 
-@saved
+@saved("RunState")
 @dataclass
 class RunState:
     """`sources` and `context` identify the run; the rest says how far it has come."""
@@ -27,12 +27,12 @@ class RunState:
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:16])
 
 
-def resume(checkpoint: Checkpoint, model: Model, fresh: RunState) -> RunState:
+def resume(checkpoint: Checkpoint, core: Core, fresh: RunState) -> RunState:
     """Put the checkpoint's state into the model, unless it was made by a different run."""
     if checkpoint.run is None:
         raise CheckpointError("cannot resume: the checkpoint holds a model but no position in a source")
     before = {"model": checkpoint.kind, "source": checkpoint.run.sources} | checkpoint.settings | checkpoint.run.context
-    now = {"model": model._kind(), "source": fresh.sources} | model._settings() | fresh.context
+    now = {"model": core.kind, "source": fresh.sources} | stored_settings(core) | fresh.context
     for name, value in now.items():
         if not np.array_equal(value, old := before.get(name)):
             change = "" if isinstance(value, np.ndarray) else f" ({_shown(old)}, now {_shown(value)})"
@@ -40,7 +40,7 @@ def resume(checkpoint: Checkpoint, model: Model, fresh: RunState) -> RunState:
                 f"cannot resume: the checkpoint was made with another {name}{change}; "
                 "use the same one, or another checkpoint folder"
             )
-    model._restore(checkpoint.state)
+    core.restore(checkpoint.state)
     return checkpoint.run
 
 

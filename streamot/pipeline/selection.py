@@ -6,8 +6,8 @@ from typing import Any
 import pyarrow as pa
 
 from ..errors import InputError, message_at
-from ..values import locate, match_names
-from .protocols import Source
+from ..tables.values import locate, match_names
+from .protocols import Source, reads_path
 
 
 class Selected(Source):
@@ -41,8 +41,8 @@ class Selected(Source):
     def lag(self) -> int | None:
         return self._source.lag()
 
-    def _reads(self, path: str) -> bool:
-        return self._source._reads(path)
+    def reads_path(self, path: str) -> bool:
+        return reads_path(self._source, path)
 
     def close(self) -> None:
         self._source.close()

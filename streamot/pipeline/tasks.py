@@ -8,13 +8,13 @@ from typing import Any, TypeAlias
 
 import pyarrow as pa
 
-from ..drift.columns import listing
 from ..drift.keyed import KeyedMonitor
 from ..drift.monitor import DriftMonitor
 from ..errors import InputError, warn
-from ..solvers.continuous import ContinuousOT
-from ..solvers.semidiscrete import SemiDiscreteOT
-from ..solvers.two_streams import TwoStreamSolver
+from ..solvers.continuous.solver import ContinuousOT, TwoStreamSolver
+from ..solvers.semidiscrete.solver import SemiDiscreteOT
+from ..storage.model import core_of
+from ..tables.columns import listing
 
 Event: TypeAlias = dict[str, Any]
 log = logging.getLogger("streamot")
@@ -27,6 +27,7 @@ class Task:
 
     def __init__(self, model: Any, every: int | None) -> None:
         self.model, self.every = model, every
+        self.core: Any = core_of(model)
         #: Bad rows of the last table that the model passed over by itself.
         self.faults: list[InputError] = []
 
@@ -60,7 +61,7 @@ class Monitoring(Task):
     def finish(self) -> None:
         if not self.model.n:
             warn("nothing was monitored: the source has no usable rows")
-        elif self.model._state.baseline is None:
+        elif self.core.state.baseline is None:
             warn(
                 f"nothing was monitored: the stream ended after {self.model.n:,} of the {self.model.warm_up:,} "
                 "rows that make its reference. Give a reference, or a shorter warm-up"
@@ -69,14 +70,14 @@ class Monitoring(Task):
 
 class MonitoringKeys(Task):
     def feed(self, source: int, table: pa.Table) -> list[Event]:
-        return [event.to_dict() for _, event in self.model._update(table, self.faults.append)]
+        return [event.to_dict() for _, event in self.core.update_many(table, self.faults.append)]
 
     def status(self) -> Event:
         drifting = sum(monitor.in_drift for monitor in self.model.monitors.values())
         return {"in_drift": drifting > 0, "keys": len(self.model.monitors), "keys_in_drift": drifting}
 
     def finish(self) -> None:
-        if young := [key for key, monitor in self.model.monitors.items() if monitor._state.baseline is None]:
+        if young := [key for key, monitor in self.core.detectors.items() if monitor.state.baseline is None]:
             warn(f"these keys had too few rows to make a reference, and were not monitored: {listing(young)}")
 
 
@@ -93,7 +94,7 @@ class Comparing(Task):
         return int(min(max(getattr(self.model, "half_life", None) or 2048, 64), 2048))
 
     def report(self, rows: int) -> list[Event]:
-        if not (self.every and isinstance(self.model, ContinuousOT) and self.model._shows_change()):
+        if not (self.every and isinstance(self.model, ContinuousOT) and self.core.shows_change()):
             return super().report(rows)
         if not self._told:
             log.info("a stream has changed on the way; results are for all rows so far, unless you give a half-life")
@@ -110,7 +111,7 @@ class Comparing(Task):
         return status | {side: asdict(usage) for side, usage in zip("xy", self.model.usage, strict=True)}
 
     def finish(self) -> None:
-        if empty := self.model._intake.empty_side:
+        if empty := self.core.intake.empty_side:
             raise InputError(f"{empty} is empty: both sources need rows")
         if hasattr(self.model, "flush"):
             self.model.flush()

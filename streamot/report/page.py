@@ -6,15 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ..drift.baseline import Baseline
-from ..drift.columns import CATEGORY, VECTOR
-from ..drift.distance import FEWEST_MEASURED
 from ..drift.events import DriftEvent
-from ..drift.journal import Journal, Stretch
+from ..drift.explaining.distance import FEWEST_MEASURED
+from ..drift.explaining.wording import figures, label_shares, percent
 from ..drift.monitor import DriftMonitor
-from ..drift.wording import figures, label_shares, percent
+from ..drift.reference.baseline import Baseline
+from ..drift.watching.journal import Journal, Stretch
 from ..errors import InputError
-from ..store import Location, write_atomically
+from ..storage.model import core_of
+from ..storage.store import Location, write_atomically
+from ..tables.columns import CATEGORY, VECTOR
 
 #: Columns that get a figure, and a line in the table of the rest.
 _MOST_FIGURES, _MOST_LINES = 60, 1000
@@ -38,13 +39,13 @@ def write_report(monitor: DriftMonitor, path: Location) -> None:
     # Matplotlib takes a second to import.
     from . import plots
 
-    state = monitor._snapshot()
+    state = core_of(monitor).snapshot()
     baseline, watch, journal = state.baseline, state.watch, state.journal
     verdict = "In drift" if monitor.in_drift else "No drift now" if watch else "Learning its reference"
     parts = [
         f'<h1>Drift report: <span class="{"drift" if monitor.in_drift else "steady"}">{verdict}</span></h1>',
         f'<p class="quiet">{monitor.n:,} rows, {journal.drifts:,} drift event{"s" * (journal.drifts != 1)}. '
-        f"Calibrated for one false alarm in {monitor.false_alarm_every:,.0f} rows.</p>",
+        f"Calibrated for one false alarm in {core_of(monitor).false_alarm_every:,.0f} rows.</p>",
         *(f'<p class="notice">{escape(notice)}</p>' for notice in monitor.notices),
     ]
     if baseline:
@@ -122,12 +123,20 @@ def _compare(baseline: Baseline, index: int, stretch: Stretch, drawn: bool) -> t
     """One column before and after, in words and, if `drawn`, as a figure."""
     from . import plots
 
-    encoder, ruler = baseline.encoder, baseline.ruler
+    encoder, wasserstein = baseline.encoder, baseline.wasserstein
     column, channels = encoder.columns[index], np.flatnonzero(encoder.owners == index)
-    channel = channels[ruler.excess(stretch.rows)[channels].argmax() if column.kind == VECTOR else 0]
+    channel = channels[wasserstein.excess(stretch.rows)[channels].argmax() if column.kind == VECTOR else 0]
     values = stretch.rows[:, channel].astype(float)
-    before, after, blanks = ruler.quantiles[channel].astype(float), values[~np.isnan(values)], np.isnan(values).mean()
-    words = [f"blanks {percent(ruler.blanks[channel])} → {percent(blanks)}"] if ruler.blanks[channel] or blanks else []
+    before, after, blanks = (
+        wasserstein.quantiles[channel].astype(float),
+        values[~np.isnan(values)],
+        np.isnan(values).mean(),
+    )
+    words = (
+        [f"blanks {percent(wasserstein.blanks[channel])} → {percent(blanks)}"]
+        if wasserstein.blanks[channel] or blanks
+        else []
+    )
     if column.kind == CATEGORY:
         old, new = (label_shares(column.labels or [], codes, stretch.novel) for codes in (before, after))
         return ", ".join([f"{len(old)} → {len(new)} values", *words]), plots.bars(old, new) if drawn else ""

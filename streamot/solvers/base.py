@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from river import base
@@ -10,33 +10,23 @@ from river import base
 from ..errors import CheckpointError, InputError, check_optional, warn
 from ..kernels.costs import farthest
 from ..kernels.jit import Array
-from ..model import USER_COST, Model
-from ..rows import Row, Rows
+from ..storage.model import Core, Model
+from ..tables.points import Layout, one_point
+from ..tables.rows import Row, Rows
 from .costs import Cost, call_cost, mirrored
-from .points import Layout, one_point
 
 #: A row this many times farther out than the data's extent is a code for "missing", not a measurement.
 WILD = 1e12
 
 
-class Solver(Model, base.Transformer):
+class SolverCore(Core):
     cost: Cost
-
-    def transform_one(self, x: Row) -> dict[Hashable, Any]:
-        """`transform_many` for one row, as a dict: by name, or by index if the columns have none."""
-        [moved] = self.transform_many(one_point(x, self._layout))
-        return (self._layout or Layout(len(moved))).as_dict(moved)
-
-    @abstractmethod
-    def transform_many(self, rows: Rows) -> Array: ...
+    seed: int | None
 
     @property
     @abstractmethod
-    def _layout(self) -> Layout | None: ...
-
-    def _settings(self) -> dict[str, Any]:
-        settings = super()._settings()
-        return settings | {"cost": USER_COST} if callable(self.cost) else settings
+    def layout(self) -> Layout | None:
+        """The columns of the points, once they are known."""
 
     def _try_cost(self, points: Array, others: Array, swapped: bool = False) -> None:
         """Try a user's cost on every row first, so that a fault leaves the state as it was."""
@@ -54,6 +44,21 @@ class Solver(Model, base.Transformer):
     def _check_cost(self, points: Array, probe: Array) -> None:
         if not np.allclose(self._probe_cost(points), probe, rtol=1e-6, atol=0):
             raise CheckpointError("the cost function is not the one that this checkpoint was made with")
+
+
+SolverType = TypeVar("SolverType", bound=SolverCore)
+
+
+class Solver(Model[SolverType], base.Transformer):
+    cost: Cost
+
+    def transform_one(self, x: Row) -> dict[Hashable, Any]:
+        """`transform_many` for one row, as a dict: by name, or by index if the columns have none."""
+        [moved] = self.transform_many(one_point(x, self._core.layout))
+        return (self._core.layout or Layout(len(moved))).as_dict(moved)
+
+    @abstractmethod
+    def transform_many(self, rows: Rows) -> Array: ...
 
 
 def check_epsilon(epsilon: float | None) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import InputError, warn
 from ..kernels import tally
 from ..kernels.jit import Array
+from ..storage.model import Model, core_of
 
 Mergeable = TypeVar("Mergeable")
 
@@ -28,24 +29,28 @@ def merge(solvers: Iterable[Mergeable]) -> Mergeable:
     >>> merge(solvers).estimate().n
     40000
     """
-    parts: list[Any] = list(solvers)
-    if not parts or not hasattr(parts[0], "_merged"):
+    given: list[Any] = list(solvers)
+    parts: list[Any] = [core_of(each) if isinstance(each, Model) else each for each in given]
+    if not parts or not hasattr(parts[0], "merged_state"):
         raise InputError("merge takes one or more SemiDiscreteOT, or one or more ContinuousOT")
     if parts[0].half_life is not None:
         raise InputError("solvers with a half_life cannot be merged: their rows have no common age")
-    first = parts[0]._settings() | {"cost": parts[0].cost}
-    for other in parts[1:]:
-        if not hasattr(other, "_merged") or other._kind() != parts[0]._kind():
-            raise InputError(f"cannot merge a {parts[0]._kind()} with a {type(other).__name__}")
-        for name, value in (other._settings() | {"cost": other.cost}).items():
+    first = parts[0].settings()
+    for solver, other in zip(given[1:], parts[1:], strict=True):
+        if type(other) is not type(parts[0]):
+            raise InputError(f"cannot merge a {parts[0].kind} with a {type(solver).__name__}")
+        for name, value in other.settings().items():
             if name != "seed" and not np.array_equal(value, first[name]):
                 raise InputError(f"cannot merge solvers that differ in {name}")
     learned = [part for part in parts if part.estimate().n]
-    if any(part._layout != learned[0]._layout for part in learned):
+    if any(part.layout != learned[0].layout for part in learned):
         raise InputError("cannot merge solvers whose columns differ in name or order")
     if len({part.epsilon_ for part in learned}) > 1:
         raise InputError("cannot merge solvers that each chose their own epsilon; give them all the same one")
-    return learned[0]._merged(learned) if learned else parts[0].clone()
+    merged = given[parts.index(learned[0]) if learned else 0].clone()
+    if learned:
+        core_of(merged).restore(learned[0].merged_state(learned))
+    return merged
 
 
 def merge_tallies(tallies: Sequence[Array], shares: Array) -> Array:

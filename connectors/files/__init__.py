@@ -1,0 +1,1 @@
+"""Files, folders and globs, and the formats in them."""

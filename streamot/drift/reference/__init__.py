@@ -1,0 +1,1 @@
+"""All that is fitted once to a reference, calibration included."""

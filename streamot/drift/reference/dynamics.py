@@ -1,0 +1,49 @@
+"""Each channel's autoregression, whose errors are nearly independent from row to row."""
+
+import numpy as np
+
+from ...kernels.features import MEMORY
+from ...kernels.jit import Array
+
+
+def fit_autoregressions(levels: Array) -> Array:
+    """Coefficients of shape (order, channels) for centred series, by Burg's method.
+
+    Each channel gets its own order, by the Bayesian information criterion.
+    """
+    n, count = levels.shape
+    forward = backward = np.ascontiguousarray(levels.T, np.float32)
+    current, best = np.zeros((count, MEMORY)), np.zeros((count, MEMORY))
+    score, best_score = np.zeros(count), np.full(count, -4.0)
+    for order in range(min(MEMORY, n // 20)):
+        forward, backward = forward[:, 1:], backward[:, :-1]
+        power = np.vecdot(forward, forward) + np.vecdot(backward, backward)
+        # The added noise keeps a noiseless cycle from being predicted to the last digit.
+        reflection = 2 * np.vecdot(forward, backward) / (power + 1e-4 * n)
+        current[:, :order] -= reflection[:, None] * current[:, :order][:, ::-1]
+        current[:, order] = reflection
+        step = reflection[:, None].astype(np.float32)
+        forward, backward = forward - step * backward, backward - step * forward
+        score += n * np.log(np.maximum(1 - reflection**2, 1e-9)) + np.log(n)
+        better = score < best_score
+        best[better], best_score[better] = current[better], score[better]
+    used = np.flatnonzero(best.any(axis=0))
+    return best[:, : used[-1] + 1 if used.size else 0].T
+
+
+def memory(lags: Array) -> Array:
+    """About how many rows of each channel are worth one independent row."""
+    return 2 / np.maximum(1 - lags.sum(axis=0), 1e-6)
+
+
+def fill_blanks(levels: Array, blank: Array) -> Array:
+    """Levels with each blank replaced by the last value before it, where that is the better guess."""
+    filled = np.where(blank, 0, levels)
+    for channel in np.flatnonzero(blank.any(axis=0) & ~blank.all(axis=0)):
+        present = np.flatnonzero(~blank[:, channel])
+        values = levels[present, channel]
+        filled[:, channel] = values.mean()
+        if np.square(np.diff(values)).sum() < np.square(values - values.mean()).sum():
+            filled[:, channel] = values[np.maximum(np.searchsorted(present, np.arange(len(levels)), "right") - 1, 0)]
+        filled[present, channel] = values
+    return filled

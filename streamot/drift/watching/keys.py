@@ -1,0 +1,193 @@
+"""What stands behind a `KeyedMonitor`: it deals rows out to a detector for each key."""
+
+import copy
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...errors import CheckpointError, InputError, check_number, warn
+from ...kernels.jit import Array
+from ...storage.model import Core, around, core_of
+from ...storage.state import saved
+from ...tables.columns import listing
+from ...tables.faults import placed, without_bad_rows
+from ...tables.rows import Rows
+from ...tables.values import locate, match_names, plain
+from ..events import DriftEvent
+from .batch import Batch
+from .detector import Detector
+from .state import MonitorState
+
+#: The fewest rows of a reference that serve one key as its own.
+_FEWEST_OWN = 200
+
+
+@saved("KeyedState")
+@dataclass
+class KeyedState:
+    """`keys` holds running states, without the baseline where that is that of the key's template.
+
+    The template is in `own`, if the key has a reference of its own, or else `shared`.
+    """
+
+    shared: MonitorState
+    own: dict[str, MonitorState]
+    keys: dict[str, MonitorState]
+
+
+class KeyedDetector(Core):
+    """`shared` holds the settings of every key, and the reference of those that have none in `own`."""
+
+    kind = "KeyedMonitor"
+
+    def __init__(self, key: Hashable, max_keys: int, shared: Detector) -> None:
+        check_number("max_keys", max_keys, 1, whole=True)
+        self.key, self.max_keys, self.shared = key, max_keys, shared
+        shared.apart = (key,)
+        self.own: dict[str, Detector] = {}
+        #: Each key's `DriftMonitor`. Users hold this very dict, and may remove keys from it.
+        self.monitors: dict[str, Any] = {}
+
+    @property
+    def detectors(self) -> dict[str, Detector]:
+        return {key: core_of(monitor) for key, monitor in self.monitors.items()}
+
+    def fresh(self) -> Self:
+        """One with the same references that has seen no rows."""
+        fresh = copy.copy(self)
+        fresh.shared, fresh.monitors = copy.copy(self.shared), {}
+        return fresh
+
+    def configure(self, name: str, value: Any) -> None:
+        if name in ("key", "max_keys"):
+            super().configure(name, value)
+
+    def take_reference(self, sample: pa.Table, numbers: Array) -> None:
+        """Share the reference, unless some key's own rows in it would be drift from the whole."""
+        pooled = self._fitted(sample, numbers)
+        places = _places_by_key(sample, self.key)
+        unlike = [key for key, own in places.items() if len(places) > 1 and _strays(pooled, sample.take(own))]
+        if not unlike:
+            self.shared = pooled
+            notices = pooled.notices
+        else:
+            for key, own in places.items():
+                # A key whose rows make no reference learns one from the stream, as a new key does.
+                with suppress(InputError):
+                    self.own[key] = self._fitted(sample.take(own), numbers[own])
+            notices = [
+                f"the keys are not alike in the reference ({listing(unlike, 3)}), so each is watched against its own "
+                f"rows there; a key with fewer than {_FEWEST_OWN} learns its reference from the stream",
+                *list(dict.fromkeys(notice for each in self.own.values() for notice in each.notices))[:10],
+            ]
+        for notice in notices:
+            warn(notice)
+
+    def _fitted(self, sample: pa.Table, numbers: Array) -> Detector:
+        template = self.shared.follower()
+        template.take_reference(sample, numbers)
+        return template
+
+    def _template(self, key: str) -> Detector:
+        return self.own.get(key, self.shared)
+
+    def update_many(self, rows: Rows, reject: Callable[[InputError], None]) -> list[tuple[int, DriftEvent]]:
+        """Events, each with the place of its row."""
+        baseline = self.shared.state.baseline
+        batch = Batch(rows, baseline)
+        if not len(batch):
+            return []
+        keys = _keys(batch.table, self.key)
+        places = np.arange(len(batch))
+        if baseline and self.shared.after_drift == "keep":
+            # Encoded once for all keys, which would otherwise each pay Arrow's fixed costs.
+            sound, places = without_bad_rows(lambda at: batch.subset(at).encoded(baseline), places, reject)
+            batch = sound or batch
+        codes = keys.indices.fill_null(-1).to_numpy()[places]
+        order = np.argsort(codes, kind="stable")
+        names, found = keys.dictionary.to_pylist(), []
+        for own in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else []:
+            name = names[codes[own[0]]] if codes[own[0]] >= 0 else None
+            if name is None or (name not in self.monitors and len(self.monitors) >= self.max_keys):
+                cause = (
+                    "the key is blank"
+                    if name is None
+                    else f"{name[:60]!r} is beyond the limit of {self.max_keys:,} keys"
+                )
+                reject(InputError(cause, places[own].tolist(), self.key))
+                continue
+            if name not in self.monitors:
+                self.monitors[name] = around(self._template(name).follower())
+            events = feed_key(core_of(self.monitors[name]), batch, own, lambda error: reject(placed(error, places)))
+            found += [(int(places[place]), replace(event, key=name)) for place, event in events]
+        return sorted(found, key=lambda pair: pair[0])
+
+    def settings(self) -> dict[str, Any]:
+        return {"key": self.key, "max_keys": self.max_keys} | self.shared.settings()
+
+    def snapshot(self) -> KeyedState:
+        running = {key: each.snapshot().running(self._template(key).state) for key, each in self.detectors.items()}
+        return KeyedState(self.shared.state, {key: each.state for key, each in self.own.items()}, running)
+
+    def restore(self, state: KeyedState) -> None:
+        if not isinstance(state, KeyedState):
+            raise CheckpointError("the checkpoint is not that of a keyed monitor")
+        given = {key: each.state.given for key, each in self.own.items()}
+        if given and given != {key: each.given for key, each in state.own.items()}:
+            raise CheckpointError("the checkpoint was made with another reference")
+        self.shared.restore(state.shared)
+        self.own = {key: copy.copy(self.shared) for key in state.own}
+        for key, template in self.own.items():
+            template.restore(state.own[key])
+        for key, running in state.keys.items():
+            # These were watched under the fits that were saved with them.
+            if baseline := self._template(key).state.given_baseline:
+                running.fit = running.fit or baseline.fit_digest
+        self.monitors = {key: around(self._template(key).follower(running)) for key, running in state.keys.items()}
+
+
+def feed_key(
+    detector: Detector, batch: Batch, places: Array, reject: Callable[[InputError], None]
+) -> list[tuple[int, DriftEvent]]:
+    """Give one key's rows to its detector, whatever is wrong with them; return events with their rows' places."""
+    start = detector.n
+    try:
+        events, places = without_bad_rows(lambda at: detector.update_many(batch.subset(at)), places, reject)
+    except InputError as error:
+        reject(InputError(error.cause, places.tolist(), error.column))
+        return []
+    return [(int(places[event.row - start]), event) for event in events or []]
+
+
+def _places_by_key(table: pa.Table, key: Hashable) -> dict[str, Array]:
+    """The rows of each key that has enough for a reference of its own."""
+    if match_names([str(key)], table.column_names) == [None]:
+        return {}
+    keys = _keys(table, key)
+    codes, names = keys.indices.fill_null(-1).to_numpy(), keys.dictionary.to_pylist()
+    ample = np.flatnonzero(np.bincount(codes[codes >= 0]) >= _FEWEST_OWN)
+    return {names[code]: np.flatnonzero(codes == code) for code in ample}
+
+
+def _strays(pooled: Detector, rows: pa.Table) -> bool:
+    """Whether a monitor would spend over a third of these rows in drift."""
+    detector, drifting = pooled.follower(), []
+    detector.after_drift, detector.time_column = "keep", None
+    for places in np.array_split(np.arange(len(rows)), 12):
+        detector.update_many(Batch(rows.take(places), detector.state.baseline))
+        drifting.append(detector.in_drift)
+    return sum(drifting) > 4
+
+
+def _keys(table: pa.Table, key: Hashable) -> pa.DictionaryArray:
+    column = plain(table.column(locate([str(key)], table.column_names)[0]))
+    try:
+        text = pc.utf8_trim_whitespace(column.cast(pa.string()))
+    except pa.ArrowException:
+        raise InputError(f"keys must be text or numbers, not {column.type}", column=key) from None
+    return pc.dictionary_encode(pc.if_else(pc.equal(text, ""), None, text))

@@ -1,0 +1,101 @@
+"""All that a monitor knows, and the part of it that one key of many must keep."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ...errors import CheckpointError, InputError
+from ...kernels.jit import Array
+from ...storage.state import saved
+from ..events import DriftEvent
+from ..reference.baseline import Baseline
+from .journal import Journal
+from .warm_up import WarmUp
+from .watch import Watch
+
+
+@saved("MonitorState")
+@dataclass
+class MonitorState:
+    """`given` is the fingerprint of the caller's reference. Without a `watch`, rows go to `warm_up`.
+
+    A running state, which leaves the baseline out, has the digest of the `fit` that it was watched under.
+    """
+
+    seed: int
+    given: str | None = None
+    baseline: Baseline | None = None
+    watch: Watch | None = None
+    warm_up: WarmUp = field(default_factory=WarmUp)
+    journal: Journal = field(default_factory=Journal)
+    rows: int = 0
+    detected: bool = False
+    fit: str | None = None
+
+    @property
+    def given_baseline(self) -> Baseline | None:
+        """The baseline, if it is that of the caller's reference and not one learned from the stream."""
+        return self.baseline if self.baseline and self.baseline.fingerprint == self.given else None
+
+    def copy(self) -> "MonitorState":
+        return copy.deepcopy(self, {id(self.baseline): self.baseline, id(self.warm_up): self.warm_up})
+
+    def install(self, baseline: Baseline) -> None:
+        self.baseline, self.watch, self.warm_up = baseline, Watch.start(baseline, self.rows), WarmUp()
+        self.journal.begin(self.watch)
+
+    def judge(
+        self,
+        rows: Array,
+        novel: Mapping[int, str],
+        min_distance: float,
+        relearn: bool,
+        time_at: Callable[[int], Any] | None,
+    ) -> list[DriftEvent]:
+        """Judge encoded rows; with `relearn`, only up to a drift, which ends the watch."""
+        baseline, watch, journal, events = self.baseline, self.watch, self.journal, []
+        assert baseline is not None and watch is not None
+        watch.novel.update(novel)
+        while len(rows) and self.watch is not None:
+            taken, event = watch.advance(baseline, rows[: journal.due - self.rows], min_distance)
+            self.rows, rows = self.rows + taken, rows[taken:]
+            if event:
+                events.append(event := replace(event, time=time_at(event.row)) if time_at else event)
+                journal.note(event, watch)
+                if relearn and event.kind == "drift":
+                    self.watch = None
+            if self.rows == journal.due:
+                journal.measure(baseline, watch)
+        if watch.novel:
+            watch.forget_labels(baseline)
+        return events
+
+    def running(self, shared: "MonitorState") -> "MonitorState":
+        """This state without the journal, and without the baseline if that is the one of `shared`."""
+        if self.given and (self.given, self.seed) != (shared.given, shared.seed):
+            raise CheckpointError("the monitor does not come from the shared one")
+        common = self.given_baseline and shared.given_baseline
+        baseline, fit = (None, common.fit_digest) if common else (self.baseline, None)
+        return replace(self, baseline=baseline, fit=fit, journal=Journal.switched_off())
+
+    def follower(self, running: "MonitorState | None") -> "MonitorState":
+        """A `running` state made whole with this one's baseline, or a fresh one."""
+        common = self.given_baseline
+        if self.given and not common:
+            raise InputError("a monitor that has relearned its reference cannot be shared")
+        if running is None:
+            running = MonitorState(self.seed, self.given, journal=Journal.switched_off())
+            if common:
+                running.install(common)
+        elif running.given != self.given or (self.given and running.seed != self.seed):
+            raise CheckpointError("the state was made with another reference or seed than the shared monitor's")
+        if common and not running.baseline:
+            if running.watch and running.fit != common.fit_digest:
+                running.watch = running.watch.carried_to(common)
+            running.baseline, running.fit = common, None
+        return running
+
+    def check_refittable(self, reference: Any, new_params: Mapping[str, Any]) -> None:
+        if self.given and reference is None and "reference" not in new_params:
+            raise InputError("this monitor was loaded without its reference; pass one in new_params")

@@ -1,0 +1,37 @@
+"""The first rows of a stream, kept to become its reference."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from ...errors import InputError
+from ...kernels.jit import Array
+from ...storage.state import saved
+from ...tables.rows import concatenate, from_ipc, is_positional, to_ipc
+
+
+@saved("WarmUp")
+@dataclass(frozen=True)
+class WarmUp:
+    """Rows kept until they make a reference, as Arrow IPC streams."""
+
+    pieces: list[Array] = field(default_factory=list)
+    rows: int = 0
+
+    def extended(self, table: pa.Table) -> "WarmUp":
+        if self.pieces and is_positional(table.column_names):
+            names = from_ipc(self.pieces[0]).column_names
+            if table.num_columns != len(names):
+                raise InputError(f"wanted rows of shape (n, {len(names)}), got shape {table.shape}")
+            table = table.rename_columns(names)
+        if len(self.pieces) >= 16:
+            return WarmUp().extended(concatenate([self.table(), table]))
+        return WarmUp([*self.pieces, np.frombuffer(to_ipc(table), np.uint8)], self.rows + len(table))
+
+    def table(self) -> pa.Table:
+        return concatenate([from_ipc(piece) for piece in self.pieces])
+
+    def without(self, rows: Sequence[int]) -> "WarmUp":
+        return WarmUp().extended(self.table().take(np.delete(np.arange(self.rows), rows))) if rows else self

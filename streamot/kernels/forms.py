@@ -1,0 +1,102 @@
+"""The features of a continuous potential."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from .costs import DOT, PANEL, pairwise, workspace
+from .jit import Array, kernel
+from .simd import LANES, PAD, cosine, fma, load, repeat, splat, store, total
+
+#: Coordinates that get all their products, and the Fourier features.
+LEADING = 16
+#: Polynomial features stop growing this many standard deviations out.
+_REACH = 6.0
+#: A point this far out along one axis is far, however narrow the axis: few rows have shaped its features.
+_RARE = 4.0
+#: Entries of a side's `numbers`.
+FACTOR, REST_CURVATURE, REST_SCALE, GUIDE_SCALE, FAR, OWN_SHARE, LEVEL = range(7)
+#: centre, slope, numbers, basis, curvature, scales, waves, phases and the padded number of features.
+PotentialForm: TypeAlias = tuple[Array, Array, Array, Array, Array, Array, Array, Array, int]
+
+
+@kernel
+def narrowed(points: Array, centre: Array, factor: float) -> Array:
+    out = np.empty(points.shape, np.float32)
+    for i in range(points.shape[0]):
+        for k in range(points.shape[1]):
+            out[i, k] = min(max((points[i, k] - centre[k]) * factor, -1e9), 1e9)
+    return out
+
+
+@kernel
+def _times(rows: Array, panels: Array) -> Array:
+    """rows @ matrix for a matrix in panels, padded. Columns of `rows` past the matrix's height must not exist."""
+    width = panels.shape[0] * PANEL
+    out = workspace(len(rows) * width).reshape(len(rows), width)
+    pairwise(DOT, rows, len(rows), panels, out)
+    return out
+
+
+@kernel
+def _leading(rows: Array, count: int) -> Array:
+    out = np.empty((len(rows), count), np.float32)
+    for i in range(len(rows)):
+        for k in range(count):
+            out[i, k] = rows[i, k]
+    return out
+
+
+@kernel
+def expand(points: Array, form: PotentialForm, guide: Array) -> tuple[Array, Array, Array]:
+    """The features of points, each point's own share of the squared distance, and whether it is far out.
+
+    With x the centred point and t = basis·x, tᵀ·curvature·t + rest_curvature·(‖x‖² − ‖t‖²) is added
+    to `guide`. Features are 1, the guide and that rest; then, if there are `phases`, t, its squares,
+    the products among its leading entries and their Fourier features.
+    """
+    centre, slope, numbers, basis, curvature, scales, waves, phases, size = form
+    n, d, k = len(points), points.shape[1], len(scales)
+    x = narrowed(points, centre, numbers[FACTOR])
+    padded = _times(x, basis)
+    t = _leading(padded, k)
+    bent = _times(t, curvature)
+    lead = min(k, LEADING)
+    out = workspace(n * size + PAD)
+    offsets, far = np.empty(n), np.empty(n, np.bool_)
+    clipped = np.zeros((n, k + PAD), np.float32)
+    for i in range(n):
+        square = along = 0.0
+        for c in range(d):
+            gap = points[i, c] - centre[c]
+            square += gap * gap
+            along += gap * slope[c]
+        offsets[i] = numbers[OWN_SHARE] * (square + along) + numbers[LEVEL]
+        quadratic = inside = splat(0.0)
+        for c in range(0, padded.shape[1], LANES):
+            value = load(padded, i * padded.shape[1] + c)
+            quadratic, inside = fma(value, load(bent, i * padded.shape[1] + c), quadratic), fma(value, value, inside)
+        rest = max(square * numbers[FACTOR] ** 2 - total(inside), 0.0) if k < d else 0.0
+        guide[i] += total(quadratic) + numbers[REST_CURVATURE] * rest
+        out[i * size] = 1.0
+        out[i * size + 1] = min(max(guide[i] * numbers[GUIDE_SCALE], -_REACH), _REACH)
+        out[i * size + 2] = min(rest * numbers[REST_SCALE], _REACH)
+        scaled = np.float32(0.0)
+        for c in range(k):
+            clipped[i, c] = min(max(t[i, c] * scales[c], -_REACH), _REACH)
+            scaled = max(scaled, abs(clipped[i, c]))
+        far[i] = square > numbers[FAR] or (len(phases) > 0 and scaled > _RARE)
+    if len(phases):
+        angles = _times(_leading(t, lead), waves)
+        for i in range(n):
+            at, source = i * size + 3, i * clipped.shape[1]
+            for c in range(k):
+                out[at + c], out[at + k + c] = clipped[i, c], clipped[i, c] ** 2
+            at += 2 * k
+            for a in range(lead - 1):
+                for b in range(a + 1, lead, LANES):
+                    store(out, at + b - a - 1, repeat(clipped, source + a) * load(clipped, source + b))
+                at += lead - a - 1
+            for c in range(0, len(phases), LANES):
+                store(out, at + c, cosine(load(angles, i * angles.shape[1] + c) + load(phases, c)))
+    return out[: n * size].reshape(n, size), offsets, far

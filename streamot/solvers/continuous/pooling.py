@@ -1,0 +1,44 @@
+"""One ascent from those of several shards."""
+
+import numpy as np
+
+from ...kernels.jit import Array
+from ..costs import default_epsilon
+from ..merging import check_agreement
+from .ascent import DualAscent
+from .dual import Potentials
+from .estimates import RunningEstimates
+from .moments import Moments
+from .settings import Settings
+
+
+def pool(settings: Settings, parts: list[DualAscent]) -> DualAscent:
+    """Pool the samples, moments and estimates, and fit the mean of the potentials."""
+    rows = np.array([part.estimates.rows for part in parts])
+    shares, objective = rows / rows.sum(), parts[0].objective(settings)
+    whole = DualAscent(
+        parts[0].seed, objective.epsilon, estimates=RunningEstimates.merged([part.estimates for part in parts])
+    )
+    whole.age = int(rows.sum())
+    for index, side in enumerate(whole.marginals):
+        owns = [part.marginals[index] for part in parts]
+        newest_first = sorted(((age, i) for i, own in enumerate(owns) for age in range(len(own.blocks))))
+        kept = newest_first[: settings.kept_blocks(owns[0].blocks[0].shape[1])]
+        side.blocks, side.count = [owns[i].blocks[-1 - age] for age, i in kept], len(kept)
+        side.moments = Moments.around(side.sample())
+        for own in owns:
+            assert own.moments is not None
+            side.moments.absorb(own.moments)
+
+    def potentials(problem: int, side: int, points: Array) -> Array:
+        return np.array([part.duals[problem].potential(objective, side, points) for part in parts])
+
+    def mean(problem: int) -> Potentials:
+        return lambda side, points: shares @ potentials(problem, side, points)
+
+    samples = [side.sample()[::16] for side in whole.marginals]
+    scale = 10 * default_epsilon(settings.cost, samples)
+    check_agreement(potentials(0, 0, samples[0]), shares, scale)
+    rich = any(part.duals[0].rich for part in parts)
+    whole.fit(settings, [mean(problem) for problem in range(len(parts[0].duals))] if rich else [], rich)
+    return whole

@@ -1,0 +1,199 @@
+"""Optimal transport between two finite clouds."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, check_number, check_optional
+from ...kernels.jit import Array
+from ...tables.points import read_points, read_weights
+from ...tables.rows import Rows
+from ..base import check_epsilon
+from ..costs import Cost, Ground, embed, mirrored
+from .semi_dual import Point, SemiDual, sag, sinkhorn
+
+#: Passes that Sinkhorn gets before "auto" tries SAG against it.
+_RACE = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`value` is min ⟨c, π⟩ + ε·KL(π | μ⊗ν), and π = μ⊗ν·exp((u ⊕ v − c)/ε).
+
+    `marginal_error` is the L1 error of π's second marginal; its first is exact. `passes` counts
+    sweeps over the costs, and `method` names the one that made the last.
+    """
+
+    value: float
+    u: Array
+    v: Array
+    marginal_error: float
+    converged: bool
+    passes: int
+    method: str
+    epsilon: float
+    _plan: Callable[[], Array] = field(repr=False)
+
+    def plan(self) -> Array:
+        """π, of shape (len(x), len(y))."""
+        return self._plan()
+
+
+def solve_discrete(
+    x: Rows = None,
+    y: Rows = None,
+    x_weights: Any = None,
+    y_weights: Any = None,
+    epsilon: float | None = None,
+    cost: Cost | Array = "sqeuclidean",
+    method: str = "auto",
+    tol: float = 1e-3,
+    seed: int | None = None,
+    *,
+    max_passes: int = 10_000,
+    step: float | None = None,
+) -> Solution:
+    """Solve min ⟨c, π⟩ + ε·KL(π | μ⊗ν) between weighted points.
+
+    By SAG (Algorithm 1 of Genevay, Cuturi, Peyré and Bach, 2016) or by stabilised Sinkhorn.
+
+    Parameters
+    ----------
+    x, y
+        Points of shapes (n, d) and (m, d). Leave them out if `cost` is a matrix.
+    x_weights, y_weights
+        Their masses, each normalised to sum to 1. Equal by default.
+    epsilon
+        The regularisation, above 0. By default a tenth of the spread of the costs.
+    cost
+        As for `SemiDiscreteOT`, or a matrix of shape (n, m).
+    method
+        "sag", "sinkhorn", or "auto": Sinkhorn, unless it is slow and SAG then measures faster.
+    tol
+        The marginal error at which to stop.
+    seed
+        For the mini-batches of SAG.
+    step
+        SAG's step as a multiple of the paper's 1/L, from v = 0 and with no safeguard.
+
+    Examples
+    --------
+    >>> solution = solve_discrete([[0.0], [1.0]], [[1.0], [2.0]], epsilon=0.01)
+    >>> round(solution.value, 2), solution.converged
+    (1.01, True)
+    >>> solution.plan().round(2)
+    array([[0.5, 0. ],
+           [0. , 0.5]])
+    """
+    check_epsilon(epsilon)
+    check_number("tol", tol, above=True)
+    check_number("max_passes", max_passes, 1, whole=True)
+    check_optional("seed", seed, whole=True)
+    check_optional("step", step, above=True)
+    if method not in ("auto", "sag", "sinkhorn") or (step and method != "sag"):
+        raise InputError(f"method must be 'auto', 'sag' or 'sinkhorn', and 'sag' to take a step; got {method!r}")
+    x, y, cost = _read_problem(x, y, cost)
+    mu, nu = read_weights("x_weights", x_weights, len(x)), read_weights("y_weights", y_weights, len(y))
+    random = np.random.default_rng(seed or 0)
+    order, held = random.permutation(np.flatnonzero(mu)), nu > 0
+    rows = x[order]
+    problem = SemiDual(Ground(cost, y[held], rows), rows, mu[order], nu[held])
+    ground = problem.ground
+    spread, typical = ground.spread(ground.core(rows[:64])[0])
+    epsilon = float(epsilon or 0.1 * (spread or 1) * ground.unit)
+    blur = epsilon / ground.unit
+
+    if step:
+        point, problem.passes = problem.at(-ground.shift / ground.unit, blur), 0
+    else:
+        point = _anneal(problem, typical.astype(float), spread, blur, max_passes // 2)
+    steps = {
+        "sinkhorn": lambda start: sinkhorn(problem, start, blur),
+        "sag": lambda start: sag(problem, start, blur, random, step),
+    }
+    if method == "auto":
+        method, point, points = _race(problem, steps, point, tol, max_passes)
+    else:
+        points = steps[method](point)
+    point = _follow(problem, points, point, tol, max_passes)
+
+    v = np.zeros(len(y))
+    v[held] = ground.shift + ground.unit * point.v
+    v[held] -= nu[held] @ v[held]
+    u = np.zeros(len(x))
+    u[order] = point.minima * ground.unit + problem.offsets + nu[held] @ ground.shift
+    if len(order) < len(x):
+        u[mu == 0] = ground.soft_minima(x[mu == 0], v[held], nu[held], epsilon)
+    if not held.all():
+        v[~held] = Ground(mirrored(cost), rows, y[held]).soft_minima(y[~held], u[order], mu[order], epsilon)
+
+    plan = partial(_plan, ground, rows, order, mu, nu, point.v, blur)
+    value = float(mu @ u)
+    converged = bool(point.error <= tol and np.isfinite(value))
+    return Solution(value, u, v, point.error, converged, int(problem.passes), method, epsilon, plan)
+
+
+def _plan(ground: Ground, rows: Array, order: Array, mu: Array, nu: Array, v: Array, blur: float) -> Array:
+    """`rows` are x[order], and the ground's targets are the points of y that have mass."""
+    matrix, held = np.zeros((len(mu), len(nu))), nu > 0
+    for block in ground.blocks(rows):
+        shares, _ = ground.assign(ground.core(rows[block])[0], v, nu[held], blur)
+        matrix[np.ix_(order[block], held)] = mu[order[block], None] * shares
+    return matrix
+
+
+def _look_up(matrix: Array, i: Array, j: Array) -> Array:
+    return matrix[i[:, 0].astype(int)][:, j[:, 0].astype(int)]
+
+
+def _read_problem(x: Rows, y: Rows, cost: Cost | Array) -> tuple[Array, Array, Cost]:
+    """Points and a cost. A matrix becomes a function of row and column numbers."""
+    if isinstance(cost, str) or callable(cost):
+        if x is None or y is None:
+            raise InputError("give both x and y, or a matrix as cost")
+        first, layout = read_points(x, None)
+        second, _ = read_points(y, layout if len(first) else None)
+        first, second, function = embed(cost, first), embed(cost, second), cost
+    else:
+        matrix, _ = read_points(np.asarray(cost), None)
+        if any(side is not None and len(side) != count for side, count in zip((x, y), matrix.shape, strict=True)):
+            raise InputError(f"the cost matrix has shape {matrix.shape}, which does not match x and y")
+        first, second = (np.arange(count, dtype=float)[:, None] for count in matrix.shape)
+        function = partial(_look_up, matrix)
+    if not len(first) or not len(second):
+        raise InputError(f"{'y' if len(first) else 'x'} is empty")
+    return first, second, function
+
+
+def _anneal(problem: SemiDual, v: Array, spread: float, epsilon: float, most: int) -> Point:
+    """Approach a small ε from a large one, where a few passes settle the broad shape."""
+    blur = spread / 3
+    while blur > 2 * epsilon and problem.passes < most:
+        point = problem.at(v, blur)
+        point = _follow(problem, sinkhorn(problem, point, blur), point, 0.03, min(problem.passes + 30, most))
+        v, blur = point.v + problem.correction(point, blur), blur / 3
+    return problem.at(v, epsilon)
+
+
+def _follow(problem: SemiDual, points: Iterator[Point], point: Point, tol: float, most: float) -> Point:
+    while point.error > tol and problem.passes < most:
+        point = next(points)
+    return point
+
+
+def _race(
+    problem: SemiDual, steps: dict[str, Callable[[Point], Iterator[Point]]], point: Point, tol: float, most: int
+) -> tuple[str, Point, Iterator[Point]]:
+    """Give both methods the same start and passes, and keep the one that gains more."""
+    points = steps["sinkhorn"](point)
+    start = _follow(problem, points, point, tol, min(problem.passes + _RACE, most))
+    ours = _follow(problem, points, start, tol, min(problem.passes + _RACE / 2, most))
+    if ours.error > 3 * tol:
+        rivals = steps["sag"](start)
+        theirs = _follow(problem, rivals, start, tol, min(problem.passes + _RACE / 2, most))
+        if theirs.value > ours.value and theirs.error < ours.error:
+            return "sag", theirs, rivals
+    return "sinkhorn", ours, points

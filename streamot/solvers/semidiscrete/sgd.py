@@ -1,0 +1,234 @@
+"""Averaged SGD on the semi-dual, and what it knows so far."""
+
+import copy
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, check_optional
+from ...kernels import semidiscrete as kernel
+from ...kernels import tally
+from ...kernels.jit import Array
+from ...kernels.softmin import sweep
+from ...storage.state import saved
+from ...tables.points import Layout, read_points, read_weights
+from ...tables.rows import Rows
+from ..base import SolverCore, without_wild
+from ..costs import ROUNDING, Cost, Ground, embed, typical_rows
+from ..estimate import NOTHING_YET, Estimate, is_precise, standard_error
+from ..merging import check_agreement, merge_tallies
+from .steps import choose_steps
+
+
+@saved("Ascent")
+@dataclass
+class Iterates:
+    """The arrays that `kernels.semidiscrete.learn` updates, and the rows on which costs are centred."""
+
+    centre: Array
+    vectors: Array
+    counters: Array
+    tally: Array
+
+
+@saved("SemiDiscreteState", iterates="ascent")
+@dataclass
+class SemiDiscreteState:
+    epsilon: float
+    layout: Layout
+    probe: Array
+    #: Rows are learned in whole blocks, so results do not depend on how the stream is cut into calls.
+    pending: Array
+    iterates: Iterates | None = None
+
+
+class AveragedSGD(SolverCore):
+    """What stands behind a `SemiDiscreteOT`, with the same settings."""
+
+    kind = "SemiDiscreteOT"
+    state: SemiDiscreteState
+    _ground: Ground | None
+    _settled: tuple[Iterates, Ground] | None
+
+    def __init__(
+        self,
+        support: Rows,
+        weights: Any,
+        epsilon: float | None,
+        cost: Cost,
+        half_life: float | None,
+        seed: int | None,
+        step: float | None,
+    ) -> None:
+        check_optional("epsilon", epsilon)
+        check_optional("half_life", half_life, 1)
+        check_optional("seed", seed, whole=True)
+        check_optional("step", step, above=True)
+        points, layout = read_points(support, None)
+        if not len(points):
+            raise InputError("the support is empty")
+        masses = read_weights("weights", weights, len(points))
+        self.support = points.copy()
+        self.weights = None if weights is None else np.array(weights, float)
+        self.epsilon, self.cost, self.half_life, self.seed, self.step = epsilon, cost, half_life, seed, step
+
+        self._held = masses > 0
+        self._masses = masses[self._held]
+        self._targets = embed(cost, self.support)[self._held]
+        spans = np.ptp(self._targets, axis=0)
+        self._extent = float(np.where(spans > ROUNDING * np.abs(self._targets[0]), spans, 0).max())
+        self._steps = choose_steps(Ground(cost, self._targets), self._masses)
+        chosen = 0.1 * self._steps.spread if epsilon is None else float(epsilon)
+        self.restore(SemiDiscreteState(chosen, layout, self._probe_cost(points), points[:0].copy()))
+
+    def learn_many(self, rows: Rows) -> None:
+        state = self.state
+        points, layout = read_points(rows, state.layout)
+        points = embed(self.cost, points)
+        self._try_cost(points, self._targets)
+        points = without_wild(points, self._targets[0], self._extent)
+        state.layout, self._settled = layout, None
+        lacking = -len(state.pending) % kernel.BLOCK
+        state.pending, points = np.concatenate([state.pending, points[:lacking]]), points[lacking:]
+        if len(state.pending) % kernel.BLOCK:
+            return
+        whole = len(points) - len(points) % kernel.BLOCK
+        for part in (state.pending, points[:whole]):
+            if len(part):
+                if state.iterates is None or self._ground is None:
+                    state.iterates, self._ground = self._start(part[: kernel.BLOCK])
+                self._climb(state.iterates, self._ground, part)
+        state.pending = points[whole:].copy()
+
+    @property
+    def epsilon_(self) -> float:
+        return self.state.epsilon
+
+    @property
+    def potential(self) -> Array:
+        if (settled := self.settle()) is None:
+            return np.zeros(len(self.support))
+        iterates, ground = settled
+        held = ground.shift + ground.unit * iterates.vectors[kernel.AVERAGE]
+        potential = np.zeros(len(self.support))
+        potential[self._held] = held - self._masses @ held
+        return potential
+
+    def estimate(self) -> Estimate:
+        if (settled := self.settle()) is None:
+            return NOTHING_YET
+        iterates, ground = settled
+        value = float(iterates.tally[tally.MEAN] + self._masses @ ground.shift)
+        error = float(np.abs(iterates.vectors[kernel.MARGINAL] - self._masses).sum())
+        if not (seen := int(iterates.counters[kernel.SEEN] - iterates.counters[kernel.INHERITED])):
+            return NOTHING_YET
+        stderr = standard_error(iterates.tally)
+        converged = error < 0.1 and seen >= 4 * kernel.BLOCK and is_precise(value, stderr, self.epsilon_)
+        return Estimate(value, stderr, error, seen, converged)
+
+    def assign_many(self, rows: Rows) -> Array:
+        points, _ = read_points(rows, self.state.layout)
+        shares = np.zeros((len(points), len(self.support)))
+        for block, part in self._shares(points):
+            shares[block, self._held] = part
+        return shares
+
+    def transform_many(self, rows: Rows) -> Array:
+        points, _ = read_points(rows, self.state.layout)
+        targets, moved = self.support[self._held], np.empty_like(points)
+        for block, shares in self._shares(points):
+            moved[block] = targets[0] + shares @ (targets - targets[0])
+        return moved
+
+    @property
+    def layout(self) -> Layout:
+        return self.state.layout
+
+    def branch_state(self, count: int) -> SemiDiscreteState:
+        """A start for each of `count` shards: this solver's potential, with no rows to its name."""
+        iterates = copy.deepcopy(settled[0]) if (settled := self.settle()) else None
+        if iterates:
+            iterates.counters[kernel.INHERITED], iterates.tally[:] = iterates.counters[kernel.SEEN], 0
+        return self._state_with(iterates)
+
+    def _state_with(self, iterates: Iterates | None) -> SemiDiscreteState:
+        return replace(self.state, pending=self.support[:0].copy(), iterates=iterates)
+
+    def merged_state(self, parts: list["AveragedSGD"]) -> SemiDiscreteState:
+        settled = [each for part in parts if (each := part.settle())]
+        rows = np.array([part.estimate().n for part in parts])
+        shares, (iterates, ground) = rows / rows.sum(), settled[0]
+        potentials = np.array([part.potential[self._held] for part in parts])
+        check_agreement(potentials, shares, iterates.counters[kernel.SPREAD] * ground.unit + self.epsilon_)
+        # Each part centred its costs on its own first rows, so all are brought to the first one's terms.
+        potential = (shares @ potentials - ground.shift) / ground.unit
+        vectors = np.average([each.vectors for each, _ in settled], axis=0, weights=shares)
+        vectors[[kernel.ITERATE, kernel.AVERAGE]] = potential - self._masses @ potential
+        vectors[kernel.TYPICAL] = iterates.vectors[kernel.TYPICAL]
+        running = merge_tallies([each.tally for each, _ in settled], shares)
+        running[tally.MEAN] = shares @ [part.estimate().value for part in parts] - self._masses @ ground.shift
+        counters = np.array([rows.sum(), iterates.counters[kernel.SPREAD], 0.0])
+        return self._state_with(Iterates(iterates.centre, vectors, counters, running))
+
+    def _shares(self, points: Array) -> Iterator[tuple[slice, Array]]:
+        if (settled := self.settle()) is None:
+            ground = Ground(self.cost, self._targets)
+            potential = -ground.shift / ground.unit
+        else:
+            ground, potential = settled[1], settled[0].vectors[kernel.AVERAGE]
+        points = embed(self.cost, points)
+        for block in ground.blocks(points):
+            core, _ = ground.core(points[block])
+            yield block, ground.assign(core, potential, self._masses, self.epsilon_ / ground.unit)[0]
+
+    def _start(self, rows: Array) -> tuple[Iterates, Ground]:
+        """Centre the costs on the first rows, and balance the potential on them, coarsely."""
+        centre = typical_rows(self.cost, rows)
+        ground = Ground(self.cost, self._targets, centre)
+        core, _ = ground.core(rows)
+        spread, typical = ground.spread(core)
+        spread = spread or self._steps.spread / ground.unit or 1.0
+        potential = -ground.shift / ground.unit
+        if self.step is None:
+            potential, shares = typical.astype(float), np.full(len(rows), 1 / len(rows))
+            for blur in np.maximum(spread * np.geomspace(2, 0.3, 12), self.epsilon_ / ground.unit):
+                received, _ = sweep(core, shares, ground.scores(potential, self._masses, blur), blur)
+                potential += blur * np.clip(np.log(self._masses / received[: len(potential)]), -3, 3)
+        potential -= self._masses @ potential
+        vectors = np.array([potential, potential, self._masses, typical])
+        return Iterates(centre, vectors, np.array([0.0, spread, 0.0]), np.zeros(tally.SIZE)), ground
+
+    def _climb(self, iterates: Iterates, ground: Ground, rows: Array) -> None:
+        half_life = float(self.half_life or math.inf)
+        batch = 1 if self.step else 2 ** int(math.log2(min(max(half_life / 64, 1), 32)))
+        # Between kernel calls Python can take a signal, and a user's costs take bounded memory.
+        size = kernel.BLOCK * (1 if callable(self.cost) else 1024)
+        for start in range(0, len(rows), size):
+            kernel.learn(
+                ground.kernel_rows(rows[start : start + size]),
+                *(ground.kind, ground.centres, ground.factor, ground.panels, ground.unit),
+                *(self._masses, self.epsilon_ / ground.unit, (self.step or 0) / ground.unit, half_life, batch),
+                *(self._steps.gap, self._steps.modes, iterates.vectors, iterates.counters, iterates.tally),
+            )
+
+    def settle(self) -> tuple[Iterates, Ground] | None:
+        """The state as it would be with the pending rows learned."""
+        if self._settled is None:
+            state = self.state
+            if state.iterates is not None and self._ground is not None:
+                self._settled = copy.deepcopy(state.iterates), self._ground
+            elif len(state.pending):
+                self._settled = self._start(state.pending)
+            else:
+                return None
+            self._climb(*self._settled, state.pending)
+        return self._settled
+
+    def restore(self, state: SemiDiscreteState) -> None:
+        self._check_cost(self.support, state.probe)
+        self.state = state
+        self._ground = Ground(self.cost, self._targets, state.iterates.centre) if state.iterates else None
+        self._settled = None

@@ -1,0 +1,98 @@
+"""Optimal transport from a stream to a fixed set of points."""
+
+from typing import Any, Self
+
+from ...kernels.jit import Array
+from ...storage.model import core_of
+from ...tables.points import one_point
+from ...tables.rows import Row, Rows
+from ..base import Solver
+from ..costs import Cost
+from ..estimate import Estimate
+from .sgd import AveragedSGD
+
+
+class SemiDiscreteOT(Solver[AveragedSGD]):
+    """Transport from a stream μ to weighted points ν, in constant memory.
+
+    Maximises the semi-dual of min ⟨c, π⟩ + ε·KL(π | μ⊗ν) by averaged SGD: Algorithm 2 of Genevay,
+    Cuturi, Peyré and Bach, "Stochastic Optimization for Large-scale Optimal Transport" (2016).
+
+    Parameters
+    ----------
+    support
+        The points of ν, shape (m, d).
+    weights
+        Their masses, shape (m,), normalised to sum to 1. Equal by default.
+    epsilon
+        The regularisation, in the units of the cost; 0 for none. By default a tenth of the spread
+        of the costs among the support. `epsilon_` holds the value in use.
+    cost
+        "sqeuclidean", "euclidean", "l1", "cosine", or a function from arrays of shapes (n, d) and
+        (m, d) to one of shape (n, m).
+    half_life
+        Rows after which a row counts half as much. None converges on a stationary stream.
+    seed
+        Accepted as by every model. This solver draws no random numbers.
+    step
+        C in the paper's rule: one row at a time from v = 0, steps of C/√k and a plain average.
+        By default the steps follow the data.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> ot = SemiDiscreteOT([[-1.0], [1.0]], weights=[0.25, 0.75], epsilon=0)
+    >>> ot.learn_many(np.random.default_rng(0).uniform(-1, 1, (100_000, 1)))
+    >>> ot.transform_many([[-0.6], [-0.4]]).ravel()
+    array([-1.,  1.])
+    >>> round(ot.estimate().value, 2)
+    0.58
+    """
+
+    def __init__(
+        self,
+        support: Rows,
+        weights: Any = None,
+        epsilon: float | None = None,
+        cost: Cost = "sqeuclidean",
+        half_life: float | None = None,
+        seed: int | None = None,
+        *,
+        step: float | None = None,
+    ) -> None:
+        self._attach(AveragedSGD(support, weights, epsilon, cost, half_life, seed, step))
+
+    def learn_one(self, x: Row) -> None:
+        self.learn_many(one_point(x, self._core.layout))
+
+    def learn_many(self, rows: Rows) -> None:
+        self._core.learn_many(rows)
+
+    @property
+    def epsilon_(self) -> float:
+        """The ε in use."""
+        return self._core.epsilon_
+
+    @property
+    def potential(self) -> Array:
+        """The averaged dual potential v, one number per support point, with Σ ν·v = 0."""
+        return self._core.potential
+
+    def estimate(self) -> Estimate:
+        return self._core.estimate()
+
+    def assign_many(self, rows: Rows) -> Array:
+        """The share of each row that goes to each support point: shape (n, m), rows summing to 1."""
+        return self._core.assign_many(rows)
+
+    def transform_many(self, rows: Rows) -> Array:
+        """The barycentric map: the mean of the support points to which each row goes, shape (n, d)."""
+        return self._core.transform_many(rows)
+
+    def clone(self, new_params: dict[str, Any] | None = None, include_attributes: bool = False) -> Self:
+        clone = super().clone(new_params, include_attributes)
+        if "support" not in (new_params or {}):
+            core_of(clone).state.layout = self._core.layout
+        if not new_params:
+            core_of(clone).state.epsilon = self.epsilon_
+        return clone

@@ -1,0 +1,1 @@
+"""State as bytes, checkpoints, and folders of them."""

@@ -1,0 +1,88 @@
+"""A model as bytes."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..errors import CheckpointError
+from .model import Core, Model, around, core_of, public_class
+from .state import decode, encode, saved
+
+#: Stands in checkpoints for a user's function, which they cannot hold.
+USER_COST = "<function>"
+_RUNNING = "DriftMonitor, running state"
+
+
+@saved("Checkpoint")
+@dataclass(frozen=True)
+class Checkpoint:
+    """A model's class name, settings and state; and, from a run, where its sources and sinks stood."""
+
+    kind: str
+    settings: dict[str, Any]
+    state: Any
+    time: float
+    run: Any = None
+
+    @classmethod
+    def of(cls, model: Model[Any], run: Any = None) -> "Checkpoint":
+        if not isinstance(model, Model):
+            raise CheckpointError(f"wanted a streamot model, got {type(model).__name__}")
+        core = core_of(model)
+        return cls(core.kind, stored_settings(core), core.snapshot(), time.time(), run)
+
+    def model(self, cost: Any = None) -> Any:
+        if self.kind == _RUNNING:
+            raise CheckpointError("this is a monitor's running state; pass the fitted monitor as shared=...")
+        settings = self.settings
+        if settings.get("cost") == USER_COST:
+            if not callable(cost):
+                raise CheckpointError("the model was saved with a cost function; pass it again as cost=...")
+            settings = settings | {"cost": cost}
+        model = public_class(self.kind)(**settings)
+        core_of(model).restore(self.state)
+        return model
+
+
+def stored_settings(core: Core) -> dict[str, Any]:
+    return {name: USER_COST if callable(value) else value for name, value in core.settings().items()}
+
+
+def to_bytes(model: Model[Any], *, shared: Any = None) -> bytes:
+    """A model in the checkpoint format.
+
+    With `shared`, the fitted monitor of which this one is a clone, only the small running state is
+    written: not the reference, nor the record for a report.
+    """
+    checkpoint = Checkpoint.of(model)
+    if shared is not None:
+        checkpoint = replace(
+            checkpoint, kind=_RUNNING, state=checkpoint.state.running(_checked(shared, checkpoint).state)
+        )
+    return encode(checkpoint)
+
+
+def from_bytes(data: bytes, *, shared: Any = None, cost: Any = None) -> Any:
+    """The model that `to_bytes` wrote, given the same `shared` monitor or `cost` function, if it had one."""
+    checkpoint = decode_checkpoint(data)
+    if checkpoint.kind != _RUNNING or shared is None:
+        return checkpoint.model(cost)
+    model = around(_checked(shared, checkpoint).follower(checkpoint.state), type(shared))
+    vars(model).update(vars(shared) | vars(model), reference=shared.reference)
+    return model
+
+
+def _checked(shared: Any, checkpoint: Checkpoint) -> Any:
+    if not isinstance(shared, Model) or core_of(shared).kind != "DriftMonitor":
+        raise CheckpointError(f"shared must be a DriftMonitor, not a {type(shared).__name__}")
+    core = core_of(shared)
+    if checkpoint.kind not in (core.kind, _RUNNING) or checkpoint.settings != core.settings():
+        raise CheckpointError("the state was made by another model or with other settings than the shared monitor's")
+    return core
+
+
+def decode_checkpoint(data: bytes) -> Checkpoint:
+    checkpoint = decode(data)
+    if not isinstance(checkpoint, Checkpoint):
+        raise CheckpointError("this is not the checkpoint of a model")
+    return checkpoint

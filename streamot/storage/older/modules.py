@@ -1,0 +1,94 @@
+"""The module paths that pickles of the first release name. Importing one gives what now stands for its classes.
+
+`import streamot` loads this, so it imports nothing heavy.
+"""
+
+import sys
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+#: The saved classes of each module. Their Python names then are their names in the format.
+_SAVED = {
+    "drift.baseline": "Baseline",
+    "drift.calibration": "Calibration",
+    "drift.columns": "Column",
+    "drift.distance": "Ruler",
+    "drift.encoding": "Encoder",
+    "drift.features": "FeatureMap",
+    "drift.journal": "Journal Stretch",
+    "drift.monitor_state": "MonitorState",
+    "drift.warm_up": "WarmUp",
+    "drift.watch": "Watch",
+    "solvers.continuous": "ContinuousState",
+    "solvers.coupling": "Coupling",
+    "solvers.dual": "Dual",
+    "solvers.frames": "Frame Landmarks",
+    "solvers.kernel_sgd": "Expansion KernelState",
+    "solvers.ledger": "Ledger",
+    "solvers.moments": "Moments",
+    "solvers.pairing": "Queue",
+    "solvers.points": "Layout",
+    "solvers.semidiscrete": "Ascent SemiDiscreteState",
+    "solvers.side": "Side",
+    "solvers.survey": "Survey",
+    "solvers.two_streams": "Intake",
+}
+#: Caches and helpers that were pickled with the models, and that a model now makes anew.
+_DISCARDED = {
+    "drift.row_reader": "RowReader",
+    "solvers.dual": "Outcome",
+    "solvers.plan": "Plan",
+    "solvers.steps": "Steps",
+}
+#: What is still itself, and the module that it is in now.
+_MOVED = {
+    "solvers.continuous": {"ContinuousOT": "solvers.continuous.solver"},
+    "solvers.discrete": dict.fromkeys(["Solution", "_plan", "_look_up"], "solvers.discrete.solve"),
+    "solvers.kernel_sgd": {"KernelSGD": "solvers.continuous.solver"},
+    "solvers.pairing": {"Usage": "solvers.continuous.pairing"},
+    "solvers.semidiscrete": {"SemiDiscreteOT": "solvers.semidiscrete.solver"},
+}
+
+
+class Pickled:
+    """The attributes of an object of the first release. `stored_as` is the name of its class in the format."""
+
+    stored_as: str
+
+
+@cache
+def _stand_in(name: str) -> type:
+    return type(name, (Pickled,), {"stored_as": name})
+
+
+def former_names(module: str) -> Callable[[str], Any]:
+    """A module's `__getattr__`, which finds the names that it had in the first release."""
+    path = module.removeprefix("streamot.")
+
+    def find(name: str) -> Any:
+        if name in _MOVED.get(path, {}):
+            return getattr(import_module(f"streamot.{_MOVED[path][name]}"), name)
+        if name in f"{_SAVED.get(path, '')} {_DISCARDED.get(path, '')}".split():
+            return _stand_in(name)
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+    return find
+
+
+class _FormerModules(MetaPathFinder, Loader):
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        package, _, rest = name.partition(".")
+        return ModuleSpec(name, self) if package == "streamot" and (rest in _SAVED or rest in _DISCARDED) else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = former_names(module.__name__)
+
+
+def install() -> None:
+    """Last among the finders, so that a module that really exists always wins."""
+    sys.meta_path.append(_FormerModules())

@@ -1,0 +1,144 @@
+"""From callers' rows to float32 channels on one scale."""
+
+import zlib
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..errors import InputError
+from ..kernels.features import standardise
+from ..kernels.jit import Array
+from ..storage.state import saved
+from .columns import CATEGORY, MOST_LABELS, NUMBER, VECTOR, Column
+from .rows import RECORDS, is_positional
+from .values import match_names, missing_column, plain, to_labels, to_numbers, to_vectors
+
+#: Encoded values stop here, which keeps infinities out of the kernels.
+LIMIT = 1e30
+
+
+@saved("Encoder")
+@dataclass(frozen=True)
+class Encoder:
+    """Numbers become deviations from the reference's median, in its standard deviations.
+
+    A category becomes its rank among the known labels, or a hash above all ranks. A blank is NaN.
+    `names` lists all the reference's columns, monitored or not.
+    """
+
+    names: list[str]
+    columns: list[Column]
+    centre: Array
+    scale: Array
+
+    @cached_property
+    def owners(self) -> Array:
+        """The column of each channel."""
+        return np.repeat(np.arange(len(self.columns)), [column.width for column in self.columns])
+
+    @cached_property
+    def categorical(self) -> Array:
+        """Whether each channel is a category."""
+        return np.array([column.kind == CATEGORY for column in self.columns])[self.owners]
+
+    @cached_property
+    def labels(self) -> list[Hashable]:
+        """How events name the columns: by index where the reference had no names."""
+        return [int(column.name) if self.positional else column.name for column in self.columns]
+
+    @cached_property
+    def positional(self) -> bool:
+        return is_positional(self.names)
+
+    @cached_property
+    def places(self) -> list[int]:
+        """Where each monitored column stands in an unnamed row."""
+        index = {name: i for i, name in enumerate(self.names)}
+        return [index[column.name] for column in self.columns]
+
+    @cached_property
+    def all_numbers(self) -> bool:
+        return all(column.kind == NUMBER for column in self.columns)
+
+    @cached_property
+    def codes(self) -> dict[str, dict[str, int]]:
+        return {c.name: {label: i for i, label in enumerate(c.labels)} for c in self.columns if c.labels}
+
+    def from_matrix(self, matrix: Array) -> Array:
+        """The raw channels of unnamed rows of numbers."""
+        return matrix if self.places == list(range(matrix.shape[1])) else matrix[:, self.places]
+
+    def from_table(self, table: pa.Table, optional: Array | None = None) -> tuple[Array, dict[int, str]]:
+        """The raw channels of a table, and the labels behind the hashes in them.
+
+        Records may lack the columns for which `optional` is true.
+        """
+        found = table.column_names
+        places = match_names([column.name for column in self.columns], found)
+        if (None in places and self.positional) or (is_positional(found) and found != self.names):
+            if len(found) != len(self.names):
+                raise InputError(f"wanted rows of shape (n, {len(self.names)}), got shape {table.shape}")
+            places = list(self.places)
+        raw, novel, at = np.empty((len(self.owners), len(table))), dict[int, str](), 0
+        for index, (column, place) in enumerate(zip(self.columns, places, strict=True)):
+            label = self.labels[index]
+            if place is None:
+                if table.schema.metadata != RECORDS or optional is None or not optional[index]:
+                    raise missing_column(label, found, range(len(table)) if table.schema.metadata == RECORDS else ())
+                raw[at : at + column.width] = np.nan
+            elif column.kind == NUMBER:
+                raw[at] = to_numbers(plain(table.column(place)), label)
+            elif column.kind == VECTOR:
+                raw[at : at + column.width] = to_vectors(plain(table.column(place)), label, column.width).T
+            else:
+                encoded = pc.dictionary_encode(to_labels(plain(table.column(place))))
+                known, texts = self.codes[column.name], encoded.dictionary.to_pylist()
+                codes = [known[text] if text in known else novel_code(text) for text in texts]
+                novel |= {code: text for code, text in zip(codes, texts, strict=True) if code >= MOST_LABELS}
+                raw[at] = np.array([*codes, np.nan])[encoded.indices.fill_null(-1).to_numpy()]
+            at += column.width
+        return raw.T, novel
+
+    def renamed(self, table: pa.Table) -> pa.Table:
+        """A table whose monitored columns bear the reference's names, and are all present."""
+        found = table.column_names
+        names = list(self.names) if self.positional or is_positional(found) else list(found)
+        for column, place in zip(self.columns, match_names([c.name for c in self.columns], names), strict=True):
+            if place is None:
+                table, names = table.append_column(column.name, pa.nulls(len(table))), [*names, column.name]
+            else:
+                names[place] = column.name
+        return table.rename_columns(names)
+
+    def standardise(self, raw: Array) -> Array:
+        out = np.empty(raw.shape, np.float32)
+        standardise(raw.astype(float, copy=False), self.centre, self.scale, LIMIT, out)
+        return out
+
+
+def novel_code(label: str) -> int:
+    """A code that float32 holds exactly."""
+    return MOST_LABELS + zlib.crc32(label.encode()) % 2**23
+
+
+def fit_encoder(table: pa.Table, columns: list[Column]) -> tuple[Encoder, Array]:
+    """An encoder for a reference, and the reference encoded."""
+    width = sum(column.width for column in columns)
+    encoder = Encoder(table.column_names, columns, np.zeros(width), np.ones(width))
+    raw, _ = encoder.from_table(table)
+    for channel in np.flatnonzero(~encoder.categorical):
+        values = raw[:, channel]
+        if (values := values[np.abs(values) < 1e150]).size:
+            encoder.centre[channel] = centre = np.partition(values, values.size // 2)[values.size // 2]
+            gaps = values - centre
+            # Differences in the last digits are rounding, and the column is constant.
+            sizes = np.abs(gaps)[np.abs(gaps) > 1e-14 * abs(centre)]
+            if sizes.size:
+                rank = int(0.95 * (sizes.size - 1))
+                reach = 20 * np.partition(sizes, rank)[rank]
+                encoder.scale[channel] = reach * np.clip(gaps / reach, -1, 1).std()
+    return encoder, encoder.standardise(raw)

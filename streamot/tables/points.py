@@ -1,0 +1,107 @@
+"""The boundary of the solvers: callers' rows become checked float64 points."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..kernels.costs import farthest
+from ..kernels.jit import Array
+from ..storage.state import saved
+from .rows import Row, Rows, as_batch, is_named, to_matrix, to_table
+from .values import list_width, match_names, missing_column, plain, to_numbers, to_vectors
+
+#: Squares and sums of squares of anything below this are finite.
+LARGEST = 1e70
+
+
+@saved("Layout")
+@dataclass(frozen=True)
+class Layout:
+    """The columns of a solver's points. `lists` holds the length of each list-valued column, or 0."""
+
+    width: int
+    names: list[str] | None = None
+    lists: list[int] | None = None
+
+    def as_dict(self, point: Array) -> dict[Hashable, Any]:
+        if self.names is None or self.lists is None:
+            return dict(enumerate(point.tolist()))
+        parts = zip(self.names, self.lists, np.split(point, np.cumsum(np.maximum(self.lists, 1))[:-1]), strict=True)
+        return {name: part.tolist() if length else float(part[0]) for name, length, part in parts}
+
+    def label(self, index: int) -> str | int:
+        if self.names is None or self.lists is None:
+            return index
+        return self.names[int(np.searchsorted(np.cumsum(np.maximum(self.lists, 1)), index, side="right"))]
+
+
+def read_points(rows: Rows, layout: Layout | None) -> tuple[Array, Layout]:
+    """Check rows against a layout. The first named rows give their names to an unnamed one."""
+    if is_named(rows):
+        points, layout = _read_named(rows, layout)
+    else:
+        points = to_matrix(rows, layout.width if layout else None)
+        layout = layout or Layout(points.shape[1])
+        if points.dtype == object and points.size:
+            columns = enumerate(to_table(points).columns)
+            points = np.column_stack([to_numbers(plain(column), layout.label(i)) for i, column in columns])
+    if len(points) and not layout.width:
+        raise InputError("the rows have no columns")
+    points = np.require(points, np.float64, ["C", "A"])
+    if not farthest(points, np.zeros(points.shape[1])) < LARGEST and (faulty := ~(np.abs(points) < LARGEST)).any():
+        row, column = np.argwhere(faulty)[0]
+        cause = f"wanted a finite number below {LARGEST:g}, got {points[row, column]}"
+        raise InputError(cause, np.flatnonzero(faulty.any(axis=1)).tolist(), layout.label(int(column)))
+    return points, layout
+
+
+def one_point(row: Row, layout: Layout | None) -> Rows:
+    """One row as a batch, by a short cut for the usual dict of numbers."""
+    if type(row) is dict and layout and layout.names and len(row) == layout.width:
+        values = [row.get(name) for name in layout.names]
+        if all(type(value) in (float, int) for value in values):
+            return np.array([values], float)
+    return as_batch(row, layout.width if layout else None)
+
+
+def _read_named(rows: Rows, layout: Layout | None) -> tuple[Array, Layout]:
+    table = to_table(rows)
+    found = table.column_names
+    if layout is None or layout.names is None or layout.lists is None:
+        lists = [list_width(plain(column)) for column in table.columns]
+        width = sum(max(length, 1) for length in lists)
+        if layout and width != layout.width:
+            raise InputError(f"wanted rows of shape (n, {layout.width}), got shape ({len(table)}, {width})")
+        names, layout = found, Layout(width, found, lists)
+    else:
+        names, lists = layout.names, layout.lists
+    parts = [np.empty((len(table), 0))]
+    for name, length, place in zip(names, lists, match_names(names, found), strict=True):
+        if place is None:
+            raise missing_column(name, found)
+        column = plain(table.column(place))
+        parts.append(to_vectors(column, name, length) if length else to_numbers(column, name)[:, None])
+    if len(found) > len(names):
+        raise InputError(f"wanted rows of shape (n, {len(names)}), got shape {table.shape}")
+    return np.hstack(parts), layout
+
+
+def read_weights(name: str, weights: Any, count: int) -> Array:
+    """Weights that sum to 1; equal ones by default."""
+    if weights is None:
+        return np.full(count, 1 / count)
+    try:
+        values = np.array(weights, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers") from None
+    if values.shape != (count,):
+        raise InputError(f"wanted {name} of shape ({count},), got shape {values.shape}")
+    if (faulty := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))).size:
+        raise InputError(f"{name} must be finite and not negative, got {values[faulty[0]]}", faulty.tolist())
+    if not values.any():
+        raise InputError(f"{name} are all zero")
+    values /= values.max()
+    return values / values.sum()

@@ -1,0 +1,116 @@
+"""The promises to users: old checkpoints open, and start-up is quick.
+
+Run this file, with `tests` on the PYTHONPATH, to write the checkpoints of a new format version.
+Those of a released one never change.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import table
+
+import streamot
+from streamot.storage import state
+
+ROOT = Path(__file__).parents[2]
+FOLDER = ROOT / "tests" / "checkpoints"
+
+
+def rows(seed, count, shift=0):
+    # RandomState, whose streams NumPy never changes.
+    return table(np.random.RandomState(seed).normal(shift, 1, (count, 2)))
+
+
+def labelled(seed, count, shift=0):
+    return rows(seed, count, shift).append_column("k", [["x", "y"] * (count // 2)])
+
+
+def carry_on(model, seed, count, shift):
+    """Feed a model, and return numbers that depend on all of its state."""
+    if hasattr(model, "update_many"):
+        # A reference fitted after loading gets today's thresholds, which may move an alarm by a few rows.
+        return [round(event.row / 50) for event in model.update_many(labelled(seed, count, shift))]
+    model.learn_many(*[rows(seed, count, shift), rows(seed + 1, count, 1)][: 1 if hasattr(model, "support") else 2])
+    return [model.estimate().value, model.estimate().n]
+
+
+def future(model):
+    return carry_on(model, 5, 200, 0) + carry_on(model, 7, 400, 3)
+
+
+def models():
+    drifting = streamot.DriftMonitor(labelled(0, 600), seed=0)
+    drifting.update_many(labelled(1, 100, 3))
+    return {
+        "monitor": streamot.DriftMonitor(rows(0, 600), seed=0),
+        "drifted": drifting,
+        "warming": streamot.DriftMonitor(seed=0, warm_up=800),
+        "keyed": streamot.KeyedMonitor("k", rows(0, 600), seed=0),
+        "semidiscrete": streamot.SemiDiscreteOT(rows(0, 9)),
+        "continuous": streamot.ContinuousOT(1, "l1", half_life=300, seed=0, n_features=8, regulariser="chi2"),
+        "debiased": streamot.ContinuousOT(seed=0, debias=True, n_features=8),
+        "kernel": streamot.KernelSGD(seed=0),
+    }
+
+
+@pytest.mark.parametrize("version", range(1, state.VERSION + 1))
+def test_checkpoints_of_every_format_open_and_carry_on(version):
+    folder = FOLDER / f"v{version}"
+    expected = json.loads((folder / "expected.json").read_text())
+    for name, numbers in expected.items():
+        assert future(streamot.load(folder / f"{name}.streamot")) == pytest.approx(numbers, rel=1e-3), name
+    running = streamot.from_bytes(
+        (folder / "running.bytes").read_bytes(), shared=streamot.load(folder / "monitor.streamot")
+    )
+    assert future(running) == expected["monitor"] != []
+
+
+def test_the_kept_checkpoints_hold_every_saved_class():
+    files = b"".join(path.read_bytes() for path in (FOLDER / f"v{state.VERSION}").glob("*.streamot"))
+    assert all(getattr(streamot, name) for name in streamot.__all__)
+    assert [name for name in state.SCHEMAS if f'"$class":"{name}"'.encode() not in files] == []
+
+
+def test_a_run_of_the_first_format_resumes(tmp_path):
+    shutil.copy(FOLDER / "v1" / "run.streamot", tmp_path / "checkpoint-0000000000.streamot")
+    assert streamot.run(rows(1, 900), streamot.SemiDiscreteOT(rows(0, 9)), checkpoint=tmp_path).rows == 900
+    assert next(streamot.history(tmp_path)).estimate().n == 300
+
+
+def test_a_second_run_compiles_nothing_and_no_cache_is_needed(tmp_path):
+    script = (
+        "from streamot.kernels import jit, tally\n"
+        "with jit.on_first_compile(lambda: print('compiling')): print(tally.batch_weight(1.0, 1, 1.0, 9.0))"
+    )
+
+    def output(**settings):
+        command = [sys.executable, "-c", script]
+        return subprocess.run(
+            command, env=os.environ | settings, capture_output=True, text=True, check=True
+        ).stdout.split()
+
+    assert [output(NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)] == [["compiling", "0.5"], ["0.5"]]
+    # The only place allowed for the cache cannot be made, as on a read-only system.
+    nowhere = {"NUMBA_CACHE_DIR": f"{__file__}/cache", "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
+    assert [output(**nowhere) for _ in range(2)] == [["compiling", "0.5"]] * 2
+
+
+if __name__ == "__main__":
+    (folder := FOLDER / f"v{state.VERSION}").mkdir(parents=True)
+    results = {}
+    for name, model in models().items():
+        carry_on(model, 3, 700, 0)
+        streamot.save(model, folder / f"{name}.streamot")
+        if name == "monitor":
+            (folder / "running.bytes").write_bytes(streamot.to_bytes(model, shared=model))
+        results[name] = future(model)
+    (folder / "expected.json").write_text(json.dumps(results, indent=1) + "\n")
+    streamot.run(rows(1, 300), models()["semidiscrete"], checkpoint=folder / "run")
+    max((folder / "run").glob("*.streamot")).rename(folder / "run.streamot")
+    shutil.rmtree(folder / "run")
