@@ -17,7 +17,11 @@ def table(matrix, names="abcdefghijklmnopqrstuvwxyz"):
 
 
 def write_csv(path, matrix):
-    pyarrow.csv.write_csv(table(np.round(matrix, 5)), path, pyarrow.csv.WriteOptions(quoting_header="none"))
+    rows = table(np.round(matrix, 5))
+    with open(path, "wb") as file:
+        # Older versions of Arrow always quote a header.
+        file.write(",".join(rows.column_names).encode() + b"\n")
+        pyarrow.csv.write_csv(rows, file, pyarrow.csv.WriteOptions(include_header=False))
     return path
 
 
