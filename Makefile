@@ -1,5 +1,5 @@
 PYTHON ?= python3
-BENCHMARKS ?= semidiscrete continuous discrete monitor vectorised memory pipeline engines calibration power
+BENCHMARKS ?= semidiscrete continuous discrete monitor vectorised memory pipeline engines calibration power traffic untuned
 
 .PHONY: demo test test-oldest lint bench kafka
 
@@ -19,7 +19,7 @@ lint: .venv/.dev
 	.venv/bin/mypy
 
 bench: .venv/.bench
-	ALIBI_PYTHON=.venv-alibi/bin/python; export ALIBI_PYTHON; \
+	export ALIBI_PYTHON=.venv-alibi/bin/python NANNYML_PYTHON=.venv-nannyml/bin/python; \
 	for name in $(BENCHMARKS); do .venv/bin/python benchmarks/$$name.py || exit; done
 
 kafka: .venv/.core
@@ -41,9 +41,11 @@ kafka: .venv/.core
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/constraints.txt --editable '.[dev]'
 	@touch $@
 
-# alibi-detect pins an old NumPy and has a licence of its own, so it lives apart.
+# alibi-detect and NannyML pin old libraries, and the first has a licence of its own, so each lives apart.
 .venv/.bench: .venv/.dev
 	.venv/bin/pip install --quiet ott-jax
 	$(PYTHON) -m venv .venv-alibi
 	.venv-alibi/bin/pip install --quiet alibi-detect 'tensorflow-cpu<2.19' 'tf-keras<2.19' 'tensorflow-probability<0.26'
+	$(PYTHON) -m venv .venv-nannyml
+	.venv-nannyml/bin/pip install --quiet nannyml statsmodels
 	@touch $@

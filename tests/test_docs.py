@@ -30,10 +30,9 @@ def test_the_python_runs(page, tmp_path, monkeypatch):
 def test_the_commands_run(cli, tmp_path, monkeypatch, random):
     monkeypatch.chdir(tmp_path)
     for name in ("today", "good", "orders"):
-        path = write_csv(
-            tmp_path / f"{name}.csv", np.column_stack([random.normal(size=600), random.integers(2, size=600)])
-        )
-        path.write_text(path.read_text().replace("a,b", "price,shop"))
+        columns = random.normal(size=600), random.integers(2, size=600), 1.8e9 + 600 * np.arange(600)
+        path = write_csv(tmp_path / f"{name}.csv", np.column_stack(columns))
+        path.write_text(path.read_text().replace("a,b,c", "price,shop,ts"))
     text = "".join(block for page in PAGES for block in blocks(page, "sh")).replace("\\\n", "")
     commands = [shlex.split(line, comments=True)[1:] for line in text.splitlines() if line.startswith("streamot ")]
     assert len(commands) > 5

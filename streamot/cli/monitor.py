@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import warnings
 from argparse import Namespace
 from functools import partial
 from threading import Event
@@ -9,14 +10,26 @@ from typing import Any
 
 from ..drift.keyed import KeyedMonitor
 from ..drift.monitor import DriftMonitor
+from ..drift.watching.keys import KeyedState
+from ..drift.watching.state import MonitorState
 from ..errors import InputError
 from ..pipeline.connect import check_apart
 from ..pipeline.reference import fit_monitor
-from ..storage.store import checkpoint_files
+from ..storage.store import checkpoint_files, read_checkpoint
 from .display import Display
 from .running import source_for, stream
 
-_SETTINGS = ("false_alarm_every", "seed", "min_distance", "after_drift", "warm_up", "columns", "ignore", "time_column")
+_SETTINGS = (
+    "false_alarm_every",
+    "seed",
+    "min_distance",
+    "after_drift",
+    "warm_up",
+    "columns",
+    "ignore",
+    "time_column",
+    "categories",
+)
 
 
 def main(options: Namespace, display: Display, stop: Event) -> int:
@@ -36,7 +49,8 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
         # Checked even on resuming, so that no message repeats an address with a password in it.
         source_for(options.reference, options)
     # A checkpoint holds the fitted reference, whose source may have expired since.
-    if options.reference is not None and not (options.checkpoint and checkpoint_files(options.checkpoint)):
+    resuming = options.checkpoint and checkpoint_files(options.checkpoint)
+    if options.reference is not None and (not resuming or _gains_by_refitting(options)):
         display.doing("fitting the reference")
         reference = source_for(options.reference, options, follow=False)
         check_apart([reference], [options.report, options.checkpoint, *options.events])
@@ -45,6 +59,24 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     if options.fail_on_drift and summary.skipped and not summary.rows:
         raise InputError(f"cannot tell whether there is drift: all {summary.skipped:,} rows were bad")
     return int(options.fail_on_drift and summary.drifts > 0)
+
+
+def _gains_by_refitting(options: Namespace) -> bool:
+    """Whether the checkpoint has an earlier release's fit, and the reference is a file that is known to be the same."""
+    if not os.path.isfile(options.reference):
+        return False
+    with warnings.catch_warnings(action="ignore"):
+        checkpoint = read_checkpoint(options.checkpoint)
+    state = checkpoint.state
+    states = [state.shared, *state.own.values()] if isinstance(state, KeyedState) else [state]
+    outdated = any(
+        isinstance(each, MonitorState) and (fit := each.given_baseline) and fit.first_format for each in states
+    )
+    return (
+        outdated
+        and checkpoint.run is not None
+        and checkpoint.run.context == {"reference": _identify(options.reference)}
+    )
 
 
 def _identify(reference: Any) -> str | None:

@@ -33,6 +33,11 @@ def count(text: str) -> int:
     return int(text) if text.isdecimal() else int(value)
 
 
+def count_or_duration(text: str) -> int | str:
+    """A count, or text with a unit, which the monitor reads."""
+    return text if text[-1:].isalpha() else count(text)
+
+
 def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
@@ -86,9 +91,9 @@ def _monitor(parser: argparse.ArgumentParser) -> None:
     add(
         "--false-alarm-every",
         metavar="N",
-        type=count,
+        type=count_or_duration,
         default=100_000,
-        help="mean rows between alarms when nothing changes (default: 100,000)",
+        help="mean rows between alarms when nothing changes (default: 100,000); with --time-column, also 30d or 12h",
     )
     add(
         "--min-distance",
@@ -108,7 +113,8 @@ def _monitor(parser: argparse.ArgumentParser) -> None:
     add("--fail-on-drift", action="store_true", help="exit with status 1 if there was any drift")
     add("--key", metavar="COLUMN", help="watch the rows of each value of this column separately")
     add("--max-keys", metavar="N", type=count, default=10_000, help="the most keys (default: 10,000)")
-    add("--time-column", metavar="NAME", help="events carry this column's value")
+    add("--time-column", metavar="NAME", help="the rows' times: daily and weekly cycles are then expected")
+    add("--categories", metavar="A,B", type=names, action="extend", help="columns of numbers that are labels")
     _choosing(parser)
     _running(parser)
 

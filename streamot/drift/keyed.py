@@ -9,7 +9,7 @@ from ..storage.model import Model, around, core_of
 from ..tables.rows import Row, Rows, as_batch
 from .events import DriftEvent
 from .monitor import DriftMonitor
-from .reference.sample import sample_reference
+from .reference.sample import read_reference
 from .watching.keys import KeyedDetector
 
 
@@ -42,7 +42,7 @@ class KeyedMonitor(Model[KeyedDetector]):
         self.reference = reference
         self._attach(KeyedDetector(key, max_keys, core_of(DriftMonitor(**options))))
         if reference is not None:
-            self._core.take_reference(*sample_reference(reference))
+            self._core.take_reference(read_reference(reference))
 
     @property
     def monitors(self) -> dict[str, DriftMonitor]:

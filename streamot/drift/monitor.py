@@ -2,16 +2,16 @@
 
 import copy
 from collections.abc import Hashable, Iterable, Sequence
+from datetime import timedelta
 from typing import Any, Self
 
 from river import base
 
-from ..errors import warn
 from ..kernels.jit import Array
 from ..storage.model import Model, core_of
 from ..tables.rows import Row, Rows
 from .events import DriftEvent
-from .reference.sample import sample_reference
+from .reference.sample import read_reference
 from .watching.batch import Batch
 from .watching.detector import Detector
 from .watching.state import MonitorState
@@ -20,9 +20,9 @@ from .watching.state import MonitorState
 class DriftMonitor(Model[Detector], base.DriftDetector):
     """Watches a stream of rows, and says when and how it leaves a reference.
 
-    Each row is transported to the reference: column by column, and jointly by `SemiDiscreteOT`.
-    While nothing changes, what the transport does to a row has a known mean. The monitor alarms
-    when a moving average strays from it, with thresholds that allow for dependence between rows.
+    Each row is transported to the reference: column by column, and as a whole. While nothing changes,
+    what the transport does to a row has a known mean, which may depend on the hour. The monitor alarms
+    when an average over a few rows, or over many, strays from it farther than the reference's own did.
 
     Parameters
     ----------
@@ -30,7 +30,8 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         Rows from a time when all was well, in their order, or an iterable of rows or batches of
         any length. None learns from the first `warm_up` rows of the stream.
     false_alarm_every
-        The mean number of rows between alarms on a stream that does not change.
+        The mean number of rows between alarms on a stream that does not change. With a `time_column`
+        it may be a duration, such as "30d" or a timedelta, at the reference's rate of rows.
     seed
         Makes the thresholds, and so the events, repeatable.
     min_distance
@@ -42,7 +43,9 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
     columns, ignore
         Columns to monitor, or to leave out. By default: all but ids, counters and timestamps.
     time_column
-        A column whose value events carry as `time`.
+        The rows' times. Daily and weekly cycles in the reference are expected, and events carry `time`.
+    categories
+        Columns of numbers that are labels, such as status codes.
 
     Examples
     --------
@@ -61,7 +64,7 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
     def __init__(
         self,
         reference: Rows | Iterable[Rows] | None = None,
-        false_alarm_every: float = 100_000,
+        false_alarm_every: float | str | timedelta = 100_000,
         seed: int | None = None,
         *,
         min_distance: float = 0.0,
@@ -70,15 +73,17 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         columns: Sequence[Hashable] | None = None,
         ignore: Sequence[Hashable] | None = None,
         time_column: Hashable | None = None,
+        categories: Sequence[Hashable] | None = None,
     ) -> None:
         self.reference = reference
         self._attach(
-            Detector(false_alarm_every, seed, min_distance, after_drift, warm_up, columns, ignore, time_column)
+            Detector(
+                false_alarm_every, seed, min_distance, after_drift, warm_up, columns, ignore, time_column, categories
+            )
         )
         if reference is not None:
-            self._core.take_reference(*sample_reference(reference))
-            for notice in self.notices:
-                warn(notice)
+            self._core.take_reference(read_reference(reference))
+            self._core.announce()
 
     @property
     def drift_detected(self) -> bool:
@@ -107,7 +112,7 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
 
     @property
     def notices(self) -> list[str]:
-        """What was left out of the reference or is wrong with it. Each was also a `StreamotWarning`."""
+        """What was left out of the reference or is wrong with it, as warnings said; then the cycles found in it."""
         return self._core.notices
 
     @property

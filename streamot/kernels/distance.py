@@ -24,8 +24,9 @@ def marginal_costs(ordered: Array, quantiles: Array, blanks: Array, discrete: Ar
             # The outermost values are capped by their neighbours, so one outlier moves nothing.
             inner = min(1 + n // 128, n // 2)
             low, high = ordered[c, inner] - 5.0, ordered[c, n - 1 - inner] + 5.0
+            step = levels / n
             for i in range(n):
-                cost += (min(max(ordered[c, i], low), high) - quantiles[c, (2 * i + 1) * levels // (2 * n)]) ** 2
+                cost += (min(max(ordered[c, i], low), high) - quantiles[c, int((i + 0.5) * step)]) ** 2
             cost /= n
         out[c] = cost * n / length + SWAP * abs(1 - n / length - blanks[c])
 
@@ -54,7 +55,8 @@ def correlations(rows: Array, skipped: Array) -> Array:
             mean = square = 0.0
             for i in range(n):
                 values[c, i] = 0.0 if np.isnan(rows[i, c]) else min(max(rows[i, c], -8.0), 8.0)
-                mean += values[c, i] / n
+                mean += values[c, i]
+            mean /= n
             for i in range(n):
                 square += (values[c, i] - mean) ** 2
             scale = 1.0 / np.sqrt(square + 1e-12)

@@ -1,7 +1,7 @@
 """From encoded rows to the bounded features whose means the monitor watches.
 
-Per channel, x is the encoded value, u its image under a 1-D transport map, e the scaled error of
-predicting u from its own past, and r a rank-like squashing of e. See docs/method.md.
+Per channel, x is the encoded value, u its image under a 1-D transport map less what the hour adds,
+e the scaled error of predicting u from its own past, and r a rank-like squashing of e. See docs/method.md.
 
 Planes are packed without padding. A vector store may therefore run over into the next plane, which
 is always written later; rows of `out` need PAD spare floats after the last one.
@@ -38,17 +38,36 @@ CELLS = 32
 
 #: Rows of `channels`, which has one padded column per channel.
 KNOTS, SLOPES = 0, PIECES + 1
-START, LEVEL_CAP, GAIN, JUMP, TAIL, LAGS = range(2 * PIECES + 1, 2 * PIECES + 7)
+START, LEVEL_CAP, GAIN, JUMP, TAIL, JOINT, LAGS = range(2 * PIECES + 1, 2 * PIECES + 8)
 #: Groups of features. `bounds[g]` is where group g starts, on a multiple of PAD.
-MEAN, FORM, RARE, PAIRS, MASS, POOLED, GROUPS = range(7)
+MEAN, FORM, RARE, PAIRS, MASS, POOLED, SHARES, GROUPS = range(8)
+#: Columns of `bins`, which has a row for each channel whose shares are features. A number goes to the bin
+#: that counts the `edges` below it, which has a padded column for each channel.
+#: A label has its OWN bin, shares one of the BUCKETS after those, or is NOVEL.
+CHANNEL, FIRST, OWN, BUCKETS, NOVEL = range(5)
+#: Codes from here up stand for labels that the reference lacks.
+MOST_LABELS = 10_000
 #: With more channels than this, products are taken between principal components instead.
 MOST_PAIRED = 64
 SPREAD_CAP = 6.0
 
 
 @inline
-def innovate(rows: Array, start: int, count: int, seen: int, channels: Array, history: Array, work: Array) -> None:
-    """Fill planes 0, 1 and 2 of `work` with x, u and e, and advance the history."""
+def innovate(
+    rows: Array,
+    start: int,
+    count: int,
+    seen: int,
+    hours: Array,
+    offsets: Array,
+    channels: Array,
+    history: Array,
+    work: Array,
+) -> None:
+    """Fill planes 0, 1 and 2 of `work` with x, u and e, and advance the history.
+
+    Row i has the hour's effect offsets[hours[i]]. Where that is NaN, u is unknown, as it is for a blank.
+    """
     width, order = channels.shape[1], channels.shape[0] - LAGS
     plane = TICK * width
     for i in range(count):
@@ -74,11 +93,13 @@ def innovate(rows: Array, start: int, count: int, seen: int, channels: Array, hi
             for lag in range(order - 1, -1, -1):
                 past = load(history, ((seen + i - 1 - lag) & (MEMORY - 1)) * width + c)
                 guess = fma(past, load(channels, (LAGS + lag) * width + c), guess)
-            u = if_below(x, np.inf, load(work, plane + i * width + c), guess)
+            offset = load(offsets, hours[i] * width + c)
+            u = if_below(x + offset, np.inf, load(work, plane + i * width + c) - offset, guess)
             # Only a believable step enters the history, so one outlier is one odd row.
             jump = load(channels, JUMP * width + c) if seen + i >= order else splat(np.inf)
             if order:
-                believed = guess + clip(u - guess, jump * -1.0, jump)
+                ordinary = load(channels, TAIL * width + c) - absolute(u - guess) * load(channels, GAIN * width + c)
+                believed = if_below(ordinary, 0.0, guess + clip(u - guess, jump * -1.0, jump), u)
                 store(history, ((seen + i) & (MEMORY - 1)) * width + c, believed)
             store(work, plane + i * width + c, u)
             store(work, 2 * plane + i * width + c, (u - guess) * load(channels, GAIN * width + c))
@@ -92,15 +113,15 @@ def _marginal_features(n: int, i: int, channels: Array, bounds: Array, work: Arr
     for group in range(3):
         for c in range((n - 1) // LANES * LANES, -1, -LANES):
             at, to = i * width + c, row + bounds[group] + c
-            e = load(work, 2 * plane + at)
+            e, joint = load(work, 2 * plane + at), load(channels, JOINT * width + c)
             if group == MEAN:
                 store(out, to, clip(e, -3.0, 3.0))
-                store(work, 3 * plane + at, clip(e, -4.0, 4.0))
+                store(work, 3 * plane + at, clip(e, -4.0, 4.0) * joint)
             elif group == FORM:
                 r = clip(e * 1.08 / sqrt(fma(e, e, 1.4)), -1.0, 1.0)
-                store(work, 4 * plane + at, r)
+                store(work, 4 * plane + at, r * joint)
                 square, spread = r * r, minimum(e * e, SPREAD_CAP)
-                spreads = spreads + spread
+                spreads = fma(spread, joint, spreads)
                 store(out, to, spread)
                 store(out, to + n, r * fma(square, 2.5, -1.5))
                 store(out, to + 2 * n, fma(fma(square, 4.375, -3.75), square, 0.375))
@@ -153,13 +174,78 @@ def _transport(i: int, cells: Array, work: Array, out: Array, to: int) -> float:
 
 
 @inline
+def _nearest(paired: int, support: Array, work: Array) -> tuple[float, float, float, float]:
+    """For each row of the tick, the cost of its transport to the nearest support point: h(r, 0) at ε = 0.
+
+    support[:-1] holds 2y and support[-1] holds −‖y‖². Each point is loaded once for all four rows.
+    """
+    width, size = work.shape[2], support.shape[1]
+    source = 4 * TICK * width
+    best0 = best1 = best2 = best3 = splat(-np.inf)
+    for j in range(0, size, 2 * LANES):
+        a0 = a1 = a2 = a3 = load(support, paired * size + j)
+        b0 = b1 = b2 = b3 = load(support, paired * size + j + LANES)
+        for k in range(paired):
+            y, z, at = load(support, k * size + j), load(support, k * size + j + LANES), source + k
+            r0, r1 = repeat(work, at), repeat(work, at + width)
+            r2, r3 = repeat(work, at + 2 * width), repeat(work, at + 3 * width)
+            a0, a1, a2, a3 = fma(r0, y, a0), fma(r1, y, a1), fma(r2, y, a2), fma(r3, y, a3)
+            b0, b1, b2, b3 = fma(r0, z, b0), fma(r1, z, b1), fma(r2, z, b2), fma(r3, z, b3)
+        best0, best1 = maximum(maximum(a0, b0), best0), maximum(maximum(a1, b1), best1)
+        best2, best3 = maximum(maximum(a2, b2), best2), maximum(maximum(a3, b3), best3)
+    for k in range(0, paired, LANES):
+        r0, r1 = load(work, source + k), load(work, source + width + k)
+        r2, r3 = load(work, source + 2 * width + k), load(work, source + 3 * width + k)
+        best0, best1 = best0 - total(r0 * r0), best1 - total(r1 * r1)
+        best2, best3 = best2 - total(r2 * r2), best3 - total(r3 * r3)
+    return -largest(best0), -largest(best1), -largest(best2), -largest(best3)
+
+
+@inline
+def _count_edges(n: int, edges: Array, work: Array) -> None:
+    """Fill plane 7 of `work` with how many of its channel's edges lie below each value of the tick."""
+    width = work.shape[2]
+    for c in range(0, n, LANES):
+        x0, x1, x2, x3 = load(work, c), load(work, width + c), load(work, 2 * width + c), load(work, 3 * width + c)
+        k0 = k1 = k2 = k3 = splat(0.0)
+        for k in range(len(edges)):
+            edge = load(edges, k * width + c)
+            k0, k1 = k0 + if_below(edge, x0, 1.0, 0.0), k1 + if_below(edge, x1, 1.0, 0.0)
+            k2, k3 = k2 + if_below(edge, x2, 1.0, 0.0), k3 + if_below(edge, x3, 1.0, 0.0)
+        at = 7 * TICK * width + c
+        store(work, at, k0)
+        store(work, at + width, k1)
+        store(work, at + 2 * width, k2)
+        store(work, at + 3 * width, k3)
+
+
+@inline
+def _mark_bins(count: int, size: int, bins: Array, work: Array, out: Array, row: int) -> None:
+    """Set to 1 the feature of the bin that holds each value. A blank is in none."""
+    # Unsigned indices spare Numba's allowance for negative ones.
+    for b in range(len(bins)):
+        channel, first, own, novel = np.uint64(bins[b, CHANNEL]), row + bins[b, FIRST], bins[b, OWN], bins[b, NOVEL]
+        for i in range(count):
+            x, at = work[0, i, channel], first + i * size
+            if novel < 0:
+                out[np.uint64(at + int(work[7, i, channel]))] = 0.0 if np.isnan(x) else 1.0
+            elif x >= MOST_LABELS:
+                out[row + i * size + novel] = 1.0
+            elif x >= 0:
+                out[at + (int(x) if x < own else own + int(x) % bins[b, BUCKETS])] = 1.0
+
+
+@inline
 def describe(
     n: int,
     count: int,
     channels: Array,
-    ranges: Array,
+    bins: Array,
+    edges: Array,
     projection: Array,
     cells: Array,
+    support: Array,
+    ramp: Array,
     bounds: Array,
     work: Array,
     out: Array,
@@ -171,9 +257,13 @@ def describe(
         row = (first + i) * size
         spread = _marginal_features(n, i, channels, bounds, work, out, row)
         work[6, i, 0] = spread / n
-        for k in range(len(ranges)):
-            code = work[0, i, int(ranges[k, 0])]
-            out[row + bounds[RARE] + 3 * n + k] = ranges[k, 1] <= code <= ranges[k, 2]
+        # Format 1 kept its labels' bins behind the rare features.
+        for k in range(bounds[RARE] + 3 * n, bounds[PAIRS], LANES):
+            store(out, row + k, splat(0.0))
+        for k in range(bounds[SHARES], size, LANES):
+            store(out, row + k, splat(0.0))
+    _count_edges(n, edges, work)
+    _mark_bins(count, size, bins, work, out, first * size)
     for i in range(count):
         _project(n, i, projection, work)
     for i in range(count):
@@ -192,22 +282,26 @@ def describe(
         cost = _transport(i, cells, work, out, row + bounds[MASS])
         out[row + bounds[POOLED]] = work[6, i, 0]
         out[row + bounds[POOLED] + 1] = np.sqrt(min(max(cost, 0.0), 2.0 * components + 16.0))
+    if support.size:
+        costs = _nearest(len(support) - 1, support, work)
+        for i in range(count):
+            out[(first + i) * size + bounds[POOLED] + 2] = min(max((costs[i] - ramp[0]) * ramp[1], 0.0), 1.0)
 
 
 @kernel
 def new_work(channels: Array) -> Array:
-    return np.zeros((7, TICK, channels.shape[1]), np.float32)
+    return np.zeros((8, TICK, channels.shape[1]), np.float32)
 
 
 @kernel
-def innovations(rows: Array, channels: Array) -> tuple[Array, Array]:
+def innovations(rows: Array, hours: Array, offsets: Array, channels: Array) -> tuple[Array, Array]:
     """u and e for a run of rows."""
     n = rows.shape[1]
     levels, errors = np.empty(rows.shape, np.float32), np.empty(rows.shape, np.float32)
     history, work = np.zeros((MEMORY, channels.shape[1]), np.float32), new_work(channels)
     for start in range(0, len(rows), TICK):
         count = min(TICK, len(rows) - start)
-        innovate(rows, start, count, start, channels, history, work)
+        innovate(rows, start, count, start, hours[start:], offsets, channels, history, work)
         for i in range(count):
             for c in range(n):
                 levels[start + i, c], errors[start + i, c] = work[1, i, c], work[2, i, c]
@@ -220,30 +314,33 @@ def featurise(
     start: int,
     count: int,
     seen: int,
+    hours: Array,
+    offsets: Array,
     channels: Array,
-    ranges: Array,
+    bins: Array,
+    edges: Array,
     projection: Array,
     cells: Array,
+    support: Array,
+    ramp: Array,
     bounds: Array,
     history: Array,
     work: Array,
     out: Array,
 ) -> None:
-    """The features of rows[start : start + count], which follow `seen` earlier rows."""
+    """The features of rows[start : start + count], which follow `seen` earlier rows and are at these `hours`."""
     for first in range(0, count, TICK):
         size = min(TICK, count - first)
-        innovate(rows, start + first, size, seen + first, channels, history, work)
-        describe(rows.shape[1], size, channels, ranges, projection, cells, bounds, work, out, first)
+        innovate(rows, start + first, size, seen + first, hours[first:], offsets, channels, history, work)
+        describe(rows.shape[1], size, channels, bins, edges, projection, cells, support, ramp, bounds, work, out, first)
 
 
-def all_features(rows: Array, *tables: Array) -> Array:
-    """The features of a run of rows, given channels, ranges, projection, cells and bounds."""
-    channels, ranges, projection, cells, bounds = tables
-    history = np.zeros((MEMORY, channels.shape[1]), np.float32)
-    work = new_work(channels)
-    out = np.zeros(len(rows) * bounds[GROUPS] + PAD, np.float32)
-    featurise(rows, 0, len(rows), 0, channels, ranges, projection, cells, bounds, history, work, out)
-    return out[:-PAD].reshape(len(rows), bounds[GROUPS])
+def all_features(rows: Array, hours: Array, seen: int, history: Array, *tables: Array) -> Array:
+    """The features of rows that follow `seen` others, given the `tables` of `featurise` from offsets to bounds."""
+    size = tables[-1][GROUPS]
+    out = np.zeros(len(rows) * size + PAD, np.float32)
+    featurise(rows, 0, len(rows), seen, hours, *tables, history, new_work(tables[1]), out)  # type: ignore[call-arg]
+    return out[:-PAD].reshape(len(rows), size)
 
 
 @leaf

@@ -1,7 +1,7 @@
-"""Moving averages of the features, the statistics on them, and the decision to raise an event.
+"""Moving averages of the features at every scale, and the look at whether any has passed its limit.
 
-m is a feature's exponential average over a window, less its mean in the reference, and z is m over
-its scale on that side. A window's statistics are max z² in each group, and Σ z² in the first two.
+m is a feature's exponential average over a window, less what is expected at that hour, and u is m over
+its limit on that side. A window alarms when some |u| is over 1, or Σ u² over a group is over its limit.
 """
 
 import numpy as np
@@ -10,207 +10,217 @@ from .features import GROUPS, LAGS, TICK, featurise, new_work
 from .jit import Array, inline, kernel
 from .simd import LANES, PAD, Vec, fma, if_below, largest, load, maximum, minimum, splat, store, total
 
-#: Time constants of the averages, in rows.
+#: Time constants, in rows, of the windows that every monitor has. A long reference adds longer ones.
 SPANS = np.array([10.0, 32.0, 100.0, 400.0])
 WINDOWS = len(SPANS)
-RATES = (1 - np.exp(-TICK / SPANS)).astype(np.float32)
+#: The first windows move with every tick. The others move once in STRIDE ticks, which is often for their spans.
+QUICK, STRIDE = 3, 4
+#: The first groups are also judged by Σ u², which sees a small change in many columns.
 SUMS = 2
 STATISTICS = GROUPS + SUMS
+#: Half-hours in a week. `offsets`, `centres` and `weights` have one row, or
+#: one for each of these and a last for rows without a time.
+WEEK = 336
+#: Entries of `counters`. HOLD is in ticks, during which nothing alarms.
+SEEN, HOLD = range(2)
 
-#: Rows of `scales`: 1/scale above the mean for each window, from DOWN the same below it, then the means.
-DOWN, CENTRE = WINDOWS, 2 * WINDOWS
-#: Planes of `limits`, which has a row per window and a column per statistic.
-ALARM, CALM = range(2)
-#: Rows of `averages` after the windows: the mean since the last event, and each short window's
-#: variance around it.
-LEVEL, WOBBLE = WINDOWS, WINDOWS + 1
-AVERAGES = WOBBLE + WINDOWS - 1
-#: Entries of `counters`. SINCE, HOLD and the runs of calm are in ticks.
-SEEN, DRIFTING, SINCE, HOLD, CALM_RUN = range(5)
-WOULD_ALARM = CALM_RUN + WINDOWS
-COUNTERS = WOULD_ALARM + WINDOWS
+#: A feature that is in drift alarms again at GROWTH times the |u| that it has reached, plus LEEWAY.
+GROWTH, LEEWAY = 1.5, 0.25
+#: Its reach follows it this much more slowly than its window moves: a step outruns that, and a ramp does not.
+CREEP = 0.25
 
-NOTHING, DRIFT, FURTHER_DRIFT, RECOVERED = range(4)
-#: Ticks after an event in which more movement is the same change still unfolding.
-SETTLE = 32
+
+def rates_for(spans: Array) -> Array:
+    steps = np.where(np.arange(len(spans)) < QUICK, TICK, TICK * STRIDE)
+    return (-np.expm1(-steps / spans)).astype(np.float32)
 
 
 @inline
-def _standardise(m: Vec, scales: Array, at: int) -> Vec:
-    return m * if_below(m, 0.0, load(scales, at + DOWN * scales.shape[1]), load(scales, at))
+def _over_limit(m: Vec, scales: Array, at: int) -> Vec:
+    """|u|. `scales` holds 1/limit for each window and feature: first for a rise, then for a fall."""
+    return maximum(m * load(scales, at), m * -1.0 * load(scales, at + scales.shape[1] * scales.shape[2]))
 
 
 @inline
-def _measure(averages: Array, row: int, window: int, scales: Array, bounds: Array, out: Array) -> None:
-    """The statistics that `window` would have with averages[row] as its m."""
-    size = scales.shape[1]
-    for group in range(GROUPS):
-        most = summed = splat(0.0)
-        for k in range(bounds[group], bounds[group + 1], LANES):
-            z = _standardise(load(averages, row * size + k), scales, window * size + k)
-            most, summed = maximum(z * z, most), fma(z, z, summed)
-        out[group] = largest(most)
-        if group < SUMS:
-            out[GROUPS + group] = total(summed)
+def _hour(slot: int, table: Array) -> int:
+    """The row of a table by the half-hour of the week that serves this slot."""
+    return 0 if len(table) == 1 else slot % WEEK if slot >= 0 else WEEK
 
 
 @inline
-def _alarms(averages: Array, window: int, scales: Array, limits: Array, bounds: Array) -> bool:
-    """Whether any statistic is over its limit: `_measure` and `_exceeds`, with fewer sums across lanes."""
-    size, excess, over = scales.shape[1], splat(-1.0), False
-    for group in range(GROUPS):
-        limit, summed = splat(limits[ALARM, window, group]), splat(0.0)
-        for k in range(bounds[group], bounds[group + 1], LANES):
-            z = _standardise(load(averages, window * size + k), scales, window * size + k)
-            excess, summed = maximum(z * z - limit, excess), fma(z, z, summed)
-        if group < SUMS:
-            over |= total(summed) > limits[ALARM, window, GROUPS + group]
-    return over or largest(excess) > 0.0
+def _residual(features: Array, at: int, centres: Array, weights: Array, centre: int) -> Vec:
+    return (load(features, at) - load(centres, centre)) * load(weights, centre)
 
 
 @inline
-def _advance(tick: Array, averages: Array) -> None:
-    size = averages.shape[1]
+def _advance(tick: Array, phase: int, rates: Array, averages: Array) -> int:
+    """Move the windows that are due, and return how many those are. The last row of `averages` sums a stride."""
+    size, count = averages.shape[1], len(rates) if phase == STRIDE - 1 else QUICK
     for k in range(0, size, LANES):
-        value = load(tick, k)
-        for window in range(WINDOWS):
-            m = load(averages, window * size + k)
-            store(averages, window * size + k, fma(value - m, RATES[window], m))
-
-
-@inline
-def _mean_of(features: Array, a: int, b: int, c: int, d: int, scales: Array, tick: Array) -> None:
-    """The centred mean of four rows of features."""
-    size = scales.shape[1]
-    for k in range(0, size, LANES):
-        pair = load(features, a * size + k) + load(features, b * size + k)
-        other = load(features, c * size + k) + load(features, d * size + k)
         # The tiny term keeps the averages of features that are always zero from going subnormal.
-        store(tick, k, (pair + other) * 0.25 - load(scales, CENTRE * size + k) + 1e-12)
+        value = load(tick, k) + 1e-12
+        stride = fma(value, 1 / STRIDE, load(averages, len(rates) * size + k))
+        store(averages, len(rates) * size + k, stride if count == QUICK else splat(0.0))
+        for window in range(count):
+            m = load(averages, window * size + k)
+            store(averages, window * size + k, fma((value if window < QUICK else stride) - m, rates[window], m))
+    return count
 
 
 @inline
-def _exceeds(values: Array, limits: Array, plane: int, window: int, factor: float) -> bool:
-    over = False
-    for s in range(STATISTICS):
-        over |= values[s] > factor * limits[plane, window, s]
-    return over
+def _alarms(averages: Array, window: int, scales: Array, sum_limits: Array, bounds: Array) -> bool:
+    size, most, over = averages.shape[1], splat(0.0), False
+    for group in range(SUMS):
+        summed = splat(0.0)
+        for at in range(window * size + bounds[group], window * size + bounds[group + 1], LANES):
+            u = _over_limit(load(averages, at), scales, at)
+            most, summed = maximum(u, most), fma(u, u, summed)
+        over |= total(summed) > sum_limits[window, group]
+    for at in range(window * size + bounds[SUMS], (window + 1) * size, LANES):
+        most = maximum(_over_limit(load(averages, at), scales, at), most)
+    return over or largest(most) > 1.0
 
 
 @inline
-def _moved_again(tick: Array, averages: Array, since: int, scales: Array, limits: Array, bounds: Array) -> bool:
-    """Follow the drifted level, and say whether a feature has left it, away from the reference."""
-    size, share, moved = scales.shape[1], 1.0 / min(since, 512), False
-    for k in range(0, size, LANES):
-        level = load(averages, LEVEL * size + k)
-        store(averages, LEVEL * size + k, fma(load(tick, k) - level, share, level))
-    for window in range(WINDOWS - 1):
-        # A window still filling after the event lags behind the level, which is no news.
-        filled = since * TICK > 2 * SPANS[window]
-        for group in range(GROUPS):
-            most = splat(0.0)
-            for k in range(bounds[group], bounds[group + 1], LANES):
-                m, level = load(averages, window * size + k), load(averages, LEVEL * size + k)
-                gap, wobble = m - level, load(averages, (WOBBLE + window) * size + k)
-                inverse = _standardise(gap, scales, window * size + k) / gap
-                variance = minimum(splat(1.0) / (inverse * inverse), 1e20) + wobble
-                z = _standardise(m, scales, window * size + k)
-                news = minimum(gap * gap / variance, z * z * 0.5)
-                most = maximum(if_below(m * gap, 0.0, 0.0, news), most)
-                seen = gap * gap if since <= SETTLE else minimum(gap * gap, variance * 3.0)
-                store(averages, (WOBBLE + window) * size + k, fma(seen - wobble, share, wobble) + 1e-24)
-            moved |= filled and largest(most) > max(1.2 * limits[ALARM, window, group], 30.0)
-    return moved and since > SETTLE
+def _alarms_in_drift(
+    averages: Array, window: int, rate: float, scales: Array, sum_limits: Array, bounds: Array, drift: Array
+) -> bool:
+    """As `_alarms`, but the excused features are judged against their reach, which this updates.
 
-
-@inline
-def _recovered(averages: Array, counters: Array, scales: Array, limits: Array, bounds: Array, values: Array) -> bool:
-    """Whether all windows are calm, or one is that could not be if the drift went on."""
-    shortest_run = counters[CALM_RUN]
-    for window in range(WINDOWS):
-        _measure(averages, window, window, scales, bounds, values)
-        if _exceeds(values, limits, CALM, window, 1.0):
-            counters[CALM_RUN + window] = 0
-        else:
-            counters[CALM_RUN + window] += 1
-        run = counters[CALM_RUN + window]
-        if run == 1:
-            _measure(averages, LEVEL, window, scales, bounds, values)
-            known = counters[SINCE] * TICK >= max(2 * SPANS[window], 40)
-            counters[WOULD_ALARM + window] = known and _exceeds(values, limits, ALARM, window, 1.7)
-        if counters[WOULD_ALARM + window] and run * TICK >= max(2 * SPANS[window], 64):
-            averages[window + 1 : WINDOWS] = 0.0
-            return True
-        shortest_run = min(shortest_run, run)
-    return shortest_run >= 16 and counters[SINCE] >= SETTLE
+    The rows of `drift` are: 1 for each excused feature; the sums of all features; each window's reach.
+    """
+    size, most, over = averages.shape[1], splat(0.0), False
+    for group in range(GROUPS):
+        summed = splat(0.0)
+        for k in range(bounds[group], bounds[group + 1], LANES):
+            at, excused = window * size + k, load(drift, k)
+            u, reach = _over_limit(load(averages, at), scales, at), load(drift, 2 * size + at)
+            store(drift, 2 * size + at, fma(maximum(u - reach, 0.0) * excused, CREEP * rate, reach))
+            # Over a long window, a slow ramp would look like one step after another.
+            beyond = minimum(u, u + (1 - LEEWAY) - reach * GROWTH) if window < WINDOWS else splat(0.0)
+            u = if_below(excused, 0.5, u, beyond)
+            most, summed = maximum(u, most), summed + if_below(excused, 0.5, u * u, 0.0)
+        over |= group < SUMS and total(summed) > sum_limits[window, group]
+    return over or largest(most) > 1.0
 
 
 @kernel
 def watch(
     rows: Array,
+    slots: Array,
+    offsets: Array,
     channels: Array,
-    ranges: Array,
+    bins: Array,
+    edges: Array,
     projection: Array,
     cells: Array,
+    support: Array,
+    ramp: Array,
     bounds: Array,
+    centres: Array,
+    weights: Array,
+    rates: Array,
     scales: Array,
-    limits: Array,
+    sum_limits: Array,
     history: Array,
     averages: Array,
     counters: Array,
+    drift: Array,
     recent: Array,
-) -> tuple[int, int]:
-    """Take whole ticks of rows until something happens; return the rows taken and what happened.
+    recent_slots: Array,
+) -> tuple[int, bool]:
+    """Take whole ticks of rows until a window alarms; return the rows taken, and whether one did.
 
-    Row t of the stream is also kept in recent[t % len(recent)].
+    `slots` are the rows' half-hours, or -1. `drift` is empty while no feature is excused. Row t of the
+    stream is kept in recent[t % len(recent)], and its slot likewise unless `recent_slots` is empty.
     """
     size, order = bounds[GROUPS], channels.shape[0] - LAGS
     work, features = new_work(channels), np.zeros(TICK * size + PAD, np.float32)
-    tick, values = np.empty(size, np.float32), np.empty(STATISTICS, np.float32)
-    taken, outcome, first = 0, NOTHING, counters[SEEN]
-    while taken + TICK <= len(rows) and outcome == NOTHING:
+    tick, hours = np.empty(size, np.float32), np.empty(TICK, np.int32)
+    taken, alarm, first = 0, False, counters[SEEN]
+    while taken + TICK <= len(rows) and not alarm:
         seen = counters[SEEN]
-        featurise(rows, taken, TICK, seen, channels, ranges, projection, cells, bounds, history, work, features)
+        for i in range(TICK):
+            hours[i] = _hour(slots[taken + i], offsets)
+        featurise(
+            rows, taken, TICK, seen, hours,
+            offsets, channels, bins, edges, projection, cells, support, ramp, bounds,
+            history, work, features,
+        )  # fmt: skip
+        a, b = _hour(slots[taken], centres) * size, _hour(slots[taken + 1], centres) * size
+        c, d = _hour(slots[taken + 2], centres) * size, _hour(slots[taken + 3], centres) * size
         taken += TICK
         counters[SEEN] += TICK
         if seen < order:
             continue
-        _mean_of(features, 0, 1, 2, 3, scales, tick)
-        _advance(tick, averages)
-        if counters[DRIFTING]:
-            counters[SINCE] += 1
-            if _moved_again(tick, averages, counters[SINCE], scales, limits, bounds):
-                outcome = FURTHER_DRIFT
-            elif _recovered(averages, counters, scales, limits, bounds, values):
-                outcome = RECOVERED
-        elif counters[HOLD]:
+        for k in range(0, size, LANES):
+            if len(centres) == 1:
+                summed = load(features, k) + load(features, size + k) - load(centres, k) * TICK
+                summed = summed + (load(features, 2 * size + k) + load(features, 3 * size + k))
+            else:
+                summed = _residual(features, k, centres, weights, a + k)
+                summed = summed + _residual(features, size + k, centres, weights, b + k)
+                summed = summed + _residual(features, 2 * size + k, centres, weights, c + k)
+                summed = summed + _residual(features, 3 * size + k, centres, weights, d + k)
+            store(tick, k, summed * (1 / TICK))
+            if len(drift):
+                store(drift, size + k, load(drift, size + k) + summed)
+        for window in range(_advance(tick, seen // TICK % STRIDE, rates, averages)):
+            if len(drift):
+                alarm |= _alarms_in_drift(averages, window, rates[window], scales, sum_limits, bounds, drift)
+            else:
+                alarm |= _alarms(averages, window, scales, sum_limits, bounds)
+        if counters[HOLD]:
             counters[HOLD] -= 1
-        else:
-            # The longest window moves too slowly to need every look.
-            for window in range(WINDOWS - (seen % (4 * TICK) != 0)):
-                if _alarms(averages, window, scales, limits, bounds):
-                    outcome = DRIFT
+            alarm = False
     for i in range(max(taken - len(recent), 0), taken):
-        slot = (first + i) % len(recent)
+        place = (first + i) % len(recent)
+        if len(recent_slots):
+            recent_slots[place] = slots[i]
         for c in range(rows.shape[1]):
-            recent[slot, c] = rows[i, c]
-    return taken, outcome
+            recent[place, c] = rows[i, c]
+    return taken, alarm
+
+
+@inline
+def _mean_of(residuals: Array, draws: Array, i: int, tick: Array) -> None:
+    size = len(tick)
+    for k in range(0, size, LANES):
+        pair = load(residuals, draws[i] * size + k) + load(residuals, draws[i + 1] * size + k)
+        other = load(residuals, draws[i + 2] * size + k) + load(residuals, draws[i + 3] * size + k)
+        store(tick, k, (pair + other) * (1 / TICK))
 
 
 @kernel
-def simulate(features: Array, draws: Array, scales: Array, bounds: Array, averages: Array) -> Array:
-    """The peak of each statistic in each stretch of a stream made of rows draws[stretch] of `features`."""
-    peaks = np.zeros((len(draws), WINDOWS, STATISTICS), np.float32)
-    tick, values = np.empty(bounds[GROUPS], np.float32), np.empty(STATISTICS, np.float32)
+def peaks(residuals: Array, draws: Array, rates: Array, scales: Array, bounds: Array, averages: Array) -> Array:
+    """For each stretch of rows draws[stretch] and each window: the peak of max u² in each group, then of Σ u²."""
+    size = bounds[GROUPS]
+    found, tick = np.zeros((len(draws), len(rates), STATISTICS), np.float32), np.empty(size, np.float32)
     for stretch in range(len(draws)):
         row = draws[stretch]
-        for i in range(0, len(row), TICK):
-            _mean_of(features, row[i], row[i + 1], row[i + 2], row[i + 3], scales, tick)
-            _advance(tick, averages)
-            for window in range(WINDOWS):
-                # Long windows move slowly, so their peaks survive being looked at less often.
-                if window < 2 or i % (4 * TICK) == 0:
-                    _measure(averages, window, window, scales, bounds, values)
-                    for s in range(STATISTICS):
-                        peaks[stretch, window, s] = max(peaks[stretch, window, s], values[s])
-    return peaks
+        for i in range(0, len(row) - TICK + 1, TICK):
+            _mean_of(residuals, row, i, tick)
+            for window in range(_advance(tick, i // TICK % STRIDE, rates, averages)):
+                for group in range(GROUPS):
+                    most = summed = splat(0.0)
+                    for at in range(window * size + bounds[group], window * size + bounds[group + 1], LANES):
+                        u = _over_limit(load(averages, at), scales, at)
+                        most, summed = maximum(u * u, most), fma(u, u, summed)
+                    found[stretch, window, group] = max(found[stretch, window, group], largest(most))
+                    if group < SUMS:
+                        s = GROUPS + group
+                        found[stretch, window, s] = max(found[stretch, window, s], total(summed))
+    return found
+
+
+@kernel
+def follow_extremes(residuals: Array, draws: Array, rates: Array, averages: Array, extremes: Array) -> None:
+    """Keep in `extremes` the farthest that each window of each feature rises, and then falls, on rows `draws`."""
+    size = averages.shape[1]
+    tick = np.empty(size, np.float32)
+    for i in range(0, len(draws) - TICK + 1, TICK):
+        _mean_of(residuals, draws, i, tick)
+        for at in range(0, _advance(tick, i // TICK % STRIDE, rates, averages) * size, LANES):
+            m, below = load(averages, at), at + len(rates) * size
+            store(extremes, at, maximum(m, load(extremes, at)))
+            store(extremes, below, maximum(m * -1.0, load(extremes, below)))

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..drift.reference.sample import sample_reference
+from ..drift.reference.sample import Reference, read_reference
 from ..errors import BadRecordError, InputError, message_at
+from ..kernels.jit import Array
 from ..tables.faults import without_bad_rows
 from .protocols import Source
 
 log = logging.getLogger("streamot")
 
 
-def fit_monitor(source: Source, make: Callable[[pa.Table], Any], skip: bool) -> Any:
-    """`make` builds the monitor from a sample of the source."""
+def fit_monitor(source: Source, make: Callable[[Reference], Any], skip: bool) -> Any:
+    """`make` builds the monitor from the source's rows."""
     skipped: list[tuple[str, int]] = []
 
     def tables() -> Iterator[pa.Table]:
@@ -35,16 +36,24 @@ def fit_monitor(source: Source, make: Callable[[pa.Table], Any], skip: bool) -> 
                     return
                 yield table
 
-    sample, rows = sample_reference(tables(), source.identity)
+    reference = read_reference(tables(), source.identity)
 
     def reject(error: InputError) -> None:
-        message = message_at(error, f"{source.identity}, row {rows[error.rows[0]]}")
+        message = message_at(error, f"{source.identity}, row {reference.numbers[error.rows[0]]}")
         if not skip:
             raise BadRecordError(message)
         skipped.append((message, len(error.rows)))
 
+    def attempt(places: Array) -> Any:
+        try:
+            return make(reference.with_sample_rows(places))
+        except InputError as error:
+            # The monitor names rows by their number in the whole reference.
+            rows = np.searchsorted(reference.numbers[places], error.rows).tolist()
+            raise InputError(error.cause, rows, error.column) from None
+
     try:
-        monitor, _ = without_bad_rows(lambda places: make(sample.take(places)), np.arange(len(sample)), reject)
+        monitor, _ = without_bad_rows(attempt, np.arange(len(reference.numbers)), reject)
     except BadRecordError:
         raise
     except InputError as error:

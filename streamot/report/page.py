@@ -7,15 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from ..drift.events import DriftEvent
-from ..drift.explaining.distance import FEWEST_MEASURED
-from ..drift.explaining.wording import figures, label_shares, percent
+from ..drift.explaining.comparison import Comparison
+from ..drift.explaining.distance import FEWEST_MEASURED, RECENT
+from ..drift.explaining.wording import describe_channel, label_shares, percent
 from ..drift.monitor import DriftMonitor
 from ..drift.reference.baseline import Baseline
 from ..drift.watching.journal import Journal, Stretch
 from ..errors import InputError
 from ..storage.model import core_of
 from ..storage.store import Location, write_atomically
-from ..tables.columns import CATEGORY, VECTOR
+from ..tables.columns import VECTOR
 
 #: Columns that get a figure, and a line in the table of the rest.
 _MOST_FIGURES, _MOST_LINES = 60, 1000
@@ -41,11 +42,12 @@ def write_report(monitor: DriftMonitor, path: Location) -> None:
 
     state = core_of(monitor).snapshot()
     baseline, watch, journal = state.baseline, state.watch, state.journal
+    every = core_of(monitor).false_alarm_every
     verdict = "In drift" if monitor.in_drift else "No drift now" if watch else "Learning its reference"
     parts = [
         f'<h1>Drift report: <span class="{"drift" if monitor.in_drift else "steady"}">{verdict}</span></h1>',
         f'<p class="quiet">{monitor.n:,} rows, {journal.drifts:,} drift event{"s" * (journal.drifts != 1)}. '
-        f"Calibrated for one false alarm in {core_of(monitor).false_alarm_every:,.0f} rows.</p>",
+        f"Calibrated for one false alarm in {escape(every) if isinstance(every, str) else f'{every:,.0f} rows'}.</p>",
         *(f'<p class="notice">{escape(notice)}</p>' for notice in monitor.notices),
     ]
     if baseline:
@@ -55,7 +57,7 @@ def write_report(monitor: DriftMonitor, path: Location) -> None:
             plots.timeline(points, journal.events, monitor.n, monitor.in_drift),
         ]
         parts.append(_events(journal))
-        if stretch := journal.worst or (watch and Stretch(watch.end, 0.0, watch.latest(), watch.novel)):
+        if stretch := journal.worst or (watch and Stretch.of(watch)):
             parts.append(_columns(baseline, stretch, journal))
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>Drift report</title>'
     page = f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head><body>\n' + "\n".join(parts)
@@ -90,15 +92,16 @@ def _events(journal: Journal) -> str:
 def _columns(baseline: Baseline, stretch: Stretch, journal: Journal) -> str:
     if len(stretch.rows) < FEWEST_MEASURED:
         return ""
-    labels, distances = baseline.encoder.labels, baseline.column_distances(stretch.rows)
+    labels, distances = baseline.encoder.labels, baseline.column_distances(stretch.rows, stretch.slots)
     # A change of correlation moves no column by itself, so the columns that the alarm named go first.
     named = next((e.columns for e in reversed(journal.events) if e.kind == "drift" and e.row < stretch.end), [])
     order = sorted(
         range(len(labels)), key=lambda i: -distances[i] - 0.3 * (journal.worst is not None and labels[i] in named)
     )
+    comparison = Comparison(baseline, stretch.rows, stretch.slots)
     cards, lines = [], []
     for rank, index in enumerate(order[:_MOST_LINES], 1):
-        words, figure = _compare(baseline, index, stretch, drawn=rank <= _MOST_FIGURES)
+        words, figure = _compare(comparison, index, stretch.novel, drawn=rank <= _MOST_FIGURES)
         name, distance = escape(_name(labels[index])), f"{distances[index]:.2f}"
         if figure:
             facts = f'<p class="quiet">distance {distance}; {escape(words)}</p>'
@@ -119,31 +122,24 @@ def _name(label: Hashable) -> str:
     return label if isinstance(label, str) else f"column {label}"
 
 
-def _compare(baseline: Baseline, index: int, stretch: Stretch, drawn: bool) -> tuple[str, str]:
-    """One column before and after, in words and, if `drawn`, as a figure."""
+def _compare(comparison: Comparison, index: int, novel: dict[int, str], drawn: bool) -> tuple[str, str]:
+    """One column before and after: in words, the figure that moved most; and, if `drawn`, a plot."""
     from . import plots
 
-    encoder, wasserstein = baseline.encoder, baseline.wasserstein
+    encoder = comparison.baseline.encoder
     column, channels = encoder.columns[index], np.flatnonzero(encoder.owners == index)
-    channel = channels[wasserstein.excess(stretch.rows)[channels].argmax() if column.kind == VECTOR else 0]
-    values = stretch.rows[:, channel].astype(float)
-    before, after, blanks = (
-        wasserstein.quantiles[channel].astype(float),
-        values[~np.isnan(values)],
-        np.isnan(values).mean(),
+    channel = int(channels[comparison.excess[channels].argmax()])
+    before, after = comparison.before(channel), comparison.after(channel)
+    words = [f"dimension {channel - channels[0]} moved most"] * (column.kind == VECTOR)
+    words += [describe_channel(comparison, channel, novel)] if after.values.size else []
+    words += [f"blanks {percent(before.blanks)} → {percent(after.blanks)}"] if before.blanks or after.blanks else []
+    if not drawn:
+        return ", ".join(words), ""
+    if column.is_labelled:
+        return ", ".join(words), plots.bars(
+            *(label_shares(column.labels or [], each, novel) for each in (before, after))
+        )
+    samples = before.quantiles(np.linspace(0, 1, 2 * RECENT + 1)[1::2]), after.values
+    return ", ".join(words), plots.histograms(
+        *(encoder.centre[channel] + encoder.scale[channel] * each for each in samples)
     )
-    words = (
-        [f"blanks {percent(wasserstein.blanks[channel])} → {percent(blanks)}"]
-        if wasserstein.blanks[channel] or blanks
-        else []
-    )
-    if column.kind == CATEGORY:
-        old, new = (label_shares(column.labels or [], codes, stretch.novel) for codes in (before, after))
-        return ", ".join([f"{len(old)} → {len(new)} values", *words]), plots.bars(old, new) if drawn else ""
-    before, after = (encoder.centre[channel] + encoder.scale[channel] * sample for sample in (before, after))
-    if after.size:
-        medians = figures(np.array([np.median(before), np.median(after)]), encoder.scale[channel] / 3)
-        words.insert(0, "median {} → {}".format(*medians))
-    if column.kind == VECTOR:
-        words.insert(0, f"dimension {channel - channels[0]} moved most")
-    return ", ".join(words), plots.histograms(before, after) if drawn else ""

@@ -9,13 +9,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import InputError
+from ..kernels.features import MOST_LABELS
 from ..kernels.jit import Array
 from ..storage.state import saved
-from .values import is_text, list_width, locate, parse_numbers, plain, to_labels
+from .values import is_text, list_lengths, list_width, locate, parse_numbers, plain, to_codes, to_labels
 
-NUMBER, CATEGORY, VECTOR = "number", "category", "vector"
-#: Labels of a column that are remembered; rarer ones are monitored together, as one.
-MOST_LABELS = 10_000
+#: A code is a number that stands for a label.
+NUMBER, CATEGORY, CODE, VECTOR = "number", "category", "code", "vector"
+#: The reasons for leaving out a column that may serve as the clock.
+TIMES, COUNTER = "dates or times", "an id, a counter or a timestamp"
+#: Up to this share of odd values are faults in their rows. More show that the column is of another kind.
+_MOST_FAULTY = 0.1
 MOST_CHANNELS = 20_000
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -23,7 +27,7 @@ _DATE = (
     r"^(\w+,? )?(\d{4}[-/.]\d\d?([-/.]\d\d?|$)|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d{8}t\d|\d\d?:\d\d"
     rf"|\d\d?[-. ]+{_MONTH}[-., ]+\d|{_MONTH}\.? \d\d?,? \d)"
 )
-_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid|key|seq|index|offset))$|[a-z]I[dD]$")
+ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid|key|seq|index|offset))$|[a-z]I[dD]$")
 
 
 @saved("Column")
@@ -36,28 +40,38 @@ class Column:
     width: int = 1
     labels: list[str] | None = None
 
+    @property
+    def is_labelled(self) -> bool:
+        return self.kind in (CATEGORY, CODE)
+
 
 def choose_columns(
-    table: pa.Table, wanted: Sequence[str] | None, ignored: Sequence[str]
-) -> tuple[list[Column], list[str]]:
-    """The columns to monitor, and notices about the rest. A column asked for by name is not second-guessed."""
+    table: pa.Table, wanted: Sequence[str] | None, ignored: Sequence[str], categories: Sequence[str] = ()
+) -> tuple[list[Column], dict[str, list[str]]]:
+    """The columns to monitor, and the names of the rest under each reason for leaving them out.
+
+    A column that is `wanted` by name is not second-guessed. Numbers in `categories` are labels.
+    """
     names = table.column_names
-    skipped = set(locate(ignored, names))
+    skipped, coded = set(locate(ignored, names)), set(locate(categories, names))
     columns: list[Column] = []
     left_out: dict[str, list[str]] = {}
     for place in range(len(names)) if wanted is None else locate(wanted, names):
         if place not in skipped:
-            verdict = _classify(names[place], plain(table.column(place)), forced=wanted is not None)
+            verdict = _classify(names[place], plain(table.column(place)), wanted is not None, place in coded)
             if isinstance(verdict, Column):
                 columns.append(verdict)
             else:
                 left_out.setdefault(verdict, []).append(names[place])
-    notices = [f"not monitoring {listing(found)}: {reason}" for reason, found in left_out.items()]
     if not columns:
-        raise InputError("; ".join(["no column is left to monitor", *notices]))
+        raise InputError("; ".join(["no column is left to monitor", *leaving_notices(left_out)]))
     if (count := sum(column.width for column in columns)) > MOST_CHANNELS:
         raise InputError(f"{count:,} values a row is over the limit of {MOST_CHANNELS:,}; choose some columns")
-    return columns, notices
+    return columns, left_out
+
+
+def leaving_notices(left_out: dict[str, list[str]]) -> list[str]:
+    return [f"not monitoring {listing(found)}: {reason}" for reason, found in left_out.items()]
 
 
 def listing(names: Sequence[object], most: int = 10) -> str:
@@ -65,14 +79,19 @@ def listing(names: Sequence[object], most: int = 10) -> str:
     return ", ".join(repr(name) for name in names[:most]) + more
 
 
-def _classify(name: str, values: pa.Array, forced: bool) -> Column | str:
+def _classify(name: str, values: pa.Array, forced: bool, coded: bool) -> Column | str:
     """A column, or the reason to leave it out."""
     kind = values.type
     if width := list_width(values):
         numeric = is_text(values) or (not pa.types.is_nested(kind.value_type) and _all_numbers(values.flatten()))
-        return Column(name, VECTOR, width) if numeric else "lists of something other than numbers"
+        if not numeric:
+            return "lists of something other than numbers"
+        lengths = list_lengths(values)
+        # A few of another length are bad rows, which the encoder names.
+        ragged = np.count_nonzero((lengths > 0) & (lengths != width)) > _MOST_FAULTY * len(lengths)
+        return "lists of varying length" if ragged else Column(name, VECTOR, width)
     if pa.types.is_temporal(kind) and not pa.types.is_duration(kind):
-        return "dates or times"
+        return TIMES
     if pa.types.is_nested(kind):
         return "nested values"
     numbers, unreadable = parse_numbers(values)
@@ -80,16 +99,18 @@ def _classify(name: str, values: pa.Array, forced: bool) -> Column | str:
     if not present.size and not unreadable.size:
         return "blank throughout the reference"
     # A little text among numbers is a fault in those rows, which the encoder names.
-    if unreadable.size <= 0.1 * present.size and not (is_text(values) and _are_answers(values, unreadable.size)):
-        return "an id, a counter or a timestamp" if not forced and _counts_rows(name, present) else Column(name, NUMBER)
-    text = to_labels(values).drop_null()
+    numeric = unreadable.size <= _MOST_FAULTY * present.size
+    if numeric and not coded and not (is_text(values) and _are_answers(values, unreadable.size)):
+        return COUNTER if not forced and _counts_rows(name, present) else Column(name, NUMBER)
+    coded, forced = coded and numeric, forced or (coded and numeric)
+    text = (to_codes(values) if coded else to_labels(values)).drop_null()
     if not forced and pc.mean(pc.match_substring_regex(text, _DATE, ignore_case=True)).as_py() > 0.9:
-        return "dates or times"
+        return TIMES
     counts = pc.value_counts(text).to_pylist()
     if not forced and (len(counts) > 0.5 * len(text) > 10 or _never_returns(text, len(counts))):
         return "an id or free text"
     counts.sort(key=lambda entry: (-entry["counts"], entry["values"]))
-    return Column(name, CATEGORY, 1, [entry["values"] for entry in counts[:MOST_LABELS]])
+    return Column(name, CODE if coded else CATEGORY, 1, [entry["values"] for entry in counts[:MOST_LABELS]])
 
 
 def _are_answers(text: pa.Array, unreadable: int) -> bool:
@@ -99,7 +120,7 @@ def _are_answers(text: pa.Array, unreadable: int) -> bool:
 
 
 def _all_numbers(values: pa.Array) -> bool:
-    return parse_numbers(plain(values))[1].size <= 0.1 * len(values)
+    return parse_numbers(plain(values))[1].size <= _MOST_FAULTY * len(values)
 
 
 def _never_returns(text: pa.Array, distinct: int) -> bool:
@@ -114,7 +135,7 @@ def _counts_rows(name: str, values: Array) -> bool:
     steps = np.diff(values)
     rising, falling = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
     whole = bool((values == np.rint(values)).all())
-    if whole and _ID_NAME.search(name) and len(np.unique(values)) > 0.05 * values.size + 20:
+    if whole and ID_NAME.search(name) and len(np.unique(values)) > 0.05 * values.size + 20:
         return True
     # A sawtooth such as the hour of the day rises nearly always too, but comes back.
     if min(rising, falling) == 0:
@@ -122,7 +143,15 @@ def _counts_rows(name: str, values: Array) -> bool:
     ordered = np.sort(values)
     if whole and (np.diff(ordered) > 0).all() and ordered[-1] - ordered[0] < 2 * values.size:
         return True
-    # Timestamps and sequence numbers may arrive a little out of order.
+    # Timestamps and sequence numbers may arrive a little out of order. Rare flags would pass for that.
+    return not is_mostly_one_value(values) and rises_throughout(values)
+
+
+def is_mostly_one_value(values: Array) -> bool:
+    return bool(np.count_nonzero(values == np.median(values)) > values.size / 2)
+
+
+def rises_throughout(values: Array) -> bool:
     quarter = values.size // 4
     if values[:quarter].max() > values[-quarter:].min():
         return False

@@ -1,7 +1,7 @@
 """From callers' rows to float32 channels on one scale."""
 
 import zlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,15 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import InputError
-from ..kernels.features import standardise
+from ..kernels.features import MOST_LABELS, standardise
 from ..kernels.jit import Array
 from ..storage.state import saved
-from .columns import CATEGORY, MOST_LABELS, NUMBER, VECTOR, Column
+from .columns import CODE, NUMBER, VECTOR, Column, listing
 from .rows import RECORDS, is_positional
-from .values import match_names, missing_column, plain, to_labels, to_numbers, to_vectors
+from .values import match_names, missing_column, plain, to_codes, to_labels, to_numbers, to_vectors
 
 #: Encoded values stop here, which keeps infinities out of the kernels.
 LIMIT = 1e30
+_JOINED = 32
 
 
 @saved("Encoder")
@@ -43,7 +44,7 @@ class Encoder:
     @cached_property
     def categorical(self) -> Array:
         """Whether each channel is a category."""
-        return np.array([column.kind == CATEGORY for column in self.columns])[self.owners]
+        return np.array([column.is_labelled for column in self.columns])[self.owners]
 
     @cached_property
     def labels(self) -> list[Hashable]:
@@ -83,19 +84,25 @@ class Encoder:
             if len(found) != len(self.names):
                 raise InputError(f"wanted rows of shape (n, {len(self.names)}), got shape {table.shape}")
             places = list(self.places)
+        records = table.schema.metadata == RECORDS
+        excused = optional if records and optional is not None else np.zeros(len(places), bool)
+        if missing := [
+            label for label, at, ok in zip(self.labels, places, excused, strict=True) if at is None and not ok
+        ]:
+            raise missing_columns(missing, found, range(len(table)) if records else ())
         raw, novel, at = np.empty((len(self.owners), len(table))), dict[int, str](), 0
         for index, (column, place) in enumerate(zip(self.columns, places, strict=True)):
             label = self.labels[index]
             if place is None:
-                if table.schema.metadata != RECORDS or optional is None or not optional[index]:
-                    raise missing_column(label, found, range(len(table)) if table.schema.metadata == RECORDS else ())
                 raw[at : at + column.width] = np.nan
             elif column.kind == NUMBER:
                 raw[at] = to_numbers(plain(table.column(place)), label)
             elif column.kind == VECTOR:
                 raw[at : at + column.width] = to_vectors(plain(table.column(place)), label, column.width).T
             else:
-                encoded = pc.dictionary_encode(to_labels(plain(table.column(place))))
+                encoded = pc.dictionary_encode(
+                    (to_codes if column.kind == CODE else to_labels)(plain(table.column(place)))
+                )
                 known, texts = self.codes[column.name], encoded.dictionary.to_pylist()
                 codes = [known[text] if text in known else novel_code(text) for text in texts]
                 novel |= {code: text for code, text in zip(codes, texts, strict=True) if code >= MOST_LABELS}
@@ -116,8 +123,23 @@ class Encoder:
 
     def standardise(self, raw: Array) -> Array:
         out = np.empty(raw.shape, np.float32)
-        standardise(raw.astype(float, copy=False), self.centre, self.scale, LIMIT, out)
+        raw = raw.astype(float, copy=False)
+        # The kernel is vectorised along a row, so narrow rows are laid end to end.
+        joined = len(raw) // _JOINED * _JOINED if raw.flags.c_contiguous and len(raw) > _JOINED**2 > raw.shape[1] else 0
+        if joined:
+            centre, scale = np.tile(self.centre, _JOINED), np.tile(self.scale, _JOINED)
+            standardise(
+                raw[:joined].reshape(-1, len(centre)), centre, scale, LIMIT, out[:joined].reshape(-1, len(centre))
+            )
+        standardise(raw[joined:], self.centre, self.scale, LIMIT, out[joined:])
         return out
+
+
+def missing_columns(labels: Sequence[Hashable], found: Sequence[str], rows: Sequence[int]) -> InputError:
+    """The error for monitored columns that rows lack, with the way out."""
+    others = f"; {listing(labels[1:])} {'is' if len(labels) == 2 else 'are'} missing too" if labels[1:] else ""
+    way_out = "If only the reference has a column, leave it out with --ignore (ignore= in Python)"
+    return InputError(f"{missing_column(labels[0], found).cause}{others}. {way_out}", rows, labels[0])
 
 
 def novel_code(label: str) -> int:

@@ -8,26 +8,31 @@ from typing import Any
 import numpy as np
 
 from ..kernels.jit import Array
-from .columns import VECTOR
+from .columns import CODE, VECTOR
 from .encoding import Encoder, novel_code
 from .rows import Row
+from .times import WallClock
 from .values import BLANKS
 
 _NUMBERS = frozenset([float, int, bool, np.float64, np.float32, np.int64, np.int32])
 
 
 class RowReader:
-    """Reads a row of plain numbers and labels without Arrow. Any other row is left to `Batch`."""
+    """Reads a row of plain numbers and labels without Arrow. Any other row is left to `Batch`.
 
-    def __init__(self, encoder: Encoder, first: int, time_column: Hashable | None) -> None:
+    With a `wall` clock, the row's time follows its values.
+    """
+
+    def __init__(self, encoder: Encoder, first: int, time_column: Hashable | None, wall: WallClock | None) -> None:
         self.encoder, self.first = encoder, first
-        self._usable = all(column.kind != VECTOR for column in encoder.columns)
+        self._usable = all(column.kind not in (VECTOR, CODE) for column in encoder.columns)
         self._width = len(encoder.names) if time_column is None or str(time_column) in encoder.names else -1
         # The first key is repeated so that one column also gives a tuple.
         self._by_name = itemgetter(*encoder.labels, encoder.labels[0])
         self._by_place = itemgetter(*encoder.places, encoder.places[0])
         self._codes = [encoder.codes.get(column.name) for column in encoder.columns]
         self._novel: dict[int, str] = {}
+        self._wall, self._time = wall, time_column
 
     def read(self, row: Row) -> Sequence[float] | None:
         kind = type(row)
@@ -44,10 +49,14 @@ class RowReader:
             values = self._by_place(row)[:-1]
         else:
             return None
-        if self.encoder.all_numbers and _NUMBERS.issuperset(map(type, values)):
+        if not (self.encoder.all_numbers and _NUMBERS.issuperset(map(type, values))):
+            values = [self._number(value, codes) for value, codes in zip(values, self._codes, strict=True)]
+            if not self._usable or None in values:
+                return None
+        if self._wall is None:
             return values
-        numbers = [self._number(value, codes) for value, codes in zip(values, self._codes, strict=True)]
-        return numbers if self._usable and None not in numbers else None  # type: ignore[return-value]
+        time = row.get(self._time, NotImplemented) if kind is dict else row[self.encoder.names.index(str(self._time))]
+        return None if (seconds := self._wall.read_one(time)) is None else (*values, seconds)
 
     def _number(self, value: Any, codes: dict[str, int] | None) -> float | None:
         if value is None:
@@ -63,8 +72,12 @@ class RowReader:
         self._novel[code := novel_code(value)] = value
         return code
 
-    def encode(self, rows: Sequence[Sequence[float]]) -> Array:
-        return self.encoder.standardise(np.array(rows, float))
+    def encode(self, rows: Sequence[Sequence[float]]) -> tuple[Array, Array | None]:
+        """The rows that `read` gave, encoded; and their times, if there is a clock."""
+        raw = np.array(rows, float)
+        if self._wall is None:
+            return self.encoder.standardise(raw), None
+        return self.encoder.standardise(np.ascontiguousarray(raw[:, :-1])), raw[:, -1]
 
     def take_novel(self) -> dict[int, str]:
         novel, self._novel = self._novel, {}

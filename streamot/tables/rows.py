@@ -145,6 +145,11 @@ def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
         return _from_columns(columns)
 
 
+def rows_at(table: pa.Table, places: Any) -> pa.Table:
+    """A copy of some rows, in plain types. The table can then be freed."""
+    return pa.table([plain(column).take(places) for column in table.columns], table.column_names)
+
+
 def to_ipc(table: pa.Table) -> bytes:
     """A table as an Arrow IPC stream, for state that must hold rows of any types."""
     table = pa.table([plain(column) for column in table.columns], table.column_names)

@@ -81,6 +81,16 @@ def to_labels(column: pa.Array) -> pa.Array:
     return pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(BLANKS)), None, text)
 
 
+def to_codes(column: pa.Array) -> pa.Array:
+    """Numbers as labels. 404 and "404.0" are one, since a blank turns a column of whole numbers into floats."""
+    if pa.types.is_floating(column.type):
+        # Arrow would spell a long whole number with an exponent.
+        whole = pc.and_(pc.equal(pc.floor(column), column), pc.less(pc.abs(column), 2.0**63))
+        digits = pc.if_else(whole, column, None).cast(pa.int64(), safe=False).cast(pa.string())
+        return pc.coalesce(digits, to_labels(column))
+    return pc.replace_substring_regex(to_labels(column), r"^(-?\d+)\.0+$", r"\1")
+
+
 def parse_numbers(column: pa.Array) -> tuple[Array, Array]:
     """Values as float64 with NaN for blanks, and the rows that hold something else."""
     kind = column.type
@@ -144,18 +154,20 @@ def to_vectors(column: pa.Array, name: Hashable, width: int) -> Array:
     return vectors
 
 
-def list_width(column: pa.Array) -> int:
-    """The usual length of the lists in a column, or 0 if it holds none."""
+def list_lengths(column: pa.Array) -> Array:
+    """The lengths of the lists in a column, less blanks; none if it holds anything else."""
+    if is_list(column):
+        return pc.list_value_length(column).drop_null().to_numpy()
     if is_text(column):
         text = to_labels(column).drop_null()
-        if not pc.all(pc.match_substring_regex(text, r"^\[[-+.,\deE\s]*\]$")).as_py():
-            return 0
-        lengths = pc.count_substring_regex(text, r"[^][,\s]+")
-    elif is_list(column):
-        lengths = pc.list_value_length(column).drop_null()
-    else:
-        return 0
-    return int(np.median(lengths.to_numpy())) if len(lengths) else 0
+        if pc.all(pc.match_substring_regex(text, r"^\[[-+.,\deE\s]*\]$")).as_py():
+            return pc.count_substring_regex(text, r"[^][,\s]+").to_numpy()
+    return np.empty(0, int)
+
+
+def list_width(column: pa.Array) -> int:
+    """The usual length of the lists in a column, or 0 if it holds none."""
+    return int(np.median(lengths)) if len(lengths := list_lengths(column)) else 0
 
 
 def match_names(wanted: Sequence[str], found: Sequence[str]) -> list[int | None]:

@@ -239,12 +239,12 @@ def test_a_sound_reference_is_not(random, kind):
     assert DriftMonitor(STEADY[kind](random, 4000), 1000).notices == []
 
 
-def test_a_long_reference_is_sampled_from_end_to_end(random):
+def test_a_long_reference_is_used_from_end_to_end(random):
     def reference():
         return (random.normal(size=(50_000, 2)) for _ in range(40))
 
     monitor = quiet(reference())
-    assert 30_000 < core_of(monitor).state.baseline.rows <= 65_536
+    assert core_of(monitor).state.baseline.rows == 2_000_000 and len(streamot.to_bytes(monitor)) < 100_000
     with pytest.warns(StreamotWarning, match="drifting"):
         quiet(rows + (i > 30) for i, rows in enumerate(reference()))
     with pytest.raises(InputError, match="too short"):

@@ -4,12 +4,14 @@ import numba
 import numpy as np
 import pytest
 from helpers import ar1
+from helpers import table as as_table
 from scipy import signal, special
 from scipy.spatial.distance import cdist
 
 from streamot import DriftMonitor, SemiDiscreteOT
 from streamot.drift.reference import features as kind
-from streamot.kernels import assignment, distance, features, reservoir, scan, simd, tally
+from streamot.drift.reference.thresholds import crossed_once
+from streamot.kernels import assignment, distance, features, history, reservoir, scan, simd, tally
 from streamot.solvers.costs import Ground, embed
 from streamot.solvers.estimate import standard_error
 from streamot.storage.model import core_of
@@ -109,17 +111,24 @@ def test_features(random, width):
     knots = table[: features.SLOPES]
     pieces = np.clip(rows[:, None], knots[:-1], knots[1:]) - knots[:-1]
     u = table[features.START] + (pieces * table[features.SLOPES : features.START]).sum(axis=1)
+    joint = table[features.JOINT]
     past, e = np.zeros((order + 900, width)), np.zeros((900, width))
     for t in range(900):
         guess = (past[t : t + order][::-1] * fitted.lags).sum(axis=0)
         u[t] = np.where(np.isnan(u[t]), guess, u[t])
         jump = table[features.JUMP] if t >= order else np.inf
-        past[t + order], e[t] = guess + np.clip(u[t] - guess, -jump, jump), (u[t] - guess) * table[features.GAIN]
+        e[t] = (u[t] - guess) * table[features.GAIN]
+        past[t + order] = np.where(abs(e[t]) > table[features.TAIL], guess + np.clip(u[t] - guess, -jump, jump), u[t])
     r = np.clip(1.08 * e / np.sqrt(e**2 + 1.4), -1, 1)
-    z = (np.clip(e, -4, 4) @ fitted.projection[:width])[:, : len(fitted.cells) - 1]
+    z = (joint * np.clip(e, -4, 4) @ fitted.projection[:width])[:, : len(fitted.cells) - 1]
     scores = z @ fitted.cells[:-1] + fitted.cells[-1]
-    paired = r if width <= features.MOST_PAIRED else z / np.sqrt(z**2 + 1.4)
+    paired = joint * r if width <= features.MOST_PAIRED else z / np.sqrt(z**2 + 1.4)
     a, b = np.triu_indices(paired.shape[1], 1)
+    nearest = cdist(paired, fitted.support[:-1].T / 2, "sqeuclidean").min(axis=1, keepdims=True)
+    shares = [
+        (np.searchsorted(fitted.bins.edges[:, c], rows[:, c])[:, None] == np.arange(own)) & ~np.isnan(rows[:, [c]])
+        for c, _, own, _, _ in fitted.bins.table
+    ]
     expected = {
         kind.MEAN: np.clip(e, -3, 3),
         kind.SPREAD: np.minimum(e**2, 6),
@@ -130,25 +139,84 @@ def test_features(random, width):
         kind.LEVEL: np.clip(u, -table[features.LEVEL_CAP], table[features.LEVEL_CAP]),
         kind.PAIR: paired[:, a] * paired[:, b],
         kind.CELL: special.softmax(scores * np.log(2), axis=1),
-        kind.ALL_SPREAD: np.minimum(e**2, 6).mean(axis=1, keepdims=True),
+        kind.ALL_SPREAD: (joint * np.minimum(e**2, 6)).mean(axis=1, keepdims=True),
         kind.COST: np.sqrt(np.clip((z**2).sum(axis=1) - scores.max(axis=1), 0, 2 * z.shape[1] + 16))[:, None],
+        kind.NOVELTY: np.clip((nearest - fitted.ramp[0]) * fitted.ramp[1], 0, 1),
+        kind.SHARE: np.hstack([np.empty((900, 0)), *shares]),
     }
-    got = fitted(rows)
+    got = fitted(rows, np.full(900, -1))
     for name, values in expected.items():
         np.testing.assert_allclose(got[:, fitted.legend[0] == name], values[order:], atol=2e-3, err_msg=str(name))
 
 
-def test_scan_statistics(random):
-    baseline = core_of(DriftMonitor(random.normal(size=(800, 5)), 1000, seed=0)).state.baseline
-    scales, bounds = baseline.calibration.scales, baseline.features.bounds
-    rows = baseline.features(random.normal(size=(900, 5)).astype(np.float32))
-    draws = random.integers(len(rows), size=(60, 4), dtype=np.int32)
-    got = scan.simulate(rows, draws, scales, bounds, np.zeros((scan.WINDOWS, bounds[-1]), np.float32))
-    for window, rate in enumerate(scan.RATES):
-        m = signal.lfilter([rate], [1, rate - 1], rows[draws].mean(axis=1) - scales[scan.CENTRE], axis=0)
-        squares = np.split((m * np.where(m < 0, scales[scan.DOWN + window], scales[window])) ** 2, bounds[1:-1], axis=1)
-        expected = [group.max(axis=1) for group in squares] + [group.sum(axis=1) for group in squares[: scan.SUMS]]
-        np.testing.assert_allclose(got[:, window], np.transpose(expected), rtol=1e-3, atol=1e-5)
+def test_labels_go_to_their_own_bin_a_bucket_or_the_novel_one(random):
+    labels = np.char.add("v", random.geometric(0.05, 2000).astype(str))
+    fitted = core_of(DriftMonitor({"x": labels}, 1000, seed=0)).state.baseline.features
+    [(_, first, own, buckets, novel)] = fitted.bins.table
+    codes = np.array([0, own - 1, own, own + 1, own + buckets, 20_000, np.nan], np.float32)
+    got = fitted(codes[:, None], np.full(7, -1))[:, first : novel + 1]
+    wanted = [0, own - 1, own + own % buckets, own + (own + 1) % buckets, own + own % buckets, own + buckets]
+    assert buckets == 16 and [row.nonzero()[0].tolist() for row in got] == [*([each] for each in wanted), []]
+
+
+def moving_averages(residuals, spans):
+    """By window, tick and feature. The slow windows move once in a stride."""
+    windows = []
+    for window, rate in enumerate(scan.rates_for(spans)):
+        every = 1 if window < scan.QUICK else scan.STRIDE
+        steps = residuals.reshape(-1, every * features.TICK, residuals.shape[1]).mean(axis=1)
+        moved = np.repeat(signal.lfilter([rate], [1, rate - 1], steps, axis=0), every, axis=0)
+        windows.append(np.vstack([np.zeros((every - 1, moved.shape[1])), moved])[: len(moved)])
+    return np.array(windows)
+
+
+def test_the_averages_their_peaks_and_the_first_alarm(random):
+    times = np.datetime64("2026-01-05") + np.arange(9600) * np.timedelta64(5, "m")
+    values = random.normal(size=(9600, 3)) + np.sin(np.arange(9600) * 2 * np.pi / 288)[:, None]
+    values[9000:, 1] += 0.6
+    rows = as_table(values).append_column("t", [times.astype("M8[s]")])
+    monitor = DriftMonitor(rows[:8000], 10**6, 0, time_column="t")
+    baseline = core_of(monitor).state.baseline
+    fit, bounds, slots = baseline.calibration, baseline.features.bounds, (np.arange(8000, 9600) // 6).astype(np.int32)
+    found = baseline.features(baseline.encoder.standardise(values[8000:]), slots)
+    residuals = (found - baseline.expectation.centres[slots % scan.WEEK]) * baseline.expectation.weights[
+        slots % scan.WEEK
+    ]
+    np.testing.assert_array_equal(baseline.expectation.residuals(found, slots), residuals)
+
+    m, rates = moving_averages(residuals, fit.spans), scan.rates_for(fit.spans)
+    squares = np.square(m * np.where(m < 0, fit.scales[1][:, None], fit.scales[0][:, None]))
+    groups = np.split(squares, bounds[1:-1], axis=2)
+    statistics = np.stack([*(g.max(axis=2) for g in groups), *(g.sum(axis=2) for g in groups[: scan.SUMS])], axis=2)
+    averages, order = np.zeros((2, len(rates) + 1, bounds[-1]), np.float32), np.arange(1600, dtype=np.int32)
+    [peaks] = scan.peaks(residuals, order[None], rates, fit.scales, bounds, averages[0])
+    np.testing.assert_allclose(peaks, statistics.max(axis=1), rtol=1e-3, atol=1e-6)
+    scan.follow_extremes(residuals, order, rates, averages[1], extremes := np.zeros_like(fit.scales))
+    np.testing.assert_allclose(extremes, np.maximum([m.max(axis=1), -m.min(axis=1)], 0), atol=1e-5)
+    over = (squares.max(axis=2) > 1) | (statistics[..., -scan.SUMS :] > fit.sum_limits[:, None]).any(axis=2)
+    assert len(rates) == 5 and monitor.update_many(rows[8000:])[0].row == 4 * over.any(axis=0).argmax() + 3
+
+
+def test_sums_over_a_history(random):
+    rows, cells = random.normal(size=(256, 5)).astype(np.float32), random.integers(3, size=256, dtype=np.int32)
+    history.add_by_cell(rows, cells, sums := np.zeros((3, 5)))
+    np.testing.assert_allclose(sums, np.equal.outer(np.arange(3), cells) @ rows.astype(float))
+    blocks, higher = np.zeros((3, 6, 5)), np.zeros((2, 5))
+    for start, end in [(0, 77), (77, 256)]:
+        history.add_blocks(rows[start:end], start, blocks, higher, np.zeros(5))
+    np.testing.assert_allclose(higher, [(rows.astype(float) ** power).sum(axis=0) for power in (3, 4)])
+    for octave in range(6):
+        each = rows.reshape(-1, 2**octave, 5).sum(axis=1, dtype=float)
+        np.testing.assert_allclose(blocks[:2, octave], [(each * each).sum(axis=0), (each[1:] * each[:-1]).sum(axis=0)])
+
+
+def test_crossings_of_a_normal_average(random):
+    spans, noise = np.array([10.0, 32, 100, 400, 1600]), random.normal(size=(320_000, 16))
+    m = moving_averages(noise, spans)[:, 2000:]
+    z = (m / m.std(axis=(1, 2), keepdims=True)).reshape(5, 13, -1, 16)
+    # A level that is crossed once in so many rows on average stays uncrossed in 1/e of such stretches.
+    clear = (z.max(axis=2) < crossed_once(24_000, spans)[:, None, None]).mean(axis=(1, 2))
+    np.testing.assert_allclose(clear, np.exp(-1), atol=0.15)
 
 
 def test_distance_parts(random):

@@ -31,11 +31,17 @@ def labelled(seed, count, shift=0):
     return rows(seed, count, shift).append_column("k", [["x", "y"] * (count // 2)])
 
 
+def timed(seed, count, shift=0):
+    hours = np.datetime64("2026-01-05T00:00:00") + np.arange(count) * np.timedelta64(1, "h")
+    return labelled(seed, count, shift).append_column("t", [hours])
+
+
 def carry_on(model, seed, count, shift):
     """Feed a model, and return numbers that depend on all of its state."""
     if hasattr(model, "update_many"):
         # A reference fitted after loading gets today's thresholds, which may move an alarm by a few rows.
-        return [round(event.row / 50) for event in model.update_many(labelled(seed, count, shift))]
+        form = labelled if getattr(model, "time_column", None) is None else timed
+        return [round(event.row / 50) for event in model.update_many(form(seed, count, shift))]
     model.learn_many(*[rows(seed, count, shift), rows(seed + 1, count, 1)][: 1 if hasattr(model, "support") else 2])
     return [model.estimate().value, model.estimate().n]
 
@@ -50,6 +56,7 @@ def models():
     return {
         "monitor": streamot.DriftMonitor(rows(0, 600), seed=0),
         "drifted": drifting,
+        "clocked": streamot.DriftMonitor(timed(0, 600), "10000d", 0, columns=["a"], time_column="t"),
         "warming": streamot.DriftMonitor(seed=0, warm_up=800),
         "keyed": streamot.KeyedMonitor("k", rows(0, 600), seed=0),
         "semidiscrete": streamot.SemiDiscreteOT(rows(0, 9)),
@@ -105,7 +112,7 @@ if __name__ == "__main__":
     (folder := FOLDER / f"v{state.VERSION}").mkdir(parents=True)
     results = {}
     for name, model in models().items():
-        carry_on(model, 3, 700, 0)
+        carry_on(model, 3, 700, 3 * (name == "drifted"))
         streamot.save(model, folder / f"{name}.streamot")
         if name == "monitor":
             (folder / "running.bytes").write_bytes(streamot.to_bytes(model, shared=model))

@@ -8,6 +8,7 @@ import shutil
 import struct
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -116,3 +117,39 @@ def test_state_is_still_refused_for_another_reference(folder):
     other = streamot.DriftMonitor(stored.OTHER, 10**7, 0, ignore=["shop"])
     with pytest.raises(streamot.CheckpointError, match="another reference"):
         streamot.from_bytes((folder / "shared-midway.bytes").read_bytes(), shared=other)
+
+
+def test_a_first_fit_without_its_reference_goes_on_and_says_so(folder):
+    [path] = (folder / "monitor-in-drift" / "state").iterdir()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        monitor = streamot.load(path)
+    outdated = folder.parent.name == "v1"
+    assert any("earlier release" in str(each.message) for each in caught) == outdated and monitor.in_drift
+    again = streamot.from_bytes(streamot.to_bytes(monitor))
+    assert any("earlier release" in notice for notice in again.notices) == outdated
+    assert [event.kind for event in again.update_many(stored.STREAM[again.n :])] == ["recovered", "drift"]
+
+
+@pytest.mark.parametrize("name", ["monitor", "keyed"])
+def test_with_its_reference_at_hand_a_run_gets_todays_fit(folder, name, cli, tmp_path, monkeypatch):
+    shutil.copytree(folder / f"{name}-in-drift", here := tmp_path.resolve() / "run")
+    monkeypatch.chdir(here)
+    relocate(*(here / "state").iterdir(), here)
+    stored.write_sources(here, stored.END)
+    assert "earlier release" not in cli(*stored.arguments(name)).errors
+    model = streamot.load(here / "state")
+    assert (model if name == "monitor" else model.monitors["x"]).notices == []
+
+
+def test_state_outlives_a_column_that_is_now_treated_otherwise(folder):
+    # As a flag that the first release took for a counter, and left out.
+    reference = stored.REFERENCE.append_column("flag", [np.arange(1000) == 700])
+    monitor = streamot.DriftMonitor(reference, 10**7, 0, ignore=["shop"])
+    data, rest = (folder / "shared-in-drift.bytes").read_bytes(), stored.STREAM[stored.STOPS["in-drift"] :]
+    if folder.parent.name != "v1":
+        pytest.skip("only the first format left such a flag out")
+    with pytest.warns(streamot.StreamotWarning, match="treats some columns otherwise"):
+        running = streamot.from_bytes(data, shared=monitor)
+    events = running.update_many(rest.append_column("flag", [np.zeros(len(rest), bool)]))
+    assert [(event.kind, event.columns[0]) for event in events] == [("recovered", "a"), ("drift", "b")]
+    assert running.n == stored.END

@@ -1,6 +1,7 @@
 """The transport distance from recent rows to the reference, in reference standard deviations."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -59,6 +60,10 @@ class Wasserstein:
         spread = np.hypot(noise, distance * np.sqrt(noise))
         return bool(self.excess(rows).sum() > distance**2 + min(deviations * spread, max(distance**2 / 4, 5 * noise)))
 
+    def is_within(self, rows: Array, distance: float) -> bool:
+        """Whether the rows are nearer than `distance` by more than two deviations of noise."""
+        return bool(self.excess(rows).sum() + 2 * _at_length(self.noise, len(rows)) < distance**2)
+
 
 def _at_length(table: Array, length: int) -> Array:
     place = min(math.log2(max(length / FEWEST_MEASURED, 1)), len(_LENGTHS) - 1.001)
@@ -71,7 +76,8 @@ def mean_steps(rows: Array) -> Array:
     return np.nansum(steps, axis=0, dtype=float) / np.maximum(np.count_nonzero(~np.isnan(steps), axis=0), 1)
 
 
-def fit_wasserstein(rows: Array, categorical: Array) -> Wasserstein:
+def fit_wasserstein(rows: Array, categorical: Array, expect: Callable[[Array, slice], Array]) -> Wasserstein:
+    """`expect` turns the reference's quantiles into those that are expected of a stretch of its rows."""
     ordered = np.sort(rows.T, axis=1)
     present = np.count_nonzero(~np.isnan(ordered), axis=1)
     ranks = ((np.arange(_QUANTILES) + 0.5) / _QUANTILES * present[:, None]).astype(int)
@@ -90,7 +96,9 @@ def fit_wasserstein(rows: Array, categorical: Array) -> Wasserstein:
     for wanted in _LENGTHS:
         length = min(wanted, len(rows) // 3)
         starts = np.linspace(0, len(rows) - length, 24).astype(int)
-        costs = np.array([wasserstein.costs(rows[start : start + length]) for start in starts]).clip(1e-12)
+        parts = [slice(start, start + length) for start in starts]
+        costs = np.array([replace(wasserstein, quantiles=expect(quantiles, part)).costs(rows[part]) for part in parts])
+        costs = costs.clip(1e-12)
         # Stretches of the reference are nearer to it than new rows are.
         costs = np.minimum(costs, 10 * np.quantile(costs, 0.75, axis=0))
         costs *= (length / wanted + length / len(rows)) / (1 - length / len(rows))

@@ -3,132 +3,213 @@
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import special
 
 from ...kernels.distance import correlations
+from ...kernels.features import MOST_LABELS
 from ...kernels.jit import Array
-from ...tables.columns import CATEGORY, MOST_LABELS, VECTOR
+from ...tables.columns import VECTOR
 from ..reference import features as kind
-from ..reference.baseline import Baseline
 from .attribution import Culprit
+from .comparison import Comparison, Distribution
 from .distance import mean_steps
 
 _PERCENTILES = np.array([5, 10, 25, 50, 75, 90, 95])
+#: A single value explains a change if it holds this share of the rows, before or after, and its own
+#: share moved by this part of the largest gap between the two distribution functions.
+_COMMON, _MOST_OF_THE_GAP = 0.1, 0.7
+#: The median is the figure to give if it moved, in rank, by this part of the percentile that moved most.
+_MEDIAN_SERVES = 0.45
 
 
-def describe(baseline: Baseline, culprit: Culprit, rows: Array, novel: Mapping[int, str]) -> str:
-    """One line about a column, from the rows since the onset."""
-    encoder, wasserstein = baseline.encoder, baseline.wasserstein
-    column, label = encoder.columns[culprit.column], encoder.labels[culprit.column]
+def describe(comparison: Comparison, culprit: Culprit, novel: Mapping[int, str]) -> str:
+    """One line about a column."""
+    baseline = comparison.baseline
+    encoder, label = baseline.encoder, baseline.encoder.labels[culprit.column]
     feature, channel, other = baseline.features.legend[:, culprit.feature].tolist()
     if encoder.owners[channel] != culprit.column:
         channel, other = other, channel
-    values = rows[:, channel]
-    present = values[~np.isnan(values)].astype(float)
-    if feature == kind.BLANK or not present.size:
-        text = f"blanks {percent(wasserstein.blanks[channel])} → {percent(np.isnan(values).mean())}"
-    elif column.kind == VECTOR:
-        moved = wasserstein.excess(rows)[:-1][encoder.owners == culprit.column].sum()
-        text = f"vectors moved by {np.sqrt(max(moved, 0) / column.width):.2g} standard deviations a dimension"
-    elif feature == kind.PAIR:
-        text = _pair(baseline, rows, channel, other)
-    elif column.kind == CATEGORY:
-        text = _labels(column.labels or [], wasserstein.quantiles[channel], present, novel)
+    if feature == kind.PAIR:
+        text = _pair(comparison, channel, other)
+    elif feature != kind.BLANK and encoder.columns[culprit.column].kind == VECTOR:
+        moved = comparison.distance([culprit.column], alone=True) / np.sqrt(encoder.columns[culprit.column].width)
+        text = f"vectors moved by {moved:.2g} standard deviations a dimension"
     else:
-        centre, scale = encoder.centre[channel], encoder.scale[channel]
-        before, after = centre + scale * wasserstein.quantiles[channel].astype(float), centre + scale * present
-        if _is_slow(baseline, channel) and np.ptp(after):
-            text = _slow(
-                feature, before, after, scale * np.array([wasserstein.steps[channel], mean_steps(rows)[channel]])
-            )
-        else:
-            text = _numbers(feature, before, after)
+        text = describe_channel(comparison, channel, novel, feature)
     return f"{label if isinstance(label, str) else f'column {label}'}: {text}"
 
 
+def describe_channel(comparison: Comparison, channel: int, novel: Mapping[int, str], feature: int = kind.UNUSED) -> str:
+    """The plainest figure that moved. `feature` is the kind that showed the change, if any did."""
+    encoder, before, after = comparison.baseline.encoder, comparison.before(channel), comparison.after(channel)
+    column = encoder.columns[encoder.owners[channel]]
+    if feature == kind.BLANK or not after.values.size:
+        return f"blanks {percent(before.blanks)} → {percent(after.blanks)}"
+    units = _Units(float(encoder.centre[channel]), float(encoder.scale[channel]))
+    if column.is_labelled:
+        text = _labels(column.labels or [], before, after, novel)
+    elif _is_slow(comparison, channel) and np.ptp(after.values):
+        text = _slow(comparison, channel, feature, units)
+    else:
+        text = _few_values(before, after, units) or _numbers(feature, before, after, units)
+    return f"{text}, against what is usual at this hour" if comparison.by_the_clock(channel) else text
+
+
 def percent(share: float) -> str:
-    return f"{share:.1%}" if 0 < share < 0.01 else f"{share:.0%}"
+    if 0 < min(share, 1 - share) < 0.01 and min(share, 1 - share) > 1e-5:
+        decimals = 1 - int(np.floor(np.log10(100 * min(share, 1 - share))))
+        return f"{round(100 * share, decimals):.{decimals}f}".rstrip("0").rstrip(".") + "%"
+    return f"{share:.0%}"
 
 
-def _pair(baseline: Baseline, rows: Array, channel: int, other: int) -> str:
+def _shares(before: float, after: float) -> str:
+    """Two shares, with a decimal if whole percentages would hide the change."""
+    close = abs(before - after) < 0.02 and 0.01 <= min(before, after) <= max(before, after) <= 0.99
+    return f"{before:.1%} → {after:.1%}" if close else f"{percent(before)} → {percent(after)}"
+
+
+class _Units:
+    """Writes encoded values in a column's own units."""
+
+    def __init__(self, centre: float, scale: float) -> None:
+        self.centre, self.scale = centre, scale
+
+    def __call__(self, values: Array | list[float], change: float) -> list[str]:
+        return figures(self.centre + self.scale * np.asarray(values, float), self.scale * change)
+
+    def exact(self, value: float) -> str:
+        """With all the digits that encoding kept."""
+        error = 1e-6 * abs(self.scale * value)
+        return figures(np.array([self.centre + self.scale * value]), 100 * error)[0] if error else f"{self.centre:.12g}"
+
+
+def _pair(comparison: Comparison, channel: int, other: int) -> str:
+    baseline = comparison.baseline
     wasserstein, name = baseline.wasserstein, baseline.encoder.labels[baseline.encoder.owners[other]]
-    if any(wasserstein.discrete[each] or _is_slow(baseline, each) for each in (channel, other)):
+    plain = not any(wasserstein.discrete[each] or baseline.features.slow[each] for each in (channel, other))
+    if not plain or comparison.shift is not None:
         return f"its relation to {name!r} changed"
-    after = correlations(np.ascontiguousarray(rows), wasserstein.discrete)[channel, other]
+    after = correlations(np.ascontiguousarray(comparison.rows), wasserstein.discrete)[channel, other]
     return f"correlation with {name!r} {wasserstein.root[channel] @ wasserstein.root[other]:.2f} → {after:.2f}"
 
 
-def label_shares(labels: list[str], codes: Array, novel: Mapping[int, str]) -> dict[str, float]:
+def label_shares(labels: list[str], codes: Distribution, novel: Mapping[int, str]) -> dict[str, float]:
     shares: dict[str, float] = {}
-    for code, count in zip(*np.unique(codes.astype(int), return_counts=True), strict=True):
-        name = labels[code] if code < MOST_LABELS else novel.get(int(code), "(other new values)")
-        shares[name] = shares.get(name, 0) + count / len(codes)
+    for code, share in codes.atoms.items():
+        if share > 1e-9:
+            name = labels[int(code)] if code < len(labels) else novel.get(int(code), "(other new values)")
+            shares[name] = shares.get(name, 0) + share
     return shares
 
 
-def _labels(labels: list[str], before: Array, after: Array, novel: Mapping[int, str]) -> str:
-    old, new = label_shares(labels, before, {}), label_shares(labels, after, novel)
-    unseen = {name: share for name, share in new.items() if name not in labels}
+def _labels(labels: list[str], before: Distribution, after: Distribution, novel: Mapping[int, str]) -> str:
+    # Labels that `before` does not list are pooled in it with others, and so have no share of their own to give.
+    listed = [code for code in before.atoms if code < min(len(labels), MOST_LABELS)]
+    pooled = {code: share for code, share in after.atoms.items() if code < len(labels) and code not in before.atoms}
+    old, new = (sum(share for code, share in each.atoms.items() if code >= len(labels)) for each in (before, after))
 
-    def surprise(name: str) -> float:
-        return abs(np.sqrt(new.get(name, 0)) - np.sqrt(old.get(name, 0)))
+    def surprise(was: float, now: float) -> float:
+        return abs(np.sqrt(now) - np.sqrt(was))
 
-    most = max(sorted(old | new), key=surprise)
-    if unseen and np.sqrt(sum(unseen.values())) >= 0.7 * surprise(most):
+    most = max(listed, key=lambda code: surprise(before.atoms[code], after.atoms.get(code, 0)))
+    was, now = before.atoms[most], after.atoms.get(most, 0)
+    if new > old and surprise(old, new) >= 0.7 * surprise(was, now):
+        unseen = {novel[int(code)]: share for code, share in after.atoms.items() if int(code) in novel}
+        if not unseen:
+            return f"new values {_shares(old, new)}"
         name = max(unseen, key=lambda name: unseen[name])
-        if unseen[name] < 0.5 * sum(unseen.values()):
-            return f"{len(unseen)} new values such as {name[:60]!r}, {percent(sum(unseen.values()))}"
+        if unseen[name] < new / 2:
+            return f"{len(unseen)} new values such as {name[:60]!r}, {percent(new)}"
         return f"new value {name[:60]!r}, {percent(unseen[name])}"
-    return f"{most[:60]!r} {percent(old.get(most, 0))} → {percent(new.get(most, 0))}"
+    if pooled and np.sqrt(pooled[rare := max(pooled, key=lambda code: pooled[code])]) > surprise(was, now):
+        return f"the rare value {labels[int(rare)][:60]!r} is now {percent(pooled[rare])}"
+    return f"{labels[int(most)][:60]!r} {_shares(was, now)}"
 
 
-def _is_slow(baseline: Baseline, channel: int) -> bool:
-    """Whether a few rows of a channel cover so little of its range that their spread means nothing."""
-    return bool(
-        0 < baseline.wasserstein.steps[channel] < 0.6 and len(np.unique(baseline.wasserstein.quantiles[channel])) > 5
-    )
+def _is_slow(comparison: Comparison, channel: int) -> bool:
+    """Whether the rows cover so little of a channel's range that their spread means nothing."""
+    baseline = comparison.baseline
+    slow = baseline.features.slow[channel] and comparison.shift is None and not comparison.by_the_clock(channel)
+    return bool(slow and len(np.unique(baseline.wasserstein.quantiles[channel])) > 5)
 
 
-def _slow(feature: int, before: Array, after: Array, steps: Array) -> str:
-    medians = np.array([np.median(before), np.median(after)])
-    far = np.ptp(medians) > 2 * before.std()
+def _slow(comparison: Comparison, channel: int, feature: int, units: _Units) -> str:
+    before, values = comparison.before(channel), comparison.rows[:, channel]
+    values = values[~np.isnan(values)].astype(float)
+    medians = np.array([before.quantiles(0.5), np.median(values)])
+    steps = np.array([comparison.baseline.wasserstein.steps[channel], mean_steps(comparison.rows)[channel]])
+    far = np.ptp(medians) > 2 * before.values.std()
     if feature not in (kind.MEAN, kind.LEVEL) and not far and steps.max() > 1.3 * steps.min():
-        return "mean step from row to row {} → {}".format(*figures(steps, steps.min() or steps.max()))
-    if not far and abs(after[-1] - after[0]) > np.ptp(medians):
-        return "went from {} to {}".format(*figures(after[[0, -1]], abs(after[-1] - after[0])))
-    return "median {} → {}".format(*figures(medians, np.ptp(medians)))
+        return "mean step from row to row {} → {}".format(
+            *figures(units.scale * steps, units.scale * (steps.min() or steps.max()))
+        )
+    if not far and abs(values[-1] - values[0]) > np.ptp(medians):
+        return "went from {} to {}".format(*units(values[[0, -1]], abs(values[-1] - values[0])))
+    return "median {} → {}".format(*units(medians, np.ptp(medians)))
 
 
-def _numbers(feature: int, before: Array, after: Array) -> str:
+def _few_values(before: Distribution, after: Distribution, units: _Units) -> str | None:
+    """The words for a constant, a flag, or a change in the share of one value."""
+    low, high = before.values[[0, -1]]
+    if low == high:
+        if not (changed := after.values[after.values != low]).size:
+            return f"constant at {units.exact(low)}"
+        first, last = units(changed[[0, -1]], np.abs(changed - low).max())
+        span, share = first if first == last else f"{first} to {last}", after.weights[after.values != low].sum()
+        return f"was constant at {units.centre + units.scale * low:.7g}, now {span} in {percent(share)} of rows"
+    if (
+        len(before.atoms) == 2
+        and (np.minimum(abs(after.values - low), abs(after.values - high)) < 1e-4 * (high - low)).all()
+    ):
+        return f"share of {units.exact(high)} {_shares(before.atoms[high], after.share_above((low + high) / 2))}"
+    moves = {value: after.atoms.get(value, 0) - before.atoms.get(value, 0) for value in before.atoms | after.atoms}
+    value = max(moves, key=lambda value: abs(moves[value]))
+    was, now = before.atoms.get(value, 0), after.atoms.get(value, 0)
+    if len(after.atoms) == 1 and len(after.values) > 1 and was < 0.5:
+        return f"stuck at {units.exact(value)}"
+    # Of few rows, each is a large share by itself.
+    repeated = was >= _COMMON or (now >= _COMMON and np.count_nonzero(after.values == value) > 2)
+    gap = np.abs(before.share_up_to(everywhere := np.array(list(moves))) - after.share_up_to(everywhere)).max()
+    if not repeated or abs(now - was) < _MOST_OF_THE_GAP * gap or now == was:
+        return None
+    name = units.exact(value)
+    return f"share of {'zeros (exactly 0)' if name == '0' else f'exactly {name}'} {_shares(was, now)}"
+
+
+def _numbers(feature: int, before: Distribution, after: Distribution, units: _Units) -> str:
     """Read the change off the 1-D transport map, which pairs equal quantiles."""
-    low, high = before[0], before[-1]
-    width = high - low
-    if width == 0:
-        changed = after[after != low]
-        if changed.size:
-            first, last = figures(np.array([changed.min(), changed.max()]), np.abs(changed - low).max())
-            now = first if first == last else f"{first} to {last}"
-            return f"was constant at {low:.7g}, now {now} in {percent(changed.size / after.size)} of rows"
-    elif len(np.unique(before)) == 2 and (np.minimum(abs(after - low), abs(after - high)) < 1e-4 * width).all():
-        name = round(high, 5 - int(np.log10(width)))
-        return f"share of {name:g} {percent((before == high).mean())} → {percent((after > low + width / 2).mean())}"
-    elif after.min() == after.max():
-        return f"stuck at {figures(after[:1], width / 100)[0]}"
-    old, new = np.percentile(before, _PERCENTILES), np.percentile(after, _PERCENTILES)
-    moves, spans = np.abs(new - old), np.array([old[-2] - old[1], new[-2] - new[1]])
-    outside = (after < low - 0.05 * width) | (after > high + 0.05 * width)
-    if moves[3] >= 0.45 * moves[1:-1].max() > 0 and (feature in (kind.MEAN, kind.LEVEL) or moves[3] > spans[0] / 3):
-        return "median {} → {}".format(*figures(np.array([old[3], new[3]]), moves[3]))
-    if feature == kind.TAIL and outside.any():
-        edges = figures(np.array([low, high]), width / 10)
-        return f"{percent(outside.mean())} of values outside the usual {edges[0]} to {edges[1]}"
-    if max(spans) > 1.2 * min(spans):
-        edges = figures(np.array([old[1], old[-2], new[1], new[-2]]), np.ptp(spans))
+    levels, (low, high) = _PERCENTILES / 100, before.values[[0, -1]]
+    old, new = before.quantiles(levels), after.quantiles(levels)
+    # In ranks, so that a long tail does not drown the rest.
+    ranks = special.ndtri(before.share_up_to(np.array([old, new])).clip(0.002, 0.998))
+    moves, spans = np.abs(ranks[1] - ranks[0]), np.array([old[-2] - old[1], new[-2] - new[1]])
+    shifted = feature in (kind.MEAN, kind.LEVEL) or (ranks[1, 2] > ranks[0, 2]) == (ranks[1, 4] > ranks[0, 4])
+    if shifted and moves[3] >= _MEDIAN_SERVES * moves[1:-1].max() > 0:
+        return "median {} → {}".format(*units([old[3], new[3]], abs(new[3] - old[3])))
+    outside = after.weights[np.abs(after.values - (low + high) / 2) > 0.55 * (high - low)].sum()
+    if feature == kind.TAIL and outside:
+        return "{} of values outside the usual {} to {}".format(
+            percent(outside), *units([low, high], (high - low) / 10)
+        )
+    if (
+        max(spans) > 1.2 * min(spans)
+        and moves[1]
+        and moves[-2]
+        and (ranks[1, 1] > ranks[0, 1]) != (ranks[1, -2] > ranks[0, -2])
+    ):
+        edges = units([old[1], old[-2], new[1], new[-2]], np.ptp(spans))
         return f"{'wider' if spans[1] > spans[0] else 'narrower'}, middle 80% " + "{} to {} → {} to {}".format(*edges)
     if not moves.any():
-        return "the order of its values changed"
-    most = int((moves * np.sqrt(_PERCENTILES * (100 - _PERCENTILES))).argmax())
+        cut = before.values[np.abs(before.share_up_to(before.values) - after.share_up_to(before.values)).argmax()]
+        was, now = (each.share_above(cut) for each in (before, after))
+        return (
+            f"share above {units.exact(cut)} {_shares(was, now)}"
+            if abs(was - now) > 1e-9
+            else "the order of its values changed"
+        )
+    most = int((moves * np.sqrt(levels * (1 - levels))).argmax())
     name = "median" if _PERCENTILES[most] == 50 else f"{_PERCENTILES[most]}th percentile"
-    return name + " {} → {}".format(*figures(np.array([old[most], new[most]]), moves[most]))
+    return name + " {} → {}".format(*units([old[most], new[most]], abs(new[most] - old[most])))
 
 
 def figures(values: Array, change: float) -> list[str]:

@@ -1,8 +1,9 @@
 """Everything that is fitted once to a reference, and never changes afterwards."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
@@ -10,34 +11,52 @@ import pyarrow as pa
 from ...errors import InputError
 from ...kernels.jit import Array
 from ...storage.state import digest, saved
-from ...tables.columns import choose_columns
+from ...tables.columns import CODE, choose_columns, is_mostly_one_value, rises_throughout
 from ...tables.encoding import Encoder, fit_encoder
+from ...tables.times import WallClock, duration_seconds
+from ...tables.values import match_names, plain
 from ...threads import one_blas_thread
 from ..explaining.distance import FEWEST_MEASURED, Wasserstein, fit_wasserstein
+from . import diagnosis
 from .calibration import Calibration, calibrate
-from .diagnosis import diagnose
-from .features import FeatureMap, fit_features
+from .cycles import FEWEST_DAYS, Clock, Cycles, Expectation, fit_cycles, to_slots
+from .features import LEVEL, MEAN, RANGES, SHARE, FeatureMap, fit_features
+from .history import History
+from .sample import Reference
+from .shares import Bins
 
 FEWEST_ROWS = 50
+#: Cycles are fitted to rows with at most this many values, since their tables grow with the width.
+_MOST_CLOCKED = 2048
 
 
 @saved("Baseline", wasserstein="ruler")
 @dataclass(frozen=True)
 class Baseline:
-    """`fingerprint` identifies the reference's values; `rows` is how many of them were used."""
+    """`fingerprint` identifies the sampled values of the reference, and `rows` counts all of its rows.
+
+    `notices` say what is wrong with the reference, and `findings` which cycles it has. One that is
+    `reclassified` treats some column otherwise than format 1 did, and so has another fingerprint than
+    it had then. One of the `first_format` has no clock, long windows, novelty or bins of numbers.
+    """
 
     encoder: Encoder
     features: FeatureMap
+    expectation: Expectation
     calibration: Calibration
     wasserstein: Wasserstein
     notices: list[str]
     rows: int
     fingerprint: str
+    clock: Clock | None = None
+    findings: list[str] = field(default_factory=list)
+    reclassified: bool = False
+    first_format: bool = False
 
     @cached_property
-    def tables(self) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
+    def tables(self) -> tuple[Array, ...]:
         """The fixed arguments of `kernels.scan.watch`."""
-        return *self.features.tables, self.calibration.scales, self.calibration.limits
+        return *self.features.tables, self.expectation.centres, self.expectation.weights, *self.calibration.tables
 
     @cached_property
     def fit_digest(self) -> str:
@@ -49,27 +68,132 @@ class Baseline:
         """Whether each column had blanks, so that a record may leave it out."""
         return np.bincount(self.encoder.owners, self.wasserstein.blanks) > 0
 
-    def column_distances(self, rows: Array) -> Array:
+    @cached_property
+    def owners(self) -> Array:
+        """Two rows: the column of each feature, and the other column of a pair; -1 for none."""
+        channels = self.features.legend[1:]
+        return np.where(channels >= 0, self.encoder.owners[channels], -1)
+
+    @cached_property
+    def own_features(self) -> tuple[Array, Array]:
+        """The features that are about one column, sorted by it; and where each column's begin."""
+        own = np.flatnonzero((self.owners[0] >= 0) & (self.owners[1] < 0))
+        own = own[np.argsort(self.owners[0, own], kind="stable")]
+        return own, np.searchsorted(self.owners[0, own], np.arange(len(self.encoder.columns)))
+
+    @cached_property
+    def cyclic(self) -> Array:
+        """Whether each channel's shares depend on the hour."""
+        return _cyclic(self.features, self.expectation)
+
+    def wasserstein_at(self, slots: Array) -> Wasserstein:
+        """Measures from the reference as it is at these times."""
+        if not self.cyclic.any() or not len(slots):
+            return self.wasserstein
+        quantiles = _quantiles_at(self.features.bins, self.expectation, self.cyclic, self.wasserstein.quantiles, slots)
+        return replace(self.wasserstein, quantiles=quantiles)
+
+    def distance(self, rows: Array, slots: Array) -> float:
+        return self.wasserstein_at(slots).distance(rows)
+
+    def column_distances(self, rows: Array, slots: Array) -> Array:
         """Each column's own distance from these rows to the reference."""
-        excess = self.wasserstein.excess(rows)[:-1] if len(rows) >= FEWEST_MEASURED else np.zeros(rows.shape[1])
-        return np.sqrt(np.bincount(self.encoder.owners, excess).clip(0))
+        if len(rows) < FEWEST_MEASURED:
+            return np.zeros(len(self.encoder.columns))
+        return np.sqrt(np.bincount(self.encoder.owners, self.wasserstein_at(slots).excess(rows)[:-1]).clip(0))
 
 
-def fit_baseline(
-    table: pa.Table, wanted: Sequence[str] | None, ignored: Sequence[str], every: float, seed: int
-) -> Baseline:
-    if len(table) < FEWEST_ROWS:
+def _cyclic(feature_map: FeatureMap, expectation: Expectation) -> Array:
+    kinds, channels, _ = feature_map.legend
+    return np.isin(np.arange(feature_map.count), channels[(kinds == SHARE) & expectation.cyclic])
+
+
+def _quantiles_at(bins: Bins, expectation: Expectation, cyclic: Array, quantiles: Array, slots: Array) -> Array:
+    expected, moved = expectation.at(slots), quantiles.copy()
+    levels = (np.arange(quantiles.shape[1]) + 0.5) / quantiles.shape[1]
+    for channel in np.flatnonzero(cyclic).tolist():
+        values, weights = bins.spread(channel, quantiles[channel], expected[bins.features_of(channel)])
+        moved[channel] = values[np.searchsorted(np.cumsum(weights), levels)]
+    return moved
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Which columns to monitor, which of them are labels, and which is the clock."""
+
+    wanted: Sequence[str] | None
+    ignored: Sequence[str]
+    categories: Sequence[str]
+    time_column: str | None
+
+
+def fit_baseline(reference: Reference, choice: Choice, every: float | str | timedelta, seed: int) -> Baseline:
+    if len(reference.sample) < FEWEST_ROWS:
         raise InputError(
-            f"the reference is too short: it has {len(table)} rows, and needs at least {FEWEST_ROWS}; "
+            f"the reference is too short: it has {len(reference.sample)} rows, and needs at least {FEWEST_ROWS}; "
             "a few thousand work best"
         )
-    columns, notices = choose_columns(table, wanted, ignored)
-    encoder, rows = fit_encoder(table, columns)
     random = np.random.default_rng(seed)
+    table, categories = reference.sample, [*choice.categories, *reference.declared]
+    columns, left_out = choose_columns(table, choice.wanted, choice.ignored, categories)
+    encoder, rows = fit_encoder(table, columns)
+    times = _times(table, choice.time_column)
+    wall = None if times is None else WallClock.of(times)
+    seconds_of = partial(_seconds, wall, choice.time_column)
+    history = History(reference, encoder, rows, seconds_of)
+    every = _in_rows(every, history, choice.time_column)
+    clocked = (
+        history.days >= FEWEST_DAYS and rows.shape[1] <= _MOST_CLOCKED and history.slots.total() >= history.rows / 2
+    )
+    slots, days, none = to_slots(seconds_of(table)), history.days * clocked, np.zeros(rows.shape[1], bool)
+
+    def cycles_of(maps: Array) -> Cycles:
+        return fit_cycles(history.levels(maps), days, none, none, none)
+
     with one_blas_thread():
-        feature_map, features, support = fit_features(rows, encoder, random)
-        calibration = calibrate(feature_map, features, support, every, random)
-        wasserstein = fit_wasserstein(rows, encoder.categorical)
-    notices += diagnose(rows, encoder, feature_map)
-    fingerprint = digest([columns, encoder.centre, np.nan_to_num(rows)])
-    return Baseline(encoder, feature_map, calibration, wasserstein, notices, len(rows), fingerprint)
+        feature_map, sampled, level_cycles = fit_features(rows, slots, history.sample_folds, encoder, cycles_of, random)
+        kinds, timed = feature_map.legend[0], feature_map.timed
+        settled, shares = timed & np.isin(kinds, [MEAN, LEVEL]), (RANGES[kinds] == [0, 1]).all(axis=1)
+        cycles = fit_cycles(history.features(feature_map, sampled), days, timed, settled, shares)
+        residuals = cycles.whole.residuals(sampled.features.copy(), slots[len(feature_map.lags) :])
+        held_out = partial(history.residuals, feature_map, sampled, cycles.held_out)
+        watched = feature_map.watched(encoder.categorical, cycles.whole.means)
+        calibration = calibrate(
+            feature_map, watched, sampled.evidence, residuals, held_out, history.rows, cycles, every, random
+        )
+        expect = partial(_quantiles_at, feature_map.bins, cycles.whole, _cyclic(feature_map, cycles.whole))
+        wasserstein = fit_wasserstein(rows, encoder.categorical, lambda quantiles, part: expect(quantiles, slots[part]))
+    notices = [
+        *diagnosis.about_left_out(left_out, table, choice.time_column),
+        *diagnosis.about_steadiness(rows, encoder, feature_map, residuals),
+        *diagnosis.about_history(history, choice.time_column, clocked),
+    ]
+    rare_flag = any(is_mostly_one_value(each) and rises_throughout(each) and np.ptp(each) for each in rows.T)
+    return Baseline(
+        *(encoder, feature_map, cycles.whole, calibration, wasserstein, notices, history.rows),
+        fingerprint=digest([columns, encoder.centre, np.nan_to_num(rows)]),
+        clock=Clock(wall, history.rows / history.days) if wall and clocked else None,
+        findings=diagnosis.about_cycles(level_cycles, cycles, residuals, encoder, feature_map) if clocked else [],
+        reclassified=rare_flag or any(column.kind == CODE for column in columns),
+    )
+
+
+def _times(table: pa.Table, name: str | None) -> pa.Array | None:
+    [place] = match_names([name], table.column_names) if name is not None else [None]
+    return None if place is None else plain(table.column(place))
+
+
+def _seconds(wall: WallClock | None, name: str | None, table: pa.Table) -> Array:
+    times = _times(table, name)
+    return wall.read(times) if wall and times is not None else np.full(len(table), np.nan)
+
+
+def _in_rows(every: float | str | timedelta, history: History, time_column: str | None) -> float:
+    if not isinstance(every, str | timedelta):
+        return every
+    if not history.seconds:
+        raise InputError(
+            "false_alarm_every is a duration, which needs the reference's rate of rows; "
+            f"but its column {time_column!r} is missing, or holds no span of time"
+        )
+    return max(duration_seconds("false_alarm_every", every) * history.rows / history.seconds, 10)

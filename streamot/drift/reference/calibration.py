@@ -1,160 +1,122 @@
-"""Scales and thresholds that give one false alarm in a stated number of rows."""
+"""Limits that give one false alarm in a stated number of rows.
 
+A limit is the largest of three: a threshold for independent rows times the deviation that replaying the
+reference shows; what a burst of alike rows can do; and the farthest that the replay went, extrapolated.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from ...kernels import features as groups
 from ...kernels import scan
+from ...kernels.features import GROUPS
 from ...kernels.jit import Array
 from ...storage.state import saved
 from . import features as kind
-from .dependence import follows_level, shared_movement, variance_ratios
-from .dynamics import memory
+from .cycles import Cycles
+from .dependence import shared_movement
+from .deviations import Moments, widening
 from .features import FeatureMap
+from .replay import highest_sums, replay
+from .tails import burst_lengths, episode_limits, tail_allowance
+from .thresholds import find_thresholds
 
-#: Real streams depend on their past in ways that a finite reference cannot show, so aim a little high.
-_MARGIN = 1.25
-#: The simulation's budget, in rows times features.
-_WORK = 2.4e8
+#: Each long window is this many times the last, up to this share of the reference.
+_SPAN_GROWTH, _LONGEST_SHARE = 4, 1 / 8
+#: The clock is fitted in half-hour steps, and may be off by this share of a row's deviation for hours on end.
+_CLOCK_ERROR = 0.03
+#: A share that is noisy in under half of the hours is so too briefly for a window to feel all of it.
+_MOST_PEAK = 2.0
+#: Moods are trusted to make a long window cross at most this many times less often.
+_MOST_SMOOTHER = 4.0
+#: A direction in which features move together adds its eigenvalue times z² to their sum, less what it had anyway.
+_SHARED_SUM = 0.75
 
 
 @saved("Calibration")
 @dataclass(frozen=True)
 class Calibration:
-    """The `scales` and `limits` of `kernels.scan`."""
+    """The `scales` and `sum_limits` of `kernels.scan`, for windows of these `spans`.
 
+    A limit is about `z` deviations, for one false alarm in `every` rows.
+    """
+
+    spans: Array
     scales: Array
-    limits: Array
+    sum_limits: Array
+    z: float
+    every: float
+
+    @cached_property
+    def tables(self) -> tuple[Array, Array, Array]:
+        return scan.rates_for(self.spans), self.scales, self.sum_limits
+
+    def over_limits(self, averages: Array) -> Array:
+        """u for each window and feature: its average over its limit on that side, with the sign."""
+        return averages * np.where(averages < 0, self.scales[1], self.scales[0])
 
 
 def calibrate(
-    feature_map: FeatureMap, features: Array, support: Array, every: float, random: np.random.Generator
+    feature_map: FeatureMap,
+    watched: Array,
+    evidence: Array,
+    residuals: Array,
+    held_out: Callable[[], Iterator[Array]],
+    rows: int,
+    cycles: Cycles,
+    every: float,
+    random: np.random.Generator,
 ) -> Calibration:
-    """Find thresholds on resampled rows, which are independent; then widen each scale for real rows."""
-    kinds = feature_map.legend[0]
-    centre = features.mean(axis=0, dtype=float)
-    centred = features - centre.astype(np.float32)
-    moments = _Moments(centred, centre, kinds, support)
-    # Roughly where the threshold will fall, which the corrections for skew and doubt need.
-    z = float(-special.ndtri(1 / (every * np.count_nonzero(kinds != kind.UNUSED) / 3 + 100)))
+    """From the `residuals` of a sample, and the `held_out` ones of all the reference's `rows`, chunk by chunk."""
+    kinds, bounds, spans = feature_map.legend[0], feature_map.bounds, _spans(rows)
+    seen = replay(held_out(), len(kinds), spans, rows)
+    moments = Moments(seen, cycles.whole.means.astype(float), kinds, evidence * seen.rows)
+    # Roughly where the thresholds will fall, which the allowances for skew and doubt need.
+    z = float(-special.ndtri(1 / (every * np.count_nonzero(watched) / 3 + 100)))
+    independent = (watched / moments.deviations(scan.SPANS, None, z)).astype(np.float32, order="C")
 
-    independent = np.ones((scan.WINDOWS, len(kinds)))
-    scales = moments.scales(independent, 0 * centre, z)
-    limits = _simulate_limits(features, scales, feature_map.bounds, every * _MARGIN, z, random)
+    wide = widening(seen, residuals, feature_map, watched, spans, every, z)
+    # Windows of a few hours lie within the noisy ones, which longer windows average out.
+    wide[spans < cycles.daily_rows / 4] *= np.minimum(cycles.peak, _MOST_PEAK)
+    deviations = moments.deviations(spans, wide, z)
+    # What these kinds show of a slight, lasting change, the shares show too, and more plainly.
+    brief = np.isin(kinds, [kind.SKEW, kind.SHAPE, kind.CELL, kind.ALL_SPREAD, kind.COST])
+    brief |= (
+        (kinds == kind.MEAN) & feature_map.few_valued[feature_map.legend[1]] & ~feature_map.slow[feature_map.legend[1]]
+    )
+    watched = watched & ~(brief & (np.arange(len(spans))[:, None] >= scan.WINDOWS))
+    squares = find_thresholds(residuals, independent, bounds, watched, spans, every, z, random)
+    # Where slow moods make up most of a long window's variance, it is that much smoother, and crosses that much less.
+    smoother = np.where(spans[:, None] > scan.SPANS[-1], wide / wide[scan.WINDOWS - 1], 1).clip(1, _MOST_SMOOTHER)
+    thresholds = np.sqrt(
+        np.repeat(squares[:, :GROUPS], np.diff(bounds), axis=1) - 2 * np.log(smoother) * (kinds == kind.MEAN)
+    )
+    limits = deviations * (
+        thresholds
+        + tail_allowance(seen.typical / deviations, rows, spans, thresholds, np.where(watched[0], kinds, -1), moments)
+    )
+    limits = np.maximum(limits, cycles.whole.cyclic * _CLOCK_ERROR * np.sqrt(seen.moments[0]))
+    filled = -np.expm1(-burst_lengths(seen, moments, feature_map, independent, every, z) / spans[:, None])
+    limits = np.maximum(limits, (filled > 0) * (moments.room[:, None] * filled + deviations))
 
-    widening = _widening(feature_map, centred, z)
-    for group in range(scan.SUMS):
-        members = centred[:, feature_map.bounds[group] : feature_map.bounds[group + 1]]
-        excess = shared_movement(members, random)
-        limits[:, :, groups.GROUPS + group] += excess * np.array([[0.55 * z * z], [4.0]])
-    return Calibration(moments.scales(widening, widening[-1] / support, z), limits)
+    by_episodes, reach = episode_limits(seen, deviations, limits, watched, spans, every)
+    scales = (watched / np.maximum(limits, by_episodes)).astype(np.float32, order="C")
 
-
-def _widening(feature_map: FeatureMap, centred: Array, z: float) -> Array:
-    """For each window and feature: the variance of its average, over that on independent rows."""
-    kinds, owners, _ = feature_map.legend
-    ratios = variance_ratios(centred, kinds, z)
-    octaves = np.log2(scan.SPANS)[:, None] + np.arange(3)
-    below, part = octaves.astype(int), (octaves % 1)[..., None]
-    widening = ((1 - part) * ratios[below] + part * ratios[below + 1]).mean(axis=1)
-    measured = np.log(widening[:2].max(axis=0)).clip(0, 1)
-    # An error in a slow column's coefficients shows only on new rows, as a drifting mean.
-    lags = feature_map.lags
-    felt = np.minimum(memory(lags), scan.SPANS[:, None])
-    doubt = np.where(lags.any(axis=0), (felt + np.count_nonzero(lags, axis=0)) / len(centred), 0)
-    linear = np.isin(kinds, [kind.MEAN, kind.SKEW])
-    widening[:, linear] *= 1 + np.minimum(z * z * doubt, 2)[:, owners[linear]]
-    widening[:, kinds == kind.LEVEL] *= 1.5
-    # Blanks, rare labels and outliers may come in runs although the reference shows none.
-    rare = np.isin(kinds, [kind.TAIL, kind.BLANK, kind.LABEL])
-    widening[:, rare] = np.maximum(widening[:, rare], 1)
-    spread = np.flatnonzero(kinds == kind.SPREAD)
-    widening[:, kinds == kind.TAIL] = np.maximum(widening[:, kinds == kind.TAIL], widening[:, spread])
-    # Correlations do not show all dependence, and what they miss weighs more the farther out the
-    # threshold is. The less a column looks like plain AR(1), the more of that there tends to be.
-    orders = np.count_nonzero(lags, axis=0)
-    means, spreads = centred[:, kinds == kind.MEAN], centred[:, kinds == kind.SPREAD]
-    levels = centred[:, feature_map.bounds[groups.RARE] + 2 * len(orders) :][:, : len(orders)]
-    nonlinear = follows_level(levels, means, spreads) | (measured[kinds == kind.MEAN] > 0.3)
-    # A long autoregression is that of a cycle or a moving average, which it describes well.
-    intricacy = np.select([orders > 8, nonlinear, orders > 1, orders == 1], [0.7, 2.2, 1.0, 0.3])
-    intricacy = np.where((owners >= 0) & (kinds != kind.PAIR), intricacy[owners], np.sqrt(np.square(intricacy).mean()))
-    caution = max(z * z - 17, 0) / 10 * np.array([[1.5], [1.0], [0.7], [0.5]])
-    return widening * (1 + caution * (0.15 * intricacy + 0.45 * measured + 0.1 * (kinds == kind.CELL)))
+    # Features that move together add to Σ z² all at once.
+    together = [shared_movement(residuals[:, bounds[g] : bounds[g + 1]], random) for g in range(scan.SUMS)]
+    short, sum_limits = squares[: scan.WINDOWS], np.full((len(spans), scan.SUMS), np.inf, np.float32)
+    by_peaks = highest_sums(held_out(), scales, bounds) * reach[: scan.WINDOWS]
+    sum_limits[: scan.WINDOWS] = np.maximum(
+        (short[:, GROUPS:] + np.multiply(together, _SHARED_SUM * z * z)) / short[:, : scan.SUMS], by_peaks
+    )
+    return Calibration(spans, scales, sum_limits, z, float(every))
 
 
-class _Moments:
-    """Each feature's variance and third moment, for a rise and for a fall."""
-
-    def __init__(self, centred: Array, centre: Array, kinds: Array, support: Array) -> None:
-        squares = np.square(centred)
-        variance = squares.mean(axis=0, dtype=float)
-        third = np.einsum("ij,ij->j", squares, centred) / len(centred)
-        fourth = np.einsum("ij,ij->j", squares, squares) / len(centred)
-        # As if the reference had also held a row or two at the feature's bound, so that nothing
-        # it never showed counts as impossible.
-        room = np.abs(kind.RANGES[kinds].T[::-1] - centre)
-        pooled = kinds >= kind.ALL_SPREAD
-        room[:, pooled] = np.minimum(room[:, pooled], 4 * np.sqrt(variance[pooled]) + 0.05)
-        self.variance = variance + 1.5 * room**2 / support + 1e-8
-        # Over many columns the pooled spread is so steady that a trace of overfitting would shift it.
-        self.variance[:, kinds == kind.ALL_SPREAD] += 0.03 * (np.count_nonzero(kinds == kind.SPREAD) > 16)
-        self.overfit = np.where(kinds == kind.ALL_SPREAD, np.square(10 / support), 0)
-        self.third = np.array([third, -third]) + 1.5 * room**3 / support
-        self.doubt = np.minimum((fourth / np.square(variance + 1e-12) - 1).clip(0) / support, 0.02)
-        self.centre, self.used = centre, kinds != kind.UNUSED
-
-    def scales(self, widening: Array, reference_error: Array, z: float) -> Array:
-        """Scales at which an average passes `z` about as rarely as a normal one (Cornish–Fisher)."""
-        rate = scan.RATES[:, None].astype(float)
-        variance = self.variance[:, None] * (widening * rate / (2 - rate) / groups.TICK + reference_error)
-        if reference_error.any():
-            variance = variance * (1 + z * z * self.doubt / 4) + self.overfit
-            # A skewed feature whose mean came out too low had its variance come out too low as well.
-            variance *= 1 + (self.third / self.variance**1.5).clip(0, 10)[:, None] * np.sqrt(reference_error) / 2
-        # Dependent rows act as fewer, larger ones, in runs of uneven length.
-        clumps = np.where(widening > 1, widening * (1.5 * widening - 0.5), widening)
-        third = self.third[:, None] * clumps * rate**3 / (1 - (1 - rate) ** 3) / groups.TICK**2
-        skew = third / variance**1.5
-        lean = skew * (z * z - 1) / (6 * z)
-        # The expansion overshoots on both sides once the skew is large.
-        factor = np.where(
-            lean > 0, 1 + lean / (1 + 0.1 * np.minimum(np.abs(lean), 3)), 1 / (1 + np.abs(lean).clip(0, 0.7))
-        )
-        inverse = self.used / (np.sqrt(variance) * factor)
-        return np.vstack([*inverse, self.centre]).astype(np.float32)
-
-
-def _simulate_limits(
-    features: Array, scales: Array, bounds: Array, every: float, z: float, random: np.random.Generator
-) -> Array:
-    length = int(np.clip(every / 4, 16, 256)) // 16 * 16
-    rows = max(min(max(150 * every, 2e5), _WORK / bounds[-1]), 1e5)
-    averages = np.zeros((scan.WINDOWS, bounds[-1]), np.float32)
-    draws = random.integers(len(features), size=(int(rows / length), length), dtype=np.int32)
-    peaks = scan.simulate(features, draws, scales, bounds, averages)[len(draws) // 100 :]
-
-    # Every statistic has a roughly exponential tail; measured in its own, they share one threshold.
-    start = np.quantile(peaks, 0.9, axis=0)
-    unit = np.maximum(np.maximum(peaks - start, 0).mean(axis=0) * 10, 1.5)
-    scores = (peaks - start) / unit
-    scores[:, :, groups.RARE] = -np.inf
-    alarm = _threshold(scores.max(axis=(1, 2)), -np.expm1(-length / every))
-    calm = np.minimum(np.quantile(scores.max(axis=2), 0.85, axis=0), alarm - 1)
-    limits = np.array([start + unit * alarm, start + unit * calm[:, None]])
-    # The rare group is mostly silent in the reference, so its limits come from the scales alone.
-    limits[:, :, groups.RARE] = [[1.1 * z * z], [0.5 * z * z]]
-    return np.maximum(limits, np.array([0.5 * z * z, 0.3 * z * z])[:, None, None]).astype(np.float32)
-
-
-def _threshold(scores: Array, chance: float) -> float:
-    """The level that a stretch first rises above with this chance, extrapolated past the sample."""
-    # Only a stretch above both its neighbours begins an alarm of its own.
-    around = np.maximum(np.append(-np.inf, scores[:-1]), np.append(scores[1:], -np.inf))
-    tops = np.sort(scores[scores >= around] if chance < 0.05 else scores)[::-1]
-    wanted, enough = chance * len(scores), min(60, len(tops) // 3)
-    if wanted >= enough:
-        return float(tops[min(int(wanted), len(tops) - 1)])
-    return float(tops[enough] + max((tops[:enough] - tops[enough]).mean(), 0.9) * np.log(enough / wanted))
+def _spans(rows: int) -> Array:
+    spans = scan.SPANS.tolist()
+    while (span := min(_SPAN_GROWTH * spans[-1], rows * _LONGEST_SHARE)) >= 2 * spans[-1]:
+        spans.append(span)
+    return np.array(spans)

@@ -1,50 +1,108 @@
-"""Whether a reference can support the monitor's promise."""
+"""What a reference cannot vouch for, and what it shows, in words for its user."""
 
 import numpy as np
+import pyarrow as pa
 
-from ...kernels import features as kernel
 from ...kernels.jit import Array
-from ...tables.columns import listing
+from ...kernels.scan import WEEK
+from ...tables.columns import COUNTER, TIMES, leaving_notices, listing
 from ...tables.encoding import Encoder
-from .dynamics import memory
+from ...tables.times import WallClock
+from ...tables.values import plain
+from . import features as kind
+from .cycles import DAY, FEWEST_DAYS, Cycles
 from .features import FeatureMap
+from .history import History
 
 _ADVISED_ROWS = 500
-_ADVISED_STRETCHES = 15
+_DAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
+#: A cycle is worth a mention if it explains this share of the variance of one of a column's features.
+_NOTABLE_CYCLE = 0.002
 
 
-def diagnose(rows: Array, encoder: Encoder, feature_map: FeatureMap) -> list[str]:
-    """Notices that say what is wrong with the reference and what to do."""
+def about_left_out(left_out: dict[str, list[str]], table: pa.Table, time_column: str | None) -> list[str]:
+    notices = leaving_notices(left_out)
+    for name in [*left_out.get(TIMES, []), *left_out.get(COUNTER, [])] if time_column is None else []:
+        column = plain(table[name][:100])
+        # Seconds from 2001 to 2096: a large id is seldom in that range.
+        if 1e9 < np.median(np.nan_to_num(WallClock.of(column).read(column))) < 4e9:
+            advice = "give it as --time-column (time_column= in Python), and daily and weekly cycles will be expected"
+            return [*notices, f"{name!r} looks like the rows' time: {advice}"]
+    return notices
+
+
+def about_steadiness(rows: Array, encoder: Encoder, feature_map: FeatureMap, residuals: Array) -> list[str]:
     n, notices = len(rows), []
     if n < _ADVISED_ROWS:
         notices.append(
             f"the reference is too short: with {n} rows, small changes will be missed and the false-alarm "
             f"rate is rough. Give it at least {_ADVISED_ROWS} rows, and a few thousand if you can"
         )
-    levels = kernel.innovations(rows, feature_map.channels)[0].clip(-4, 4)
-    stepped = _has_step(levels) | _has_step(np.abs(levels - levels.mean(axis=0)))
-    # A column whose quarters agree has been seen often enough, even if it cycles slowly.
-    quarters = levels[: n // 4 * 4].reshape(4, n // 4, -1).mean(axis=1).var(axis=0, ddof=1)
-    slow = (memory(feature_map.lags) * _ADVISED_STRETCHES > n) & (quarters > 0.1 * levels.var(axis=0))
-
-    def names(channels: Array) -> str:
-        return listing([encoder.labels[owner] for owner in np.unique(encoder.owners[channels])])
-
+    levels = residuals[:, feature_map.legend[0] == kind.LEVEL].clip(-4, 4)
+    stepped = (_has_step(levels) | _has_step(np.abs(levels))) & ~feature_map.wanders
     if stepped.any():
         notices.append(
-            f"the reference is itself drifting in {names(stepped)}: its start and its end differ, so such "
+            f"the reference is itself drifting in {_names(encoder, stepped)}: its start and its end differ, so such "
             "changes will pass for normal. Use a stretch in which the data was steady, or ignore these columns"
         )
-    if (slow := slow & ~stepped).any():
+    if feature_map.wanders.any():
         notices.append(
-            f"the reference is too short for {names(slow)}, which change slowly: values that are normal for "
-            "them may raise alarms. Use a longer reference that covers their ups and downs several times"
+            f"the reference is too short for {_names(encoder, feature_map.wanders)}, which change slowly or are "
+            "drifting in it: it cannot show their usual range, so only sudden changes and blanks in them raise "
+            "an alarm. For more, use a reference that covers their ups and downs several times"
         )
     return notices
 
 
+def about_history(history: History, time_column: str | None, clocked: bool) -> list[str]:
+    notices = [f"left out {history.skipped:,} bad rows of the reference"] if history.skipped else []
+    if time_column is None:
+        return notices
+    if history.slots.total() < history.rows / 2:
+        cause = f"most rows of the reference have no ISO time or epoch number in {time_column!r}"
+    elif history.days < FEWEST_DAYS:
+        cause = f"the reference covers only {24 * history.days:.3g} hours, and a daily cycle takes two days to learn"
+    elif not clocked:
+        cause = "the rows are too wide"
+    else:
+        return [*notices, *_never_shown(history)]
+    return [*notices, f"no cycles are expected, since {cause}: hours and days that it never showed may raise alarms"]
+
+
+def _never_shown(history: History) -> list[str]:
+    seen = np.bincount(np.array(list(history.slots)) % WEEK, minlength=WEEK).reshape(7, 24, DAY // 24).sum(axis=2)
+    unseen = [f"a {name}" for name, hours in zip(_DAYS, seen, strict=True) if not hours.any()]
+    # With under a row an hour, most hours are empty by chance or by design.
+    if history.rows >= 24 * history.days:
+        edges = np.flatnonzero(np.diff([True, *(seen.sum(axis=0) > 0), True])).reshape(-1, 2)
+        unseen += [f"the hours from {start:02}:00 to {end:02}:00" for start, end in edges]
+    if not unseen:
+        return []
+    return [f"the reference never showed {', '.join(unseen)}: rows at such times may raise alarms"]
+
+
+def about_cycles(
+    levels: Cycles, others: Cycles, residuals: Array, encoder: Encoder, feature_map: FeatureMap
+) -> list[str]:
+    """From the cycles of the channels' `levels`, and those that are left in the features."""
+    kinds, first, _ = feature_map.legend
+    telling = np.isin(kinds, [kind.SPREAD, kind.BLANK]) | ((kinds == kind.SHARE) & encoder.categorical[first])
+    notable = (levels.gains > _NOTABLE_CYCLE) & np.isnan(feature_map.offsets[-1, : feature_map.count])
+    for channels, gains in zip(notable, others.gains, strict=True):
+        channels[first[telling & (gains > _NOTABLE_CYCLE * (residuals.var(axis=0) + 1e-6))]] = True
+    cycles = zip(("daily", "weekly"), notable, strict=True)
+    found = [f"a {name} cycle in {_names(encoder, channels)}" for name, channels in cycles if channels.any()]
+    return [f"expecting {' and '.join(found)}" if found else "found no cycle by the clock in the reference"]
+
+
+def _names(encoder: Encoder, channels: Array) -> str:
+    return listing([encoder.labels[owner] for owner in np.unique(encoder.owners[channels])])
+
+
 def _has_step(values: Array) -> Array:
     """Whether each column's two sides of some split differ by more than its own slow wandering."""
+    # Neighbouring blocks may share up to a quarter of their variance. The bar for the score is a t² of 30,
+    # plus an allowance for the number of columns, and a step under a fifth of a deviation is let pass.
     count = 16 if len(values) < 1000 else 32
     blocks = values[: len(values) // count * count].reshape(count, len(values) // count, -1).mean(axis=1, dtype=float)
     found = np.zeros(values.shape[1], bool)

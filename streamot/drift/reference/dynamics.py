@@ -5,6 +5,15 @@ import numpy as np
 from ...kernels.features import MEMORY
 from ...kernels.jit import Array
 
+#: The range of a column is known once the reference is worth this many independent rows of it.
+_FEWEST_STRETCHES = 15
+#: The share of a column's variance that lies between the quarters of a reference that is too short for it.
+_UNSTEADY = 0.02
+#: A wandering column has leapt when it is so many of its largest steps from where it was: the fewer if its
+#: steps are even, and the more if they come in bursts. After a leap, where it "was"
+#: follows it at a part of that step a row, so that one leap shows for several rows and one outlier for one.
+LEAP, LEAP_FOLLOWED = (1.6, 3.0), 0.5
+
 
 def fit_autoregressions(levels: Array) -> Array:
     """Coefficients of shape (order, channels) for centred series, by Burg's method.
@@ -34,6 +43,15 @@ def fit_autoregressions(levels: Array) -> Array:
 def memory(lags: Array) -> Array:
     """About how many rows of each channel are worth one independent row."""
     return 2 / np.maximum(1 - lags.sum(axis=0), 1e-6)
+
+
+def wandering(levels: Array, lags: Array) -> Array:
+    """Whether each channel moves too slowly for these rows to have shown its range."""
+    n = len(levels)
+    # A column whose quarters agree has been seen often enough, even if it cycles slowly.
+    quarters = levels[: n // 4 * 4].reshape(4, n // 4, -1).mean(axis=1).var(axis=0, ddof=1)
+    unsteady = quarters > _UNSTEADY * levels.var(axis=0)
+    return lags.any(axis=0) & (memory(lags) * _FEWEST_STRETCHES > n) & unsteady
 
 
 def fill_blanks(levels: Array, blank: Array) -> Array:

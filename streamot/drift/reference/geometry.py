@@ -1,17 +1,22 @@
-"""The joint view of a row: where semi-discrete transport sends it among the reference's clusters."""
+"""The joint view of a row: where transport sends it among the reference's clusters, and what it costs to get there."""
 
 import warnings
 
 import numpy as np
 from scipy import linalg
 from scipy.cluster import vq
+from scipy.spatial import distance
 
-from ...kernels.features import CELLS
+from ...kernels.features import CELLS, MOST_PAIRED
 from ...kernels.jit import Array
-from ...kernels.simd import padded
+from ...kernels.simd import PAD, padded
 from ...solvers.semidiscrete.solver import SemiDiscreteOT
 
 _MOST_COMPONENTS = 32
+#: Reference rows that serve as support points: more dimensions need more, up to what speed allows.
+_POINTS_A_DIMENSION, _MOST_POINTS = 24, 768
+#: A row's novelty rises from 0 to 1 between these quantiles of the reference's own transport costs.
+_NOVEL_COSTS = [0.9, 0.997]
 
 
 def fit_geometry(errors: Array, random: np.random.Generator) -> tuple[Array, Array]:
@@ -33,6 +38,30 @@ def fit_geometry(errors: Array, random: np.random.Generator) -> tuple[Array, Arr
     return projection, np.vstack([2 * support.T, solver.potential - np.square(support).sum(axis=1)]).astype(
         np.float32, order="C"
     )
+
+
+def fit_support(
+    errors: Array, weights: Array, projection: Array, paired: int, random: np.random.Generator
+) -> tuple[Array, Array, Array, Array]:
+    """The `support` and `ramp` tables of `kernels.features`; the rows in the support, and their novelty without it."""
+    size = padded(min(_POINTS_A_DIMENSION * paired, _MOST_POINTS), 2 * PAD)
+    chosen = random.permutation(len(errors))[:4096]
+    members, errors = chosen[:size], errors[chosen].astype(float)
+    if errors.shape[1] > MOST_PAIRED:
+        errors = weights * np.clip(errors, -4, 4) @ projection[: errors.shape[1], :paired]
+        points = errors / np.sqrt(errors**2 + 1.4)
+    else:
+        points = weights * np.clip(1.08 * errors / np.sqrt(errors**2 + 1.4), -1, 1)
+    costs = distance.cdist(points, points[:size], "sqeuclidean")
+    np.fill_diagonal(costs, np.inf)
+    nearest = costs.min(axis=1)
+    low, high = np.quantile(nearest, _NOVEL_COSTS)
+    # Costs this close are float32's rounding, as where every row repeats one of a few.
+    low, high = low + 1e-4, max(high, low + 1e-2)
+    targets = points[np.arange(size) % len(members)]
+    support = np.vstack([2 * targets.T, -np.square(targets).sum(axis=1)]).astype(np.float32, order="C")
+    novelty = np.clip((nearest[:size] - low) / (high - low), 0, 1)
+    return support, np.array([low, 1 / (high - low)], np.float32), members, novelty
 
 
 def _whitening(errors: Array, components: int, random: np.random.Generator) -> Array:

@@ -25,6 +25,19 @@ def fit_map(values: Array, predictable: bool) -> tuple[Array, Array]:
     return knots, images
 
 
+def wandering_map(highest: float, zero: float) -> tuple[Array, Array]:
+    """The identity, as far out as float32 still resolves a slow column's steps.
+
+    Where the values lie above their `zero`, it turns into a logarithm past the `highest` of them:
+    the steps of a positive quantity tend to grow with it.
+    """
+    if not highest > zero > -_STRAIGHT:
+        return np.array([-_STRAIGHT, _STRAIGHT]), np.array([-_STRAIGHT, _STRAIGHT])
+    growth = np.geomspace(1, _STRAIGHT, PIECES)
+    knots, images = zero + (highest - zero) * growth, highest + (highest - zero) * np.log(growth)
+    return np.append(-_STRAIGHT, knots), np.append(-_STRAIGHT, images)
+
+
 def _to_normal(ordered: Array) -> tuple[Array, Array]:
     """The monotone map to the normal law; tied values go to the middle of their ranks."""
     n = len(ordered)

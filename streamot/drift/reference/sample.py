@@ -1,6 +1,7 @@
-"""A bounded sample of a reference of any length."""
+"""A reference of any length: a bounded sample to fit on, and all of it to replay."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from os import PathLike
 
 import numpy as np
@@ -8,7 +9,8 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ...kernels.jit import Array
-from ...tables.rows import Rows, concatenate, gather, is_batch, to_table
+from ...tables.rows import Rows, concatenate, gather, is_batch, rows_at, to_table
+from ...tables.spool import Spool
 from ...tables.values import list_width, plain
 
 #: The sample is made of runs of consecutive rows, which show how each row depends on the last.
@@ -16,23 +18,56 @@ _RUN = 2048
 _MOST_RUNS, _MOST_VALUES = 32, 2**22
 
 
-def sample_reference(reference: Rows | Iterable[Rows], name: str = "the reference") -> tuple[pa.Table, Array]:
-    """All of a short reference, or evenly spaced runs of a long one; and the number of each row taken."""
+@dataclass(frozen=True)
+class Reference:
+    """`sample` is all of a short reference, or evenly spaced runs of a long one, whose row `numbers` it keeps.
+
+    `whole` gives every row of a long one, as often as asked. `declared` names the columns whose type is a category.
+    """
+
+    sample: pa.Table
+    numbers: Array
+    whole: Iterable[Rows] | None = None
+    declared: list[str] = field(default_factory=list)
+
+    def with_sample_rows(self, places: Array) -> "Reference":
+        return replace(self, sample=self.sample.take(places), numbers=self.numbers[places])
+
+    def only(self, places: Array) -> "Reference":
+        """Just these rows of the sample, as a whole reference."""
+        return replace(self.with_sample_rows(places), whole=None)
+
+    def pieces(self) -> Iterator[pa.Table]:
+        """Every row of a long reference, in tables of bounded size."""
+        for rows in self.whole or ():
+            size = _RUN * _most_runs(self.sample[:1])
+            yield from (to_table(rows[start : start + size]) for start in range(0, len(rows), size))
+
+
+def declared_categories(table: pa.Table) -> list[str]:
+    return [each.name for each in table.schema if pa.types.is_dictionary(each.type)]
+
+
+def read_reference(reference: Rows | Iterable[Rows], name: str = "the reference") -> Reference:
+    if isinstance(reference, Reference):
+        return reference
     whole = is_batch(reference) or isinstance(reference, Mapping)
     if isinstance(reference, str | bytes | PathLike) or not (whole or isinstance(reference, Iterable)):
         raise InputError("the reference must be rows or an iterable of them; for a file, pass streamot.read(path)")
     runs: dict[int, list[pa.Table]] = {}
-    seen, stride, most = 0, 1, 0
+    seen, stride, most, declared = 0, 1, 0, set[str]()
+    kept: list[Rows] | Spool = [] if whole else Spool()
     for batch in [reference] if whole else gather(reference):
         # An array is converted a run at a time, which costs nothing for the runs left out.
         rows = batch if isinstance(batch, np.ndarray) else to_table(batch)
+        declared.update([] if isinstance(rows, np.ndarray) else declared_categories(rows))
+        # Rows from an iterable may come only once, and their buffer may be filled again.
+        kept.append(rows if whole else to_table(rows))
         start = 0
         while start < len(rows):
             run, end = seen // _RUN, min(start + _RUN - seen % _RUN, len(rows))
             if run % stride == 0:
-                # `take` copies, so that the batch can be freed.
-                piece = to_table(rows[start:end])
-                piece = pa.table([plain(c).take(np.arange(end - start)) for c in piece.columns], piece.column_names)
+                piece = rows_at(to_table(rows[start:end]), np.arange(end - start))
                 most = most or _most_runs(piece)
                 runs.setdefault(run, []).append(piece)
                 if len(runs) > most:
@@ -42,7 +77,8 @@ def sample_reference(reference: Rows | Iterable[Rows], name: str = "the referenc
     if not runs:
         raise InputError(f"{name} is empty")
     table = concatenate([piece for pieces in runs.values() for piece in pieces])
-    return table, (_RUN * np.array(list(runs))[:, None] + np.arange(_RUN)).ravel()[: len(table)]
+    numbers = (_RUN * np.array(list(runs))[:, None] + np.arange(_RUN)).ravel()[: len(table)]
+    return Reference(table, numbers, kept if seen > len(table) else None, sorted(declared))
 
 
 def _most_runs(table: pa.Table) -> int:

@@ -8,11 +8,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from ...errors import InputError
+from ...errors import InputError, warn
 from ...kernels.jit import Array
+from ...tables.encoding import missing_columns
 from ...tables.rows import RECORDS, Rows, is_named, is_positional, to_matrix, to_table
-from ...tables.values import match_names, missing_column, parse_numbers, plain
+from ...tables.values import match_names, missing_column, parse_numbers, plain, to_labels
 from ..reference.baseline import Baseline
+from ..reference.cycles import to_slots
 
 #: Rows as a baseline encoded them, with the unseen labels among them.
 _Encoded: TypeAlias = tuple[Baseline, Array, dict[int, str]]
@@ -75,17 +77,35 @@ class Batch:
                 key = found[place]
                 lacking = [i for i, row in enumerate(records) if not {key, key.split(".")[0], label} & row.keys()]
                 if lacking:
-                    raise missing_column(label, [str(name) for name in records[lacking[0]]], lacking)
+                    raise missing_columns([label], [str(name) for name in records[lacking[0]]], lacking)
+
+    def slots(self, baseline: Baseline, name: Hashable | None) -> Array:
+        """The half-hour of each row by the baseline's clock, or -1."""
+        if baseline.clock is None or (column := self._column(name)) is None:
+            return np.full(len(self), -1, np.int32)
+        slots = to_slots(baseline.clock.wall.read(column := plain(column)))
+        if (unread := np.flatnonzero(slots < 0)).size > column.null_count and to_labels(
+            column.take(unread)
+        ).drop_null():
+            warn(
+                f"some values of {name!r} are no ISO times or epoch numbers, "
+                "so their rows are judged only on what has no cycle"
+            )
+        return slots
+
+    def _column(self, name: Hashable) -> pa.ChunkedArray | None:
+        """None if records lack it."""
+        found = self.table.column_names
+        [place] = match_names([str(name)], self._names if self._names and is_positional(found) else found)
+        if place is None and self.table.schema.metadata != RECORDS:
+            raise missing_column(name, found)
+        return None if place is None else self.table.column(place)
 
     def value(self, name: Hashable, row: int) -> str | float | None:
         """One cell, as text or a number."""
-        found = self.table.column_names
-        [place] = match_names([str(name)], self._names if self._names and is_positional(found) else found)
-        if place is None:
-            if self.table.schema.metadata == RECORDS:
-                return None
-            raise missing_column(name, found)
-        cell = plain(self.table.column(place)[row : row + 1])
+        if (column := self._column(name)) is None:
+            return None
+        cell = plain(column[row : row + 1])
         if cell.null_count:
             return None
         if pa.types.is_integer(cell.type):

@@ -1,7 +1,10 @@
 """What stands behind a `DriftMonitor`: it takes rows, and learns a reference from them or judges them."""
 
 import copy
+import logging
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from datetime import timedelta
 from typing import Any, Self
 
 import numpy as np
@@ -11,15 +14,23 @@ from ...errors import CheckpointError, InputError, check_number, check_optional,
 from ...kernels.features import TICK
 from ...kernels.jit import Array
 from ...storage.model import Core, settled_seed
+from ...tables.columns import CODE
 from ...tables.faults import placed
 from ...tables.row_reader import RowReader
 from ...tables.rows import Row, as_batch
+from ...tables.times import duration_seconds
 from ...tables.values import match_names
 from ..events import DriftEvent
-from ..reference.baseline import FEWEST_ROWS, Baseline, fit_baseline
+from ..reference.baseline import FEWEST_ROWS, Baseline, Choice, fit_baseline
+from ..reference.cycles import to_slots
+from ..reference.ordering import shuffled, sorted_by
+from ..reference.sample import Reference
 from .batch import Batch
 from .state import MonitorState
 from .warm_up import WarmUp
+
+log = logging.getLogger("streamot")
+_NO_SLOTS = np.full(TICK, -1, np.int32)
 
 
 class Detector(Core):
@@ -34,7 +45,7 @@ class Detector(Core):
 
     def __init__(
         self,
-        false_alarm_every: float,
+        false_alarm_every: float | str | timedelta,
         seed: int | None,
         min_distance: float,
         after_drift: str,
@@ -42,8 +53,20 @@ class Detector(Core):
         columns: Sequence[Hashable] | None,
         ignore: Sequence[Hashable] | None,
         time_column: Hashable | None,
+        categories: Sequence[Hashable] | None,
     ) -> None:
-        check_number("false_alarm_every", false_alarm_every, 10)
+        if isinstance(false_alarm_every, str | timedelta):
+            seconds = duration_seconds("false_alarm_every", false_alarm_every)
+            if time_column is None:
+                raise InputError("false_alarm_every can be a duration only with a time_column (--time-column)")
+            # As text, which checkpoints can hold.
+            false_alarm_every = (
+                false_alarm_every
+                if isinstance(false_alarm_every, str)
+                else f"{seconds:f}".rstrip("0").rstrip(".") + "s"
+            )
+        else:
+            check_number("false_alarm_every", false_alarm_every, 10)
         check_optional("seed", seed, whole=True)
         check_number("min_distance", min_distance)
         check_number("warm_up", warm_up, FEWEST_ROWS, whole=True)
@@ -52,6 +75,7 @@ class Detector(Core):
         self.false_alarm_every, self.seed = false_alarm_every, seed
         self.min_distance, self.after_drift, self.warm_up = min_distance, after_drift, warm_up
         self.columns, self.ignore, self.time_column = _listed(columns), _listed(ignore), time_column
+        self.categories = _listed(categories)
         self.adopt(MonitorState(settled_seed(seed)))
 
     @property
@@ -62,7 +86,7 @@ class Detector(Core):
     def distance(self) -> float:
         self._flush()
         baseline, watch = self.state.baseline, self.state.watch
-        return baseline.wasserstein.distance(watch.latest()) if baseline and watch else 0.0
+        return baseline.distance(*watch.latest()) if baseline and watch else 0.0
 
     @property
     def column_distances(self) -> dict[Hashable, float]:
@@ -70,7 +94,7 @@ class Detector(Core):
         baseline, watch = self.state.baseline, self.state.watch
         if baseline is None or watch is None:
             return {}
-        return dict(zip(baseline.encoder.labels, baseline.column_distances(watch.latest()).tolist(), strict=True))
+        return dict(zip(baseline.encoder.labels, baseline.column_distances(*watch.latest()).tolist(), strict=True))
 
     @property
     def n(self) -> int:
@@ -78,7 +102,15 @@ class Detector(Core):
 
     @property
     def notices(self) -> list[str]:
-        return list(self.state.baseline.notices) if self.state.baseline else []
+        return [*baseline.notices, *baseline.findings] if (baseline := self.state.baseline) else []
+
+    def announce(self) -> None:
+        """Warn of what is wrong with the reference, and log what was found in it."""
+        if baseline := self.state.baseline:
+            for notice in baseline.notices:
+                warn(notice)
+            for finding in baseline.findings:
+                log.info("%s", finding)
 
     @property
     def potential(self) -> Array:
@@ -132,13 +164,16 @@ class Detector(Core):
                 self._learn_reference(batch, done)
             else:
                 encoded, novel = batch.encode(state.baseline, done)
-                events += self._judge(encoded, novel, lambda row: batch.value(self.time_column, row - start))
+                slots = batch.slots(state.baseline, self.time_column)[done:]
+                events += self._judge(encoded, slots, novel, lambda row: batch.value(self.time_column, row - start))
         state.detected = any(event.kind == "drift" for event in events)
         return events
 
-    def _judge(self, rows: Array, novel: Mapping[int, str], time_at: Callable[[int], Any]) -> list[DriftEvent]:
+    def _judge(
+        self, rows: Array, slots: Array, novel: Mapping[int, str], time_at: Callable[[int], Any]
+    ) -> list[DriftEvent]:
         timer = None if self.time_column is None else time_at
-        events = self.state.judge(rows, novel, self.min_distance, self.after_drift == "relearn", timer)
+        events = self.state.judge(rows, slots, novel, self.min_distance, self.after_drift == "relearn", timer)
         if self.state.watch is None:
             self._reader = None
         return events
@@ -147,18 +182,27 @@ class Detector(Core):
         """Judge the rows that `update` holds. Only the `last`, which ends a tick, can raise an event."""
         if not self._held or self._reader is None:
             return []
-        rows, self._held = self._reader.encode(self._held), []
+        (rows, seconds), self._held = self._reader.encode(self._held), []
         return self._judge(
             rows,
+            _NO_SLOTS[: len(rows)] if seconds is None else to_slots(seconds),
             self._reader.take_novel(),
             lambda _: Batch(as_batch(last, None), self.state.baseline).value(self.time_column, 0),
         )
 
-    def take_reference(self, sample: pa.Table, numbers: Array) -> None:
+    def take_reference(self, reference: Reference) -> None:
+        if name := sorted_by(reference.sample, self._left_out(reference.sample)):
+            reference = shuffled(reference, np.random.default_rng(self.state.seed))
         try:
-            baseline = self._fit(sample)
+            baseline = self._fit(reference)
         except InputError as error:
-            raise placed(error, numbers) from None
+            raise placed(error, reference.numbers) from None
+        if name:
+            notice = (
+                f"the reference is sorted by {name!r}, so it was shuffled. It cannot show how rows follow each "
+                "other, and a stream that comes in runs may raise alarms: give the rows in their own order if you can"
+            )
+            baseline = replace(baseline, notices=[notice, *baseline.notices], reclassified=True)
         self.state.given = baseline.fingerprint
         self.install(baseline)
 
@@ -169,7 +213,7 @@ class Detector(Core):
         grown = earlier.extended(piece)
         if grown.rows == self.warm_up:
             try:
-                baseline = self._fit(grown.table())
+                baseline = self._fit(Reference(grown.table(), np.arange(grown.rows), None, grown.declared))
             except InputError as error:
                 if state.baseline is not None and error.row is None:
                     warn(f"could not relearn the reference, and will try again on the next rows: {error}")
@@ -184,22 +228,26 @@ class Detector(Core):
             batch.encode(baseline, done + len(piece))
             state.rows += len(piece)
             self.install(baseline)
-            for notice in self.notices:
-                warn(notice)
+            self.announce()
         else:
             state.rows, state.warm_up = state.rows + len(piece), grown
 
-    def _fit(self, table: pa.Table) -> Baseline:
-        state = self.state
-        wanted = None if self.columns is None else [str(name) for name in self.columns]
-        ignored = [str(name) for name in self.ignore or ()]
-        if state.baseline is not None:
-            wanted = [column.name for column in state.baseline.encoder.columns]
-            table, ignored = state.baseline.encoder.renamed(table), []
+    def _left_out(self, table: pa.Table) -> list[str]:
+        apart = [str(name) for name in (self.time_column, *self.apart) if name is not None]
+        present = [table.column_names[i] for i in match_names(apart, table.column_names) if i is not None]
+        return [*map(str, self.ignore or ()), *present]
+
+    def _fit(self, reference: Reference) -> Baseline:
+        time_column = None if self.time_column is None else str(self.time_column)
+        if former := self.state.baseline:
+            columns = former.encoder.columns
+            coded = [column.name for column in columns if column.kind == CODE]
+            choice = Choice([column.name for column in columns], [], coded, time_column)
+            reference = Reference(former.encoder.renamed(reference.sample), reference.numbers)
         else:
-            apart = [str(name) for name in (self.time_column, *self.apart) if name is not None]
-            ignored += [table.column_names[i] for i in match_names(apart, table.column_names) if i is not None]
-        return fit_baseline(table, wanted, ignored, self.false_alarm_every, state.seed)
+            wanted = None if self.columns is None else [str(name) for name in self.columns]
+            choice = Choice(wanted, self._left_out(reference.sample), [*map(str, self.categories or ())], time_column)
+        return fit_baseline(reference, choice, self.false_alarm_every, self.state.seed)
 
     def install(self, baseline: Baseline) -> None:
         self.state.install(baseline)
@@ -208,7 +256,10 @@ class Detector(Core):
     def adopt(self, state: MonitorState) -> None:
         self.state, self._held, self._reader = state, [], None
         if state.baseline and state.watch:
-            self._reader = RowReader(state.baseline.encoder, state.watch.first, self.time_column)
+            clock = state.baseline.clock
+            self._reader = RowReader(
+                state.baseline.encoder, state.watch.first, self.time_column, clock.wall if clock else None
+            )
 
     def follower(self, running: MonitorState | None = None) -> Self:
         """A monitor that shares this one's settings and reference, fresh or in a running state."""
@@ -221,8 +272,9 @@ class Detector(Core):
         return self.state
 
     def restore(self, state: MonitorState) -> None:
-        if self.state.given not in (None, state.given):
+        if self.state.given and not self.state.is_source_of(state):
             raise CheckpointError("the checkpoint was made with another reference")
+        state.refit(self.state)
         self.adopt(state)
 
 

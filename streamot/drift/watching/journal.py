@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from ...kernels.jit import Array
 from ...storage.state import saved
 from ..events import DriftEvent
-from ..explaining.distance import FEWEST_MEASURED
+from ..explaining.distance import FEWEST_MEASURED, RECENT
 from ..reference.baseline import Baseline
 from .watch import Watch
 
@@ -16,12 +16,18 @@ MOST_POINTS, MOST_EVENTS = 192, 100
 @saved("Stretch")
 @dataclass(frozen=True)
 class Stretch:
-    """Encoded rows that end before the stream's row `end`, and the unseen labels among them."""
+    """Encoded rows that end before the stream's row `end`, the unseen labels among them, and their slots."""
 
     end: int
     distance: float
     rows: Array
     novel: dict[int, str]
+    slots: Array
+
+    @classmethod
+    def of(cls, watch: Watch, count: int = RECENT, distance: float = 0.0) -> "Stretch":
+        rows, slots = watch.latest(max(count, FEWEST_MEASURED))
+        return cls(watch.end, distance, rows, dict(watch.novel), slots)
 
 
 @saved("Journal")
@@ -57,19 +63,16 @@ class Journal:
             self.drifts += 1
             # Until there is a longer look at the drift, the rows that raised the alarm stand for it.
             if self.worst is None:
-                self.worst = Stretch(
-                    watch.end, 0.0, watch.latest(max(watch.end - event.onset, FEWEST_MEASURED)), dict(watch.novel)
-                )
+                self.worst = Stretch.of(watch, watch.end - event.onset)
 
     def measure(self, baseline: Baseline, watch: Watch) -> None:
-        distance = baseline.wasserstein.distance(watch.latest())
+        distance = baseline.distance(*watch.latest())
         self.points.append((watch.end - 1, round(distance, 4)))
         if len(self.points) > MOST_POINTS:
             self._thin()
         self.due = watch.end + self.interval
         if watch.drifting and (self.worst is None or distance > self.worst.distance):
-            rows = watch.latest(max(watch.end - self.events[-1].onset, FEWEST_MEASURED))
-            self.worst = Stretch(watch.end, distance, rows, dict(watch.novel))
+            self.worst = Stretch.of(watch, watch.end - self.events[-1].onset, distance)
 
     def _thin(self) -> None:
         """Keep the highest point in each of half as many spans, so that short drifts stay in sight."""

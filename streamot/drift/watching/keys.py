@@ -19,6 +19,7 @@ from ...tables.faults import placed, without_bad_rows
 from ...tables.rows import Rows
 from ...tables.values import locate, match_names, plain
 from ..events import DriftEvent
+from ..reference.sample import Reference
 from .batch import Batch
 from .detector import Detector
 from .state import MonitorState
@@ -67,30 +68,34 @@ class KeyedDetector(Core):
         if name in ("key", "max_keys"):
             super().configure(name, value)
 
-    def take_reference(self, sample: pa.Table, numbers: Array) -> None:
+    def take_reference(self, reference: Reference) -> None:
         """Share the reference, unless some key's own rows in it would be drift from the whole."""
-        pooled = self._fitted(sample, numbers)
+        sample, pooled = reference.sample, self._fitted(reference)
         places = _places_by_key(sample, self.key)
         unlike = [key for key, own in places.items() if len(places) > 1 and _strays(pooled, sample.take(own))]
         if not unlike:
             self.shared = pooled
-            notices = pooled.notices
+            pooled.announce()
         else:
             for key, own in places.items():
                 # A key whose rows make no reference learns one from the stream, as a new key does.
                 with suppress(InputError):
-                    self.own[key] = self._fitted(sample.take(own), numbers[own])
+                    self.own[key] = self._fitted(reference.only(own), pooled)
             notices = [
                 f"the keys are not alike in the reference ({listing(unlike, 3)}), so each is watched against its own "
                 f"rows there; a key with fewer than {_FEWEST_OWN} learns its reference from the stream",
                 *list(dict.fromkeys(notice for each in self.own.values() for notice in each.notices))[:10],
             ]
-        for notice in notices:
-            warn(notice)
+            for notice in notices:
+                warn(notice)
 
-    def _fitted(self, sample: pa.Table, numbers: Array) -> Detector:
+    def _fitted(self, reference: Reference, pooled: Detector | None = None) -> Detector:
         template = self.shared.follower()
-        template.take_reference(sample, numbers)
+        if pooled and pooled.state.baseline:
+            # A duration counts the rows of all keys together, as a number does.
+            template.false_alarm_every = pooled.state.baseline.calibration.every
+        template.take_reference(reference)
+        template.false_alarm_every = self.shared.false_alarm_every
         return template
 
     def _template(self, key: str) -> Detector:
@@ -137,17 +142,22 @@ class KeyedDetector(Core):
     def restore(self, state: KeyedState) -> None:
         if not isinstance(state, KeyedState):
             raise CheckpointError("the checkpoint is not that of a keyed monitor")
-        given = {key: each.state.given for key, each in self.own.items()}
-        if given and given != {key: each.given for key, each in state.own.items()}:
+        same = self.own.keys() == state.own.keys() and all(
+            each.state.is_source_of(state.own[key]) for key, each in self.own.items()
+        )
+        # A key's rows in the reference may pass for the whole under one release, and not under another.
+        if self.own and not same and not state.shared.first_format:
             raise CheckpointError("the checkpoint was made with another reference")
-        self.shared.restore(state.shared)
-        self.own = {key: copy.copy(self.shared) for key in state.own}
-        for key, template in self.own.items():
-            template.restore(state.own[key])
         for key, running in state.keys.items():
             # These were watched under the fits that were saved with them.
-            if baseline := self._template(key).state.given_baseline:
-                running.fit = running.fit or baseline.fit_digest
+            if not running.first_format and (baseline := state.own.get(key, state.shared).given_baseline):
+                running.fit = baseline.fit_digest
+        blank = Detector(**self.shared.settings())
+        blank.apart = self.shared.apart
+        self.own = {key: copy.copy(self.own.get(key, blank)) for key in state.own}
+        self.shared = blank.follower() if state.own and state.shared.first_format else self.shared
+        for template, stored in [(self.shared, state.shared), *((self.own[key], state.own[key]) for key in self.own)]:
+            template.restore(stored)
         self.monitors = {key: around(self._template(key).follower(running)) for key, running in state.keys.items()}
 
 
@@ -177,7 +187,9 @@ def _places_by_key(table: pa.Table, key: Hashable) -> dict[str, Array]:
 def _strays(pooled: Detector, rows: pa.Table) -> bool:
     """Whether a monitor would spend over a third of these rows in drift."""
     detector, drifting = pooled.follower(), []
-    detector.after_drift, detector.time_column = "keep", None
+    detector.after_drift = "keep"
+    if not (pooled.state.baseline and pooled.state.baseline.clock):
+        detector.time_column = None
     for places in np.array_split(np.arange(len(rows)), 12):
         detector.update_many(Batch(rows.take(places), detector.state.baseline))
         drifting.append(detector.in_drift)

@@ -5,8 +5,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ...errors import CheckpointError, InputError
+from ...errors import CheckpointError, InputError, warn
+from ...kernels.features import TICK
 from ...kernels.jit import Array
+from ...storage.older.formats import FIRST_FORMAT
 from ...storage.state import saved
 from ..events import DriftEvent
 from ..reference.baseline import Baseline
@@ -21,6 +23,7 @@ class MonitorState:
     """`given` is the fingerprint of the caller's reference. Without a `watch`, rows go to `warm_up`.
 
     A running state, which leaves the baseline out, has the digest of the `fit` that it was watched under.
+    One that is just read from the `first_format` cannot be used before `refit`.
     """
 
     seed: int
@@ -32,6 +35,7 @@ class MonitorState:
     rows: int = 0
     detected: bool = False
     fit: str | None = None
+    first_format: bool = False
 
     @property
     def given_baseline(self) -> Baseline | None:
@@ -48,6 +52,7 @@ class MonitorState:
     def judge(
         self,
         rows: Array,
+        slots: Array,
         novel: Mapping[int, str],
         min_distance: float,
         relearn: bool,
@@ -58,8 +63,8 @@ class MonitorState:
         assert baseline is not None and watch is not None
         watch.novel.update(novel)
         while len(rows) and self.watch is not None:
-            taken, event = watch.advance(baseline, rows[: journal.due - self.rows], min_distance)
-            self.rows, rows = self.rows + taken, rows[taken:]
+            taken, event = watch.advance(baseline, rows[: journal.due - self.rows], slots, min_distance)
+            self.rows, rows, slots = self.rows + taken, rows[taken:], slots[taken:]
             if event:
                 events.append(event := replace(event, time=time_at(event.row)) if time_at else event)
                 journal.note(event, watch)
@@ -88,13 +93,42 @@ class MonitorState:
             running = MonitorState(self.seed, self.given, journal=Journal.switched_off())
             if common:
                 running.install(common)
-        elif running.given != self.given or (self.given and running.seed != self.seed):
+        elif not self.is_source_of(running) or (self.given and running.seed != self.seed):
             raise CheckpointError("the state was made with another reference or seed than the shared monitor's")
-        if common and not running.baseline:
-            if running.watch and running.fit != common.fit_digest:
-                running.watch = running.watch.carried_to(common)
+        elif common and not running.baseline and running.fit == common.fit_digest:
             running.baseline, running.fit = common, None
+        else:
+            running.refit(self)
         return running
+
+    def is_source_of(self, stored: "MonitorState") -> bool:
+        """Whether a stored state was made from this one's reference, as far as can be told."""
+        if stored.given == self.given:
+            return True
+        return bool(stored.given and stored.first_format and self.baseline and self.baseline.reclassified)
+
+    def refit(self, fresh: "MonitorState") -> None:
+        """Make a stored state ready to carry on, under the `fresh` fit to its reference if it needs one."""
+        old, new = self.baseline, fresh.given_baseline
+        moves = new and (old is None or (old is self.given_baseline and old.first_format and not new.first_format))
+        same = not moves or self.given == fresh.given
+        baseline = new if moves else old
+        if self.watch and baseline and (moves or not self.watch.averages.size):
+            blamed = self.watch.blamed
+            if not same:
+                warn(
+                    "this release treats some columns otherwise, so a stored state cannot be checked against its "
+                    "reference. It keeps its count of rows and its drift, and starts its averages afresh"
+                )
+                labels = [old.encoder.labels[column] for column in blamed] if old else []
+                blamed = [column for column, label in enumerate(baseline.encoder.labels) if label in labels]
+                self.journal.worst = None
+            self.watch = self.watch.carried_to(baseline, blamed, same)
+            self.journal.due = max(self.journal.due, self.watch.end + TICK)
+        if baseline and baseline.first_format and self.first_format:
+            warn(FIRST_FORMAT)
+        self.baseline, self.fit, self.first_format = baseline, None, False
+        self.given = fresh.given if new else self.given
 
     def check_refittable(self, reference: Any, new_params: Mapping[str, Any]) -> None:
         if self.given and reference is None and "reference" not in new_params:

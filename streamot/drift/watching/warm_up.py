@@ -10,15 +10,17 @@ from ...errors import InputError
 from ...kernels.jit import Array
 from ...storage.state import saved
 from ...tables.rows import concatenate, from_ipc, is_positional, to_ipc
+from ..reference.sample import declared_categories
 
 
 @saved("WarmUp")
 @dataclass(frozen=True)
 class WarmUp:
-    """Rows kept until they make a reference, as Arrow IPC streams."""
+    """Rows kept until they make a reference, as Arrow IPC streams; and the columns `declared` as categories."""
 
     pieces: list[Array] = field(default_factory=list)
     rows: int = 0
+    declared: list[str] = field(default_factory=list)
 
     def extended(self, table: pa.Table) -> "WarmUp":
         if self.pieces and is_positional(table.column_names):
@@ -26,12 +28,15 @@ class WarmUp:
             if table.num_columns != len(names):
                 raise InputError(f"wanted rows of shape (n, {len(names)}), got shape {table.shape}")
             table = table.rename_columns(names)
+        declared = sorted({*self.declared, *declared_categories(table)})
         if len(self.pieces) >= 16:
-            return WarmUp().extended(concatenate([self.table(), table]))
-        return WarmUp([*self.pieces, np.frombuffer(to_ipc(table), np.uint8)], self.rows + len(table))
+            return WarmUp(declared=declared).extended(concatenate([self.table(), table]))
+        return WarmUp([*self.pieces, np.frombuffer(to_ipc(table), np.uint8)], self.rows + len(table), declared)
 
     def table(self) -> pa.Table:
         return concatenate([from_ipc(piece) for piece in self.pieces])
 
     def without(self, rows: Sequence[int]) -> "WarmUp":
-        return WarmUp().extended(self.table().take(np.delete(np.arange(self.rows), rows))) if rows else self
+        if not rows:
+            return self
+        return WarmUp(declared=self.declared).extended(self.table().take(np.delete(np.arange(self.rows), rows)))

@@ -1,13 +1,111 @@
-"""Migrations from each version of the checkpoint format to the next."""
+"""Migrations from each version of the checkpoint format to the next.
+
+A migration spells out the layout of both versions in numbers, since today's constants may change again.
+"""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeAlias
+
+import numpy as np
 
 Fields: TypeAlias = dict[str, Any]
 
+FIRST_FORMAT = (
+    "this monitor was fitted by an earlier release, and goes on with what it has: it sees only the last 400 rows, "
+    "and has no clock. For it to see slight changes and cycles, give it its reference again, or let it relearn"
+)
+
+
+def _build(name: str, **fields: Any) -> Any:
+    from ..state import rebuild
+
+    return rebuild(name, fields, 2)
+
+
+def _feature_map(old: Fields) -> Fields:
+    """Format 2 adds a row to `channels`, a group of features, and novelty; and lists labels' bins by channel."""
+    count, ranges, bounds = old["count"], old.pop("ranges"), old["bounds"]
+    joint = np.arange(old["channels"].shape[1]) < count
+    table = []
+    for channel in np.unique(ranges[:, 0]):
+        # Each common label had a feature, and then came one for all the others, new ones included.
+        places = bounds[2] + 3 * count + np.flatnonzero(ranges[:, 0] == channel)
+        table.append((channel, places[0], len(places) - 1, 1, places[-1]))
+    unused = np.zeros((len(table), 32), np.float32)
+    return old | {
+        "offsets": np.zeros((1, len(joint)), np.float32),
+        "channels": np.insert(old["channels"], 54, joint, axis=0),
+        "bins": _build(
+            "Bins",
+            table=np.array(table, np.int64).reshape(-1, 5),
+            edges=np.empty((0, len(joint)), np.float32),
+            typical=unused,
+            complete=np.zeros(len(table), bool),
+        ),
+        "support": np.empty((0, 0), np.float32),
+        "ramp": np.zeros(2, np.float32),
+        "bounds": np.append(bounds, bounds[-1]),
+        "slow": old["channels"][54:, :count].sum(axis=0) > 0.8,
+        "wanders": np.zeros(count, bool),
+    }
+
+
+def _calibration(old: Fields) -> Fields:
+    """Format 1 kept 1/deviation for four windows and both sides, then the means; and limits of z² by group."""
+    scales, limits = old["scales"], old["limits"][0]
+    return {
+        "spans": np.array([10.0, 32.0, 100.0, 400.0]),
+        # Both are left for the baseline's migration, which knows where the groups lie.
+        "scales": scales,
+        "sum_limits": limits,
+        "z": float(np.sqrt(limits[:, 0].mean())),
+        "every": 0.0,
+    }
+
+
+def _baseline(old: Fields) -> Fields:
+    calibration, sizes = old["calibration"], np.diff(old["features"].bounds)[:6]
+    limits, means = calibration.sum_limits, calibration.scales[8:].copy()
+    expectation = _build(
+        "Expectation", means=means[0], centres=means, weights=1 + 0 * means, mean_weights=1 + 0 * means[0]
+    )
+    scales = (calibration.scales[:8].reshape(2, 4, -1) / np.sqrt(np.repeat(limits[:, :6], sizes, axis=1))).astype(
+        np.float32, order="C"
+    )
+    calibration = replace(calibration, scales=scales, sum_limits=np.ascontiguousarray(limits[:, 6:] / limits[:, :2]))
+    return old | {
+        "expectation": expectation,
+        "calibration": calibration,
+        "first_format": True,
+        "notices": [*old["notices"], FIRST_FORMAT],
+    }
+
+
+def _watch(old: Fields) -> Fields:
+    """The averages are left empty, to be made anew from the recent rows once the baseline is at hand."""
+    seen, drifting = old["counters"][:2]
+    nothing = np.empty(0, np.int32)
+    fresh = {"averages": np.empty((0, 0), np.float32), "recent_slots": nothing, "waiting_slots": nothing}
+    return old | fresh | {"counters": np.array([seen, 0]), "drifting": bool(drifting)}
+
+
+def _checkpoint(old: Fields) -> Fields:
+    monitor = "false_alarm_every" in old["settings"]
+    return old | {"settings": old["settings"] | {"categories": None}} if monitor else old
+
+
 #: By the version that stored it and the name of a class: how its fields become those of the next version.
 #: A new field with a default needs no entry. Inner objects are rebuilt first, so they are today's already.
-_MIGRATIONS: dict[tuple[int, str], Callable[[Fields], Fields]] = {}
+_MIGRATIONS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
+    (1, "Baseline"): _baseline,
+    (1, "Calibration"): _calibration,
+    (1, "Checkpoint"): _checkpoint,
+    (1, "FeatureMap"): _feature_map,
+    (1, "MonitorState"): lambda old: old | {"first_format": True},
+    (1, "Stretch"): lambda old: old | {"slots": np.full(len(old["rows"]), -1, np.int32)},
+    (1, "Watch"): _watch,
+}
 
 
 def upgrade(name: str, fields: Fields, version: int) -> Fields:

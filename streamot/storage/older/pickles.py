@@ -7,13 +7,20 @@ import numpy as np
 
 import streamot
 
-from ..state import rebuild, schema_named
+from ..state import rebuild
 from .modules import Pickled
 
 #: The attributes that a model had besides its settings.
 _WORKINGS = {
     *("_state", "_held", "_reader", "_apart", "_shared", "_own", "monitors", "reference"),
     *("_masses", "_targets", "_extent", "_steps", "_ground", "_settled", "_plan", "_viewed", "_successor"),
+}
+#: What was pickled with a class's fields, and is worked out again.
+_CACHED = {
+    "Baseline": "tables optional",
+    "Coupling": "scored",
+    "Encoder": "owners categorical labels positional places all_numbers codes",
+    "FeatureMap": "tables legend",
 }
 
 
@@ -38,9 +45,10 @@ def read_model(kind: str, attributes: dict[str, Any]) -> tuple[dict[str, Any], A
 def renewed(value: Any) -> Any:
     """Pickled state as today's, by way of the migrations from format 1."""
     if isinstance(value, Pickled):
-        # Cached properties were pickled too, and are left behind.
-        known = schema_named(value.stored_as).fields.values()
-        return rebuild(value.stored_as, {name: renewed(item) for name, item in vars(value).items() if name in known}, 1)
+        cached = _CACHED.get(value.stored_as, "").split()
+        return rebuild(
+            value.stored_as, {name: renewed(item) for name, item in vars(value).items() if name not in cached}, 1
+        )
     if type(value) in (list, tuple):
         return type(value)(map(renewed, value))
     # The monitors of a KeyedMonitor shared their arrays, and one from a buffer may be read-only.

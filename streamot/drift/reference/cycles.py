@@ -1,0 +1,160 @@
+"""What each feature is expected to be at each half-hour of the week, and how much of that the reference proves."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...kernels.history import add_by_cell, to_residuals
+from ...kernels.jit import Array
+from ...kernels.scan import WEEK
+from ...storage.state import saved
+from ...tables.times import WallClock
+
+DAY, SLOT_SECONDS = 48, 1800
+#: The reference is judged in this many stretches, each by what the others show.
+FOLDS = 6
+#: 1 January 1970 was a Thursday, and slots count from the Monday before it.
+_MONDAY = 3 * DAY
+#: A cycle is tried once the reference has nearly so many days: two of a day, or a week with its weekend.
+FEWEST_DAYS, FEWEST_FOR_WEEK = 1.9, 6.9
+#: Ways to pool the days of the week, from Monday: all alike, the weekend apart, and each day apart.
+_DAILY, _WEEKEND, _EACH_DAY = [[0] * 7], [[0, 0, 0, 0, 0, 1, 1], [0, 0, 0, 0, 0, 1, 2]], [[0, 1, 2, 3, 4, 5, 6]]
+#: Each is fitted to what the ones before leave. A second round mends what the first smoothed away or confused.
+_STAGES = [_DAILY, _WEEKEND, _DAILY, _WEEKEND, _EACH_DAY]
+#: Widths of smoothing over the day, in half-hours: from none to the whole day.
+_WIDTHS = [0.1, 1, 3, 100]
+#: A cycle counts when its gain on held-out rows is this many deviations of that gain's noise.
+_SIGNIFICANT = 3.0
+
+
+@saved("Clock")
+@dataclass(frozen=True)
+class Clock:
+    """How to read a stream's times, and how many rows the reference had in a day."""
+
+    wall: WallClock
+    daily_rows: float
+
+
+def to_slots(seconds: Array) -> Array:
+    """Half-hours since a Monday's midnight, or -1 for no time."""
+    slots = seconds // SLOT_SECONDS + _MONDAY
+    return np.where((slots >= 0) & (slots < 2**31), slots, -1).astype(np.int32)
+
+
+def cells_of(slots: Array, count: int) -> Array:
+    """For each slot, its row in a table of `count` centres."""
+    return np.zeros(len(slots), np.int32) if count == 1 else np.where(slots >= 0, slots % WEEK, WEEK).astype(np.int32)
+
+
+@saved("Expectation")
+@dataclass(frozen=True)
+class Expectation:
+    """The `centres` and `weights` of `kernels.scan`, and their means over all hours.
+
+    A feature that has a cycle weighs nothing in a row that has no time.
+    """
+
+    means: Array
+    centres: Array
+    weights: Array
+    mean_weights: Array
+
+    @property
+    def cyclic(self) -> Array:
+        return self.weights[-1] == 0
+
+    def at(self, slots: Array) -> Array:
+        """The mean of each feature over rows at these times."""
+        cells, counts = np.unique(cells_of(slots[slots >= 0], len(self.centres)), return_counts=True)
+        return counts @ self.centres[cells] / counts.sum() if counts.size else self.means
+
+    def residuals(self, features: Array, slots: Array) -> Array:
+        """The `features` of rows at these times, changed in place."""
+        to_residuals(features, cells_of(slots, len(self.centres)), self.centres, self.weights)
+        return features
+
+
+@dataclass(frozen=True)
+class Cycles:
+    """What the `whole` reference expects, and for each fold what the others do.
+
+    `gains` is the variance of each feature that the day explains, and then what the week adds.
+    `peak` is a residual's variance at its noisiest hours, over that at all hours.
+    """
+
+    whole: Expectation
+    held_out: list[Expectation]
+    gains: Array
+    peak: Array
+    daily_rows: float
+
+
+def fit_cycles(
+    chunks: Iterable[tuple[int, Array, Array]], days: float, timed: Array, settled: Array, shares: Array
+) -> Cycles:
+    """From chunks of features, each with its fold and its slots, that cover so many `days`; 0 for no clock.
+
+    Features that are `timed` mean nothing without a time, and those `settled` have had their cycles taken
+    out already. `shares` lie from 0 to 1.
+    """
+    count = WEEK + 1 if days else 1
+    sums, counts = np.zeros((FOLDS, count, len(timed))), np.zeros((FOLDS, count))
+    for fold, features, slots in chunks:
+        add_by_cell(features, cells := cells_of(slots, count), sums[fold])
+        counts[fold] += np.bincount(cells, minlength=count)
+    sums[:, WEEK:, timed] = counts[:, WEEK:, None] * sums[:, :WEEK, timed].sum(axis=(0, 1)) / counts[:, :WEEK].sum()
+
+    # The fit to all folds comes last, after those to all but one.
+    train_sums, train_counts = (np.concatenate([a.sum(axis=0) - a, a.sum(axis=0)[None]]) for a in (sums, counts))
+    means = train_sums.sum(axis=1, keepdims=True) / np.maximum(train_counts.sum(axis=1), 1)[:, None, None]
+    centres, gains = np.repeat(means, count, axis=1), np.zeros((2, len(timed)))
+    for poolings in [each for each in _STAGES if days and (each is _DAILY or days >= FEWEST_FOR_WEEK)]:
+        left = train_sums[:, :WEEK] - train_counts[:, :WEEK, None] * centres[:, :WEEK]
+        unexplained = (sums[:, :WEEK] - counts[:, :WEEK, None] * centres[:-1, :WEEK]) * ~settled
+        effect, gain = _best_effect(_smoothings(left, train_counts[:, :WEEK], poolings), unexplained, counts[:, :WEEK])
+        centres[:, :WEEK] += effect
+        gains[int(poolings is not _DAILY)] += gain / counts.sum()
+    if not (cyclic := gains.any(axis=0) | timed).any():
+        centres, train_counts = means, train_counts.sum(axis=1, keepdims=True)
+
+    # A share is noisier at hours when it is high. Those hours are weighed down, or they would raise most false alarms.
+    usual, hourly = (share * (1 - share) + 1e-12 for share in (means.clip(0, 1), centres.clip(0, 1)))
+    weights = np.where(shares, np.sqrt(usual / np.maximum(usual, hourly)), 1)
+    weights[:, WEEK:, cyclic] = 0
+    hours = train_counts[-1] / train_counts[-1].sum()
+    peak = np.where(shares, usual[-1, 0] / (hours @ np.minimum(hourly, usual)[-1]), 1)
+    tables = zip(*(each.astype(np.float32) for each in (means[:, 0], centres, weights)), strict=True)
+    fits = [Expectation(mean, centre, weight, hours @ weight) for mean, centre, weight in tables]
+    return Cycles(fits[-1], fits[:-1], gains, peak, counts.sum() / days if days else 0.0)
+
+
+def _smoothings(left: Array, counts: Array, poolings: list[list[int]]) -> Iterator[Array]:
+    """Local means of what is `left`, over alike days and near hours. An hour never seen gets that of the nearest."""
+    apart = np.abs(np.arange(DAY)[:, None] - np.arange(DAY))
+    apart = np.minimum(apart, DAY - apart)
+    stacked = np.concatenate([left, counts[..., None]], axis=2).reshape(len(left), 7, -1)
+    for pooling in poolings:
+        groups = np.equal.outer(np.unique(pooling), pooling).astype(float)
+        pooled = (groups @ stacked).reshape(len(left), len(groups), DAY, -1)
+        for width in _WIDTHS:
+            near = (np.exp(-0.5 * (apart / width) ** 2) + 1e-6 * 0.5**apart) @ pooled
+            yield (near[..., :-1] / (near[..., -1:] + 1e-18))[:, pooling].reshape(left.shape)
+
+
+def _best_effect(effects: Iterator[Array], unexplained: Array, counts: Array) -> tuple[Array, Array]:
+    """For each feature, the effect that best predicts the held-out folds, shrunk to suit them; or none."""
+    best, best_gain = np.zeros((len(counts) + 1, *unexplained.shape[1:])), np.zeros(unexplained.shape[2])
+    for effect in effects:
+        products = effect[:-1] * unexplained
+        by_fold, power = products.sum(axis=1), np.einsum("fc,fck,fck->k", counts, effect[:-1], effect[:-1]) + 1e-12
+        agreement = by_fold.sum(axis=0)
+        shrink = np.clip(agreement / power, 0, 1)
+        gain = shrink * (2 * agreement - shrink * power)
+        # One odd day would pass the first test, since it spans many cells; most folds must agree too.
+        proven = agreement > _SIGNIFICANT * np.sqrt(np.einsum("fck,fck->k", products, products)) + 1e-6
+        proven &= (by_fold > 0).sum(axis=0) >= np.count_nonzero(counts.any(axis=1)) - 1
+        better = proven & (gain > best_gain)
+        best[..., better], best_gain[better] = effect[..., better] * shrink[better], gain[better]
+    return best, best_gain

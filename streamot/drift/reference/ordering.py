@@ -1,0 +1,77 @@
+"""A reference that was sorted by one of its columns, and so shows nothing of how rows follow each other."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...kernels.jit import Array
+from ...tables.columns import ID_NAME
+from ...tables.rows import concatenate, rows_at
+from ...tables.times import WallClock
+from ...tables.values import is_text, match_names, parse_numbers, plain, to_labels
+from .sample import Reference
+from .shares import MOST_BINS
+
+#: A counter rises evenly. Sorted measurements have a tail: this share of the rows spans thrice its share of the range.
+_TAIL, _SPARSE = 0.02, 3
+#: The rows of a time series that changed once follow each other closely, where those of a sorted table do not.
+_CLOSELY = 0.5
+
+
+def sorted_by(table: pa.Table, ignored: Sequence[str]) -> str | None:
+    """The column by which the rows were sorted, unless that is their time or their number."""
+    skipped, found, numeric = match_names(ignored, table.column_names), [], []
+    for place, name in enumerate(table.column_names):
+        column = plain(table.column(place))
+        if pa.types.is_nested(column.type) or len(values := _in_order_of_sorting(column)) < 2:
+            continue
+        steps = np.diff(values)
+        if not steps.any() or (steps.min() < 0 < steps.max()):
+            numeric += [] if is_text(column) else [values]
+        elif ID_NAME.search(name) or np.isfinite(WallClock().read(column[:100])).any():
+            return None
+        elif np.count_nonzero(steps) < MOST_BINS or is_text(column) or _has_a_tail(values):
+            found += [] if place in skipped else [(name, np.count_nonzero(steps) < MOST_BINS)]
+        else:
+            return None
+    if not found or (found[0][1] and any(map(_follows_closely, numeric))):
+        return None
+    return str(found[0][0])
+
+
+def shuffled(reference: Reference, random: np.random.Generator) -> Reference:
+    """Rows from all over the reference, as many as its sample, in a random order."""
+    table, numbers = reference.sample, reference.numbers
+    if reference.whole is not None:
+        ends = np.cumsum([0, *map(len, reference.pieces())])
+        numbers = np.sort(random.choice(ends[-1], len(table), replace=False))
+        parts = zip(reference.pieces(), np.split(numbers, np.searchsorted(numbers, ends[1:-1])), ends, strict=False)
+        table = concatenate([rows_at(piece, taken - start) for piece, taken, start in parts])
+    order = random.permutation(len(table))
+    return replace(reference, sample=table.take(order), numbers=numbers[order], whole=None)
+
+
+def _in_order_of_sorting(column: pa.Array) -> Array:
+    """Numbers that are in order just when the values are. Blanks are left out."""
+    if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
+        numbers = WallClock().read(column)
+    else:
+        numbers, unreadable = parse_numbers(column)
+        if unreadable.size:
+            return pc.rank(to_labels(column).drop_null(), tiebreaker="dense").to_numpy().astype(float)
+    return numbers[np.isfinite(numbers)]
+
+
+def _has_a_tail(values: Array) -> bool:
+    inner = int(_TAIL * len(values))
+    outer = max(abs(values[inner] - values[0]), abs(values[-1] - values[-1 - inner]))
+    return bool(outer > _SPARSE * _TAIL * abs(values[-1] - values[0]))
+
+
+def _follows_closely(values: Array) -> bool:
+    """Whether neighbours are much nearer than rows a little apart, which sorting by another column does not cause."""
+    near, far = (np.abs(values[lag:] - values[:-lag]).mean() for lag in (1, max(len(values) // 100, 1)))
+    return bool(near < np.sqrt(1 - _CLOSELY) * far)

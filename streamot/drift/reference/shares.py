@@ -1,0 +1,129 @@
+"""Bins of each column's values. The share of rows in a bin is a feature, and tells how a column has moved."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...kernels import features as kernel
+from ...kernels.jit import Array
+from ...kernels.simd import padded
+from ...storage.state import saved
+from ...tables.columns import NUMBER
+from ...tables.encoding import Encoder
+
+#: A column with at most this many different numbers has a bin for each.
+MOST_BINS = 32
+#: Other numbers are cut at these quantiles: the quartiles, and two depths of each tail.
+_CUTS = np.array([0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
+#: A number with this share of the rows, such as a default, has a bin of its own; the commonest twelve do.
+_COMMON_SHARE, _MOST_COMMON = 0.03, 12
+#: A label seen fewer times has no reliable share. Such labels, and those past the most, are pooled in buckets.
+_FEWEST_SEEN, _MOST_OWN, _BUCKETS = 8, 256, 16
+
+
+@saved("Bins")
+@dataclass(frozen=True)
+class Bins:
+    """The `bins` and `edges` of `kernels.features`. `typical` holds a value from each bin of each number.
+
+    Bins are `complete` if each value of the reference has its own.
+    """
+
+    table: Array
+    edges: Array
+    typical: Array
+    complete: Array
+
+    def features_of(self, channel: int) -> Array:
+        """The features that are this channel's shares; none if it has no bins."""
+        found = self.table[self.table[:, kernel.CHANNEL] == channel]
+        if not len(found):
+            return np.empty(0, int)
+        _, first, own, _, novel = found[0]
+        return np.arange(first, first + own if novel < 0 else novel + 1)
+
+    def spread(self, channel: int, quantiles: Array, shares: Array) -> tuple[Array, Array]:
+        """Weighted values like the reference's `quantiles` within each bin, but with these shares of the bins."""
+        [index] = np.flatnonzero(self.table[:, kernel.CHANNEL] == channel)
+        _, _, own, buckets, novel = self.table[index]
+        if novel < 0:
+            values = np.sort(np.concatenate([quantiles, self.typical[index, :own]]))
+            places = np.searchsorted(self.edges[:, channel], values)
+        else:
+            # The labels in the buckets are too rare to be told apart, so one of each stands for the rest.
+            values = np.append(np.arange(own + buckets), kernel.MOST_LABELS)
+            places = np.minimum(np.arange(len(values)), len(shares) - 1)
+        weights = (np.maximum(shares, 0) / np.maximum(np.bincount(places, minlength=len(shares)), 1))[places] + 1e-15
+        return values.astype(float), weights / weights.sum()
+
+
+def fit_bins(rows: Array, encoder: Encoder, first: int) -> tuple[Bins, int]:
+    """Bins whose features begin at `first`, and how many features they are."""
+    table, typical, end = [], [], first
+    edges = np.full((MOST_BINS, padded(rows.shape[1])), np.inf, np.float32)
+    for channel, owner in enumerate(encoder.owners.tolist()):
+        values = rows[:, channel]
+        if encoder.categorical[channel]:
+            counts = _label_counts(values)
+            own = int(np.count_nonzero(counts >= _fewest_for_own(counts)))
+            buckets = min(len(counts) - own, _BUCKETS)
+            table.append((channel, end, own, max(buckets, 1), end + own + buckets))
+            end, cuts, middles = end + own + buckets + 1, np.empty(0), np.empty(0)
+        elif encoder.columns[owner].kind == NUMBER:
+            ordered = np.sort(values[~np.isnan(values)])
+            # Wide rows of measurements would double their features for little.
+            if not len(cuts := _cuts(ordered, only_if_few=rows.shape[1] > kernel.MOST_PAIRED)):
+                continue
+            ends = np.searchsorted(ordered, [-np.inf, *cuts, np.inf], "right")
+            table.append((channel, end, len(cuts) + 1, 0, -1))
+            end, middles = end + len(cuts) + 1, ordered[(ends[:-1] + ends[1:]) // 2]
+        else:
+            continue
+        edges[: len(cuts), channel] = cuts
+        typical.append(np.pad(middles, (0, MOST_BINS - len(middles))))
+    all_edges, all_typical = edges[np.isfinite(edges).any(axis=1)], np.array(typical, np.float32).reshape(-1, MOST_BINS)
+    complete = np.array([len(np.unique(rows[:, row[0]])) <= row[2] + 1 for row in table], bool)
+    return Bins(np.array(table, np.int64).reshape(-1, 5), all_edges, all_typical, complete), end - first
+
+
+def _cuts(ordered: Array, only_if_few: bool) -> Array:
+    """Edges halfway between neighbouring values, so that rounding moves no value across one."""
+    values, counts = np.unique(ordered, return_counts=True)
+    if len(values) <= MOST_BINS:
+        after = np.arange(len(values) - 1)
+    elif only_if_few:
+        return np.empty(0)
+    else:
+        common = np.argsort(-counts, kind="stable")[:_MOST_COMMON]
+        common = common[counts[common] >= _COMMON_SHARE * len(ordered)]
+        after = np.concatenate([np.searchsorted(np.cumsum(counts), _CUTS * len(ordered)), common, common - 1])
+        after = np.unique(after[(after >= 0) & (after < len(values) - 1)])
+    halfway = values[after] / 2 + values[after + 1] / 2
+    return np.where(halfway < values[after + 1], halfway, values[after])
+
+
+def _label_counts(codes: Array) -> Array:
+    return np.bincount(codes[codes < kernel.MOST_LABELS].astype(int))
+
+
+def _fewest_for_own(counts: Array) -> int:
+    """Codes go by falling count, so this keeps or pools all the labels of one count together."""
+    return max(_FEWEST_SEEN, int(counts[_MOST_OWN]) + 1 if len(counts) > _MOST_OWN else 0)
+
+
+def as_on_new_rows(features: Array, rows: Array, bins: Bins, folds: Array) -> Array:
+    """Correct in place the shares of labels, which were chosen on these very rows; return the features changed."""
+    changed = list[int]()
+    for channel, first, own, _, novel in bins.table[bins.table[:, kernel.NOVEL] >= 0].tolist():
+        known = np.flatnonzero(rows[:, channel] < kernel.MOST_LABELS)
+        codes, counts = rows[known, channel].astype(int), _label_counts(rows[:, channel])
+        # A label that only one stretch of the reference has would have been new to the others.
+        stretches = np.bincount(np.unique(codes * (folds.max() + 1) + folds[known]) // (folds.max() + 1))
+        features[known[stretches[codes] == 1], novel] = 1
+        if buckets := novel - first - own:
+            # Labels seen k times or more were lucky by k·N(k) rows in all, where N(k) were seen just k times
+            # (Robbins' formula). The pooled labels gain that, and lose what goes to labels never seen.
+            gain, loss = (k * np.count_nonzero(counts == k) for k in (_fewest_for_own(counts), 1))
+            features[:, first + own : novel] += (gain - loss) / (buckets * len(rows))
+        changed += range(first + own, novel + 1)
+    return np.array(changed, int)

@@ -1,0 +1,220 @@
+"""An incident: the columns that are in drift, from the first alarm until the last of them is back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...kernels import scan
+from ...kernels.jit import Array
+from ...storage.state import saved
+from ..explaining.attribution import Culprit, strongest
+from ..reference import features as kind
+from ..reference.baseline import Baseline
+from ..reference.cycles import DAY
+
+#: A LOUD column is in drift, and its features are excused. A COOLING one looks normal again, but may relapse.
+CALM, LOUD, COOLING = range(3)
+#: Rows of `columns`. A column was OPENED at a row and a slot, by a WITNESS feature in some WINDOW. Its drift SHOWS
+#: from some window up, and its LEAD feature has looked normal since CALM_FROM. It cools until the DUE row and slot.
+PHASE, OPENED, OPENED_SLOT, WITNESS, WINDOW, SHOWS, LEAD, CALM_FROM, DUE, DUE_SLOT, FIELDS = range(11)
+#: Rows of `drift`, as `kernels.scan` has them.
+EXCUSED, TOTALS, REACH = range(3)
+
+#: For this many rows after a column opens, or this many spans of a window, more movement is the same change.
+SETTLE_ROWS, SETTLE_SPANS = 128, 3
+#: A column is back when that is this many nats likelier than its drift going on: a wrong call once in 3,000.
+_BACK = 8.0
+#: It must also be under this share of all its limits. An alarm came to nothing if its feature is under the second.
+_QUIET, _NOTHING = 0.8, 0.4
+#: A column in drift has moved further only if it is this many times as loud as it has been; or the second
+#: number on its first day, while hours that show the fault more clearly are still to come.
+_LOUDER, _LOUDER_AT_FIRST = 1.3, 4.0
+#: The shortest cooling, in rows. With a clock it lasts a day and two hours, in case the fault is a daily one.
+_LEAST_COOLING, _A_DAY_AND_MORE = 64, DAY + 4
+#: A return within this share of the promised rows is no false alarm, but the same fault again.
+_RECURRENCE = 0.1
+
+
+def patience_for(baseline: Baseline, gap: int) -> int:
+    """How long to cool, once a column has relapsed after this many calm rows."""
+    return 2 * gap if gap < _RECURRENCE * baseline.calibration.every else 0
+
+
+def _room(baseline: Baseline, moves: Array) -> Array:
+    """How far one row can take each feature the way it has moved, if it moves by rows going to its bound; or 0."""
+    kinds, channels, _ = baseline.features.legend
+    slides = (kinds == kind.LEVEL) | ((kinds == kind.MEAN) & ~baseline.features.few_valued[channels])
+    return np.abs(kind.RANGES[kinds, (moves >= 0).astype(int)] - baseline.expectation.means) * ~slides
+
+
+@saved("Incident")
+@dataclass
+class Incident:
+    """`columns` has a row for each field above, and `tests` the statistic and last total of each column's test.
+
+    `row` and `onset` are those of the last event.
+    `patience` is the least cooling in rows, which grows with each relapse.
+    """
+
+    columns: Array
+    tests: Array
+    drift: Array
+    row: int
+    onset: int
+    reviewed: int
+    patience: int
+
+    @classmethod
+    def start(cls, baseline: Baseline, row: int, patience: int) -> "Incident":
+        count, (windows, size) = len(baseline.encoder.columns), baseline.calibration.scales.shape[1:]
+        drift = np.zeros((REACH + windows, size), np.float32)
+        return cls(np.zeros((FIELDS, count), np.int64), np.zeros((2, count)), drift, row, row, row, patience)
+
+    @property
+    def loud(self) -> Array:
+        return self.columns[PHASE] == LOUD
+
+    def news(self, scores: Array) -> Array:
+        """For each window and feature, how far |u| is beyond what this incident explains; over 1 is an alarm."""
+        beyond = np.abs(scores) - np.maximum(scan.GROWTH * self.drift[REACH:] + scan.LEEWAY - 1, 0)
+        beyond[scan.WINDOWS :] = 0
+        return np.where(self.drift[EXCUSED] > 0, beyond.clip(0), np.abs(scores))
+
+    def expects(self, baseline: Baseline, averages: Array, row: int, slot: int) -> Array:
+        """For each window and feature, whether it is excused and shows only more of the drift that is known."""
+        calibration, (own, starts), (first, second) = baseline.calibration, baseline.own_features, baseline.owners
+        spans, reach, z = calibration.spans[:, None], self.drift[REACH:], calibration.z
+        # One fault shows in other features at other hours. Blanks are news whatever else is wrong.
+        loudest = np.column_stack([np.maximum.reduceat(reach[:, own], starts, axis=1), reach.max(axis=1)])
+        before = np.maximum(loudest[:, first], np.where(second >= 0, loudest[:, second], 0))
+        opened = self.columns[OPENED_SLOT]
+        first_day = np.append(fresh := (opened >= 0) & (slot - opened < DAY) & self.loud, fresh.any())[first]
+        muffled = np.abs(calibration.over_limits(averages)) < np.where(first_day, _LOUDER_AT_FIRST, _LOUDER) * before
+        muffled &= baseline.features.legend[0] != kind.BLANK
+        # A rare value that has become commoner comes in clusters that its old limits know nothing of (Bernstein).
+        ages, room = self.ages(baseline, row), _room(baseline, self.drift[TOTALS])
+        level = (np.abs(self.drift[TOTALS]) + 2 * room) / np.maximum(ages, 1)
+        chance = np.abs(averages) < level + z * np.sqrt(level * room / (2 * spans)) + z * z * room / (6 * spans)
+        return (muffled | chance | self._settling(baseline, row)) & (self.drift[EXCUSED] > 0)
+
+    def ages(self, baseline: Baseline, row: int) -> Array:
+        """For each feature, the rows since its column opened; or since the latest of its columns did."""
+        opened, (first, second) = np.append(self.columns[OPENED], self.columns[OPENED].max()), baseline.owners
+        return row - np.where(second >= 0, np.maximum(opened[first], opened[second]), opened[first])
+
+    def _settling(self, baseline: Baseline, row: int) -> Array:
+        """For each window and feature, whether it is excused and may still be filling with a change."""
+        needed = np.maximum(SETTLE_SPANS * baseline.calibration.spans, SETTLE_ROWS)[:, None]
+        return (self.ages(baseline, row) <= needed) & (self.drift[EXCUSED] > 0)
+
+    def take_in(self, scores: Array, which: Array) -> None:
+        """Count these scores as part of the incident."""
+        np.maximum(self.drift[REACH:], np.abs(scores), out=self.drift[REACH:], where=which)
+
+    def is_relapse(self, baseline: Baseline, feature: int, row: int, slot: int) -> bool:
+        """Whether a feature that this incident has moved is off again, before its cooling is over."""
+        first, second = baseline.owners[:, feature]
+        columns = np.flatnonzero(self.columns[PHASE]) if first < 0 else np.array([first, max(second, first)])
+        cooling = self.columns[PHASE, columns] == COOLING
+        return bool(self.drift[REACH:, feature].max() > 1 and (cooling & ~self._cooled(row, slot)[columns]).any())
+
+    def open(
+        self, baseline: Baseline, culprits: list[Culprit], witness: int, window: int, scores: Array, row: int, slot: int
+    ) -> None:
+        """Excuse these columns. `witness` is the feature that raised the alarm."""
+        columns, state = [culprit.column for culprit in culprits], self.columns
+        relapsed = [column for column in columns if state[PHASE, column] == COOLING]
+        if relapsed:
+            self.patience = max(self.patience, patience_for(baseline, row - int(state[CALM_FROM, relapsed].max())))
+        # Where only the whole row showed the change, only the whole row can show its end.
+        witnesses = [culprit.feature if baseline.owners[0, witness] >= 0 else witness for culprit in culprits]
+        state[:LEAD, columns] = np.array([LOUD, row, slot, 0, window, window])[:, None]
+        state[WITNESS, columns], state[OPENED_SLOT, relapsed] = witnesses, -1
+        state[CALM_FROM, columns], self.tests[:, columns] = row, 0
+        self.drift[TOTALS, self.ages(baseline, row) == 0] = 0
+        # A test cannot go on with a feature whose total has started again.
+        state[LEAD, self.ages(baseline, row)[state[LEAD]] == 0] = state[LEAD, columns] = -1
+        self._excuse(baseline)
+        self.take_in(scores, self._settling(baseline, row))
+
+    def review(self, baseline: Baseline, averages: Array, row: int, slot: int) -> None:
+        """Let the columns that are back start to cool."""
+        scores = baseline.calibration.over_limits(averages)
+        self.take_in(scores, self._settling(baseline, row))
+        if (columns := np.flatnonzero(self.loud & (self.columns[OPENED] < row))).size:
+            back, faded = self._verdicts(baseline, scores, columns, row)
+            self.columns[CALM_FROM, columns[faded]] = self.columns[OPENED, columns[faded]]
+            self.cool(baseline, averages, columns[back], row, slot)
+            self.cool(baseline, None, columns[faded & ~back], row, slot)
+        self.reviewed = row
+
+    def cool(self, baseline: Baseline, averages: Array | None, columns: Array, row: int, slot: int) -> None:
+        """Stop excusing these columns, and clear what their drift has left in the `averages`."""
+        if not len(columns):
+            return
+        state, excused = self.columns, self.drift[EXCUSED] > 0
+        state[PHASE, columns] = COOLING
+        # A slight drift can look over by chance. It must have the time to show again.
+        again = 0 if averages is None else SETTLE_SPANS * baseline.calibration.spans[state[SHOWS, columns]]
+        state[DUE, columns] = np.maximum(
+            state[CALM_FROM, columns] + self.patience, row + np.maximum(again, _LEAST_COOLING)
+        )
+        # A drift that held for a whole day without a break is not one that comes at certain hours.
+        opened = state[OPENED_SLOT, columns]
+        unbroken = (opened >= 0) & (slot - opened >= _A_DAY_AND_MORE)
+        # Nor is an alarm that came to nothing, or a burst of a few rows.
+        passing = (opened >= 0) & ((averages is None) | (state[CALM_FROM, columns] - self.onset <= _LEAST_COOLING))
+        state[DUE_SLOT, columns] = np.where(unbroken | passing | (slot < 0), -1, slot + _A_DAY_AND_MORE)
+        self._excuse(baseline)
+        if averages is not None:
+            averages[:, excused & (self.drift[EXCUSED] == 0)] = 0
+
+    def is_over(self, row: int, slot: int) -> bool:
+        return bool(self._cooled(row, slot)[self.columns[PHASE] != CALM].all())
+
+    def _cooled(self, row: int, slot: int) -> Array:
+        state = self.columns
+        # A time that is unknown, or has gone back by days, cannot be waited for.
+        waiting = (slot >= 0) & (slot < state[DUE_SLOT]) & (slot > state[DUE_SLOT] - 2 * _A_DAY_AND_MORE)
+        return (state[PHASE] == COOLING) & (row >= state[DUE]) & ~waiting
+
+    def _excuse(self, baseline: Baseline) -> None:
+        (first, second), loud = baseline.owners, self.loud
+        self.drift[EXCUSED] = np.where(first < 0, loud.any(), loud[first] | ((second >= 0) & loud[second]))
+
+    def _verdicts(self, baseline: Baseline, scores: Array, columns: Array, row: int) -> tuple[Array, Array]:
+        """Which of these columns are back from a real change, and for which the alarm has come to nothing."""
+        calibration, state, (own, starts) = baseline.calibration, self.columns[:, columns], baseline.own_features
+        spans, totals, age = calibration.spans[:, None], self.drift[TOTALS], row - state[OPENED]
+        strength = np.abs(calibration.over_limits(totals[None])[scan.WINDOWS - 1])
+        lead = strongest(own, baseline.owners[0, own], strength, len(starts))[columns]
+        # The lead changes only for a clearly better one, since its test then starts again.
+        lead = np.where(strength[lead] > 1.5 * strength[state[WITNESS]], lead, state[WITNESS])
+        lead = np.where((state[LEAD] >= 0) & (strength[lead] < 1.5 * strength[state[LEAD]]), state[LEAD], lead)
+        level, (statistic, last) = totals[lead] / np.maximum(self.ages(baseline, row)[lead], 1), self.tests[:, columns]
+        side = (level < 0).astype(int)
+
+        # Page's test, of no change against the mean level since the alarm. The variance of a row is that
+        # which the limits imply, plus what a bounded feature must gain by moving.
+        inverse = calibration.scales[side, state[WINDOW], lead] + 1e-30
+        room = _room(baseline, totals)[lead]
+        variance = 2 * spans[state[WINDOW], 0] / np.square(calibration.z * inverse) + np.abs(level) * room
+        gained = level * (level * (row - self.reviewed) / 2 - (totals[lead] - last)) / variance
+        statistic = np.where(lead == state[LEAD], np.maximum(statistic + gained, 0), 0)
+        calm_from = np.where(statistic > 0, state[CALM_FROM], row)
+        self.tests[:, columns] = statistic, totals[lead]
+        self.columns[LEAD, columns], self.columns[CALM_FROM, columns] = lead, calm_from
+
+        telling = np.abs(level) * calibration.scales[side, :, lead].T > 1
+        # An alarm by a stroke of luck comes in a shorter window than the drift deserves.
+        shortest = np.where(telling.any(axis=0), telling.argmax(axis=0), len(spans) - 1)
+        self.columns[SHOWS, columns] = np.where(statistic > 0, state[SHOWS], np.minimum(shortest, state[WINDOW] + 1))
+
+        witnessed = np.abs(scores[:, state[WITNESS]])
+        loudness = np.maximum(np.maximum.reduceat(np.abs(scores[:, own]), starts, axis=1)[:, columns], witnessed)
+        emptied = SETTLE_SPANS * spans <= np.maximum(row - calm_from, SETTLE_SPANS * spans[0])
+        back = (statistic > _BACK) & ((loudness < _QUIET) | ~emptied).all(axis=0)
+        window = (2 * spans[1:] <= age).sum(axis=0)
+        seen_through = (window >= state[WINDOW]) & (np.abs(level) * calibration.scales[side, window, lead] < _NOTHING)
+        faded = seen_through & (loudness < _QUIET).all(axis=0) & (witnessed < _NOTHING).all(axis=0)
+        return back, faded

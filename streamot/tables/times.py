@@ -1,0 +1,170 @@
+"""Times as people store them, read as the wall clock that a stream's daily life follows."""
+
+import math
+import re
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from functools import cached_property
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..errors import InputError
+from ..kernels.jit import Array
+from ..storage.state import saved
+from .values import is_text, parse_numbers, to_labels
+
+#: A number from here up counts from 1970: in seconds, or in thousandths or less if it is a thousand times
+#: larger. That reads 1973 to 5138 in every unit, and leaves out row numbers and dates such as 20260105.
+_EARLIEST_EPOCH = 1e8
+_EPOCH = datetime(1970, 1, 1)
+_ISO = re.compile(
+    r"^(?P<day>\d{4}[-/]\d\d[-/]\d\d)(?:[Tt ](?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)?)?"
+    r" ?(?P<zone>[Zz]|UTC|GMT|[-+]\d\d(?::?\d\d)?)?(?:\[[\w/+-]+\])?$"
+)
+_UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
+_UNITS |= {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}
+
+
+def duration_seconds(name: str, value: str | timedelta) -> float:
+    """A duration such as "30d", "12 hours" or a timedelta."""
+    if isinstance(value, timedelta):
+        seconds = value.total_seconds()
+    elif (found := re.fullmatch(r"\s*(\d+\.?\d*)\s*([a-z]+)\s*", value)) and (
+        unit := _UNITS.get(found[2]) or (len(found[2]) > 3 and _UNITS.get(found[2].removesuffix("s")))
+    ):
+        seconds = float(found[1]) * unit
+    else:
+        seconds = 0
+    if seconds <= 0:
+        raise InputError(f"{name} must be a number of rows, or a duration such as '30d' (s, m, h, d, w); got {value!r}")
+    return seconds
+
+
+@saved("WallClock")
+@dataclass(frozen=True)
+class WallClock:
+    """Reads times as seconds from 1970 on the reference's wall clock, with NaN for what is no time.
+
+    Instants are shown in the reference's `zone`, a name or an offset. If `as_written`, the reference
+    gave local times and no rule for them, so a time with an offset or a zone keeps its own wall clock.
+    """
+
+    zone: str = "UTC"
+    as_written: bool = False
+
+    @classmethod
+    def of(cls, column: pa.Array) -> "WallClock":
+        if pa.types.is_timestamp(column.type):
+            return cls(column.type.tz or "UTC", column.type.tz is None)
+        if is_text(column):
+            last = next(filter(None, map(_ISO.match, reversed(to_labels(column).drop_null()[-64:].to_pylist()))), None)
+            if last:
+                offset = _offset(last["zone"])
+                return cls(
+                    f"{'-' if offset < 0 else '+'}{abs(offset) // 3600:02}:{abs(offset) // 60 % 60:02}",
+                    not _is_utc(last["zone"]) or last["zone"][0] == "+",
+                )
+        return cls()
+
+    def read(self, column: pa.Array) -> Array:
+        kind = column.type
+        if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+            zone = getattr(kind, "tz", None)
+            seconds = _numbers(column.cast(pa.timestamp("s", zone), safe=False).cast(pa.int64()))
+            return (
+                self._shown(seconds, zone if self.as_written and not _is_utc(zone) else self.zone) if zone else seconds
+            )
+        if pa.types.is_nested(kind) or pa.types.is_temporal(kind):
+            return np.full(len(column), np.nan)
+        if is_text(column) and (parts := pc.extract_regex(to_labels(column), _ISO.pattern)).null_count < len(parts):
+            seconds = self._from_text(parts)
+            if (others := np.flatnonzero(np.isnan(seconds))).size:
+                seconds[others] = self._from_epoch(parse_numbers(column.take(others))[0])
+            return seconds
+        return self._from_epoch(parse_numbers(column)[0])
+
+    def read_one(self, value: Any) -> float | None:
+        """As `read`, by a short cut for the usual kinds of single value; None for any other."""
+        if type(value) is str and (found := _ISO.match(value)):
+            try:
+                day = (date.fromisoformat(found["day"].replace("/", "-")) - _EPOCH.date()).days
+            except ValueError:
+                return math.nan
+            hour, minute, second = (int(found[part] or 0) for part in ("hour", "minute", "second"))
+            seconds = 86_400 * day + 3600 * hour + 60 * minute + second
+            return seconds if self._keeps(found["zone"]) else self._shown_one(seconds - _offset(found["zone"]))
+        # A pandas Timestamp is a datetime too, and NaT one that is unequal to itself.
+        if isinstance(value, datetime) and value.tzinfo is None and value == value:
+            return (value - _EPOCH) // timedelta(seconds=1)
+        if type(value) in (int, float) and _EARLIEST_EPOCH <= value < 1e19:
+            return self._shown_one(math.floor(value / 1000 ** math.floor(math.log10(value / _EARLIEST_EPOCH) / 3)))
+        return math.nan if value is None else None
+
+    def _keeps(self, zone: str | None) -> bool:
+        """Whether a time written with this zone stays as it is written."""
+        return not zone or (self.as_written and zone[0] in "+-")
+
+    def _from_text(self, parts: pa.StructArray) -> Array:
+        day, hour, minute, second, zone = parts.flatten()
+        days, zones = pc.dictionary_encode(pc.replace_substring(day, "/", "-")), pc.dictionary_encode(zone)
+        midnights = [self.read_one(text) for text in days.dictionary.to_pylist()]
+        seconds = np.array([*midnights, np.nan], float)[days.indices.fill_null(-1).to_numpy()]
+        for part, unit in ((hour, 3600), (minute, 60), (second, 1)):
+            seconds += unit * _numbers(pc.utf8_lpad(part, 1, "0"))
+        codes = zones.indices.fill_null(-1).to_numpy()
+        for code, text in enumerate(zones.dictionary.to_pylist()):
+            if not self._keeps(text):
+                seconds[codes == code] = self._shown(seconds[codes == code] - _offset(text), self.zone)
+        return seconds
+
+    def _from_epoch(self, numbers: Array) -> Array:
+        numbers = np.where((numbers >= _EARLIEST_EPOCH) & (numbers < 1e19), numbers, np.nan)
+        return self._shown(np.floor(numbers / 1000 ** np.floor(np.log10(numbers / _EARLIEST_EPOCH) / 3)), self.zone)
+
+    def _shown(self, instants: Array, zone: str) -> Array:
+        if (rule := _rule(zone)).utcoffset(None) is not None:
+            return instants + _ahead(rule, 0)
+        # Clocks change on a quarter of an hour, so the rule is asked once for each.
+        quarters, places = np.unique(np.nan_to_num(instants) // 900, return_inverse=True)
+        return instants + np.array([_ahead(rule, 900 * quarter) for quarter in quarters.tolist()])[places]
+
+    def _shown_one(self, instant: float) -> float:
+        return instant + _ahead(self._own_rule, instant)
+
+    @cached_property
+    def _own_rule(self) -> tzinfo:
+        return _rule(self.zone)
+
+
+def _numbers(column: pa.Array) -> Array:
+    return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False, writable=True)
+
+
+def _is_utc(zone: str | None) -> bool:
+    return zone is not None and zone.upper() in ("Z", "UTC", "GMT", "ETC/UTC", "+00:00", "+0000", "+00")
+
+
+def _offset(zone: str | None) -> int:
+    """The seconds by which an offset such as -05:00 is ahead of UTC."""
+    digits = re.sub(r"\D", "", zone or "").ljust(4, "0")
+    return (3600 * int(digits[:2]) + 60 * int(digits[2:4])) * (-1 if zone and zone[0] == "-" else 1)
+
+
+def _rule(zone: str) -> tzinfo:
+    if _is_utc(zone):
+        return UTC
+    try:
+        return timezone(timedelta(seconds=_offset(zone))) if zone[0] in "+-" else ZoneInfo(zone)
+    except (KeyError, ValueError):
+        raise InputError(f"the time zone {zone[:60]!r} is unknown; if it is a real one, install tzdata") from None
+
+
+def _ahead(rule: tzinfo, instant: float) -> float:
+    try:
+        return (datetime.fromtimestamp(instant, rule).utcoffset() or timedelta()).total_seconds()
+    except (OverflowError, ValueError, OSError):
+        return math.nan
