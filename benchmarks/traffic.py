@@ -49,9 +49,8 @@ def nannyml(name):
         environment = os.environ | {"NML_DISABLE_USAGE_LOGGING": "1"}
         out = subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stdout
     quiet, *alerts = map(json.loads, out.splitlines())
-    runs = np.count_nonzero(
-        np.diff(np.any(list(quiet.values()), axis=0), prepend=False) & np.any(list(quiet.values()), axis=0)
-    )
+    alerting = np.any(list(quiet.values()), axis=0)
+    runs = np.count_nonzero(np.diff(alerting, prepend=False) & alerting)
     firsts = [each[column] for each, (column, _, _) in zip(alerts, case.faults.values(), strict=True)]
     return int(runs), [f"{chunk * (each.index(True) + 1):,}" if any(each) else "not found" for each in firsts]
 

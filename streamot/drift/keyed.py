@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable
 from typing import Any, Self
 
 from ..errors import warn
-from ..storage.model import Model, around, core_of
+from ..storage.model import Model, core_of, sibling
 from ..tables.rows import Row, Rows, as_batch
 from .events import DriftEvent
 from .monitor import DriftMonitor
@@ -62,9 +62,7 @@ class KeyedMonitor(Model[KeyedDetector]):
             return type(self)(**self._get_params() | new_params)
         if include_attributes:
             return copy.deepcopy(self)
-        clone = around(self._core.fresh(), type(self))
-        vars(clone).update(vars(self) | vars(clone), reference=self.reference)
-        return clone
+        return sibling(self, self._core.fresh())
 
     def _get_params(self) -> dict[str, Any]:
         return {"reference": self.reference} | self._core.settings()

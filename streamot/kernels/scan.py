@@ -30,9 +30,13 @@ GROWTH, LEEWAY = 1.5, 0.25
 CREEP = 0.25
 
 
+def steps_for(spans: Array) -> Array:
+    """The rows between two moves of each window."""
+    return np.where(np.arange(len(spans)) < QUICK, TICK, TICK * STRIDE)
+
+
 def rates_for(spans: Array) -> Array:
-    steps = np.where(np.arange(len(spans)) < QUICK, TICK, TICK * STRIDE)
-    return (-np.expm1(-steps / spans)).astype(np.float32)
+    return (-np.expm1(-steps_for(spans) / spans)).astype(np.float32)
 
 
 @inline

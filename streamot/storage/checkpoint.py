@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..errors import CheckpointError
-from .model import Core, Model, around, core_of, public_class
+from .model import Core, Model, core_of, public_class, sibling
 from .state import decode, encode, saved
 
 #: Stands in checkpoints for a user's function, which they cannot hold.
@@ -67,9 +67,7 @@ def from_bytes(data: bytes, *, shared: Any = None, cost: Any = None) -> Any:
     checkpoint = decode_checkpoint(data)
     if checkpoint.kind != _RUNNING or shared is None:
         return checkpoint.model(cost)
-    model = around(_checked(shared, checkpoint).follower(checkpoint.state), type(shared))
-    vars(model).update(vars(shared) | vars(model), reference=shared.reference)
-    return model
+    return sibling(shared, _checked(shared, checkpoint).follower(checkpoint.state))
 
 
 def _checked(shared: Any, checkpoint: Checkpoint) -> Any:

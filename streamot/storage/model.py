@@ -105,6 +105,13 @@ def around(core: Core, cls: Any = None) -> Any:
     return model
 
 
+def sibling(model: Any, core: Core) -> Any:
+    """A monitor with this one's class, reference and added attributes, around another core."""
+    other = around(core, type(model))
+    vars(other).update(vars(model) | vars(other), reference=model.reference)
+    return other
+
+
 def restore_model(kind: str, settings: dict[str, Any], state: bytes, subclass: Any) -> Any:
     """Pickles call this as `streamot.restore_model`, so its name and arguments never change."""
     model = object.__new__(subclass or public_class(kind))

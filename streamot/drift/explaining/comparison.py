@@ -9,7 +9,7 @@ from ...kernels.distance import SWAP
 from ...kernels.jit import Array
 from ..reference import features as kind
 from ..reference.baseline import Baseline
-from .distance import FEWEST_MEASURED
+from .distance import FEWEST_MEASURED, Wasserstein
 
 
 @dataclass(frozen=True)
@@ -84,11 +84,16 @@ class Comparison:
         return self.shift is None and bool(self.baseline.cyclic[channel]) and bool((self.slots >= 0).any())
 
     @cached_property
+    def wasserstein(self) -> Wasserstein:
+        """Measures from the reference as it is at the hours of these rows."""
+        return self.baseline.wasserstein_at(self.slots)
+
+    @cached_property
     def excess(self) -> Array:
         """Each channel's squared distance on the rows, then that of the correlations, less sampling noise."""
         if len(self.rows) < FEWEST_MEASURED:
             return np.zeros(self.rows.shape[1] + 1)
-        return self.baseline.wasserstein_at(self.slots).excess(self.rows)
+        return self.wasserstein.excess(self.rows)
 
     def distance(self, columns: list[int], alone: bool) -> float:
         """The distance of a change in these columns: theirs `alone`, or that of the whole row if it is larger."""
@@ -97,7 +102,7 @@ class Comparison:
             labels, channels = baseline.encoder.categorical, np.flatnonzero(named).tolist()
             return float(np.sqrt(sum(self.before(c).cost_to(self.after(c), labels[c]) for c in channels)))
         # Over few rows, the noise of all the other columns can hide the cost of those that moved.
-        noisy = baseline.wasserstein_at(self.slots).costs(self.rows)[:-1][named].sum()
+        noisy = self.wasserstein.costs(self.rows)[:-1][named].sum()
         return float(np.sqrt(max(0 if alone else self.excess.sum(), self.excess[:-1][named].sum(), noisy / 4)))
 
     def _feature(self, which: int, channel: int) -> int:

@@ -142,9 +142,7 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
     seconds_of = partial(_seconds, wall, choice.time_column)
     history = History(reference, encoder, rows, seconds_of)
     every = _in_rows(every, history, choice.time_column)
-    clocked = (
-        history.days >= FEWEST_DAYS and rows.shape[1] <= _MOST_CLOCKED and history.slots.total() >= history.rows / 2
-    )
+    clocked = history.days >= FEWEST_DAYS and rows.shape[1] <= _MOST_CLOCKED and history.mostly_timed
     slots, days, none = to_slots(seconds_of(table)), history.days * clocked, np.zeros(rows.shape[1], bool)
 
     def cycles_of(maps: Array) -> Cycles:

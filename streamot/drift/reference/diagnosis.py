@@ -58,7 +58,7 @@ def about_history(history: History, time_column: str | None, clocked: bool) -> l
     notices = [f"left out {history.skipped:,} bad rows of the reference"] if history.skipped else []
     if time_column is None:
         return notices
-    if history.slots.total() < history.rows / 2:
+    if not history.mostly_timed:
         cause = f"most rows of the reference have no ISO time or epoch number in {time_column!r}"
     elif history.days < FEWEST_DAYS:
         cause = f"the reference covers only {24 * history.days:.3g} hours, and a daily cycle takes two days to learn"

@@ -72,6 +72,11 @@ class History:
         return float(self._ends[1] - self._ends[0] - skipped) * (1 + 1 / self.rows)
 
     @property
+    def mostly_timed(self) -> bool:
+        """Whether at least half of the rows have a time."""
+        return self.slots.total() >= self.rows / 2
+
+    @property
     def days(self) -> float:
         return self.seconds / (DAY * SLOT_SECONDS)
 

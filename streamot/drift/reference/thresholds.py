@@ -25,7 +25,7 @@ _DEAD_ROWS = 300
 
 def _looks(level: Array, rows: Array | float, spans: Array) -> Array:
     """How many independent looks a normal average over each span is worth in so many rows, at a high level."""
-    steps = np.where(np.arange(len(spans)) < scan.QUICK, groups.TICK, groups.TICK * scan.STRIDE)
+    steps = scan.steps_for(spans)
     # Siegmund's approximation: an average that is looked at only in steps misses some of its crossings.
     return rows / spans * (1 + np.square(level)) * np.exp(-0.583 * np.abs(level) * np.sqrt(2 * steps / spans))
 

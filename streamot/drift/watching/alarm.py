@@ -122,7 +122,7 @@ class Alarm:
         comparison, z = self.comparison, self.baseline.calibration.z
         distance = comparison.distance(self.named, alone=True) if self.incident else self.distance
         if comparison.shift is None:
-            wasserstein = self.baseline.wasserstein_at(comparison.slots)
+            wasserstein = comparison.wasserstein
             if not wasserstein.is_beyond(comparison.rows, min_distance):
                 return False
             # A bounded feature stops growing when a change is large.

@@ -131,9 +131,10 @@ class Incident:
         state[:LEAD, columns] = np.array([LOUD, row, slot, 0, window, window])[:, None]
         state[WITNESS, columns], state[OPENED_SLOT, relapsed] = witnesses, -1
         state[CALM_FROM, columns], self.tests[:, columns] = row, 0
-        self.drift[TOTALS, self.ages(baseline, row) == 0] = 0
+        restarted = self.ages(baseline, row) == 0
+        self.drift[TOTALS, restarted] = 0
         # A test cannot go on with a feature whose total has started again.
-        state[LEAD, self.ages(baseline, row)[state[LEAD]] == 0] = state[LEAD, columns] = -1
+        state[LEAD, restarted[state[LEAD]]] = state[LEAD, columns] = -1
         self._excuse(baseline)
         self.take_in(scores, self._settling(baseline, row))
 

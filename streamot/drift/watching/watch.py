@@ -101,7 +101,8 @@ class Watch:
     def slot(self) -> int:
         """The half-hour of the last rows judged, or -1. One wrong time among them does not move it."""
         slots = self.latest(2 * TICK)[1]
-        return int(np.sort(slots[slots >= 0])[np.count_nonzero(slots >= 0) // 2]) if (slots >= 0).any() else -1
+        known = np.sort(slots[slots >= 0])
+        return int(known[len(known) // 2]) if len(known) else -1
 
     def latest(self, count: int = RECENT) -> tuple[Array, Array]:
         """The last rows judged, oldest first, and their slots."""

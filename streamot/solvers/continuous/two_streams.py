@@ -155,7 +155,7 @@ class TwoStreamCore(SolverCore):
 
     @abstractmethod
     def has_work(self) -> bool:
-        """Whether `_consume` would do anything."""
+        """Whether `consume` would do anything."""
 
     @abstractmethod
     def consume(self) -> None:
