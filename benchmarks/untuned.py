@@ -1,4 +1,4 @@
-"""The monitor on kinds of stream that played no part in its design: false alarms, and one lasting fault in each."""
+"""The monitor on kinds of stream that its margins were not set on: false alarms, and one lasting fault in each."""
 
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -102,7 +102,7 @@ if __name__ == "__main__":
     ]
     with ProcessPoolExecutor() as pool:
         common.show(
-            "Streams that were not tuned on",
+            "Other kinds of stream",
             header,
             pool.map(line, [volatile, regimes, queue, weblog, fleet, long_memory]),
         )
