@@ -35,7 +35,7 @@ def count(text: str) -> int:
 
 def count_or_duration(text: str) -> int | str:
     """A count, or text with a unit, which the monitor reads."""
-    return text if text[-1:].isalpha() else count(text)
+    return text if text.strip()[:1].isdecimal() and text[-1:].isalpha() else count(text)
 
 
 def names(text: str) -> list[str]:
