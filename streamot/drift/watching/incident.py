@@ -35,7 +35,7 @@ _LEAST_COOLING, _A_DAY_AND_MORE = 64, DAY + 4
 _RECURRENCE = 0.1
 
 
-def patience_for(baseline: Baseline, gap: int) -> int:
+def _patience_for(baseline: Baseline, gap: int) -> int:
     """How long to cool, once a column has relapsed after this many calm rows."""
     return 2 * gap if gap < _RECURRENCE * baseline.calibration.every else 0
 
@@ -65,10 +65,10 @@ class Incident:
     patience: int
 
     @classmethod
-    def start(cls, baseline: Baseline, row: int, patience: int) -> "Incident":
+    def start(cls, baseline: Baseline, row: int) -> "Incident":
         count, (windows, size) = len(baseline.encoder.columns), baseline.calibration.scales.shape[1:]
         drift = np.zeros((REACH + windows, size), np.float32)
-        return cls(np.zeros((FIELDS, count), np.int64), np.zeros((2, count)), drift, row, row, row, patience)
+        return cls(np.zeros((FIELDS, count), np.int64), np.zeros((2, count)), drift, row, row, row, 0)
 
     @property
     def loud(self) -> Array:
@@ -125,7 +125,7 @@ class Incident:
         columns, state = [culprit.column for culprit in culprits], self.columns
         relapsed = [column for column in columns if state[PHASE, column] == COOLING]
         if relapsed:
-            self.patience = max(self.patience, patience_for(baseline, row - int(state[CALM_FROM, relapsed].max())))
+            self.patience = max(self.patience, _patience_for(baseline, row - int(state[CALM_FROM, relapsed].max())))
         # Where only the whole row showed the change, only the whole row can show its end.
         witnesses = [culprit.feature if baseline.owners[0, witness] >= 0 else witness for culprit in culprits]
         state[:LEAD, columns] = np.array([LOUD, row, slot, 0, window, window])[:, None]
@@ -170,8 +170,17 @@ class Incident:
         if averages is not None:
             averages[:, excused & (self.drift[EXCUSED] == 0)] = 0
 
-    def is_over(self, row: int, slot: int) -> bool:
-        return bool(self._cooled(row, slot)[self.columns[PHASE] != CALM].all())
+    def is_over(self, baseline: Baseline, averages: Array, named: list[int], row: int, slot: int) -> bool:
+        """Whether the columns that events have `named` are cooled, and no other is plainly still off.
+
+        A column that only went along faintly can take far longer to prove itself back. If it is not, it will
+        raise an event of its own.
+        """
+        if not self._cooled(row, slot)[named].all():
+            return False
+        own, starts = baseline.own_features
+        loudness = np.abs(baseline.calibration.over_limits(averages)[: scan.QUICK, own]).max(axis=0)
+        return not (self.loud & (np.maximum.reduceat(loudness, starts) > 1)).any()
 
     def _cooled(self, row: int, slot: int) -> Array:
         state = self.columns

@@ -14,10 +14,12 @@ from ..explaining.distance import RECENT
 from ..reference.baseline import Baseline
 from . import incident as fields
 from .alarm import Alarm
-from .incident import Incident, patience_for
+from .incident import Incident
 
 #: Rows between two reviews of an incident: a sixteenth of the time since its last event, within these bounds.
 _FIRST_REVIEWS, _LATER_REVIEWS = 32, 2048
+#: However old an incident is, it is reviewed within this many rows of the end of its named columns' cooling.
+_OVERDUE = 64
 #: Rows after an event in which other columns are not judged. They may be part of it, and need time to show it.
 _AFTERMATH = 64
 #: The longest wait before an alarm that was under `min_distance` is looked at again.
@@ -88,7 +90,7 @@ class Watch:
         scores, (own, starts) = baseline.calibration.over_limits(self.averages[:-1]), baseline.own_features
         loudness = np.abs(scores).max(axis=0)
         culprits = [Culprit(c, int(max(np.split(own, starts[1:])[c], key=loudness.__getitem__))) for c in blamed]
-        self.drifting, self.blamed, self.incident = True, blamed, Incident.start(baseline, self.end, 0)
+        self.drifting, self.blamed, self.incident = True, blamed, Incident.start(baseline, self.end)
         self.incident.onset, self.counters[scan.HOLD] = self.first, _AFTERMATH // TICK
         self.incident.open(baseline, culprits, culprits[0].feature, scan.WINDOWS - 1, scores, self.end, self.slot)
 
@@ -145,7 +147,10 @@ class Watch:
         if not (incident := self.incident):
             return 0
         age = incident.reviewed - int(incident.columns[fields.OPENED].max())
-        return incident.reviewed + min(max(age // 16, _FIRST_REVIEWS), _LATER_REVIEWS) // TICK * TICK
+        wait = min(max(age // 16, _FIRST_REVIEWS), _LATER_REVIEWS)
+        if (cooling := int(incident.columns[fields.DUE, self.blamed].max()) - incident.reviewed) > 0:
+            wait = min(wait, max(cooling, _OVERDUE))
+        return incident.reviewed + wait // TICK * TICK
 
     def _on_alarm(self, baseline: Baseline, min_distance: float) -> DriftEvent | None:
         incident, row, slot = self.incident, self.end, self.slot
@@ -162,9 +167,7 @@ class Watch:
             incident.is_relapse(baseline, alarm.feature, row, slot) or alarm.continues(row)
         )
         if not incident:
-            again = alarm.culprits[0].column in self.blamed
-            patience = again * patience_for(baseline, row - alarm.age - self.settled)
-            self.blamed, self.incident = [], (incident := Incident.start(baseline, row, patience))
+            self.blamed, self.incident = [], (incident := Incident.start(baseline, row))
         incident.open(baseline, alarm.culprits, alarm.feature, alarm.window, scores, row, slot)
         incident.review(baseline, self.averages[:-1], row, slot)
         if known:
@@ -183,9 +186,9 @@ class Watch:
             if baseline.wasserstein_at(slots).is_within(rows, _WELL_WITHIN * min_distance):
                 incident.columns[fields.CALM_FROM, incident.loud] = row - RECENT
                 incident.cool(baseline, self.averages[:-1], np.flatnonzero(incident.loud), row, slot)
-        if not incident.is_over(row, slot):
+        if not incident.is_over(baseline, self.averages[:-1], self.blamed, row, slot):
             return None
-        calm_from = max(int(incident.columns[fields.CALM_FROM].max()), incident.row)
+        calm_from = max(int(incident.columns[fields.CALM_FROM, self.blamed].max()), incident.row)
         rows, slots = self.latest(row - calm_from)
         # A column that wanders can come to rest far away, taking normal steps. In doubt, the drift goes on.
         wandering = np.unique(baseline.encoder.owners[baseline.features.wanders])
@@ -193,6 +196,7 @@ class Watch:
             far
         ].max() > _ASTRAY:
             return None
+        incident.cool(baseline, self.averages[:-1], np.flatnonzero(incident.loud), row, slot)
         self.drifting, self.incident, self.settled = False, None, calm_from
         columns = [baseline.encoder.labels[column] for column in self.blamed]
         return DriftEvent("recovered", row - 1, calm_from, float(f"{baseline.distance(rows, slots):.3g}"), columns)
