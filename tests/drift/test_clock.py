@@ -4,8 +4,9 @@ from datetime import timedelta
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
-from helpers import drifts
+from helpers import ar1, drifts
 
 import streamot
 from streamot import DriftMonitor, InputError, KeyedMonitor, StreamotWarning
@@ -39,6 +40,8 @@ FORMS = {
     "zoned": lambda ts: ts,
     "local": lambda ts: ts.dt.tz_localize(None),
     "local text": lambda ts: ts.dt.strftime("%Y-%m-%d %H:%M"),
+    "packed digits": lambda ts: ts.dt.strftime("%Y%m%d%H%M%S").astype(int),
+    "packed text": lambda ts: ts.dt.strftime("%Y%m%d%H%M"),
     "offset text": lambda ts: ts.map(pd.Timestamp.isoformat),
     "UTC": lambda ts: ts.dt.tz_convert("UTC"),
     "Z text": lambda ts: ts.dt.tz_convert("UTC").dt.strftime("%Y-%m-%dT%H:%M:%S.%fZ"),
@@ -184,3 +187,28 @@ def test_keys_share_a_clock(random):
         KeyedMonitor("site", reference, false_alarm_every="10000d", seed=0, time_column="ts").update_many(both)
     )
     assert event.key == "a" and start <= event.row < start + 30
+
+
+@pytest.mark.parametrize("form", [lambda ts: ts.dt.date, lambda ts: ts.dt.strftime("%Y-%m-%d")])
+def test_a_date_alone_is_not_midnight(random, form):
+    reference, rows = office(random, "2026-01-05", 56, weekend=2), office(random, "2026-03-16", 7, weekend=2)
+    rows["ts"] = form(rows.ts)
+    with pytest.warns(StreamotWarning, match="with an hour"):
+        assert not clocked(reference).update_many(rows)
+    [notice] = clocked(reference.assign(ts=form(reference.ts))).notices
+    assert "a weekly cycle in 'load'" in notice
+
+
+def test_a_slow_column_is_seldom_taken_for_a_cycle():
+    times, found = pd.date_range("2026-01-05", periods=6000, freq="5min"), 0
+    for seed in range(12):
+        [notice] = clocked({"ts": times, "x": ar1(np.random.default_rng(seed), 6000, 1, 0.9)[:, 0]}).notices
+        found += "expecting" in notice
+    assert found <= 2
+
+
+@pytest.mark.parametrize("wall", [WallClock(), WallClock(ZONE), WallClock("UTC", as_written=True)])
+def test_single_times_are_read_as_columns_of_them_are(wall):
+    time = pd.Timestamp("2026-07-05 09:30:15.5", tz="Europe/Paris")
+    for value in (time, time.to_pydatetime(), time.tz_convert("UTC"), time.to_datetime64()):
+        assert wall.read_one(value) == wall.read(pa.array([value]))[0]

@@ -158,3 +158,19 @@ def test_repeated_rows_keep_the_promise(repeats):
         rows = rows.loc[rows.index.repeat(random.geometric(1 / repeats, len(rows)))]
         alarms += len(drifts(DriftMonitor(rows[:10_000], 20_000, seed).update_many(rows[10_000:110_000])))
     assert alarms <= 2 * 20
+
+
+@pytest.mark.parametrize("code", [-999, np.inf])
+def test_a_code_for_unknown_is_shown_as_it_is(code):
+    told = 0
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        monitor = quiet({"x": random.normal(50, 5, 5000)})
+        events = monitor.update_many({"x": np.where(random.random(3000) < 0.03, code, random.normal(50, 5, 3000))})
+        told += f" {code}" in events[0].changes[0]
+    assert told >= 8
+
+
+def test_measurements_declared_as_labels_are_warned_of(random):
+    with pytest.warns(StreamotWarning, match="'x' hardly ever repeats a value"):
+        quiet({"x": random.normal(size=2000)}, categories=["x"])

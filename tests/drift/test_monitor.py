@@ -73,6 +73,24 @@ def test_a_second_change_is_a_new_event(random):
     assert [event.onset for event in events] == pytest.approx([1000, 3000, 6000], abs=25)
 
 
+@pytest.mark.parametrize("gap", [30, 50, 100])
+@pytest.mark.parametrize("value", [10, np.nan])
+def test_a_fault_just_after_another_is_named(random, gap, value):
+    rows = random.normal(size=(3000, 4))
+    rows[1000:, 0] += 3
+    rows[1000 + gap :, 1] += value
+    assert [event.columns for event in quiet(random.normal(size=(4000, 4))).update_many(rows)] == [[0], [1]]
+
+
+def test_a_swing_to_the_other_side_is_a_new_event(random):
+    rows = random.normal(size=(20_000, 4))
+    rows[1000:, 0] += 3
+    rows[10_000:, 0] -= 7
+    first, second = quiet(random.normal(size=(4000, 4))).update_many(rows)
+    assert first.columns == second.columns == [0] and 10_000 <= second.row < 10_100
+    assert float(second.changes[0].split()[-1]) == pytest.approx(-4, abs=1)
+
+
 @pytest.mark.parametrize("change", [lambda x: x + 1, lambda x: 2 * x])
 def test_the_changed_column_of_twenty_is_named_first(change):
     right = 0
@@ -224,8 +242,8 @@ def test_identical_rows():
     [
         (lambda r: r.normal(size=(200, 2)), "too short.*at least"),
         (lambda r: ar1(r, 600, 4, 0.99), "too short for|drifting"),
-        (lambda r: r.normal(size=(3000, 2)) + np.outer(np.linspace(0, 1.5, 3000), [0, 1]), "drifting in 1:"),
-        (lambda r: r.normal(size=(3000, 2)) * np.repeat([[1, 1], [2, 1]], 1500, axis=0), "drifting in 0:"),
+        (lambda r: r.normal(size=(3000, 2)) + np.outer(np.linspace(0, 1.5, 3000), [0, 1]), "drifting in column 1:"),
+        (lambda r: r.normal(size=(3000, 2)) * np.repeat([[1, 1], [2, 1]], 1500, axis=0), "drifting in column 0:"),
     ],
 )
 def test_a_poor_reference_is_called_out(random, make, words):

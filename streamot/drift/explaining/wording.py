@@ -9,6 +9,7 @@ from ...kernels.distance import correlations
 from ...kernels.features import MOST_LABELS
 from ...kernels.jit import Array
 from ...tables.columns import VECTOR
+from ...tables.encoding import LIMIT
 from ..reference import features as kind
 from .attribution import Culprit
 from .comparison import Comparison, Distribution
@@ -20,6 +21,8 @@ _PERCENTILES = np.array([5, 10, 25, 50, 75, 90, 95])
 _COMMON, _MOST_OF_THE_GAP = 0.1, 0.7
 #: The median is the figure to give if it moved, in rank, by this part of the percentile that moved most.
 _MEDIAN_SERVES = 0.45
+#: A value is outside the reference's range, or far outside it, at so many times its width from its middle.
+_JUST_OUT, _FAR_OUT = 0.55, 1.5
 
 
 def describe(comparison: Comparison, culprit: Culprit, novel: Mapping[int, str]) -> str:
@@ -75,12 +78,17 @@ class _Units:
         self.centre, self.scale = centre, scale
 
     def __call__(self, values: Array | list[float], change: float) -> list[str]:
-        return figures(self.centre + self.scale * np.asarray(values, float), self.scale * change)
+        return figures(self._decoded(values), self.scale * change)
 
     def exact(self, value: float) -> str:
         """With all the digits that encoding kept."""
         error = 1e-6 * abs(self.scale * value)
-        return figures(np.array([self.centre + self.scale * value]), 100 * error)[0] if error else f"{self.centre:.12g}"
+        return figures(self._decoded([value]), 100 * error)[0] if error else f"{self.centre:.12g}"
+
+    def _decoded(self, values: Array | list[float]) -> Array:
+        # Encoding cuts an infinity down to the limit.
+        encoded = np.asarray(values, float)
+        return np.where(np.abs(encoded) < LIMIT, self.centre + self.scale * encoded, np.copysign(np.inf, encoded))
 
 
 def _pair(comparison: Comparison, channel: int, other: int) -> str:
@@ -184,13 +192,17 @@ def _numbers(feature: int, before: Distribution, after: Distribution, units: _Un
     ranks = special.ndtri(before.share_up_to(np.array([old, new])).clip(0.002, 0.998))
     moves, spans = np.abs(ranks[1] - ranks[0]), np.array([old[-2] - old[1], new[-2] - new[1]])
     shifted = feature in (kind.MEAN, kind.LEVEL) or (ranks[1, 2] > ranks[0, 2]) == (ranks[1, 4] > ranks[0, 4])
-    if shifted and moves[3] >= _MEDIAN_SERVES * moves[1:-1].max() > 0:
+    out = np.abs(after.values - (low + high) / 2) / (high - low)
+    strays = after.values[out > _FAR_OUT]
+    # A few rows with one far value, a code for "unknown", raise an alarm before the rest can show that they stayed.
+    only_strays = 1 < len(strays) < len(out) / 2 and not np.ptp(strays)
+    if shifted and not only_strays and moves[3] >= _MEDIAN_SERVES * moves[1:-1].max() > 0:
         return "median {} → {}".format(*units([old[3], new[3]], abs(new[3] - old[3])))
-    outside = after.weights[np.abs(after.values - (low + high) / 2) > 0.55 * (high - low)].sum()
-    if feature == kind.TAIL and outside:
-        return "{} of values outside the usual {} to {}".format(
+    if (only_strays or feature == kind.TAIL) and (outside := after.weights[out > _JUST_OUT].sum()):
+        text = "{} of values outside the usual {} to {}".format(
             percent(outside), *units([low, high], (high - low) / 10)
         )
+        return text + f", such as {units([after.values[out.argmax()]], (high - low) / 10)[0]}" * bool(strays.size)
     if (
         max(spans) > 1.2 * min(spans)
         and moves[1]

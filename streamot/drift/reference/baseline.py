@@ -163,6 +163,7 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
         wasserstein = fit_wasserstein(rows, encoder.categorical, lambda quantiles, part: expect(quantiles, slots[part]))
     notices = [
         *diagnosis.about_left_out(left_out, table, choice.time_column),
+        *diagnosis.about_labels(encoder, len(rows)),
         *diagnosis.about_steadiness(rows, encoder, feature_map, residuals),
         *diagnosis.about_history(history, choice.time_column, clocked),
     ]

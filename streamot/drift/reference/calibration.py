@@ -73,7 +73,8 @@ def calibrate(
     """From the `residuals` of a sample, and the `held_out` ones of all the reference's `rows`, chunk by chunk."""
     kinds, bounds, spans = feature_map.legend[0], feature_map.bounds, _spans(rows)
     seen = replay(held_out(), len(kinds), spans, rows)
-    moments = Moments(seen, cycles.whole.means.astype(float), kinds, evidence * seen.rows)
+    least_weights = cycles.whole.weights[: scan.WEEK].min(axis=0)
+    moments = Moments(seen, cycles.whole.means.astype(float), kinds, evidence * seen.rows, least_weights)
     # Roughly where the thresholds will fall, which the allowances for skew and doubt need.
     z = float(-special.ndtri(1 / (every * np.count_nonzero(watched) / 3 + 100)))
     independent = (watched / moments.deviations(scan.SPANS, None, z)).astype(np.float32, order="C")

@@ -26,6 +26,8 @@ _STAGES = [_DAILY, _WEEKEND, _DAILY, _WEEKEND, _EACH_DAY]
 _WIDTHS = [0.1, 1, 3, 100]
 #: A cycle counts when its gain on held-out rows is this many deviations of that gain's noise.
 _SIGNIFICANT = 3.0
+#: Half-hours over which a column's errors may be alike: a quarter of a day.
+_SPELL = 12
 
 
 @saved("Clock")
@@ -154,6 +156,10 @@ def _best_effect(effects: Iterator[Array], unexplained: Array, counts: Array) ->
         gain = shrink * (2 * agreement - shrink * power)
         # One odd day would pass the first test, since it spans many cells; most folds must agree too.
         proven = agreement > _SIGNIFICANT * np.sqrt(np.einsum("fck,fck->k", products, products)) + 1e-6
+        # A slow column errs alike for hours on end. Each pair of folds counts twice, which doubles the variance.
+        errors = products - shrink * counts[..., None] * np.square(effect[:-1])
+        spells = errors.reshape(len(counts), -1, _SPELL, errors.shape[2]).sum(axis=2)
+        proven &= agreement > _SIGNIFICANT * np.sqrt(2 * np.einsum("fck,fck->k", spells, spells))
         proven &= (by_fold > 0).sum(axis=0) >= np.count_nonzero(counts.any(axis=1)) - 1
         better = proven & (gain > best_gain)
         best[..., better], best_gain[better] = effect[..., better] * shrink[better], gain[better]

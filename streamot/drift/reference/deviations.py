@@ -70,10 +70,10 @@ def widening(
 class Moments:
     """Each feature's variance and third moment, for a rise and for a fall. Its mean rests on `rows` rows.
 
-    `room` is how far it can rise and fall from its mean.
+    `room` is how far it can rise and fall from its mean. `least_weights` are those of its noisiest hours.
     """
 
-    def __init__(self, seen: Replay, means: Array, kinds: Array, rows: Array) -> None:
+    def __init__(self, seen: Replay, means: Array, kinds: Array, rows: Array, least_weights: Array) -> None:
         variance, third, fourth = seen.moments
         room, pooled = np.abs(kind.RANGES[kinds].T[::-1] - means), kinds == kind.ALL_SPREAD
         summed = pooled | (kinds == kind.COST)
@@ -81,7 +81,9 @@ class Moments:
         self.variance = variance + _UNSEEN_ROWS * room**2 / rows + 1e-8
         self.variance[:, pooled] += _POOLED_VARIANCE * (np.count_nonzero(kinds == kind.SPREAD) > _MANY_COLUMNS)
         self.overfit = pooled * np.square(_FITTED_ROWS / rows)
-        self.third = np.array([third, -third]) + _UNSEEN_ROWS * room**3 / rows
+        # A rare share cannot fall far. At the hours when it is common it can, since it is that much less skewed.
+        third = np.array([third, -third])
+        self.third = np.where(third < 0, third * least_weights, third) + _UNSEEN_ROWS * room**3 / rows
         self.kurtosis = np.where(variance > 0, fourth / np.square(variance + 1e-12), np.inf)
         self.rows, self.room = rows, room
 

@@ -3,9 +3,10 @@
 import numpy as np
 import pyarrow as pa
 
+from ...kernels.features import MOST_LABELS
 from ...kernels.jit import Array
 from ...kernels.scan import WEEK
-from ...tables.columns import COUNTER, TIMES, leaving_notices, listing
+from ...tables.columns import CODE, COUNTER, TIMES, leaving_notices, listing
 from ...tables.encoding import Encoder
 from ...tables.times import WallClock
 from ...tables.values import plain
@@ -29,6 +30,20 @@ def about_left_out(left_out: dict[str, list[str]], table: pa.Table, time_column:
             advice = "give it as --time-column (time_column= in Python), and daily and weekly cycles will be expected"
             return [*notices, f"{name!r} looks like the rows' time: {advice}"]
     return notices
+
+
+def about_labels(encoder: Encoder, rows: int) -> list[str]:
+    unique = [
+        column.name
+        for column in encoder.columns
+        if len(column.labels or ()) > min(rows / 2, MOST_LABELS - 1) and column.kind == CODE
+    ]
+    if not unique:
+        return []
+    return [
+        f"{listing(unique)} hardly ever repeats a value, and as labels such values show little change. "
+        "If they are measurements, do not declare them as categories"
+    ]
 
 
 def about_steadiness(rows: Array, encoder: Encoder, feature_map: FeatureMap, residuals: Array) -> list[str]:
@@ -72,8 +87,8 @@ def about_history(history: History, time_column: str | None, clocked: bool) -> l
 def _never_shown(history: History) -> list[str]:
     seen = np.bincount(np.array(list(history.slots)) % WEEK, minlength=WEEK).reshape(7, 24, DAY // 24).sum(axis=2)
     unseen = [f"a {name}" for name, hours in zip(_DAYS, seen, strict=True) if not hours.any()]
-    # With under a row an hour, most hours are empty by chance or by design.
-    if history.rows >= 24 * history.days:
+    # With under a row an hour, most hours are empty by chance or by design. Dates alone all fall at midnight.
+    if history.rows >= 24 * history.days and seen[:, 1:].any():
         edges = np.flatnonzero(np.diff([True, *(seen.sum(axis=0) > 0), True])).reshape(-1, 2)
         unseen += [f"the hours from {start:02}:00 to {end:02}:00" for start, end in edges]
     if not unseen:
@@ -96,7 +111,8 @@ def about_cycles(
 
 
 def _names(encoder: Encoder, channels: Array) -> str:
-    return listing([encoder.labels[owner] for owner in np.unique(encoder.owners[channels])])
+    labels = [encoder.labels[owner] for owner in np.unique(encoder.owners[channels])]
+    return f"column{'s' * (len(labels) > 1)} " * isinstance(labels[0], int) + listing(labels)
 
 
 def _has_step(values: Array) -> Array:

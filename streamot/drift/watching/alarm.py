@@ -16,12 +16,14 @@ from ..explaining.onset import Step, rows_since_change
 from ..explaining.wording import describe, percent
 from ..reference import features as kind
 from ..reference.baseline import Baseline
-from .incident import EXCUSED, SETTLE_ROWS, TOTALS, Incident
+from .incident import CALM, EXCUSED, PHASE, SETTLE_ROWS, TOTALS, Incident
 
 _MOST_COLUMNS = 20
 #: A change is the last event's own if a step at that onset explains this share of what the best step does,
 #: the event is at most this many of the alarm's spans ago, and the new column is not this many times as loud.
 _SAME_ONSET, _SAME_SPANS, _LOUDER = 0.6, 4, 2
+#: It is not, if the best step gains this much z² on that one: five deviations.
+_LATER_ONSET = 25
 
 
 @dataclass(frozen=True)
@@ -77,14 +79,17 @@ class Alarm:
     @cached_property
     def age(self) -> int:
         """How many rows ago the change began."""
-        if not self.further and self.window >= scan.QUICK and (age := self.step.likeliest_age(self.seen)) > RECENT:
+        # A column that is new to an incident may have changed before its last event.
+        column = self.baseline.owners[0, self.feature]
+        known = self.further or bool(self.incident and column >= 0 and self.incident.columns[PHASE, column] != CALM)
+        oldest = self.unsettled if known else self.seen
+        if not self.further and self.window >= scan.QUICK and (age := self.step.likeliest_age(oldest)) > RECENT:
             return age
         former = np.zeros(self.averages.shape[1])
         if self.incident:
             ages = np.maximum(self.incident.ages(self.baseline, self.incident.reviewed), SETTLE_ROWS)
             former = self.incident.drift[EXCUSED] * self.incident.drift[TOTALS] / ages
-        # A column that is new to an incident may have changed before its last event.
-        count = max(self.unsettled, FEWEST_MEASURED) if self.further or not self.incident else RECENT
+        count = max(self.unsettled, FEWEST_MEASURED) if known or not self.incident else RECENT
         rows, slots = self.latest(count + len(self.baseline.features.lags))
         moved = self.averages[self.window] - former
         return rows_since_change(
@@ -140,7 +145,8 @@ class Alarm:
             return False
         then, best = self.step.score(np.array([row - incident.onset, self.step.likeliest_age(self.seen)]))
         loudest = np.abs(self.baseline.calibration.over_limits(self.averages) * incident.drift[EXCUSED]).max()
-        return bool(then >= _SAME_ONSET * best and self.news.max() < _LOUDER * loudest)
+        plainly_later = np.square(self.baseline.calibration.z) * (best - then) > _LATER_ONSET
+        return bool(then >= _SAME_ONSET * best and self.news.max() < _LOUDER * loudest and not plainly_later)
 
     def event(self, row: int, novel: Mapping[int, str]) -> DriftEvent:
         baseline, comparison = self.baseline, self.comparison

@@ -88,7 +88,7 @@ class Batch:
             column.take(unread)
         ).drop_null():
             warn(
-                f"some values of {name!r} are no ISO times or epoch numbers, "
+                f"some values of {name!r} are no ISO times with an hour, nor epoch numbers, "
                 "so their rows are judged only on what has no cycle"
             )
         return slots

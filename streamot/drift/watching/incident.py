@@ -53,7 +53,8 @@ class Incident:
     """`columns` has a row for each field above, and `tests` the statistic and last total of each column's test.
 
     `row` and `onset` are those of the last event.
-    `patience` is the least cooling in rows, which grows with each relapse.
+    `patience` is the least cooling in rows, which grows with each relapse. `stirred` is the row of the first
+    alarm that it has explained away since it was last `reviewed`, or 0.
     """
 
     columns: Array
@@ -63,6 +64,7 @@ class Incident:
     onset: int
     reviewed: int
     patience: int
+    stirred: int = 0
 
     @classmethod
     def start(cls, baseline: Baseline, row: int) -> "Incident":
@@ -147,7 +149,23 @@ class Incident:
             self.columns[CALM_FROM, columns[faded]] = self.columns[OPENED, columns[faded]]
             self.cool(baseline, averages, columns[back], row, slot)
             self.cool(baseline, None, columns[faded & ~back], row, slot)
-        self.reviewed = row
+        self.reviewed, self.stirred = row, 0
+
+    def drop_turned(self, baseline: Baseline, averages: Array, row: int, slot: int) -> bool:
+        """Stop excusing the columns whose mean stayed off to one side and is now off to the other; say if any did."""
+        scores = baseline.calibration.over_limits(averages)
+        (kinds, channels, _), ages = baseline.features.legend, self.ages(baseline, row)
+        former = baseline.calibration.over_limits(self.drift[TOTALS] / np.maximum(ages, 1))[1 : scan.QUICK]
+        turned = ((np.abs(former) > 1) & (scores[1 : scan.QUICK] * np.sign(former) < -1)).any(axis=0)
+        # A cycle that is missing, and the errors of a slow column, change sides by themselves.
+        steady = (kinds == kind.MEAN) & ~baseline.features.timed & ~baseline.features.predicted[channels]
+        columns = baseline.owners[0, turned & steady & (ages > SETTLE_ROWS) & (self.drift[EXCUSED] > 0)]
+        self.cool(baseline, averages, np.unique(columns), row, slot)
+        if columns.size:
+            # Their next alarm is no relapse, whichever feature raises it.
+            moved = np.isin(baseline.owners, columns).any(axis=0) | (baseline.owners[0] < 0)
+            self.drift[REACH:, moved & (self.drift[EXCUSED] == 0)] = 0
+        return bool(columns.size)
 
     def cool(self, baseline: Baseline, averages: Array | None, columns: Array, row: int, slot: int) -> None:
         """Stop excusing these columns, and clear what their drift has left in the `averages`."""

@@ -81,10 +81,11 @@ class KeyedDetector(Core):
                 # A key whose rows make no reference learns one from the stream, as a new key does.
                 with suppress(InputError):
                     self.own[key] = self._fitted(reference.only(own), pooled)
+            baselines = [each.state.baseline for each in self.own.values() if each.state.baseline]
             notices = [
                 f"the keys are not alike in the reference ({listing(unlike, 3)}), so each is watched against its own "
                 f"rows there; a key with fewer than {_FEWEST_OWN} learns its reference from the stream",
-                *list(dict.fromkeys(notice for each in self.own.values() for notice in each.notices))[:10],
+                *list(dict.fromkeys(notice for each in baselines for notice in each.notices))[:10],
             ]
             for notice in notices:
                 warn(notice)

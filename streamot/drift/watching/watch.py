@@ -148,6 +148,8 @@ class Watch:
             return 0
         age = incident.reviewed - int(incident.columns[fields.OPENED].max())
         wait = min(max(age // 16, _FIRST_REVIEWS), _LATER_REVIEWS)
+        if incident.stirred:
+            wait = min(wait, incident.stirred - incident.reviewed + _FIRST_REVIEWS)
         if (cooling := int(incident.columns[fields.DUE, self.blamed].max()) - incident.reviewed) > 0:
             wait = min(wait, max(cooling, _OVERDUE))
         return incident.reviewed + wait // TICK * TICK
@@ -159,6 +161,8 @@ class Watch:
             incident.take_in(scores, incident.expects(baseline, self.averages[:-1], row, slot))
         alarm = Alarm.found(baseline, self.averages[:-1], incident, row - self.first, row - self.settled, self.latest)
         if alarm is None:
+            if incident and not incident.stirred:
+                incident.stirred = row
             return None
         if min_distance > 0 and not alarm.is_beyond(min_distance):
             self.counters[scan.HOLD] = min(max(alarm.age // 4, 2 * TICK), _RECHECK) // TICK
@@ -180,6 +184,8 @@ class Watch:
     def _review(self, baseline: Baseline, min_distance: float) -> DriftEvent | None:
         incident, row, slot = self.incident, self.end, self.slot
         assert incident is not None
+        if incident.drop_turned(baseline, self.averages[:-1], row, slot):
+            self.settled = max(incident.stirred or row - _FIRST_REVIEWS, self.settled)
         incident.review(baseline, self.averages[:-1], row, slot)
         if min_distance > 0 and incident.loud.any() and row - incident.row >= RECENT:
             rows, slots = self.latest()
