@@ -5,7 +5,7 @@ import pytest
 from oracles import sinkhorn
 from scipy.spatial.distance import cdist
 
-from streamot import InputError, solve_discrete
+from streamot import InputError, StreamotWarning, solve_discrete
 from streamot.solvers.discrete import semi_dual
 
 METHODS = ["auto", "sinkhorn", "sag"]
@@ -113,3 +113,30 @@ def test_a_solution_pickles_with_its_plan(random):
     x, y = random.normal(size=(2, 20, 2))
     for solution in (solve_discrete(x, y), solve_discrete(cost=x @ y.T)):
         np.testing.assert_array_equal(pickle.loads(pickle.dumps(solution)).plan(), solution.plan())
+
+
+@pytest.mark.parametrize("share", [0.02, 0.3, 0.8])
+@pytest.mark.parametrize("barrier", [1e3, 1e6, 1e12, 1e30, np.finfo(float).max, np.inf])
+def test_forbidden_pairs(random, barrier, share):
+    costs, forbidden = random.random((60, 50)), random.random((60, 50)) < share
+    value, plan, _, _ = sinkhorn(np.where(forbidden, 30, costs), np.full(60, 1 / 60), np.full(50, 1 / 50), 0.05)
+    solution = solve_discrete(cost=np.where(forbidden, barrier, costs), epsilon=0.05)
+    assert solution.converged and solution.value == pytest.approx(value, rel=2e-3)
+    assert np.abs(solution.plan() - plan).sum() < 5e-3 and solution.plan()[forbidden].sum() < 1e-12
+
+
+def test_mass_that_has_only_forbidden_pairs(random):
+    costs = random.random((10, 10))
+    costs[:3, 1:] = np.inf
+    with pytest.raises(InputError, match=r"allows no plan: 0\.2 of the mass"):
+        solve_discrete(cost=costs)
+    # A finite cost is paid if it must be.
+    assert solve_discrete(cost=np.minimum(costs, 1e6), epsilon=1e3).value == pytest.approx(2e5, rel=0.01)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_it_stops_and_warns_when_it_stalls(method):
+    x, y, a, b = problem(0)
+    with pytest.warns(StreamotWarning, match="stalled at"):
+        solution = solve_discrete(x, y, a, b, method=method, tol=1e-10)
+    assert not solution.converged and solution.passes < 1000 and solution.marginal_error < 1e-5

@@ -7,16 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, check_number, check_optional
+from ...errors import InputError, check_number, check_optional, warn
 from ...kernels.jit import Array
-from ...tables.points import read_points, read_weights
+from ...tables.points import LARGEST, read_points, read_weights
 from ...tables.rows import Rows
 from ..base import check_epsilon
 from ..costs import Cost, Ground, embed, mirrored
+from .forbidden import forbidden_pairs, with_stand_ins
 from .semi_dual import Point, SemiDual, sag, sinkhorn
 
 #: Passes that Sinkhorn gets before "auto" tries SAG against it.
 _RACE = 40
+#: The default ε, as a share of the spread of the costs.
+_DEFAULT_BLUR = 0.1
+#: An error under this is near float32's rounding. It has stalled if it does not fall by a tenth in so many passes,
+#: nor in as many as it took to get there.
+_NEAR_ROUNDING, _PATIENCE = 1e-4, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +75,11 @@ def solve_discrete(
     epsilon
         The regularisation, above 0. By default a tenth of the spread of the costs.
     cost
-        As for `SemiDiscreteOT`, or a matrix of shape (n, m).
+        As for `SemiDiscreteOT`, or a matrix of shape (n, m), in which infinity forbids a pair.
     method
         "sag", "sinkhorn", or "auto": Sinkhorn, unless it is slow and SAG then measures faster.
     tol
-        The marginal error at which to stop.
+        The marginal error at which to stop. Rounding puts a floor near 1e-6; the solver warns if it stalls there.
     seed
         For the mini-batches of SAG.
     step
@@ -95,7 +101,35 @@ def solve_discrete(
     check_optional("step", step, above=True)
     if method not in ("auto", "sag", "sinkhorn") or (step and method != "sag"):
         raise InputError(f"method must be 'auto', 'sag' or 'sinkhorn', and 'sag' to take a step; got {method!r}")
-    x, y, cost = _read_problem(x, y, cost)
+    solve = partial(_solve, x_weights, y_weights, method, tol, seed, max_passes, step)
+    if isinstance(cost, str) or callable(cost):
+        return solve(epsilon, *_read_points(x, y, cost))
+    matrix = _read_matrix(x, y, cost)
+    if (forbidden := forbidden_pairs(matrix)).any():
+        if forbidden.all():
+            raise InputError("the cost matrix forbids every pair")
+        blur = epsilon or _DEFAULT_BLUR * (float(matrix[~forbidden].std()) or 1)
+        solution = solve(blur, *_by_number(with_stand_ins(matrix, forbidden, blur)))
+        if (strayed := solution.plan()[forbidden].sum()) <= tol:
+            return solution
+        if np.isinf(matrix).any():
+            raise InputError(f"the cost matrix allows no plan: {strayed:.2g} of the mass has only forbidden pairs left")
+    return solve(epsilon, *_by_number(matrix))
+
+
+def _solve(
+    x_weights: Any,
+    y_weights: Any,
+    method: str,
+    tol: float,
+    seed: int | None,
+    max_passes: int,
+    step: float | None,
+    epsilon: float | None,
+    x: Array,
+    y: Array,
+    cost: Cost,
+) -> Solution:
     mu, nu = read_weights("x_weights", x_weights, len(x)), read_weights("y_weights", y_weights, len(y))
     random = np.random.default_rng(seed or 0)
     order, held = random.permutation(np.flatnonzero(mu)), nu > 0
@@ -103,7 +137,7 @@ def solve_discrete(
     problem = SemiDual(Ground(cost, y[held], rows), rows, mu[order], nu[held])
     ground = problem.ground
     spread, typical = ground.spread(ground.core(rows[:64])[0])
-    epsilon = float(epsilon or 0.1 * (spread or 1) * ground.unit)
+    epsilon = float(epsilon or _DEFAULT_BLUR * (spread or 1) * ground.unit)
     blur = epsilon / ground.unit
 
     if step:
@@ -119,6 +153,8 @@ def solve_discrete(
     else:
         points = steps[method](point)
     point = _follow(problem, points, point, tol, max_passes)
+    if point.error > tol and problem.passes < max_passes:
+        warn(f"the marginal error stalled at {point.error:.1g}, above tol={tol:g}: that is the limit of float32 here")
 
     v = np.zeros(len(y))
     v[held] = ground.shift + ground.unit * point.v
@@ -149,23 +185,35 @@ def _look_up(matrix: Array, i: Array, j: Array) -> Array:
     return matrix[i[:, 0].astype(int)][:, j[:, 0].astype(int)]
 
 
-def _read_problem(x: Rows, y: Rows, cost: Cost | Array) -> tuple[Array, Array, Cost]:
-    """Points and a cost. A matrix becomes a function of row and column numbers."""
-    if isinstance(cost, str) or callable(cost):
-        if x is None or y is None:
-            raise InputError("give both x and y, or a matrix as cost")
-        first, layout = read_points(x, None)
-        second, _ = read_points(y, layout if len(first) else None)
-        first, second, function = embed(cost, first), embed(cost, second), cost
-    else:
-        matrix, _ = read_points(np.asarray(cost), None)
-        if any(side is not None and len(side) != count for side, count in zip((x, y), matrix.shape, strict=True)):
-            raise InputError(f"the cost matrix has shape {matrix.shape}, which does not match x and y")
-        first, second = (np.arange(count, dtype=float)[:, None] for count in matrix.shape)
-        function = partial(_look_up, matrix)
-    if not len(first) or not len(second):
-        raise InputError(f"{'y' if len(first) else 'x'} is empty")
-    return first, second, function
+def _read_points(x: Rows, y: Rows, cost: Cost) -> tuple[Array, Array, Cost]:
+    if x is None or y is None:
+        raise InputError("give both x and y, or a matrix as cost")
+    first, layout = read_points(x, None)
+    second, _ = read_points(y, layout if len(first) else None)
+    _check_filled(len(first), len(second))
+    return embed(cost, first), embed(cost, second), cost
+
+
+def _read_matrix(x: Rows, y: Rows, cost: Array) -> Array:
+    given = np.asarray(cost)
+    # Infinity, and the largest floats that stand for it, are no fault in a matrix of costs.
+    endless = given >= np.float64(LARGEST) if given.dtype.kind == "f" and given.ndim == 2 else np.False_
+    matrix, _ = read_points(np.where(endless, 0, given) if endless.any() else given, None)
+    if any(side is not None and len(side) != count for side, count in zip((x, y), matrix.shape, strict=True)):
+        raise InputError(f"the cost matrix has shape {matrix.shape}, which does not match x and y")
+    _check_filled(*matrix.shape)
+    return np.where(endless, np.inf, matrix) if endless.any() else matrix
+
+
+def _check_filled(first: int, second: int) -> None:
+    if not first or not second:
+        raise InputError(f"{'y' if first else 'x'} is empty")
+
+
+def _by_number(matrix: Array) -> tuple[Array, Array, Cost]:
+    """A matrix as points that are row and column numbers, and a cost that looks them up."""
+    first, second = (np.arange(count, dtype=float)[:, None] for count in matrix.shape)
+    return first, second, partial(_look_up, matrix)
 
 
 def _anneal(problem: SemiDual, v: Array, spread: float, epsilon: float, most: int) -> Point:
@@ -179,8 +227,13 @@ def _anneal(problem: SemiDual, v: Array, spread: float, epsilon: float, most: in
 
 
 def _follow(problem: SemiDual, points: Iterator[Point], point: Point, tol: float, most: float) -> Point:
+    """The first point within `tol`; or the last after `most` passes; or the best, if the error stalls."""
+    best, since = point, problem.passes
     while point.error > tol and problem.passes < most:
-        point = next(points)
+        if (point := next(points)).error < 0.9 * best.error:
+            best, since = point, problem.passes
+        elif best.error < _NEAR_ROUNDING and problem.passes - since > max(_PATIENCE, since):
+            return min(best, point, key=lambda each: each.error)
     return point
 
 
