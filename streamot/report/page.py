@@ -9,7 +9,7 @@ import numpy as np
 from ..drift.events import DriftEvent
 from ..drift.explaining.comparison import Comparison
 from ..drift.explaining.distance import FEWEST_MEASURED, RECENT
-from ..drift.explaining.wording import describe_channel, label_shares, percent
+from ..drift.explaining.wording import describe_channel
 from ..drift.monitor import DriftMonitor
 from ..drift.reference.baseline import Baseline
 from ..drift.watching.journal import Journal, Stretch
@@ -17,6 +17,7 @@ from ..errors import InputError
 from ..storage.model import core_of
 from ..storage.store import Location, write_atomically
 from ..tables.columns import VECTOR
+from ..tables.wording import label_shares, percent
 
 #: Columns that get a figure, and a line in the table of the rest.
 _MOST_FIGURES, _MOST_LINES = 60, 1000

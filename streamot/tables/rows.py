@@ -216,3 +216,7 @@ def _to_column(values: Any) -> pa.Array:
         if all(value is None or isinstance(value, list | np.ndarray) for value in values):
             return pa.array([None if value is None else [as_text(item) for item in value] for value in values])
         return pa.array([as_text(value) for value in values], pa.string())
+
+
+def declared_categories(table: pa.Table) -> list[str]:
+    return [each.name for each in table.schema if pa.types.is_dictionary(each.type)]

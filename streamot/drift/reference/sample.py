@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ...kernels.jit import Array
-from ...tables.rows import Rows, concatenate, gather, is_batch, rows_at, to_table
+from ...tables.rows import Rows, concatenate, declared_categories, gather, is_batch, rows_at, to_table
 from ...tables.spool import Spool
 from ...tables.values import list_width, plain
 
@@ -42,10 +42,6 @@ class Reference:
         for rows in self.whole or ():
             size = _RUN * _most_runs(self.sample[:1])
             yield from (to_table(rows[start : start + size]) for start in range(0, len(rows), size))
-
-
-def declared_categories(table: pa.Table) -> list[str]:
-    return [each.name for each in table.schema if pa.types.is_dictionary(each.type)]
 
 
 def read_reference(reference: Rows | Iterable[Rows], name: str = "the reference") -> Reference:

@@ -8,12 +8,13 @@ import numpy as np
 
 from ...kernels import scan
 from ...kernels.jit import Array
+from ...tables.wording import percent
 from ..events import DriftEvent
 from ..explaining.attribution import Culprit, blame
 from ..explaining.comparison import Comparison
 from ..explaining.distance import FEWEST_MEASURED, RECENT
 from ..explaining.onset import Step, rows_since_change
-from ..explaining.wording import describe, percent
+from ..explaining.wording import describe
 from ..reference import features as kind
 from ..reference.baseline import Baseline
 from .incident import CALM, EXCUSED, PHASE, SETTLE_ROWS, TOTALS, Incident

@@ -20,6 +20,7 @@ from ...tables.row_reader import RowReader
 from ...tables.rows import Row, as_batch
 from ...tables.times import duration_seconds
 from ...tables.values import match_names
+from ...tables.warm_up import WarmUp
 from ..events import DriftEvent
 from ..reference.baseline import FEWEST_ROWS, Baseline, Choice, fit_baseline
 from ..reference.cycles import to_slots
@@ -27,7 +28,6 @@ from ..reference.ordering import shuffled, sorted_by
 from ..reference.sample import Reference
 from .batch import Batch
 from .state import MonitorState
-from .warm_up import WarmUp
 
 log = logging.getLogger("streamot")
 _NO_SLOTS = np.full(TICK, -1, np.int32)

@@ -10,10 +10,10 @@ from ...kernels.features import TICK
 from ...kernels.jit import Array
 from ...storage.older.formats import FIRST_FORMAT
 from ...storage.state import saved
+from ...tables.warm_up import WarmUp
 from ..events import DriftEvent
 from ..reference.baseline import Baseline
 from .journal import Journal
-from .warm_up import WarmUp
 from .watch import Watch
 
 

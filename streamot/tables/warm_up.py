@@ -1,4 +1,4 @@
-"""The first rows of a stream, kept to become its reference."""
+"""The first rows of a stream, kept until they show what its columns are like."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -6,11 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from ...errors import InputError
-from ...kernels.jit import Array
-from ...storage.state import saved
-from ...tables.rows import concatenate, from_ipc, is_positional, to_ipc
-from ..reference.sample import declared_categories
+from ..errors import InputError
+from ..kernels.jit import Array
+from ..storage.state import saved
+from .rows import concatenate, declared_categories, from_ipc, is_positional, to_ipc
 
 
 @saved("WarmUp")
