@@ -105,10 +105,12 @@ def fit(
     rows = rows if y is None else rows.unionByName(y.withColumn(_SIDE, functions.lit(1)))
     merged: Any = solver.clone()
     rows = rows.withColumn(_DRAW, functions.rand(core_of(merged).seed or 0))
-    if merged.epsilon is None and y is not None:
+    if y is not None and (merged.epsilon is None or merged.standardize):
+        # All shards must share one ε, and one scale for the columns.
         samples = (rows.where(rows[_SIDE] == side).orderBy(_DRAW).limit(4096).drop(_SIDE, _DRAW) for side in (0, 1))
         merged.learn_many(*(sample.toArrow() for sample in samples))
-        merged = solver.clone({"epsilon": merged.epsilon_})
+        embedding, merged = core_of(merged).state.embedding, solver.clone({"epsilon": merged.epsilon_})
+        core_of(merged).state.embedding = embedding
     edges = np.cumsum([0, *4.0 ** np.arange(rounds)])
     for low, high in zip(edges[:-1] / edges[-1], edges[1:] / edges[-1], strict=True):
         chosen = rows.where((rows[_DRAW] >= float(low)) & (rows[_DRAW] < float(high)))

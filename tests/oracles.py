@@ -69,3 +69,26 @@ def on_grids(first, second, epsilon, cost="sqeuclidean"):
     (x, a), (y, b) = first.on_grid(), second.on_grid()
     costs = cost(x, y) if callable(cost) else cdist(x, y, cost)
     return x, a, y, b, *sinkhorn(costs, a, b, epsilon)
+
+
+def divergence_and_map(x, y, epsilon):
+    """POT's Sinkhorn divergence between two sets of rows, and the mean of where each row of x goes."""
+    (x, places, a), (y, _, b) = (np.unique(rows, axis=0, return_inverse=True, return_counts=True) for rows in (x, y))
+    a, b = a / a.sum(), b / b.sum()
+    (cross, plan), (own_x, _), (own_y, _) = (
+        _annealed(cdist(p, q, "sqeuclidean"), m, n, epsilon)
+        for p, q, m, n in ((x, y, a, b), (x, x, a, a), (y, y, b, b))
+    )
+    return cross - (own_x + own_y) / 2, (plan @ y / plan.sum(axis=1, keepdims=True))[places.ravel()]
+
+
+def _annealed(costs, a, b, epsilon):
+    """POT's Sinkhorn at a falling ε. Each stage's potentials are taken out of the costs, so that none underflows."""
+    u, v = np.zeros(len(a)), np.zeros(len(b))
+    for blur in epsilon * 2.0 ** np.arange(np.ceil(np.log2(max(costs.max() / epsilon / 20, 1))), -1, -1):
+        reduced = costs - u[:, None] - v
+        log = pot.sinkhorn(
+            a, b, reduced, blur, numItermax=1000 if blur == epsilon else 100, stopThr=1e-6, log=True, warn=False
+        )[1]
+        u, v = u + blur * np.log(log["u"] / a), v + blur * np.log(log["v"] / b)
+    return a @ u + b @ v, np.outer(a, b) * np.exp((u[:, None] + v - costs) / epsilon)

@@ -1,5 +1,6 @@
 """streamot compare."""
 
+import re
 from argparse import Namespace
 from threading import Event
 
@@ -17,12 +18,23 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     if options.columns or options.ignore:
         sources = [Selected(source, options.columns, options.ignore or []) for source in sources]
     solver = ContinuousOT(
-        options.epsilon, options.cost, options.half_life, options.seed, debias=not options.no_divergence
+        options.epsilon,
+        options.cost,
+        options.half_life,
+        options.seed,
+        debias=not options.no_divergence,
+        standardize=options.standardize,
     )
     try:
         stream(sources, solver, options, display, stop, {"columns": options.columns, "ignore": options.ignore})
     except InputError as error:
-        if "wanted a number" not in error.cause or all(usage.used + usage.waiting for usage in solver.usage):
+        if (
+            options.standardize
+            or not re.search("wanted a (finite )?number", error.cause)
+            or all(usage.used + usage.waiting for usage in solver.usage)
+        ):
             raise
-        raise InputError(f"{error}; if the column holds no numbers, leave it out with --ignore") from None
+        raise InputError(
+            f"{error}; use --standardize for labels, dates and blanks, or leave the column out with --ignore"
+        ) from None
     return 0

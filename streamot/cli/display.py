@@ -107,8 +107,28 @@ def _in_words(event: Mapping[str, Any]) -> tuple[str, str, list[str]]:
     if kind == "summary":
         counts = [f"{event['rows']:,} rows"] + [f"{event['skipped']:,} skipped"] * bool(event["skipped"])
         counts += [f"{event['drifts']:,} drift event{'s' * (event['drifts'] != 1)}"] if "drifts" in event else []
-        return "Done" if event["finished"] else "Stopped", "bold", [f": {', '.join(counts)}; {_state(event)}"]
+        return (
+            "Done" if event["finished"] else "Stopped",
+            "bold",
+            [f": {', '.join(counts)}; {_state(event)}", *_differences(event)],
+        )
     return kind, "bold", ["", *(f"  {name}: {_short(value)}" for name, value in event.items() if name != "event")]
+
+
+def _differences(summary: Mapping[str, Any]) -> list[str]:
+    """What a comparison found. Its columns and its changes are in the same order."""
+    changes = zip(summary.get("columns", {}).values(), summary.get("changes", []), strict=False)
+    sections = {
+        "Columns that differ, by distance:": [f"{distance:5.2f}  {change}" for distance, change in changes],
+        "Groups of rows, with their shares of x and of y:": [
+            f"{group['x']:5.1%} → {group['y']:5.1%}  {group['rows']}" for group in summary.get("groups", [])
+        ],
+        "Where their mass went:": [
+            f"{move['share']:5.1%}  from ({move['from']}) to ({move['to']})"
+            for move in summary.get("moves", [])[:_MOST_CHANGES]
+        ],
+    }
+    return [line for title, lines in sections.items() if lines for line in (title, *(f"    {each}" for each in lines))]
 
 
 def _short(value: Any) -> str:

@@ -122,12 +122,14 @@ def _monitor(parser: argparse.ArgumentParser) -> None:
 def _compare(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("x", metavar="SOURCE_X", help="the first stream")
-    add("y", metavar="SOURCE_Y", help="the second stream, with the same numeric columns")
+    add("y", metavar="SOURCE_Y", help="the second stream, with the same columns")
+    add("--standardize", action="store_true", help="take any table, with its columns in standard deviations of x")
+    add("--report", metavar="FILE.html", help="write a report at the end, and every minute until then")
     add("--epsilon", metavar="E", type=float, help="the regularisation (default: from the data)")
     add("--cost", choices=["sqeuclidean", "euclidean", "l1", "cosine"], default="sqeuclidean", help="between two rows")
     add("--half-life", metavar="N", type=float, help="track changing streams: a row counts half after N more")
     add("--every", metavar="N", type=count, default=10_000, help="rows between estimates (default: 10,000)")
-    add("--no-divergence", action="store_true", help="skip the debiased divergence; three times faster")
+    add("--no-divergence", action="store_true", help="skip the debiased divergence")
     _choosing(parser)
     _running(parser)
 

@@ -64,5 +64,5 @@ def stream(
         write_report(model, report)
         display.note(f"wrote {report}")
     counts = {"rows": summary.rows, "skipped": summary.skipped} | ({} if task.every else {"drifts": summary.drifts})
-    display.event({"event": "summary", **counts, "finished": summary.finished, **task.status()})
+    display.event({"event": "summary", **counts, "finished": summary.finished, **task.conclusion()})
     return summary

@@ -81,7 +81,8 @@ def run(
         "stop" at a bad row with an `InputError`, or "skip" it, count it and log it.
     estimate_every
         A solver reports an estimate each time this many more rows have come; less often if a
-        `ContinuousOT` without a half-life finds that a stream has changed.
+        `ContinuousOT` without a half-life finds that a stream has changed. That solver works its estimate
+        out afresh only when the rows have grown by a tenth, or by half a half-life, and repeats it in between.
     progress
         Called between batches, and while the sources are idle.
     stop

@@ -11,6 +11,8 @@ import pyarrow as pa
 from ..drift.keyed import KeyedMonitor
 from ..drift.monitor import DriftMonitor
 from ..errors import InputError, warn
+from ..solvers.continuous.differences import Differences
+from ..solvers.continuous.groups import find_groups, find_moves
 from ..solvers.continuous.solver import ContinuousOT, TwoStreamSolver
 from ..solvers.semidiscrete.solver import SemiDiscreteOT
 from ..storage.model import core_of
@@ -18,6 +20,10 @@ from ..tables.columns import listing
 
 Event: TypeAlias = dict[str, Any]
 log = logging.getLogger("streamot")
+#: Without a half-life, two streams are solved afresh when their rows have grown by this share.
+_GROWTH = 0.1
+#: Estimates that are kept for a report, and columns whose change is put in words.
+_MOST_POINTS, _MOST_CHANGES = 192, 20
 
 
 class Task:
@@ -46,6 +52,10 @@ class Task:
 
     def report(self, rows: int) -> list[Event]:
         return [{"event": "estimate", "rows": rows, **self.status()}]
+
+    def conclusion(self) -> Event:
+        """The status, with whatever is too slow to work out before the end."""
+        return self.status()
 
     def finish(self) -> None:
         """Called when every source has ended."""
@@ -94,21 +104,49 @@ class Comparing(Task):
         return int(min(max(getattr(self.model, "half_life", None) or 2048, 64), 2048))
 
     def report(self, rows: int) -> list[Event]:
-        if not (self.every and isinstance(self.model, ContinuousOT) and self.core.shows_change()):
+        if not (self.every and isinstance(self.model, ContinuousOT)):
             return super().report(rows)
-        if not self._told:
+        history, half_life = self.core.snapshot().history, self.core.half_life
+        # Solving takes a fraction of a second, and results move slowly.
+        due = history[-1]["rows"] + (half_life / 2 if half_life else _GROWTH * history[-1]["rows"]) if history else 0
+        if (changed := self.core.shows_change()) and not self._told:
             log.info("a stream has changed on the way; results are for all rows so far, unless you give a half-life")
-        self._told = True
-        # Such estimates are costly and move slowly, so there is one each time the rows have grown by a tenth.
-        before, now = (int(math.log(max(count, 1), 1.1)) for count in (rows - self.every, rows))
-        return super().report(rows) if now > before else []
+            self._told = True
+        if rows < due and math.isfinite(history[-1]["value"]) and (changed or self.core.intake.sketches):
+            return [] if changed else [{"event": "estimate", **history[-1], "rows": rows, **self._usage()}]
+        history.append({"rows": rows, **self.status()})
+        if len(history) > _MOST_POINTS:
+            del history[-2::-2]
+        return [{"event": "estimate", **history[-1]}]
 
     def status(self) -> Event:
         status = super().status() | {"epsilon": self.model.epsilon_}
         if getattr(self.model, "debias", False):
             divergence = self.model.divergence()
             status |= {"divergence": divergence.value, "divergence_stderr": divergence.stderr}
-        return status | {side: asdict(usage) for side, usage in zip("xy", self.model.usage, strict=True)}
+            status |= {"converged": status["converged"] and divergence.converged}
+        return status | self._usage()
+
+    def _usage(self) -> Event:
+        return {side: asdict(usage) for side, usage in zip("xy", self.model.usage, strict=True)}
+
+    def conclusion(self) -> Event:
+        if not isinstance(self.model, ContinuousOT) or self.core.intake.empty_side:
+            return self.status()
+        differences = Differences(self.core)
+        changes, groups = sorted(differences.changes, key=lambda each: -each.distance), find_groups(differences)
+        return self.status() | {
+            "columns": {str(each.column): round(each.distance, 3) for each in changes},
+            "changes": [f"{each.name}: {each.words}" for each in changes[:_MOST_CHANGES] if each.distance],
+            "groups": [
+                {"rows": each.rule, "x": round(float(each.shares[0]), 4), "y": round(float(each.shares[1]), 4)}
+                for each in groups
+            ],
+            "moves": [
+                {"from": each.source.rule, "to": each.target.rule, "share": round(each.share, 4)}
+                for each in find_moves(differences, groups)
+            ],
+        }
 
     def finish(self) -> None:
         if empty := self.core.intake.empty_side:

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from html import escape
-from pathlib import Path
 
 import numpy as np
 
@@ -14,30 +13,30 @@ from ..drift.monitor import DriftMonitor
 from ..drift.reference.baseline import Baseline
 from ..drift.watching.journal import Journal, Stretch
 from ..errors import InputError
+from ..solvers.continuous.solver import ContinuousOT
 from ..storage.model import core_of
-from ..storage.store import Location, write_atomically
+from ..storage.store import Location
 from ..tables.columns import VECTOR
 from ..tables.wording import label_shares, percent
-
-#: Columns that get a figure, and a line in the table of the rest.
-_MOST_FIGURES, _MOST_LINES = 60, 1000
-_STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1d2430; max-width: 1040px; margin: 24px auto; padding: 0 16px }
-h1 { font-size: 24px; margin: 0 } h2 { font-size: 17px; margin: 22px 0 6px } h3 { font-size: 15px; margin: 0 }
-p { margin: 4px 0 } .quiet { color: #5b6575 } .drift { color: #c2410c } .recovered, .steady { color: #237534 }
-svg { width: 100%; height: auto } table { border-collapse: collapse; width: 100% }
-th, td { text-align: left; vertical-align: top; padding: 4px 14px 4px 0; border-bottom: 1px solid #e3e7ed }
-th { color: #5b6575; font-weight: 500 } td:last-child, h3, li { overflow-wrap: anywhere }
-.cards { display: grid; grid-template-columns: repeat(auto-fill, minmax(290px, 1fr)); gap: 12px; margin-top: 8px }
-.card { border: 1px solid #e3e7ed; border-radius: 8px; padding: 10px 12px } .card p { font-size: 13px }
-.notice { background: #fff6e0; border-radius: 6px; padding: 6px 10px }
-"""
+from .html import MOST_FIGURES, MOST_LINES, card, table, write_page
 
 
-def write_report(monitor: DriftMonitor, path: Location) -> None:
-    """Write one self-contained HTML page on what a monitor has seen. A loaded one serves as well."""
-    if not isinstance(monitor, DriftMonitor):
-        raise InputError(f"only a DriftMonitor has a report, not a {type(monitor).__name__}")
+def write_report(monitor: DriftMonitor | ContinuousOT, path: Location) -> None:
+    """Write one self-contained HTML page on what a monitor has seen, or on how a `ContinuousOT`'s streams differ.
+
+    A loaded one serves as well.
+    """
+    if isinstance(monitor, ContinuousOT):
+        from .comparison import comparison_parts
+
+        write_page(path, "Comparison", comparison_parts(core_of(monitor)))
+    elif isinstance(monitor, DriftMonitor):
+        write_page(path, "Drift report", _drift_parts(monitor))
+    else:
+        raise InputError(f"only a DriftMonitor or a ContinuousOT has a report, not a {type(monitor).__name__}")
+
+
+def _drift_parts(monitor: DriftMonitor) -> list[str]:
     # Matplotlib takes a second to import.
     from . import plots
 
@@ -60,18 +59,7 @@ def write_report(monitor: DriftMonitor, path: Location) -> None:
         parts.append(_events(journal))
         if stretch := journal.worst or (watch and Stretch.of(watch)):
             parts.append(_columns(baseline, stretch, journal))
-    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>Drift report</title>'
-    page = f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head><body>\n' + "\n".join(parts)
-    write_atomically(Path(path), f"{page}\n</body></html>\n".encode(errors="replace"))
-
-
-def _table(header: list[str], rows: list[list[str]]) -> str:
-    lines = [
-        "".join(f"<{tag}>{cell}</{tag}>" for cell in row)
-        for tag, part in (("th", [header]), ("td", rows))
-        for row in part
-    ]
-    return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
+    return parts
 
 
 def _events(journal: Journal) -> str:
@@ -85,7 +73,7 @@ def _events(journal: Journal) -> str:
         return ""
     cut = sum(event.kind == "drift" for event in journal.events) < journal.drifts
     title = f"The last {len(journal.events)} events" if cut else "Events"
-    return f"<h2>{title}</h2>" + _table(
+    return f"<h2>{title}</h2>" + table(
         ["Event", "Row", "Onset", "Distance", "What moved"], [*map(line, journal.events)]
     )
 
@@ -101,21 +89,19 @@ def _columns(baseline: Baseline, stretch: Stretch, journal: Journal) -> str:
     )
     comparison = Comparison(baseline, stretch.rows, stretch.slots)
     cards, lines = [], []
-    for rank, index in enumerate(order[:_MOST_LINES], 1):
-        words, figure = _compare(comparison, index, stretch.novel, drawn=rank <= _MOST_FIGURES)
-        name, distance = escape(_name(labels[index])), f"{distances[index]:.2f}"
+    for rank, index in enumerate(order[:MOST_LINES], 1):
+        words, figure = _compare(comparison, index, stretch.novel, drawn=rank <= MOST_FIGURES)
         if figure:
-            facts = f'<p class="quiet">distance {distance}; {escape(words)}</p>'
-            cards.append(f'<div class="card"><h3>{rank}. {name}</h3>{facts}{figure}</div>')
+            cards.append(card(rank, _name(labels[index]), distances[index], words, figure))
         else:
-            lines.append([str(rank), name, distance, escape(words)])
+            lines.append([str(rank), escape(_name(labels[index])), f"{distances[index]:.2f}", escape(words)])
     rows = f"rows {stretch.end - len(stretch.rows):,} to {stretch.end - 1:,}"
     where = "where the drift was largest" if journal.worst else "the latest"
     return (
         f'<h2>Columns, most moved first</h2><p class="quiet">Grey: before, in the reference. <span class="drift">'
         f'Orange</span>: after, in {rows}, {where}.</p><div class="cards">{"".join(cards)}</div>'
-        + (_table(["Rank", "Column", "Distance", "Before and after"], lines) if lines else "")
-        + (f"<p>{len(order) - _MOST_LINES:,} more columns moved less.</p>" if len(order) > _MOST_LINES else "")
+        + (table(["Rank", "Column", "Distance", "Before and after"], lines) if lines else "")
+        + (f"<p>{len(order) - MOST_LINES:,} more columns moved less.</p>" if len(order) > MOST_LINES else "")
     )
 
 

@@ -87,3 +87,48 @@ def bars(before: Mapping[str, float], after: Mapping[str, float]) -> str:
         axes.invert_yaxis()
         axes.xaxis.set(major_locator=MaxNLocator(4, steps=[1, 2, 5, 10]), major_formatter=PercentFormatter(1, 0))
     return _inline(out)
+
+
+def band(points: Sequence[tuple[int, float, float]], name: str) -> str:
+    """A value by the row, with two of its standard errors on either side."""
+    rows, values, errors = np.transpose(points)
+    with _drawing((10, 2.4), out := io.StringIO(), (0.07, 0.19, 0.91, 0.68)) as axes:
+        axes.plot(rows, values, ".-", color=LINE, linewidth=1.6, label=name)
+        axes.fill_between(
+            rows,
+            values - 2 * errors,
+            values + 2 * errors,
+            color=LINE,
+            alpha=0.15,
+            linewidth=0,
+            label="two standard errors",
+        )
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+        axes.set(xlim=(0, 1.01 * rows.max()), ylim=(0, 1.25 * np.nanmax(values) or 1), xlabel="rows of both streams")
+        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    return _inline(out)
+
+
+def flows(shares: Mapping[str, Array], moves: Sequence[tuple[str, str, float]]) -> str:
+    """Each group's share of x and of y, with an arrow for each move of mass from one group to another."""
+    names, (before, after) = list(shares), np.transpose(list(shares.values()))
+    with _drawing((10, 0.7 + 0.42 * len(names)), out := io.StringIO(), (0.04, 0.04, 0.92, 0.94)) as axes:
+        for side, own, colour, sign in (("x", before, BEFORE, -1), ("y", after, AFTER, 1)):
+            drawn = axes.barh(names, sign * own / max(*before, *after), 0.6, left=sign * 0.7, color=colour)
+            axes.bar_label(drawn, [f"{share:.1%}" for share in own], padding=4)
+            axes.text(sign * 0.7, -0.65, f"share of {side}", ha="left" if sign > 0 else "right")
+            for place, name in enumerate(names):
+                axes.text(sign * 0.64, place, name, ha="center", va="center", weight="bold")
+        for source, target, share in moves:
+            width = 1 + 4 * share / moves[0][2]
+            style = {
+                "arrowstyle": "-|>",
+                "color": LINE,
+                "linewidth": width,
+                "alpha": 0.7,
+                "mutation_scale": 8 + 2 * width,
+            }
+            axes.annotate("", (0.58, names.index(target)), (-0.58, names.index(source)), arrowprops=style)
+        axes.set(xlim=(-1.95, 1.95), ylim=(len(names) - 0.5, -1))
+        axes.set_axis_off()
+    return _inline(out)

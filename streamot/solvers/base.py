@@ -28,6 +28,13 @@ class SolverCore(Core):
     def layout(self) -> Layout | None:
         """The columns of the points, once they are known."""
 
+    def one(self, row: Row) -> Rows:
+        """One row as a batch."""
+        return one_point(row, self.layout)
+
+    def as_dict(self, moved: Array) -> dict[Hashable, Any]:
+        return (self.layout or Layout(len(moved))).as_dict(moved)
+
     def _try_cost(self, points: Array, others: Array, swapped: bool = False) -> None:
         """Try a user's cost on every row first, so that a fault leaves the state as it was."""
         if callable(cost := self.cost):
@@ -54,8 +61,8 @@ class Solver(Model[SolverType], base.Transformer):
 
     def transform_one(self, x: Row) -> dict[Hashable, Any]:
         """`transform_many` for one row, as a dict: by name, or by index if the columns have none."""
-        [moved] = self.transform_many(one_point(x, self._core.layout))
-        return (self._core.layout or Layout(len(moved))).as_dict(moved)
+        [moved] = self.transform_many(self._core.one(x))
+        return self._core.as_dict(moved)
 
     @abstractmethod
     def transform_many(self, rows: Rows) -> Array: ...

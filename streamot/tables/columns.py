@@ -21,6 +21,7 @@ TIMES, COUNTER = "dates or times", "an id, a counter or a timestamp"
 #: Up to this share of odd values are faults in their rows. More show that the column is of another kind.
 _MOST_FAULTY = 0.1
 MOST_CHANNELS = 20_000
+_INFINITIVES = {"monitoring": "to monitor", "comparing": "to compare"}
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = (
@@ -46,7 +47,11 @@ class Column:
 
 
 def choose_columns(
-    table: pa.Table, wanted: Sequence[str] | None, ignored: Sequence[str], categories: Sequence[str] = ()
+    table: pa.Table,
+    wanted: Sequence[str] | None,
+    ignored: Sequence[str],
+    categories: Sequence[str] = (),
+    verb: str = "monitoring",
 ) -> tuple[list[Column], dict[str, list[str]]]:
     """The columns to monitor, and the names of the rest under each reason for leaving them out.
 
@@ -64,14 +69,14 @@ def choose_columns(
             else:
                 left_out.setdefault(verdict, []).append(names[place])
     if not columns:
-        raise InputError("; ".join(["no column is left to monitor", *leaving_notices(left_out)]))
+        raise InputError("; ".join([f"no column is left {_INFINITIVES[verb]}", *leaving_notices(left_out, verb)]))
     if (count := sum(column.width for column in columns)) > MOST_CHANNELS:
         raise InputError(f"{count:,} values a row is over the limit of {MOST_CHANNELS:,}; choose some columns")
     return columns, left_out
 
 
-def leaving_notices(left_out: dict[str, list[str]]) -> list[str]:
-    return [f"not monitoring {listing(found)}: {reason}" for reason, found in left_out.items()]
+def leaving_notices(left_out: dict[str, list[str]], verb: str = "monitoring") -> list[str]:
+    return [f"not {verb} {listing(found)}: {reason}" for reason, found in left_out.items()]
 
 
 def listing(names: Sequence[object], most: int = 10) -> str:

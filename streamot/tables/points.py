@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..kernels.costs import farthest
 from ..kernels.jit import Array
 from ..storage.state import saved
+from .columns import listing
 from .rows import Row, Rows, as_batch, is_named, to_matrix, to_table
 from .values import list_width, match_names, missing_column, plain, to_numbers, to_vectors
 
 #: Squares and sums of squares of anything below this are finite.
 LARGEST = 1e70
+#: A few columns drown the rest if they carry this share of the variance.
+_NEARLY_ALL = 0.99
 
 
 @saved("Layout")
@@ -31,6 +34,13 @@ class Layout:
             return dict(enumerate(point.tolist()))
         parts = zip(self.names, self.lists, np.split(point, np.cumsum(np.maximum(self.lists, 1))[:-1]), strict=True)
         return {name: part.tolist() if length else float(part[0]) for name, length, part in parts}
+
+    @property
+    def labels(self) -> list[str | int]:
+        """The column of each coordinate."""
+        if self.names is None or self.lists is None:
+            return list(range(self.width))
+        return [name for name, length in zip(self.names, self.lists, strict=True) for _ in range(max(length, 1))]
 
     def label(self, index: int) -> str | int:
         if self.names is None or self.lists is None:
@@ -56,6 +66,21 @@ def read_points(rows: Rows, layout: Layout | None) -> tuple[Array, Layout]:
         cause = f"wanted a finite number below {LARGEST:g}, got {points[row, column]}"
         raise InputError(cause, np.flatnonzero(faulty.any(axis=1)).tolist(), layout.label(int(column)))
     return points, layout
+
+
+def warn_of_scales(layout: Layout, variances: Array) -> None:
+    """Say so if the smaller half of the columns that vary hardly count in a distance between rows."""
+    columns: dict[str | int, float] = {}
+    for name, variance in zip(layout.labels, variances.tolist(), strict=True):
+        columns[name] = columns.get(name, 0) + variance
+    names = sorted((name for name in columns if columns[name] > 0), key=lambda name: -columns[name])
+    shares = np.cumsum([columns[name] for name in names]) / (variances.sum() or 1)
+    if (count := int(np.searchsorted(shares, _NEARLY_ALL)) + 1) <= len(names) / 2:
+        warn(
+            f"the columns are on very different scales: nearly all of the cost comes from {listing(names[:count])}, "
+            f"so a change in {listing(names[count:], 5)} will hardly show. "
+            "Use --standardize (standardize=True in Python)"
+        )
 
 
 def one_point(row: Row, layout: Layout | None) -> Rows:

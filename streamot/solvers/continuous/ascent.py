@@ -34,6 +34,8 @@ class DualAscent:
 
     `age` counts rows a side since the last restart, and `fitted` is the age at the last fit, or 0.
     `due` holds the numbers of the blocks that are paired and wait to make up a step.
+    While `resting` it has no duals, and only keeps recent blocks and watches for jumps; at the age
+    of its `trial`, the solver asks again whether it is needed.
     """
 
     seed: int
@@ -45,6 +47,8 @@ class DualAscent:
     age: int = 0
     fitted: int = 0
     turns: int = 0
+    resting: bool = False
+    trial: int = 0
 
     def __post_init__(self) -> None:
         #: Outcomes under the present potentials. A preview works some out ahead of their step.
@@ -58,16 +62,20 @@ class DualAscent:
         preview.scored = self.scored
         return preview
 
+    @property
+    def started(self) -> bool:
+        return self.marginals[0].moments is not None
+
     def objective(self, settings: Settings) -> Objective:
         return Objective(settings.cost, self.epsilon, settings.chi2)
 
-    def add(self, settings: Settings, blocks: list[Array | None]) -> None:
-        """Take a block of each stream. One that is None is stood in for by a recent block of its stream."""
+    def add(self, settings: Settings, blocks: list[Array | None]) -> bool:
+        """Take a block of each stream, and say whether either has jumped. A recent block stands in for a None."""
         x, y = self.marginals
         blocks = [self._without_scraps(settings, x, blocks[0]), self._without_scraps(settings, y, blocks[1])]
         arrived = [(side, block) for side, block in zip(self.marginals, blocks, strict=True) if block is not None]
         if not arrived:
-            return
+            return False
         self.turns += 1
         watching = self.fitted and math.isfinite(settings.half_life)
         # Both watches must see their block, whatever the first one finds.
@@ -82,12 +90,16 @@ class DualAscent:
             # A slow stream may send no more before the next fit, which must not rest on its past.
             for (side, _), jumped in zip(arrived, jumps, strict=True):
                 del side.blocks[: -1 if jumped else 0]
-            return
+            return True
         self.age += max(len(arrived[0][1]), len(arrived[-1][1]))
-        if not self.fitted:
-            if self.age >= settings.first_fit:
-                self.start(settings)
-            return
+        if not self.fitted and self.age >= settings.first_fit:
+            self.start(settings)
+        elif self.fitted and not self.resting:
+            self._pair(settings, blocks)
+        return False
+
+    def _pair(self, settings: Settings, blocks: list[Array | None]) -> None:
+        x, y = self.marginals
         self.due.append(
             (
                 x.stand_in(self.turns) if blocks[0] is None else x.count - 1,
@@ -95,8 +107,8 @@ class DualAscent:
             )
         )
         refitting = self._gains_by_refitting(settings)
-        for side, _ in arrived:
-            side.unsummed += refitting
+        for side, block in zip(self.marginals, blocks, strict=True):
+            side.unsummed += refitting and block is not None
         # Later steps take more blocks: their noise falls as with a smaller step, and they can share cores.
         ripe = min(self.age, settings.half_life) // (32 * settings.block)
         # Past half the kept blocks, a stream's blocks would meet each other twice.
@@ -137,6 +149,9 @@ class DualAscent:
                 settings.cost, [side.sample() for side in self.marginals]
             )
         self.duals, self.estimates = [], RunningEstimates()
+        if self.resting:
+            self.fitted = max(self.age, 1)
+            return
         pairs = self._all_pairs(0)
         # Potentials that are handed over are smooth, and are to be matched closely.
         self.fit(settings, [start] if start else [], settings.chi2, stiffness=1e-7)
@@ -145,6 +160,11 @@ class DualAscent:
             self.fit(settings, [], rich=True)
             self.estimates = RunningEstimates()
             self._record(settings, pairs, self._evaluate(settings, pairs))
+
+    def wake(self, settings: Settings) -> None:
+        """Begin to learn, from the recent blocks."""
+        self.resting, self.age = False, min(self.age, settings.most_blocks * settings.block)
+        self.start(settings)
 
     def _wants_features(self, settings: Settings) -> bool:
         """Where the marginals are mostly noise, as at a small ε or half-life, features would learn only that."""

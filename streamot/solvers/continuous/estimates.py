@@ -35,6 +35,8 @@ class RunningEstimates:
     noisy_error: float = 0.0
     weights: Array = field(default_factory=lambda: np.zeros((2, _SLOTS + 1)))
     numbers: Array = field(default_factory=lambda: np.zeros((2, _SLOTS), np.int64))
+    #: The squared and the noisy error of each stream against itself.
+    own_errors: Array = field(default_factory=lambda: np.zeros((2, 2)))
 
     def copy(self) -> "RunningEstimates":
         return RunningEstimates(**{name: copy.copy(value) for name, value in vars(self).items()})
@@ -55,6 +57,8 @@ class RunningEstimates:
         self.squared_error += share * (cross.squared_error - self.squared_error)
         self.noisy_error += share * (cross.noisy_error - self.noisy_error)
         self.error_variance = (1 - share) ** 2 * self.error_variance + share**2 * cross.error_variance
+        for errors, own in zip(self.own_errors, outcomes[1:], strict=False):
+            errors += share * ([own.squared_error, own.noisy_error] - errors)
         sizes = len(cross.scores[0]), len(cross.scores[1])
         tally.credit_blocks(self.weights, self.numbers, pair, sizes, weight)
 
@@ -70,6 +74,7 @@ class RunningEstimates:
             float(shares**2 @ [each.error_variance for each in parts]),
             float(shares @ [each.noisy_error for each in parts]),
             np.pad(np.sqrt(shares**2 @ [each.squared_weights() for each in parts])[:, None], [(0, 0), (_SLOTS, 0)]),
+            own_errors=np.average([each.own_errors for each in parts], axis=0, weights=shares),
         )
 
     def squared_weights(self) -> Array:
@@ -83,13 +88,16 @@ class RunningEstimates:
         variances, running = self.variances[kind], self.tallies[kind]
         # What the batches show beyond independent rows: dependence in time, and the noise of pairs.
         excess = max(standard_error(running) ** 2 - variances.sum() * running[tally.SQUARED_WEIGHTS], 0)
-        squared = max(self.squared_error, 0) + math.sqrt(self.error_variance)
+        problems = [(self.squared_error, self.noisy_error), *self.own_errors.tolist() * (kind == DIVERGENCE)]
         # The mean size of a normal error with this mean square. That overstates an error confined
         # to a few points, as the plain mean, noise included, does not.
-        error = min(math.sqrt(2 / math.pi * squared), self.noisy_error, 2.0)
+        doubt = math.sqrt(self.error_variance)
+        error = max(min(math.sqrt(2 / math.pi * (max(squared, 0) + doubt)), noisy, 2.0) for squared, noisy in problems)
         value, stderr = float(running[tally.MEAN]), math.sqrt(excess + variances @ self.squared_weights())
         converged = settled and error < 0.2 and n >= 2048 and is_precise(value, stderr, epsilon)
-        return Estimate(value, stderr, error, n, converged)
+        # No stream is at a negative cost from itself, so a divergence above the value shows that a problem has failed.
+        converged &= kind == VALUE or value <= self.tallies[VALUE][tally.MEAN] + 2 * stderr
+        return Estimate(value, stderr, error, n, bool(converged))
 
 
 def _less(scores: Array, own: Outcome) -> Array:

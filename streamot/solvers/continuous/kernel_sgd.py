@@ -19,6 +19,7 @@ from ...storage.state import saved
 from ..base import check_epsilon
 from ..costs import Cost, Ground, cost_kind, default_epsilon, median_row, paired_costs
 from ..estimate import NOTHING_YET, Estimate
+from .combined import Combined
 from .pairing import queue_limit
 from .sgd import ContinuousState, FeatureSGD
 from .two_streams import Intake, TwoStreamCore, X, Y, check_regulariser, take_sound
@@ -211,7 +212,7 @@ class KernelAscent(TwoStreamCore):
         return self._successor.recent(side)
 
     def _continuous(self, epsilon: float, n_features: int) -> FeatureSGD:
-        return FeatureSGD(epsilon, self.cost, None, self.state.seed, False, n_features, self.regulariser)
+        return Combined(epsilon, self.cost, None, self.state.seed, False, n_features, self.regulariser, False)
 
     def restore(self, state: object) -> None:
         super().restore(state)

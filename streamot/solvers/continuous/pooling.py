@@ -13,13 +13,11 @@ from .settings import Settings
 
 
 def pool(settings: Settings, parts: list[DualAscent]) -> DualAscent:
-    """Pool the samples, moments and estimates, and fit the mean of the potentials."""
-    rows = np.array([part.estimates.rows for part in parts])
+    """Pool the samples, moments and estimates, and fit the mean of the potentials. Resting parts have none."""
+    parts = [part for part in parts if part.estimates.rows] or parts
+    rows = np.array([part.estimates.rows or part.age for part in parts])
     shares, objective = rows / rows.sum(), parts[0].objective(settings)
-    whole = DualAscent(
-        parts[0].seed, objective.epsilon, estimates=RunningEstimates.merged([part.estimates for part in parts])
-    )
-    whole.age = int(rows.sum())
+    whole = DualAscent(parts[0].seed, objective.epsilon, age=int(rows.sum()), resting=parts[0].resting)
     for index, side in enumerate(whole.marginals):
         owns = [part.marginals[index] for part in parts]
         newest_first = sorted(((age, i) for i, own in enumerate(owns) for age in range(len(own.blocks))))
@@ -29,6 +27,10 @@ def pool(settings: Settings, parts: list[DualAscent]) -> DualAscent:
         for own in owns:
             assert own.moments is not None
             side.moments.absorb(own.moments)
+    if whole.resting:
+        whole.fitted = whole.age
+        return whole
+    whole.estimates = RunningEstimates.merged([part.estimates for part in parts])
 
     def potentials(problem: int, side: int, points: Array) -> Array:
         return np.array([part.duals[problem].potential(objective, side, points) for part in parts])

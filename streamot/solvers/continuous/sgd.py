@@ -2,7 +2,8 @@
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from ...errors import InputError, check_number, check_optional
 from ...kernels.jit import Array
 from ...storage.model import settled_seed
 from ...storage.state import saved
+from ...tables.embedding import Embedding
+from ...tables.warm_up import WarmUp
 from ...threads import one_blas_thread
 from ..base import check_epsilon
 from ..costs import Cost, cost_kind, default_epsilon
@@ -27,13 +30,21 @@ from .two_streams import Intake, TwoStreamCore, X, Y, check_regulariser, take_so
 @saved("ContinuousState", ascent="coupling")
 @dataclass
 class ContinuousState:
+    """`flushed` counts the rows that had come at the last flush. A solver that standardises keeps both
+    streams' `first_rows` until it has its `embedding`. `history` holds what a run has reported.
+    """
+
     intake: Intake
     ascent: DualAscent
     compression_error: float | None = None
+    flushed: int = 0
+    first_rows: list[WarmUp] = field(default_factory=lambda: [WarmUp(), WarmUp()])
+    embedding: Embedding | None = None
+    history: list[dict[str, Any]] = field(default_factory=list)
 
 
 class FeatureSGD(TwoStreamCore):
-    """What stands behind a `ContinuousOT`, with the same settings."""
+    """The dual on features, with the settings of a `ContinuousOT`."""
 
     kind = "ContinuousOT"
     state: ContinuousState
@@ -58,8 +69,12 @@ class FeatureSGD(TwoStreamCore):
         self.epsilon, self.cost, self.half_life, self.seed = epsilon, cost, half_life, seed
         self.debias, self.n_features, self.regulariser = debias, n_features, regulariser
         self.tuning = Settings(cost, epsilon, regulariser == "chi2", float(half_life or math.inf), debias, n_features)
-        reservoirs = [] if half_life else [Reservoir(), Reservoir()]
-        self.restore(ContinuousState(Intake(reservoirs=reservoirs), DualAscent(settled_seed(seed))))
+        self.restore(self.fresh_state(settled_seed(seed)))
+
+    def fresh_state(self, seed: int) -> ContinuousState:
+        return ContinuousState(
+            Intake(reservoirs=[] if self.half_life else [Reservoir(), Reservoir()]), DualAscent(seed)
+        )
 
     @property
     def epsilon_(self) -> float:
@@ -70,25 +85,25 @@ class FeatureSGD(TwoStreamCore):
         return self.state.compression_error
 
     def estimate(self) -> Estimate:
-        return self._estimate(VALUE)
+        return self.answer(VALUE)
 
     def divergence(self) -> Estimate:
         if not self.debias:
             raise InputError("the divergence needs a solver made with debias=True")
-        estimate = self._estimate(DIVERGENCE)
+        estimate = self.answer(DIVERGENCE)
         return replace(estimate, value=max(estimate.value, 0.0))
 
     def flush(self) -> None:
         if not self.intake.empty_side:
             with self._undone_if_the_cost_fails(self.intake.copy()), one_blas_thread():
                 self._learn(self.intake, self.state.ascent, everything=True)
-        self._viewed = None
+        self.forget_view()
 
-    def _estimate(self, kind: int) -> Estimate:
-        return self._read(view, kind) if (view := self.view()) else NOTHING_YET
+    def answer(self, kind: int) -> Estimate:
+        return self.read_off(view, kind) if (view := self.view()) else NOTHING_YET
 
-    def _read(self, view: DualAscent, kind: int) -> Estimate:
-        started = bool(self.state.ascent.duals)
+    def read_off(self, view: DualAscent, kind: int) -> Estimate:
+        started = self.state.ascent.started
         n = min(queue.used + (0 if started else queue.waiting) for queue in self.intake.queues)
         return view.estimates.estimate(kind, n, view.epsilon, settled=bool(view.fitted))
 
@@ -108,24 +123,30 @@ class FeatureSGD(TwoStreamCore):
         return min(waiting) >= self.tuning.block or max(waiting) > self._limit
 
     def consume(self) -> None:
-        self._viewed = None
+        self.forget_view()
         with one_blas_thread():
             self._learn(self.intake, self.state.ascent, everything=False)
 
     def _learn(self, intake: Intake, ascent: DualAscent, everything: bool) -> None:
-        settings, queues, limit = self.tuning, intake.queues, self._limit
-        block, (x, y) = settings.block, queues
+        queues, limit = intake.queues, self._limit
+        block, (x, y) = self.tuning.block, queues
         while not everything and min(x.waiting, y.waiting) >= block:
-            ascent.add(settings, [take_sound(intake, X, block), take_sound(intake, Y, block)])
+            self.add(intake, ascent, [take_sound(intake, X, block), take_sound(intake, Y, block)])
         while max(x.waiting, y.waiting) > (0 if everything else limit):
             ready = [queue.waiting >= (1 if everything else block) for queue in queues]
             # Standing in with only a few rows of the slow stream would fit the potentials to those few.
-            if not (everything or ascent.duals):
-                for queue in queues:
-                    queue.drop_to(limit)
+            if not (everything or ascent.started):
+                for side in (side for side in (X, Y) if queues[side].waiting > limit):
+                    self.drop(intake, side, queues[side].waiting - limit)
                 return
             sizes = [queue.waiting if queue.waiting < 1.25 * block else block for queue in queues]
-            ascent.add(settings, [take_sound(intake, s, sizes[s]) if ready[s] else None for s in (X, Y)])
+            self.add(intake, ascent, [take_sound(intake, s, sizes[s]) if ready[s] else None for s in (X, Y)])
+
+    def add(self, intake: Intake, ascent: DualAscent, blocks: list[Array | None]) -> None:
+        ascent.add(self.tuning, blocks)
+
+    def drop(self, intake: Intake, side: int, count: int) -> None:
+        intake.queues[side].drop_to(intake.queues[side].waiting - count)
 
     def view(self) -> DualAscent | None:
         """What answers queries: the ascent that has learned the streams, unless their order has misled it."""
@@ -144,12 +165,12 @@ class FeatureSGD(TwoStreamCore):
 
     def up_to_date(self, intake: Intake, ascent: DualAscent) -> DualAscent:
         """The ascent with the blocks that are due learned; before the first fit, one fitted to all rows so far."""
-        if ascent.duals and not ascent.due:
+        if ascent.started and not ascent.due:
             return ascent
         view = ascent.preview()
-        if not view.duals:
+        if not view.started:
             self._learn(intake.copy(), view, everything=True)
-        if view.duals:
+        if view.started:
             view.settle(self.tuning)
         else:
             view.start(self.tuning)
@@ -162,9 +183,11 @@ class FeatureSGD(TwoStreamCore):
         # The first rows of a sorted stream say little about its scale.
         epsilon = self.epsilon or default_epsilon(self.cost, samples)
         epsilon = ordered.epsilon if 0.5 < epsilon / ordered.epsilon < 2 else epsilon
+        if ordered.resting:
+            return replace(ordered, epsilon=epsilon)
         intake = Intake(self.intake.layout, [Queue([rows], len(rows)) for rows in samples])
         shuffled = self.up_to_date(intake, DualAscent(ordered.seed, epsilon))
-        own, other = (self._read(view, VALUE) for view in (ordered, shuffled))
+        own, other = (self.read_off(view, VALUE) for view in (ordered, shuffled))
         # Its standard error allows for slow wandering, of which the shuffled one knows nothing.
         agrees = abs(own.value - other.value) < 2 * min(own.stderr, 3 * other.stderr)
         return ordered if agrees and own.converged and epsilon == ordered.epsilon else shuffled
@@ -182,7 +205,7 @@ class FeatureSGD(TwoStreamCore):
     def take_over(self, intake: Intake, samples: list[Array], potentials: Potentials) -> None:
         """Carry on from another solver's potentials, fitted on four fifths of its rows and checked on the rest."""
         settings, ascent = self.tuning, self.state.ascent
-        self.state.intake = intake
+        self.state.intake, ascent.resting = intake, False
         held = [sample[::5] for sample in samples]
         for side, sample in zip(ascent.marginals, samples, strict=True):
             rows = np.delete(sample, np.s_[::5], axis=0) if len(sample) > 1 else sample
@@ -197,7 +220,7 @@ class FeatureSGD(TwoStreamCore):
 
     def branch_state(self, count: int) -> ContinuousState:
         """A start for each of `count` shards: this solver's potentials, with no rows to its name."""
-        fresh: ContinuousState = FeatureSGD(**self.settings()).state
+        fresh = self.fresh_state(settled_seed(self.seed))
         if self.intake.empty_side:
             return fresh
         view = copy.deepcopy(self.up_to_date(self.intake, self.state.ascent))
@@ -213,6 +236,9 @@ class FeatureSGD(TwoStreamCore):
         finished = [copy.deepcopy(part) for part in parts]
         for part in finished:
             part.flush()
+        return self.pooled(finished)
+
+    def pooled(self, finished: list["FeatureSGD"]) -> ContinuousState:
         queues = [
             Queue([], 0, sum(each.used for each in side), sum(each.dropped for each in side))
             for side in zip(*(part.usage for part in finished), strict=True)

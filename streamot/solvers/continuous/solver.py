@@ -1,17 +1,20 @@
 """Optimal transport between two unbounded streams."""
 
+from collections.abc import Hashable
 from typing import TypeVar
 
+from ...errors import InputError
 from ...kernels.jit import Array
 from ...storage.model import around
-from ...tables.points import one_point
 from ...tables.rows import Row, Rows
 from ..base import Solver
-from ..costs import Cost
+from ..costs import Cost, is_cosine
 from ..estimate import Estimate
+from .combined import Combined
+from .differences import Differences
 from .kernel_sgd import KernelAscent
 from .pairing import Usage
-from .sgd import FeatureSGD
+from .standardised import Standardised
 from .two_streams import TwoStreamCore, X, Y
 
 TwoStreamType = TypeVar("TwoStreamType", bound=TwoStreamCore)
@@ -22,7 +25,7 @@ class TwoStreamSolver(Solver[TwoStreamType]):
 
     def learn_one(self, x: Row = None, y: Row = None) -> None:
         """Take one row of either stream, or of both."""
-        self.learn_many(*(None if row is None else one_point(row, self._core.layout) for row in (x, y)))
+        self.learn_many(*(None if row is None else self._core.one(row) for row in (x, y)))
 
     def learn_many(self, x: Rows = None, y: Rows = None) -> None:
         """Take rows of either stream, or of both, in any numbers."""
@@ -42,9 +45,10 @@ class TwoStreamSolver(Solver[TwoStreamType]):
         return self._core.potential(Y, self._core.points(rows))
 
     def transform_many(self, rows: Rows) -> Array:
-        """The barycentric map from the first stream to the second, over the latter's recent rows.
+        """The barycentric map: for each row, the mean of where its mass goes in the second stream.
 
-        Under the cosine cost, results are means of unit vectors.
+        Under the cosine cost, results are means of unit vectors. With `standardize`, they are the compared
+        columns in their own units, and a category gives its likeliest label, in an array of objects.
         """
         return self._core.transform_many(rows)
 
@@ -54,18 +58,16 @@ class TwoStreamSolver(Solver[TwoStreamType]):
         return self._core.epsilon_
 
 
-class ContinuousOT(TwoStreamSolver[FeatureSGD]):
+class ContinuousOT(TwoStreamSolver[Combined]):
     """Transport between two streams μ and ν, in constant memory and time per row.
 
-    Maximises the dual of min ⟨c, π⟩ + ε·KL(π | μ⊗ν), as in section 5 of Genevay, Cuturi, Peyré and
+    Solves min ⟨c, π⟩ + ε·KL(π | μ⊗ν). Streams of up to 4,096 distinct rows are held, and solved exactly.
+    Longer ones are kept as sketches: cells of near rows, with exact masses, means and spreads. Where ε is too
+    small for those, the value comes from SGD on the dual, as in section 5 of Genevay, Cuturi, Peyré and
     Bach (2016), over a fixed set of features in place of a growing kernel expansion.
 
-    Blocks of the two streams are paired in order. When one stream is too far ahead, its blocks are
-    paired with recent blocks of the other. Rows are dropped only while the other has sent next to
-    nothing; `usage` keeps the counts.
-
-    Without a `half_life`, results are for all rows so far. If a stream has changed on the way, or is
-    sorted, they come from an even sample of it.
+    Without a `half_life`, results are for all rows so far, in whatever order they came. A query
+    solves the problem afresh, which takes a fraction of a second, and is kept until more rows come.
 
     Parameters
     ----------
@@ -74,13 +76,15 @@ class ContinuousOT(TwoStreamSolver[FeatureSGD]):
     cost, half_life
         As for `SemiDiscreteOT`.
     seed
-        For the random Fourier features.
+        For the sketches and the random Fourier features.
     debias
-        Also solve each stream against itself, for `divergence`. It takes three times as long.
+        Also solve each stream against itself, for `divergence`.
     n_features
         The number of random Fourier features for each potential.
     regulariser
         "entropy", or "chi2" for ε·χ²(π | μ⊗ν) in place of the KL term.
+    standardize
+        Take any table that a `DriftMonitor` takes, with numbers in standard deviations of x's first rows.
 
     Examples
     --------
@@ -104,8 +108,24 @@ class ContinuousOT(TwoStreamSolver[FeatureSGD]):
         debias: bool = False,
         n_features: int = 256,
         regulariser: str = "entropy",
+        standardize: bool = False,
     ) -> None:
-        self._attach(FeatureSGD(epsilon, cost, half_life, seed, debias, n_features, regulariser))
+        if standardize and is_cosine(cost):
+            raise InputError(
+                "the cosine cost goes by the rows' directions, which standardize would change; use one or the other"
+            )
+        core = Standardised if standardize else Combined
+        self._attach(core(epsilon, cost, half_life, seed, debias, n_features, regulariser, standardize))
+
+    @property
+    def column_distances(self) -> dict[Hashable, float]:
+        """Each column's own distance between the streams, in standard deviations of x, as the monitor measures it.
+
+        What chance explains is left out. It is empty until both streams have rows.
+        """
+        if self._core.intake.empty_side:
+            return {}
+        return {change.column: change.distance for change in Differences(self._core).changes}
 
     @property
     def compression_error(self) -> float | None:
@@ -121,7 +141,7 @@ class ContinuousOT(TwoStreamSolver[FeatureSGD]):
         return self._core.divergence()
 
     def flush(self) -> None:
-        """Learn from every waiting row now, as at the end of finite streams."""
+        """Learn from every waiting row now, as at the end of finite streams, however short."""
         self._core.flush()
 
 

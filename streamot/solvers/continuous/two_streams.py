@@ -18,6 +18,8 @@ from ..costs import ROUNDING, Ground, embed, is_cosine, median_row
 from ..estimate import Estimate
 from .pairing import Queue, Usage
 from .reservoir import Reservoir
+from .sketching.sample import Cloud
+from .sketching.sketch import Sketch
 
 X, Y = 0, 1
 
@@ -28,6 +30,7 @@ class Intake:
     """`anchors` holds, for each stream, a typical row and the data's extent around it.
 
     Only a solver that answers for all rows so far keeps `reservoirs`.
+    `sketches` hold the rows that have left the queues.
     """
 
     layout: Layout | None = None
@@ -35,6 +38,7 @@ class Intake:
     anchors: list[tuple[Array, float] | None] = field(default_factory=lambda: [None, None])
     probe: tuple[Array, Array] | None = None
     reservoirs: list[Reservoir] = field(default_factory=list)
+    sketches: list[Sketch] = field(default_factory=list)
 
     @property
     def empty_side(self) -> str | None:
@@ -44,7 +48,13 @@ class Intake:
     def copy(self) -> "Intake":
         """One that can be consumed apart from this. The arrays, which never change, are shared."""
         queues = [replace(queue, parts=list(queue.parts)) for queue in self.queues]
-        return replace(self, queues=queues, anchors=list(self.anchors), reservoirs=list(self.reservoirs))
+        return replace(
+            self,
+            queues=queues,
+            anchors=list(self.anchors),
+            reservoirs=list(self.reservoirs),
+            sketches=list(self.sketches),
+        )
 
 
 def check_regulariser(regulariser: str) -> None:
@@ -90,20 +100,33 @@ class TwoStreamCore(SolverCore):
         return self.intake.queues[X].usage, self.intake.queues[Y].usage
 
     def transform_many(self, rows: Rows) -> Array:
-        points, targets = self.points(rows), self.recent(Y)
-        ground = Ground(self.cost, targets, self.recent(X))
-        potential = (self.potential(Y, targets) - ground.shift) / ground.unit
+        points, targets = self.points(rows), self.targets()
+        centre = median_row(targets.points)
+        moved = centre + self.plan_means(points, targets, targets.points - centre)
+        return moved * np.sqrt(2) if is_cosine(self.cost) else moved
+
+    def plan_means(self, points: Array, targets: Cloud, values: Array) -> Array:
+        """For each point of x, the mean of the `values` of the `targets` to which the plan takes it."""
+        ground, masses = Ground(self.cost, targets.points, self.recent(X)), targets.masses
+        potential = (self.potential(Y, targets.points) - ground.shift) / ground.unit
         potential -= np.median(potential)
-        weights, moved = np.full(len(targets), 1 / len(targets)), np.empty_like(points)
-        blur, local = self.epsilon_ / ground.unit, targets - ground.centres[1]
+        blur, means = self.epsilon_ / ground.unit, np.empty((len(points), values.shape[1]))
         for block in ground.blocks(points):
             core, _ = ground.core(points[block])
             if self.regulariser == "chi2":
-                shares = _onto_simplex((potential - core[:, : len(targets)]) / (2 * blur * len(targets)))
+                shares = _onto_simplex((potential - core[:, : len(masses)]) / (2 * blur * len(masses)))
             else:
-                shares, _ = ground.assign(core, potential, weights, blur)
-            moved[block] = ground.centres[1] + shares @ local
-        return moved * np.sqrt(2) if is_cosine(self.cost) else moved
+                shares, _ = ground.assign(core, potential, masses, blur)
+            means[block] = shares @ values
+        return means
+
+    def cloud(self, side: int) -> Cloud:
+        """Weighted points that stand for a stream."""
+        return Cloud.even(self.recent(side))
+
+    def targets(self) -> Cloud:
+        """The points of y over which the map takes its means."""
+        return self.cloud(Y)
 
     def forget_view(self) -> None:
         self._viewed = None
@@ -126,9 +149,12 @@ class TwoStreamCore(SolverCore):
     def points(self, rows: Rows) -> Array:
         if empty := self.intake.empty_side:
             raise InputError(f"{empty} is empty so far: both streams need rows first")
-        return embed(self.cost, read_points(rows, self.intake.layout)[0])
+        return embed(self.cost, self.read(rows))
 
-    def restore(self, state: object) -> None:
+    def read(self, rows: Rows) -> Array:
+        return read_points(rows, self.intake.layout)[0]
+
+    def restore(self, state: Any) -> None:
         self.state, self._viewed = state, None
         if self.intake.probe:
             self._check_cost(*self.intake.probe)

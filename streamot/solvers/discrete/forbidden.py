@@ -1,4 +1,4 @@
-"""Pairs that a cost matrix forbids, by infinity or by a number such as 1e30 that float32 cannot hold beside the rest."""
+"""Pairs that a cost matrix forbids, by infinity or by a number such as 1e30 that would swamp the rest."""
 
 import numpy as np
 

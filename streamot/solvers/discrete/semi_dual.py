@@ -30,9 +30,9 @@ class Point:
 class SemiDual:
     """Rows come in blocks, which are also the mini-batches of SAG."""
 
-    def __init__(self, ground: Ground, rows: Array, masses: Array, weights: Array) -> None:
+    def __init__(self, ground: Ground, rows: Array, masses: Array, weights: Array, fewest_blocks: int = 24) -> None:
         self.ground, self.rows, self.masses, self.weights = ground, rows, masses, weights
-        size = min(-(-len(rows) // 24), max(200, 2**19 // ground.width))
+        size = min(-(-len(rows) // fewest_blocks), max(200, 2**19 // ground.width))
         self.blocks = [slice(start, start + size) for start in range(0, len(rows), size)]
         self.passes, self.offsets = 0.0, np.zeros(len(rows))
         self._cache: dict[int, Array] = {}

@@ -17,10 +17,16 @@ from ...storage.state import saved
 from ...tables.points import Layout, read_points, read_weights
 from ...tables.rows import Rows
 from ..base import SolverCore, without_wild
-from ..costs import ROUNDING, Cost, Ground, embed, typical_rows
+from ..costs import ROUNDING, Cost, Ground, embed, is_cosine, typical_rows
+from ..discrete.solve import solve_discrete
 from ..estimate import NOTHING_YET, Estimate, is_precise, standard_error
 from ..merging import check_agreement, merge_tallies
 from .steps import choose_steps
+
+#: The value has converged when what it may still lack is under this share of it.
+_MOST_SHORTFALL = 0.05
+#: A point's mass is astray beyond this many of its standard errors. So many draws stand for all that is.
+_CHANCE, _DRAWS = 1.15, 256
 
 
 @saved("Ascent")
@@ -127,7 +133,30 @@ class AveragedSGD(SolverCore):
             return NOTHING_YET
         stderr = standard_error(iterates.tally)
         converged = error < 0.1 and seen >= 4 * kernel.BLOCK and is_precise(value, stderr, self.epsilon_)
-        return Estimate(value, stderr, error, seen, converged)
+        if converged:
+            shortfall = self._shortfall(iterates, seen)
+            converged, stderr = (
+                shortfall <= max(_MOST_SHORTFALL * (abs(value) + self.epsilon_), stderr),
+                math.hypot(stderr, shortfall),
+            )
+        return Estimate(value, stderr, error, seen, bool(converged))
+
+    def _shortfall(self, iterates: Iterates, seen: int) -> float:
+        """About how far the value is too low: the cost of moving the mass that is astray to where it is lacking.
+
+        A small marginal error is not enough, for the little that is astray may have far to go.
+        """
+        surplus = iterates.vectors[kernel.MARGINAL] - self._masses
+        noise = np.sqrt(self._masses / min(seen, self.half_life or math.inf))
+        over, under = (np.maximum(sign * surplus - _CHANCE * noise, 0) for sign in (1, -1))
+        if not (astray := max(over.sum(), under.sum())):
+            return 0.0
+        # What one point plainly lacks, all the others may hold, a little each.
+        over, under = (each + (astray - each.sum()) * self._masses for each in (over, under))
+        levels = (np.arange(_DRAWS) + 0.5) / _DRAWS * astray
+        sources, sinks = (self._targets[np.searchsorted(np.cumsum(each), levels)] for each in (over, under))
+        cost = "sqeuclidean" if is_cosine(self.cost) else self.cost
+        return float(astray) * abs(solve_discrete(sources, sinks, cost=cost, tol=0.05, max_passes=50).value)
 
     def assign_many(self, rows: Rows) -> Array:
         points, _ = read_points(rows, self.state.layout)

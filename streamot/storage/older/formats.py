@@ -15,6 +15,10 @@ FIRST_FORMAT = (
     "this monitor was fitted by an earlier release, and goes on with what it has: it sees only the last 400 rows, "
     "and has no clock. For it to see slight changes and cycles, give it its reference again, or let it relearn"
 )
+WITHOUT_SKETCHES = (
+    "this solver was started by an earlier release, and goes on with what it has: it has no sketches of its streams, "
+    "and can be wrong on clusters, flags and rare far rows. For results that are right there, start it afresh"
+)
 
 
 def _build(name: str, **fields: Any) -> Any:
@@ -91,8 +95,9 @@ def _watch(old: Fields) -> Fields:
 
 
 def _checkpoint(old: Fields) -> Fields:
-    monitor = "false_alarm_every" in old["settings"]
-    return old | {"settings": old["settings"] | {"categories": None}} if monitor else old
+    """The settings that a monitor and a `ContinuousOT` have gained."""
+    gained = {"false_alarm_every": {"categories": None}, "debias": {"standardize": False}}
+    return old | {"settings": old["settings"] | next((gained[name] for name in old["settings"] if name in gained), {})}
 
 
 #: By the version that stored it and the name of a class: how its fields become those of the next version.

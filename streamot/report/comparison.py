@@ -1,0 +1,96 @@
+"""The report on two streams."""
+
+from html import escape
+
+import numpy as np
+
+from ..solvers.continuous.combined import Combined
+from ..solvers.continuous.differences import ColumnChange, Differences
+from ..solvers.continuous.groups import find_groups, find_moves
+from ..tables.wording import percent
+from . import plots
+from .html import MOST_FIGURES, MOST_LINES, card, table
+
+#: A histogram is drawn from so many quantiles.
+_QUANTILES = 2048
+_ERRORS = {"divergence": "divergence_stderr", "value": "stderr"}
+
+
+def comparison_parts(core: Combined) -> list[str]:
+    if empty := core.intake.empty_side:
+        return [f"<h1>Comparison: {empty} has no rows yet</h1>"]
+    name, estimate = ("divergence", core.divergence()) if core.debias else ("value", core.estimate())
+    rows, differences = [usage.used + usage.waiting for usage in core.usage], Differences(core)
+    parts = [
+        f"<h1>Comparison: {name} {estimate.value:.3g} ± {estimate.stderr:.2g}</h1>",
+        f'<p class="quiet">{rows[0]:,} rows of x and {rows[1]:,} of y, with ε = {core.epsilon_:.3g}. Columns are in '
+        f"{'standard deviations of x' if core.standardize else 'their own units'}.</p>",
+    ]
+    if not estimate.converged:
+        parts.append(
+            '<p class="notice">This has not converged, and may be off. More rows, or a larger ε, will help.</p>'
+        )
+    if history := [(each["rows"], each[name], each[_ERRORS[name]]) for each in core.state.history]:
+        parts += [
+            f"<h2>The {name} as the rows came</h2>",
+            plots.band([*history, (sum(rows), estimate.value, estimate.stderr)], name),
+        ]
+    return [*parts, _groups(differences), _columns(differences)]
+
+
+def _groups(differences: Differences) -> str:
+    if not (groups := find_groups(differences)):
+        return "<h2>Groups of rows</h2><p>No group of rows that a simple rule describes has gained or lost mass.</p>"
+    letters = {group.rule: chr(ord("A") + place) for place, group in enumerate(groups)}
+    moves = [
+        (letters[each.source.rule], letters[each.target.rule], each.share) for each in find_moves(differences, groups)
+    ]
+    lines = [
+        [
+            f"<b>{letters[group.rule]}</b>",
+            *map(percent, group.shares.tolist()),
+            "<br>".join(f"{percent(share)} to {to}" for source, to, share in moves if source == letters[group.rule]),
+            escape(group.rule),
+        ]
+        for group in groups
+    ]
+    return (
+        '<h2>Groups of rows that lost and gained mass</h2><p class="quiet">An arrow shows where the transport plan '
+        "takes a group's surplus, as a share of all rows.</p>"
+        + plots.flows({letters[group.rule]: group.shares for group in groups}, moves)
+        + table(["Group", "In x", "In y", "Goes", "Rows"], lines)
+    )
+
+
+def _columns(differences: Differences) -> str:
+    changes = sorted(differences.changes, key=lambda change: -change.distance)
+    cards = [
+        card(rank, each.name, each.distance, each.words, _figure(each))
+        for rank, each in enumerate(changes[:MOST_FIGURES], 1)
+    ]
+    lines = [
+        [str(rank), escape(each.name), f"{each.distance:.2f}", escape(each.words)]
+        for rank, each in enumerate(changes[MOST_FIGURES:MOST_LINES], MOST_FIGURES + 1)
+    ]
+    return (
+        '<h2>Columns, most moved first</h2><p class="quiet">Grey: x. <span class="drift">Orange</span>: y. '
+        f'Distances are in standard deviations of x.</p><div class="cards">{"".join(cards)}</div>'
+        + (table(["Rank", "Column", "Distance", "From x to y"], lines) if lines else "")
+        + (f"<p>{len(changes) - MOST_LINES:,} more columns moved less.</p>" if len(changes) > MOST_LINES else "")
+    )
+
+
+def _figure(change: ColumnChange) -> str:
+    channel, both = change.channel, (change.before, change.after)
+    if not change.before.values.size:
+        return ""
+    if labels := channel.labels:
+        return plots.bars(
+            *({labels[int(code)]: share for code, share in each.atoms.items() if share > 1e-9} for each in both)
+        )
+    if channel.constant:
+        names = {-1: "below", 0: channel.units.exact(0), 1: "above"}
+        return plots.bars(*({names[int(np.sign(at))]: share for at, share in each.atoms.items()} for each in both))
+    levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    samples = (each.quantiles(levels) if each.values.size else each.values for each in both)
+    return plots.histograms(*(channel.units.centre + channel.units.scale * each for each in samples))

@@ -1,0 +1,196 @@
+"""How each column differs between two streams: its distance in the monitor's unit, and the change in words."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...kernels.distance import SWAP
+from ...kernels.jit import Array
+from ...tables.distribution import Distribution
+from ...tables.embedding import Embedding
+from ...tables.points import Layout
+from ...tables.wording import Units, change_of_labels, change_of_numbers, percent
+from .combined import Combined
+from .sketching.sample import Cloud
+from .two_streams import X, Y
+
+#: A difference between two shares counts beyond this many of its standard errors.
+_SIGNIFICANT = 3.0
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One number or label of each row, in both streams' samples: deviations of x or places in `labels`; NaN if blank.
+
+    `means` are those of the whole streams: of the numbers, or of the share of each label. So are `blanks`.
+    """
+
+    column: Hashable
+    place: int | None
+    values: list[Array]
+    means: list[Array]
+    blanks: list[float]
+    units: Units
+    labels: list[str] | None = None
+    #: Whether x never varied, so that the values only say whether a row is above or below it.
+    constant: bool = False
+
+    @property
+    def name(self) -> str:
+        return _named(self.column) + ("" if self.place is None else f"[{self.place}]")
+
+
+@dataclass(frozen=True)
+class ColumnChange:
+    """`channel` is the one of the column that moved most, and `before` and `after` are its values in x and in y."""
+
+    column: Hashable
+    distance: float
+    channel: Channel
+    before: Distribution
+    after: Distribution
+
+    @property
+    def name(self) -> str:
+        return _named(self.column)
+
+    @property
+    def words(self) -> str:
+        before, after, channel = self.before, self.after, self.channel
+        if not self.distance:
+            return "no difference beyond chance"
+        blanks = f"blanks {percent(before.blanks)} → {percent(after.blanks)}"
+        if (
+            not (before.values.size and after.values.size)
+            or SWAP * abs(before.blanks - after.blanks) > self.distance**2 / 2
+        ):
+            return blanks
+        if channel.labels:
+            return change_of_labels(channel.labels, before, after, {})
+        if channel.constant:
+            was, now = (percent(1 - each.atoms.get(0, 0)) for each in (before, after))
+            return f"share other than {channel.units.exact(0)} {was} → {now}"
+        text = change_of_numbers(before, after, channel.units)
+        return text if channel.place is None else f"dimension {channel.place} moved most, {text}"
+
+
+class Differences:
+    """Of a solver whose streams both have rows."""
+
+    def __init__(self, core: Combined) -> None:
+        self.core, self.clouds = core, [core.cloud(X), core.cloud(Y)]
+        # A share of the whole streams varies as one over their rows. One read from their samples varies more.
+        whole = np.array([1 / core.effective_rows(side) for side in (X, Y)])
+        sampled = [0.0 if each.points is each.rows else float(each.masses @ each.masses) for each in self.clouds]
+        self.variance, self.sample_variance = float(whole.sum()), float(np.maximum(whole, sampled).sum())
+
+    @cached_property
+    def channels(self) -> list[Channel]:
+        embedding, layout = self.core.state.embedding, self.core.layout
+        assert layout
+        return list(_embedded(embedding, self.clouds) if embedding else _plain(layout, self.clouds))
+
+    @cached_property
+    def costs(self) -> Array:
+        """Each channel's squared distance."""
+        return np.array([self._cost(channel) for channel in self.channels])
+
+    @cached_property
+    def changes(self) -> list[ColumnChange]:
+        """In the order of the columns."""
+        places: dict[Hashable, list[int]] = {}
+        for place, channel in enumerate(self.channels):
+            places.setdefault(channel.column, []).append(place)
+        most = {column: self.channels[max(own, key=self.costs.__getitem__)] for column, own in places.items()}
+        return [
+            ColumnChange(
+                column, float(np.sqrt(self.costs[own].sum())), most[column], *self._distributions(most[column])
+            )
+            for column, own in places.items()
+        ]
+
+    def _distributions(self, channel: Channel) -> list[Distribution]:
+        found = []
+        for values, means, blanks, cloud in zip(
+            channel.values, channel.means, channel.blanks, self.clouds, strict=True
+        ):
+            order = np.argsort(values, kind="stable")[: np.count_nonzero(~np.isnan(values))]
+            places = np.arange(len(means) * bool(order.size), dtype=float)
+            own, weights = (
+                (places, means[: len(places)].clip(0)) if channel.labels else (values[order], cloud.masses[order])
+            )
+            found.append(Distribution(own, weights / (weights.sum() or 1), float(np.clip(blanks, 0, 1))))
+        return found
+
+    def _cost(self, channel: Channel) -> float:
+        """The 1-D transport cost, of only that mass whose moving chance does not explain."""
+        before, after = self._distributions(channel)
+        # A vector is blank as a whole.
+        blanks = 0 if channel.place else _beyond_chance(before.blanks, after.blanks, self.variance)
+        if not (before.values.size and after.values.size):
+            return SWAP * float(blanks)
+        if channel.labels:
+            # What some labels have plainly gained or lost, others have lost or gained, if only a little each.
+            moves = _beyond_chance(before.weights, after.weights, self.variance) * np.sign(
+                after.weights - before.weights
+            )
+            cost = SWAP * max(moves.clip(0).sum(), -moves.clip(None, 0).sum())
+        else:
+            levels = np.union1d(before.cumulative, after.cumulative)
+            was, now = (each.quantiles((levels[1:] + levels[:-1]) / 2) for each in (before, after))
+            middles = (was + now) / 2
+            crossing = _beyond_chance(before.share_up_to(middles), after.share_up_to(middles), self.sample_variance)
+            cost = np.diff(levels) @ (np.square(now - was) * (crossing > 0))
+            # The means are exact, and show a slighter shift than the samples can.
+            shift = np.square(channel.means[Y] - channel.means[X]).item()
+            spread = max(np.cov(each.values, aweights=each.weights, ddof=0) for each in (before, after))
+            cost = max(cost, shift * (shift > _SIGNIFICANT**2 * self.variance * spread) * (not blanks))
+        return float(cost * (1 - max(before.blanks, after.blanks)) + SWAP * blanks)
+
+
+def _named(column: Hashable) -> str:
+    return column if isinstance(column, str) else f"column {column}"
+
+
+def _beyond_chance(first: Array | float, second: Array | float, variance: float) -> Array:
+    """The gap between two shares, or 0 if chance explains it."""
+    gap, share = np.abs(np.subtract(first, second)), np.add(first, second) / 2
+    return gap * (gap > _SIGNIFICANT * np.sqrt(variance * (share * (1 - share)).clip(0)) + 1e-9)
+
+
+def _embedded(embedding: Embedding, clouds: list[Cloud]) -> Iterator[Channel]:
+    encoder = embedding.encoder
+    for index, (name, column) in enumerate(zip(encoder.labels, encoder.columns, strict=True)):
+        rows = [embedding.shares(index, cloud.rows) for cloud in clouds]
+        means, blanks = zip(*(embedding.shares(index, cloud.masses @ cloud.points) for cloud in clouds), strict=True)
+        for place, channel in enumerate(np.flatnonzero(encoder.owners == index)):
+            labelled = column.is_labelled
+            yield Channel(
+                name,
+                place if column.width > 1 else None,
+                [
+                    np.where(blank > 0.5, np.nan, own.argmax(axis=1) if labelled else own[:, place])
+                    for own, blank in rows
+                ],
+                [each if labelled else each[place : place + 1] for each in means],
+                list(blanks),
+                Units(float(encoder.centre[channel]), float(encoder.scale[channel])),
+                embedding.labels(index) if labelled else None,
+                bool(embedding.constant[channel]),
+            )
+
+
+def _plain(layout: Layout, clouds: list[Cloud]) -> Iterator[Channel]:
+    x = clouds[X]
+    centres = x.rows[x.masses.argmax()]
+    means = [cloud.masses @ (cloud.points - centres) for cloud in clouds]
+    scales, labels = np.sqrt(x.masses @ np.square(x.points - centres - means[X])), layout.labels
+    for index, (centre, scale) in enumerate(zip(centres.tolist(), scales.tolist(), strict=True)):
+        gaps, constant = [cloud.rows[:, index] - centre for cloud in clouds], scale <= 1e-14 * abs(centre)
+        values = [np.sqrt(SWAP) * np.sign(each) if constant else each / scale for each in gaps]
+        own = [np.array([0.0 if constant else each[index] / scale]) for each in means]
+        name = labels[index]
+        place = index - labels.index(name) if labels.count(name) > 1 else None
+        yield Channel(name, place, values, own, [0.0, 0.0], Units(centre, scale or 1), None, constant)

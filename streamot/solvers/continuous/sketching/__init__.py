@@ -1,0 +1,1 @@
+"""Transport between bounded summaries of two streams."""

@@ -1,0 +1,151 @@
+"""Transport between two streams of any table, whose columns are put on one scale first."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ...errors import InputError, warn
+from ...kernels.jit import Array
+from ...storage.state import digest
+from ...tables.embedding import Embedding, fit_embedding
+from ...tables.faults import without_bad_rows
+from ...tables.rows import Row, Rows, as_batch, is_named, to_matrix, to_table
+from ...tables.warm_up import WarmUp
+from .combined import Combined
+from .pairing import Usage
+from .sgd import ContinuousState, FeatureSGD
+from .two_streams import X, Y
+
+#: Rows of x that fix the columns' kinds and scales; and the most rows of y that wait for those.
+_FIRST_ROWS, _MOST_WAITING = 2048, 32_768
+#: Until then, a call with so many rows is checked against what x has shown so far. For fewer, that would be slow.
+_CHECKED_ROWS = 50
+
+
+class Standardised(Combined):
+    """Until x has sent its first rows, both streams' tables are kept, and `state` is made from them when asked for."""
+
+    _kept: ContinuousState
+    _provisional: ContinuousState | None
+
+    @property
+    def state(self) -> ContinuousState:
+        kept = self._kept
+        if kept.embedding or not kept.first_rows[X].rows:
+            return kept
+        if self._provisional is None:
+            self._provisional = self._embedded(kept.first_rows)
+        return self._provisional
+
+    @state.setter
+    def state(self, state: ContinuousState) -> None:
+        self._kept, self._provisional = state, None
+
+    def snapshot(self) -> ContinuousState:
+        return self._kept
+
+    @property
+    def embedding(self) -> Embedding | None:
+        return self.state.embedding
+
+    @property
+    def usage(self) -> tuple[Usage, Usage]:
+        if self._kept.embedding:
+            return super().usage
+        x, y = (
+            Usage(0, rows.rows, queue.dropped)
+            for rows, queue in zip(self._kept.first_rows, self._kept.intake.queues, strict=True)
+        )
+        return x, y
+
+    def learn_many(self, x: Rows = None, y: Rows = None) -> None:
+        kept, tables = self._kept, [None if rows is None else self._table(rows) for rows in (x, y)]
+        if embedding := kept.embedding:
+            points, embedding = _embed(embedding, tables)
+            super().learn_many(*points)
+            self._kept.embedding = embedding
+            return
+        first = [rows.extended(table) if table else rows for rows, table in zip(kept.first_rows, tables, strict=True)]
+        if first[X].rows >= _CHECKED_ROWS and any(table and len(table) >= _CHECKED_ROWS for table in tables):
+            _embed(self._fit(first[X])[0], tables)
+        if first[X].rows >= _FIRST_ROWS or (first[X].rows and first[Y].rows > _MOST_WAITING):
+            self.restore(self._embedded(first))
+            return
+        if (surplus := first[Y].rows - _MOST_WAITING) > 0:
+            first[Y] = first[Y].without(range(surplus))
+            kept.intake.queues[Y].dropped += surplus
+        self.restore(replace(kept, first_rows=first))
+
+    def flush(self) -> None:
+        self.restore(self.state)
+        super().flush()
+
+    def _table(self, rows: Rows) -> pa.Table:
+        names = self._kept.embedding.encoder.names if self._kept.embedding else None
+        return to_table(rows if is_named(rows) else to_matrix(rows, len(names) if names else None))
+
+    @staticmethod
+    def _fit(rows: WarmUp) -> tuple[Embedding, list[str]]:
+        return fit_embedding(rows.table()[:_FIRST_ROWS], rows.declared)
+
+    def _embedded(self, first: list[WarmUp]) -> ContinuousState:
+        """The state of a solver that has learned these rows, in the scale of x's."""
+        (embedding, notices), points = self._fit(first[X]), list[Array | None]([None, None])
+        solver = Combined(**self.settings())
+        solver.restore(replace(solver.fresh_state(self._kept.ascent.seed), history=self._kept.history))
+        for side in (side for side in (X, Y) if first[side].rows):
+            table, faults = first[side].table(), list[InputError]()
+            found, sound = without_bad_rows(
+                lambda places, table=table, embedding=embedding: embedding.embed(table.take(places)),  # type: ignore[misc]
+                np.arange(len(table)),
+                faults.append,
+            )
+            points[side], embedding = found or (None, embedding)
+            # The calls that brought these rows have returned, and can no longer refuse them.
+            notices += [f"left out {len(fault.rows):,} of the first rows of {'xy'[side]}: {fault}" for fault in faults]
+            solver.intake.queues[side].dropped = self._kept.intake.queues[side].dropped + len(table) - len(sound)
+        for notice in notices:
+            warn(notice)
+        solver.learn_many(*points)
+        return replace(solver.state, embedding=embedding)
+
+    def read(self, rows: Rows) -> Array:
+        assert self.embedding
+        return self.embedding.embed(self._table(rows))[0]
+
+    def one(self, row: Row) -> Rows:
+        return as_batch(row, None)
+
+    def transform_many(self, rows: Rows) -> Array:
+        moved = super().transform_many(rows)
+        assert self.embedding
+        return self.embedding.as_values(moved)
+
+    def as_dict(self, moved: Array) -> dict[Hashable, Any]:
+        assert self.embedding
+        return self.embedding.as_dict(moved)
+
+    def branch_state(self, count: int) -> ContinuousState:
+        return replace(super().branch_state(count), embedding=self.embedding)
+
+    def pooled(self, parts: list[FeatureSGD]) -> ContinuousState:
+        embeddings = [embedding for part in parts if (embedding := part.state.embedding)]
+        if len({digest(each.encoder) for each in embeddings}) > 1:
+            raise InputError(
+                "cannot merge solvers that each standardised by their own first rows; "
+                "put the columns on one scale yourself, or use streamot.connectors.spark.fit"
+            )
+        return replace(super().pooled(parts), embedding=Embedding.merged(embeddings))
+
+
+def _embed(embedding: Embedding, tables: list[pa.Table | None]) -> tuple[list[Array | None], Embedding]:
+    points = list[Array | None]([None, None])
+    for side, table in enumerate(tables):
+        try:
+            points[side], embedding = embedding.embed(table) if table else (None, embedding)
+        except InputError as error:
+            raise InputError(f"{error.cause} (in {'xy'[side]})", error.rows, error.column) from None
+    return points, embedding

@@ -1,0 +1,125 @@
+"""Any table as points, between which the squared distance is in the monitor's unit."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..kernels.distance import SWAP
+from ..kernels.jit import Array
+from ..storage.state import saved
+from .columns import VECTOR, Column, choose_columns, leaving_notices
+from .encoding import Encoder, fit_encoder
+from .faults import without_bad_rows
+
+#: So many of a category's commonest labels get a coordinate each. The others, and new ones, share a few by hash:
+#: the second number if there are none but new ones, or else the third.
+_OWN_LABELS, _FEW_BUCKETS, _BUCKETS = 48, 4, 16
+#: Two labels are a swap apart, and so are a blank and a typical number.
+_LABEL, _BLANK = np.sqrt(SWAP / 2), np.sqrt(SWAP)
+
+
+@saved("Embedding")
+@dataclass(frozen=True)
+class Embedding:
+    """Each column takes a run of coordinates: its numbers in deviations, or one for each label; then one for blanks.
+
+    A channel that was `constant` has no scale, and counts by whether it is above or below that value. `shared`
+    names the first two labels, in alphabetical order, that each bucket's coordinate has stood for.
+    """
+
+    encoder: Encoder
+    constant: Array
+    optional: Array
+    shared: dict[int, list[str]] = field(default_factory=dict)
+
+    @cached_property
+    def runs(self) -> list[slice]:
+        """The coordinates of each column, less the one for blanks that follows them."""
+        widths = [sum(_label_coordinates(c)) if c.is_labelled else c.width for c in self.encoder.columns]
+        return [
+            slice(end - width - 1, end - 1) for width, end in zip(widths, np.cumsum(np.add(widths, 1)), strict=True)
+        ]
+
+    def embed(self, table: pa.Table) -> tuple[Array, "Embedding"]:
+        """The table's points; and this embedding, knowing the rare labels among them."""
+        raw, novel = self.encoder.from_table(table, self.optional)
+        values, shared = self.encoder.standardise(raw), dict(self.shared)
+        values[:, self.constant] = _BLANK * np.sign(values[:, self.constant])
+        points = np.zeros((len(table), self.runs[-1].stop + 1))
+        for index, (column, run) in enumerate(zip(self.encoder.columns, self.runs, strict=True)):
+            own = values[:, self.encoder.owners == index]
+            blank = np.isnan(own)
+            points[:, run.stop] = blank.all(axis=1) * (_LABEL if column.is_labelled else _BLANK)
+            if not column.is_labelled:
+                points[:, run] = np.where(blank, 0, own)
+                continue
+            (first, buckets), codes = _label_coordinates(column), own[~blank].astype(int)
+            places = run.start + np.where(codes < first, codes, first + codes % buckets)
+            points[~blank[:, 0], places] = _LABEL
+            for code in np.unique(codes[codes >= first]).tolist():
+                place, label = int(run.start + first + code % buckets), novel.get(code) or (column.labels or [])[code]
+                shared[place] = sorted({*shared.get(place, ()), label})[:2]
+        return points, self if shared == self.shared else replace(self, shared=shared)
+
+    def labels(self, index: int) -> list[str]:
+        """What each coordinate of a category stands for."""
+        column, run = self.encoder.columns[index], self.runs[index]
+        own = (column.labels or [])[:_OWN_LABELS]
+        shared = (self.shared.get(place, ["(none)"]) for place in range(run.start + len(own), run.stop))
+        return [*own, *(labels[0] + " and other rare values" * (len(labels) > 1) for labels in shared)]
+
+    def shares(self, index: int, points: Array) -> tuple[Array, Array]:
+        """For points or means of them: a column's numbers or the share of each of its labels; and that of blanks."""
+        run, labelled = self.runs[index], self.encoder.columns[index].is_labelled
+        return points[..., run] / (_LABEL if labelled else 1), points[..., run.stop] / (_LABEL if labelled else _BLANK)
+
+    def as_values(self, points: Array) -> Array:
+        """Means of points in the columns' own terms: numbers, the likeliest label, or a blank if that is likelier."""
+        encoder, parts = self.encoder, []
+        for index, column in enumerate(encoder.columns):
+            (values, blanks), own = self.shares(index, points), encoder.owners == index
+            if column.is_labelled:
+                labels = np.array([*self.labels(index), None], object)
+                parts.append(labels[np.column_stack([values, blanks]).argmax(axis=1), None])
+            else:
+                present = np.where(blanks < 0.5, 1 - blanks, np.nan)[:, None]
+                # How far a constant has moved is not kept, so it stays as it was.
+                parts.append(encoder.centre[own] + encoder.scale[own] * ~self.constant[own] * values / present)
+        return np.hstack(parts)
+
+    def as_dict(self, values: Array) -> dict[Hashable, Any]:
+        columns = zip(self.encoder.labels, self.encoder.columns, strict=True)
+        own = [values[self.encoder.owners == index].tolist() for index in range(len(self.encoder.columns))]
+        return {
+            name: part if column.kind == VECTOR else part[0] for (name, column), part in zip(columns, own, strict=True)
+        }
+
+    @classmethod
+    def merged(cls, embeddings: Sequence["Embedding"]) -> "Embedding":
+        """Of embeddings that differ only in the rare labels that they have met."""
+        shared: dict[int, list[str]] = {}
+        for place, labels in (item for each in embeddings for item in each.shared.items()):
+            shared[place] = sorted({*shared.get(place, ()), *labels})[:2]
+        return replace(embeddings[0], shared=shared)
+
+
+def _label_coordinates(column: Column) -> tuple[int, int]:
+    """How many labels have a coordinate of their own, and how many coordinates the others share."""
+    count = len(column.labels or ())
+    return min(count, _OWN_LABELS), _FEW_BUCKETS if count <= _OWN_LABELS else _BUCKETS
+
+
+def fit_embedding(table: pa.Table, categories: Sequence[str]) -> tuple[Embedding, list[str]]:
+    """An embedding that goes by the sound rows of this table, and notices of the columns that it leaves out."""
+    columns, left_out = choose_columns(table, None, [], categories, verb="comparing")
+    fitted, _ = without_bad_rows(
+        lambda places: fit_encoder(table.take(places), columns), np.arange(len(table)), lambda _: None
+    )
+    encoder, rows = fitted or fit_encoder(table, columns)
+    constant = ~encoder.categorical & ~(np.nan_to_num(rows) != 0).any(axis=0)
+    optional = np.bincount(encoder.owners, np.isnan(rows).any(axis=0)) > 0
+    return Embedding(encoder, constant, optional), leaving_notices(left_out, "comparing")
