@@ -118,13 +118,15 @@ def _in_words(event: Mapping[str, Any]) -> tuple[str, str, list[str]]:
 def _differences(summary: Mapping[str, Any]) -> list[str]:
     """What a comparison found. Its columns and its changes are in the same order."""
     changes = zip(summary.get("columns", {}).values(), summary.get("changes", []), strict=False)
+    letters = {group["rows"]: chr(ord("A") + place) for place, group in enumerate(summary.get("groups", []))}
     sections = {
         "Columns that differ, by distance:": [f"{distance:5.2f}  {change}" for distance, change in changes],
         "Groups of rows, with their shares of x and of y:": [
-            f"{group['x']:5.1%} → {group['y']:5.1%}  {group['rows']}" for group in summary.get("groups", [])
+            f"{letters[group['rows']]}  {group['x']:5.1%} → {group['y']:5.1%}  {group['rows']}"
+            for group in summary.get("groups", [])
         ],
         "Where their mass went:": [
-            f"{move['share']:5.1%}  from ({move['from']}) to ({move['to']})"
+            f"{move['share']:5.1%}  from {letters[move['from']]} to {letters[move['to']]}"
             for move in summary.get("moves", [])[:_MOST_CHANGES]
         ],
     }

@@ -42,7 +42,9 @@ def merge(solvers: Iterable[Mergeable]) -> Mergeable:
         for name, value in other.settings().items():
             if name != "seed" and not np.array_equal(value, first[name]):
                 raise InputError(f"cannot merge solvers that differ in {name}")
-    learned = [part for part in parts if part.estimate().n]
+    learned = [part for part in parts if part.has_rows]
+    if any(usage.used + usage.waiting for part in parts if not part.has_rows for usage in getattr(part, "usage", ())):
+        warn("left out solvers that have rows of only one of their two streams")
     if any(part.layout != learned[0].layout for part in learned):
         raise InputError("cannot merge solvers whose columns differ in name or order")
     if len({part.epsilon_ for part in learned}) > 1:

@@ -11,13 +11,13 @@ import pyarrow as pa
 from ..kernels.distance import SWAP
 from ..kernels.jit import Array
 from ..storage.state import saved
-from .columns import VECTOR, Column, choose_columns, leaving_notices
+from .columns import VECTOR, Column, choose_columns, leaving_notices, listing
 from .encoding import Encoder, fit_encoder
 from .faults import without_bad_rows
 
 #: So many of a category's commonest labels get a coordinate each. The others, and new ones, share a few by hash:
 #: the second number if there are none but new ones, or else the third.
-_OWN_LABELS, _FEW_BUCKETS, _BUCKETS = 48, 4, 16
+_OWN_LABELS, _FEW_BUCKETS, _BUCKETS = 48, 8, 32
 #: Two labels are a swap apart, and so are a blank and a typical number.
 _LABEL, _BLANK = np.sqrt(SWAP / 2), np.sqrt(SWAP)
 
@@ -86,9 +86,10 @@ class Embedding:
                 labels = np.array([*self.labels(index), None], object)
                 parts.append(labels[np.column_stack([values, blanks]).argmax(axis=1), None])
             else:
-                present = np.where(blanks < 0.5, 1 - blanks, np.nan)[:, None]
-                # How far a constant has moved is not kept, so it stays as it was.
-                parts.append(encoder.centre[own] + encoder.scale[own] * ~self.constant[own] * values / present)
+                values = values / np.where(blanks < 0.5, 1 - blanks, np.nan)[:, None]
+                # How far a constant has moved is not kept, so it is unknown where most of it has.
+                values = np.where(self.constant[own], np.where(np.abs(values) < _BLANK / 2, 0, np.nan), values)
+                parts.append(encoder.centre[own] + encoder.scale[own] * values)
         return np.hstack(parts)
 
     def as_dict(self, values: Array) -> dict[Hashable, Any]:
@@ -122,4 +123,11 @@ def fit_embedding(table: pa.Table, categories: Sequence[str]) -> tuple[Embedding
     encoder, rows = fitted or fit_encoder(table, columns)
     constant = ~encoder.categorical & ~(np.nan_to_num(rows) != 0).any(axis=0)
     optional = np.bincount(encoder.owners, np.isnan(rows).any(axis=0)) > 0
-    return Embedding(encoder, constant, optional), leaving_notices(left_out, "comparing")
+    notices = leaving_notices(left_out, "comparing")
+    if fixed := [
+        name for name, varies in zip(encoder.labels, np.bincount(encoder.owners, ~constant), strict=True) if not varies
+    ]:
+        notices.append(
+            f"{listing(fixed)} never varied in x's first rows, and will count only as above, at or below that value"
+        )
+    return Embedding(encoder, constant, optional), notices

@@ -32,6 +32,11 @@ class WarmUp:
             return WarmUp(declared=declared).extended(concatenate([self.table(), table]))
         return WarmUp([*self.pieces, np.frombuffer(to_ipc(table), np.uint8)], self.rows + len(table), declared)
 
+    @property
+    def schema(self) -> pa.Schema | None:
+        """That of the latest rows."""
+        return from_ipc(self.pieces[-1]).schema if self.pieces else None
+
     def table(self) -> pa.Table:
         return concatenate([from_ipc(piece) for piece in self.pieces])
 

@@ -27,9 +27,9 @@ def percent(share: float) -> str:
     return f"{share:.0%}"
 
 
-def _shares(before: float, after: float) -> str:
+def change_of_share(before: float, after: float) -> str:
     """Two shares, with a decimal if whole percentages would hide the change."""
-    close = abs(before - after) < 0.02 and 0.01 <= min(before, after) <= max(before, after) <= 0.99
+    close = abs(before - after) < 0.02 and min(before, after) >= 0.005 and 0.01 <= max(before, after) <= 0.99
     return f"{before:.1%} → {after:.1%}" if close else f"{percent(before)} → {percent(after)}"
 
 
@@ -76,14 +76,14 @@ def change_of_labels(labels: list[str], before: Distribution, after: Distributio
     if new > old and surprise(old, new) >= 0.7 * surprise(was, now):
         unseen = {novel[int(code)]: share for code, share in after.atoms.items() if int(code) in novel}
         if not unseen:
-            return f"new values {_shares(old, new)}"
+            return f"new values {change_of_share(old, new)}"
         name = max(unseen, key=lambda name: unseen[name])
         if unseen[name] < new / 2:
             return f"{len(unseen)} new values such as {name[:60]!r}, {percent(new)}"
         return f"new value {name[:60]!r}, {percent(unseen[name])}"
     if pooled and np.sqrt(pooled[rare := max(pooled, key=lambda code: pooled[code])]) > surprise(was, now):
         return f"the rare value {labels[int(rare)][:60]!r} is now {percent(pooled[rare])}"
-    return f"{labels[int(most)][:60]!r} {_shares(was, now)}"
+    return f"{labels[int(most)][:60]!r} {change_of_share(was, now)}"
 
 
 def change_of_numbers(
@@ -106,7 +106,9 @@ def _few_values(before: Distribution, after: Distribution, units: Units) -> str 
         len(before.atoms) == 2
         and (np.minimum(abs(after.values - low), abs(after.values - high)) < 1e-4 * (high - low)).all()
     ):
-        return f"share of {units.exact(high)} {_shares(before.atoms[high], after.share_above((low + high) / 2))}"
+        return (
+            f"share of {units.exact(high)} {change_of_share(before.atoms[high], after.share_above((low + high) / 2))}"
+        )
     moves = {value: after.atoms.get(value, 0) - before.atoms.get(value, 0) for value in before.atoms | after.atoms}
     value = max(moves, key=lambda value: abs(moves[value]))
     was, now = before.atoms.get(value, 0), after.atoms.get(value, 0)
@@ -118,7 +120,7 @@ def _few_values(before: Distribution, after: Distribution, units: Units) -> str 
     if not repeated or abs(now - was) < _MOST_OF_THE_GAP * gap or now == was:
         return None
     name = units.exact(value)
-    return f"share of {'zeros (exactly 0)' if name == '0' else f'exactly {name}'} {_shares(was, now)}"
+    return f"share of {'zeros (exactly 0)' if name == '0' else f'exactly {name}'} {change_of_share(was, now)}"
 
 
 def _numbers(before: Distribution, after: Distribution, units: Units, in_mean: bool, in_tail: bool) -> str:
@@ -152,7 +154,7 @@ def _numbers(before: Distribution, after: Distribution, units: Units, in_mean: b
         cut = before.values[np.abs(before.share_up_to(before.values) - after.share_up_to(before.values)).argmax()]
         was, now = (each.share_above(cut) for each in (before, after))
         return (
-            f"share above {units.exact(cut)} {_shares(was, now)}"
+            f"share above {units.exact(cut)} {change_of_share(was, now)}"
             if abs(was - now) > 1e-9
             else "the order of its values changed"
         )

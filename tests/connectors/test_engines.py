@@ -84,6 +84,9 @@ def test_spark_fits_over_eight_shards(spark, random, tmp_path):
         (alone := fitted.clone()).learn_many(*(table(x), table(y))[:count])
         assert fitted.estimate().value == pytest.approx(alone.estimate().value, rel=0.01)
         assert fitted.estimate().n == 200_000
+    fitted = fit(ContinuousOT(seed=0, standardize=True), *frames, shards=2, rounds=1)
+    (alone := fitted.clone()).learn_many(table(x), table(y))
+    assert fitted.column_distances == pytest.approx(alone.column_distances, rel=0.1) and fitted.estimate().n == 200_000
 
 
 def test_quix_streams_with_a_restart(broker, case, tmp_path):

@@ -12,6 +12,7 @@ from streamot.kernels import forms
 from streamot.kernels.continuous import climb
 from streamot.kernels.costs import DOT
 from streamot.solvers.continuous.moments import gaussian_potentials
+from streamot.solvers.continuous.sgd import FeatureSGD
 from streamot.storage import state
 from streamot.storage.model import core_of
 
@@ -80,7 +81,8 @@ def test_the_interval_covers_the_truth():
 def test_it_says_when_it_has_not_converged(random):
     assert not ContinuousOT().estimate().converged
     assert not fitted(random.normal(size=(50, 2)), random.normal(size=(50, 2))).estimate().converged
-    assert not fitted(*(law.sample(random, 10_000) for law in MIXTURES[2]), 0.01).estimate().converged
+    solver = fitted(*random.normal(size=(2, 10_000, 12)), 0.05, debias=True)
+    assert not solver.estimate().converged and not solver.divergence().converged
 
 
 def test_divergence(random):
@@ -112,7 +114,9 @@ def test_a_stalled_stream_leaves_memory_bounded(random):
     for calls in range(6):
         solver.learn_many(x=random.normal(size=(100_000, 2)), y=random.normal(size=(9000 * (calls == 2), 2)))
         sizes.append(size(solver))
-    assert sizes[1] < 1.01 * sizes[0] and sizes[5] < 1.01 * sizes[3]
+    # A sketch takes rows in by the batch, so up to one batch of them waits in it.
+    batch = 16_384 * 2 * 8
+    assert sizes[1] < sizes[0] + batch and max(sizes[4:]) < sizes[3] + batch
     assert solver.usage[0].dropped == 200_000 - 32_768
     # Rows that stand in many times are still only 9,000 rows.
     assert solver.estimate().stderr > 3 * fitted(*random.normal(size=(2, 400_000, 2))).estimate().stderr
@@ -272,10 +276,12 @@ def test_compare_names_what_is_wrong(cli, tmp_path, random):
     assert cli("compare", two, two, "--epsilon", 0).fails_with("above 0")
 
 
-@pytest.mark.parametrize(("width", "debias"), [(3, True), (20, False)])
-def test_estimates_between_long_steps_change_nothing(random, width, debias):
+@pytest.mark.parametrize(
+    ("width", "debias", "regulariser"), [(3, True, "chi2"), (20, False, "chi2"), (3, True, "entropy")]
+)
+def test_estimates_between_long_steps_change_nothing(random, width, debias, regulariser):
     x, y = random.normal(size=(2, 200_000, width))
-    whole, watched = (ContinuousOT(seed=0, debias=debias, n_features=16) for _ in range(2))
+    whole, watched = (ContinuousOT(seed=0, debias=debias, n_features=16, regulariser=regulariser) for _ in range(2))
     whole.learn_many(x, y)
     for start in range(0, len(x), 1700):
         watched.learn_many(x[start : start + 1700], y[start : start + 1700])
@@ -375,7 +381,8 @@ def test_rare_values_in_a_narrow_column_do_not_upset_the_estimate(data):
 def test_one_potential_far_too_high_costs_little(random):
     x, y = random.uniform(-1, 1, (2, 256, 2))
     x[7] = 0
-    view = core_of(fitted(x, y, 1.0)).view()
+    (features := FeatureSGD(1.0, "sqeuclidean", None, 0, False, 256, "entropy")).learn_many(x, y)
+    view = features.view()
     [dual], guides = view.duals, np.zeros((2, 256))
     guides[1, 7] = 15
     sides = [(x, dual.forms[0].tables, guide, y, dual.forms[1].tables, np.zeros(256)) for guide in guides]

@@ -1,10 +1,12 @@
 import numpy as np
 import ot as pot
+import pairs
 import pytest
 from helpers import ar1, true_marginal_error
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
+import streamot
 from streamot import InputError, SemiDiscreteOT, StreamotWarning
 
 
@@ -171,3 +173,14 @@ def test_a_huge_epsilon_gives_the_mean_cost(random):
     rows, support = random.normal(size=(50_000, 3)), random.normal(size=(40, 3))
     (solver := SemiDiscreteOT(support, epsilon=1e6)).learn_many(rows)
     assert solver.estimate().value == pytest.approx(cdist(rows, support, "sqeuclidean").mean(), rel=0.02)
+
+
+@pytest.mark.parametrize("points", [200, 3000])
+def test_rare_far_rows_leave_it_right_or_not_converged(points):
+    [(x, y)] = pairs.whole(*pairs.shuttle()).blocks
+    solver = SemiDiscreteOT(y[:points])
+    truth = streamot.solve_discrete(x, y[:points], epsilon=solver.epsilon_, method="sinkhorn").value
+    for seed in range(2):
+        (solver := solver.clone()).learn_many(np.random.default_rng(seed).choice(x, 200_000))
+        estimate = solver.estimate()
+        assert abs(estimate.value - truth) < 3 * estimate.stderr and estimate.converged == (points == 200)

@@ -17,6 +17,7 @@ from helpers import table
 
 import streamot
 from streamot.storage import state
+from streamot.storage.model import core_of
 
 ROOT = Path(__file__).parents[2]
 FOLDER = ROOT / "tests" / "checkpoints"
@@ -50,6 +51,15 @@ def future(model):
     return carry_on(model, 5, 200, 0) + carry_on(model, 7, 400, 3)
 
 
+def sketched():
+    """A solver that standardises, and whose first stream has become cells."""
+    solver = streamot.ContinuousOT(seed=0, standardize=True)
+    solver.learn_many(rows(0, 4400), rows(1, 4400, 1))
+    sketches = core_of(solver).intake.sketches
+    sketches[0] = sketches[0].settled()
+    return solver
+
+
 def models():
     drifting = streamot.DriftMonitor(labelled(0, 600), seed=0)
     drifting.update_many(labelled(1, 100, 3))
@@ -63,6 +73,7 @@ def models():
         "continuous": streamot.ContinuousOT(1, "l1", half_life=300, seed=0, n_features=8, regulariser="chi2"),
         "debiased": streamot.ContinuousOT(seed=0, debias=True, n_features=8),
         "kernel": streamot.KernelSGD(seed=0),
+        "sketched": sketched(),
     }
 
 

@@ -11,7 +11,7 @@ from ...kernels.jit import Array
 from ...tables.distribution import Distribution
 from ...tables.embedding import Embedding
 from ...tables.points import Layout
-from ...tables.wording import Units, change_of_labels, change_of_numbers, percent
+from ...tables.wording import Units, change_of_labels, change_of_numbers, change_of_share
 from .combined import Combined
 from .sketching.sample import Cloud
 from .two_streams import X, Y
@@ -51,6 +51,8 @@ class ColumnChange:
     channel: Channel
     before: Distribution
     after: Distribution
+    #: The part of the squared distance that is due to blanks.
+    of_blanks: float
 
     @property
     def name(self) -> str:
@@ -61,17 +63,15 @@ class ColumnChange:
         before, after, channel = self.before, self.after, self.channel
         if not self.distance:
             return "no difference beyond chance"
-        blanks = f"blanks {percent(before.blanks)} → {percent(after.blanks)}"
-        if (
-            not (before.values.size and after.values.size)
-            or SWAP * abs(before.blanks - after.blanks) > self.distance**2 / 2
-        ):
-            return blanks
+        if not (before.values.size and after.values.size) or self.of_blanks > self.distance**2 / 2:
+            return f"blanks {change_of_share(before.blanks, after.blanks)}"
         if channel.labels:
             return change_of_labels(channel.labels, before, after, {})
         if channel.constant:
-            was, now = (percent(1 - each.atoms.get(0, 0)) for each in (before, after))
-            return f"share other than {channel.units.exact(0)} {was} → {now}"
+            sides = {"above": np.sqrt(SWAP), "below": -np.sqrt(SWAP)}
+            shares = {side: [each.atoms.get(value, 0) for each in (before, after)] for side, value in sides.items()}
+            side = max(shares, key=lambda side: np.ptp(shares[side]))
+            return f"share {side} {channel.units.exact(0)} {change_of_share(*shares[side])}"
         text = change_of_numbers(before, after, channel.units)
         return text if channel.place is None else f"dimension {channel.place} moved most, {text}"
 
@@ -104,12 +104,11 @@ class Differences:
         for place, channel in enumerate(self.channels):
             places.setdefault(channel.column, []).append(place)
         most = {column: self.channels[max(own, key=self.costs.__getitem__)] for column, own in places.items()}
-        return [
-            ColumnChange(
-                column, float(np.sqrt(self.costs[own].sum())), most[column], *self._distributions(most[column])
-            )
-            for column, own in places.items()
-        ]
+        changes = []
+        for column, own in places.items():
+            (before, after), distance = self._distributions(most[column]), float(np.sqrt(self.costs[own].sum()))
+            changes.append(ColumnChange(column, distance, most[column], before, after, self._of_blanks(most[column])))
+        return changes
 
     def _distributions(self, channel: Channel) -> list[Distribution]:
         found = []
@@ -124,13 +123,16 @@ class Differences:
             found.append(Distribution(own, weights / (weights.sum() or 1), float(np.clip(blanks, 0, 1))))
         return found
 
+    def _of_blanks(self, channel: Channel) -> float:
+        return SWAP * float(_beyond_chance(channel.blanks[X], channel.blanks[Y], self.variance))
+
     def _cost(self, channel: Channel) -> float:
         """The 1-D transport cost, of only that mass whose moving chance does not explain."""
         before, after = self._distributions(channel)
         # A vector is blank as a whole.
-        blanks = 0 if channel.place else _beyond_chance(before.blanks, after.blanks, self.variance)
+        blanks = 0 if channel.place else self._of_blanks(channel)
         if not (before.values.size and after.values.size):
-            return SWAP * float(blanks)
+            return blanks
         if channel.labels:
             # What some labels have plainly gained or lost, others have lost or gained, if only a little each.
             moves = _beyond_chance(before.weights, after.weights, self.variance) * np.sign(
@@ -147,7 +149,7 @@ class Differences:
             shift = np.square(channel.means[Y] - channel.means[X]).item()
             spread = max(np.cov(each.values, aweights=each.weights, ddof=0) for each in (before, after))
             cost = max(cost, shift * (shift > _SIGNIFICANT**2 * self.variance * spread) * (not blanks))
-        return float(cost * (1 - max(before.blanks, after.blanks)) + SWAP * blanks)
+        return float(cost * (1 - max(before.blanks, after.blanks)) + blanks)
 
 
 def _named(column: Hashable) -> str:

@@ -70,8 +70,7 @@ def _best_split(group: Group, channels: list[Channel], masses: list[Array]) -> t
             halves = []
             for text, wanted in zip(texts, (True, False), strict=True):
                 members = [inside & (each == wanted) for inside, each in zip(group.members, meets, strict=True)]
-                # A tighter bound on the same side says all that an earlier one did.
-                others = [each for each in group.conditions if not _same_bound(each, text, channel)]
+                others = [each for each in group.conditions if not _follows_from(each, text, channel)]
                 shares = np.array([mass @ inside for mass, inside in zip(masses, members, strict=True)])
                 halves.append(Group((*others, text), members, shares))
             if all(half.shares.any() for half in halves):
@@ -80,8 +79,12 @@ def _best_split(group: Group, channels: list[Channel], masses: list[Array]) -> t
     return best
 
 
-def _same_bound(first: str, second: str, channel: Channel) -> bool:
-    return any(all(each.startswith(f"{channel.name} {sign} ") for each in (first, second)) for sign in "≤>")
+def _follows_from(earlier: str, later: str, channel: Channel) -> bool:
+    """A tighter bound on the same side says all that an earlier one did, and so does naming the very label."""
+    name = channel.name
+    if later.startswith((f"{name} is '", f'{name} is "')):
+        return earlier.startswith(f"{name} is not ")
+    return any(all(each.startswith(f"{name} {sign} ") for each in (earlier, later)) for sign in "≤>")
 
 
 def _conditions(channel: Channel, group: Group, masses: list[Array]) -> Iterator[tuple[tuple[str, str], list[Array]]]:

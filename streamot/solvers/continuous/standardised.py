@@ -11,8 +11,10 @@ from ...errors import InputError, warn
 from ...kernels.jit import Array
 from ...storage.state import digest
 from ...tables.embedding import Embedding, fit_embedding
+from ...tables.encoding import LIMIT
 from ...tables.faults import without_bad_rows
-from ...tables.rows import Row, Rows, as_batch, is_named, to_matrix, to_table
+from ...tables.rows import RECORDS, Row, Rows, as_batch, is_named, is_positional, to_matrix, to_table
+from ...tables.values import match_names, missing_column
 from ...tables.warm_up import WarmUp
 from .combined import Combined
 from .pairing import Usage
@@ -21,7 +23,7 @@ from .two_streams import X, Y
 
 #: Rows of x that fix the columns' kinds and scales; and the most rows of y that wait for those.
 _FIRST_ROWS, _MOST_WAITING = 2048, 32_768
-#: Until then, a call with so many rows is checked against what x has shown so far. For fewer, that would be slow.
+#: Until then, a call with so many rows is always checked against what x has shown so far.
 _CHECKED_ROWS = 50
 
 
@@ -69,15 +71,42 @@ class Standardised(Combined):
             self._kept.embedding = embedding
             return
         first = [rows.extended(table) if table else rows for rows, table in zip(kept.first_rows, tables, strict=True)]
-        if first[X].rows >= _CHECKED_ROWS and any(table and len(table) >= _CHECKED_ROWS for table in tables):
-            _embed(self._fit(first[X])[0], tables)
+        self._check(first, tables)
         if first[X].rows >= _FIRST_ROWS or (first[X].rows and first[Y].rows > _MOST_WAITING):
             self.restore(self._embedded(first))
+            if first[X].rows < _FIRST_ROWS:
+                warn(f"y cannot wait any longer, so the columns' scales rest on only {first[X].rows:,} rows of x")
             return
         if (surplus := first[Y].rows - _MOST_WAITING) > 0:
+            warn(f"x has sent no rows to standardise by, so only the last {_MOST_WAITING:,} rows of y are kept")
             first[Y] = first[Y].without(range(surplus))
             kept.intake.queues[Y].dropped += surplus
         self.restore(replace(kept, first_rows=first))
+
+    def _check(self, first: list[WarmUp], tables: list[pa.Table | None]) -> None:
+        """Refuse tables that do not suit what x has shown so far. A few rows like those before need no check."""
+        earlier, unlike = self._kept.first_rows, False
+        for held, table in ((rows.schema, table) for rows, table in zip(earlier, tables, strict=True) if table):
+            unlike |= len(table) >= _CHECKED_ROWS or held is None or table.schema != held
+            # Tables of y that came before any of x can be checked only against each other.
+            if (
+                held
+                and not earlier[X].rows
+                and table.schema.metadata != RECORDS
+                and not is_positional(table.column_names)
+            ):
+                for name, place in zip(held.names, match_names(held.names, table.column_names), strict=True):
+                    if place is None:
+                        raise InputError(f"{missing_column(name, table.column_names).cause} (in y)", (), name)
+        if unlike and first[X].rows:
+            # A few new rows must not vouch for themselves.
+            few = earlier[X].rows and first[X].rows - earlier[X].rows < _CHECKED_ROWS
+            try:
+                embedding, _ = self._fit(earlier[X] if few else first[X])
+            except InputError:
+                # No column is of use so far, which later rows may change.
+                return
+            _embed(embedding, tables)
 
     def flush(self) -> None:
         self.restore(self.state)
@@ -114,7 +143,10 @@ class Standardised(Combined):
 
     def read(self, rows: Rows) -> Array:
         assert self.embedding
-        return self.embedding.embed(self._table(rows))[0]
+        points = self.embedding.embed(self._table(rows))[0]
+        if (endless := np.flatnonzero((np.abs(points) >= LIMIT).any(axis=1))).size:
+            raise InputError("wanted finite numbers", endless.tolist())
+        return points
 
     def one(self, row: Row) -> Rows:
         return as_batch(row, None)

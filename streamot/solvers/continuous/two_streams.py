@@ -99,6 +99,10 @@ class TwoStreamCore(SolverCore):
     def usage(self) -> tuple[Usage, Usage]:
         return self.intake.queues[X].usage, self.intake.queues[Y].usage
 
+    @property
+    def has_rows(self) -> bool:
+        return not self.intake.empty_side
+
     def transform_many(self, rows: Rows) -> Array:
         points, targets = self.points(rows), self.targets()
         centre = median_row(targets.points)

@@ -25,8 +25,8 @@ from .steps import choose_steps
 
 #: The value has converged when what it may still lack is under this share of it.
 _MOST_SHORTFALL = 0.05
-#: A point's mass is astray beyond this many of its standard errors. So many draws stand for all that is.
-_CHANCE, _DRAWS = 1.15, 256
+#: So many draws stand for all the mass that is astray.
+_DRAWS = 256
 
 
 @saved("Ascent")
@@ -123,6 +123,10 @@ class AveragedSGD(SolverCore):
         potential[self._held] = held - self._masses @ held
         return potential
 
+    @property
+    def has_rows(self) -> bool:
+        return bool(self.estimate().n)
+
     def estimate(self) -> Estimate:
         if (settled := self.settle()) is None:
             return NOTHING_YET
@@ -147,8 +151,9 @@ class AveragedSGD(SolverCore):
         A small marginal error is not enough, for the little that is astray may have far to go.
         """
         surplus = iterates.vectors[kernel.MARGINAL] - self._masses
-        noise = np.sqrt(self._masses / min(seen, self.half_life or math.inf))
-        over, under = (np.maximum(sign * surplus - _CHANCE * noise, 0) for sign in (1, -1))
+        # The largest of m normal errors is about √(2 log m) of their deviation, so chance explains no more than that.
+        chance = np.sqrt(2 * math.log(len(surplus)) * self._masses / min(seen, self.half_life or math.inf))
+        over, under = (np.where(sign * surplus > chance, sign * surplus, 0) for sign in (1, -1))
         if not (astray := max(over.sum(), under.sum())):
             return 0.0
         # What one point plainly lacks, all the others may hold, a little each.

@@ -18,9 +18,14 @@ _MOST_PASSES, _MOST_AT_A_STAGE, _COOLING = 200, 30, 4
 _STAGE_TOL = 0.02
 
 
-def c_transform(cost: Cost, epsilon: float, side: int, points: Array, other: Cloud, potential: Array) -> Array:
-    """The potential of one `side` at these points, from that of the `other` cloud."""
-    ground = Ground(mirrored(cost) if side else cost, other.points, points)
+def c_transform(
+    cost: Cost, epsilon: float, side: int, points: Array, other: Cloud, potential: Array, typical: Array | None = None
+) -> Array:
+    """The potential of one `side` at these points, from that of the `other` cloud.
+
+    Costs are centred on the points, or on `typical` ones where those could be anywhere.
+    """
+    ground = Ground(mirrored(cost) if side else cost, other.points, points if typical is None else typical)
     return ground.soft_minima(points, potential, other.masses, epsilon)
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ....kernels.jit import Array
-from ...costs import Cost
+from ...costs import Cost, paired_costs
 from .plan import Plan, c_transform
 from .sample import PARTS, Cloud
 from .sketch import Sketch
@@ -139,7 +139,7 @@ class SketchedProblem:
         sampling += (self.epsilon * cross.plans[0].places * np.mean(self._row_shares)) ** 2
         solving = math.hypot(noise**0.5, cross.excess / 2, cross.doubt, *(plan.shortfall for plan in cross.plans))
         value = sum(plan.value for plan in cross.plans) / 2 - cross.excess
-        return Reading(value, math.sqrt(sampling), solving, cross.marginal_error, cross.resolved)
+        return Reading(float(value), math.sqrt(sampling), solving, cross.marginal_error, cross.resolved)
 
     @cached_property
     def divergence(self) -> Reading:
@@ -153,8 +153,7 @@ class SketchedProblem:
             for plan, parts, values in zip(firsts, self._parts, self._influences, strict=True)
         ]
         sampling, noise = self._variances(influences)
-        # Even equal streams differ a little in the rows that they happened to send.
-        sampling += (self.epsilon * np.dot([plan.places for plan in firsts], self._row_shares)) ** 2
+        sampling += sum(map(_by_chance, firsts, self.sketches)) ** 2
         # Most of the excess of the cross term cancels against that of the other two.
         uncancelled = cross.excess - sum(own.excess for own in owns) / 2
         uncancelled -= np.clip(uncancelled, -_EXCESS_NOISE * cross.excess, _EXCESS_NOISE * cross.excess)
@@ -164,7 +163,7 @@ class SketchedProblem:
         solving = math.hypot(noise**0.5, uncancelled, doubt, *(plan.shortfall for plan in (*cross.plans, *firsts)))
         value = (sum(plan.value for plan in cross.plans) - sum(plan.value for plan in firsts)) / 2 - uncancelled
         error = max(each.marginal_error for each in (cross, *owns))
-        return Reading(value, math.sqrt(sampling), solving, error, all(each.resolved for each in (cross, *owns)))
+        return Reading(float(value), math.sqrt(sampling), solving, error, all(each.resolved for each in (cross, *owns)))
 
     @property
     def _row_shares(self) -> Array:
@@ -195,7 +194,15 @@ class SketchedProblem:
         """The c-transform from all the rows that the other stream's sketch keeps."""
         if points is self.clouds[side].points:
             return self._on_clouds[side]
-        return c_transform(self.cost, self.epsilon, side, points, self.clouds[1 - side], self._on_clouds[1 - side])
+        return c_transform(
+            self.cost,
+            self.epsilon,
+            side,
+            points,
+            self.clouds[1 - side],
+            self._on_clouds[1 - side],
+            self.clouds[side].points,
+        )
 
     @cached_property
     def _on_clouds(self) -> list[Array]:
@@ -206,3 +213,14 @@ class SketchedProblem:
         v = np.mean([plan.potential(1, y) for plan in self._cross.plans], axis=0)
         u = c_transform(self.cost, self.epsilon, 0, x.points, y, v)
         return [u, c_transform(self.cost, self.epsilon, 1, y.points, x, u)]
+
+
+def _by_chance(own: Plan, sketch: Sketch) -> float:
+    """About the divergence of a stream from the rows that it happened to send: ε/2 times the kernel's trace, a row.
+
+    Cells show no more of that chance than there are cells.
+    """
+    x, rows = own.clouds[0], sketch.effective_rows
+    logs = (own.potential(0, x) + own.potential(1, x) - paired_costs(own.cost, x.points, x.points)) / own.epsilon
+    trace = float(x.masses @ np.exp(np.minimum(logs, math.log(rows))))
+    return own.epsilon / 2 * min(trace, len(sketch.cells) if sketch.cells else trace) / rows
