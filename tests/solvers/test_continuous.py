@@ -388,3 +388,10 @@ def test_one_potential_far_too_high_costs_little(random):
     sides = [(x, dual.forms[0].tables, guide, y, dual.forms[1].tables, np.zeros(256)) for guide in guides]
     scores = [climb(DOT, np.empty((0, 0)), 1.0, False, dual.coefficients, *each, 0.0)[:2] for each in sides]
     assert np.sum(scores[1]) / 256 == pytest.approx(np.sum(scores[0]) / 256, abs=0.01)
+
+
+def test_the_features_give_the_value_where_the_sketches_cannot():
+    random = np.random.default_rng(8)
+    a, b = Gaussian.drawn(random, 8), Gaussian.drawn(random, 8)
+    (solver := ContinuousOT(0.5, seed=0)).learn_many(a.sample(random, 200_000), b.sample(random, 200_000))
+    assert solver.estimate().value == pytest.approx(a.value(b, 0.5), rel=0.01)

@@ -126,7 +126,8 @@ class Combined(FeatureSGD):
         problem, view = self.sketched(), self.view()
         if problem and view and view.duals and not problem.value.resolved:
             ceiling = problem.value.value + 2 * math.hypot(problem.value.sampling, problem.value.solving)
-            if problem.floor < self.read_off(view, VALUE).value < ceiling:
+            # The floor rests on samples too, and is raised by them as the value is.
+            if problem.floor - problem.value.solving < self.read_off(view, VALUE).value < ceiling:
                 return None
         return problem
 
