@@ -1,5 +1,5 @@
 PYTHON ?= python3
-BENCHMARKS ?= pairs_of_tables semidiscrete continuous discrete monitor vectorised memory pipeline engines calibration power traffic untuned
+BENCHMARKS ?= pairs_of_tables semidiscrete continuous discrete monitor vectorised memory pipeline kills engines calibration power traffic untuned
 
 .PHONY: demo test test-oldest lint bench kafka
 

@@ -12,7 +12,7 @@ from cluster import spark_cluster
 from helpers import table
 
 import streamot
-from streamot.connectors.keyed_step import advance
+from streamot.connectors.keyed_step import KeyedStep
 
 RANDOM = np.random.default_rng(0)
 FITTED = streamot.DriftMonitor(table(RANDOM.normal(size=(5000, 8))), seed=0)
@@ -20,10 +20,11 @@ FITTED = streamot.DriftMonitor(table(RANDOM.normal(size=(5000, 8))), seed=0)
 
 def state_costs():
     """One micro-batch: each key's state is read, given its rows, and written."""
-    warm, _ = advance(FITTED, None, table(RANDOM.normal(size=(1000, 8))))
+    step = KeyedStep(FITTED)
+    warm, _ = step.advance("key", None, table(RANDOM.normal(size=(1000, 8))))
     for keys, count in [(10, 28), (10, 10_000), (10_000, 28)]:
         parts = [table(RANDOM.normal(size=(count, 8))) for _ in range(keys)]
-        seconds, results = common.timed(lambda: [advance(FITTED, warm, rows) for rows in parts])  # noqa: B023
+        seconds, results = common.timed(lambda: [step.advance("key", warm, rows) for rows in parts])  # noqa: B023
         yield keys, count, max(len(stored) for stored, _ in results) / 1000, 1000 * seconds, 1000 * seconds / keys
 
 

@@ -27,7 +27,7 @@ class Cursor:
         self._items, self._name, self._live = items, name, live
         self._target = position if position and position["records"] else None
         self._keys = KnownKeys(position["keys"] if position else ())
-        self._held, self._last = IDLE, IDLE
+        self._held, self._last, self._previous = IDLE, IDLE, IDLE
         self._marks: list[list[Any]] = []
         #: What a live stream gave while it looked like a replay, kept in case it proves not to be.
         self._passed: list[pa.Table] | None = [] if live and self._target else None
@@ -42,8 +42,15 @@ class Cursor:
     def position(self) -> dict[str, Any]:
         if self._target:
             return self._target
-        last = _fingerprint(self._last[-1:]) if len(self._last) else None
-        return {"records": self._records, "marks": self._marks, "last": last, "keys": list(self._keys.names)}
+        return self._at(self._records, self._last)
+
+    def position_before(self, row: int) -> dict[str, Any]:
+        """Before this row of the last table, or before the last bad record."""
+        return self._at(self._start + row, self._last[:row] if row else self._previous)
+
+    def _at(self, records: int, rows: pa.Table) -> dict[str, Any]:
+        last, marks = _fingerprint(rows[-1:]) if len(rows) else None, [m for m in self._marks if m[0] < records]
+        return {"records": records, "marks": marks, "last": last, "keys": list(self._keys.names)}
 
     def locate(self, row: int) -> str:
         return f"{self._name}, row {self._start + row}"
@@ -57,12 +64,12 @@ class Cursor:
                 place = self.locate(error.row or 0) if self._records else self._name
                 raise InputError(message_at(error, place)) from None
             if isinstance(item, BadRecordError):
-                self._records, self._last = self._records + 1, IDLE
+                self._records, self._previous, self._last = self._records + 1, self._last, IDLE
                 raise BadRecordError(message_at(item, self.locate(0)))
             if not item:
                 return item
             self._held = item
-        self._last, self._held = self._held[:limit], self._held[limit:]
+        self._previous, self._last, self._held = self._last, self._held[:limit], self._held[limit:]
         self._start, self._records = self._records, self._records + len(self._last)
         for power in range(self._start.bit_length(), self._records.bit_length() if self._live else 1):
             row = 2**power - 1 - self._start

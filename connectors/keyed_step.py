@@ -1,36 +1,122 @@
 """What the engine adapters share: one key's rows and stored bytes in, events and new bytes out."""
 
+from collections.abc import Hashable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from streamot.drift.keyed import KeyedMonitor
 from streamot.drift.monitor import DriftMonitor
+from streamot.drift.reference.sample import Reference, read_reference
 from streamot.drift.watching.batch import Batch
-from streamot.drift.watching.keys import feed_key
-from streamot.errors import InputError, message_at
+from streamot.drift.watching.detector import Detector
+from streamot.drift.watching.expiry import row_times
+from streamot.drift.watching.keys import BLANK_KEY, KeyedDetector, feed_key
+from streamot.drift.watching.state import MonitorState
+from streamot.errors import CheckpointError, InputError, message_at
 from streamot.storage.checkpoint import from_bytes, to_bytes
 from streamot.storage.model import around, core_of
 from streamot.tables.rows import Rows
+from streamot.tables.times import WallClock
+from streamot.tables.values import match_names
 
 
-def advance(
-    fitted: DriftMonitor, stored: bytes | None, rows: Rows, apart: tuple[str, ...] = ()
-) -> tuple[bytes, list[dict[str, Any]]]:
-    """Bad rows become "skipped" events with their `count`, so that they never fail a job.
+class KeyedStep:
+    """Treats each key as a `KeyedMonitor` does. It travels to the workers as a pickle.
 
-    The columns in `apart` are the engine's own, and are left out of a reference that the key learns.
+    The columns in `apart` are the engine's own, the key first, and are never monitored.
     """
-    monitor = from_bytes(stored, shared=fitted) if stored else around(core_of(fitted).follower())
-    core_of(monitor).apart = apart
-    events: list[dict[str, Any]] = []
 
-    def reject(error: InputError) -> None:
-        events.append({"event": "skipped", "count": len(error.rows) or 1, "changes": [message_at(error, None)]})
+    def __init__(self, monitor: DriftMonitor | KeyedMonitor, apart: tuple[Hashable, ...] = ()) -> None:
+        #: What a key's stored state was made with, if an earlier release took the monitor as it was given.
+        self._former: DriftMonitor | None = None
+        if isinstance(monitor, KeyedMonitor):
+            keyed = core_of(monitor)
+            self._apart = (keyed.key, *apart)
+            if watched := next(
+                filter(None, (_watched(each, apart) for each in (keyed.shared, *keyed.own.values()))), None
+            ):
+                raise InputError("the engine orders rows by it, so the monitor must ignore it", column=watched)
+        elif isinstance(monitor, DriftMonitor):
+            self._apart = apart
+            keyed = KeyedDetector(apart[0] if apart else "", 1, core_of(monitor).follower(), None)
+            if reference := _to_refit(monitor, apart):
+                self._former, keyed.shared.apart = around(core_of(monitor).follower()), apart
+                keyed.shared.adopt(MonitorState(keyed.shared.state.seed))
+                keyed.take_reference(reference)
+        else:
+            raise InputError(f"wanted a DriftMonitor or a KeyedMonitor, got {type(monitor).__name__}")
+        self.silence = keyed.silence
+        self._shared = around(keyed.shared.follower())
+        self._own = {key: around(template.follower()) for key, template in keyed.own.items()}
 
-    try:
-        batch = Batch(rows, core_of(fitted).state.baseline)
-        found = feed_key(core_of(monitor), batch, np.arange(len(batch)), reject)
-    except InputError as error:
-        found = []
-        reject(error)
-    return to_bytes(monitor, shared=fitted), events + [event.to_dict() for _, event in found]
+    @property
+    def wall_clock(self) -> WallClock | None:
+        """How the reference's times were written, if its cycles are followed."""
+        baselines = (core_of(each).state.baseline for each in (self._shared, *self._own.values()))
+        return next((baseline.clock.wall for baseline in baselines if baseline and baseline.clock), None)
+
+    def advance(self, key: str | None, stored: bytes | None, rows: Rows) -> tuple[bytes | None, list[dict[str, Any]]]:
+        """Bad rows become "skipped" events with their `count`, so that they never fail a job."""
+        if key is None:
+            return stored, [_skipped(InputError(BLANK_KEY, range(len(rows)), self._apart[0]))]
+        fitted, monitor = self._resume(self._own.get(key, self._shared), stored)
+        detector, template, skipped = core_of(monitor), core_of(fitted), list[InputError]()
+        detector.apart = self._apart
+        try:
+            batch = Batch(rows, template.state.baseline)
+            times = row_times(batch, template.time_column) if self.silence else np.empty(0)
+            found = feed_key(detector, batch, np.arange(len(batch)), skipped.append, template, times, self.silence)
+        except InputError as error:
+            found, skipped = [], [error]
+        return to_bytes(monitor, shared=fitted), [*map(_skipped, skipped), *(event.to_dict() for _, event in found)]
+
+    def _resume(self, fitted: DriftMonitor, stored: bytes | None) -> tuple[DriftMonitor, DriftMonitor]:
+        """The key's monitor, and before it the one whose fit it shares."""
+        if not stored:
+            return fitted, around(core_of(fitted).follower())
+        try:
+            return fitted, from_bytes(stored, shared=fitted)
+        except CheckpointError:
+            if self._former is None:
+                raise
+        monitor = from_bytes(stored, shared=self._former)
+        if not _watched(core_of(self._former), self._apart):
+            return self._former, monitor
+        # It was judged on the engine's own columns, so only its count of rows is worth keeping.
+        state = core_of(fitted).state.follower(None)
+        state.rows = monitor.n
+        if state.baseline:
+            state.install(state.baseline)
+        core_of(fresh := around(core_of(fitted).follower())).adopt(state)
+        return fitted, fresh
+
+
+def _to_refit(monitor: DriftMonitor, apart: tuple[Hashable, ...]) -> Reference | None:
+    """The monitor's reference, if that holds one of the engine's own columns that the user did not leave out."""
+    detector = core_of(monitor)
+    if not apart or detector.state.baseline is None:
+        return None
+    watched, reference = _watched(detector, apart), None
+    if watched or (detector.columns is None and apart[0] not in (detector.ignore or ())):
+        # A monitor that was loaded has no reference, and a generator has no rows left.
+        with suppress(InputError):
+            reference = None if monitor.reference is None else read_reference(monitor.reference)
+    if watched and (reference is None or watched in map(str, detector.columns or ())):
+        raise InputError(
+            "the monitor watches this column, by which the engine groups or orders the rows; "
+            "pass a KeyedMonitor, or a monitor that ignores the column",
+            column=watched,
+        )
+    keyed = reference and match_names([str(apart[0])], reference.sample.column_names) != [None]
+    return reference if watched or keyed else None
+
+
+def _watched(detector: Detector, apart: tuple[Hashable, ...]) -> str | None:
+    names = [column.name for column in detector.state.baseline.encoder.columns] if detector.state.baseline else []
+    return next((names[place] for place in match_names(list(map(str, apart)), names) if place is not None), None)
+
+
+def _skipped(error: InputError) -> dict[str, Any]:
+    return {"event": "skipped", "count": len(error.rows) or 1, "changes": [message_at(error, None)]}

@@ -1,6 +1,7 @@
 """Drift monitoring and solver fitting on Spark. Workers need streamot installed."""
 
 import copy
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -10,16 +11,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame, functions, types
 
+from streamot.drift.keyed import KeyedMonitor
 from streamot.drift.monitor import DriftMonitor
+from streamot.drift.watching.keys import key_texts
 from streamot.errors import InputError, check_number
 from streamot.solvers.continuous.solver import ContinuousOT
 from streamot.solvers.merging import merge
 from streamot.solvers.semidiscrete.solver import SemiDiscreteOT
 from streamot.storage.checkpoint import from_bytes, to_bytes
-from streamot.storage.model import around, core_of
+from streamot.storage.model import core_of
 from streamot.tables.rows import concatenate, from_ipc, to_ipc, to_table
+from streamot.tables.values import match_names, missing_column
 
-from .keyed_step import advance
+from .keyed_step import KeyedStep
+from .spark_columns import Flattening, column_named, without_vectors
 
 _FIELDS = {
     "event": types.StringType(),
@@ -31,50 +36,70 @@ _FIELDS = {
     "time": types.StringType(),
     "count": types.LongType(),
 }
-_ORDER, _SIDE, _DRAW = "_streamot_order", "_streamot_side", "_streamot_draw"
+_KEY, _ORDER, _SIDE, _DRAW = "_streamot_key", "_streamot_order", "_streamot_side", "_streamot_draw"
 
 
-def drift_events(stream: DataFrame, key: str, order_by: str, monitor: DriftMonitor, lateness: float = 0) -> DataFrame:
+def drift_events(
+    stream: DataFrame, key: str, order_by: str, monitor: DriftMonitor | KeyedMonitor, lateness: float = 0
+) -> DataFrame:
     """A streaming DataFrame of each key's events, with its state in Spark's state store.
 
     Parameters
     ----------
     key, order_by
-        Columns of `stream`. Rows are taken in the order of `order_by`: a timestamp, or a number such
-        as Kafka's offset. Neither is monitored.
+        Columns of `stream`. Rows are taken in the order of `order_by`: a timestamp, a date, or a number
+        such as Kafka's offset. Neither is monitored.
     monitor
-        Holds the settings and the shared reference, if any. It must be the same after a restart.
+        Holds the settings and the reference, if any. It must be the same after a restart.
     lateness
         A row waits until its key has one this much newer, in seconds or in the units of `order_by`,
         so that rows late by less are still taken in order. Later ones are taken when they come.
     """
     check_number("lateness", lateness)
+    for name in (key, order_by):
+        if name not in stream.columns:
+            raise missing_column(name, stream.columns)
     if key in _FIELDS:
         raise InputError("events have a field of this name; rename the key", column=key)
-    timed = isinstance(stream.schema[order_by].dataType, types.TimestampType | types.TimestampNTZType)
-    order = functions.unix_micros(stream[order_by].cast("timestamp")) if timed else stream[order_by]
+    if isinstance(monitor, KeyedMonitor) and match_names([own := str(core_of(monitor).key)], [key]) != [0]:
+        raise InputError(f"the monitor's key is {own!r}, but the stream's is {key!r}")
+    kind, order = stream.schema[order_by].dataType, column_named(order_by)
+    if timed := isinstance(kind, types.TimestampType | types.TimestampNTZType | types.DateType):
+        order = functions.unix_micros(order.cast("timestamp"))
+    elif lateness and not isinstance(kind, types.NumericType):
+        raise InputError(f"lateness needs times or numbers, not {kind.simpleString()}; cast it first", column=order_by)
+    keyed = KeyedStep(monitor, (key, order_by, _ORDER))
+    flat = Flattening.of(stream, keyed.wall_clock)
     fields = [types.StructField(name, kind) for name, kind in _FIELDS.items()]
     schema = types.StructType([types.StructField(key, stream.schema[key].dataType), *fields])
-    template = around(core_of(monitor).follower())
-    step = partial(_step, template, key, order_by, lateness * (1e6 if timed else 1))
-    grouped = stream.withColumn(_ORDER, order).groupBy(key)
-    return grouped.applyInPandasWithState(step, schema, "monitor binary, waiting binary", "append", "NoTimeout")
+    grouped = stream.select(*flat.columns(stream), order.alias(_ORDER), column_named(key).alias(_KEY)).groupBy(_KEY)
+    step = partial(_step, keyed, flat, key, lateness * (1e6 if timed else 1))
+    timeout = "ProcessingTimeTimeout" if keyed.silence else "NoTimeout"
+    return grouped.applyInPandasWithState(step, schema, "monitor binary, waiting binary", "append", timeout)
 
 
 def _step(
-    monitor: DriftMonitor, name: str, order_by: str, lateness: float, key: Any, frames: Any, state: Any
+    keyed: KeyedStep, flat: Flattening, name: str, lateness: float, key: Any, frames: Any, state: Any
 ) -> Iterator[Any]:
     import pandas
 
     stored, waiting = state.get if state.exists else (None, None)
-    earlier = [from_ipc(bytes(waiting))] if waiting else []
-    rows = concatenate([*earlier, *map(to_table, frames)])
-    rows, waiting = rows.sort_by(_ORDER), None
-    if lateness and (newest := pc.max(rows[_ORDER]).as_py()) is not None:
-        held = pc.greater(rows[_ORDER].cast(pa.float64(), safe=False), newest - lateness).fill_null(False)
-        rows, waiting = rows.filter(pc.invert(held)), to_ipc(rows.filter(held))
-    stored, events = advance(monitor, stored and bytes(stored), rows, (name, order_by, _ORDER))
-    state.update((stored, waiting))
+    tables = [flat.with_zones(from_ipc(bytes(waiting)))] if waiting else []
+    tables += [flat.restored(to_table(frame.drop(columns=_KEY))) for frame in frames if len(frame)]
+    events, waiting = list[dict[str, Any]](), None
+    if tables:
+        rows = concatenate(tables).sort_by(_ORDER)
+        [text] = key_texts(rows[:1], name).to_pylist() if len(rows) else [""]
+        if lateness and not state.hasTimedOut and (newest := pc.max(rows[_ORDER]).as_py()) is not None:
+            held = pc.greater(rows[_ORDER].cast(pa.float64(), safe=False), float(newest) - lateness).fill_null(False)
+            rows, waiting = rows.filter(pc.invert(held)), to_ipc(rows.filter(held))
+        stored, events = keyed.advance(text, stored and bytes(stored), rows)
+    if state.hasTimedOut:
+        state.remove()
+    else:
+        state.update((stored, waiting))
+        if keyed.silence:
+            state.setTimeoutDuration(math.ceil(1000 * keyed.silence))
     if events:
         for event in events:
             event.update({name: key[0], "columns": [str(column) for column in event.get("columns", [])]})
@@ -101,8 +126,8 @@ def fit(
     if not isinstance(solver, SemiDiscreteOT if y is None else ContinuousOT):
         raise InputError("fit takes a SemiDiscreteOT and one DataFrame, or a ContinuousOT and two")
     shards = shards or x.sparkSession.sparkContext.defaultParallelism
-    rows = x.withColumn(_SIDE, functions.lit(0))
-    rows = rows if y is None else rows.unionByName(y.withColumn(_SIDE, functions.lit(1)))
+    rows = without_vectors(x).withColumn(_SIDE, functions.lit(0))
+    rows = rows if y is None else rows.unionByName(without_vectors(y).withColumn(_SIDE, functions.lit(1)))
     merged: Any = solver.clone()
     rows = rows.withColumn(_DRAW, functions.rand(core_of(merged).seed or 0))
     if y is not None and (merged.epsilon is None or merged.standardize):

@@ -29,6 +29,9 @@ class _OnePass(Source):
     def position(self) -> Any:
         return self._cursor.position()
 
+    def position_before(self, row: int) -> Any:
+        return self._cursor.position_before(row)
+
     def locate(self, row: int) -> str:
         return self._cursor.locate(row)
 
@@ -83,9 +86,10 @@ class StdinSource(_OnePass):
         delimiter: str | None = None,
         decimal: str | None = None,
         header: bool | None = None,
+        sheet: str | None = None,
     ) -> None:
         self.identity = "standard input"
-        self._options = TextOptions(encoding, delimiter, decimal, header)
+        self._options = TextOptions(encoding, delimiter, decimal, header, sheet)
 
     def open(self, position: Any) -> None:
         self._cursor = Cursor(self._receive(), self.identity, position, live=True)

@@ -12,6 +12,15 @@ groups:
         annotations:
           summary: "{{ $labels.job }} skips over 1% of its rows"
       - alert: MonitorStuck
-        expr: streamot_checkpoint_age_seconds > 300 or min_over_time(streamot_lag_messages[15m]) > 100000
+        expr: >-
+          streamot_source_up == 0
+          or streamot_checkpoint_age_seconds > 300
+          or min_over_time(streamot_lag_messages[15m]) > 100000
+        for: 30s
         annotations:
-          summary: "{{ $labels.job }} is not keeping up"
+          summary: "{{ $labels.job }} cannot reach its source, or is not keeping up"
+      - alert: EventsUndelivered
+        expr: streamot_undelivered_events > 0
+        for: 5m
+        annotations:
+          summary: "{{ $labels.job }} cannot deliver its events"

@@ -12,10 +12,10 @@ from pathlib import Path
 
 from jars import jars
 from kafka import KafkaAdminClient, KafkaProducer
-from kafka.admin import NewTopic
 
 VERSION = "4.3.1"
 USER, PASSWORD = "monitor", "only-for-tests"
+START = 1_700_000_000_000
 
 
 def free_ports(count):
@@ -27,13 +27,18 @@ def free_ports(count):
 
 
 class Broker:
-    """`address` takes plain connections, and `secure_address` SASL over TLS with `certificate`."""
+    """`address` takes plain connections, `secure_address` SASL over TLS, and `mutual_address` a client's certificate.
 
-    def __init__(self, folder, port=None):
-        self.folder, self.certificate = Path(folder), Path(folder, "certificate.pem")
-        plain, secure, controller = free_ports(3)
-        self.address, self.secure_address = f"127.0.0.1:{port or plain}", f"127.0.0.1:{secure}"
-        self._java = [
+    Server and client share one `certificate`, with its `key`. A broker may join the cluster of a `first` one.
+    """
+
+    def __init__(self, folder, port=None, first=None, node=1):
+        self.folder, self.certificate, self.key = Path(folder), Path(folder, "certificate.pem"), Path(folder, "key.pem")
+        self.folder.mkdir(exist_ok=True)
+        plain, secure, mutual, controller = (f"127.0.0.1:{number}" for number in free_ports(4))
+        self.address, self.secure_address, self.mutual_address = f"127.0.0.1:{port}" if port else plain, secure, mutual
+        self.controller = first.controller if first else controller
+        self.java = [
             "java",
             "-Xmx512m",
             "-XX:TieredStopAtLevel=1",
@@ -41,43 +46,45 @@ class Broker:
             f"{jars('org.apache.kafka', 'kafka_2.13', VERSION)}/*",
         ]
         request = "openssl req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
-        self._call([*request.split(), "-keyout", "key.pem", "-out", self.certificate])
-        (self.folder / "both.pem").write_text((self.folder / "key.pem").read_text() + self.certificate.read_text())
-        listeners = f"PLAINTEXT://{self.address},SASL_SSL://{self.secure_address}"
-        login = f'org.apache.kafka.common.security.plain.PlainLoginModule required user_{USER}="{PASSWORD}";'
+        self._call([*request.split(), "-keyout", self.key, "-out", self.certificate])
+        (self.folder / "both.pem").write_text(self.key.read_text() + self.certificate.read_text())
+        listeners = f"PLAINTEXT://{self.address},SASL_SSL://{secure},SSL://{mutual}"
+        security = "org.apache.kafka.common.security"
         settings = {
-            "process.roles": "broker,controller",
-            "node.id": 1,
-            "controller.quorum.voters": f"1@127.0.0.1:{controller}",
+            "process.roles": "broker" if first else "broker,controller",
+            "node.id": node,
+            "controller.quorum.voters": f"1@{self.controller}",
             "controller.listener.names": "CONTROLLER",
-            "listeners": f"{listeners},CONTROLLER://127.0.0.1:{controller}",
-            "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT",
+            "listeners": listeners if first else f"{listeners},CONTROLLER://{controller}",
+            "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,SSL:SSL,CONTROLLER:PLAINTEXT",
             "advertised.listeners": listeners,
             "log.dirs": self.folder / "data",
             "log.retention.ms": -1,
             "log.cleaner.dedupe.buffer.size": 2**22,
+            "log.cleaner.backoff.ms": 300,
             "offsets.topic.replication.factor": 1,
             "offsets.topic.num.partitions": 1,
             "transaction.state.log.replication.factor": 1,
             "transaction.state.log.num.partitions": 1,
             "transaction.state.log.min.isr": 1,
-            "sasl.enabled.mechanisms": "PLAIN",
-            "listener.name.sasl_ssl.plain.sasl.jaas.config": login,
+            "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+            "allow.everyone.if.no.acl.found": "true",
+            "super.users": "User:ANONYMOUS",
+            "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
+            "listener.name.sasl_ssl.plain.sasl.jaas.config": (
+                f'{security}.plain.PlainLoginModule required user_{USER}="{PASSWORD}";'
+            ),
+            "listener.name.sasl_ssl.scram-sha-256.sasl.jaas.config": f"{security}.scram.ScramLoginModule required;",
+            "listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config": f"{security}.scram.ScramLoginModule required;",
+            "listener.name.ssl.ssl.client.auth": "required",
             "ssl.keystore.type": "PEM",
             "ssl.keystore.location": self.folder / "both.pem",
+            "ssl.truststore.type": "PEM",
+            "ssl.truststore.location": self.certificate,
         }
         (self.folder / "server.properties").write_text("".join(f"{k}={v}\n" for k, v in settings.items()))
-        self._call(
-            [
-                *self._java,
-                "kafka.tools.StorageTool",
-                "format",
-                "-t",
-                "streamot-test-clusterA",
-                "-c",
-                "server.properties",
-            ]
-        )
+        storage = "kafka.tools.StorageTool format -t streamot-test-clusterA -c server.properties"
+        self._call([*self.java, *storage.split()])
 
     def _call(self, command):
         done = subprocess.run(command, cwd=self.folder, capture_output=True, text=True)
@@ -85,7 +92,7 @@ class Broker:
 
     def start(self):
         with (self.folder / "log").open("a") as log:
-            command = [*self._java, "kafka.Kafka", "server.properties"]
+            command = [*self.java, "kafka.Kafka", "server.properties"]
             self._process = subprocess.Popen(command, cwd=self.folder, stdout=log, stderr=log)
         try:
             self.admin = KafkaAdminClient(
@@ -95,9 +102,9 @@ class Broker:
             self._process.kill()
             raise RuntimeError((self.folder / "log").read_text()) from error
 
-    def stop(self):
+    def stop(self, signal=signal.SIGTERM):
         self.admin.close()
-        self._process.terminate()
+        self._process.send_signal(signal)
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(30)
         self._process.kill()
@@ -109,9 +116,10 @@ class Broker:
     def __exit__(self, *_):
         self.stop()
 
-    def topic(self, partitions=1, name=None):
+    def topic(self, partitions=1, name=None, replicas=lambda partition: [1], configs=None):
         name = name or f"t{uuid.uuid4().hex[:8]}"
-        self.admin.create_topics([NewTopic(name, partitions, 1)], wait_for_metadata=True)
+        layout = {"assignments": {number: replicas(number) for number in range(partitions)}, "configs": configs or {}}
+        self.admin.create_topics({name: layout}, wait_for_metadata=True)
         return name
 
     def url(self, topic):
@@ -120,12 +128,12 @@ class Broker:
     def producer(self, **settings):
         return KafkaProducer(bootstrap_servers=self.address, linger_ms=20, batch_size=2**17, **settings)
 
-    def send(self, topic, values, partition=lambda i: 0, first=0, **settings):
-        """Message i goes to `partition(i)`, at a timestamp that follows from i."""
+    def send(self, topic, values, partition=lambda i: 0, first=0, key=lambda i: b"key", time=lambda i: i, **settings):
+        """Message i goes to `partition(i)`, at `time(i)` milliseconds from a fixed start."""
         with closing(self.producer(**settings)) as producer:
             for i, value in enumerate(values, first):
                 data = value if isinstance(value, bytes | None) else json.dumps(value).encode()
-                last = producer.send(topic, data, b"key", partition=partition(i), timestamp_ms=1_700_000_000_000 + i)
+                last = producer.send(topic, data, key(i), partition=partition(i), timestamp_ms=START + time(i))
             producer.flush()
             last.get()
 

@@ -1,10 +1,19 @@
+import io
+import json
+import threading
 import time
+import urllib.request
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
+from prometheus_client.parser import text_string_to_metric_families
 from scipy import signal, special
 from scipy.spatial.distance import cdist
+
+import streamot
 
 
 def ar1(random, rows, columns, coefficient):
@@ -43,3 +52,66 @@ def wait_until(condition, seconds=120):
 
 def drifts(events):
     return [event for event in events if event.kind == "drift"]
+
+
+def numbered(start, end):
+    return [{"n": n} for n in range(start, end)]
+
+
+def numbers(source, **options):
+    return [n for part in streamot.read(source, **{"follow": False} | options) for n in part["n"].to_pylist()]
+
+
+def read_more(source, seen, count):
+    """Read until `seen` has `count` numbers."""
+
+    def enough():
+        if part := source.read(500, 0.1):
+            seen.extend(part["n"].to_pylist())
+        return len(seen) >= count
+
+    wait_until(enough)
+
+
+def as_arrow(rows, writer=pa.ipc.new_stream):
+    with writer(out := io.BytesIO(), rows.schema) as stream:
+        stream.write_table(rows)
+    return out.getvalue()
+
+
+@contextmanager
+def serving(answer):
+    """The address of an HTTP server on loopback. `answer` takes a request, and gives a status, a body and headers."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            status, body, *headers = answer(self)
+            self.send_response(status)
+            for header in headers:
+                self.send_header(*header)
+            self.end_headers()
+            self.wfile.write(body if isinstance(body, bytes) else json.dumps(body).encode())
+
+        def do_POST(self):
+            self.do_GET()
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
+
+
+def scrape(port):
+    """Each sample's value, by its name and labels; none while nothing listens."""
+    try:
+        page = urllib.request.urlopen(f"http://127.0.0.1:{port}/metrics").read().decode()
+    except OSError:
+        return {}
+    samples = (sample for family in text_string_to_metric_families(page) for sample in family.samples)
+    return {(each.name, *each.labels.values()) if each.labels else each.name: each.value for each in samples}

@@ -1,7 +1,8 @@
-"""Reading JSON objects, one to a line or to a message."""
+"""Reading JSON objects: one to a line or to a message, or all in one array."""
 
 import json
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import orjson
@@ -14,6 +15,31 @@ from streamot.tables.rows import RECORDS, to_table
 from ..cursor import Item
 from .dialect import MOST_COLUMNS
 
+#: An array is parsed whole, which takes about ten times its size in memory.
+LARGEST_ARRAY = 128 * 2**20
+_DEEPEST = 32
+_TOO_DEEP = f"the object is nested deeper than the limit of {_DEEPEST} levels"
+#: Records of an array that make one table.
+_RECORDS = 16_384
+
+
+def read_json_array(chunks: Iterator[bytes]) -> Iterator[Item]:
+    text = bytearray()
+    for chunk in chunks:
+        text += chunk
+        if len(text) > LARGEST_ARRAY:
+            raise InputError(f"the JSON array is over the limit of {LARGEST_ARRAY // 2**20} MiB; write JSON Lines")
+    try:
+        records = _parse(text)
+    except BadRecordError as error:
+        raise InputError(error.cause) from None
+    for start in range(0, len(records), _RECORDS):
+        yield from _one_by_one(records[start : start + _RECORDS], _as_record)
+
+
+def is_comment(line: bytes | bytearray) -> bool:
+    return line.lstrip().startswith((b"//", b"/*", b"#"))
+
 
 def read_json_lines(chunks: Iterator[bytes]) -> Iterator[Item]:
     for chunk in chunks:
@@ -24,11 +50,15 @@ def parse_json(documents: Sequence[bytes]) -> Iterator[Item]:
     """One row or one fault for each document, in order."""
     if documents and (table := _all_at_once(documents)) is not None:
         yield table
-        return
+    else:
+        yield from _one_by_one(documents, _decode)
+
+
+def _one_by_one(documents: Iterable[Any], decode: Callable[[Any], dict[str, Any]]) -> Iterator[Item]:
     rows: list[Any] = []
     for document in documents:
         try:
-            rows.append(_decode(document))
+            rows.append(decode(document))
         except BadRecordError as error:
             yield from _tables(rows)
             yield error
@@ -65,26 +95,46 @@ def _all_at_once(documents: Sequence[bytes]) -> pa.Table | None:
 
 
 def _decode(document: bytes) -> dict[str, Any]:
+    return _as_record(_parse(document))
+
+
+def _parse(document: bytes | bytearray) -> Any:
     try:
         try:
-            value = orjson.loads(document)
+            return orjson.loads(document)
         except orjson.JSONDecodeError:
             # Python's own parser also takes NaN and Infinity, which Python's own writer produces.
-            value = json.loads(document)
-    except (ValueError, RecursionError) as error:
-        raise BadRecordError(f"not valid JSON ({getattr(error, 'msg', 'undecodable')}); is it cut short?") from None
+            return json.loads(document)
+    except RecursionError:
+        raise BadRecordError(_TOO_DEEP) from None
+    except json.JSONDecodeError as error:
+        where = f"line {error.lineno:,}, " if "\n" in error.doc.strip() else ""
+        if not (rest := error.doc[error.pos :].strip()) or error.msg.startswith("Unterminated"):
+            cause = "it ends too soon; is it cut short?" if error.doc.strip() else "it is empty"
+        elif is_comment(rest[:2].encode(errors="replace")):
+            cause = "JSON allows no comments"
+        else:
+            cause = f"{error.msg.removesuffix(' at')} at {where}character {error.colno:,}"
+            # A word or a number that the end cut off.
+            cause += "; is it cut short?" if re.fullmatch(r"[\w.+-]*", rest) else ""
+        raise BadRecordError(f"not valid JSON: {cause}") from None
+    except ValueError as error:
+        raise BadRecordError(f"not valid JSON: {getattr(error, 'reason', 'a number has too many digits')}") from None
+
+
+def _as_record(value: Any) -> dict[str, Any]:
     if isinstance(value, list) and not any(isinstance(item, dict | list) for item in value):
         value = {str(i): item for i, item in enumerate(value)}
     if not isinstance(value, dict):
         raise BadRecordError(f"wanted one JSON object, got a {type(value).__name__}")
-    if _depth(value) > 32:
-        raise BadRecordError("the object is nested deeper than the limit of 32 levels")
+    if _depth(value) > _DEEPEST:
+        raise BadRecordError(_TOO_DEEP)
     return value
 
 
 def _depth(value: Any) -> int:
     depth, level = 0, [value]
-    while level and depth <= 32:
+    while level and depth <= _DEEPEST:
         children = (item.values() if isinstance(item, dict) else item for item in level)
         depth, level = depth + 1, [child for group in children for child in group if isinstance(child, dict | list)]
     return depth

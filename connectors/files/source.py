@@ -1,28 +1,34 @@
-"""A file, a folder or a glob as one stream."""
+"""A file, a folder, a glob or a Delta table as one stream."""
 
-import glob
 import os
 import re
 import time
 from collections import deque
-from collections.abc import Generator
-from pathlib import Path
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import pyarrow as pa
 
-from streamot.errors import InputError
+from streamot.errors import InputError, warn
 from streamot.pipeline.protocols import Source
+from streamot.tables.partitions import with_partitions
+from streamot.tables.rows import is_positional
 
 from ..cursor import IDLE, Cursor, Item
-from .arrivals import Arrivals
+from ..outage import AwayError, Outage
+from .delta import DeltaStream
 from .formats import read_stream
+from .lakes import delta_root
+from .storage import Disk, File, GoneError, Storage
 from .text import TextOptions
+from .totals import without_totals
 
-#: What writers call a file until it is whole, and the notes that they leave beside the data.
-_NOT_DATA = re.compile(
-    r"^[._~]|(\.(tmp|temp|part|partial|crc|inprogress|crdownload|swp|md)|~)$|^(readme|licen[cs]e)\b", re.I
-)
+#: Where a position keeps that of a Delta table, beside the keys of files.
+_DELTA = "delta"
+#: Listing a folder again takes at most this share of the time.
+_LISTING_SHARE = 0.1
+#: Seconds for which a run that does not follow its source waits for a store that has stopped answering.
+_PATIENCE = 60.0
 
 
 class FileSource(Source):
@@ -36,105 +42,154 @@ class FileSource(Source):
         delimiter: str | None = None,
         decimal: str | None = None,
         header: bool | None = None,
+        sheet: str | None = None,
+        accept_gaps: bool = False,
     ) -> None:
-        self._path = os.path.expanduser(os.fspath(path).removeprefix("file://"))
-        self.identity = os.path.abspath(self._path)
-        self._follow, self._options = follow, TextOptions(encoding, delimiter, decimal, header)
-        self._is_glob = not os.path.exists(self._path) and any(mark in self._path for mark in "*?[")
-        if not self._is_glob and not os.path.exists(self._path):
-            raise InputError(f"{self._path}: no such file or folder")
-        if not follow and not self._list():
-            raise InputError(f"{self._path}: no files {'match' if self._is_glob else 'in this folder'}")
+        self._follow, self._accept_gaps = follow, accept_gaps
+        self._options = TextOptions(encoding, delimiter, decimal, header, sheet)
+        self._storage = storage = _storage_for(os.fspath(path), self._options)
+        self.identity, self._outage = storage.identity, Outage(storage.name)
         self._items: Generator[Item] | None = None
+        try:
+            files = storage.files()
+            #: Whether rows are left out that format 1 took for data: totals, or the removed files of a Delta table.
+            self.amended = delta_root(storage, (file.key for file in files)) is not None
+        except (AwayError, GoneError) as error:
+            raise InputError(f"cannot read {storage.name}: {error}") from None
+        if not (follow or files or self.amended):
+            raise InputError(f"{storage.name}: no files {'match' if storage.is_glob else 'in this folder'}")
 
     def open(self, position: Any) -> None:
-        #: For each file begun: its cursor's position, and its size and time once it was read to the end.
-        self._files: dict[str, dict[str, Any]] = dict(position or {})
+        #: For each file begun: its cursor's position, and its stamp once it was read to the end.
+        self._progress: dict[str, Any] = dict(position or {})
+        self._delta_position = self._progress.pop(_DELTA, None)
+        self._delta: DeltaStream | None = None
         self._cursor: Cursor | None = None
-        self._arrivals = Arrivals(self._options)
-        self._queue = self._unread()
-        self._listed = time.monotonic()
+        self._queue: deque[File] = deque()
+        self._listed, self._next_try = False, 0.0
 
     def read(self, limit: int, wait: float) -> pa.Table | None:
+        if not self._cursor and not self._queue and (pause := self._next_try - time.monotonic()) > 0:
+            time.sleep(min(wait, pause))
+            return IDLE
+        try:
+            table = self._read(limit)
+        except AwayError as error:
+            self._leave_file()
+            self._queue, self._listed = deque(), False
+            if not self._follow and self._outage.seconds > _PATIENCE:
+                raise InputError(f"cannot read {self._storage.name}: {error}") from None
+            self._outage.note(str(error))
+            self._next_try = time.monotonic() + self._outage.back_off
+            return IDLE
+        if table is None or table or not self._cursor:
+            self._outage.end()
+        return table
+
+    def _read(self, limit: int) -> pa.Table | None:
         while True:
             if self._cursor is None:
-                if not self._queue and self._follow:
-                    time.sleep(wait)
-                    if time.monotonic() - self._listed > 0.5:
-                        self._queue, self._listed = self._unread(), time.monotonic()
+                if not self._queue and (self._follow or self._delta or not self._listed):
+                    self._list()
                 if not self._queue:
                     return IDLE if self._follow else None
-                self._cursor = self._begin(self._queue.popleft())
-            if (table := self._cursor.read(limit)) is not None:
-                return table
-            self._files[self._current] = {"at": self._cursor.position(), "done": self._stamp}
-            self._cursor = None
+                self._begin(self._queue.popleft())
+            assert self._cursor
+            try:
+                if (table := self._cursor.read(limit)) is not None:
+                    return self._completed(table) if table else table
+            except GoneError:
+                self._miss()
+            self._leave_file(self._file.stamp)
 
     def position(self) -> Any:
-        if self._cursor is None:
-            return dict(self._files)
-        return self._files | {self._current: {"at": self._cursor.position(), "done": None}}
+        return self._position(self._cursor and self._cursor.position())
+
+    def position_before(self, row: int) -> Any:
+        return self._position(self._cursor and self._cursor.position_before(row))
+
+    def _position(self, at: Any) -> dict[str, Any]:
+        position = self._progress | ({self._file.key: {"at": at, "done": None}} if at else {})
+        delta = self._delta.position() if self._delta else self._delta_position
+        return position | ({_DELTA: delta} if delta else {})
 
     def locate(self, row: int) -> str:
-        return self._cursor.locate(row) if self._cursor else self._path
+        return self._cursor.locate(row) if self._cursor else self._storage.name
+
+    def is_up(self) -> bool:
+        return not self._outage
 
     def close(self) -> None:
         if self._items is not None:
             self._items.close()
 
     def reads_path(self, path: str) -> bool:
-        if self._is_glob:
-            # Of a glob, only the files that it finds now are known.
-            return os.path.realpath(path) in map(os.path.realpath, self._list())
-        written, root = Path(path).resolve(), Path(self._path).resolve()
-        return written.is_relative_to(root) and not any(map(_NOT_DATA.search, written.relative_to(root).parts))
+        return isinstance(self._storage, Disk) and self._storage.reads_path(path)
 
-    def _begin(self, path: str) -> Cursor:
-        self._current, self._stamp = os.path.abspath(path), _stamp(path)
-        self._items = self._read_file(path)
-        return Cursor(self._items, path, self._files.get(self._current, {}).get("at"))
+    def _list(self) -> None:
+        """Queue the files with rows left, starting with the one that a checkpoint left half read."""
+        start, progress = time.monotonic(), self._progress
+        files = [] if self._delta else self._plain_files()
+        if self._delta:
+            files = self._delta.unread(progress)
+        elif self._follow:
+            files = self._storage.whole(files)
+        self._queue, self._listed = deque(sorted(files, key=lambda file: file.key not in progress)), True
+        if self._follow and not files:
+            self._next_try = start + max(self._storage.pause, (time.monotonic() - start) / _LISTING_SHARE)
 
-    def _read_file(self, path: str) -> Generator[Item]:
-        try:
-            file = open(path, "rb")  # noqa: SIM115 - only a failure to open is to be caught
-        except OSError as error:
-            raise InputError(str(error.strerror)) from None
-        with file:
-            yield from read_stream(file, path, self._options, path if os.path.isfile(path) else None)
-
-    def _list(self) -> list[str]:
-        if self._is_glob:
-            found = [Path(name) for name in glob.glob(self._path, recursive=True)]
-            paths = [str(path) for path in found if path.is_file() and not _NOT_DATA.search(path.name)]
-        elif os.path.isdir(self._path):
-            paths = []
-            for folder, folders, names in os.walk(self._path):
-                folders[:] = [name for name in folders if not _NOT_DATA.search(name)]
-                paths += [os.path.join(folder, name) for name in names if not _NOT_DATA.search(name)]
-        else:
-            return [self._path]
-        return sorted(paths, key=_natural)
-
-    def _unread(self) -> deque[str]:
-        """The files with rows left, starting with the one that a checkpoint left half read."""
-        paths = {os.path.abspath(path): path for path in self._list()}
+    def _plain_files(self) -> list[File]:
+        """Those that are unread; or none, if the folder proves to be a Delta table."""
+        files = {file.key: file for file in self._storage.files()}
+        unread = [file for key, file in files.items() if self._progress.get(key, {}).get("done") != file.stamp]
+        if (unread or not self._listed) and (root := delta_root(self._storage, (file.key for file in unread))):
+            # Files that were read as a plain folder's are passed over, commit by commit from the first.
+            position = self._delta_position or ({} if self._progress else None)
+            self._delta = DeltaStream(self._storage, root, self._follow, self._accept_gaps, position)
+            return []
         if self._follow:
             # Forgetting files that are gone bounds the position of a folder that is tidied.
-            self._files = {key: entry for key, entry in self._files.items() if key in paths}
-        unread = [key for key in paths if self._files.get(key, {}).get("done") != _stamp(key)]
-        unread.sort(key=lambda key: key not in self._files)
-        names = [paths[key] for key in unread]
-        return deque(self._arrivals.whole(names) if self._follow else names)
+            for key in self._progress.keys() - files.keys():
+                del self._progress[key]
+        return unread
+
+    def _begin(self, file: File) -> None:
+        self._file, self._items = file, self._read_file(file)
+        self._cursor = Cursor(self._items, file.name, self._progress.get(file.key, {}).get("at"))
+
+    def _leave_file(self, stamp: list[int] | None = None) -> None:
+        if self._cursor:
+            self._progress[self._file.key] = {"at": self._cursor.position(), "done": stamp}
+        self._cursor = None
+
+    def _miss(self) -> None:
+        name = self._file.name
+        if not self._delta:
+            raise InputError(f"{name}: the file was removed before it was read")
+        self._delta.gap(f"{os.path.basename(name)} was removed before it was read, as VACUUM does")
+
+    def _read_file(self, file: File) -> Generator[Item]:
+        def note(count: int) -> None:
+            self.amended = True
+            warn(f"{file.name}: leaving out {count} row(s) of totals under the table")
+
+        with self._storage.open(file.key) as stream:
+            items: Iterator[Item] = read_stream(stream, file.name, self._options, self._storage.local_path(file.key))
+            # Only the end shows totals for what they are, and a pipe's rows must not wait for that.
+            yield from items if self._delta or self._storage.is_pipe(file.key) else without_totals(items, note)
+
+    def _completed(self, table: pa.Table) -> pa.Table:
+        if self._file.columns:
+            present = {part for name in table.column_names for part in (name, name.partition(".")[0])}
+            for name in (name for name in self._file.columns if name not in present):
+                table = table.append_column(name, pa.nulls(len(table)))
+        partitions = self._file.partitions
+        return with_partitions(table, partitions) if partitions and not is_positional(table.column_names) else table
 
 
-def _stamp(path: str) -> list[int]:
-    try:
-        status = os.stat(path)
-    except OSError:
-        return []
-    return [status.st_size, status.st_mtime_ns]
+def _storage_for(path: str, options: TextOptions) -> Storage:
+    if not re.match(r"(?!file:)[a-zA-Z][\w+.-]+://", path):
+        return Disk(path, options)
+    from .remote import Remote
 
-
-def _natural(path: str) -> list[Any]:
-    """Sorts part-2 before part-10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", path))]
+    return Remote(path)

@@ -20,12 +20,13 @@ _MARKS = [
 
 @dataclass(frozen=True)
 class TextOptions:
-    """How a text file is written. What is None is detected."""
+    """How a text file is written, and which `sheet` of a workbook to read. What is None is detected."""
 
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
     header: bool | None = None
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -38,7 +39,9 @@ class TextOptions:
             raise InputError(f"the decimal mark must be '.' or ',', got {self.decimal!r}")
 
 
-def whole_lines(stream: BufferedIOBase, name: str, encoding: str | None) -> Iterator[bytes]:
+def whole_lines(
+    stream: BufferedIOBase, name: str, encoding: str | None, longest: int = LONGEST_LINE
+) -> Iterator[bytes]:
     """Chunks that end at the end of a line, each as soon as the stream has it."""
     held: list[bytes] = []
     warned = False
@@ -48,7 +51,7 @@ def whole_lines(stream: BufferedIOBase, name: str, encoding: str | None) -> Iter
             chunk, held = b"".join([*held, data[:cut]]), []
             chunk = chunk.replace(codecs.BOM_UTF8, b"").rstrip(b"\x1a")
             if b"\0" in chunk[:4096] and chunk[:4096].count(b"\0") > 8 and not chunk[:4096].isascii():
-                raise InputError("this is not CSV, JSON Lines, Parquet or Arrow")
+                raise InputError("this is not CSV, JSON, Parquet, Arrow or Excel")
             if not _is_utf8(chunk):
                 chunk = b"".join(line if _is_utf8(line) else _from_windows(line) for line in chunk.splitlines(True))
                 if not warned:
@@ -57,8 +60,8 @@ def whole_lines(stream: BufferedIOBase, name: str, encoding: str | None) -> Iter
             if chunk:
                 yield chunk
         held.append(data[cut:])
-        if sum(map(len, held)) > LONGEST_LINE:
-            raise InputError(f"a line is longer than the limit of {LONGEST_LINE // 2**20} MiB")
+        if sum(map(len, held)) > longest:
+            raise InputError(f"a line is longer than the limit of {longest // 2**20} MiB")
 
 
 def _as_utf8(stream: BufferedIOBase, encoding: str | None) -> Iterator[bytes]:

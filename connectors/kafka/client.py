@@ -1,90 +1,69 @@
-"""Connecting: client properties in, a client or a clear error out."""
+"""Connecting with kafka-python, and all that reaches past its public interface."""
 
 import logging
-import os
 import re
-import ssl
-from collections.abc import Callable
+import time
 from typing import Any
 
+from kafka.consumer.fetcher import Fetcher
 from kafka.errors import KafkaError
 
-from streamot.errors import InputError, warn
+from streamot.errors import InputError
 
-from ..files.text import whole_lines
 from .address import Address
 
 #: How long a first connection may take.
 CONNECT_MS = 5000
-_NAMES = {
-    "client.id": "client_id",
-    "client.rack": "client_rack",
-    "security.protocol": "security_protocol",
-    "sasl.mechanism": "sasl_mechanism",
-    "sasl.mechanisms": "sasl_mechanism",
-    "sasl.username": "sasl_plain_username",
-    "sasl.password": "sasl_plain_password",
-    "sasl.kerberos.service.name": "sasl_kerberos_service_name",
-}
+#: How old a client's knowledge of the cluster may get.
+METADATA_MS = 3000
+#: A topic is deleted once the brokers have denied it for so many seconds. One that is just starting may do so briefly.
+_DENIED = 5.0
 
 
-class _Secret(str):
-    """kafka-python logs its settings at the debug level."""
+class _CompactedRecords(Fetcher.PartitionRecords):  # type: ignore[misc]
+    """Compaction can leave a transaction's marker as an empty batch (KAFKA-7467), on which kafka-python 3.0 fails."""
 
-    def __repr__(self) -> str:
-        return "'***'"
-
-
-def read_properties(path: str | os.PathLike[str] | None) -> dict[str, Any]:
-    """Settings for kafka-python from a file in the style of the Java client or of librdkafka."""
-    if path is None:
-        return {}
-    try:
-        with open(path, "rb") as file:
-            lines = b"".join(whole_lines(file, str(path), None)).splitlines()
-    except (OSError, InputError) as error:
-        cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
-        raise InputError(f"cannot read the Kafka properties in {path}: {cause}") from None
-    text = re.sub(r"\\\n[ \t]*", "", b"\n".join(lines).decode())
-    given = dict(re.findall(r"(?m)^[ \t]*([a-z][a-z0-9]*(?:\.[a-z0-9]+)+)[ \t]*[=:][ \t]*(.*?)[ \t]*$", text))
-    if not given:
-        raise InputError(f"{path}: found no properties, such as security.protocol=SSL")
-    given = {name: re.sub(r"\\([\\:= #!])", r"\1", value) for name, value in given.items()}
-    login = re.findall(r"""(username|password)\s*=\s*(["'])((?:\\.|(?!\2).)*)\2""", given.pop("sasl.jaas.config", ""))
-    given |= {f"sasl.{name}": re.sub(r"\\(.)", r"\1", value) for name, _, value in login}
-    settings: dict[str, Any] = {_NAMES[name]: given.pop(name) for name in list(given) if name in _NAMES}
-    for name in ("security_protocol", "sasl_mechanism"):
-        if name in settings:
-            settings[name] = settings[name].upper()
-    if "sasl_plain_password" in settings:
-        settings["sasl_plain_password"] = _Secret(settings["sasl_plain_password"])
-    protocol = settings.get("security_protocol", "PLAINTEXT")
-    if protocol not in ("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"):
-        raise InputError(f"{path}: security.protocol must be PLAINTEXT, SSL, SASL_PLAINTEXT or SASL_SSL")
-    complete = settings.keys() >= {"sasl_mechanism", "sasl_plain_username", "sasl_plain_password"}
-    if protocol.startswith("SASL") and not complete and settings.get("sasl_mechanism") != "GSSAPI":
-        raise InputError(f"{path}: SASL needs sasl.mechanism, and a username and password")
-    if protocol.endswith("SSL"):
-        settings |= _tls(given, path)
-    if unused := given.keys() - {"bootstrap.servers"}:
-        warn(f"{path}: not using {', '.join(sorted(unused))}")
-    return settings
+    def _contains_abort_marker(self, batch: Any) -> bool:
+        try:
+            return super()._contains_abort_marker(batch)
+        except StopIteration:
+            return False
 
 
-def _tls(given: dict[str, str], path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Take the TLS properties out of `given`."""
-    if {given.pop(f"ssl.{store}.type", "PEM").upper() for store in ("truststore", "keystore")} != {"PEM"}:
-        raise InputError(f"{path}: Python cannot read JKS or PKCS12 stores; export them as PEM")
-    authority = given.pop("ssl.ca.location", None) or given.pop("ssl.truststore.location", None)
-    own = given.pop("ssl.certificate.location", None) or given.pop("ssl.keystore.location", None)
-    try:
-        context = ssl.create_default_context(cafile=authority)
-        if own:
-            context.load_cert_chain(own, given.pop("ssl.key.location", None), given.pop("ssl.key.password", ""))
-    except OSError as error:
-        raise InputError(f"{path}: cannot load the certificates, which must be PEM files: {error}") from None
-    context.check_hostname = given.pop("ssl.endpoint.identification.algorithm", "https").lower() == "https"
-    return {"ssl_context": context, "ssl_check_hostname": context.check_hostname}
+class TopicWatch:
+    """Notices from a client's own metadata, without waiting, that its topic was deleted or recreated.
+
+    Brokers before Kafka 2.8 give topics no `id`.
+    """
+
+    def __init__(self, client: Any, address: Address) -> None:
+        self._cluster, self._address = _metadata(client), address
+        self.id = self._current_id()
+        self._denied_since: float | None = None
+
+    def partitions(self) -> set[int]:
+        return set(self._cluster.partitions_for_topic(self._address.topic) or ())
+
+    def check(self) -> None:
+        self.check_id(self.id)
+        self._denied_since = None if self.partitions() else self._denied_since or time.monotonic()
+        if self._denied_since and time.monotonic() - self._denied_since > _DENIED:
+            raise InputError(f"{self._address}: the topic was deleted, or this client may no longer use it")
+
+    def check_id(self, known: str | None) -> None:
+        if known and (current := self._current_id()) and current != known:
+            raise InputError(
+                f"{self._address}: the topic was deleted and recreated, so the offsets that were read "
+                "are those of other messages. Start with a new checkpoint folder"
+            )
+
+    def _current_id(self) -> str | None:
+        found = self._cluster.topic_id(self._address.topic)
+        return found.hex if found and found.int else None
+
+
+def _metadata(client: Any) -> Any:
+    return next((vars(client)[name] for name in ("_cluster", "_metadata") if name in vars(client)), None)
 
 
 class _LastComplaint(logging.Handler):
@@ -100,7 +79,7 @@ class _LastComplaint(logging.Handler):
             self.cause = found[1]
 
 
-def connect(client: Callable[..., Any], address: Address, properties: dict[str, Any], **settings: Any) -> Any:
+def connect(client: Any, address: Address, properties: dict[str, Any], **settings: Any) -> Any:
     if "sasl_plain_password" in properties:
         # At the debug level these log every byte sent, the login included.
         for wire in map(logging.getLogger, ("kafka.net", "kafka.protocol")):
@@ -111,10 +90,10 @@ def connect(client: Callable[..., Any], address: Address, properties: dict[str, 
         "bootstrap_servers": address.servers,
         "bootstrap_timeout_ms": CONNECT_MS,
         "reconnect_backoff_max_ms": 2000,
-        "allow_auto_create_topics": False,
+        "metadata_max_age_ms": METADATA_MS,
         "client_id": "streamot",
-        "metrics_enabled": False,
     }
+    common |= {name: False for name in ("allow_auto_create_topics", "metrics_enabled") if name in client.DEFAULT_CONFIG}
     try:
         connected = client(**common | properties | settings)
     except (KafkaError, ValueError, OSError) as error:
@@ -125,14 +104,26 @@ def connect(client: Callable[..., Any], address: Address, properties: dict[str, 
         # A broker hangs up as it refuses a login, and the client may see that before the refusal.
         if "disconnected" in cause:
             login = f"the username and password of {user!r}, and " if user else ""
-            cause = f"it hung up; check {login}security.protocol"
+            certificate = "the client's certificate, and " if "ssl_context" in properties and not user else ""
+            cause = f"it hung up; check {login}{certificate}security.protocol"
         raise InputError(f"cannot connect to Kafka at {servers}: {cause}") from None
     finally:
         logger.removeHandler(complaint)
     # kafka-python 3.0 does not hand this setting on, and would create a topic whose name is mistyped.
-    for name in ("_cluster", "_metadata"):
-        getattr(getattr(connected, name, None), "config", {})["allow_auto_create_topics"] = False
+    if metadata := _metadata(connected):
+        metadata.config["allow_auto_create_topics"] = False
+    if fetcher := getattr(connected, "_fetcher", None):
+        fetcher.PartitionRecords = _CompactedRecords
     return connected
+
+
+def close_producer(producer: Any, seconds: float) -> None:
+    """Given messages that it cannot send in time, kafka-python raises an error, and leaves the producer running."""
+    try:
+        producer.close(timeout=seconds)
+    except KafkaError:
+        vars(producer)["_sender"].force_close()
+        vars(producer)["_closed"] = True
 
 
 def no_such_topic(address: Address) -> InputError:

@@ -1,10 +1,14 @@
 """From message values to tables."""
 
+import json
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import groupby
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import accumulate, groupby
 from typing import Any, TypeAlias
 
+import numpy as np
 import pyarrow as pa
 
 from streamot.errors import BadRecordError, InputError
@@ -14,9 +18,11 @@ from ..cursor import IDLE, Item
 from ..files.formats import ARROW_FILE, ARROW_STREAM, DAMAGE, checked
 from ..files.jsonlines import parse_json
 from .merge import Message
+from .registry import HEADER, Registry, is_framed
 
 #: From a message's bytes to a row, a list of rows or a table; or None to pass the message over.
 Decoder: TypeAlias = Callable[[bytes], Any]
+_BRACE = ord("{")
 
 
 @dataclass(frozen=True)
@@ -27,35 +33,122 @@ class Decoded:
     messages: Sequence[Message]
     counts: Sequence[int] | None = None
 
+    def find(self, row: int) -> tuple[int, int]:
+        """The place of the message that holds a row, and the row's place in it."""
+        if self.counts is None:
+            return row, 0
+        starts = [0, *accumulate(self.counts)]
+        index = bisect_right(starts, row) - 1
+        return index, row - starts[index]
 
-def decode(messages: Sequence[Message], decoder: Decoder | None) -> Iterator[Decoded]:
-    def is_json(message: Message) -> bool:
+    def split(self, count: int) -> tuple["Decoded", "Decoded"]:
+        """The first messages, and the rest."""
+        table: pa.Table = self.item
+        rows = count if self.counts is None else sum(self.counts[:count])
         return (
-            decoder is None and message.value is not None and not message.value.startswith((ARROW_STREAM, ARROW_FILE))
+            Decoded(table[:rows], self.messages[:count], self.counts and self.counts[:count]),
+            Decoded(table[rows:], self.messages[count:], self.counts and self.counts[count:]),
         )
 
-    for json, group in groupby(messages, is_json):
-        run = list(group)
-        if json:
-            start = 0
-            for item in parse_json([message.value or b"" for message in run]):
-                end = start + (1 if isinstance(item, BadRecordError) else len(item))
-                yield Decoded(item, run[start:end])
-                start = end
-        else:
-            yield from _joined(run, [_decode_one(message.value, decoder) for message in run])
 
+@dataclass(frozen=True)
+class Decoding:
+    """`timestamp` and `key` name the columns, if any, that get each message's own."""
 
-def _decode_one(value: bytes | None, decoder: Decoder | None) -> Any:
-    """A table, a dict, or the fault."""
-    if value is None:
-        return BadRecordError("the message is a tombstone: it has no value")
-    if decoder is None:
+    decoder: Decoder | None = None
+    registry: Registry | None = None
+    timestamp: str | None = None
+    key: str | None = None
+
+    def decode(self, messages: Sequence[Message]) -> Iterator[Decoded]:
+        for decoded in self._values(messages):
+            yield self._with_metadata(decoded) if isinstance(decoded.item, pa.Table) and decoded.item else decoded
+
+    def _values(self, messages: Sequence[Message]) -> Iterator[Decoded]:
+        results: list[Any] = [
+            value if self.decoder is None and value and value[0] == _BRACE else self._one(value)
+            for value in [message.value for message in messages]
+        ]
+        start = 0
+        # Neighbours of one form become one table, since each table costs the model a fixed time.
+        for form, group in groupby(results, type):
+            run = list(group)
+            own, start = messages[start : start + len(run)], start + len(run)
+            if form is bytes:
+                yield from _from_json(run, own)
+            elif form is dict:
+                yield Decoded(to_table(run), own)
+            elif form is pa.Table:
+                for _, pairs in groupby(zip(run, own, strict=True), lambda pair: pair[0].schema):
+                    yield from _checked(*zip(*pairs, strict=True))
+            else:
+                yield from (Decoded(error, [message]) for error, message in zip(run, own, strict=True))
+
+    def _one(self, value: bytes | None) -> Any:
+        """A table, a dict, bytes of JSON, or the fault."""
+        if value is None:
+            return BadRecordError("the message is a tombstone: it has no value")
+        if self.decoder:
+            return _by_decoder(self.decoder, value)
+        if is_framed(value):
+            return self._framed(value)
+        if not value.startswith((ARROW_STREAM, ARROW_FILE)):
+            return bytes(value)
         try:
-            reader = (pa.ipc.open_stream if value.startswith(ARROW_STREAM) else pa.ipc.open_file)(value)
-            return reader.read_all()
+            return (pa.ipc.open_stream if value.startswith(ARROW_STREAM) else pa.ipc.open_file)(value).read_all()
         except DAMAGE as error:
             return _damaged(error)
+
+    def _framed(self, value: bytes) -> Any:
+        if self.registry is None:
+            if value[HEADER:].startswith(b'{"') and value.endswith(b"}"):
+                return value[HEADER:]
+            return BadRecordError("the message is in Confluent's framing; give the registry with --schema-registry")
+        try:
+            if (read := self.registry.reader(value)) is None:
+                return value[HEADER:]
+            return row if isinstance(row := read(value), dict) else {"value": row}
+        except BadRecordError as error:
+            return error
+
+    def _with_metadata(self, decoded: Decoded) -> Decoded:
+        table: pa.Table = decoded.item
+        columns = {}
+        if self.timestamp:
+            stamps = [message.timestamp if message.timestamp >= 0 else None for message in decoded.messages]
+            columns[self.timestamp] = pa.array(stamps, pa.timestamp("ms", "UTC"))
+        if self.key:
+            texts = {key: self._key_text(key) for key in {message.key for message in decoded.messages}}
+            columns[self.key] = pa.array([texts[message.key] for message in decoded.messages], pa.string())
+        for name, values in columns.items():
+            if decoded.counts is not None:
+                values = values.take(np.repeat(np.arange(len(values)), decoded.counts))
+            table = (table.drop_columns(name) if name in table.column_names else table).append_column(name, values)
+        return replace(decoded, item=table)
+
+    def _key_text(self, key: bytes | None) -> str | None:
+        """A key that is no text, such as a Java long, is written in hexadecimal."""
+        if key is None:
+            return None
+        if self.registry and is_framed(key) and any(key[:HEADER]):
+            with suppress(BadRecordError, ValueError):
+                value = read(key) if (read := self.registry.reader(key)) else json.loads(key[HEADER:])
+                return "/".join(map(str, value.values())) if isinstance(value, dict) else str(value)
+        with suppress(UnicodeError):
+            if (text := key.decode()).isprintable():
+                return text
+        return f"0x{key.hex()}"
+
+
+def _from_json(documents: Sequence[bytes], messages: Sequence[Message]) -> Iterator[Decoded]:
+    start = 0
+    for item in parse_json(documents):
+        end = start + (1 if isinstance(item, BadRecordError) else len(item))
+        yield Decoded(item, messages[start:end])
+        start = end
+
+
+def _by_decoder(decoder: Decoder, value: bytes) -> Any:
     try:
         rows = decoder(value)
         if rows is None or isinstance(rows, Mapping):
@@ -80,17 +173,3 @@ def _checked(tables: Sequence[pa.Table], messages: Sequence[Message]) -> Iterato
         else:
             for i in range(len(tables)):
                 yield from _checked(tables[i : i + 1], messages[i : i + 1])
-
-
-def _joined(messages: Sequence[Message], results: Sequence[Any]) -> Iterator[Decoded]:
-    """Neighbours of one form as one table, since each table costs the model a fixed time."""
-    start = 0
-    for (form, schema), group in groupby(results, lambda result: (type(result), getattr(result, "schema", None))):
-        run = list(group)
-        own, start = messages[start : start + len(run)], start + len(run)
-        if schema is not None:
-            yield from _checked(run, own)
-        elif form is dict:
-            yield Decoded(to_table(run), own)
-        else:
-            yield from (Decoded(error, [message]) for error, message in zip(run, own, strict=True))

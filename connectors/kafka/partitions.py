@@ -2,63 +2,60 @@
 
 import logging
 import time
-from datetime import datetime
 from typing import Any
 
-from kafka import TopicPartition, errors
+from kafka import errors
 
 from streamot.errors import InputError
 
+from ..outage import Outage
 from .address import Address, Place
-from .client import CONNECT_MS, no_such_topic
+from .client import TopicWatch, no_such_topic
 from .merge import Merger, Message
+from .places import Places
 
 log = logging.getLogger("streamot")
 
-#: Seconds between looks at the topic's ends and partitions, and the most that a silent partition holds up the rest.
-_LOOK, _HOLD_UP = 2.0, 10.0
+#: Seconds between looks at the ends and partitions of a topic that sends nothing, and the most that a look may take.
+_LOOK, _LOOK_MS = 2.0, 3000
+#: A partition that has messages, but gives none for so many polls in a row, is away. A poll waits a tenth of a second.
+_SILENT_POLLS = 100
+#: Seconds for which producers may still be sending, partition by partition, what they kept during an outage.
+_SETTLING = 2.0
 
 
 class Partitions:
+    """A message is given out only once the ends are known to be newer than it, and no partition has an earlier one."""
+
     def __init__(self, consumer: Any, address: Address, end: Place, accept_gaps: bool) -> None:
         self._consumer, self._address, self._accept_gaps = consumer, address, accept_gaps
-        self._merger = Merger()
-        #: The next offset to fetch, the end of what is committed, and when each last moved.
+        self._merger, self._places = Merger(), Places(consumer, address)
+        self.outage = Outage(str(address))
+        self._numbers = sorted(consumer.partitions_for_topic(address.topic))
+        if not self._numbers:
+            raise no_such_topic(address)
+        self.topic = TopicWatch(consumer, address)
+        #: The next offset to fetch, and the end of what is committed.
         self.fetched: dict[int, int] = {}
         self.ends: dict[int, int] = {}
-        self._moved: dict[int, float] = {}
-        self._next_look, self._pause = time.monotonic() + _LOOK, _LOOK
-        self._outage: float | None = None
-        self.numbers = sorted(consumer.partitions_for_topic(address.topic))
-        if not self.numbers:
-            raise no_such_topic(address)
-        self._stops = None if end == "never" else self.offsets_at(end)
+        self._next_look, self._settled, self._silent_polls = time.monotonic() + _LOOK, 0.0, 0
+        self._stops = None if end == "never" else self.offsets_at("end", end)
 
-    def offsets_at(self, place: Place) -> dict[int, int]:
-        keys = [self._key(number) for number in self.numbers]
-        found = self.ends = _by_number(self._consumer.end_offsets(keys, CONNECT_MS))
-        if isinstance(place, datetime):
-            hits = _by_number(
-                self._consumer.offsets_for_times(dict.fromkeys(keys, place.timestamp() * 1000), CONNECT_MS)
-            )
-            return {number: min(hits[number].offset, end) if hits.get(number) else end for number, end in found.items()}
-        if place in ("latest", "now"):
-            return dict(found)
-        first = _by_number(self._consumer.beginning_offsets(keys, CONNECT_MS))
-        return first if isinstance(place, str) else {n: min(max(place, first[n]), found[n]) for n in found}
+    def offsets_at(self, name: str, place: Place) -> dict[int, int]:
+        return self._places.offsets(self._numbers, name, place)
 
     def assign(self, starts: dict[int, tuple[int, int, int]]) -> None:
         """Read these partitions too, each from an offset, with the time and turn of the message before."""
-        self._consumer.assign([self._key(number) for number in {*self.fetched, *starts}])
+        self._consumer.assign([self._places.key(number) for number in {*self.fetched, *starts}])
         for number, (offset, *clock) in starts.items():
             self._merger.start(number, *clock)
-            self.fetched[number], self._moved[number] = offset, time.monotonic()
+            self.fetched[number] = offset
         for number, offset in self.fetched.items():
-            self._consumer.seek(self._key(number), offset)
+            self._consumer.seek(self._places.key(number), offset)
 
     def check_offsets(self) -> None:
         """Refuse, or accept with a warning, offsets that the topic no longer has."""
-        first = self.offsets_at("earliest")
+        first, self.ends = self._places.firsts(self._numbers), self._places.ends(self._numbers)
         if ahead := [n for n, offset in self.fetched.items() if offset > self.ends.get(n, -1)]:
             number = ahead[0]
             raise InputError(
@@ -75,33 +72,38 @@ class Partitions:
         log.warning("%s; going on without them", message)
         for number in gaps:
             self.fetched[number] = first[number]
-            self._consumer.seek(self._key(number), first[number])
+            self._consumer.seek(self._places.key(number), first[number])
 
     def poll(self, wait: float) -> list[Message] | None:
         """The next messages in order, perhaps none; None at the end."""
         if all(map(self._done, self.fetched)):
             return self._merger.release([]) or None
+        self.topic.check()
         try:
-            if time.monotonic() >= self._next_look:
-                self._look()
             self._fetch(wait)
+            outrun = not self._stops and any(offset > self.ends.get(n, 0) for n, offset in self.fetched.items())
+            if outrun or self.outage or time.monotonic() >= self._next_look:
+                self._look()
         except errors.KafkaError as error:
             if not isinstance(error, errors.RetriableError | errors.KafkaTimeoutError):
                 raise
-            self._lost()
-        now, ends = time.monotonic(), self._stops or self.ends
-        unread = [number for number, offset in self.fetched.items() if offset < ends.get(number, 0)]
-        for number in self.fetched:
-            if number not in unread or self._merger.holds(number) or self._outage:
-                self._moved[number] = now
-        return self._merger.release(number for number in unread if now - self._moved[number] < _HOLD_UP)
+            self.outage.note()
+        if self._silent_polls > _SILENT_POLLS:
+            self.outage.note("a partition holds messages, but gives none")
+        if self.outage:
+            self._next_look = self._settled = time.monotonic() + _SETTLING
+        return [] if self._settled else self._merger.release(self._unread())
 
     def holds(self, number: int) -> bool:
         return self._merger.holds(number)
 
+    def _unread(self) -> list[int]:
+        ends = self._stops or self.ends
+        return [number for number, offset in self.fetched.items() if offset < ends.get(number, 0)]
+
     def _fetch(self, wait: float) -> None:
-        consumer = self._consumer
-        resting = {self._key(n) for n in self.fetched if self._done(n) or self._merger.is_full(n)}
+        consumer, key = self._consumer, self._places.key
+        resting = {key(n) for n in self.fetched if self._done(n) or self._merger.is_full(n)}
         paused = consumer.paused()
         consumer.pause(*resting - paused)
         consumer.resume(*paused - resting)
@@ -110,39 +112,31 @@ class Partitions:
         except errors.OffsetOutOfRangeError:
             self.check_offsets()
             return
-        for key, records in batches.items():
-            if self._stops and records[-1].offset >= self._stops[key.partition]:
-                records = [record for record in records if record.offset < self._stops[key.partition]]
-            self._merger.add(key.partition, records)
+        for each, records in batches.items():
+            if self._stops and records[-1].offset >= self._stops[each.partition]:
+                records = [record for record in records if record.offset < self._stops[each.partition]]
+            self._merger.add(each.partition, records)
+            if records:
+                self.fetched[each.partition] = records[-1].offset + 1
         # Markers and aborted messages move a position without giving a record.
         for number, offset in self.fetched.items():
-            if (position := consumer.position(self._key(number), 0)) is not None and position > offset:
+            if (position := consumer.position(key(number), 0)) is not None and position > offset:
                 self.fetched[number] = max(min(position, self._stops[number]), offset) if self._stops else position
-                self._moved[number] = time.monotonic()
+                self._silent_polls = 0
+        awaited = any(key(number) not in resting for number in self._unread())
+        self._silent_polls = self._silent_polls + 1 if awaited and not batches else 0
 
     def _look(self) -> None:
-        self.ends = _by_number(self._consumer.end_offsets([self._key(number) for number in self.fetched], 1500))
-        if self._outage:
-            log.info("%s is back after %.0f seconds", self._address, time.monotonic() - self._outage)
-        self._outage, self._pause, self._next_look = None, _LOOK, time.monotonic() + _LOOK
-        if self._stops is None:
-            self.numbers = sorted({*self.numbers, *self._consumer.partitions_for_topic(self._address.topic)})
-            if new := [number for number in self.numbers if number not in self.fetched]:
-                first = self.offsets_at("earliest")
-                self.assign({number: (first[number], -1, 0) for number in new})
-                log.info("%s has new partitions: %s", self._address, new)
-
-    def _lost(self) -> None:
-        self._outage = self._outage or time.monotonic()
-        log.warning("%s is not answering; trying again in %.0f seconds", self._address, self._pause)
-        self._next_look, self._pause = time.monotonic() + self._pause, min(2 * self._pause, 30)
+        if self._stops is None and (new := sorted(self.topic.partitions() - self.fetched.keys())):
+            first = self._places.firsts(new)
+            self._numbers = sorted({*self._numbers, *new})
+            self.assign({number: (first[number], -1, 0) for number in new})
+            log.info("%s has new partitions: %s", self._address, new)
+        self.ends, now = self._places.ends(self.fetched, _LOOK_MS), time.monotonic()
+        if self._silent_polls <= _SILENT_POLLS:
+            self.outage.end()
+        self._settled = self._settled if now < self._settled else 0.0
+        self._next_look = self._settled or now + _LOOK
 
     def _done(self, number: int) -> bool:
         return self._stops is not None and self.fetched[number] >= self._stops.get(number, 0)
-
-    def _key(self, number: int) -> TopicPartition:
-        return TopicPartition(self._address.topic, number)
-
-
-def _by_number(values: dict[TopicPartition, Any]) -> dict[int, Any]:
-    return {key.partition: value for key, value in values.items()}

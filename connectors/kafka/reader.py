@@ -4,9 +4,8 @@ import queue
 import threading
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
 
-from .decoding import Decoded, Decoder, decode
+from .decoding import Decoded, Decoding
 from .partitions import Partitions
 
 
@@ -20,11 +19,12 @@ class Delivery:
 
 
 class Reader:
-    def __init__(self, consumer: Any, partitions: Partitions, decoder: Decoder | None) -> None:
-        self._consumer, self._partitions, self._decoder = consumer, partitions, decoder
-        self._deliveries: queue.Queue[Delivery | Exception] = queue.Queue(2)
-        self._commits: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    def __init__(self, partitions: Partitions, decoding: Decoding) -> None:
+        self._partitions, self._decoding = partitions, decoding
+        self._deliveries: queue.Queue[Delivery | BaseException] = queue.Queue(2)
         self._stopping = threading.Event()
+        if decoding.registry:
+            decoding.registry.stopping = self._stopping
         self._thread = threading.Thread(target=self._work, daemon=True)
         self._thread.start()
 
@@ -33,13 +33,9 @@ class Reader:
             delivery = self._deliveries.get(timeout=wait)
         except queue.Empty:
             return Delivery()
-        if isinstance(delivery, Exception):
+        if isinstance(delivery, BaseException):
             raise delivery
         return delivery
-
-    def commit(self, offsets: Any) -> None:
-        """A commit that fails costs only a stale lag figure, so nothing waits for it."""
-        self._commits.put(offsets)
 
     def stop(self) -> bool:
         """Whether the thread has ended, which frees the consumer."""
@@ -53,19 +49,17 @@ class Reader:
         partitions, told = self._partitions, dict[int, int]()
         try:
             while not self._stopping.is_set():
-                while not self._commits.empty():
-                    self._consumer.commit_async(self._commits.get())
                 messages = partitions.poll(0.1)
                 reached = {number: at for number, at in partitions.fetched.items() if not partitions.holds(number)}
                 if messages != [] or reached != told:
-                    self._hand_over(Delivery(list(decode(messages or [], self._decoder)), reached, messages is None))
+                    self._hand_over(Delivery(list(self._decoding.decode(messages or [])), reached, messages is None))
                 if messages is None:
                     return
                 told = reached
-        except Exception as error:
+        except BaseException as error:
             self._hand_over(error)
 
-    def _hand_over(self, delivery: Delivery | Exception) -> None:
+    def _hand_over(self, delivery: Delivery | BaseException) -> None:
         while not self._stopping.is_set():
             with suppress(queue.Full):
                 return self._deliveries.put(delivery, timeout=0.1)

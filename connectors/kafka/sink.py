@@ -1,68 +1,70 @@
 """Events to a Kafka topic."""
 
-import logging
+import math
 import os
-from collections.abc import Mapping
-from contextlib import suppress
+from collections import deque
+from contextlib import closing, suppress
 from typing import Any
 
-from kafka import KafkaProducer
+from kafka import KafkaAdminClient, KafkaProducer
 from kafka.errors import KafkaError, KafkaTimeoutError
 
 from streamot.errors import InputError
-from streamot.pipeline.protocols import Sink, to_json
 
+from ..outage import AwayError
+from ..sinks.outbox import Outbox
 from .address import Address
-from .client import CONNECT_MS, connect, no_such_topic, read_properties
+from .client import CONNECT_MS, TopicWatch, close_producer, connect, no_such_topic
+from .properties import read_properties
 
-log = logging.getLogger("streamot")
+#: Seconds after which a broker that has not confirmed an event is called away.
+_CONFIRMING = 3.0
 
 
-class KafkaSink(Sink):
-    """At least once: no checkpoint is written until the broker has all events before it.
+class KafkaSink(Outbox):
+    """All events of a run share a key, and so their order."""
 
-    An event sent again after a crash has the same `id`. All events of a run share a key, and so their order.
-    """
+    patience = math.inf
 
     def __init__(self, url: str, kafka_config: str | os.PathLike[str] | None = None) -> None:
-        self._address, self._properties = Address.parse(url, ()), read_properties(kafka_config)
+        self._address, self._properties = Address.parse(url, ()), read_properties(kafka_config).client
         self.identity = str(self._address)
+        super().__init__(self.identity)
         self._producer: Any = None
-        self._sent: list[Any] = []
+        #: One for each event that the producer has, and tries to send for ever.
+        self._futures: deque[Any] = deque()
 
     def open(self, position: Any, run: str) -> None:
-        self._run = run
         settings = {"max_block_ms": CONNECT_MS, "delivery_timeout_ms": 2**31 - 1, "acks": "all"}
         self._producer = connect(KafkaProducer, self._address, self._properties, **settings)
+        self._topic = TopicWatch(self._producer, self._address)
         with suppress(KafkaError):
-            if self._producer.partitions_for(self._address.topic):
-                return
-        raise no_such_topic(self._address)
+            self._producer.partitions_for(self._address.topic)
+        if not self._topic.partitions():
+            raise no_such_topic(self._address)
+        # A recreated topic serves as well as the first.
+        self._topic.id = None
+        with closing(connect(KafkaAdminClient, self._address, self._properties)) as admin, suppress(KafkaError):
+            # Brokers before Kafka 2.3 do not tell.
+            rights = admin.describe_topics([self._address.topic])[0].get("authorized_operations")
+            if rights and "WRITE" not in rights:
+                raise InputError(f"cannot write events to {self._address}: this client has no right to write to it")
+        super().open(position, run)
 
-    def write(self, event: Mapping[str, Any]) -> None:
-        name = f"{self._run}-{event['event']}-{event.get('row', event.get('rows'))}"
-        name += f"-{event['key']}" if "key" in event else ""
-        value = to_json({**event, "id": name}).encode()
-        self._sent.append(self._patiently(lambda: self._producer.send(self._address.topic, value, self._run.encode())))
-        if len(self._sent) >= 1000:
-            self.flush()
-
-    def flush(self) -> None:
-        sent, self._sent = self._sent, []
-        for future in sent:
-            self._patiently(lambda future=future: future.get(CONNECT_MS / 1000))
-
-    def _patiently(self, attempt: Any) -> Any:
-        waits = 0
-        while True:
-            try:
-                return attempt()
-            except KafkaTimeoutError:
-                if (waits := waits + 1).bit_count() == 1:
-                    log.warning("%s is not answering; waiting to send events", self._address)
-            except KafkaError as error:
-                raise InputError(f"cannot write events to {self._address}: {error}") from None
+    def deliver(self, lines: list[str]) -> int:
+        self._topic.check()
+        try:
+            for line in lines[len(self._futures) :]:
+                self._futures.append(self._producer.send(self._address.topic, line.encode(), self.run.encode()))
+            self._futures[0].get(_CONFIRMING)
+        except KafkaTimeoutError:
+            raise AwayError("") from None
+        except KafkaError as error:
+            raise InputError(f"cannot write events to {self._address}: {error}") from None
+        self._futures.popleft()
+        return 1
 
     def close(self) -> None:
+        super().close()
         if self._producer is not None:
-            self._producer.close(timeout=CONNECT_MS / 1000)
+            close_producer(self._producer, 0 if self._futures else CONNECT_MS / 1000)

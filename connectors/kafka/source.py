@@ -1,16 +1,13 @@
 """A Kafka topic as a source."""
 
-import logging
 import os
-from bisect import bisect_right
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager
-from itertools import accumulate
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import pyarrow as pa
-from kafka import KafkaConsumer, OffsetAndMetadata, TopicPartition
+from kafka import KafkaConsumer
 from kafka.errors import KafkaError
 
 from streamot.errors import BadRecordError, InputError, message_at
@@ -18,12 +15,17 @@ from streamot.pipeline.protocols import Source
 
 from ..cursor import IDLE, KnownKeys
 from .address import Address, Place, parse_place
-from .client import CONNECT_MS, connect, read_properties
-from .decoding import Decoded, Decoder
+from .client import connect
+from .commits import Committer
+from .decoding import Decoded, Decoder, Decoding
+from .merge import Message
 from .partitions import Partitions
+from .properties import read_properties
 from .reader import Delivery, Reader
+from .registry import Registry
 
-log = logging.getLogger("streamot")
+#: For each partition: the next offset, and the time and turn of the message before it.
+_Offsets = dict[int, tuple[int, int, int]]
 
 
 class KafkaSource(Source):
@@ -42,47 +44,58 @@ class KafkaSource(Source):
         kafka_config: str | os.PathLike[str] | None = None,
         decoder: Decoder | None = None,
         accept_gaps: bool = False,
+        schema_registry: str | None = None,
+        timestamp: str | None = None,
+        key: str | None = None,
     ) -> None:
-        self._address = address = Address.parse(url, ("start", "end", "group"))
+        self._address = address = Address.parse(url, ("start", "end", "group", "timestamp", "key"))
         query = address.query
         self._start = parse_place("start", query.get("start", start or "earliest"), ("earliest", "latest"))
         last = ("never" if follow else "now") if end is None else end
         self._end = parse_place("end", query.get("end", last), ("now", "never"))
         self._group = query.get("group", group or f"streamot.{address.topic}")
-        self._properties, self._decoder, self._accept_gaps = read_properties(kafka_config), decoder, accept_gaps
+        properties = read_properties(kafka_config)
+        self._properties, self._accept_gaps = properties.client, accept_gaps
+        registry = Registry(urls, properties) if (urls := schema_registry or properties.registry) else None
+        self._decoding = Decoding(decoder, registry, query.get("timestamp", timestamp), query.get("key", key))
         self.identity = str(address) + ("" if self._start == "earliest" else f"?start={self._start}")
-        self._consumer: Any = None
+        self._opened = ExitStack()
 
     def open(self, position: Any) -> None:
-        self._uncommitted: dict[TopicPartition, OffsetAndMetadata] = {}
-        self._consumer = connect(
+        consumer = connect(
             KafkaConsumer,
             self._address,
             self._properties,
-            group_id=self._group,
             enable_auto_commit=False,
             auto_offset_reset="none",
             isolation_level="read_committed",
-            metadata_max_age_ms=3000,
             fetch_max_wait_ms=50,
         )
+        self._reader: Reader | None = None
+        self._opened.callback(self._release, consumer)
+        position = position or {}
         with self._faults():
-            self._partitions = partitions = Partitions(self._consumer, self._address, self._end, self._accept_gaps)
+            self._partitions = partitions = Partitions(consumer, self._address, self._end, self._accept_gaps)
+            partitions.topic.check_id(position.get("topic"))
             # A partition that the checkpoint does not know was added since, and is all news.
-            starts = partitions.offsets_at("earliest" if position else self._start)
-            #: For each partition: the next offset, and the time and turn of the last message given out.
-            self._given = {number: (offset, -1, 0) for number, offset in starts.items()}
-            self._given |= (
-                {number: (offset, *clock) for number, offset, *clock in position["offsets"]} if position else {}
-            )
+            starts = partitions.offsets_at("start", "earliest" if position else self._start)
+            self._given: _Offsets = {number: (offset, -1, 0) for number, offset in starts.items()}
+            self._given |= {number: (offset, time, turn) for number, offset, time, turn in position.get("offsets", ())}
             partitions.assign(self._given)
             partitions.check_offsets()
-        self._keys = KnownKeys(position["keys"] if position else ())
+        self._keys, self._before = KnownKeys(position.get("keys", ())), self._given
+        #: The partition and offset of a message that a bad row cut short, and how many of its rows were read.
+        self._begun: list[int] | None = position.get("begun")
         self._ready: deque[Decoded] = deque()
-        self._last, self._delivery = Decoded(IDLE, []), Delivery()
-        self._reader = Reader(self._consumer, partitions, self._decoder)
+        self._last, self._passed, self._delivery = Decoded(IDLE, []), 0, Delivery()
+        self._reader = Reader(partitions, self._decoding)
+        self._committer = None
+        if self._group not in ("", "none"):
+            self._committer = Committer(self._address, self._properties, self._group)
+            self._opened.callback(self._committer.close)
 
     def read(self, limit: int, wait: float) -> pa.Table | None:
+        assert self._reader
         if not self._ready:
             self._catch_up()
             if self._delivery.last:
@@ -93,57 +106,66 @@ class KafkaSource(Source):
             if not self._ready:
                 self._catch_up()
                 return IDLE
-        self._last = decoded = self._ready.popleft()
-        if isinstance(decoded.item, pa.Table) and decoded.counts is None and len(decoded.messages) > limit:
-            self._ready.appendleft(Decoded(decoded.item[limit:], decoded.messages[limit:]))
-            self._last = decoded = Decoded(decoded.item[:limit], decoded.messages[:limit])
-        for message in {message.partition: message for message in decoded.messages}.values():
-            self._given[message.partition] = message.offset + 1, message.time, message.turn
+        self._last = decoded = self._next(limit)
+        self._before, self._given, self._passed = self._given, _after(self._given, decoded.messages), 0
+        if self._begun and self._begun[:2] == [decoded.messages[0].partition, decoded.messages[0].offset]:
+            self._passed, self._begun = self._begun[2], None
         if isinstance(decoded.item, BadRecordError):
             raise BadRecordError(message_at(decoded.item, self.locate(0)))
-        return self._keys.complete(decoded.item)
+        return self._keys.complete(decoded.item[self._passed :])
+
+    def _next(self, limit: int) -> Decoded:
+        """Up to `limit` messages of one row each, or all that were decoded together. One that was begun comes first."""
+        decoded = self._ready.popleft()
+        count = limit if decoded.counts is None else len(decoded.messages)
+        if self._begun:
+            places = [[message.partition, message.offset] for message in decoded.messages[1:count]]
+            count = places.index(self._begun[:2]) + 1 if self._begun[:2] in places else count
+        if count < len(decoded.messages):
+            decoded, rest = decoded.split(count)
+            self._ready.appendleft(rest)
+        return decoded
 
     def _catch_up(self) -> None:
-        for number, offset in self._delivery.reached.items():
-            self._given[number] = offset, *self._given.get(number, (0, -1, 0))[1:]
+        reached = self._delivery.reached
+        self._given = self._given | {n: (at, *self._given.get(n, (0, -1, 0))[1:]) for n, at in reached.items()}
 
     def position(self) -> Any:
-        return {
-            "offsets": [[number, *entry] for number, entry in sorted(self._given.items())],
-            "keys": list(self._keys.names),
-        }
+        return self._position(self._given, self._begun)
+
+    def position_before(self, row: int) -> Any:
+        index, within = self._last.find(row + self._passed)
+        message = self._last.messages[index]
+        given = _after(self._before, self._last.messages[:index])
+        return self._position(given, [message.partition, message.offset, within] if within else self._begun)
+
+    def _position(self, given: _Offsets, begun: list[int] | None) -> Any:
+        offsets = [[number, *entry] for number, entry in sorted(given.items())]
+        return {"offsets": offsets, "keys": list(self._keys.names), "topic": self._partitions.topic.id, "begun": begun}
 
     def locate(self, row: int) -> str:
-        within = ""
-        if self._last.counts is not None:
-            starts = [0, *accumulate(self._last.counts)]
-            index = bisect_right(starts, row) - 1
-            row, within = index, f", row {row - starts[index]}"
-        message = self._last.messages[row]
-        return f"{self._address}, partition {message.partition}, offset {message.offset}{within}"
+        index, within = self._last.find(row + self._passed)
+        message = self._last.messages[index]
+        place = f"{self._address}, partition {message.partition}, offset {message.offset}"
+        return place if self._last.counts is None else f"{place}, row {within}"
 
     def lag(self) -> int:
         ends = self._partitions.ends
         return sum(max(ends.get(number, 0) - entry[0], 0) for number, entry in self._given.items())
 
+    def is_up(self) -> bool:
+        registry = self._decoding.registry
+        return not (self._partitions.outage or (registry and registry.outage))
+
     def saved(self) -> None:
-        self._uncommitted = {
-            TopicPartition(self._address.topic, number): OffsetAndMetadata(entry[0], "", -1)
-            for number, entry in self._given.items()
-        }
-        self._reader.commit(self._uncommitted)
+        if self._committer:
+            self._committer.commit({number: entry[0] for number, entry in self._given.items()})
 
     def close(self) -> None:
-        consumer, self._consumer = self._consumer, None
-        # The reader exists only if `open` got that far.
-        if consumer is not None and (not hasattr(self, "_reader") or self._reader.stop()):
-            try:
-                if self._uncommitted:
-                    consumer.commit(self._uncommitted, CONNECT_MS)
-            except KafkaError as error:
-                log.warning(
-                    "could not commit offsets to the group %s, so lag tools will be behind: %s", self._group, error
-                )
+        self._opened.close()
+
+    def _release(self, consumer: Any) -> None:
+        if self._reader is None or self._reader.stop():
             consumer.close(autocommit=False, timeout_ms=1000)
 
     @contextmanager
@@ -152,3 +174,8 @@ class KafkaSource(Source):
             yield
         except KafkaError as error:
             raise InputError(f"cannot read {self._address}: {error}") from None
+
+
+def _after(given: _Offsets, messages: Sequence[Message]) -> _Offsets:
+    lasts = {message.partition: message for message in messages}
+    return given | {number: (last.offset + 1, last.time, last.turn) for number, last in lasts.items()}

@@ -44,6 +44,10 @@ class PrometheusSink(Sink, Collector):
         self._server: Any = None
         self._latest: tuple[Summary, Mapping[str, Any], Mapping[Any, float]] | None = None
         self._next = -math.inf
+        #: Where the run stood when this process began. Prometheus takes any fall of a counter for a reset to 0,
+        #: so counters must not carry on from a checkpoint.
+        self._first: Summary | None = None
+        self._rows = 0
 
     def open(self, position: Any, run: str) -> None:
         registry = CollectorRegistry()
@@ -58,18 +62,23 @@ class PrometheusSink(Sink, Collector):
             self._next = -math.inf
 
     def observe(self, summary: Summary, model: Any) -> None:
+        self._first = self._first or summary
+        # Rows of a warm-up that prove bad are taken back, which a counter cannot do.
+        self._rows = max(self._rows, summary.rows - self._first.rows)
         if (start := time.monotonic()) >= self._next:
             self._latest = summary, task_for(model, 1).status(), getattr(model, "column_distances", {})
             # A status that is slow to work out gets at most a fifth of the time.
             self._next = start + max(5 * (time.monotonic() - start), 1)
 
     def collect(self) -> Iterator[Metric]:
-        if self._latest is None:
+        if self._latest is None or self._first is None:
             return
-        summary, status, columns = self._latest
-        yield CounterMetricFamily("streamot_rows", "Rows given to the model.", summary.rows)
-        yield CounterMetricFamily("streamot_skipped_rows", "Bad rows left out.", summary.skipped)
-        yield CounterMetricFamily("streamot_drifts", "Drift events.", summary.drifts)
+        (summary, status, columns), first = self._latest, self._first
+        yield CounterMetricFamily("streamot_rows", "Rows given to the model.", self._rows)
+        yield CounterMetricFamily("streamot_skipped_rows", "Bad rows left out.", summary.skipped - first.skipped)
+        yield CounterMetricFamily("streamot_drifts", "Drift events.", summary.drifts - first.drifts)
+        yield GaugeMetricFamily("streamot_source_up", "0 while a source's server does not answer.", summary.sources_up)
+        yield GaugeMetricFamily("streamot_undelivered_events", "Events that wait for a sink.", summary.undelivered)
         yield from (
             GaugeMetricFamily(f"streamot_{n}", text, float(status[n])) for n, text in _GAUGES.items() if n in status
         )

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import traceback
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -27,3 +28,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 130
+    except BaseException as error:
+        if isinstance(error, SystemExit) and not error.code:
+            raise
+        # Python's own status for a crash is 1, which here means drift.
+        traceback.print_exc()
+        print("streamot: error: this is a fault in streamot or in code that it called", file=sys.stderr)
+        return 3

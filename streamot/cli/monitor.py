@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import warnings
 from argparse import Namespace
 from functools import partial
@@ -14,7 +15,9 @@ from ..drift.watching.keys import KeyedState
 from ..drift.watching.state import MonitorState
 from ..errors import InputError
 from ..pipeline.connect import check_apart
+from ..pipeline.loop import Summary
 from ..pipeline.reference import fit_monitor
+from ..storage.model import core_of
 from ..storage.store import checkpoint_files, read_checkpoint
 from .display import Display
 from .running import source_for, stream
@@ -42,10 +45,13 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     if options.key is not None:
         if options.report:
             raise InputError("there is no report for --key; monitor one key's rows to get its report")
-        make = partial(KeyedMonitor, options.key, max_keys=options.max_keys, **settings)
+        limits = {"max_keys": options.max_keys, "expire_after": options.expire_after}
+        make = partial(KeyedMonitor, options.key, **limits, **settings)
         options.on_error = options.on_error or "skip"
+    elif options.expire_after is not None:
+        raise InputError("--expire-after needs --key")
     monitor = make()
-    if options.reference is not None and "://" in options.reference:
+    if options.reference is not None and options.reference.lower().startswith("kafka://"):
         # Checked even on resuming, so that no message repeats an address with a password in it.
         source_for(options.reference, options)
     # A checkpoint holds the fitted reference, whose source may have expired since.
@@ -56,9 +62,19 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
         check_apart([reference], [options.report, options.checkpoint, *options.events])
         monitor = fit_monitor(reference, make, skip=options.on_error == "skip")
     summary = stream(source, monitor, options, display, stop, {"reference": _identify(options.reference)})
-    if options.fail_on_drift and summary.skipped and not summary.rows:
-        raise InputError(f"cannot tell whether there is drift: all {summary.skipped:,} rows were bad")
+    if options.fail_on_drift and not summary.drifts and (cause := _why_nothing_was_judged(monitor, summary)):
+        raise InputError(f"cannot tell whether there is drift: {cause}")
     return int(options.fail_on_drift and summary.drifts > 0)
+
+
+def _why_nothing_was_judged(monitor: DriftMonitor | KeyedMonitor, summary: Summary) -> str | None:
+    if not summary.rows:
+        return f"all {summary.skipped:,} rows were bad" if summary.skipped else "the stream has no rows"
+    monitors = monitor.monitors.values() if isinstance(monitor, KeyedMonitor) else [monitor]
+    states = [core_of(each).state for each in monitors]
+    if not any(state.watch and state.rows > state.watch.first for state in states):
+        return "the stream ended before it had made its reference"
+    return None
 
 
 def _gains_by_refitting(options: Namespace) -> bool:
@@ -82,7 +98,9 @@ def _gains_by_refitting(options: Namespace) -> bool:
 def _identify(reference: Any) -> str | None:
     """What tells one reference from another without reading it all: for a file, its size and its ends."""
     if not isinstance(reference, str) or "://" in reference:
-        return reference and str(reference)
+        # The address of an object store may hold a login, and settings that can change.
+        lake = isinstance(reference, str) and not reference.lower().startswith(("kafka:", "file:"))
+        return re.sub(r"(?<=//)[^/]*:[^/]*@|\?\w+=.*", "", reference) if lake else reference and str(reference)
     if not os.path.isfile(reference):
         return os.path.abspath(reference)
     with open(reference, "rb") as file:

@@ -10,14 +10,17 @@ from .. import __version__
 from ..errors import InputError
 
 _SOURCES = """\
-A SOURCE is a file, a folder, a quoted glob, - for standard input, or
-kafka://host:port/topic. Files may be CSV, JSON Lines, Parquet or Arrow, and may be
-compressed. A topic takes ?start=earliest|latest|TIME&end=never|now|TIME&group=NAME.
+A SOURCE is a file, a folder, a quoted glob or a Delta table, here or at an address
+such as s3://bucket/path; - for standard input; or kafka://host:port/topic. Files may
+be CSV, JSON, Parquet, Arrow or Excel, and may be compressed. A topic takes
+?start=earliest|latest|TIME&end=never|now|TIME&group=NAME|none, and timestamp=COLUMN
+and key=COLUMN to add each message's own to its rows.
 
 On a terminal, events are written for people. Otherwise standard output is JSON
 Lines, ending with a summary.
 
-exit status: 0 done, 1 drift under --fail-on-drift, 2 bad input or usage"""
+exit status: 0 done, 1 drift under --fail-on-drift, 2 bad input or usage,
+3 a crash"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -113,6 +116,7 @@ def _monitor(parser: argparse.ArgumentParser) -> None:
     add("--fail-on-drift", action="store_true", help="exit with status 1 if there was any drift")
     add("--key", metavar="COLUMN", help="watch the rows of each value of this column separately")
     add("--max-keys", metavar="N", type=count, default=10_000, help="the most keys (default: 10,000)")
+    add("--expire-after", metavar="DURATION", help="forget a key that has been silent this long, such as 7d")
     add("--time-column", metavar="NAME", help="the rows' times: daily and weekly cycles are then expected")
     add("--categories", metavar="A,B", type=names, action="extend", help="columns of numbers that are labels")
     _choosing(parser)
@@ -169,8 +173,10 @@ def _running(parser: argparse.ArgumentParser) -> None:
     )
     add("--decimal", metavar="C", help="the decimal mark, . or , (default: detected)")
     add("--header", action=argparse.BooleanOptionalAction, help="whether CSV files have one (default: detected)")
+    add("--sheet", metavar="NAME", help="of an Excel workbook (default: the first with a table)")
+    add("--accept-gaps", action="store_true", help="go on although unread rows of a topic or a Delta table are gone")
 
     add = parser.add_argument_group("Kafka").add_argument
     add("--kafka-config", metavar="FILE", help="client properties, for TLS and SASL")
     add("--decoder", metavar="MODULE:NAME", type=function, help="your function from a message's bytes to rows")
-    add("--accept-gaps", action="store_true", help="go on although unread messages have expired")
+    add("--schema-registry", metavar="URL", help="for Avro and JSON Schema in Confluent's framing")

@@ -16,12 +16,13 @@ from ..report.page import write_report
 from .display import Display
 
 _REPORT_SECONDS = 60
-_READING = ("follow", "encoding", "delimiter", "decimal", "header", "kafka_config", "decoder", "accept_gaps")
+_READING = ("follow", "encoding", "delimiter", "decimal", "header", "sheet", "accept_gaps")
+_KAFKA = ("kafka_config", "decoder", "schema_registry")
 
 
 def source_for(target: Any, options: Namespace, **overrides: Any) -> Source:
     """A source with those of the command's options that its kind takes."""
-    given = {name: getattr(options, name) for name in _READING} | overrides
+    given = {name: getattr(options, name) for name in _READING + _KAFKA} | overrides
     taken = source_options(target)
     return read(target, **{name: value for name, value in given.items() if value is not None and name in taken})
 
@@ -65,4 +66,6 @@ def stream(
         display.note(f"wrote {report}")
     counts = {"rows": summary.rows, "skipped": summary.skipped} | ({} if task.every else {"drifts": summary.drifts})
     display.event({"event": "summary", **counts, "finished": summary.finished, **task.conclusion()})
+    if summary.undelivered and not options.checkpoint:
+        raise InputError(f"{summary.undelivered:,} event(s) were not delivered")
     return summary

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Iterable
+from datetime import timedelta
 from typing import Any, Self
 
 from ..errors import warn
@@ -24,6 +25,9 @@ class KeyedMonitor(Model[KeyedDetector]):
     holds up other keys. `options` are those of `DriftMonitor`; `false_alarm_every` applies to each key,
     so to the rows of all keys together.
 
+    A key that is silent for longer than `expire_after`, such as "7d", is forgotten, and starts afresh if it
+    returns. Silence is measured in the `time_column`, or without one by when the rows arrive.
+
     Examples
     --------
     >>> import numpy as np
@@ -37,10 +41,16 @@ class KeyedMonitor(Model[KeyedDetector]):
     _unsaved = ("reference",)
 
     def __init__(
-        self, key: Hashable, reference: Rows | Iterable[Rows] | None = None, *, max_keys: int = 10_000, **options: Any
+        self,
+        key: Hashable,
+        reference: Rows | Iterable[Rows] | None = None,
+        *,
+        max_keys: int = 10_000,
+        expire_after: str | timedelta | None = None,
+        **options: Any,
     ) -> None:
         self.reference = reference
-        self._attach(KeyedDetector(key, max_keys, core_of(DriftMonitor(**options))))
+        self._attach(KeyedDetector(key, max_keys, core_of(DriftMonitor(**options)), expire_after))
         if reference is not None:
             self._core.take_reference(read_reference(reference))
 

@@ -18,7 +18,7 @@ from ..storage.checkpoint import Checkpoint
 from ..storage.store import Location, Store
 from ..tables.faults import without_bad_rows
 from .connect import check_apart, open_sink, read
-from .protocols import Sink, Source
+from .protocols import Delivering, Sink, Source, position_before
 from .resume import RunState, resume
 from .signals import stop_on_signals
 from .tasks import Event, Task, task_for
@@ -28,6 +28,8 @@ log = logging.getLogger("streamot")
 _BATCH = 65_536
 #: The longest wait for an idle source, and so for a stop or a timed checkpoint, in seconds.
 _PATIENCE = 0.2
+#: Reading pauses while so many events wait to be delivered, which bounds memory and checkpoints.
+_MOST_UNDELIVERED = 50_000
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,8 @@ class Summary:
 
     `rows` reached the model and `skipped` did not. `finished` is whether the sources ended.
     `lag` is how many records wait in the sources, and `checkpoint_time` when the last checkpoint
-    was written; each is None where there is none to tell.
+    was written; each is None where there is none to tell. `sources_up` is false while a source's server
+    does not answer, and `undelivered` events wait for a sink's.
     """
 
     rows: int
@@ -45,6 +48,8 @@ class Summary:
     finished: bool
     lag: int | None
     checkpoint_time: float | None
+    sources_up: bool = True
+    undelivered: int = 0
 
 
 def run(
@@ -78,7 +83,7 @@ def run(
     context
         JSON values that a checkpoint must share to be resumed, such as a version of the data.
     on_error
-        "stop" at a bad row with an `InputError`, or "skip" it, count it and log it.
+        "stop" at a bad row with an `InputError`, after saving all before it; or "skip" it, count it and log it.
     estimate_every
         A solver reports an estimate each time this many more rows have come; less often if a
         `ContinuousOT` without a half-life finds that a stream has changed. That solver works its estimate
@@ -105,6 +110,7 @@ def run(
     if on_error not in ("stop", "skip"):
         raise InputError(f"on_error must be 'stop' or 'skip', got {on_error!r}")
     task = task_for(model, estimate_every)
+    task.strict = on_error == "stop"
     if task.sources > 1 and not (isinstance(source, list | tuple) and len(source) == task.sources):
         raise InputError(f"{type(model).__name__} needs a pair of sources")
     sources = [read(each) for each in (source if task.sources > 1 else [source])]
@@ -128,16 +134,15 @@ def run(
         loop = _Loop(task, sources, sinks, state, store, skip=on_error == "skip")
         # Saved before any event is written, so that a crash at any point finds the sinks' start.
         loop.save()
+        loop.observe()
         while loop.live and not stop.is_set():
             loop.step(checkpoint_rows - loop.unsaved)
             if loop.unsaved >= checkpoint_rows or time.monotonic() - loop.last_save >= checkpoint_seconds:
                 loop.save()
-            summary = loop.summary()
-            for sink in sinks:
-                sink.observe(summary, model)
+            summary = loop.observe()
             if progress:
                 progress(summary)
-        loop.save()
+        loop.end(stop)
         if not loop.live:
             task.finish()
         return loop.summary()
@@ -153,18 +158,30 @@ class _Loop:
         self.unsaved, self.last_save = 0, time.monotonic()
         self._saved_at: float | None = None
         self._idle = False
+        self._outboxes = [sink for sink in sinks if isinstance(sink, Delivering)]
 
     def step(self, limit: int) -> None:
         """Take one table from the source that is furthest behind and has one."""
         rows, every, turn = self.state.rows, self.task.every, self.task.turn
+        if any(outbox.undelivered() > _MOST_UNDELIVERED for outbox in self._outboxes):
+            time.sleep(_PATIENCE)
+            return
         for index in sorted(self.live, key=lambda index: rows[index] // turn):
             before = sum(rows)
             size = min(limit, _BATCH, every - before % every if every else _BATCH, turn - rows[index] % turn)
             try:
                 table = self.sources[index].read(size, _PATIENCE / len(self.live) if self._idle else 0)
             except BadRecordError as error:
-                self._reject(str(error), 1)
+                if not self.skip:
+                    self._save_before(index, 0)
+                    raise InputError(str(error)) from None
+                self._skip(str(error), 1)
                 return
+            except InputError:
+                # Only a source that can tell is known to stand at a whole row after a fault.
+                if hasattr(self.sources[index], "position_before"):
+                    self.save()
+                raise
             if table is None:
                 self.live.remove(index)
             elif len(table):
@@ -190,19 +207,31 @@ class _Loop:
         try:
             events, _ = without_bad_rows(attempt, np.arange(len(table)), faults.append)
         except InputError as error:
+            self._save_before(index, 0)
             raise InputError(message_at(error, source.locate(0))) from None
         self._emit(events or [])
-        faults, self.task.faults = faults + self.task.faults, []
+        passed, self.task.faults = self.task.faults, []
+        faults += passed
         for fault in sorted(faults, key=lambda fault: fault.rows[0]):
             # A monitor finds faults among its first rows only when it fits them; those rows are negative.
             row = fault.rows[0]
             earlier = f"{source.identity}, row {rows[index] + row}"
-            self._reject(message_at(fault, earlier if row < 0 else source.locate(row)), len(fault.rows))
+            message = message_at(fault, earlier if row < 0 else source.locate(row))
+            if self.skip:
+                self._skip(message, len(fault.rows))
+                continue
+            # The model has gone past a fault that it found late, so only the last checkpoint still precedes it.
+            if row >= 0 and not passed:
+                rows[index] += row
+                self._save_before(index, row)
+            raise InputError(message)
         rows[index] += len(table) - sum(len(fault.rows) for fault in faults)
 
-    def _reject(self, message: str, count: int) -> None:
-        if not self.skip:
-            raise InputError(message)
+    def _save_before(self, index: int, row: int) -> None:
+        if self.store and (position := position_before(self.sources[index], row)) is not None:
+            self.save({index: position})
+
+    def _skip(self, message: str, count: int) -> None:
         before, self.state.skipped = self.state.skipped, self.state.skipped + count
         # The first few are all logged, then one each time the count doubles.
         if before < 10 or before.bit_length() < self.state.skipped.bit_length():
@@ -214,10 +243,11 @@ class _Loop:
             for sink in self.sinks:
                 sink.write(event)
 
-    def save(self) -> None:
+    def save(self, earlier: Mapping[int, Any] | None = None) -> None:
+        """A source that has given more rows than the model took has an `earlier` position."""
         state = self.state
         sinks = state.sinks | {sink.identity: sink.flush() for sink in self.sinks}
-        positions = [source.position() for source in self.sources]
+        positions = [earlier[i] if earlier and i in earlier else each.position() for i, each in enumerate(self.sources)]
         if self.store and (
             self._saved_at is None or self.unsaved or (sinks, positions) != (state.sinks, state.positions)
         ):
@@ -225,11 +255,31 @@ class _Loop:
             self.store.add(Checkpoint.of(self.task.model, state))
         if self.store:
             self._saved_at = time.time()
-        for source in self.sources:
+        for source in () if earlier else self.sources:
             source.saved()
         self.unsaved, self.last_save = 0, time.monotonic()
+
+    def observe(self) -> Summary:
+        summary = self.summary()
+        try:
+            for sink in self.sinks:
+                sink.observe(summary, self.task.model)
+        except InputError:
+            self.save()
+            raise
+        return summary
+
+    def end(self, stop: threading.Event) -> None:
+        self.save()
+        for outbox in self._outboxes:
+            outbox.drain(stop)
+        if self._outboxes:
+            self.save()
+        for outbox in self._outboxes:
+            outbox.conclude(kept=self.store is not None)
 
     def summary(self) -> Summary:
         state, lags = self.state, [lag for source in self.sources if (lag := source.lag()) is not None]
         lag = sum(lags) if lags else None
-        return Summary(sum(state.rows), state.skipped, state.drifts, not self.live, lag, self._saved_at)
+        up, waiting = all(each.is_up() for each in self.sources), sum(each.undelivered() for each in self._outboxes)
+        return Summary(sum(state.rows), state.skipped, state.drifts, not self.live, lag, self._saved_at, up, waiting)

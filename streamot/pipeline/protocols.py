@@ -5,7 +5,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import closing
-from typing import Any
+from threading import Event
+from typing import Any, Protocol, runtime_checkable
 
 import pyarrow as pa
 
@@ -13,6 +14,14 @@ import pyarrow as pa
 def to_json(event: Mapping[str, Any]) -> str:
     """An event on one line of strict JSON in ASCII, with null for a number that is not finite."""
     return json.dumps({k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in event.items()})
+
+
+def event_id(run: str, event: Mapping[str, Any]) -> str:
+    """The same for an event that is raised again after a crash, and for no other."""
+    parts = [run, event["event"], event.get("row", event.get("rows"))]
+    # A key that has expired counts its rows anew, and only the time tells its events from the earlier ones.
+    parts += [event[name] for name in ("key", "time") if name in event and "key" in event]
+    return "-".join(map(str, parts))
 
 
 class Source(ABC):
@@ -47,6 +56,10 @@ class Source(ABC):
         """How many records wait to be read, if that is known."""
         return None
 
+    def is_up(self) -> bool:
+        """False while the source waits for a server that does not answer."""
+        return True
+
     def close(self) -> None:  # noqa: B027 - optional
         """Release what `open` took."""
 
@@ -61,6 +74,11 @@ class Source(ABC):
 def reads_path(source: Source, path: str) -> bool:
     """Whether what is written to this path would change the source. Sources of files have a method that tells."""
     return bool(hasattr(source, "reads_path") and source.reads_path(path))
+
+
+def position_before(source: Source, row: int) -> Any:
+    """Where the rows end that precede this one of the last table, or the last bad record. None if it cannot tell."""
+    return source.position_before(row) if hasattr(source, "position_before") else None
 
 
 class Sink(ABC):
@@ -84,3 +102,16 @@ class Sink(ABC):
 
     def close(self) -> None:  # noqa: B027 - optional
         """Release what `open` took."""
+
+
+@runtime_checkable
+class Delivering(Protocol):
+    """A sink that sends events in the background."""
+
+    def undelivered(self) -> int: ...
+
+    def drain(self, stop: Event) -> None:
+        """At the end of a run, wait for as long as is reasonable."""
+
+    def conclude(self, kept: bool) -> None:
+        """Tell of events that did not arrive, which are `kept` if there is a checkpoint."""

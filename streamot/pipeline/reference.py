@@ -36,7 +36,7 @@ def fit_monitor(source: Source, make: Callable[[Reference], Any], skip: bool) ->
                     return
                 yield table
 
-    reference = read_reference(tables(), source.identity)
+    reference = read_reference(tables(), source.identity, source)
 
     def reject(error: InputError) -> None:
         message = message_at(error, f"{source.identity}, row {reference.numbers[error.rows[0]]}")

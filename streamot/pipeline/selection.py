@@ -6,8 +6,9 @@ from typing import Any
 import pyarrow as pa
 
 from ..errors import InputError, message_at
+from ..tables.partitions import as_ordinary_columns
 from ..tables.values import locate, match_names
-from .protocols import Source, reads_path
+from .protocols import Source, position_before, reads_path
 
 
 class Selected(Source):
@@ -24,13 +25,20 @@ class Selected(Source):
         except InputError as error:
             raise InputError(message_at(error, self.locate(0))) from None
         ignored = match_names(self._ignore, names)
-        return table.select([place for place in chosen if place not in ignored])
+        table = table.select([place for place in chosen if place not in ignored])
+        return as_ordinary_columns(table) if self._columns else table
 
     def open(self, position: Any) -> None:
         self._source.open(position)
 
     def position(self) -> Any:
         return self._source.position()
+
+    def position_before(self, row: int) -> Any:
+        return position_before(self._source, row)
+
+    def is_up(self) -> bool:
+        return self._source.is_up()
 
     def locate(self, row: int) -> str:
         return self._source.locate(row)

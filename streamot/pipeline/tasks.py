@@ -30,6 +30,8 @@ class Task:
     """A solver fed from its sources, with an estimate after every `every` rows."""
 
     sources = 1
+    #: Whether the run stops at a bad row, so that the model must not go past one.
+    strict = False
 
     def __init__(self, model: Any, every: int | None) -> None:
         self.model, self.every = model, every
@@ -80,6 +82,8 @@ class Monitoring(Task):
 
 class MonitoringKeys(Task):
     def feed(self, source: int, table: pa.Table) -> list[Event]:
+        if self.strict:
+            self.core.check(table)
         return [event.to_dict() for _, event in self.core.update_many(table, self.faults.append)]
 
     def status(self) -> Event:

@@ -11,6 +11,7 @@ from ..kernels.costs import farthest
 from ..kernels.jit import Array
 from ..storage.state import saved
 from .columns import listing
+from .partitions import without_partitions
 from .rows import Row, Rows, as_batch, is_named, to_matrix, to_table
 from .values import list_width, match_names, missing_column, plain, to_numbers, to_vectors
 
@@ -93,7 +94,7 @@ def one_point(row: Row, layout: Layout | None) -> Rows:
 
 
 def _read_named(rows: Rows, layout: Layout | None) -> tuple[Array, Layout]:
-    table = to_table(rows)
+    table = without_partitions(to_table(rows), (layout and layout.names) or ())
     found = table.column_names
     if layout is None or layout.names is None or layout.lists is None:
         lists = [list_width(plain(column)) for column in table.columns]

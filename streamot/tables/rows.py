@@ -17,6 +17,9 @@ Rows: TypeAlias = Any
 
 #: Marks tables made of records, where an absent key is a blank and not a missing column.
 RECORDS = {b"streamot": b"records"}
+_LISTS = {kind.id for kind in (pa.list_(pa.null()), pa.large_list(pa.null()), pa.list_(pa.null(), 1))}
+_VIEWS = (pa.string_view(), pa.binary_view(), pa.list_view(pa.null()), pa.large_list_view(pa.null()))
+_UNUSUAL = {*_LISTS, *(kind.id for kind in _VIEWS), pa.run_end_encoded(pa.int32(), pa.null()).id}
 
 
 def is_table(rows: Any) -> bool:
@@ -50,6 +53,10 @@ def to_table(rows: Rows) -> pa.Table:
         table = _from_columns(dict(enumerate(to_matrix(rows).T)))
     while any(pa.types.is_struct(kind) for kind in table.schema.types):
         table = table.flatten()
+    for place, kind in enumerate(table.schema.types):
+        if kind.id in _UNUSUAL and (usual := _usual_type(kind)) != kind:
+            chunks = [_converted(chunk, usual) for chunk in table.column(place).chunks]
+            table = table.set_column(place, table.column_names[place], pa.chunked_array(chunks, usual))
     names = table.column_names
     # Pandas writes the unnamed index of a filtered frame as such a column.
     if indexes := [name for name in names if name.startswith("__index_level_")]:
@@ -57,6 +64,26 @@ def to_table(rows: Rows) -> pa.Table:
     if len(set(names)) < len(names):
         raise InputError("the name is used by two columns", column=next(n for n in names if names.count(n) > 1))
     return table
+
+
+def _usual_type(kind: pa.DataType) -> pa.DataType:
+    """Arrow can neither take nor filter rows of views and runs, which Polars and others write."""
+    if pa.types.is_run_end_encoded(kind):
+        return _usual_type(kind.value_type)
+    if pa.types.is_list_view(kind) or pa.types.is_large_list_view(kind):
+        return pa.large_list(_usual_type(kind.value_type))
+    if kind.id in _LISTS and (inner := _usual_type(kind.value_type)) != kind.value_type:
+        return pa.large_list(inner)
+    if pa.types.is_struct(kind):
+        return pa.struct([field.with_type(_usual_type(field.type)) for field in kind])
+    return {pa.string_view().id: pa.large_string(), pa.binary_view().id: pa.large_binary()}.get(kind.id, kind)
+
+
+def _converted(column: pa.Array, usual: pa.DataType) -> pa.Array:
+    if pa.types.is_run_end_encoded(column.type):
+        runs = np.searchsorted(column.run_ends, column.offset + np.arange(len(column)), side="right")
+        return _converted(column.values, usual).take(runs)
+    return pa.array(column.to_pylist(), usual) if pa.types.is_nested(usual) else column.cast(usual)
 
 
 def to_matrix(rows: Rows, width: int | None = None) -> np.ndarray[Any, Any]:

@@ -32,18 +32,25 @@ _UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _UNITS |= {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}
 
 
+def duration_text(name: str, value: str | timedelta) -> str:
+    """A duration, checked, as text that a checkpoint can hold."""
+    seconds = duration_seconds(name, value)
+    return value if isinstance(value, str) else f"{seconds:f}".rstrip("0").rstrip(".") + "s"
+
+
 def duration_seconds(name: str, value: str | timedelta) -> float:
     """A duration such as "30d", "12 hours" or a timedelta."""
     if isinstance(value, timedelta):
         seconds = value.total_seconds()
-    elif (found := re.fullmatch(r"\s*(\d+\.?\d*)\s*([a-z]+)\s*", value)) and (
+    elif (found := re.fullmatch(r"\s*(\d+\.?\d*)\s*([a-z]+)\s*", str(value))) and (
         unit := _UNITS.get(found[2]) or (len(found[2]) > 3 and _UNITS.get(found[2].removesuffix("s")))
     ):
         seconds = float(found[1]) * unit
     else:
         seconds = 0
     if seconds <= 0:
-        raise InputError(f"{name} must be a number of rows, or a duration such as '30d' (s, m, h, d, w); got {value!r}")
+        rows = "a number of rows, or " * (name == "false_alarm_every")
+        raise InputError(f"{name} must be {rows}a duration such as '30d' (s, m, h, d, w); got {value!r}")
     return seconds
 
 

@@ -2,6 +2,7 @@ import json
 import os
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet
 import pytest
 from cluster import spark_cluster
@@ -70,6 +71,117 @@ def test_spark_from_kafka_with_a_restart(spark, broker, case, tmp_path, random):
     assert spark.sparkContext.defaultParallelism == 2
 
 
+def on_spark(spark, folder, parts, *arguments, **options):
+    """Events from a job that is started once for each table of rows."""
+    from streamot.connectors.spark import drift_events
+
+    (folder / "in").mkdir(parents=True, exist_ok=True)
+    for part in parts:
+        pyarrow.parquet.write_table(part, folder / "in" / f"{len(os.listdir(folder / 'in'))}.parquet")
+        stream = spark.readStream.schema(spark.read.parquet(str(folder / "in")).schema).parquet(str(folder / "in"))
+        writer = drift_events(stream, *arguments, **options).writeStream.format("json")
+        query = writer.option("checkpointLocation", str(folder / "state")).trigger(once=True).start(str(folder / "out"))
+        assert query.awaitTermination(200)
+    return [json.loads(line) for path in (folder / "out").glob("*.json") for line in path.read_text().splitlines()]
+
+
+def on_quix(broker, folder, parts, monitor, topic=None):
+    """Events from an application that is started once for each list of messages, which are keys with values."""
+    from quixstreams import Application
+
+    from streamot.connectors.quix import drift_events
+
+    topic, found = topic or broker.topic(2), []
+    for part in parts:
+        app = Application(broker.address, consumer_group=topic, auto_offset_reset="earliest", state_dir=folder)
+        with app.get_producer() as producer:
+            for key, value in part:
+                producer.produce(topic, json.dumps(value), key)
+        events = drift_events(app.dataframe(app.topic(topic, key_deserializer="str")), monitor)
+        events.update(lambda event, key, *_: found.append({"key": key} | event), metadata=True)
+        app.run(timeout=4)
+    return found
+
+
+def shops(random, start, hours):
+    """Rows each quarter of an hour from three shops, each with a level and a daily cycle of its own."""
+    steps, shop = np.divmod(np.arange(start * 12, (start + hours) * 12), 3)
+    price = random.normal(10 * shop + 3 * np.sin(2 * np.pi * (steps / 96 + shop / 3)))
+    age = [
+        None if blank else {"age": age}
+        for age, blank in zip(random.normal(size=len(shop)), random.random(len(shop)) < 0.5, strict=True)
+    ]
+    times = pa.array((1_767_571_200 + 900 * steps) * 10**6, pa.timestamp("us", "UTC"))
+    return pa.table({"shop": np.array(["a", "b", "c"])[shop], "ts": times, "price": price, "user": age})
+
+
+def test_the_same_rows_give_the_same_events_on_one_machine_on_spark_and_on_quix(spark, broker, tmp_path, random):
+    """With a reference for each key, cycles, a key that expires, and a struct that is null in a whole micro-batch."""
+    reference, rows = shops(random, 0, 24 * 21), shops(random, 24 * 21, 24 * 9).to_pylist()
+    for place, row in enumerate(rows):
+        row["price"] += 5 * (row["shop"] == "b" and 300 < place < 900) + 5 * (row["shop"] == "c" and place > 200)
+        row["user"] = None if 1200 <= place < 1206 else row["user"]
+    rows = pa.Table.from_pylist(
+        [row for i, row in enumerate(rows) if row["shop"] != "c" or not 1300 < i < 2000], reference.schema
+    )
+    parts = rows[:1200], rows[1200:1206], rows[1206:]
+    monitor = KeyedMonitor("shop", reference, expire_after="1d", time_column="ts", seed=0)
+    expected = [event.to_dict() for event in monitor.clone().update_many(rows)]
+    assert [(event["key"], event["event"]) for event in expected] == [
+        ("c", "drift"),
+        ("b", "drift"),
+        ("b", "recovered"),
+        ("c", "drift"),
+    ]
+    assert expected[-1]["row"] < 20
+
+    def whole(events):
+        return sorted(
+            [event.get("key", event.get("shop")), event["time"], *map(event.get, FIELDS[1:])] for event in events
+        )
+
+    spark.conf.set("spark.sql.session.timeZone", "Asia/Tokyo")
+    try:
+        assert whole(on_spark(spark, tmp_path / "keyed", parts, "shop", "ts", monitor)) == whole(expected)
+        # A plain monitor, whose reference has the key column.
+        plain = DriftMonitor(reference, time_column="ts", seed=0)
+        assert whole(on_spark(spark, tmp_path / "plain", parts[:1], "shop", "ts", plain)) == whole(expected[:3])
+    finally:
+        spark.conf.unset("spark.sql.session.timeZone")
+    records = rows.set_column(1, "ts", rows["ts"].cast(pa.string())).to_pylist()
+    messages = [(row["shop"], row) for row in records]
+    assert whole(on_quix(broker, tmp_path / "quix", [messages[:1203], messages[1203:]], monitor)) == whole(expected)
+
+
+def test_spark_orders_by_dates_and_refuses_what_it_cannot_do(spark, tmp_path, random):
+    from streamot.connectors.spark import drift_events
+
+    days = np.datetime64("2026-01-01") + random.permutation(400)
+    shifted = random.normal(size=400) + 5 * (days > np.datetime64("2026-10-28"))
+    rows = pa.table({"shop": ["a"] * 399 + [None], "day": days, "text": days.astype(str), "a": shifted})
+    monitor = DriftMonitor({"a": random.normal(size=1000)}, seed=0)
+    events = on_spark(spark, tmp_path, [rows], "shop", "day", monitor, lateness=86_400)
+    assert [(each["event"], abs(each["onset"] - 300) < 5) for each in events if "shop" in each] == [("drift", True)]
+    stream = spark.createDataFrame(rows)
+    with pytest.raises(streamot.InputError, match=r"'text'.*lateness needs times or numbers"):
+        drift_events(stream, "shop", "text", monitor, lateness=1)
+    loaded = streamot.from_bytes(streamot.to_bytes(DriftMonitor(shops(random, 0, 100))))
+    with pytest.raises(streamot.InputError, match=r"'shop'.*pass a KeyedMonitor"):
+        drift_events(stream, "shop", "day", loaded)
+
+
+def test_spark_fits_to_ml_vectors(spark, random):
+    from pyspark.ml.linalg import Vectors
+
+    from streamot.connectors.spark import fit
+
+    rows = random.normal(size=(3000, 2))
+    vectors = [(Vectors.dense(row) if i % 2 else Vectors.sparse(2, [0, 1], row),) for i, row in enumerate(rows)]
+    fitted = fit(SemiDiscreteOT(rows[:5]), spark.createDataFrame(vectors, ["features"]), shards=1, rounds=1)
+    (alone := fitted.clone()).learn_many(rows)
+    assert fitted.estimate().value == pytest.approx(alone.estimate().value, rel=0.1) and fitted.estimate().n == 3000
+
+
 def test_spark_fits_over_eight_shards(spark, random, tmp_path):
     from streamot.connectors.spark import fit
 
@@ -90,20 +202,22 @@ def test_spark_fits_over_eight_shards(spark, random, tmp_path):
 
 
 def test_quix_streams_with_a_restart(broker, case, tmp_path):
-    from quixstreams import Application
-
-    from streamot.connectors.quix import drift_events
-
-    (monitor, rows, expected), topic, found = case, broker.topic(2), []
-    for part in (rows[:2401], rows[2401:]):
-        app = Application(broker.address, consumer_group=topic, auto_offset_reset="earliest", state_dir=tmp_path)
-        with app.get_producer() as producer:
-            for row in part:
-                producer.produce(topic, json.dumps(row), row["key"])
-        events = drift_events(app.dataframe(app.topic(topic, key_deserializer="str")), monitor)
-        events.update(lambda event, key, *_: found.append(event | {"key": key}), metadata=True)
-        app.run(timeout=4)
+    monitor, rows, expected = case
+    messages = [(row["key"], row) for row in rows]
+    found = on_quix(broker, tmp_path, [messages[:2401], messages[2401:]], monitor)
     assert comparable(found) == expected and skipped(found) == [("k0", 1)] * 2
+
+
+def test_quix_recovers_wide_state_from_its_changelog(broker, tmp_path, random):
+    rows = (random.normal(size=(1300, 384)) + 2 * (np.arange(1300) >= 1200)[:, None]).round(3)
+    messages, topic = [("k", part.tolist()) for part in np.split(rows, 26)], broker.topic()
+    # The second start has no local store.
+    found = [
+        event
+        for name, part in (("a", messages[:18]), ("b", messages[18:]))
+        for event in on_quix(broker, tmp_path / name, [part], DriftMonitor(seed=0), topic)
+    ]
+    assert [each["row"] for each in found] == [event.row for event in DriftMonitor(seed=0).update_many(rows)] != []
 
 
 def test_the_quix_example(broker):

@@ -1,20 +1,16 @@
 """Files as people save them, and as they break."""
 
 import gzip
-import json
 import threading
 import time
 import unicodedata
-import urllib.request
 from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from broker import free_ports
 from helpers import wait_until
-from prometheus_client.parser import text_string_to_metric_families
 from test_sources import FORMATS, ROWS, values, write
 
 import streamot
@@ -188,9 +184,9 @@ def test_a_truncated_file_is_named(tmp_path, kind):
         (lambda: "a,b\n1,2\n" + "9" * 2**25, "longer than the limit"),
         (lambda: (",".join(map("c{}".format, range(30_000))) + "\n") * 2, "30,000 columns"),
         (lambda: "".join(f'{{"k{i}": 1}}\n' for i in range(30_000)), "different keys"),
-        (lambda: '{"a":' * 100_000 + "1" + "}" * 100_000, "not valid JSON|nested"),
+        (lambda: '{"a":' * 100_000 + "1" + "}" * 100_000, "nested"),
         (lambda: "a,a\n1,2\n", "two columns"),
-        (lambda: '[{"a": 1}]', "JSON Lines"),
+        (lambda: '{\n"rows": [{"a": 1}]\n}', "array of records"),
     ],
 )
 def test_limits_and_wrong_forms_are_refused(tmp_path, content, words):
@@ -254,24 +250,26 @@ def test_following_a_folder_reads_each_row_once(tmp_path, kind, monkeypatch):
     assert solver.estimate() == whole.estimate()
 
 
-def test_metrics(spawn, tmp_path):
-    [port], name = free_ports(1), 'a"} 1\nevil{b="\\'
-    process = spawn(
-        "monitor", "-", "--metrics-port", port, "--checkpoint", tmp_path, "--on-error", "skip", "--warm-up", 500
-    )
-    rows = [{name: a + 4 * (i > 600), "b": b} for i, (a, b, _) in enumerate(ROWS.tolist())]
-    process.stdin.write("\n".join([*map(json.dumps, rows), "{oops\n"]).encode())
-    process.stdin.flush()
-    assert json.loads(process.stdout.readline())["event"] == "drift"
+@pytest.mark.parametrize("options", [[], ["--key", "paid"]])
+@pytest.mark.parametrize("bad", [["oops", *STREAM[0][1:]], ["1", "2"]])
+def test_a_run_stopped_by_a_bad_row_has_saved_all_before_it(monitor, tmp_path, bad, options):
+    options = [*options, "--on-error", "stop", "--events", tmp_path / "events", "--checkpoint"]
+    for _ in range(2):
+        stopped = monitor(saved([*STREAM[:450], bad, *STREAM[451:]]).encode(), *options, tmp_path / "a")
+        assert stopped.fails_with("row 450")
+    assert "resuming after 450 rows" in stopped.errors
+    mended, events = monitor(saved(STREAM).encode(), *options, tmp_path / "a"), (tmp_path / "events").read_text()
+    unbroken = monitor(saved(STREAM).encode(), *options, tmp_path / "b")
+    assert mended.summary == unbroken.summary and events.splitlines() == unbroken.out.splitlines()[:-1] != []
 
-    def scrape():
-        page = urllib.request.urlopen(f"http://127.0.0.1:{port}/metrics").read().decode()
-        samples = {
-            (s.name, s.labels.get("column")): s.value for f in text_string_to_metric_families(page) for s in f.samples
-        }
-        return samples.get(("streamot_skipped_rows_total", None)) and samples
 
-    samples = wait_until(scrape)
-    assert (samples["streamot_rows_total", None], samples["streamot_in_drift", None]) == (900, 1)
-    assert samples["streamot_column_distance", name] > 2 > samples["streamot_column_distance", "b"]
-    assert samples["streamot_distance", None] > 2 and samples["streamot_checkpoint_age_seconds", None] >= 0
+def test_a_stream_that_was_not_judged_does_not_pass_for_one_without_drift(monitor, cli, tmp_path):
+    for content in (b"", saved([]).encode()):
+        assert monitor(content, "--fail-on-drift").fails_with("no rows")
+    assert cli("monitor", tmp_path / "reference.csv", "--fail-on-drift").fails_with("before it had made its reference")
+
+
+def test_a_crash_has_a_status_of_its_own(monitor, monkeypatch):
+    monkeypatch.setattr(streamot.DriftMonitor, "update_many", lambda *_: next(iter(())))
+    crashed = monitor(saved(STREAM).encode())
+    assert crashed.status == 3 and "StopIteration" in crashed.errors

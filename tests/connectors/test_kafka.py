@@ -1,16 +1,18 @@
-import io
 import json
-import logging
 import signal
+import subprocess
 import threading
+import time
 from contextlib import closing
+from itertools import count
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pytest
-from broker import PASSWORD, USER, free_ports
-from conftest import run_example
-from helpers import table, wait_until
+from broker import START, free_ports
+from conftest import require, run_example
+from helpers import as_arrow, numbered, numbers, read_more, table, wait_until
 from kafka import KafkaConsumer, TopicPartition
 from kafka.admin import NewPartitions
 
@@ -20,37 +22,12 @@ from streamot.storage.store import checkpoint_files
 pytestmark = [pytest.mark.kafka, pytest.mark.xdist_group("kafka")]
 
 
-def numbered(start, end):
-    return [{"n": n} for n in range(start, end)]
-
-
-def numbers(source, **options):
-    return [n for part in streamot.read(source, **{"follow": False} | options) for n in part["n"].to_pylist()]
-
-
-def read_more(source, seen, count):
-    """Read until `seen` has `count` numbers."""
-
-    def enough():
-        if part := source.read(500, 0.1):
-            seen.extend(part["n"].to_pylist())
-        return len(seen) >= count
-
-    wait_until(enough)
-
-
-def as_arrow(rows, writer=pa.ipc.new_stream):
-    with writer(out := io.BytesIO(), rows.schema) as stream:
-        stream.write_table(rows)
-    return out.getvalue()
-
-
 def committed(broker, group, topic, partitions):
     with closing(KafkaConsumer(bootstrap_servers=broker.address, group_id=group)) as consumer:
         return sum(consumer.committed(TopicPartition(topic, number)) or 0 for number in range(partitions))
 
 
-@pytest.mark.parametrize("compression", [None, "gzip", "lz4", "zstd"])
+@pytest.mark.parametrize("compression", [None, "gzip", "lz4", "snappy", "zstd"])
 def test_a_backlog_is_read_in_timestamp_order(broker, random, compression):
     topic, places = broker.topic(4), random.choice(3, 30_000, p=[0.7, 0.25, 0.05]).tolist()
     count = 3000 if compression else 30_000
@@ -130,22 +107,6 @@ def test_killed_it_counts_each_message_once(broker, cli, spawn, tmp_path, random
     assert committed(broker, "g", topic, 3) == 30_000
 
 
-def test_a_broker_restart_in_mid_stream(broker, caplog):
-    broker.send(topic := broker.topic(2), numbered(0, 5000), lambda i: i % 2)
-    with closing(streamot.read(broker.url(topic))) as source, caplog.at_level(logging.INFO, "streamot"):
-        source.open(None)
-        read_more(source, seen := [], 1000)
-        broker.stop()
-        try:
-            wait_until(lambda: read_more(source, seen, 0) or "not answering" in caplog.text)
-        finally:
-            broker.start()
-        broker.send(topic, numbered(5000, 6000), lambda i: i % 2, 5000)
-        read_more(source, seen, 6000)
-        wait_until(lambda: read_more(source, seen, 0) or "is back" in caplog.text)
-    assert sorted(seen) == list(range(6000))
-
-
 def test_expired_offsets_need_a_flag(broker, cli, tmp_path, random):
     topic = broker.topic()
     broker.send(topic, table(random.normal(size=(300, 2))).to_pylist())
@@ -187,29 +148,90 @@ def test_only_committed_messages_count(broker):
     assert sorted(numbers(broker.url(topic))) == [*range(100), *range(200, 300)]
 
 
-def test_sasl_over_tls_keeps_its_secret(broker, cli, tmp_path, caplog, random):
-    topic, alerts = broker.topic(), broker.topic()
-    broker.send(topic, table(random.normal(size=(900, 2)) + 3 * (np.arange(900) > 700)[:, None]).to_pylist())
-    config, saved, secure = tmp_path / "client.properties", tmp_path / "saved", f"kafka://{broker.secure_address}"
-    saved.mkdir()
-    text = (
-        f"# a comment\nsecurity.protocol=SASL_SSL\nsasl.mechanism=PLAIN\nssl.truststore.location={broker.certificate}\n"
-        f'sasl.jaas.config=org.apache.kafka.common.security.plain.PlainLoginModule required \\\n  username="{USER}" '
-        f'password="{PASSWORD}";\n'
-    )
-    arguments = ["monitor", f"{secure}/{topic}", "--no-follow", "--warm-up", 500, "--kafka-config", config]
-    config.write_text(text)
-    with caplog.at_level(logging.DEBUG):
-        result = cli(*arguments, "--checkpoint", saved, "--report", saved / "r.html", "--events", f"{secure}/{alerts}")
-    assert (result.summary["rows"], result.summary["drifts"]) == (900, 1)
-    written = b"".join(path.read_bytes() for path in saved.iterdir()).decode(errors="replace")
-    assert PASSWORD not in result.out + result.errors + caplog.text + written
+def test_a_number_that_is_meant_as_a_time_is_named(broker, cli):
+    broker.send(topic := broker.topic(), numbered(0, 10))
+    for query in ("start=20231114", "start=1700000000000", "end=1700000000"):
+        assert cli("monitor", f"{broker.url(topic)}?{query}").fails_with("is an offset", "2026-01-31")
+    with pytest.warns(streamot.StreamotWarning, match="only new messages"):
+        assert numbers(broker.url(topic), start=5000) == []
 
-    config.write_text(text.replace(PASSWORD, "wrong-secret"))
-    refused = cli(*arguments)
-    assert refused.fails_with("password", USER) and "wrong-secret" not in refused.errors
-    config.write_text(text.replace("ssl.truststore.location", "#"))
-    assert cli(*arguments).fails_with("certificate")
+
+@pytest.mark.parametrize("error", [3_000_000, -3_000_000])
+def test_a_wrong_timestamp_moves_no_other_message(broker, error):
+    topic = broker.topic(2)
+    broker.send(topic, numbered(0, 12_000), lambda i: i % 2, time=lambda i: i + error * (i == 3001))
+    found = numbers(broker.url(topic))
+    assert sorted(found) == list(range(12_000)) and np.abs(found - np.arange(12_000)).max() <= 2
+    time = "2023-11-14T22:13:28Z"
+    assert sorted(numbers(broker.url(topic), end=time)) == list(range(8000))
+    assert numbers(broker.url(topic), start=time) == list(range(8000, 12_000))
+
+
+def test_a_burst_on_a_live_topic_is_merged(broker):
+    topic = broker.topic(2)
+    with (
+        closing(streamot.read(broker.url(topic))) as source,
+        closing(broker.producer(transactional_id=topic)) as producer,
+    ):
+        source.open(None)
+        producer.init_transactions()
+        # The last message before the burst has a wrong timestamp, which nothing contradicts at first.
+        broker.send(topic, numbered(-1, 0), time=lambda i: 3_000_000)
+        read_more(source, seen := [], 1)
+        producer.begin_transaction()
+        for n in range(12_000):
+            producer.send(topic, json.dumps({"n": n}).encode(), partition=n % 2, timestamp_ms=START + n)
+        producer.commit_transaction()
+        read_more(source, seen, 12_001)
+    assert seen == list(range(-1, 12_000))
+
+
+def test_a_message_gives_its_key_and_its_time(broker, cli, random):
+    keys = [b"north", "süd".encode(), b"\0\0\0\0\0\0\0\7"]
+    values = random.normal(size=(1800, 2)) + 4 * (np.arange(1800)[:, None] > 1500) * (np.arange(1800)[:, None] % 3 == 1)
+    broker.send(topic := broker.topic(3), table(values).to_pylist(), lambda i: i % 3, key=lambda i: keys[i % 3])
+    url = f"{broker.url(topic)}?end=now&key=shop&timestamp=ts"
+    result = cli("monitor", url, "--key", "shop", "--time-column", "ts", "--warm-up", 400)
+    assert [(event["key"], event["time"][:19]) for event in result.events] == [("süd", "2023-11-14 22:13:21")]
+    broker.send(topic := broker.topic(), [as_arrow(pa.table({"n": [0, 1]}))] * 3, key=keys.__getitem__)
+    [rows] = streamot.read(broker.url(topic), follow=False, key="k", timestamp="t")
+    assert rows["k"].to_pylist()[::2] == ["north", "süd", "0x0000000000000007"]
+    assert rows["t"].cast(pa.int64()).to_pylist() == [START + i // 2 for i in range(6)]
+
+
+def test_a_bad_row_inside_a_message_is_where_the_run_resumes(broker, cli, tmp_path, random):
+    cells = random.normal(size=900).astype(str)
+    cells[750] = "oops"
+    broker.send(
+        topic := broker.topic(2), [as_arrow(pa.table({"a": part})) for part in np.split(cells, 9)], lambda i: i % 2
+    )
+    arguments = "monitor", f"{broker.url(topic)}?end=now", "--warm-up", 300, "--checkpoint"
+    for _ in range(2):
+        assert cli(*arguments, tmp_path / "a").fails_with("partition 1, offset 3, row 50")
+        assert streamot.load(tmp_path / "a").n == 750
+    summaries = [cli(*arguments, tmp_path / name, "--on-error", "skip").summary for name in "ab"]
+    assert summaries[0] == summaries[1] and summaries[0]["rows"] == 899
+
+
+def test_a_compacted_topic_after_a_transaction_of_the_java_client(broker):
+    require("javac")
+    quick = {"segment.ms": 100, "delete.retention.ms": 0, "min.cleanable.dirty.ratio": 0, "cleanup.policy": "compact"}
+    topic = broker.topic(configs={name: str(value) for name, value in quick.items()})
+    subprocess.run([*broker.java, Path(__file__).with_name("Transaction.java"), broker.address, topic], check=True)
+    sent = count(1)
+
+    def plain_client_fails():
+        broker.send(topic, [{"n": (n := next(sent))}], time=lambda _: int(1000 * time.time()) - START)
+        with closing(KafkaConsumer(bootstrap_servers=broker.address, isolation_level="read_committed")) as consumer:
+            consumer.assign([TopicPartition(topic, 0)])
+            consumer.seek_to_beginning()
+            try:
+                while consumer.poll(500):
+                    pass
+            except RuntimeError:
+                return n
+
+    assert wait_until(plain_client_fails, 60) == numbers(broker.url(topic))[-1]
 
 
 def test_a_wrong_address_or_topic_is_named(broker, cli):

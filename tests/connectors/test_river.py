@@ -1,6 +1,7 @@
 """Inside real river pipelines."""
 
 import numpy as np
+import pytest
 from river import datasets, drift, linear_model, naive_bayes, preprocessing
 
 from streamot import ContinuousOT, DriftMonitor, SemiDiscreteOT
@@ -54,3 +55,20 @@ def test_the_monitor_triggers_retraining():
         retraining.learn_one(x, y)
         plain.learn_one(x, y)
     assert accuracy(plain, stream[-500:]) < 0.5 and accuracy(retraining, stream[-500:]) > 0.8
+
+
+def test_the_corrector_takes_what_rivers_transformers_take():
+    pairs = [({**x, "site": "a"}, y) for x, y in datasets.ImageSegments().take(600)]
+    corrector, plain = (
+        DriftCorrector(iter(pairs)).clone(),
+        DriftCorrector([x for x, _ in datasets.ImageSegments().take(600)]),
+    )
+    for x, _ in datasets.ImageSegments().take(300):
+        corrector.learn_one(x | {"site": "b", "extra": 7})
+        corrector.learn_one({"hue-mean": 1.0})
+        plain.learn_one(x)
+    moved = plain.transform_one(x)
+    assert corrector.transform_one(x | {"site": "b", "extra": 7}) == moved | {"site": "b", "extra": 7}
+    del x["hue-mean"]
+    assert corrector.transform_one(x).keys() == x.keys()
+    assert corrector.transform_one(x)["value-mean"] == pytest.approx(moved["value-mean"], abs=15)

@@ -10,7 +10,7 @@ from river import datasets
 
 import streamot
 from streamot import InputError
-from streamot.connectors.kafka.client import read_properties
+from streamot.connectors.kafka.properties import read_properties
 from streamot.tables.points import read_points
 
 ROWS = np.random.default_rng(0).normal(size=(900, 3)).round(5)
@@ -101,7 +101,7 @@ def test_kafka_properties_as_windows_saves_them(tmp_path, encoding):
         " b",
     ]
     (path := tmp_path / "client.properties").write_bytes("\r\n".join(lines).encode(encoding))
-    assert list(read_properties(path).values()) == ["SASL_PLAINTEXT", "PLAIN", "José", "ab"]
+    assert list(read_properties(path).client.values()) == ["SASL_PLAINTEXT", "PLAIN", "José", "ab"]
     path.write_bytes("# nothing yet".encode(encoding))
     with pytest.raises(InputError, match="no properties"):
         read_properties(path)

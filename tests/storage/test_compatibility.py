@@ -69,6 +69,7 @@ def models():
         "clocked": streamot.DriftMonitor(timed(0, 600), "10000d", 0, columns=["a"], time_column="t"),
         "warming": streamot.DriftMonitor(seed=0, warm_up=800),
         "keyed": streamot.KeyedMonitor("k", rows(0, 600), seed=0),
+        "expiring": streamot.KeyedMonitor("k", rows(0, 600), expire_after="9d", time_column="t", seed=0),
         "semidiscrete": streamot.SemiDiscreteOT(rows(0, 9)),
         "continuous": streamot.ContinuousOT(1, "l1", half_life=300, seed=0, n_features=8, regulariser="chi2"),
         "debiased": streamot.ContinuousOT(seed=0, debias=True, n_features=8),

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ...kernels.jit import Array
+from ...tables.partitions import partition_columns
 from ...tables.rows import Rows, concatenate, declared_categories, gather, is_batch, rows_at, to_table
 from ...tables.spool import Spool
 from ...tables.values import list_width, plain
@@ -22,13 +23,16 @@ _MOST_RUNS, _MOST_VALUES = 32, 2**22
 class Reference:
     """`sample` is all of a short reference, or evenly spaced runs of a long one, whose row `numbers` it keeps.
 
-    `whole` gives every row of a long one, as often as asked. `declared` names the columns whose type is a category.
+    `whole` gives every row of a long one, as often as asked. `declared` names the columns whose type is a category,
+    and `partitions` those that come from folders' names. An `amended` one lacks rows that format 1 took for data.
     """
 
     sample: pa.Table
     numbers: Array
     whole: Iterable[Rows] | None = None
     declared: list[str] = field(default_factory=list)
+    partitions: list[str] = field(default_factory=list)
+    amended: bool = False
 
     def with_sample_rows(self, places: Array) -> "Reference":
         return replace(self, sample=self.sample.take(places), numbers=self.numbers[places])
@@ -44,19 +48,22 @@ class Reference:
             yield from (to_table(rows[start : start + size]) for start in range(0, len(rows), size))
 
 
-def read_reference(reference: Rows | Iterable[Rows], name: str = "the reference") -> Reference:
+def read_reference(reference: Rows | Iterable[Rows], name: str = "the reference", source: object = None) -> Reference:
+    """`source` is where the rows come from, if that is not `reference` itself."""
     if isinstance(reference, Reference):
         return reference
     whole = is_batch(reference) or isinstance(reference, Mapping)
     if isinstance(reference, str | bytes | PathLike) or not (whole or isinstance(reference, Iterable)):
         raise InputError("the reference must be rows or an iterable of them; for a file, pass streamot.read(path)")
     runs: dict[int, list[pa.Table]] = {}
-    seen, stride, most, declared = 0, 1, 0, set[str]()
+    seen, stride, most, declared, partitions = 0, 1, 0, set[str](), set[str]()
     kept: list[Rows] | Spool = [] if whole else Spool()
     for batch in [reference] if whole else gather(reference):
         # An array is converted a run at a time, which costs nothing for the runs left out.
         rows = batch if isinstance(batch, np.ndarray) else to_table(batch)
-        declared.update([] if isinstance(rows, np.ndarray) else declared_categories(rows))
+        if not isinstance(rows, np.ndarray):
+            declared.update(declared_categories(rows))
+            partitions.update(partition_columns(rows))
         # Rows from an iterable may come only once, and their buffer may be filled again.
         kept.append(rows if whole else to_table(rows))
         start = 0
@@ -74,7 +81,8 @@ def read_reference(reference: Rows | Iterable[Rows], name: str = "the reference"
         raise InputError(f"{name} is empty")
     table = concatenate([piece for pieces in runs.values() for piece in pieces])
     numbers = (_RUN * np.array(list(runs))[:, None] + np.arange(_RUN)).ravel()[: len(table)]
-    return Reference(table, numbers, kept if seen > len(table) else None, sorted(declared))
+    amended = getattr(source or reference, "amended", None) is True
+    return Reference(table, numbers, kept if seen > len(table) else None, sorted(declared), sorted(partitions), amended)
 
 
 def _most_runs(table: pa.Table) -> int:

@@ -81,7 +81,7 @@ class Batch:
 
     def slots(self, baseline: Baseline, name: Hashable | None) -> Array:
         """The half-hour of each row by the baseline's clock, or -1."""
-        if baseline.clock is None or (column := self._column(name)) is None:
+        if baseline.clock is None or (column := self.column(name)) is None:
             return np.full(len(self), -1, np.int32)
         slots = to_slots(baseline.clock.wall.read(column := plain(column)))
         if (unread := np.flatnonzero(slots < 0)).size > column.null_count and to_labels(
@@ -93,7 +93,7 @@ class Batch:
             )
         return slots
 
-    def _column(self, name: Hashable) -> pa.ChunkedArray | None:
+    def column(self, name: Hashable) -> pa.ChunkedArray | None:
         """None if records lack it."""
         found = self.table.column_names
         [place] = match_names([str(name)], self._names if self._names and is_positional(found) else found)
@@ -103,7 +103,7 @@ class Batch:
 
     def value(self, name: Hashable, row: int) -> str | float | None:
         """One cell, as text or a number."""
-        if (column := self._column(name)) is None:
+        if (column := self.column(name)) is None:
             return None
         cell = plain(column[row : row + 1])
         if cell.null_count:

@@ -8,17 +8,17 @@ from datetime import timedelta
 from typing import Any, Self
 
 import numpy as np
-import pyarrow as pa
 
 from ...errors import CheckpointError, InputError, check_number, check_optional, warn
 from ...kernels.features import TICK
 from ...kernels.jit import Array
 from ...storage.model import Core, settled_seed
-from ...tables.columns import CODE
+from ...tables.columns import CODE, listing
 from ...tables.faults import placed
+from ...tables.partitions import unnamed, without_partitions
 from ...tables.row_reader import RowReader
 from ...tables.rows import Row, as_batch
-from ...tables.times import duration_seconds
+from ...tables.times import duration_text
 from ...tables.values import match_names
 from ...tables.warm_up import WarmUp
 from ..events import DriftEvent
@@ -56,15 +56,9 @@ class Detector(Core):
         categories: Sequence[Hashable] | None,
     ) -> None:
         if isinstance(false_alarm_every, str | timedelta):
-            seconds = duration_seconds("false_alarm_every", false_alarm_every)
+            false_alarm_every = duration_text("false_alarm_every", false_alarm_every)
             if time_column is None:
                 raise InputError("false_alarm_every can be a duration only with a time_column (--time-column)")
-            # As text, which checkpoints can hold.
-            false_alarm_every = (
-                false_alarm_every
-                if isinstance(false_alarm_every, str)
-                else f"{seconds:f}".rstrip("0").rstrip(".") + "s"
-            )
         else:
             check_number("false_alarm_every", false_alarm_every, 10)
         check_optional("seed", seed, whole=True)
@@ -191,7 +185,7 @@ class Detector(Core):
         )
 
     def take_reference(self, reference: Reference) -> None:
-        if name := sorted_by(reference.sample, self._left_out(reference.sample)):
+        if name := sorted_by(reference.sample, self._left_out(reference)):
             reference = shuffled(reference, np.random.default_rng(self.state.seed))
         try:
             baseline = self._fit(reference)
@@ -203,13 +197,20 @@ class Detector(Core):
                 "other, and a stream that comes in runs may raise alarms: give the rows in their own order if you can"
             )
             baseline = replace(baseline, notices=[notice, *baseline.notices], reclassified=True)
+        if folders := unnamed(reference.partitions, [*self._named, *(self.ignore or ())]):
+            notice = f"leaving out {listing(folders)}, from the folders' names; name it among the columns to watch it"
+            baseline = replace(baseline, notices=[*baseline.notices, notice])
+        baseline = replace(baseline, reclassified=True) if reference.amended else baseline
         self.state.given = baseline.fingerprint
         self.install(baseline)
 
     def _learn_reference(self, batch: Batch, done: int) -> None:
         state = self.state
         earlier = state.warm_up
-        piece = batch.table[done : done + self.warm_up - earlier.rows]
+        watched = [column.name for column in state.baseline.encoder.columns] if state.baseline else []
+        piece = without_partitions(
+            batch.table[done : done + self.warm_up - earlier.rows], [*self._named, *watched, *(self.ignore or ())]
+        )
         grown = earlier.extended(piece)
         if grown.rows == self.warm_up:
             try:
@@ -232,10 +233,15 @@ class Detector(Core):
         else:
             state.rows, state.warm_up = state.rows + len(piece), grown
 
-    def _left_out(self, table: pa.Table) -> list[str]:
+    @property
+    def _named(self) -> list[Any]:
+        return [self.time_column, *self.apart, *(self.columns or ()), *(self.categories or ())]
+
+    def _left_out(self, reference: Reference) -> list[str]:
+        table = reference.sample
         apart = [str(name) for name in (self.time_column, *self.apart) if name is not None]
         present = [table.column_names[i] for i in match_names(apart, table.column_names) if i is not None]
-        return [*map(str, self.ignore or ()), *present]
+        return [*map(str, self.ignore or ()), *present, *unnamed(reference.partitions, self._named)]
 
     def _fit(self, reference: Reference) -> Baseline:
         time_column = None if self.time_column is None else str(self.time_column)
@@ -246,7 +252,7 @@ class Detector(Core):
             reference = Reference(former.encoder.renamed(reference.sample), reference.numbers)
         else:
             wanted = None if self.columns is None else [str(name) for name in self.columns]
-            choice = Choice(wanted, self._left_out(reference.sample), [*map(str, self.categories or ())], time_column)
+            choice = Choice(wanted, self._left_out(reference), [*map(str, self.categories or ())], time_column)
         return fit_baseline(reference, choice, self.false_alarm_every, self.state.seed)
 
     def install(self, baseline: Baseline) -> None:

@@ -1,9 +1,10 @@
 """What stands behind a `KeyedMonitor`: it deals rows out to a detector for each key."""
 
 import copy
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from typing import Any, Self
 
 import numpy as np
@@ -17,15 +18,22 @@ from ...storage.state import saved
 from ...tables.columns import listing
 from ...tables.faults import placed, without_bad_rows
 from ...tables.rows import Rows
+from ...tables.times import duration_seconds, duration_text
 from ...tables.values import locate, match_names, plain
 from ..events import DriftEvent
 from ..reference.sample import Reference
 from .batch import Batch
 from .detector import Detector
+from .expiry import Hearing, lives, row_times
 from .state import MonitorState
 
 #: The fewest rows of a reference that serve one key as its own.
 _FEWEST_OWN = 200
+#: A batch whose keys would pass the limit is halved, down to this size, so that silent ones can expire in between.
+_SMALLEST_PIECE = 32
+
+BLANK_KEY = "the key is blank"
+Reject = Callable[[InputError], None]
 
 
 @saved("KeyedState")
@@ -39,6 +47,7 @@ class KeyedState:
     shared: MonitorState
     own: dict[str, MonitorState]
     keys: dict[str, MonitorState]
+    hearing: Hearing = field(default_factory=Hearing)
 
 
 class KeyedDetector(Core):
@@ -46,10 +55,11 @@ class KeyedDetector(Core):
 
     kind = "KeyedMonitor"
 
-    def __init__(self, key: Hashable, max_keys: int, shared: Detector) -> None:
+    def __init__(self, key: Hashable, max_keys: int, shared: Detector, expire_after: str | timedelta | None) -> None:
         check_number("max_keys", max_keys, 1, whole=True)
         self.key, self.max_keys, self.shared = key, max_keys, shared
-        shared.apart = (key,)
+        self.expire_after = None if expire_after is None else duration_text("expire_after", expire_after)
+        shared.apart, self._hearing = (key,), Hearing()
         self.own: dict[str, Detector] = {}
         #: Each key's `DriftMonitor`. Users hold this very dict, and may remove keys from it.
         self.monitors: dict[str, Any] = {}
@@ -62,7 +72,16 @@ class KeyedDetector(Core):
         """One with the same references that has seen no rows."""
         fresh = copy.copy(self)
         fresh.shared, fresh.monitors = copy.copy(self.shared), {}
+        fresh.forget_silences()
         return fresh
+
+    def forget_silences(self) -> None:
+        self._hearing = Hearing()
+
+    @property
+    def silence(self) -> float | None:
+        """Seconds after which a key expires."""
+        return None if self.expire_after is None else duration_seconds("expire_after", self.expire_after)
 
     def configure(self, name: str, value: Any) -> None:
         if name in ("key", "max_keys"):
@@ -99,46 +118,70 @@ class KeyedDetector(Core):
         template.false_alarm_every = self.shared.false_alarm_every
         return template
 
-    def _template(self, key: str) -> Detector:
+    def template(self, key: str) -> Detector:
         return self.own.get(key, self.shared)
 
-    def update_many(self, rows: Rows, reject: Callable[[InputError], None]) -> list[tuple[int, DriftEvent]]:
+    def update_many(self, rows: Rows, reject: Reject) -> list[tuple[int, DriftEvent]]:
         """Events, each with the place of its row."""
         baseline = self.shared.state.baseline
         batch = Batch(rows, baseline)
         if not len(batch):
             return []
-        keys = _keys(batch.table, self.key)
-        places = np.arange(len(batch))
+        keys, places = key_texts(batch.table, self.key), np.arange(len(batch))
         if baseline and self.shared.after_drift == "keep":
             # Encoded once for all keys, which would otherwise each pay Arrow's fixed costs.
             sound, places = without_bad_rows(lambda at: batch.subset(at).encoded(baseline), places, reject)
-            batch = sound or batch
-        codes = keys.indices.fill_null(-1).to_numpy()[places]
-        order = np.argsort(codes, kind="stable")
-        names, found = keys.dictionary.to_pylist(), []
-        for own in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else []:
-            name = names[codes[own[0]]] if codes[own[0]] >= 0 else None
+            batch, keys = sound or batch, keys.take(places)
+        times = row_times(batch, self.shared.time_column) if self.expire_after else np.empty(0)
+        found = self._deal(batch, keys, times, np.arange(len(places)), lambda error: reject(placed(error, places)))
+        return sorted(((int(places[place]), event) for place, event in found), key=lambda pair: pair[0])
+
+    def _deal(
+        self, batch: Batch, keys: pa.DictionaryArray, times: Array, places: Array, reject: Reject
+    ) -> list[tuple[int, DriftEvent]]:
+        groups, silence, found = dict(_groups(keys, places)), self.silence, []
+        if silence and len(places) > _SMALLEST_PIECE and len(groups.keys() | self.monitors.keys()) > self.max_keys:
+            return [each for half in np.array_split(places, 2) for each in self._deal(batch, keys, times, half, reject)]
+        for name, own in groups.items():
             if name is None or (name not in self.monitors and len(self.monitors) >= self.max_keys):
-                cause = (
-                    "the key is blank"
-                    if name is None
-                    else f"{name[:60]!r} is beyond the limit of {self.max_keys:,} keys"
-                )
-                reject(InputError(cause, places[own].tolist(), self.key))
+                reject(self._refusal(name, own))
                 continue
             if name not in self.monitors:
-                self.monitors[name] = around(self._template(name).follower())
-            events = feed_key(core_of(self.monitors[name]), batch, own, lambda error: reject(placed(error, places)))
-            found += [(int(places[place]), replace(event, key=name)) for place, event in events]
-        return sorted(found, key=lambda pair: pair[0])
+                self.monitors[name] = around(self.template(name).follower())
+            events = feed_key(core_of(self.monitors[name]), batch, own, reject, self.template(name), times, silence)
+            found += [(place, replace(event, key=name)) for place, event in events]
+        if silence:
+            heard = [name for name in groups if name is not None and name in self.monitors]
+            for name in self._hearing.silent_after(times[places], heard, silence):
+                self.monitors.pop(name, None)
+        return found
+
+    def _refusal(self, name: str | None, places: Array) -> InputError:
+        cause = BLANK_KEY if name is None else f"{name[:60]!r} is beyond the limit of {self.max_keys:,} keys"
+        return InputError(cause, places.tolist(), self.key)
+
+    def check(self, table: pa.Table) -> None:
+        """Raise a fault that `update_many` would pass over, if it can be known beforehand."""
+        batch, room = Batch(table, None), self.max_keys - len(self.monitors)
+        for name, own in _groups(key_texts(table, self.key), np.arange(len(table))):
+            room -= name not in self.monitors
+            if name is None or (name not in self.monitors and room < 0 and not self.expire_after):
+                raise self._refusal(name, own)
+            detector = core_of(self.monitors[name]) if name in self.monitors else self.template(name)
+            try:
+                if detector.state.baseline:
+                    batch.subset(own).encoded(detector.state.baseline)
+            except InputError as error:
+                raise placed(error, own) from None
 
     def settings(self) -> dict[str, Any]:
-        return {"key": self.key, "max_keys": self.max_keys} | self.shared.settings()
+        return {"key": self.key, "max_keys": self.max_keys, "expire_after": self.expire_after} | self.shared.settings()
 
     def snapshot(self) -> KeyedState:
-        running = {key: each.snapshot().running(self._template(key).state) for key, each in self.detectors.items()}
-        return KeyedState(self.shared.state, {key: each.state for key, each in self.own.items()}, running)
+        running = {key: each.snapshot().running(self.template(key).state) for key, each in self.detectors.items()}
+        return KeyedState(
+            self.shared.state, {key: each.state for key, each in self.own.items()}, running, self._hearing
+        )
 
     def restore(self, state: KeyedState) -> None:
         if not isinstance(state, KeyedState):
@@ -159,13 +202,36 @@ class KeyedDetector(Core):
         self.shared = blank.follower() if state.own and state.shared.first_format else self.shared
         for template, stored in [(self.shared, state.shared), *((self.own[key], state.own[key]) for key in self.own)]:
             template.restore(stored)
-        self.monitors = {key: around(self._template(key).follower(running)) for key, running in state.keys.items()}
+        self._hearing = state.hearing
+        self.monitors = {key: around(self.template(key).follower(running)) for key, running in state.keys.items()}
 
 
 def feed_key(
-    detector: Detector, batch: Batch, places: Array, reject: Callable[[InputError], None]
+    detector: Detector,
+    batch: Batch,
+    places: Array,
+    reject: Reject,
+    template: Detector,
+    times: Array,
+    silence: float | None,
 ) -> list[tuple[int, DriftEvent]]:
-    """Give one key's rows to its detector, whatever is wrong with them; return events with their rows' places."""
+    """Give one key's rows to its detector, whatever is wrong with them; return events with their rows' places.
+
+    After a `silence` in the batch's `times`, the detector starts afresh from its `template`.
+    """
+    if silence is None:
+        return _feed(detector, batch, places, reject)
+    starts, latest = lives(times[places], detector.state.latest, silence)
+    first, *others = np.split(places, starts)
+    events = _feed(detector, batch, first, reject)
+    for own in others:
+        detector.adopt(template.state.follower(None))
+        events += _feed(detector, batch, own, reject)
+    detector.state.latest = latest
+    return events
+
+
+def _feed(detector: Detector, batch: Batch, places: Array, reject: Reject) -> list[tuple[int, DriftEvent]]:
     start = detector.n
     try:
         events, places = without_bad_rows(lambda at: detector.update_many(batch.subset(at)), places, reject)
@@ -175,11 +241,19 @@ def feed_key(
     return [(int(places[event.row - start]), event) for event in events or []]
 
 
+def _groups(keys: pa.DictionaryArray, places: Array) -> Iterator[tuple[str | None, Array]]:
+    """Each key among these rows, with its own. Blank keys come first, and the others as they first came."""
+    codes, names = keys.indices.fill_null(-1).to_numpy()[places], keys.dictionary.to_pylist()
+    order = np.argsort(codes, kind="stable")
+    for own in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else []:
+        yield names[codes[own[0]]] if codes[own[0]] >= 0 else None, places[own]
+
+
 def _places_by_key(table: pa.Table, key: Hashable) -> dict[str, Array]:
     """The rows of each key that has enough for a reference of its own."""
     if match_names([str(key)], table.column_names) == [None]:
         return {}
-    keys = _keys(table, key)
+    keys = key_texts(table, key)
     codes, names = keys.indices.fill_null(-1).to_numpy(), keys.dictionary.to_pylist()
     ample = np.flatnonzero(np.bincount(codes[codes >= 0]) >= _FEWEST_OWN)
     return {names[code]: np.flatnonzero(codes == code) for code in ample}
@@ -197,7 +271,7 @@ def _strays(pooled: Detector, rows: pa.Table) -> bool:
     return sum(drifting) > 4
 
 
-def _keys(table: pa.Table, key: Hashable) -> pa.DictionaryArray:
+def key_texts(table: pa.Table, key: Hashable) -> pa.DictionaryArray:
     column = plain(table.column(locate([str(key)], table.column_names)[0]))
     try:
         text = pc.utf8_trim_whitespace(column.cast(pa.string()))

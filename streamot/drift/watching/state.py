@@ -23,7 +23,8 @@ class MonitorState:
     """`given` is the fingerprint of the caller's reference. Without a `watch`, rows go to `warm_up`.
 
     A running state, which leaves the baseline out, has the digest of the `fit` that it was watched under.
-    One that is just read from the `first_format` cannot be used before `refit`.
+    One that is just read from the `first_format` cannot be used before `refit`. A key that can expire
+    has the time of its `latest` row.
     """
 
     seed: int
@@ -36,6 +37,7 @@ class MonitorState:
     detected: bool = False
     fit: str | None = None
     first_format: bool = False
+    latest: float | None = None
 
     @property
     def given_baseline(self) -> Baseline | None:

@@ -13,6 +13,7 @@ from ...storage.state import digest
 from ...tables.embedding import Embedding, fit_embedding
 from ...tables.encoding import LIMIT
 from ...tables.faults import without_bad_rows
+from ...tables.partitions import without_partitions
 from ...tables.rows import RECORDS, Row, Rows, as_batch, is_named, is_positional, to_matrix, to_table
 from ...tables.values import match_names, missing_column
 from ...tables.warm_up import WarmUp
@@ -114,7 +115,8 @@ class Standardised(Combined):
 
     def _table(self, rows: Rows) -> pa.Table:
         names = self._kept.embedding.encoder.names if self._kept.embedding else None
-        return to_table(rows if is_named(rows) else to_matrix(rows, len(names) if names else None))
+        table = to_table(rows if is_named(rows) else to_matrix(rows, len(names) if names else None))
+        return without_partitions(table, names or ())
 
     @staticmethod
     def _fit(rows: WarmUp) -> tuple[Embedding, list[str]]:

@@ -1,0 +1,170 @@
+"""Files in an object store or on HDFS, through Arrow's file systems."""
+
+import io
+import os
+import re
+from collections.abc import Callable
+from typing import Any, TypeVar
+from urllib.parse import parse_qsl, unquote, urlencode
+
+import pyarrow as pa
+from pyarrow import fs
+
+from streamot.errors import InputError
+
+from ..outage import AwayError
+from .storage import File, GoneError, Storage, fixed_part, has_wildcards
+
+Result = TypeVar("Result")
+#: Bytes fetched in one request, whose delay is then a small share of its time.
+_PIECE = 2**23
+#: How the stores' libraries say that trying again will not help.
+_REFUSED = re.compile(r"access.?denied|forbidden|permission|unauthori[sz]ed|invalid.?access|signature", re.I)
+_MISSING = re.compile(r"no.?such.?(key|bucket)|does not exist", re.I)
+_ADDRESS = re.compile(
+    r"(?P<scheme>\w+)://((?P<login>[^/]*)@)?(?P<host>[^/?]*)(?P<path>.*?)(\?(?P<query>\w+=.*))?", re.S
+)
+#: Hadoop's name for S3.
+_SCHEMES = {"s3a": "s3"}
+
+
+class Remote(Storage):
+    """A login or a query in the address is handed to Arrow, and is in no key, name or message."""
+
+    pause = 2.0
+
+    def __init__(self, url: str) -> None:
+        parts = _ADDRESS.fullmatch(url)
+        if not parts or not parts["host"] or (":" in parts["host"] and "@" in parts["path"]):
+            raise InputError("an address looks like s3://bucket/path; write a / in a secret key as %2F")
+        scheme, path = _SCHEMES.get(parts["scheme"].lower(), parts["scheme"].lower()), parts["path"].rstrip("/")
+        self._user, _, self._password = str(parts["login"] or "").partition(":")
+        # In Azure's addresses, what stands before the @ is a container.
+        container = f"{self._user}@" if scheme.startswith("abfs") and self._user and not self._password else ""
+        self._base = f"{scheme}://{container}{parts['host']}"
+        self.identity = self.name = self._base + path
+        self.is_glob = has_wildcards(path)
+        self.root = self._base + fixed_part(path).rstrip("/") if self.is_glob else self.identity
+        self._query = dict(parse_qsl(parts["query"] or ""))
+        if scheme == "s3":
+            self._query = _s3_settings() | self._query
+        login = f"{parts['login']}@" if parts["login"] else ""
+        address = f"{scheme}://{login}{parts['host']}/" + (f"?{urlencode(self._query)}" if self._query else "")
+        try:
+            self._system, self._top = fs.FileSystem.from_uri(address)
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(
+                f"cannot open {self.name}: {self._told(str(error).replace(address, self._base))}"
+            ) from None
+        #: The names in each folder under the root at the last listing, and the stamps at the one before.
+        self._folders: dict[str, list[str]] = {}
+        self._stamps: dict[str, list[int]] = {}
+
+    def files(self) -> list[File]:
+        info = self._info(self.root)
+        if info.type == fs.FileType.File and not self.is_glob:
+            return [File(self.root, self.name, _stamp(info))]
+        selector = fs.FileSelector(self._path(self.root), allow_not_found=True, recursive=True)
+        listed = {self._key(info.path): info for info in self._ask(lambda: self._system.get_file_info(selector))}
+        self._folders = {key: [] for key, info in listed.items() if not info.is_file}
+        for key, info in listed.items():
+            self._folders.setdefault(key.rpartition("/")[0], []).append(info.base_name)
+        found = ((key, key, _stamp(info)) for key, info in listed.items() if info.is_file and self.covers(key))
+        return self.described(found)
+
+    def whole(self, files: list[File]) -> list[File]:
+        """Objects turn up whole, but files on HDFS grow."""
+        before, self._stamps = self._stamps, {file.key: file.stamp for file in files}
+        return [file for file in files if before.get(file.key) == file.stamp]
+
+    def open(self, key: str) -> io.BufferedReader:
+        file = self._ask(lambda: self._system.open_input_file(self._path(key)))
+        return io.BufferedReader(_Fetching(file, self._ask), _PIECE)
+
+    def names_in(self, folder: str) -> list[str] | None:
+        if self._is_listed(folder):
+            return self._folders.get(folder)
+        if not self.is_folder(folder):
+            return None
+        selector = fs.FileSelector(self._path(folder), allow_not_found=True)
+        return [info.base_name for info in self._ask(lambda: self._system.get_file_info(selector))]
+
+    def is_folder(self, key: str) -> bool:
+        if self._is_listed(key):
+            return key in self._folders
+        try:
+            return bool(self._info(key).type == fs.FileType.Directory)
+        except InputError:
+            # Rights often end at the folder that was asked for.
+            if key.startswith(self.root):
+                raise
+            return False
+
+    def parent(self, key: str) -> str | None:
+        return None if key == self._base else key.rpartition("/")[0]
+
+    def delta_options(self) -> dict[str, str]:
+        if not self._base.startswith("s3:"):
+            return {}
+        options = {"aws_region": self._query.get("region") or self._system.region}
+        if endpoint := self._query.get("endpoint_override"):
+            url = endpoint if "://" in endpoint else f"{self._query.get('scheme', 'https')}://{endpoint}"
+            options |= {"aws_endpoint_url": url, "aws_allow_http": str(url.startswith("http:")).lower()}
+        if self._password:
+            options |= {"aws_access_key_id": unquote(self._user), "aws_secret_access_key": unquote(self._password)}
+        return options
+
+    def _is_listed(self, key: str) -> bool:
+        return bool(self._folders) and key.startswith(self.root + "/")
+
+    def _path(self, key: str) -> str:
+        return self._top.rstrip("/") + key.removeprefix(self._base) or "/"
+
+    def _key(self, path: str) -> str:
+        return self._base + path.removeprefix(self._top.rstrip("/"))
+
+    def _info(self, key: str) -> Any:
+        return self._ask(lambda: self._system.get_file_info(self._path(key)))
+
+    def _ask(self, request: Callable[[], Result]) -> Result:
+        """A fault of the network must never pass for the end of a damaged file."""
+        try:
+            return request()
+        except (OSError, pa.ArrowException) as error:
+            cause = self._told(str(error))
+            if isinstance(error, FileNotFoundError) or _MISSING.search(cause):
+                raise GoneError(cause) from None
+            if not isinstance(error, OSError) or _REFUSED.search(cause):
+                raise InputError(f"cannot read {self.name}: {cause}") from None
+            raise AwayError(cause) from None
+
+    def _told(self, message: str) -> str:
+        for secret in filter(None, [self._password, unquote(self._password), self._query.get("sig")]):
+            message = message.replace(secret, "***")
+        return " ".join(message.split())[:300]
+
+
+class _Fetching(io.RawIOBase):
+    def __init__(self, file: pa.NativeFile, ask: Callable[[Callable[[], int]], int]) -> None:
+        self._file, self._ask = file, ask
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        return self._ask(lambda: self._file.readinto(buffer))
+
+
+def _stamp(info: Any) -> list[int]:
+    # A listing may give the time in milliseconds, where a look at one object gives whole seconds.
+    return [info.size, (info.mtime_ns or 0) // 10**9]
+
+
+def _s3_settings() -> dict[str, str]:
+    """Told the region and the server, Arrow does not ask Amazon for them."""
+    variables = {
+        "region": ("AWS_REGION", "AWS_DEFAULT_REGION"),
+        "endpoint_override": ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"),
+    }
+    found = {name: next(filter(None, map(os.environ.get, choices)), "") for name, choices in variables.items()}
+    return {name: value for name, value in found.items() if value}

@@ -1,0 +1,205 @@
+"""Where files are kept: the little that a source needs of it, and this machine's disks."""
+
+import glob
+import io
+import os
+import re
+import stat
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+from streamot.errors import InputError
+
+from .arrivals import Arrivals
+from .text import TextOptions
+
+#: What writers call a file until it is whole, and the notes that they leave beside the data.
+NOT_DATA = re.compile(
+    r"^[._~]|(\.(tmp|temp|part|partial|crc|inprogress|crdownload|swp|md|_copying_)|~|_\$folder\$)$|^(readme|licen[cs]e)\b",
+    re.I,
+)
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+class GoneError(Exception):
+    """A file is not there. This is no `OSError`, which readers take for damage."""
+
+
+@dataclass(frozen=True)
+class File:
+    """`key` names the file in checkpoints and `name` in messages. Its `stamp` changes when its content does.
+
+    Its rows get the values of its `partitions`, and blanks for those of the table's `columns` that it lacks.
+    """
+
+    key: str
+    name: str
+    stamp: list[int]
+    partitions: dict[str, str | None] = field(default_factory=dict)
+    columns: tuple[str, ...] = ()
+
+
+class Storage(ABC):
+    """A file, a folder or a glob. `root` is the key of the file or folder, or of the folder where the glob begins."""
+
+    identity: str
+    name: str
+    root: str
+    is_glob: bool
+    #: The fewest seconds between two listings.
+    pause: float
+
+    @abstractmethod
+    def files(self) -> list[File]:
+        """The data files, in the natural order of their names."""
+
+    @abstractmethod
+    def whole(self, files: list[File]) -> list[File]:
+        """Those that their writers have finished. It is asked again and again, and remembers what it saw."""
+
+    @abstractmethod
+    def open(self, key: str) -> io.BufferedReader:
+        """Raises `GoneError`, `InputError` or `AwayError`, and so may reading."""
+
+    @abstractmethod
+    def names_in(self, folder: str) -> list[str] | None:
+        """None if there is no such folder."""
+
+    @abstractmethod
+    def is_folder(self, key: str) -> bool: ...
+
+    @abstractmethod
+    def parent(self, key: str) -> str | None: ...
+
+    def local_path(self, key: str) -> str | None:
+        """That of a regular file on this machine."""
+        return None
+
+    def is_pipe(self, key: str) -> bool:
+        return False
+
+    def delta_options(self) -> dict[str, str]:
+        """What the deltalake package needs to get here too."""
+        return {}
+
+    def covers(self, key: str) -> bool:
+        """Whether the user asked for this file."""
+        if self.is_glob:
+            return bool(re.fullmatch(glob_pattern(self.identity), key))
+        return key.startswith(self.root.rstrip("/") + "/")
+
+    def described(self, found: Iterable[tuple[str, str, list[int]]]) -> list[File]:
+        """From the key, name and stamp of files under the root."""
+        files = []
+        for key, name, stamp in found:
+            *folders, last = key[len(self.root) :].replace(os.sep, "/").strip("/").split("/")
+            hidden = any(NOT_DATA.search(folder) and folder not in self.name.split("/") for folder in folders)
+            if not hidden and not NOT_DATA.search(last):
+                pairs = (folder.partition("=") for folder in folders)
+                values = {unquote(a): None if b == _HIVE_NULL else unquote(b) for a, sign, b in pairs if a and sign}
+                files.append(File(key, name, stamp, values))
+        return sorted(files, key=lambda file: natural(file.name))
+
+
+class Disk(Storage):
+    pause = 0.5
+
+    def __init__(self, path: str, options: TextOptions) -> None:
+        self.name = os.path.expanduser(path.removeprefix("file://"))
+        self.identity = os.path.abspath(self.name)
+        self.is_glob = not os.path.exists(self.name) and has_wildcards(self.name)
+        if not self.is_glob and not os.path.exists(self.name):
+            raise InputError(f"{self.name}: no such file or folder")
+        self.root = os.path.abspath(fixed_part(self.name)) if self.is_glob else self.identity
+        self._arrivals = Arrivals(options)
+
+    def files(self) -> list[File]:
+        if self.is_glob:
+            paths = [str(path) for name in glob.glob(self.name, recursive=True) if (path := Path(name)).is_file()]
+        elif os.path.isdir(self.name):
+            paths = []
+            for folder, folders, names in os.walk(self.name, onerror=_refuse):
+                folders[:] = [name for name in folders if not NOT_DATA.search(name)]
+                paths += [os.path.join(folder, name) for name in names]
+        else:
+            return [File(self.identity, self.name, _stamp(self.name))]
+        return self.described((os.path.abspath(path), path, _stamp(path)) for path in paths)
+
+    def whole(self, files: list[File]) -> list[File]:
+        ready = set(self._arrivals.whole([file.key for file in files]))
+        return [file for file in files if file.key in ready]
+
+    def open(self, key: str) -> io.BufferedReader:
+        try:
+            return open(key, "rb")
+        except FileNotFoundError:
+            raise GoneError from None
+        except OSError as error:
+            raise InputError(str(error.strerror)) from None
+
+    def names_in(self, folder: str) -> list[str] | None:
+        with suppress(OSError):
+            return os.listdir(folder)
+        return None
+
+    def is_folder(self, key: str) -> bool:
+        return os.path.isdir(key)
+
+    def parent(self, key: str) -> str | None:
+        return None if (folder := os.path.dirname(key)) == key else folder
+
+    def local_path(self, key: str) -> str | None:
+        return key if os.path.isfile(key) else None
+
+    def is_pipe(self, key: str) -> bool:
+        return not stat.S_ISREG(os.stat(key).st_mode)
+
+    def reads_path(self, path: str) -> bool:
+        if self.is_glob:
+            # Of a glob, only the files that it finds now are known.
+            return os.path.realpath(path) in (os.path.realpath(file.key) for file in self.files())
+        written, root = Path(path).resolve(), Path(self.name).resolve()
+        return written.is_relative_to(root) and not any(map(NOT_DATA.search, written.relative_to(root).parts))
+
+
+def _refuse(error: OSError) -> None:
+    """A folder that cannot be listed may hold rows. One that has just gone holds none."""
+    if not isinstance(error, FileNotFoundError):
+        raise InputError(f"{error.filename}: {error.strerror}")
+
+
+def _stamp(path: str) -> list[int]:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return []
+    return [status.st_size, status.st_mtime_ns]
+
+
+def natural(path: str) -> list[Any]:
+    """Sorts part-2 before part-10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", path))]
+
+
+def has_wildcards(path: str) -> bool:
+    return any(mark in path for mark in "*?[")
+
+
+def fixed_part(pattern: str) -> str:
+    """The folder before a glob's first wildcard."""
+    return os.path.dirname(re.split(r"[*?\[]", pattern)[0])
+
+
+def glob_pattern(pattern: str) -> str:
+    """A glob as a regular expression. The standard library has this only from Python 3.13."""
+    wild = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
+    parts = re.split(r"(\*\*/?|[*?]|\[[^]/]+\])", pattern)
+    return "".join(
+        wild.get(part, re.sub(r"^\[!", "[^", part)) if place % 2 else re.escape(part)
+        for place, part in enumerate(parts)
+    )

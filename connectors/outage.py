@@ -1,0 +1,53 @@
+"""Saying that something outside is away, and that it is back."""
+
+import logging
+import time
+
+log = logging.getLogger("streamot")
+
+#: Seconds between two complaints about one outage. They double from the first figure to the second.
+_FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 60.0
+_SHORTEST_BACK_OFF, _LONGEST_BACK_OFF = 0.25, 30.0
+
+
+class AwayError(Exception):
+    """Something outside does not answer now, but may later. It may have asked for `pause` seconds of peace."""
+
+    def __init__(self, cause: str, pause: float = 0) -> None:
+        super().__init__(cause)
+        self.pause = pause
+
+
+class Outage:
+    """`name` goes into the log, and so must hold no secret."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._since: float | None = None
+        self._next_complaint, self._pause = 0.0, _FIRST_PAUSE
+
+    def __bool__(self) -> bool:
+        return self._since is not None
+
+    @property
+    def seconds(self) -> float:
+        since = self._since
+        return 0 if since is None else time.monotonic() - since
+
+    @property
+    def back_off(self) -> float:
+        """Seconds to wait before the next try: half as long as the outage has lasted, within bounds."""
+        return min(max(self.seconds / 2, _SHORTEST_BACK_OFF), _LONGEST_BACK_OFF)
+
+    def note(self, cause: str = "") -> None:
+        now = time.monotonic()
+        if self._since is None:
+            self._since, self._next_complaint, self._pause = now, now, _FIRST_PAUSE
+        if now >= self._next_complaint:
+            log.warning("%s is not answering%s; still trying", self._name, f" ({cause})" if cause else "")
+            self._next_complaint, self._pause = now + self._pause, min(2 * self._pause, _LONGEST_PAUSE)
+
+    def end(self) -> None:
+        if self:
+            log.info("%s is back after %.0f seconds", self._name, self.seconds)
+        self._since = None

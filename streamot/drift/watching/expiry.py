@@ -1,0 +1,61 @@
+"""When a key that has fallen silent is forgotten."""
+
+import time
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...errors import warn
+from ...kernels.jit import Array
+from ...storage.state import saved
+from ...tables.times import WallClock
+from ...tables.values import plain
+from .batch import Batch
+
+#: The stream's time is the median of so many latest rows' times, which a few wrong ones cannot move.
+_LATEST = 33
+
+
+def row_times(batch: Batch, time_column: Hashable | None) -> Array:
+    """In seconds, with NaN for what is no time. Without a time column, all rows have the time of their arrival."""
+    if time_column is None:
+        return np.full(len(batch), time.time())
+    if (column := batch.column(time_column)) is None:
+        return np.full(len(batch), np.nan)
+    seconds = WallClock(only_dates=True).read(plain(column))
+    if np.isnan(seconds).all() and column.null_count < len(column):
+        warn(f"keys cannot expire, because {time_column!r} holds neither ISO times nor epoch numbers")
+    return seconds
+
+
+def lives(times: Array, last: float | None, silence: float) -> tuple[list[int], float | None]:
+    """The places of one key's rows that follow a silence, and its latest time after them all."""
+    latest = np.fmax.accumulate(np.append(np.nan if last is None else last, times))
+    return np.flatnonzero(times - latest[:-1] > silence).tolist(), None if np.isnan(latest[-1]) else float(latest[-1])
+
+
+@saved("Hearing")
+@dataclass
+class Hearing:
+    """The stream's `latest` times, and what its time was when each key was last `heard`, the longest ago first."""
+
+    latest: Array = field(default_factory=lambda: np.empty(0))
+    heard: dict[str, float] = field(default_factory=dict)
+
+    def silent_after(self, times: Array, keys: list[str], silence: float) -> list[str]:
+        """Take note of rows of these keys, and forget and return the keys that have been silent for too long."""
+        self.latest = np.append(self.latest, times[~np.isnan(times)])[-_LATEST:]
+        if not len(self.latest):
+            return []
+        now, silent = float(np.sort(self.latest)[(len(self.latest) - 1) // 2]), []
+        for key in keys:
+            self.heard.pop(key, None)
+            self.heard[key] = now
+        for key, then in self.heard.items():
+            if now - then <= silence:
+                break
+            silent.append(key)
+        for key in silent:
+            del self.heard[key]
+        return silent
