@@ -85,12 +85,8 @@ class KeyedStep:
         if not _watched(core_of(self._former), self._apart):
             return self._former, monitor
         # It was judged on the engine's own columns, so only its count of rows is worth keeping.
-        state = core_of(fitted).state.follower(None)
-        state.rows = monitor.n
-        if state.baseline:
-            state.install(state.baseline)
-        core_of(fresh := around(core_of(fitted).follower())).adopt(state)
-        return fitted, fresh
+        (fresh := core_of(fitted).follower()).take_over(core_of(monitor).snapshot())
+        return fitted, around(fresh)
 
 
 def _to_refit(monitor: DriftMonitor, apart: tuple[Hashable, ...]) -> Reference | None:

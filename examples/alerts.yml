@@ -24,3 +24,16 @@ groups:
         for: 5m
         annotations:
           summary: "{{ $labels.job }} cannot deliver its events"
+      - alert: VolumeOff
+        expr: streamot_volume_off == 1
+        annotations:
+          summary: "{{ $labels.job }} gets far more or fewer rows than is usual at this hour"
+      - alert: SourceSilent
+        expr: streamot_silent == 1
+        annotations:
+          summary: "{{ $labels.job }} gets no rows"
+      - alert: MonitorGone
+        expr: up == 0 and on (job, instance) last_over_time(streamot_source_up[1d])
+        for: 5m
+        annotations:
+          summary: "{{ $labels.job }} is not running"

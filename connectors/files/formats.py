@@ -12,6 +12,7 @@ from itertools import chain
 import pyarrow as pa
 
 from streamot.errors import BadRecordError, InputError
+from streamot.storage.state import MAGIC
 from streamot.tables.rows import to_table
 
 from ..cursor import Item
@@ -45,6 +46,10 @@ def read_stream(stream: io.BufferedReader, name: str, options: TextOptions, path
         elif head.startswith((XLSX, XLS)):
             with _as_file(stream, path) as local:
                 yield from read_workbook(local, name, options, zipped=head.startswith(XLSX))
+        elif head.startswith(MAGIC):
+            raise InputError(
+                "this is a profile or a checkpoint, and holds no rows; in Python, open it with streamot.load"
+            )
         elif head.startswith(_OTHERS):
             raise InputError("this is an Avro or ORC file, which streamot does not read; write it as Parquet")
         elif _ARRAY.match(stream.peek(_START)[:_START].replace(b"\0", b"")):

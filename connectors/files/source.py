@@ -123,6 +123,17 @@ class FileSource(Source):
         if self._items is not None:
             self._items.close()
 
+    def content_if(self, start: bytes) -> bytes | None:
+        """The whole of a source that is a single file and starts so."""
+        storage = self._storage
+        try:
+            if storage.is_glob or storage.is_folder(storage.root) or storage.is_pipe(storage.root):
+                return None
+            with storage.open(storage.root) as file:
+                return file.read() if file.peek(len(start)).startswith(start) else None
+        except (AwayError, GoneError, InputError) as error:
+            raise InputError(f"cannot read {storage.name}: {error}") from None
+
     def reads_path(self, path: str) -> bool:
         return isinstance(self._storage, Disk) and self._storage.reads_path(path)
 

@@ -1,4 +1,4 @@
-"""A run's state as Prometheus metrics."""
+"""A run's state as Prometheus metrics, with its report beside them."""
 
 import math
 import time
@@ -6,19 +6,30 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 from urllib.parse import urlsplit
 
-from prometheus_client import CollectorRegistry, start_http_server
+from prometheus_client import CollectorRegistry
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from streamot.drift.keyed import KeyedMonitor
+from streamot.drift.monitor import DriftMonitor
 from streamot.errors import InputError
 from streamot.pipeline.loop import Summary
 from streamot.pipeline.protocols import Sink
 from streamot.pipeline.tasks import task_for
+from streamot.storage.model import core_of
 
-_MOST_COLUMNS = 1000
+from .server import LiveReport, Server
+
+#: Each label's value is a series of its own, and Prometheus pays for every one.
+_MOST_COLUMNS, MOST_KEYS = 1000, 100
+#: Figures are worked out at most once a second, and get at most this share of the time.
+_SHARE = 0.2
 _GAUGES = {
     "distance": "From the last 512 rows to the reference, in its standard deviations.",
     "in_drift": "1 from a drift until its recovery.",
+    "volume_off": "1 from a volume event until its recovery.",
+    "hourly_rows": "The rate of rows by their own times, lately.",
+    "expected_hourly_rows": "The usual rate at that time.",
     "keys": "Keys being monitored.",
     "keys_in_drift": "Keys between a drift and its recovery.",
     "divergence": "The Sinkhorn divergence between the two streams.",
@@ -30,7 +41,7 @@ _GAUGES = {
 
 
 class PrometheusSink(Sink, Collector):
-    """Serves prometheus://host:port. The loop leaves figures here once a second; scrapes never touch the model."""
+    """Serves prometheus://host:port. The loop leaves figures here; scrapes never touch the model."""
 
     def __init__(self, url: str) -> None:
         try:
@@ -41,8 +52,9 @@ class PrometheusSink(Sink, Collector):
         if not self._port:
             raise InputError("the metrics port must be from 1 to 65535")
         self.identity = "prometheus"
-        self._server: Any = None
-        self._latest: tuple[Summary, Mapping[str, Any], Mapping[Any, float]] | None = None
+        self._server: Server | None = None
+        self._report = LiveReport()
+        self._latest: tuple[Summary, list[Metric]] | None = None
         self._next = -math.inf
         #: Where the run stood when this process began. Prometheus takes any fall of a counter for a reset to 0,
         #: so counters must not carry on from a checkpoint.
@@ -53,12 +65,12 @@ class PrometheusSink(Sink, Collector):
         registry = CollectorRegistry()
         registry.register(self)
         try:
-            self._server, _ = start_http_server(self._port, self._host, registry)
+            self._server = Server(self._host, self._port, registry, self._report)
         except OSError as error:
             raise InputError(f"cannot serve metrics on {self._host}:{self._port}: {error.strerror}") from None
 
     def write(self, event: Mapping[str, Any]) -> None:
-        if event["event"] != "estimate":
+        if event["event"] != "estimate" and "key" not in event:
             self._next = -math.inf
 
     def observe(self, summary: Summary, model: Any) -> None:
@@ -66,33 +78,53 @@ class PrometheusSink(Sink, Collector):
         # Rows of a warm-up that prove bad are taken back, which a counter cannot do.
         self._rows = max(self._rows, summary.rows - self._first.rows)
         if (start := time.monotonic()) >= self._next:
-            self._latest = summary, task_for(model, 1).status(), getattr(model, "column_distances", {})
-            # A status that is slow to work out gets at most a fifth of the time.
-            self._next = start + max(5 * (time.monotonic() - start), 1)
+            self._latest = summary, [*self._counters(summary, self._first), *_of_model(model)]
+            self._next = start + max((time.monotonic() - start) / _SHARE, 1)
+        self._report.serve(model)
 
-    def collect(self) -> Iterator[Metric]:
-        if self._latest is None or self._first is None:
-            return
-        (summary, status, columns), first = self._latest, self._first
+    def _counters(self, summary: Summary, first: Summary) -> Iterator[Metric]:
         yield CounterMetricFamily("streamot_rows", "Rows given to the model.", self._rows)
         yield CounterMetricFamily("streamot_skipped_rows", "Bad rows left out.", summary.skipped - first.skipped)
-        yield CounterMetricFamily("streamot_drifts", "Drift events.", summary.drifts - first.drifts)
+        yield CounterMetricFamily("streamot_drifts", "Drift and volume events.", summary.drifts - first.drifts)
+
+    def collect(self) -> Iterator[Metric]:
+        if self._latest is None:
+            return
+        summary, metrics = self._latest
+        yield from metrics
         yield GaugeMetricFamily("streamot_source_up", "0 while a source's server does not answer.", summary.sources_up)
+        yield GaugeMetricFamily("streamot_silent", "1 from a silence event until the source resumes.", summary.silent)
         yield GaugeMetricFamily("streamot_undelivered_events", "Events that wait for a sink.", summary.undelivered)
-        yield from (
-            GaugeMetricFamily(f"streamot_{n}", text, float(status[n])) for n, text in _GAUGES.items() if n in status
-        )
         if summary.lag is not None:
             yield GaugeMetricFamily("streamot_lag_messages", "Messages not yet read.", summary.lag)
         if summary.checkpoint_time is not None:
             age = time.time() - summary.checkpoint_time
             yield GaugeMetricFamily("streamot_checkpoint_age_seconds", "Since the checkpoint was last up to date.", age)
-        scores = GaugeMetricFamily("streamot_column_distance", "The distance of one column.", labels=["column"])
-        for name in sorted(columns, key=lambda name: -columns[name])[:_MOST_COLUMNS]:
-            scores.add_metric([str(name)], columns[name])
-        yield scores
 
     def close(self) -> None:
         if self._server is not None:
-            self._server.shutdown()
-            self._server.server_close()
+            self._server.close()
+
+
+def _of_model(model: Any) -> Iterator[Metric]:
+    status = task_for(model, 1).status()
+    if isinstance(model, DriftMonitor) and (rate := core_of(model).state.rate):
+        status["hourly_rows"], status["expected_hourly_rows"] = rate
+    yield from (
+        GaugeMetricFamily(f"streamot_{n}", text, float(status[n])) for n, text in _GAUGES.items() if n in status
+    )
+    columns = sorted(getattr(model, "column_distances", {}).items(), key=lambda pair: -pair[1])[:_MOST_COLUMNS]
+    yield _labelled("column", "distance", "The distance of one column.", columns)
+    if isinstance(model, KeyedMonitor):
+        ranked = core_of(model).ranked()[:MOST_KEYS]
+        yield _labelled("key", "distance", "The distance of one key.", ranked)
+        yield _labelled(
+            "key", "in_drift", "1 while one key is in drift.", [(k, model.monitors[k].in_drift) for k, _ in ranked]
+        )
+
+
+def _labelled(label: str, name: str, text: str, values: list[tuple[Any, float]]) -> Metric:
+    family = GaugeMetricFamily(f"streamot_{label}_{name}", text, labels=[label])
+    for owner, value in values:
+        family.add_metric([str(owner)], value)
+    return family

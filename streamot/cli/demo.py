@@ -5,30 +5,45 @@ from threading import Event
 
 import numpy as np
 import pyarrow as pa
-from river.datasets import Shuttle
 
 from ..drift.monitor import DriftMonitor
 from . import parser
 from .display import Display
 from .running import stream
 
-_REFERENCE, _CHANGE, _REPAIR, _END = 10_000, 12_000, 18_000, 26_000
+_MONDAY, _HOUR = np.datetime64("2026-01-05T00:00:00"), 3600
+#: Days of the reference, and the first and last day of the faults in the fortnight after it.
+_NORMAL, _END, _DISCOUNT, _OUTAGE = 28, 42, (31.5, 33.5), (38.5, 38.625)
 
 
 def main(options: Namespace, display: Display, stop: Event) -> int:
-    display.note(
-        "sensor readings from a space shuttle (the Statlog Shuttle table, shipped with river). "
-        f"From row {_CHANGE:,} to row {_REPAIR:,}, one reading in five is from its anomalous states."
-    )
-    display.doing("reading the table")
-    readings, labels = zip(*Shuttle(), strict=True)
-    table, anomalous = pa.Table.from_pylist(list(readings)), np.array(labels, bool)
-    normal = np.flatnonzero(~anomalous)
-    order = normal[_REFERENCE : _REFERENCE + _END]
-    order[_CHANGE:_REPAIR:5] = np.flatnonzero(anomalous)[: (_REPAIR - _CHANGE) // 5]
-
+    display.note("a simulated shop: at night there are fewer orders, and they are smaller and come more from phones")
+    random = np.random.default_rng(0)
     display.doing("fitting the reference")
     defaults = Namespace(**vars(parser.build().parse_args(["monitor", "-"])) | vars(options))
-    monitor = DriftMonitor(table.take(normal[:_REFERENCE]), defaults.false_alarm_every, defaults.seed)
-    stream(table.take(order).to_batches(1000), monitor, defaults, display, stop, {})
+    monitor = DriftMonitor(orders(random, 0, _NORMAL), "90d", defaults.seed, time_column="time", watch_volume=True)
+    display.note(
+        "watching the next fortnight. Its nights are no news, but from noon on 5 February a bug takes 20% off all "
+        "amounts for two days, and at noon on 12 February most orders are lost for three hours"
+    )
+    stream(orders(random, _NORMAL, _END).to_batches(1000), monitor, defaults, display, stop, {})
     return 0
+
+
+def orders(random: np.random.Generator, first: int, last: int) -> pa.Table:
+    """Those of some days, counted from a Monday."""
+    days = np.sort(random.uniform(first, last, 6000 * (last - first)))
+    daylight = np.sin(np.pi * (days - 1 / 8)) ** 2
+    lost = 0.9 * ((days > _OUTAGE[0]) & (days < _OUTAGE[1]))
+    kept = random.random(len(days)) < (0.15 + 0.85 * daylight) * (1 - lost)
+    days, daylight = days[kept], daylight[kept]
+    discount = 0.2 * ((days > _DISCOUNT[0]) & (days < _DISCOUNT[1]))
+    return pa.table(
+        {
+            "time": _MONDAY + (days * 24 * _HOUR).astype("timedelta64[s]"),
+            "amount": (random.lognormal(3.2 + 0.6 * daylight, 0.4) * (1 - discount)).round(2),
+            "items": 1 + random.poisson(1 + daylight),
+            "device": np.where(random.random(len(days)) < 0.8 - 0.4 * daylight, "phone", "desktop"),
+            "country": random.choice(["DE", "FR", "NL"], len(days), p=[0.5, 0.3, 0.2]),
+        }
+    )

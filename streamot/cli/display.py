@@ -14,12 +14,15 @@ from rich.text import Text
 from ..errors import StreamotWarning
 from ..kernels.jit import on_first_compile
 from ..pipeline.protocols import to_json
+from ..pipeline.wording import TROUBLES, state_in_words, where_and_when
 from .terminal import printable
 
 if TYPE_CHECKING:
     from ..pipeline.loop import Summary
 
 _MOST_CHANGES = 5
+#: Of the table that `fit` shows.
+_MOST_COLUMNS, _WIDEST_NAME = 100, 30
 
 
 class Display(logging.Handler):
@@ -66,7 +69,7 @@ class Display(logging.Handler):
         if self._errors.is_terminal and now - then >= self._pause:
             self._shown = now, summary.rows
             rate = (summary.rows - rows) / (now - then)
-            self.doing(f"{summary.rows:,} rows, {rate:,.0f} a second; {_state(status())}")
+            self.doing(f"{summary.rows:,} rows, {rate:,.0f} a second; {state_in_words(status())}")
             # A status that is slow to work out gets at most a fifth of the time.
             self._pause = max(5 * (time.monotonic() - now), 0.25)
 
@@ -80,39 +83,59 @@ class Display(logging.Handler):
         (self._errors if self._errors.is_terminal else self._out).print(text)
 
 
-def _state(status: Mapping[str, Any]) -> str:
-    if "keys" in status:
-        return f"{status['keys_in_drift']:,} of {status['keys']:,} keys in drift"
-    if "in_drift" in status:
-        return f"{'in drift' if status['in_drift'] else 'no drift now'}, distance {status['distance']:.3g}"
-    text = f"value {status['value']:.5g} ± {status['stderr']:.2g}, marginal error {status['marginal_error']:.2g}"
-    if "divergence" in status:
-        text = f"divergence {status['divergence']:.4g} ± {status['divergence_stderr']:.2g}, {text}"
-    return text if status["converged"] else f"{text} (not converged)"
-
-
 def _in_words(event: Mapping[str, Any]) -> tuple[str, str, list[str]]:
     kind = event["event"]
-    if kind in ("drift", "recovered"):
-        when = f" ({event['time']})" if "time" in event else ""
-        who = f" of {event['key']!r}" if "key" in event else ""
-        head = f"{who} at row {event['row']:,}{when}, since about row {event['onset']:,}: "
-        lines = [f"{head}{event['distance']:g} standard deviations from the reference"]
-        lines += [f"    {change}" for change in event["changes"][:_MOST_CHANGES]]
-        if (more := len(event["changes"]) - _MOST_CHANGES) > 0:
-            lines.append(f"    and {more} more")
-        return kind.upper(), "bold red" if kind == "drift" else "bold green", lines
+    if kind in TROUBLES:
+        (label, begins), head, changes = TROUBLES[kind], where_and_when(event), event["changes"]
+        if kind in ("drift", "recovered"):
+            head += (
+                f", since about row {event['onset']:,}: {event['distance']:g} standard deviations from the reference"
+            )
+        lines = [head, *(f"    {change}" for change in changes[:_MOST_CHANGES])]
+        lines += [f"    and {len(changes) - _MOST_CHANGES} more"] * (len(changes) > _MOST_CHANGES)
+        return label, "bold red" if begins else "bold green", lines
+    if kind == "profile":
+        return "Wrote", "bold", _profile(event)
     if kind == "estimate":
-        return f"{event['rows']:>13,} rows", "bold", [f"  {_state(event)}"]
+        return f"{event['rows']:>13,} rows", "bold", [f"  {state_in_words(event)}"]
     if kind == "summary":
         counts = [f"{event['rows']:,} rows"] + [f"{event['skipped']:,} skipped"] * bool(event["skipped"])
-        counts += [f"{event['drifts']:,} drift event{'s' * (event['drifts'] != 1)}"] if "drifts" in event else []
+        counts += [f"{event['drifts']:,} alarm{'s' * (event['drifts'] != 1)}"] if "drifts" in event else []
         return (
             "Done" if event["finished"] else "Stopped",
             "bold",
-            [f": {', '.join(counts)}; {_state(event)}", *_differences(event)],
+            [f": {', '.join(counts)}; {state_in_words(event)}", *_differences(event)],
         )
     return kind, "bold", ["", *(f"  {name}: {_short(value)}" for name, value in event.items() if name != "event")]
+
+
+def _profile(facts: Mapping[str, Any]) -> list[str]:
+    """Its warnings were shown as they were found."""
+    whose = f", for the largest of {facts['keys']:,} keys ({facts['shown_key']!r})" if "keys" in facts else ""
+    width = min(max(len("Column"), *map(len, facts["columns"])), _WIDEST_NAME)
+    lines = [
+        f" {facts['path']}, from {facts['rows']:,} rows.",
+        "",
+        f"About how many rows it takes to see a shift of so many standard deviations{whose}:",
+        f"  {'Column':{width}}  {'Kind':18}" + "".join(f"{shift:>9g}" for shift in facts["shifts"]),
+    ]
+    for name, kind in list(facts["columns"].items())[:_MOST_COLUMNS]:
+        cells = ["-" if rows is None else f"{rows:,}" for rows in facts["rows_to_see"].get(name, [])]
+        lines.append(f"  {name[:width]:{width}}  {kind:18}" + "".join(f"{cell:>9}" for cell in cells))
+    lines += [f"  and {len(facts['columns']) - _MOST_COLUMNS:,} more"] * (len(facts["columns"]) > _MOST_COLUMNS)
+    shares = ", ".join(f"{(shift / 2) ** 2:.2%}".replace(".00", "") for shift in facts["shifts"])
+    lines += [f"For a category, these shifts change {shares} of its labels."] * any(
+        kind.startswith("category") for kind in facts["columns"].values()
+    )
+    lines += ["A dash means that it was not seen within the reference."] * any(
+        None in rows for rows in facts["rows_to_see"].values()
+    )
+    lines += ["", *(f"{cycle[0].upper()}{cycle[1:]}." for cycle in facts["cycles"])]
+    count, promised = facts["replay_alarms"], facts["rows"] / facts["false_alarm_every"]
+    lines.append(
+        f"Replaying the reference raises {count:,} alarm{'s' * (count != 1)}, where the promise allows {promised:.2g}."
+    )
+    return lines + [f"   {where_and_when(each)}: {'; '.join(each['changes'][:2])}" for each in facts["replay_events"]]
 
 
 def _differences(summary: Mapping[str, Any]) -> list[str]:

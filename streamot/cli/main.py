@@ -4,20 +4,24 @@ import os
 import sys
 import traceback
 from collections.abc import Sequence
+from contextlib import nullcontext
 from importlib import import_module
+from threading import Event
 
 from ..errors import InputError
-from . import parser
+from . import config
 from .terminal import printable
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
-        options = parser.build().parse_args(arguments)
+        options = config.parse(sys.argv[1:] if arguments is None else arguments)
         from ..pipeline.signals import stop_on_signals
         from .display import Display
 
-        with stop_on_signals(deliver=False) as stop, Display() as display:
+        # Fitting has no place to stop at, so a signal ends it at once.
+        signals = nullcontext(Event()) if options.command == "fit" else stop_on_signals(deliver=False)
+        with signals as stop, Display() as display:
             return import_module(f"streamot.cli.{options.command}").main(options, display, stop)
     except BrokenPipeError:
         # The reader has left, as `head` does. Python would complain again when it flushes at exit.

@@ -5,7 +5,6 @@ import os
 import re
 import warnings
 from argparse import Namespace
-from functools import partial
 from threading import Event
 from typing import Any
 
@@ -17,22 +16,12 @@ from ..errors import InputError
 from ..pipeline.connect import check_apart
 from ..pipeline.loop import Summary
 from ..pipeline.reference import fit_monitor
+from ..pipeline.resume import change_reference
 from ..storage.model import core_of
 from ..storage.store import checkpoint_files, read_checkpoint
 from .display import Display
-from .running import source_for, stream
-
-_SETTINGS = (
-    "false_alarm_every",
-    "seed",
-    "min_distance",
-    "after_drift",
-    "warm_up",
-    "columns",
-    "ignore",
-    "time_column",
-    "categories",
-)
+from .running import profile_at, source_for, stream
+from .settings import PROFILE, from_profile, monitor_maker
 
 
 def main(options: Namespace, display: Display, stop: Event) -> int:
@@ -40,31 +29,47 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
         raise InputError("standard input cannot be both the stream and its reference")
     source = source_for(options.source, options)
     check_apart([source], [options.report])
-    settings = {name: getattr(options, name) for name in _SETTINGS}
-    make: Any = partial(DriftMonitor, **settings)
-    if options.key is not None:
-        if options.report:
-            raise InputError("there is no report for --key; monitor one key's rows to get its report")
-        limits = {"max_keys": options.max_keys, "expire_after": options.expire_after}
-        make = partial(KeyedMonitor, options.key, **limits, **settings)
+    resuming = bool(options.checkpoint and checkpoint_files(options.checkpoint))
+    monitor, context = _monitor(options, display, resuming)
+    if options.new_reference and resuming:
+        if options.reference is None:
+            raise InputError("--new-reference needs a --reference")
+        fresh = monitor.clone()
+        if change_reference(options.checkpoint, options.keep_checkpoints, fresh, source.identity, context):
+            display.note("going on under the new reference")
+    if isinstance(monitor, KeyedMonitor):
         options.on_error = options.on_error or "skip"
-    elif options.expire_after is not None:
-        raise InputError("--expire-after needs --key")
-    monitor = make()
-    if options.reference is not None and options.reference.lower().startswith("kafka://"):
-        # Checked even on resuming, so that no message repeats an address with a password in it.
-        source_for(options.reference, options)
-    # A checkpoint holds the fitted reference, whose source may have expired since.
-    resuming = options.checkpoint and checkpoint_files(options.checkpoint)
-    if options.reference is not None and (not resuming or _gains_by_refitting(options)):
-        display.doing("fitting the reference")
-        reference = source_for(options.reference, options, follow=False)
-        check_apart([reference], [options.report, options.checkpoint, *options.events])
-        monitor = fit_monitor(reference, make, skip=options.on_error == "skip")
-    summary = stream(source, monitor, options, display, stop, {"reference": _identify(options.reference)})
+    summary = stream(source, monitor, options, display, stop, context)
     if options.fail_on_drift and not summary.drifts and (cause := _why_nothing_was_judged(monitor, summary)):
         raise InputError(f"cannot tell whether there is drift: {cause}")
     return int(options.fail_on_drift and summary.drifts > 0)
+
+
+def _monitor(options: Namespace, display: Display, resuming: bool) -> tuple[Any, dict[str, Any]]:
+    """The monitor, and what a checkpoint must share with it."""
+    if options.reference is None:
+        return monitor_maker(options)(), {"reference": None}
+    # A checkpoint holds the fitted reference, whose source may have expired since.
+    context, needed = {"reference": _identify(options.reference)}, not resuming or options.new_reference
+    # A topic's address is checked even on resuming, so that no message repeats one with a password in it.
+    was_profile = resuming and str(_stored_context(options).get("reference")).startswith(PROFILE)
+    if needed or was_profile or os.path.isfile(options.reference) or options.reference.lower().startswith("kafka:"):
+        reference = source_for(options.reference, options, follow=False)
+        check_apart([reference], [options.report, options.checkpoint, *options.events])
+        if (profile := profile_at(reference)) is not None:
+            monitor, identity = from_profile(profile, reference.identity, options)
+            return monitor, {"reference": identity}
+    monitor = (make := monitor_maker(options))()
+    if needed or _gains_by_refitting(options):
+        display.doing("fitting the reference")
+        monitor = fit_monitor(reference, make, skip=(options.on_error or ("skip" if options.key else "")) == "skip")
+    return monitor, context
+
+
+def _stored_context(options: Namespace) -> dict[str, Any]:
+    with warnings.catch_warnings(action="ignore"):
+        run = read_checkpoint(options.checkpoint).run
+    return run.context if run else {}
 
 
 def _why_nothing_was_judged(monitor: DriftMonitor | KeyedMonitor, summary: Summary) -> str | None:
@@ -88,11 +93,7 @@ def _gains_by_refitting(options: Namespace) -> bool:
     outdated = any(
         isinstance(each, MonitorState) and (fit := each.given_baseline) and fit.first_format for each in states
     )
-    return (
-        outdated
-        and checkpoint.run is not None
-        and checkpoint.run.context == {"reference": _identify(options.reference)}
-    )
+    return outdated and _stored_context(options) == {"reference": _identify(options.reference)}
 
 
 def _identify(reference: Any) -> str | None:

@@ -3,7 +3,9 @@
 import argparse
 import os
 import pkgutil
+import re
 import sys
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from .. import __version__
@@ -22,9 +24,16 @@ Lines, ending with a summary.
 exit status: 0 done, 1 drift under --fail-on-drift, 2 bad input or usage,
 3 a crash"""
 
+#: Options that may be given more than once.
+REPEATABLE = ("events", "columns", "ignore", "categories")
+#: A flag that also has a --no- form, to override a file of options.
+_FLAG = argparse.BooleanOptionalAction
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        # A misplaced address may be a webhook's, whose path is a secret, or hold a login.
+        message = re.sub(r"(\w+://)(?:[^/\s]*@)?([^/?\s']*)[^\s']*", r"\1\2...", message)
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
@@ -74,8 +83,10 @@ def build() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
 
-    demo = command("demo", "watch a real table that changes at a known row; needs no network")
+    demo = command("demo", "watch a simulated shop with a daily cycle and two faults; needs no network")
     demo.add_argument("--report", metavar="FILE.html", default="streamot-demo.html", help="default: %(default)s")
+    example = "example: streamot fit last-month.csv -o orders.profile --time-column ts --false-alarm-every 30d"
+    _fit(command("fit", "learn what is normal, and write it as a profile for monitor", example))
     example = "example: streamot monitor today.csv --reference last-month.csv"
     _monitor(command("monitor", "watch a stream and report when and how it drifts", f"{_SOURCES}\n\n{example}"))
     example = "example: streamot compare canary.parquet stable.parquet --half-life 20000"
@@ -87,10 +98,32 @@ def build() -> argparse.ArgumentParser:
     return parser
 
 
+def actions_of(parser: argparse.ArgumentParser) -> dict[str, list[argparse.Action]]:
+    """Each command's arguments, which argparse has no public way to list."""
+    [commands] = (each for each in vars(parser)["_actions"] if each.dest == "command")
+    return {name: vars(each)["_actions"] for name, each in commands.choices.items()}
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("reference", metavar="REFERENCE", help="a SOURCE of rows from when all was well")
+    parser.add_argument("-o", "--output", metavar="PROFILE", required=True, help="the file to write")
+    _settings(parser)
+    _reading(parser)
+
+
 def _monitor(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("source", metavar="SOURCE", help="the rows to watch")
-    add("--reference", metavar="SOURCE", help="rows from when all was well (default: the stream's first rows)")
+    add("--reference", metavar="SOURCE", help="a profile, or rows from when all was well (default: the first rows)")
+    add("--new-reference", action=_FLAG, default=False, help="resume although the reference has changed")
+    add("--report", metavar="FILE.html", help="write a report at the end, and every minute until then")
+    add("--fail-on-drift", action=_FLAG, default=False, help="exit with status 1 if there was any drift")
+    _settings(parser)
+    _running(parser)
+
+
+def _settings(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("settings, which a profile holds").add_argument
     add(
         "--false-alarm-every",
         metavar="N",
@@ -112,43 +145,52 @@ def _monitor(parser: argparse.ArgumentParser) -> None:
         help="keep the reference (default), or relearn it from the stream",
     )
     add("--warm-up", metavar="N", type=count, default=1000, help="rows in a learned reference (default: 1,000)")
-    add("--report", metavar="FILE.html", help="write a report at the end, and every minute until then")
-    add("--fail-on-drift", action="store_true", help="exit with status 1 if there was any drift")
     add("--key", metavar="COLUMN", help="watch the rows of each value of this column separately")
     add("--max-keys", metavar="N", type=count, default=10_000, help="the most keys (default: 10,000)")
     add("--expire-after", metavar="DURATION", help="forget a key that has been silent this long, such as 7d")
     add("--time-column", metavar="NAME", help="the rows' times: daily and weekly cycles are then expected")
     add("--categories", metavar="A,B", type=names, action="extend", help="columns of numbers that are labels")
-    _choosing(parser)
-    _running(parser)
+    add("--watch-volume", action=_FLAG, default=False, help="report when the rate of rows leaves its usual course")
+    _choosing(add)
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("x", metavar="SOURCE_X", help="the first stream")
     add("y", metavar="SOURCE_Y", help="the second stream, with the same columns")
-    add("--standardize", action="store_true", help="take any table, with its columns in standard deviations of x")
+    add(
+        "--standardize",
+        action=_FLAG,
+        default=False,
+        help="take any table, with its columns in standard deviations of x",
+    )
     add("--report", metavar="FILE.html", help="write a report at the end, and every minute until then")
     add("--epsilon", metavar="E", type=float, help="the regularisation (default: from the data)")
     add("--cost", choices=["sqeuclidean", "euclidean", "l1", "cosine"], default="sqeuclidean", help="between two rows")
     add("--half-life", metavar="N", type=float, help="track changing streams: a row counts half after N more")
     add("--every", metavar="N", type=count, default=10_000, help="rows between estimates (default: 10,000)")
     add("--no-divergence", action="store_true", help="skip the debiased divergence")
-    _choosing(parser)
+    _choosing(add)
     _running(parser)
 
 
-def _choosing(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("columns").add_argument
-    add("--columns", metavar="A,B", type=names, action="extend", help="use only these")
+def _choosing(add: Callable[..., object]) -> None:
+    add("--columns", metavar="A,B", type=names, action="extend", help="use only these columns")
     add("--ignore", metavar="A,B", type=names, action="extend", help="leave these out")
+    add("--seed", metavar="N", type=count, default=0, help="for random numbers (default: 0)")
 
 
 def _running(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--seed", metavar="N", type=count, default=0, help="for random numbers (default: 0)")
     add = parser.add_argument_group("output").add_argument
-    add("--events", metavar="SINK", action="append", default=[], help="also write events to a file or a Kafka topic")
-    add("--metrics-port", metavar="PORT", type=int, help="serve Prometheus metrics")
+    add(
+        "--events",
+        metavar="SINK",
+        action="append",
+        default=[],
+        help="also write events to a file, a Kafka topic or a webhook",
+    )
+    add("--silence", metavar="DURATION", help="report a source that sends nothing for this long, such as 10m")
+    add("--metrics-port", metavar="PORT", type=int, help="serve Prometheus metrics, and the report at /report")
     add("--metrics-host", metavar="HOST", default="127.0.0.1", help="the address to serve them on (default: loopback)")
 
     add = parser.add_argument_group("checkpoints").add_argument
@@ -156,7 +198,11 @@ def _running(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint-rows", metavar="N", type=count, default=1_000_000, help="save every N rows (default: 1,000,000)")
     add("--checkpoint-seconds", metavar="T", type=float, default=30, help="and every T seconds (default: 30)")
     add("--keep-checkpoints", metavar="N", type=count, default=3, help="how many; 0 keeps all (default: 3)")
+    _reading(parser)
 
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", metavar="FILE.toml", help="any of these options; flags override it")
     add = parser.add_argument_group("reading").add_argument
     add(
         "--on-error",
@@ -174,7 +220,12 @@ def _running(parser: argparse.ArgumentParser) -> None:
     add("--decimal", metavar="C", help="the decimal mark, . or , (default: detected)")
     add("--header", action=argparse.BooleanOptionalAction, help="whether CSV files have one (default: detected)")
     add("--sheet", metavar="NAME", help="of an Excel workbook (default: the first with a table)")
-    add("--accept-gaps", action="store_true", help="go on although unread rows of a topic or a Delta table are gone")
+    add(
+        "--accept-gaps",
+        action=_FLAG,
+        default=False,
+        help="go on although unread rows of a topic or a Delta table are gone",
+    )
 
     add = parser.add_argument_group("Kafka").add_argument
     add("--kafka-config", metavar="FILE", help="client properties, for TLS and SASL")

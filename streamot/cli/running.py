@@ -13,6 +13,7 @@ from ..pipeline.loop import Summary, run
 from ..pipeline.protocols import Source
 from ..pipeline.tasks import task_for
 from ..report.page import write_report
+from ..storage.state import MAGIC
 from .display import Display
 
 _REPORT_SECONDS = 60
@@ -25,6 +26,11 @@ def source_for(target: Any, options: Namespace, **overrides: Any) -> Source:
     given = {name: getattr(options, name) for name in _READING + _KAFKA} | overrides
     taken = source_options(target)
     return read(target, **{name: value for name, value in given.items() if value is not None and name in taken})
+
+
+def profile_at(source: Source) -> bytes | None:
+    """The content of a source that is one file, if that is a profile."""
+    return source.content_if(MAGIC) if hasattr(source, "content_if") else None
 
 
 def stream(
@@ -59,6 +65,7 @@ def stream(
         estimate_every=getattr(options, "every", 1),
         progress=progress,
         stop=stop,
+        silence=options.silence,
     )
     if report:
         display.doing("writing the report")

@@ -6,6 +6,10 @@ from typing import Any
 
 from ..storage.state import saved
 
+VOLUME, VOLUME_RECOVERED = "volume", "volume_recovered"
+#: The kinds of event that say that something is wrong with the rows.
+ALARMS = ("drift", VOLUME)
+
 
 @saved("DriftEvent")
 @dataclass(frozen=True)
@@ -16,6 +20,9 @@ class DriftEvent:
     `distance` is from the rows since the onset to the reference, in its standard deviations.
     `columns` are those responsible, most responsible first, and `changes` says how each moved.
     `time` is the time column's value at `row`, if the monitor has one, and `key` comes from a `KeyedMonitor`.
+
+    With `watch_volume` there are also the kinds "volume" and "volume_recovered", which name no columns.
+    Their `distance` is that of the count of rows, in its own deviations.
     """
 
     kind: str

@@ -9,7 +9,7 @@ from ..errors import warn
 from ..storage.model import Model, core_of, sibling
 from ..tables.rows import Row, Rows, as_batch
 from .events import DriftEvent
-from .monitor import DriftMonitor
+from .monitor import DriftMonitor, notebook_report
 from .reference.sample import read_reference
 from .watching.keys import KeyedDetector
 
@@ -65,6 +65,9 @@ class KeyedMonitor(Model[KeyedDetector]):
     def update_many(self, rows: Rows) -> list[DriftEvent]:
         """Take rows of any keys, and return their events in the order of the rows that raised them."""
         return [event for _, event in self._core.update_many(rows, lambda error: warn(f"skipped {error}"))]
+
+    def _repr_html_(self) -> str:
+        return notebook_report(self)
 
     def clone(self, new_params: dict[str, Any] | None = None, include_attributes: bool = False) -> Self:
         if new_params:

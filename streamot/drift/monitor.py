@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Hashable, Iterable, Sequence
 from datetime import timedelta
+from importlib import import_module
 from typing import Any, Self
 
 from river import base
@@ -15,6 +16,11 @@ from .reference.sample import read_reference
 from .watching.batch import Batch
 from .watching.detector import Detector
 from .watching.state import MonitorState
+
+
+def notebook_report(monitor: Any) -> str:
+    # The report is a layer above the monitor, so it is imported only when a notebook asks for it.
+    return import_module("streamot.report.page").as_frame(monitor)
 
 
 class DriftMonitor(Model[Detector], base.DriftDetector):
@@ -46,6 +52,8 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         The rows' times. Daily and weekly cycles in the reference are expected, and events carry `time`.
     categories
         Columns of numbers that are labels, such as status codes.
+    watch_volume
+        Also learn the rate of rows by the `time_column`, and raise a "volume" event when the stream leaves it.
 
     Examples
     --------
@@ -74,13 +82,11 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         ignore: Sequence[Hashable] | None = None,
         time_column: Hashable | None = None,
         categories: Sequence[Hashable] | None = None,
+        watch_volume: bool = False,
     ) -> None:
         self.reference = reference
-        self._attach(
-            Detector(
-                false_alarm_every, seed, min_distance, after_drift, warm_up, columns, ignore, time_column, categories
-            )
-        )
+        choices = columns, ignore, time_column, categories, watch_volume
+        self._attach(Detector(false_alarm_every, seed, min_distance, after_drift, warm_up, *choices))
         if reference is not None:
             self._core.take_reference(read_reference(reference))
             self._core.announce()
@@ -131,6 +137,9 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
     def relearn(self) -> None:
         """Accept the stream as it is now: its next `warm_up` rows become the reference."""
         self._core.relearn()
+
+    def _repr_html_(self) -> str:
+        return notebook_report(self)
 
     def clone(self, new_params: dict[str, Any] | None = None, include_attributes: bool = False) -> Self:
         """A monitor that has seen no rows. It shares this one's fitted reference, so it costs little."""

@@ -9,7 +9,7 @@ from itertools import product
 from typing import Any
 
 from ..errors import InputError
-from .protocols import Sink, Source, reads_path
+from .protocols import Delivering, Sink, Source, reads_path
 
 
 def read(source: Any, **options: Any) -> Source:
@@ -47,6 +47,16 @@ def check_apart(sources: Iterable[Source], outputs: Iterable[Any]) -> None:
     for source, output in product(sources, filter(None, outputs)):
         if reads_path(source, os.fspath(output)):
             raise InputError(f"cannot write to {output}: it would be read as part of {source.identity}")
+
+
+def inherit_undelivered(sinks: list[Sink], positions: dict[str, Any]) -> None:
+    """Events that wait for an address that is no longer given go to a new one of its kind, which replaces it."""
+    current = {sink.identity for sink in sinks}
+    for sink in (each for each in sinks if isinstance(each, Delivering) and each.identity not in positions):
+        kind = re.split("[ :]", sink.identity)[0]
+        gone = [name for name in positions if name not in current and re.split("[ :]", name)[0] == kind]
+        if waiting := next((name for name in gone if positions[name]), None):
+            positions[sink.identity] = positions.pop(waiting)
 
 
 class _Callback(Sink):

@@ -7,20 +7,24 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from ..drift.events import ALARMS
 from ..errors import BadRecordError, InputError, check_number, message_at
 from ..kernels.jit import Array
 from ..storage.checkpoint import Checkpoint
 from ..storage.store import Location, Store
 from ..tables.faults import without_bad_rows
-from .connect import check_apart, open_sink, read
+from ..tables.times import duration_seconds
+from .connect import check_apart, inherit_undelivered, open_sink, read
 from .protocols import Delivering, Sink, Source, position_before
 from .resume import RunState, resume
 from .signals import stop_on_signals
+from .silence import Silences
 from .tasks import Event, Task, task_for
 
 log = logging.getLogger("streamot")
@@ -39,7 +43,8 @@ class Summary:
     `rows` reached the model and `skipped` did not. `finished` is whether the sources ended.
     `lag` is how many records wait in the sources, and `checkpoint_time` when the last checkpoint
     was written; each is None where there is none to tell. `sources_up` is false while a source's server
-    does not answer, and `undelivered` events wait for a sink's.
+    does not answer, and `undelivered` events wait for a sink's. `silent` is true from a silence event until
+    the source resumes. `drifts` counts volume events too.
     """
 
     rows: int
@@ -50,6 +55,7 @@ class Summary:
     checkpoint_time: float | None
     sources_up: bool = True
     undelivered: int = 0
+    silent: bool = False
 
 
 def run(
@@ -66,6 +72,7 @@ def run(
     estimate_every: int = 10_000,
     progress: Callable[[Summary], object] | None = None,
     stop: threading.Event | None = None,
+    silence: str | timedelta | None = None,
 ) -> Summary:
     """Feed a source to a model until it ends or is stopped.
 
@@ -92,6 +99,9 @@ def run(
         Called between batches, and while the sources are idle.
     stop
         Ends the run cleanly when set. By default SIGINT and SIGTERM do, and then take their course.
+    silence
+        A duration such as "10m". A source that gives no rows for so long raises a "silence" event, and a
+        "resumed" one when it does again. A Python iterator must yield empty batches for that to be seen.
 
     Examples
     --------
@@ -109,6 +119,7 @@ def run(
     check_number("estimate_every", estimate_every, 1, whole=True)
     if on_error not in ("stop", "skip"):
         raise InputError(f"on_error must be 'stop' or 'skip', got {on_error!r}")
+    limit = None if silence is None else duration_seconds("silence", silence)
     task = task_for(model, estimate_every)
     task.strict = on_error == "stop"
     if task.sources > 1 and not (isinstance(source, list | tuple) and len(source) == task.sources):
@@ -129,9 +140,10 @@ def run(
             log.info("resuming after %s rows", f"{sum(state.rows):,}")
         for each, position in zip(sources, state.positions, strict=True):
             stack.enter_context(closing(each)).open(position)
+        inherit_undelivered(sinks, state.sinks)
         for sink in sinks:
             stack.enter_context(closing(sink)).open(state.sinks.get(sink.identity), state.id)
-        loop = _Loop(task, sources, sinks, state, store, skip=on_error == "skip")
+        loop = _Loop(task, sources, sinks, state, store, Silences(sources, limit, state.silent_since))
         # Saved before any event is written, so that a crash at any point finds the sinks' start.
         loop.save()
         loop.observe()
@@ -150,10 +162,16 @@ def run(
 
 class _Loop:
     def __init__(
-        self, task: Task, sources: list[Source], sinks: list[Sink], state: RunState, store: Store | None, skip: bool
+        self,
+        task: Task,
+        sources: list[Source],
+        sinks: list[Sink],
+        state: RunState,
+        store: Store | None,
+        silences: Silences,
     ) -> None:
         self.task, self.sources, self.sinks, self.state, self.store = task, sources, sinks, state, store
-        self.skip = skip
+        self.skip, self._silences = not task.strict, silences
         self.live = list(range(len(sources)))
         self.unsaved, self.last_save = 0, time.monotonic()
         self._saved_at: float | None = None
@@ -165,6 +183,7 @@ class _Loop:
         rows, every, turn = self.state.rows, self.task.every, self.task.turn
         if any(outbox.undelivered() > _MOST_UNDELIVERED for outbox in self._outboxes):
             time.sleep(_PATIENCE)
+            self._silences.excuse()
             return
         for index in sorted(self.live, key=lambda index: rows[index] // turn):
             before = sum(rows)
@@ -185,10 +204,16 @@ class _Loop:
             if table is None:
                 self.live.remove(index)
             elif len(table):
+                self._emit(self._silences.ends(index, rows[index]))
                 self._feed(index, table)
+                self._silences.hear(index)
                 if every and sum(rows) // every > before // every:
                     self._emit(self.task.report(sum(rows)))
             else:
+                if events := self._silences.begins(index, rows[index]):
+                    self._emit(events)
+                    self.unsaved += 1
+                    self.save()
                 continue
             self._idle = False
             return
@@ -239,7 +264,7 @@ class _Loop:
 
     def _emit(self, events: list[Event]) -> None:
         for event in events:
-            self.state.drifts += event["event"] == "drift"
+            self.state.drifts += event["event"] in ALARMS
             for sink in self.sinks:
                 sink.write(event)
 
@@ -282,4 +307,14 @@ class _Loop:
         state, lags = self.state, [lag for source in self.sources if (lag := source.lag()) is not None]
         lag = sum(lags) if lags else None
         up, waiting = all(each.is_up() for each in self.sources), sum(each.undelivered() for each in self._outboxes)
-        return Summary(sum(state.rows), state.skipped, state.drifts, not self.live, lag, self._saved_at, up, waiting)
+        return Summary(
+            sum(state.rows),
+            state.skipped,
+            state.drifts,
+            not self.live,
+            lag,
+            self._saved_at,
+            up,
+            waiting,
+            bool(state.silent_since),
+        )

@@ -21,7 +21,7 @@ def event_id(run: str, event: Mapping[str, Any]) -> str:
     parts = [run, event["event"], event.get("row", event.get("rows"))]
     # A key that has expired counts its rows anew, and only the time tells its events from the earlier ones.
     parts += [event[name] for name in ("key", "time") if name in event and "key" in event]
-    return "-".join(map(str, parts))
+    return "-".join(map(str, parts + [event[name] for name in ["side"] if name in event]))
 
 
 class Source(ABC):

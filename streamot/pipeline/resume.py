@@ -1,15 +1,16 @@
 """What a run keeps in its checkpoints, and whether a checkpoint belongs to this run."""
 
 import uuid
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..errors import CheckpointError
 from ..storage.checkpoint import Checkpoint, stored_settings
-from ..storage.model import Core
+from ..storage.model import Core, core_of
 from ..storage.state import saved
+from ..storage.store import Location, Store
 
 
 @saved("RunState")
@@ -25,6 +26,7 @@ class RunState:
     skipped: int = 0
     drifts: int = 0
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:16])
+    silent_since: dict[int, float] = field(default_factory=dict)
 
 
 def resume(checkpoint: Checkpoint, core: Core, fresh: RunState) -> RunState:
@@ -33,12 +35,15 @@ def resume(checkpoint: Checkpoint, core: Core, fresh: RunState) -> RunState:
         raise CheckpointError("cannot resume: the checkpoint holds a model but no position in a source")
     before = {"model": checkpoint.kind, "source": checkpoint.run.sources} | checkpoint.settings | checkpoint.run.context
     now = {"model": core.kind, "source": fresh.sources} | stored_settings(core) | fresh.context
-    for name, value in now.items():
+    # Another profile brings other settings with it, and is the cause to name.
+    for name, value in sorted(now.items(), key=lambda pair: pair[0] not in ("model", "source", "reference")):
         if not np.array_equal(value, old := before.get(name)):
             change = "" if isinstance(value, np.ndarray) else f" ({_shown(old)}, now {_shown(value)})"
             raise CheckpointError(
                 f"cannot resume: the checkpoint was made with another {name}{change}; "
                 "use the same one, or another checkpoint folder"
+                + ", or --new-reference to go on under this one"
+                * (name == "reference")
             )
     core.restore(checkpoint.state)
     return checkpoint.run
@@ -46,3 +51,24 @@ def resume(checkpoint: Checkpoint, core: Core, fresh: RunState) -> RunState:
 
 def _shown(value: Any) -> str:
     return " and ".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
+def change_reference(folder: Location, keep: int, monitor: Any, source: str, context: dict[str, Any]) -> bool:
+    """Put a fresh monitor in the place of the checkpoint's, at the same row, unless that has its reference already."""
+    with Store(folder, keep) as store:
+        latest, core = store.latest(), core_of(monitor)
+        if (
+            latest is None
+            or latest.run is None
+            or (latest.run.context, latest.settings) == (context, stored_settings(core))
+        ):
+            return False
+        if (latest.kind, latest.settings.get("key"), latest.run.sources) != (
+            core.kind,
+            core.settings().get("key"),
+            [source],
+        ):
+            raise CheckpointError("cannot change the reference: the checkpoint was made with another source or key")
+        core.take_over(latest.state)
+        store.add(Checkpoint.of(monitor, replace(latest.run, context=context)))
+    return True

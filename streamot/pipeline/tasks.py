@@ -68,7 +68,8 @@ class Monitoring(Task):
         return [event.to_dict() for event in self.model.update_many(table)]
 
     def status(self) -> Event:
-        return {"in_drift": self.model.in_drift, "distance": round(self.model.distance, 3)}
+        volume = {"volume_off": self.core.volume_is_off} if self.core.watch_volume else {}
+        return {"in_drift": self.model.in_drift, "distance": round(self.model.distance, 3)} | volume
 
     def finish(self) -> None:
         if not self.model.n:
@@ -88,7 +89,10 @@ class MonitoringKeys(Task):
 
     def status(self) -> Event:
         drifting = sum(monitor.in_drift for monitor in self.model.monitors.values())
-        return {"in_drift": drifting > 0, "keys": len(self.model.monitors), "keys_in_drift": drifting}
+        status = {"in_drift": drifting > 0, "keys": len(self.model.monitors), "keys_in_drift": drifting}
+        if self.core.shared.watch_volume:
+            status["volume_off"] = any(each.volume_is_off for each in self.core.detectors.values())
+        return status
 
     def finish(self) -> None:
         if young := [key for key, monitor in self.core.detectors.items() if monitor.state.baseline is None]:

@@ -1,9 +1,6 @@
 """What all reports share: the page around them, and tables."""
 
 from html import escape
-from pathlib import Path
-
-from ..storage.store import Location, write_atomically
 
 #: Columns that get a figure, and a line in the table of the rest.
 MOST_FIGURES, MOST_LINES = 60, 1000
@@ -16,14 +13,32 @@ th, td { text-align: left; vertical-align: top; padding: 4px 14px 4px 0; border-
 th { color: #5b6575; font-weight: 500 } td:last-child, h3, li { overflow-wrap: anywhere }
 .cards { display: grid; grid-template-columns: repeat(auto-fill, minmax(290px, 1fr)); gap: 12px; margin-top: 8px }
 .card { border: 1px solid #e3e7ed; border-radius: 8px; padding: 10px 12px } .card p { font-size: 13px }
+.scroll { overflow-x: auto } .narrow { display: none } summary { cursor: pointer; color: #1c5fb0; margin: 8px 0 }
+.incident { display: grid; grid-template-columns: 17em 9em 1fr; gap: 0 14px }
+.incident { padding: 7px 0; border-top: 1px solid #e3e7ed } .column { margin-top: 10px }
+.incident > *, .notice, h1, .card p { overflow-wrap: anywhere; min-width: 0 } .verdict { font-size: 17px }
+.pair { display: grid; grid-template-columns: 2fr 1fr; gap: 12px; align-items: center }
+@media (max-width: 700px) {
+  .wide { display: none } .narrow { display: block } .incident, .pair { grid-template-columns: 1fr }
+  .cards { grid-template-columns: 1fr } h1 { font-size: 21px }
+}
 .notice { background: #fff6e0; border-radius: 6px; padding: 6px 10px }
 """
 
 
-def write_page(path: Location, title: str, parts: list[str]) -> None:
+def as_page(title: str, parts: list[str]) -> str:
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
+    head += """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
     page = f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head><body>\n' + "\n".join(parts)
-    write_atomically(Path(path), f"{page}\n</body></html>\n".encode(errors="replace"))
+    return f"{page}\n</body></html>\n"
+
+
+def folded(title: str, content: str) -> str:
+    return f"<details><summary>{escape(title)}</summary>{content}</details>"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def card(rank: int, name: str, distance: float, words: str, figure: str) -> str:
@@ -37,4 +52,4 @@ def table(header: list[str], rows: list[list[str]]) -> str:
         for tag, part in (("th", [header]), ("td", rows))
         for row in part
     ]
-    return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
+    return f"""<div class="scroll"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>"""

@@ -11,14 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
-from ..drift.events import DriftEvent
 from ..kernels.jit import Array
 
-BEFORE, AFTER, LINE, CALM = "#8a94a3", "#d9480f", "#1c5fb0", "#2b8a3e"
+BEFORE, AFTER, LINE = "#8a94a3", "#d9480f", "#1c5fb0"
 
 
 @contextmanager
-def _drawing(size: tuple[float, float], out: io.StringIO, margins: tuple[float, float, float, float]) -> Iterator[Axes]:
+def drawing(size: tuple[float, float], out: io.StringIO, margins: tuple[float, float, float, float]) -> Iterator[Axes]:
     # Text stays text: no mathematics between dollar signs, and the browser's fonts draw any script.
     with (
         matplotlib.rc_context({"text.parse_math": False, "svg.fonttype": "none", "font.size": 9}),
@@ -32,28 +31,13 @@ def _drawing(size: tuple[float, float], out: io.StringIO, margins: tuple[float, 
         figure.savefig(out, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
 
 
-def _inline(out: io.StringIO) -> str:
+def inline(out: io.StringIO) -> str:
     return out.getvalue()[out.getvalue().index("<svg") :]
 
 
-def timeline(points: Sequence[tuple[int, float]], events: Sequence[DriftEvent], end: int, drifting: bool) -> str:
-    with _drawing((10, 2.7), out := io.StringIO(), (0.06, 0.17, 0.92, 0.7)) as axes:
-        axes.plot(*np.transpose(points), color=LINE, linewidth=1.6, label="distance, last 512 rows")
-        for event, following in zip(events, [*events[1:], None], strict=False):
-            if event.kind == "drift":
-                until = following.row if following else end if drifting else event.row
-                axes.axvspan(event.row, until, color=AFTER, alpha=0.08, linewidth=0)
-                axes.axvline(event.row, color=AFTER, linewidth=1, label="alarm")
-                axes.plot(event.onset, 0, "^", color=AFTER, clip_on=False, zorder=3, label="onset")
-            else:
-                axes.axvline(event.row, color=CALM, linewidth=1, label="recovered")
-        handles, labels = axes.get_legend_handles_labels()
-        legend = dict(zip(labels, handles, strict=True))
-        axes.legend(legend.values(), legend, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False)
-        top = max(1.0, 1.08 * max(distance for _, distance in points))
-        axes.set(xlim=(0, max(end, 1)), ylim=(0, top), xlabel="row", ylabel="standard deviations")
-        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-    return _inline(out)
+def shortened(name: str, most: int) -> str:
+    name = "".join(c if c.isprintable() else "?" for c in name)
+    return name if len(name) <= most else f"{name[: most - 1]}…"
 
 
 def histograms(before: Array, after: Array) -> str:
@@ -64,7 +48,7 @@ def histograms(before: Array, after: Array) -> str:
         low, high = low - (abs(low) / 100 or 1), high + (abs(high) / 100 or 1)
     whole = high - low < 60 and np.allclose(before, np.rint(before), rtol=0, atol=1e-3) and high - low >= 1
     bins = np.arange(round(low) - 0.5, round(high) + 1) if whole else np.linspace(low, high, 25)
-    with _drawing((3.3, 1.6), out := io.StringIO(), (0.13, 0.22, 0.82, 0.73)) as axes:
+    with drawing((3.3, 1.6), out := io.StringIO(), (0.13, 0.22, 0.82, 0.73)) as axes:
         for sample, colour, filled in ((before, BEFORE, True), (after, AFTER, False)):
             shares = np.histogram(sample.clip(low, high), bins)[0] / max(sample.size, 1)
             axes.stairs(
@@ -72,27 +56,26 @@ def histograms(before: Array, after: Array) -> str:
             )
         axes.xaxis.set_major_locator(MaxNLocator(4))
         axes.yaxis.set(major_locator=MaxNLocator(3, steps=[1, 2, 5, 10]), major_formatter=PercentFormatter(1, 0))
-    return _inline(out)
+    return inline(out)
 
 
 def bars(before: Mapping[str, float], after: Mapping[str, float]) -> str:
     """The six labels whose shares moved most."""
     names = sorted(sorted({*before, *after}), key=lambda name: -abs(after.get(name, 0) - before.get(name, 0)))[:6]
     places = np.arange(len(names))
-    with _drawing((3.3, 1.6), out := io.StringIO(), (0.33, 0.16, 0.61, 0.82)) as axes:
+    with drawing((3.3, 1.6), out := io.StringIO(), (0.33, 0.16, 0.61, 0.82)) as axes:
         for shares, colour, offset in ((before, BEFORE, -0.19), (after, AFTER, 0.19)):
             axes.barh(places + offset, [shares.get(name, 0) for name in names], 0.38, color=colour)
-        shown = ["".join(c if c.isprintable() else "?" for c in name) for name in names]
-        axes.set_yticks(places, [name if len(name) < 15 else f"{name[:13]}…" for name in shown])
+        axes.set_yticks(places, [shortened(name, 14) for name in names])
         axes.invert_yaxis()
         axes.xaxis.set(major_locator=MaxNLocator(4, steps=[1, 2, 5, 10]), major_formatter=PercentFormatter(1, 0))
-    return _inline(out)
+    return inline(out)
 
 
 def band(points: Sequence[tuple[int, float, float]], name: str) -> str:
     """A value by the row, with two of its standard errors on either side."""
     rows, values, errors = np.transpose(points)
-    with _drawing((10, 2.4), out := io.StringIO(), (0.07, 0.19, 0.91, 0.68)) as axes:
+    with drawing((10, 2.4), out := io.StringIO(), (0.07, 0.19, 0.91, 0.68)) as axes:
         axes.plot(rows, values, ".-", color=LINE, linewidth=1.6, label=name)
         axes.fill_between(
             rows,
@@ -106,13 +89,13 @@ def band(points: Sequence[tuple[int, float, float]], name: str) -> str:
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
         axes.set(xlim=(0, 1.01 * rows.max()), ylim=(0, 1.25 * np.nanmax(values) or 1), xlabel="rows of both streams")
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-    return _inline(out)
+    return inline(out)
 
 
 def flows(shares: Mapping[str, Array], moves: Sequence[tuple[str, str, float]]) -> str:
     """Each group's share of x and of y, with an arrow for each move of mass from one group to another."""
     names, (before, after) = list(shares), np.transpose(list(shares.values()))
-    with _drawing((10, 0.7 + 0.42 * len(names)), out := io.StringIO(), (0.04, 0.04, 0.92, 0.94)) as axes:
+    with drawing((10, 0.7 + 0.42 * len(names)), out := io.StringIO(), (0.04, 0.04, 0.92, 0.94)) as axes:
         for side, own, colour, sign in (("x", before, BEFORE, -1), ("y", after, AFTER, 1)):
             drawn = axes.barh(names, sign * own / max(*before, *after), 0.6, left=sign * 0.7, color=colour)
             axes.bar_label(drawn, [f"{share:.1%}" for share in own], padding=4)
@@ -131,4 +114,4 @@ def flows(shares: Mapping[str, Array], moves: Sequence[tuple[str, str, float]]) 
             axes.annotate("", (0.58, names.index(target)), (-0.58, names.index(source)), arrowprops=style)
         axes.set(xlim=(-1.95, 1.95), ylim=(len(names) - 0.5, -1))
         axes.set_axis_off()
-    return _inline(out)
+    return inline(out)

@@ -20,7 +20,7 @@ from ..errors import CheckpointError
 from .older import formats
 
 VERSION = 2
-_MAGIC = b"STREAMOT"
+MAGIC = b"STREAMOT"
 _PREFIX = struct.Struct("<8sIQ")
 _DIGEST = hashlib.sha256().digest_size
 
@@ -86,13 +86,13 @@ def encode(value: Any, version: int = VERSION) -> bytes:
         header = json.dumps(describe(value), separators=(",", ":")).encode()
     except TypeError as error:
         raise CheckpointError(f"cannot be saved: {error}") from None
-    data = b"".join([_PREFIX.pack(_MAGIC, version, len(header)), header, body])
+    data = b"".join([_PREFIX.pack(MAGIC, version, len(header)), header, body])
     return data + hashlib.sha256(data).digest()
 
 
 def decode(data: bytes) -> Any:
     data = bytes(data)
-    if len(data) < _PREFIX.size + _DIGEST or not data.startswith(_MAGIC):
+    if len(data) < _PREFIX.size + _DIGEST or not data.startswith(MAGIC):
         raise DamagedError("not a streamot checkpoint, or damaged at its start")
     content = memoryview(data)[:-_DIGEST]
     if hashlib.sha256(content).digest() != data[-_DIGEST:]:

@@ -21,6 +21,7 @@ from .values import is_text, parse_numbers, to_labels
 #: larger. That reads 1973 to 5138 in every unit, and leaves out row numbers and dates such as 20260105.
 _EARLIEST_EPOCH = 1e8
 _EPOCH = datetime(1970, 1, 1)
+_LATEST = (datetime(9000, 1, 1) - _EPOCH).total_seconds()
 #: A number of 12, 14 or 17 digits that begins with one of these years is a date and a time run together, as in
 #: 20260105093000. As a count from 1970 it would fall in 1976, or beyond 2500.
 _PACKED_YEARS, _PACKED_DIGITS = (1970, 2100), (12, 14, 17)
@@ -52,6 +53,22 @@ def duration_seconds(name: str, value: str | timedelta) -> float:
         rows = "a number of rows, or " * (name == "false_alarm_every")
         raise InputError(f"{name} must be {rows}a duration such as '30d' (s, m, h, d, w); got {value!r}")
     return seconds
+
+
+def shown_duration(seconds: float) -> str:
+    """In words, roughly: "45 seconds", "2 hours"."""
+    unit = next((name for name in ("day", "hour", "minute") if seconds >= 1.95 * _UNITS[name]), "second")
+    count = round(float(seconds) / _UNITS[unit], 1 if seconds < 10 * _UNITS[unit] else 0)
+    return f"{count:,g} {unit}{'s' * (count != 1)}"
+
+
+def as_datetime(seconds: float) -> datetime:
+    """A wall clock's seconds, as a time without a zone."""
+    return _EPOCH + timedelta(seconds=min(max(seconds, 0), _LATEST))
+
+
+def shown_time(seconds: float, precision: float = 60) -> str:
+    return as_datetime(seconds).strftime("%Y-%m-%d %H:%M" + ":%S" * (precision < 60))
 
 
 @saved("WallClock")

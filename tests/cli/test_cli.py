@@ -27,10 +27,13 @@ def files(tmp_path, random):
 
 def test_demo(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    drift, recovered = cli("demo").events
-    assert "<svg" in (tmp_path / "streamot-demo.html").read_text()
-    assert drift["event"] == "drift" and 12_000 <= drift["row"] < 12_100
-    assert recovered["event"] == "recovered" and 18_000 <= recovered["row"] < 18_500
+    result = cli("demo")
+    assert "<svg" in (tmp_path / "streamot-demo.html").read_text() and "daily cycle" in result.errors
+    assert [(event["event"], event["columns"], event["time"][5:13]) for event in result.events[::2]] == [
+        ("drift", ["amount"], "02-05 12"),
+        ("volume", [], "02-12 12"),
+    ]
+    assert [event["event"] for event in result.events[1::2]] == ["recovered", "volume_recovered"]
 
 
 def test_monitor_reports_a_drift_and_its_end(cli, files, tmp_path):

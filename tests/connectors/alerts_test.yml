@@ -41,3 +41,30 @@ tests:
         exp_alerts:
           - exp_labels: {job: orders}
             exp_annotations: {summary: orders cannot deliver its events}
+  - name: volume, silence, and a monitor that has died beside another job that is down
+    interval: 1m
+    input_series:
+      - {series: 'streamot_volume_off{job="orders"}', values: 0 0 1 1 0}
+      - {series: 'streamot_silent{job="orders"}', values: 0 0 0 1 0}
+      - {series: 'streamot_source_up{job="orders"}', values: 1x4 stale}
+      - {series: 'up{job="orders"}', values: 1x4 0x9}
+      - {series: 'up{job="other"}', values: 0x14}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: VolumeOff, exp_alerts: []}
+      - {eval_time: 2m, alertname: SourceSilent, exp_alerts: []}
+      - {eval_time: 7m, alertname: MonitorGone, exp_alerts: []}
+      - eval_time: 2m
+        alertname: VolumeOff
+        exp_alerts:
+          - exp_labels: {job: orders}
+            exp_annotations: {summary: orders gets far more or fewer rows than is usual at this hour}
+      - eval_time: 3m
+        alertname: SourceSilent
+        exp_alerts:
+          - exp_labels: {job: orders}
+            exp_annotations: {summary: orders gets no rows}
+      - eval_time: 12m
+        alertname: MonitorGone
+        exp_alerts:
+          - exp_labels: {job: orders}
+            exp_annotations: {summary: orders is not running}

@@ -67,6 +67,7 @@ def models():
         "monitor": streamot.DriftMonitor(rows(0, 600), seed=0),
         "drifted": drifting,
         "clocked": streamot.DriftMonitor(timed(0, 600), "10000d", 0, columns=["a"], time_column="t"),
+        "counting": streamot.DriftMonitor(timed(0, 600), seed=0, time_column="t", watch_volume=True),
         "warming": streamot.DriftMonitor(seed=0, warm_up=800),
         "keyed": streamot.KeyedMonitor("k", rows(0, 600), seed=0),
         "expiring": streamot.KeyedMonitor("k", rows(0, 600), expire_after="9d", time_column="t", seed=0),
@@ -93,7 +94,8 @@ def test_checkpoints_of_every_format_open_and_carry_on(version):
 def test_the_kept_checkpoints_hold_every_saved_class():
     files = b"".join(path.read_bytes() for path in (FOLDER / f"v{state.VERSION}").glob("*.streamot"))
     assert all(getattr(streamot, name) for name in streamot.__all__)
-    assert [name for name in state.SCHEMAS if f'"$class":"{name}"'.encode() not in files] == []
+    # Only format 1 stored events.
+    assert [name for name in state.SCHEMAS if f'"$class":"{name}"'.encode() not in files] == ["DriftEvent"]
 
 
 def test_a_run_of_the_first_format_resumes(tmp_path):

@@ -153,3 +153,9 @@ def test_state_outlives_a_column_that_is_now_treated_otherwise(folder):
     events = running.update_many(rest.append_column("flag", [np.zeros(len(rest), bool)]))
     assert [(event.kind, event.columns[0]) for event in events] == [("recovered", "a"), ("drift", "b")]
     assert running.n == stored.END
+
+
+def test_the_report_of_a_stored_run_has_its_incident(folder, tmp_path):
+    streamot.write_report(streamot.load(folder / "monitor-in-drift" / "state"), tmp_path / "report")
+    page = (tmp_path / "report").read_text()
+    assert "1 incident." in page and "still going on" in page and "<h3>a</h3>" in page

@@ -24,6 +24,7 @@ from .features import LEVEL, MEAN, RANGES, SHARE, FeatureMap, fit_features
 from .history import History
 from .sample import Reference
 from .shares import Bins
+from .volume import Volume
 
 FEWEST_ROWS = 50
 #: Cycles are fitted to rows with at most this many values, since their tables grow with the width.
@@ -52,6 +53,7 @@ class Baseline:
     findings: list[str] = field(default_factory=list)
     reclassified: bool = False
     first_format: bool = False
+    volume: Volume | None = None
 
     @cached_property
     def tables(self) -> tuple[Array, ...]:

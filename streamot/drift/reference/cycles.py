@@ -45,6 +45,10 @@ def to_slots(seconds: Array) -> Array:
     return np.where((slots >= 0) & (slots < 2**31), slots, -1).astype(np.int32)
 
 
+def slot_start(slot: int) -> float:
+    return float((slot - _MONDAY) * SLOT_SECONDS)
+
+
 def cells_of(slots: Array, count: int) -> Array:
     """For each slot, its row in a table of `count` centres."""
     return np.zeros(len(slots), np.int32) if count == 1 else np.where(slots >= 0, slots % WEEK, WEEK).astype(np.int32)

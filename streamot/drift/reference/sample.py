@@ -41,6 +41,10 @@ class Reference:
         """Just these rows of the sample, as a whole reference."""
         return replace(self.with_sample_rows(places), whole=None)
 
+    def tables(self) -> Iterator[pa.Table]:
+        """Every row, in tables of bounded size."""
+        return iter([self.sample]) if self.whole is None else self.pieces()
+
     def pieces(self) -> Iterator[pa.Table]:
         """Every row of a long reference, in tables of bounded size."""
         for rows in self.whole or ():
@@ -54,7 +58,10 @@ def read_reference(reference: Rows | Iterable[Rows], name: str = "the reference"
         return reference
     whole = is_batch(reference) or isinstance(reference, Mapping)
     if isinstance(reference, str | bytes | PathLike) or not (whole or isinstance(reference, Iterable)):
-        raise InputError("the reference must be rows or an iterable of them; for a file, pass streamot.read(path)")
+        raise InputError(
+            "the reference must be rows or an iterable of them; for a file, pass streamot.read(path), "
+            "and open a profile with streamot.load(path)"
+        )
     runs: dict[int, list[pa.Table]] = {}
     seen, stride, most, declared, partitions = 0, 1, 0, set[str](), set[str]()
     kept: list[Rows] | Spool = [] if whole else Spool()

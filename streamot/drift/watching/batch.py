@@ -15,6 +15,7 @@ from ...tables.rows import RECORDS, Rows, is_named, is_positional, to_matrix, to
 from ...tables.values import match_names, missing_column, parse_numbers, plain, to_labels
 from ..reference.baseline import Baseline
 from ..reference.cycles import to_slots
+from ..reference.volume import instants_and_offsets
 
 #: Rows as a baseline encoded them, with the unseen labels among them.
 _Encoded: TypeAlias = tuple[Baseline, Array, dict[int, str]]
@@ -92,6 +93,14 @@ class Batch:
                 "so their rows are judged only on what has no cycle"
             )
         return slots
+
+    def instants(self, baseline: Baseline, name: Hashable | None, start: int) -> tuple[Array, Array] | None:
+        """From `start` on, each row's instant and its zone's offset, if the baseline has a volume."""
+        if baseline.volume is None:
+            return None
+        if (column := self.column(name)) is None:
+            return np.full(len(self) - start, np.nan), np.zeros(len(self) - start)
+        return instants_and_offsets(baseline.volume.wall, plain(column[start:]))
 
     def column(self, name: Hashable) -> pa.ChunkedArray | None:
         """None if records lack it."""

@@ -26,6 +26,7 @@ from ..reference.baseline import FEWEST_ROWS, Baseline, Choice, fit_baseline
 from ..reference.cycles import to_slots
 from ..reference.ordering import shuffled, sorted_by
 from ..reference.sample import Reference
+from ..reference.volume import Arrivals, fit_volume
 from .batch import Batch
 from .state import MonitorState
 
@@ -54,7 +55,10 @@ class Detector(Core):
         ignore: Sequence[Hashable] | None,
         time_column: Hashable | None,
         categories: Sequence[Hashable] | None,
+        watch_volume: bool,
     ) -> None:
+        if watch_volume and time_column is None:
+            raise InputError("watch_volume needs a time_column (--time-column)")
         if isinstance(false_alarm_every, str | timedelta):
             false_alarm_every = duration_text("false_alarm_every", false_alarm_every)
             if time_column is None:
@@ -69,12 +73,16 @@ class Detector(Core):
         self.false_alarm_every, self.seed = false_alarm_every, seed
         self.min_distance, self.after_drift, self.warm_up = min_distance, after_drift, warm_up
         self.columns, self.ignore, self.time_column = _listed(columns), _listed(ignore), time_column
-        self.categories = _listed(categories)
+        self.categories, self.watch_volume = _listed(categories), bool(watch_volume)
         self.adopt(MonitorState(settled_seed(seed)))
 
     @property
     def in_drift(self) -> bool:
         return self.state.watch is not None and self.state.watch.drifting
+
+    @property
+    def volume_is_off(self) -> bool:
+        return self.state.meter is not None and self.state.meter.is_off
 
     @property
     def distance(self) -> float:
@@ -159,15 +167,25 @@ class Detector(Core):
             else:
                 encoded, novel = batch.encode(state.baseline, done)
                 slots = batch.slots(state.baseline, self.time_column)[done:]
-                events += self._judge(encoded, slots, novel, lambda row: batch.value(self.time_column, row - start))
+                times = batch.instants(state.baseline, self.time_column, done)
+                events += self._judge(
+                    encoded, slots, novel, lambda row: batch.value(self.time_column, row - start), times
+                )
+        if self.time_column is not None and len(batch) and not state.journal.off:
+            state.journal.latest = batch.value(self.time_column, len(batch) - 1)
         state.detected = any(event.kind == "drift" for event in events)
         return events
 
     def _judge(
-        self, rows: Array, slots: Array, novel: Mapping[int, str], time_at: Callable[[int], Any]
+        self,
+        rows: Array,
+        slots: Array,
+        novel: Mapping[int, str],
+        time_at: Callable[[int], Any],
+        times: tuple[Array, Array] | None = None,
     ) -> list[DriftEvent]:
         timer = None if self.time_column is None else time_at
-        events = self.state.judge(rows, slots, novel, self.min_distance, self.after_drift == "relearn", timer)
+        events = self.state.judge(rows, slots, novel, self.min_distance, self.after_drift == "relearn", timer, times)
         if self.state.watch is None:
             self._reader = None
         return events
@@ -184,11 +202,12 @@ class Detector(Core):
             lambda _: Batch(as_batch(last, None), self.state.baseline).value(self.time_column, 0),
         )
 
-    def take_reference(self, reference: Reference) -> None:
+    def take_reference(self, reference: Reference, arrivals: Arrivals | None = None) -> None:
+        """`arrivals` are those of the rows for which the reference stands, if it is only a sample of them."""
         if name := sorted_by(reference.sample, self._left_out(reference)):
             reference = shuffled(reference, np.random.default_rng(self.state.seed))
         try:
-            baseline = self._fit(reference)
+            baseline = self._fit(reference, arrivals)
         except InputError as error:
             raise placed(error, reference.numbers) from None
         if name:
@@ -243,7 +262,7 @@ class Detector(Core):
         present = [table.column_names[i] for i in match_names(apart, table.column_names) if i is not None]
         return [*map(str, self.ignore or ()), *present, *unnamed(reference.partitions, self._named)]
 
-    def _fit(self, reference: Reference) -> Baseline:
+    def _fit(self, reference: Reference, arrivals: Arrivals | None = None) -> Baseline:
         time_column = None if self.time_column is None else str(self.time_column)
         if former := self.state.baseline:
             columns = former.encoder.columns
@@ -253,7 +272,14 @@ class Detector(Core):
         else:
             wanted = None if self.columns is None else [str(name) for name in self.columns]
             choice = Choice(wanted, self._left_out(reference), [*map(str, self.categories or ())], time_column)
-        return fit_baseline(reference, choice, self.false_alarm_every, self.state.seed)
+        baseline = fit_baseline(reference, choice, self.false_alarm_every, self.state.seed)
+        if not self.watch_volume:
+            return baseline
+        try:
+            arrivals = arrivals or Arrivals.of(reference.tables(), str(time_column))
+            return replace(baseline, volume=fit_volume(arrivals, baseline.calibration.every))
+        except InputError as error:
+            return replace(baseline, notices=[*baseline.notices, f"the volume is not watched: {error}"])
 
     def install(self, baseline: Baseline) -> None:
         self.state.install(baseline)
@@ -261,7 +287,7 @@ class Detector(Core):
 
     def adopt(self, state: MonitorState) -> None:
         self.state, self._held, self._reader = state, [], None
-        if state.baseline and state.watch:
+        if state.baseline and state.watch and not state.baseline.volume:
             clock = state.baseline.clock
             self._reader = RowReader(
                 state.baseline.encoder, state.watch.first, self.time_column, clock.wall if clock else None
@@ -272,6 +298,14 @@ class Detector(Core):
         follower = copy.copy(self)
         follower.adopt(self.state.follower(running))
         return follower
+
+    def take_over(self, earlier: MonitorState) -> None:
+        """Go on, under this fresh monitor's reference, from where one with another has got to."""
+        state = self.state
+        state.rows, state.journal = earlier.rows, earlier.journal
+        state.journal.forget_columns()
+        if state.baseline:
+            self.install(state.baseline)
 
     def snapshot(self) -> MonitorState:
         self._flush()

@@ -224,7 +224,7 @@ class Incident:
 
         # Page's test, of no change against the mean level since the alarm. The variance of a row is that
         # which the limits imply, plus what a bounded feature must gain by moving.
-        inverse = calibration.scales[side, state[WINDOW], lead] + 1e-30
+        inverse = calibration.scales[side, state[WINDOW], lead].astype(float) + 1e-30
         room = _room(baseline, totals)[lead]
         variance = 2 * spans[state[WINDOW], 0] / np.square(calibration.z * inverse) + np.abs(level) * room
         gained = level * (level * (row - self.reviewed) / 2 - (totals[lead] - last)) / variance

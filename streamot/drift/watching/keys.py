@@ -1,7 +1,7 @@
 """What stands behind a `KeyedMonitor`: it deals rows out to a detector for each key."""
 
 import copy
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
@@ -20,10 +20,12 @@ from ...tables.faults import placed, without_bad_rows
 from ...tables.rows import Rows
 from ...tables.times import duration_seconds, duration_text
 from ...tables.values import locate, match_names, plain
-from ..events import DriftEvent
+from ..events import ALARMS, VOLUME, DriftEvent
 from ..reference.sample import Reference
+from ..reference.volume import Arrivals
 from .batch import Batch
 from .detector import Detector
+from .episodes import Episodes, wall_seconds
 from .expiry import Hearing, lives, row_times
 from .state import MonitorState
 
@@ -31,6 +33,9 @@ from .state import MonitorState
 _FEWEST_OWN = 200
 #: A batch whose keys would pass the limit is halved, down to this size, so that silent ones can expire in between.
 _SMALLEST_PIECE = 32
+
+#: Of all keys together, for the report.
+_MOST_EPISODES = 1000
 
 BLANK_KEY = "the key is blank"
 Reject = Callable[[InputError], None]
@@ -48,6 +53,7 @@ class KeyedState:
     own: dict[str, MonitorState]
     keys: dict[str, MonitorState]
     hearing: Hearing = field(default_factory=Hearing)
+    episodes: Episodes = field(default_factory=Episodes)
 
 
 class KeyedDetector(Core):
@@ -59,7 +65,8 @@ class KeyedDetector(Core):
         check_number("max_keys", max_keys, 1, whole=True)
         self.key, self.max_keys, self.shared = key, max_keys, shared
         self.expire_after = None if expire_after is None else duration_text("expire_after", expire_after)
-        shared.apart, self._hearing = (key,), Hearing()
+        shared.apart = (key,)
+        self.forget_history()
         self.own: dict[str, Detector] = {}
         #: Each key's `DriftMonitor`. Users hold this very dict, and may remove keys from it.
         self.monitors: dict[str, Any] = {}
@@ -68,15 +75,20 @@ class KeyedDetector(Core):
     def detectors(self) -> dict[str, Detector]:
         return {key: core_of(monitor) for key, monitor in self.monitors.items()}
 
+    def ranked(self) -> list[tuple[str, float]]:
+        """Each key with its distance: those in drift first, and then by that."""
+        found = [(key, each.in_drift or each.volume_is_off, each.distance) for key, each in self.detectors.items()]
+        return [(key, distance) for key, _, distance in sorted(found, key=lambda each: (not each[1], -each[2]))]
+
     def fresh(self) -> Self:
         """One with the same references that has seen no rows."""
         fresh = copy.copy(self)
         fresh.shared, fresh.monitors = copy.copy(self.shared), {}
-        fresh.forget_silences()
+        fresh.forget_history()
         return fresh
 
-    def forget_silences(self) -> None:
-        self._hearing = Hearing()
+    def forget_history(self) -> None:
+        self._hearing, self.episodes = Hearing(), Episodes()
 
     @property
     def silence(self) -> float | None:
@@ -92,29 +104,51 @@ class KeyedDetector(Core):
         sample, pooled = reference.sample, self._fitted(reference)
         places = _places_by_key(sample, self.key)
         unlike = [key for key, own in places.items() if len(places) > 1 and _strays(pooled, sample.take(own))]
-        if not unlike:
+        # The rate of all keys together says nothing of one key's.
+        arrivals = self._arrivals(reference, places) if self.shared.watch_volume else {}
+        if not unlike and not arrivals:
             self.shared = pooled
             pooled.announce()
         else:
             for key, own in places.items():
                 # A key whose rows make no reference learns one from the stream, as a new key does.
                 with suppress(InputError):
-                    self.own[key] = self._fitted(reference.only(own), pooled)
+                    self.own[key] = self._fitted(reference.only(own), pooled, arrivals.get(key))
             baselines = [each.state.baseline for each in self.own.values() if each.state.baseline]
+            reason = (
+                f"the keys are not alike in the reference ({listing(unlike, 3)})"
+                if unlike
+                else "keys have their own volumes"
+            )
             notices = [
-                f"the keys are not alike in the reference ({listing(unlike, 3)}), so each is watched against its own "
+                f"{reason}, so each is watched against its own "
                 f"rows there; a key with fewer than {_FEWEST_OWN} learns its reference from the stream",
                 *list(dict.fromkeys(notice for each in baselines for notice in each.notices))[:10],
             ]
             for notice in notices:
                 warn(notice)
 
-    def _fitted(self, reference: Reference, pooled: Detector | None = None) -> Detector:
+    def _arrivals(self, reference: Reference, keys: Collection[str]) -> dict[str, Arrivals]:
+        if not keys:
+            raise InputError(
+                f"watch_volume needs {_FEWEST_OWN} rows of some key in this column of the reference, or no reference",
+                column=self.key,
+            )
+        arrivals, name = {key: Arrivals() for key in keys}, str(self.shared.time_column)
+        for table in reference.tables():
+            for key, own in _groups(key_texts(table, self.key), np.arange(len(table))):
+                if key in arrivals:
+                    arrivals[key].add(table.take(own), name)
+        return arrivals
+
+    def _fitted(
+        self, reference: Reference, pooled: Detector | None = None, arrivals: Arrivals | None = None
+    ) -> Detector:
         template = self.shared.follower()
         if pooled and pooled.state.baseline:
             # A duration counts the rows of all keys together, as a number does.
             template.false_alarm_every = pooled.state.baseline.calibration.every
-        template.take_reference(reference)
+        template.take_reference(reference, arrivals)
         template.false_alarm_every = self.shared.false_alarm_every
         return template
 
@@ -134,7 +168,27 @@ class KeyedDetector(Core):
             batch, keys = sound or batch, keys.take(places)
         times = row_times(batch, self.shared.time_column) if self.expire_after else np.empty(0)
         found = self._deal(batch, keys, times, np.arange(len(places)), lambda error: reject(placed(error, places)))
-        return sorted(((int(places[place]), event) for place, event in found), key=lambda pair: pair[0])
+        events = sorted(((int(places[place]), event) for place, event in found), key=lambda pair: pair[0])
+        for _, event in events:
+            self._note(event)
+        return events
+
+    def _note(self, event: DriftEvent) -> None:
+        """Keys have no journals, so an episode lasts from an alarm to the event that ends it."""
+        time = wall_seconds(event.time, self.template(str(event.key)).state.baseline)
+        if event.kind in ALARMS:
+            self.episodes.open(event, time, _MOST_EPISODES)
+        else:
+            self.episodes.close("drift" if event.kind == "recovered" else VOLUME, event.onset, time, event.key)
+
+    def take_over(self, earlier: KeyedState) -> None:
+        """Go on, under this fresh monitor's references, from where one with others has got to."""
+        self._hearing, self.episodes = earlier.hearing, earlier.episodes
+        for key, running in earlier.keys.items():
+            self.monitors[key] = around(detector := self.template(key).follower())
+            detector.take_over(running)
+            for kind in ALARMS:
+                self.episodes.close(kind, running.rows, None, key)
 
     def _deal(
         self, batch: Batch, keys: pa.DictionaryArray, times: Array, places: Array, reject: Reject
@@ -180,7 +234,11 @@ class KeyedDetector(Core):
     def snapshot(self) -> KeyedState:
         running = {key: each.snapshot().running(self.template(key).state) for key, each in self.detectors.items()}
         return KeyedState(
-            self.shared.state, {key: each.state for key, each in self.own.items()}, running, self._hearing
+            self.shared.state,
+            {key: each.state for key, each in self.own.items()},
+            running,
+            self._hearing,
+            self.episodes,
         )
 
     def restore(self, state: KeyedState) -> None:
@@ -202,7 +260,7 @@ class KeyedDetector(Core):
         self.shared = blank.follower() if state.own and state.shared.first_format else self.shared
         for template, stored in [(self.shared, state.shared), *((self.own[key], state.own[key]) for key in self.own)]:
             template.restore(stored)
-        self._hearing = state.hearing
+        self._hearing, self.episodes = state.hearing, state.episodes
         self.monitors = {key: around(self.template(key).follower(running)) for key, running in state.keys.items()}
 
 
@@ -263,6 +321,8 @@ def _strays(pooled: Detector, rows: pa.Table) -> bool:
     """Whether a monitor would spend over a third of these rows in drift."""
     detector, drifting = pooled.follower(), []
     detector.after_drift = "keep"
+    if (baseline := detector.state.baseline) and baseline.volume:
+        detector.install(replace(baseline, volume=None))
     if not (pooled.state.baseline and pooled.state.baseline.clock):
         detector.time_column = None
     for places in np.array_split(np.arange(len(rows)), 12):

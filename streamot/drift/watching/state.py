@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from ...errors import CheckpointError, InputError, warn
 from ...kernels.features import TICK
 from ...kernels.jit import Array
@@ -14,6 +16,7 @@ from ...tables.warm_up import WarmUp
 from ..events import DriftEvent
 from ..reference.baseline import Baseline
 from .journal import Journal
+from .volume import Meter
 from .watch import Watch
 
 
@@ -38,17 +41,30 @@ class MonitorState:
     fit: str | None = None
     first_format: bool = False
     latest: float | None = None
+    meter: Meter | None = None
 
     @property
     def given_baseline(self) -> Baseline | None:
         """The baseline, if it is that of the caller's reference and not one learned from the stream."""
         return self.baseline if self.baseline and self.baseline.fingerprint == self.given else None
 
+    @property
+    def rate(self) -> tuple[float, float] | None:
+        """The rows an hour lately, and the usual number, if the volume is watched."""
+        return (
+            self.meter.latest(self.baseline.volume) if self.meter and self.baseline and self.baseline.volume else None
+        )
+
+    @property
+    def totals(self) -> tuple[float, ...]:
+        return self.meter.totals if self.meter else ()
+
     def copy(self) -> "MonitorState":
         return copy.deepcopy(self, {id(self.baseline): self.baseline, id(self.warm_up): self.warm_up})
 
     def install(self, baseline: Baseline) -> None:
         self.baseline, self.watch, self.warm_up = baseline, Watch.start(baseline, self.rows), WarmUp()
+        self.meter = Meter() if baseline.volume else None
         self.journal.begin(self.watch)
 
     def judge(
@@ -59,24 +75,38 @@ class MonitorState:
         min_distance: float,
         relearn: bool,
         time_at: Callable[[int], Any] | None,
+        times: tuple[Array, Array] | None = None,
     ) -> list[DriftEvent]:
-        """Judge encoded rows; with `relearn`, only up to a drift, which ends the watch."""
-        baseline, watch, journal, events = self.baseline, self.watch, self.journal, []
+        """Judge encoded rows; with `relearn`, only up to a drift, which ends the watch. `times` are for the meter."""
+        baseline, watch, journal, start = self.baseline, self.watch, self.journal, self.rows
         assert baseline is not None and watch is not None
+        events: list[DriftEvent] = []
         watch.novel.update(novel)
         while len(rows) and self.watch is not None:
             taken, event = watch.advance(baseline, rows[: journal.due - self.rows], slots, min_distance)
+            if times and time_at:
+                own = slice(self.rows - start, self.rows - start + taken)
+                events += self._count(times[0][own], times[1][own], time_at)
             self.rows, rows, slots = self.rows + taken, rows[taken:], slots[taken:]
             if event:
                 events.append(event := replace(event, time=time_at(event.row)) if time_at else event)
-                journal.note(event, watch)
+                journal.note(event, baseline, watch)
                 if relearn and event.kind == "drift":
                     self.watch = None
             if self.rows == journal.due:
-                journal.measure(baseline, watch)
+                journal.measure(baseline, watch, time_at(self.rows - 1) if time_at else None, self.totals)
         if watch.novel:
             watch.forget_labels(baseline)
         return events
+
+    def _count(self, instants: Array, offsets: Array, time_at: Callable[[int], Any]) -> list[DriftEvent]:
+        assert self.baseline and self.baseline.volume and self.watch and self.meter
+        # A row raises at most one event, and the last of each tick may raise a drift.
+        barred = (self.rows - self.watch.first + 1 + np.arange(len(instants))) % TICK == 0
+        found = self.meter.count(self.baseline.volume, instants, offsets, barred, self.rows, time_at)
+        for event, began in found:
+            self.journal.note_volume(event, began)
+        return [event for event, _ in found]
 
     def running(self, shared: "MonitorState") -> "MonitorState":
         """This state without the journal, and without the baseline if that is the one of `shared`."""
@@ -124,7 +154,7 @@ class MonitorState:
                 )
                 labels = [old.encoder.labels[column] for column in blamed] if old else []
                 blamed = [column for column, label in enumerate(baseline.encoder.labels) if label in labels]
-                self.journal.worst = None
+                self.journal.forget_columns()
             self.watch = self.watch.carried_to(baseline, blamed, same)
             self.journal.due = max(self.journal.due, self.watch.end + TICK)
         if baseline and baseline.first_format and self.first_format:

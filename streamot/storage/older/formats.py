@@ -94,9 +94,24 @@ def _watch(old: Fields) -> Fields:
     return old | fresh | {"counters": np.array([seen, 0]), "drifting": bool(drifting)}
 
 
+def _journal(old: Fields) -> Fields:
+    """Format 1 kept events, where format 2 keeps episodes; and one worst stretch, which stands for any column."""
+    kept: list[Any] = []
+    for event in old.pop("events"):
+        if event.kind == "drift":
+            facts = {"onset": event.onset, "alarm": event.row, "size": event.distance, "changes": event.changes}
+            kept.append(_build("Episode", kind="drift", columns=event.columns, **facts))
+        else:
+            for episode in kept:
+                episode.finish(event.onset, None, closed=True)
+    worst, episodes = old.pop("worst"), _build("Episodes", kept=kept, count=old.pop("drifts"))
+    points = [_build("Point", row=row, distance=distance) for row, distance in old["points"]]
+    return old | {"points": points, "episodes": episodes, "peaks": {-1: worst} if worst else {}}
+
+
 def _checkpoint(old: Fields) -> Fields:
     """The settings that a monitor and a `ContinuousOT` have gained."""
-    gained = {"false_alarm_every": {"categories": None}, "debias": {"standardize": False}}
+    gained = {"false_alarm_every": {"categories": None, "watch_volume": False}, "debias": {"standardize": False}}
     return old | {"settings": old["settings"] | next((gained[name] for name in old["settings"] if name in gained), {})}
 
 
@@ -107,6 +122,7 @@ _MIGRATIONS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
     (1, "Calibration"): _calibration,
     (1, "Checkpoint"): _checkpoint,
     (1, "FeatureMap"): _feature_map,
+    (1, "Journal"): _journal,
     (1, "MonitorState"): lambda old: old | {"first_format": True},
     (1, "Stretch"): lambda old: old | {"slots": np.full(len(old["rows"]), -1, np.int32)},
     (1, "Watch"): _watch,

@@ -1,0 +1,107 @@
+"""streamot fit."""
+
+import os
+import warnings
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from threading import Event
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..drift.events import ALARMS, DriftEvent
+from ..drift.explaining.appraisal import SHIFTS, delays, replay
+from ..drift.keyed import KeyedMonitor
+from ..drift.reference.sample import Reference
+from ..drift.watching.detector import Detector
+from ..drift.watching.keys import key_texts
+from ..errors import InputError
+from ..pipeline.connect import check_apart
+from ..pipeline.reference import fit_monitor
+from ..storage.model import core_of
+from ..storage.store import save
+from ..tables.columns import VECTOR
+from ..tables.times import shown_duration
+from .display import Display
+from .running import profile_at, source_for
+from .settings import monitor_maker
+
+#: Alarms of the replay that are told in full.
+_TOLD = 10
+
+
+def main(options: Namespace, display: Display, stop: Event) -> int:
+    source, make = source_for(options.reference, options, follow=False), monitor_maker(options)
+    if profile_at(source) is not None:
+        raise InputError(f"{source.identity} is a profile already; fit takes the rows themselves")
+    check_apart([source], [options.output])
+    if os.path.isdir(options.output) or not os.access(os.path.dirname(options.output) or ".", os.W_OK):
+        raise InputError(f"cannot write {options.output}: it is a folder, or its folder is missing or read-only")
+    make()
+    display.doing("fitting the reference")
+    monitor = fit_monitor(source, make, skip=options.on_error == "skip")
+    core, reference = core_of(monitor), monitor.reference
+    if isinstance(monitor, KeyedMonitor) and not (core.own or core.shared.state.baseline):
+        raise InputError("no key's rows make a reference")
+    save(monitor, options.output)
+    display.doing("replaying the reference")
+    with warnings.catch_warnings(action="ignore"):
+        facts = _about_keys(monitor, reference) if isinstance(monitor, KeyedMonitor) else _about_one(core, reference)
+    display.event({"event": "profile", "path": options.output, **facts})
+    return 0
+
+
+def _about_one(detector: Detector, reference: Reference) -> dict[str, Any]:
+    return _about(detector, reference.tables, replay(detector, reference.tables()))
+
+
+def _about_keys(monitor: KeyedMonitor, reference: Reference) -> dict[str, Any]:
+    keyed = core_of(monitor.clone())
+    if not keyed.own:
+        return _about_one(keyed.shared, reference)
+    found = [event for table in reference.tables() for _, event in keyed.update_many(table, lambda _: None)]
+    largest = max(keyed.own, key=lambda key: core_of(keyed.monitors[key]).n)
+
+    def its_tables() -> Iterator[pa.Table]:
+        tables = (table.filter(pc.equal(key_texts(table, keyed.key), largest)) for table in reference.tables())
+        return filter(None, tables)
+
+    facts = _about(keyed.own[largest], its_tables, [event for event in found if event.kind in ALARMS])
+    return facts | {
+        "rows": sum(each.n for each in keyed.detectors.values()),
+        "keys": len(keyed.own),
+        "shown_key": largest,
+    }
+
+
+def _about(detector: Detector, tables: Callable[[], Iterator[pa.Table]], alarms: list[DriftEvent]) -> dict[str, Any]:
+    baseline = detector.state.baseline
+    assert baseline is not None
+    cycles = list(baseline.findings)
+    if volume := baseline.volume:
+        low, high = (
+            f"{round(float(f'{rate * 3600 / volume.width:.2g}'), 2):,.10g}"
+            for rate in np.quantile(volume.rates, [0, 1])
+        )
+        rates = f"about {low}" if low == high else f"from {low} to {high}"
+        cycles.append(f"the volume is {rates} rows an hour, and is judged every {shown_duration(volume.width)}")
+    return {
+        "rows": baseline.rows,
+        "columns": {
+            column.name: f"category of {len(column.labels or [])}"
+            if column.is_labelled
+            else f"vector of {column.width}"
+            if column.kind == VECTOR
+            else column.kind
+            for column in baseline.encoder.columns
+        },
+        "cycles": cycles,
+        "warnings": baseline.notices,
+        "false_alarm_every": round(baseline.calibration.every),
+        "replay_alarms": len(alarms),
+        "replay_events": [event.to_dict() for event in alarms[:_TOLD]],
+        "shifts": list(SHIFTS),
+        "rows_to_see": {str(label): rows for label, rows in delays(detector, tables()).items()},
+    }

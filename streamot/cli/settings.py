@@ -1,0 +1,78 @@
+"""A monitor from the command's settings, or from a profile that must agree with them."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from ..drift.keyed import KeyedMonitor
+from ..drift.monitor import DriftMonitor
+from ..errors import CheckpointError, InputError
+from ..storage.checkpoint import decode_checkpoint
+from ..storage.model import core_of
+from ..storage.state import digest
+from ..tables.times import duration_seconds
+
+_SETTINGS = (
+    "false_alarm_every",
+    "seed",
+    "min_distance",
+    "after_drift",
+    "warm_up",
+    "columns",
+    "ignore",
+    "time_column",
+    "categories",
+    "watch_volume",
+)
+_OF_KEYS = ("key", "max_keys", "expire_after")
+#: How a checkpoint's note of its reference starts, if that was a profile.
+PROFILE = "the profile"
+
+
+def monitor_maker(options: Namespace) -> Callable[..., Any]:
+    """A function from a reference, or none, to the monitor."""
+    settings = {name: getattr(options, name) for name in _SETTINGS}
+    if options.key is not None:
+        return partial(
+            KeyedMonitor, options.key, max_keys=options.max_keys, expire_after=options.expire_after, **settings
+        )
+    if options.expire_after is not None:
+        raise InputError("--expire-after needs --key")
+    return partial(DriftMonitor, **settings)
+
+
+def from_profile(data: bytes, name: str, options: Namespace) -> tuple[Any, str]:
+    """A fresh monitor, and what tells its references from others."""
+    try:
+        checkpoint = decode_checkpoint(data)
+    except CheckpointError as error:
+        raise CheckpointError(f"{name}: {error}") from None
+    if checkpoint.kind not in ("DriftMonitor", "KeyedMonitor"):
+        raise InputError(f"{name} is no profile: it holds a {checkpoint.kind}")
+    core = core_of(monitor := checkpoint.model())
+    templates = [core.shared, *core.own.values()] if isinstance(monitor, KeyedMonitor) else [core]
+    if not any(each.state.given_baseline for each in templates):
+        raise InputError(
+            f"{name} is no profile: its monitor has no reference that it was given; write one with streamot fit"
+        )
+    settings = core.settings()
+    for setting in (each for each in (*_SETTINGS, *_OF_KEYS) if each in options.given):
+        if _meaning(setting, ours := getattr(options, setting)) != _meaning(setting, theirs := settings.get(setting)):
+            flag = f"--{setting.replace('_', '-')}"
+            fitted = f"without {flag}" if theirs in (None, False) else f"with {flag} {_shown(theirs)}".strip()
+            raise InputError(
+                f"{f'{flag} {_shown(ours)}'.strip()} contradicts the profile {name}, which was fitted {fitted}; "
+                "leave it out, or fit again"
+            )
+    return monitor.clone(), f"{PROFILE} {digest([each.state.given for each in templates])}"
+
+
+def _meaning(setting: str, value: Any) -> Any:
+    if setting in ("false_alarm_every", "expire_after") and isinstance(value, str):
+        return "seconds", duration_seconds(setting, value)
+    return sorted(map(str, value)) if isinstance(value, list) else value
+
+
+def _shown(value: Any) -> str:
+    return ",".join(map(str, value)) if isinstance(value, list) else "" if isinstance(value, bool) else str(value)

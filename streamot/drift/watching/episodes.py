@@ -1,0 +1,106 @@
+"""What a report says of each alarm: when its change began and ended, how large it was, and what moved."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ...storage.state import saved
+from ...tables.times import WallClock
+from ..events import VOLUME, DriftEvent
+from ..reference.baseline import Baseline
+from ..reference.cycles import slot_start
+from .watch import Watch
+
+#: Lines of an alarm's changes that are kept.
+_MOST_CHANGES = 5
+#: So many deviations of a count of rows matter as much as one of a column, since both are then plain to see.
+_VOLUME_DEVIATIONS = 5
+#: A distance beyond this, as of one absurd value, matters no more.
+_HUGE = 10
+
+
+@saved("Episode")
+@dataclass
+class Episode:
+    """It lasted from the row `onset` to the row `end`, or still does. Times are a wall clock's seconds, where known.
+
+    `size` is the largest distance that was measured since the `alarm`, or else that of the alarm itself.
+    An episode that has ended can go on again until it is `closed`.
+    """
+
+    kind: str
+    onset: int
+    alarm: int
+    size: float
+    columns: list[Hashable]
+    changes: list[str]
+    began: float | None = None
+    end: int | None = None
+    ended: float | None = None
+    measured: bool = False
+    closed: bool = False
+    key: str | None = None
+
+    def weight(self, now: int) -> float:
+        """How much it matters: twice as much while it lasts. Its length counts for less than its size."""
+        size = self.size / _VOLUME_DEVIATIONS if self.kind == VOLUME else self.size
+        rows = (now if self.end is None else self.end) - self.onset
+        return min(size, _HUGE) * math.log2(2 + rows) * (2 if self.end is None else 1)
+
+    def finish(self, row: int, time: float | None, closed: bool) -> None:
+        if self.end is None:
+            self.end, self.ended = max(row, self.onset), time and max(time, self.began or time)
+        self.closed = closed
+
+
+@saved("Episodes")
+@dataclass
+class Episodes:
+    """Those that matter most, in order of their alarms; and the `count` of all."""
+
+    kept: list[Episode] = field(default_factory=list)
+    count: int = 0
+
+    def open(self, event: DriftEvent, began: float | None, most: int) -> None:
+        changes = event.changes[:_MOST_CHANGES]
+        changes += [f"and {len(event.changes) - _MOST_CHANGES} more"] * (len(event.changes) > _MOST_CHANGES)
+        episode = Episode(
+            event.kind, event.onset, event.row, event.distance, event.columns, changes, began, key=event.key
+        )
+        for earlier in self.unclosed(event.kind, event.key):
+            # One that has ended does not go on again for the sake of a later alarm on its columns.
+            earlier.closed = earlier.end is not None and bool(set(earlier.columns) & set(event.columns))
+        if len(self.kept) >= most:
+            self.kept.remove(min(self.kept, key=lambda each: (each.end is None, each.weight(each.alarm))))
+        self.kept.append(episode)
+        self.count += 1
+
+    def unclosed(self, kind: str, key: str | None = None) -> list[Episode]:
+        return [each for each in self.kept if not each.closed and each.kind == kind and each.key == key]
+
+    def close(self, kind: str, row: int, time: float | None, key: str | None = None) -> None:
+        for episode in self.unclosed(kind, key):
+            episode.finish(row, time, closed=True)
+
+
+def wall_seconds(time: Any, baseline: Baseline | None) -> float | None:
+    """An event's `time` on the reference's wall clock, if it is one."""
+    if time is None:
+        return None
+    wall = baseline.clock.wall if baseline and baseline.clock else WallClock(as_written=True, only_dates=True)
+    seconds = wall.read_one(time)
+    seconds = float(wall.read(pa.array([time]))[0]) if seconds is None else seconds
+    return seconds if math.isfinite(seconds) else None
+
+
+def recent_time(watch: Watch, row: int, now: float | None) -> float | None:
+    """The half-hour of a row that the watch still holds."""
+    slots = watch.latest(watch.end - row)[1]
+    if now is None or len(slots) < watch.end - row or not (known := slots[:8][slots[:8] >= 0]).size:
+        return None
+    start = slot_start(int(np.median(known)))
+    return now if now - start < slot_start(1) - slot_start(0) else start

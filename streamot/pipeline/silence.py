@@ -1,0 +1,49 @@
+"""Noticing that a live source sends nothing."""
+
+import time
+from datetime import UTC, datetime
+
+from ..tables.times import shown_duration
+from .protocols import Source
+from .tasks import Event
+
+
+class Silences:
+    """`since` has, for each source that is known to be silent, the time of its last rows. It is kept in checkpoints."""
+
+    def __init__(self, sources: list[Source], limit: float | None, since: dict[int, float]) -> None:
+        self._sources, self._limit, self.since = sources, limit, since
+        self._heard = [time.monotonic()] * len(sources)
+        if limit is None:
+            since.clear()
+
+    def excuse(self) -> None:
+        """The sources were not asked for a while."""
+        self._heard = [time.monotonic()] * len(self._sources)
+
+    def ends(self, index: int, row: int) -> list[Event]:
+        """Call this when a source has given rows, the first of which is `row`."""
+        if (since := self.since.pop(index, None)) is None:
+            return []
+        seconds = time.time() - since
+        return [self._event("resumed", index, row, seconds, f"sends rows again, after {shown_duration(seconds)}")]
+
+    def hear(self, index: int) -> None:
+        """Call this once a source's rows are dealt with, since that time was no silence."""
+        self._heard[index] = time.monotonic()
+
+    def begins(self, index: int, row: int) -> list[Event]:
+        """Call this when a source has nothing to give."""
+        seconds = time.monotonic() - self._heard[index]
+        if self._limit is None or seconds < self._limit or index in self.since:
+            return []
+        self.since[index] = time.time() - seconds
+        cause = "" if self._sources[index].is_up() else ", and its server is not answering"
+        return [
+            self._event("silence", index, row, seconds, f"has sent no usable rows for {shown_duration(seconds)}{cause}")
+        ]
+
+    def _event(self, kind: str, index: int, row: int, seconds: float, words: str) -> Event:
+        source, now = self._sources[index].identity, datetime.now(UTC).isoformat(timespec="seconds")
+        event = {"event": kind, "row": row, "time": now, "seconds": round(seconds, 1), "source": source}
+        return event | {"changes": [f"{source} {words}"]} | ({"side": "xy"[index]} if len(self._sources) > 1 else {})

@@ -1,0 +1,36 @@
+"""Events as sentences, for a terminal or a chat."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from ..drift.events import VOLUME, VOLUME_RECOVERED
+
+#: Each kind of event that marks the start or the end of trouble: its name for people, and whether it is the start.
+TROUBLES = {
+    "drift": ("DRIFT", True),
+    "recovered": ("RECOVERED", False),
+    VOLUME: ("VOLUME", True),
+    VOLUME_RECOVERED: ("VOLUME RECOVERED", False),
+    "silence": ("SILENCE", True),
+    "resumed": ("RESUMED", False),
+}
+
+
+def where_and_when(event: Mapping[str, Any]) -> str:
+    """Such as " of 'north' at row 1,200 (2026-01-05 09:30:00)"."""
+    who = f" of {event['key']!r}" if "key" in event else ""
+    when = f" ({re.sub(r'[.]0+(?![0-9])', '', str(event['time']))})" if "time" in event else ""
+    return f"{who} at row {event['row']:,}{when}"
+
+
+def state_in_words(status: Mapping[str, Any]) -> str:
+    if "keys" in status:
+        return f"{status['keys_in_drift']:,} of {status['keys']:,} keys in drift"
+    if "in_drift" in status:
+        volume = "; the volume is off" if status.get("volume_off") else ""
+        return f"{'in drift' if status['in_drift'] else 'no drift now'}, distance {status['distance']:.3g}{volume}"
+    text = f"value {status['value']:.5g} ± {status['stderr']:.2g}, marginal error {status['marginal_error']:.2g}"
+    if "divergence" in status:
+        text = f"divergence {status['divergence']:.4g} ± {status['divergence_stderr']:.2g}, {text}"
+    return text if status["converged"] else f"{text} (not converged)"

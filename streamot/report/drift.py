@@ -1,0 +1,170 @@
+"""The report on one monitor."""
+
+from html import escape
+
+import numpy as np
+
+from ..drift.explaining.comparison import Comparison
+from ..drift.explaining.distance import FEWEST_MEASURED, RECENT
+from ..drift.explaining.wording import describe_channel
+from ..drift.reference.baseline import Baseline
+from ..drift.watching.detector import Detector
+from ..drift.watching.episodes import Episode
+from ..drift.watching.journal import Journal, Point, Stretch, loudest_channels, point_of
+from ..tables.columns import VECTOR
+from ..tables.wording import label_shares, percent
+from . import plots, timelines
+from .html import MOST_LINES, counted, folded, table
+from .incidents import column_name, listed, moment, promise, subject
+
+#: Incidents that the page opens with, and rows of the picture of columns against time.
+_FIRST_INCIDENTS, _PICTURED = 5, 24
+
+
+def drift_parts(detector: Detector) -> list[str]:
+    state = detector.snapshot()
+    baseline, watch, journal = state.baseline, state.watch, state.journal
+    points = list(journal.points)
+    if (
+        baseline
+        and watch
+        and watch.end - watch.first >= FEWEST_MEASURED
+        and (not points or points[-1].row < watch.end - 1)
+    ):
+        points.append(point_of(baseline, watch, journal.latest, state.totals)[0])
+    ranked = sorted(journal.episodes.kept, key=lambda episode: -episode.weight(detector.n))
+    parts = [_verdict(detector, ranked, points), _incidents(journal, ranked)]
+    if baseline and points:
+        axis = timelines.Axis.of(points)
+        parts += [_picture(baseline, journal, points, axis, ranked), _moved(baseline, journal, points, axis)]
+    if baseline and watch:
+        parts.append(_others(baseline, Stretch.of(watch)))
+    if notices := detector.notices:
+        parts += ["<h2>About the reference</h2>", *(f'<p class="notice">{escape(each)}</p>' for each in notices)]
+    return parts
+
+
+def _verdict(detector: Detector, ranked: list[Episode], points: list[Point]) -> str:
+    state, going_on = detector.state, [episode for episode in ranked if episode.end is None]
+    if detector.in_drift or detector.volume_is_off:
+        style, verdict = "drift", "In drift" if detector.in_drift else "Volume is off"
+        since = min(going_on, key=lambda episode: episode.onset, default=None)
+        subjects = escape(subject(going_on))
+        detail = (
+            f"Off now: {subjects}. The first sign: {moment(since.onset, since.began)}."
+            if since
+            else "The columns look normal again, and must stay so for a while to count as recovered."
+        )
+    else:
+        style, verdict, detail = "steady", "No drift now" if state.watch else "Learning its reference", ""
+    times = [point for point in points if point.time is not None]
+    span = f" from {moment(0, times[0].time)} to {moment(0, times[-1].time)}" if times else ""
+    return (
+        f'<h1>Drift report: <span class="{style}">{verdict}</span></h1><p class="verdict">{detail}</p>'
+        f'<p class="quiet">{detector.n:,} rows{span}, with {counted(state.journal.episodes.count, "incident")}. '
+        f"{promise(detector.false_alarm_every)}</p>"
+    )
+
+
+def _incidents(journal: Journal, ranked: list[Episode]) -> str:
+    if not ranked:
+        return ""
+    kept, count = journal.episodes.kept, journal.episodes.count
+    title = "The incidents that matter most" if len(ranked) > _FIRST_INCIDENTS else "Incidents"
+    text = f"<h2>{title}</h2>{listed(ranked[:_FIRST_INCIDENTS], numbered=True)}"
+    if len(ranked) > _FIRST_INCIDENTS:
+        which = f"All {count:,} incidents" if len(kept) == count else f"The {len(kept)} largest of {count:,} incidents"
+        text += folded(f"{which}, in order of time", listed(kept))
+    return text
+
+
+def _picture(
+    baseline: Baseline, journal: Journal, points: list[Point], axis: timelines.Axis, ranked: list[Episode]
+) -> str:
+    labels = baseline.encoder.labels
+    distances = np.zeros((len(labels), len(points)))
+    for place, point in enumerate(points):
+        distances[point.columns, place] = point.distances
+    shown = sorted(range(len(labels)), key=lambda column: (column not in journal.peaks, -distances[column].max()))
+    shown = shown[:_PICTURED]
+    names = [column_name(labels[column]) for column in shown]
+    rest = f" These are the {_PICTURED} of {len(labels):,} that moved most." if len(labels) > _PICTURED else ""
+    text = (
+        '<h2>Columns over time</h2><p class="quiet">The line is the distance of the last 512 rows from the reference, '
+        "in standard deviations, with incidents shaded. Below it, a column turns from grey to orange at a distance of "
+        f"0.2, and is darkest from 2.{rest}</p>"
+    ) + timelines.overview(axis, points, journal.episodes.kept, ranked[:_FIRST_INCIDENTS], names, distances[shown])
+    if sum(bool(point.totals) for point in points) > 1:
+        text += "<h2>Volume</h2>" + timelines.volume(axis, points, journal.episodes.kept)
+    return text
+
+
+def _moved(baseline: Baseline, journal: Journal, points: list[Point], axis: timelines.Axis) -> str:
+    cards, peaks = [], dict(journal.peaks)
+    if (worst := peaks.pop(-1, None)) is not None:
+        named = {label for episode in journal.episodes.kept if episode.alarm < worst.end for label in episode.columns}
+        peaks = {place: worst for place, label in enumerate(baseline.encoder.labels) if label in named} | peaks
+    for column, peak in sorted(peaks.items(), key=lambda pair: -pair[1].distance):
+        rows = peak.rows
+        if peak.channel is not None:
+            rows = np.zeros((len(rows), len(baseline.encoder.owners)), np.float32)
+            rows[:, peak.channel] = peak.rows[:, 0]
+        comparison = Comparison(baseline, rows, peak.slots)
+        channel = (
+            int(loudest_channels(baseline, comparison.excess[:-1])[column]) if peak.channel is None else peak.channel
+        )
+        words = escape(_words(comparison, channel, peak.novel))
+        course = timelines.expected_and_seen(axis, points, column, baseline.encoder.columns[column])
+        figure = _distributions(comparison, channel, peak.novel)
+        cards.append(
+            f'<div class="card column"><h3>{escape(column_name(baseline.encoder.labels[column]))}</h3>'
+            f'<p class="quiet">Where it was farthest, up to {moment(peak.end - 1, peak.time)}: {words}</p>'
+            f'<div class="pair"><div>{course}</div><div>{figure}</div></div></div>'
+        )
+    if not cards:
+        return ""
+    return (
+        '<h2>The columns that moved</h2><p class="quiet">Grey is what the reference leads one to expect, and '
+        f'<span class="drift">orange</span> is what was seen.</p>{"".join(cards)}'
+    )
+
+
+def _others(baseline: Baseline, stretch: Stretch) -> str:
+    labels = baseline.encoder.labels
+    if len(stretch.rows) < FEWEST_MEASURED:
+        return ""
+    comparison, distances = (
+        Comparison(baseline, stretch.rows, stretch.slots),
+        baseline.column_distances(stretch.rows, stretch.slots),
+    )
+    channels = loudest_channels(baseline, comparison.excess[:-1])
+    lines = [
+        [
+            escape(column_name(labels[column])),
+            f"{distances[column]:.2f}",
+            escape(_words(comparison, channels[column], stretch.novel)),
+        ]
+        for column in np.argsort(-distances, kind="stable")[:MOST_LINES].tolist()
+    ]
+    content = table(["Column", "Distance", "From the reference to now"], lines)
+    content += f"<p>{len(labels) - MOST_LINES:,} more columns are nearer.</p>" if len(labels) > MOST_LINES else ""
+    return folded(f"Every column over the last {len(stretch.rows)} rows", content)
+
+
+def _words(comparison: Comparison, channel: int, novel: dict[int, str]) -> str:
+    """The figure that moved most."""
+    encoder = comparison.baseline.encoder
+    owner, before, after = encoder.owners[channel], comparison.before(channel), comparison.after(channel)
+    first = int(np.searchsorted(encoder.owners, owner))
+    words = [f"dimension {channel - first} moved most"] * (encoder.columns[owner].kind == VECTOR)
+    words += [describe_channel(comparison, channel, novel)] if after.values.size else []
+    words += [f"blanks {percent(before.blanks)} → {percent(after.blanks)}"] if before.blanks or after.blanks else []
+    return "; ".join(words)
+
+
+def _distributions(comparison: Comparison, channel: int, novel: dict[int, str]) -> str:
+    encoder, before, after = comparison.baseline.encoder, comparison.before(channel), comparison.after(channel)
+    if (column := encoder.columns[encoder.owners[channel]]).is_labelled:
+        return plots.bars(*(label_shares(column.labels or [], each, novel) for each in (before, after)))
+    samples = before.quantiles(np.linspace(0, 1, 2 * RECENT + 1)[1::2]), after.values
+    return plots.histograms(*(encoder.centre[channel] + encoder.scale[channel] * each for each in samples))

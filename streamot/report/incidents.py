@@ -1,0 +1,56 @@
+"""Episodes in words."""
+
+from collections.abc import Hashable, Sequence
+from html import escape
+
+from ..drift.events import VOLUME
+from ..drift.watching.episodes import Episode
+from ..tables.times import as_datetime, shown_duration
+from .html import counted
+
+
+def column_name(label: Hashable) -> str:
+    return label if isinstance(label, str) else f"column {label}"
+
+
+def moment(row: int, time: float | None) -> str:
+    if time is None:
+        return f"row {row:,}"
+    when = as_datetime(time)
+    return f"{when:%a} {when.day} {when:%b %Y, %H:%M}"
+
+
+def subject(episodes: Sequence[Episode]) -> str:
+    """What they are about, in a few words."""
+    names = list(
+        dict.fromkeys(name for each in episodes for name in [*map(column_name, each.columns)] or ["the volume"])
+    )
+    return ", ".join(names[:5] + [f"{len(names) - 5} more"] * (len(names) > 5))
+
+
+def listed(episodes: Sequence[Episode], numbered: bool = False) -> str:
+    return "".join(_line(episode, f"{rank}. " * numbered) for rank, episode in enumerate(episodes, 1))
+
+
+def _line(episode: Episode, number: str) -> str:
+    if episode.end is None:
+        until = '<b class="drift">still going on</b>'
+    else:
+        timed = episode.began is not None and episode.ended is not None
+        length = (
+            shown_duration((episode.ended or 0) - (episode.began or 0))
+            if timed
+            else counted(episode.end - episode.onset, "row")
+        )
+        until = f'<span class="quiet">to {moment(episode.end, episode.ended)} ({length})</span>'
+    unit = "of the count" if episode.kind == VOLUME else "at its largest" if episode.measured else "at the alarm"
+    size = f"{float(f'{episode.size:.2g}'):,g}"
+    return (
+        f'<div class="incident"><div><b>{number}{moment(episode.onset, episode.began)}</b><br>{until}</div>'
+        f'<div><b>{size}</b> deviations<br><span class="quiet">{unit}</span></div>'
+        f"<div>{'<br>'.join(map(escape, episode.changes))}</div></div>"
+    )
+
+
+def promise(every: float | str) -> str:
+    return f"Calibrated for one false alarm in {escape(every) if isinstance(every, str) else f'{every:,.0f} rows'}."

@@ -1,0 +1,72 @@
+"""The report on the keys of a `KeyedMonitor`."""
+
+from html import escape
+
+from ..drift.watching.episodes import Episode
+from ..drift.watching.keys import KeyedDetector
+from ..storage.model import core_of
+from .html import MOST_LINES, counted, folded, table
+from .incidents import column_name, listed, promise
+
+#: Keys that get a card, and incidents that one shows unfolded.
+_CARDS, _SHOWN = 50, 3
+
+
+def keyed_parts(keyed: KeyedDetector) -> list[str]:
+    detectors, episodes = keyed.detectors, dict[str, list[Episode]]()
+    for episode in keyed.episodes.kept:
+        episodes.setdefault(str(episode.key), []).append(episode)
+    ranked = keyed.ranked()
+    off = sum(detector.in_drift or detector.volume_is_off for detector in detectors.values())
+    verdict = f"{off:,} of {counted(len(detectors), 'key')} in drift" if off else "No drift now"
+    cut = (
+        f" The {len(keyed.episodes.kept):,} largest are kept."
+        if keyed.episodes.count > len(keyed.episodes.kept)
+        else ""
+    )
+    parts = [
+        f'<h1>Drift report: <span class="{"drift" if off else "steady"}">{verdict}</span></h1>'
+        f'<p class="quiet">{sum(each.n for each in detectors.values()):,} rows of {counted(len(detectors), "key")} in '
+        f"{escape(column_name(keyed.key))}, with {counted(keyed.episodes.count, 'incident')}.{cut} "
+        f"{promise(keyed.shared.false_alarm_every)}</p>"
+    ]
+    facts = {key: _facts(keyed, key, distance) for key, distance in ranked[:MOST_LINES]}
+    troubled = [key for key, _ in ranked if key in episodes or detectors[key].in_drift]
+    troubled.sort(
+        key=lambda key: (
+            not (detectors[key].in_drift or detectors[key].volume_is_off),
+            -_weight(episodes.get(key, []), detectors[key].n),
+        )
+    )
+    parts += ["<h2>Keys with incidents, worst first</h2>"] * bool(troubled)
+    distances = dict(ranked)
+    for rank, key in enumerate(troubled[:_CARDS], 1):
+        own = episodes.get(key, [])[::-1]
+        rows, status, distance = _facts(keyed, key, distances[key])
+        parts.append(
+            f'<div class="card column"><h3>{rank}. {escape(key)}: {status}</h3>'
+            f'<p class="quiet">{rows} rows; now {distance} standard deviations from its reference.</p>'
+            + listed(own[:_SHOWN])
+            + (folded(counted(len(own) - _SHOWN, "earlier incident"), listed(own[_SHOWN:])) if own[_SHOWN:] else "")
+            + "</div>"
+        )
+    lines = [[escape(key), *cells, str(len(episodes.get(key, [])))] for key, cells in facts.items()]
+    if lines:
+        title = "Every key" if len(lines) == len(ranked) else f"The first {MOST_LINES:,} keys"
+        parts.append(
+            f"<h2>{title}, by its present drift</h2>" + table(["Key", "Rows", "State", "Distance", "Incidents"], lines)
+        )
+    return parts
+
+
+def _weight(episodes: list[Episode], now: int) -> float:
+    return sum(episode.weight(now) for episode in episodes)
+
+
+def _facts(keyed: KeyedDetector, key: str, distance: float) -> list[str]:
+    detector = core_of(keyed.monitors[key])
+    if detector.in_drift or detector.volume_is_off:
+        status = f'<span class="drift">{"in drift" if detector.in_drift else "volume is off"}</span>'
+    else:
+        status = '<span class="steady">steady</span>' if detector.state.watch else "learning"
+    return [f"{detector.n:,}", status, f"{distance:.2f}"]
