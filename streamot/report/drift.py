@@ -92,7 +92,7 @@ def _picture(
     text = (
         '<h2>Columns over time</h2><p class="quiet">The line is the distance of the last 512 rows from the reference, '
         "in standard deviations, with incidents shaded. Below it, a column turns from grey to orange at a distance of "
-        f"0.2, and is darkest from 2.{rest}</p>"
+        f"0.3, and is darkest from 2.{rest}</p>"
     ) + timelines.overview(axis, points, journal.episodes.kept, ranked[:_FIRST_INCIDENTS], names, distances[shown])
     if sum(bool(point.totals) for point in points) > 1:
         text += "<h2>Volume</h2>" + timelines.volume(axis, points, journal.episodes.kept)

@@ -14,7 +14,7 @@ th { color: #5b6575; font-weight: 500 } td:last-child, h3, li { overflow-wrap: a
 .cards { display: grid; grid-template-columns: repeat(auto-fill, minmax(290px, 1fr)); gap: 12px; margin-top: 8px }
 .card { border: 1px solid #e3e7ed; border-radius: 8px; padding: 10px 12px } .card p { font-size: 13px }
 .scroll { overflow-x: auto } .narrow { display: none } summary { cursor: pointer; color: #1c5fb0; margin: 8px 0 }
-.incident { display: grid; grid-template-columns: 17em 9em 1fr; gap: 0 14px }
+.incident { display: grid; grid-template-columns: 21em 9em 1fr; gap: 0 14px }
 .incident { padding: 7px 0; border-top: 1px solid #e3e7ed } .column { margin-top: 10px }
 .incident > *, .notice, h1, .card p { overflow-wrap: anywhere; min-width: 0 } .verdict { font-size: 17px }
 .pair { display: grid; grid-template-columns: 2fr 1fr; gap: 12px; align-items: center }

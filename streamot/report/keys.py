@@ -41,13 +41,13 @@ def keyed_parts(keyed: KeyedDetector) -> list[str]:
     parts += ["<h2>Keys with incidents, worst first</h2>"] * bool(troubled)
     distances = dict(ranked)
     for rank, key in enumerate(troubled[:_CARDS], 1):
-        own = episodes.get(key, [])[::-1]
+        own = sorted(episodes.get(key, []), key=lambda episode: -episode.weight(detectors[key].n))
         rows, status, distance = _facts(keyed, key, distances[key])
         parts.append(
             f'<div class="card column"><h3>{rank}. {escape(key)}: {status}</h3>'
             f'<p class="quiet">{rows} rows; now {distance} standard deviations from its reference.</p>'
             + listed(own[:_SHOWN])
-            + (folded(counted(len(own) - _SHOWN, "earlier incident"), listed(own[_SHOWN:])) if own[_SHOWN:] else "")
+            + (folded(counted(len(own) - _SHOWN, "smaller incident"), listed(own[_SHOWN:])) if own[_SHOWN:] else "")
             + "</div>"
         )
     lines = [[escape(key), *cells, str(len(episodes.get(key, [])))] for key, cells in facts.items()]

@@ -22,9 +22,11 @@ from .plots import AFTER, BEFORE, LINE, drawing, inline, shortened
 #: Widths in inches, at which the text is as large as the page's.
 _WIDE, _NARROW = 10.0, 3.6
 #: Distances at which the picture of columns gets darker. Sampling noise stays under the first.
-_SHADES = [0.2, 0.35, 0.5, 1, 2]
+_SHADES = [0.3, 0.45, 0.7, 1.2, 2]
 #: Time is the axis if at least this share of the points have times that rise.
 _IN_ORDER = 0.8
+#: For ticks that differ by years, months, days, hours, minutes and seconds.
+_TICKS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%M:%S"]
 _DAY, _SHADED = 86_400, "#fde4d8"
 
 
@@ -58,7 +60,7 @@ class Axis:
         axes.set_xlim(start, end if end > start else start + 1)
         if self.timed:
             axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=max(ticks // 3, 2), maxticks=ticks))
-            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
+            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, formats=_TICKS, show_offset=False))
         else:
             axes.xaxis.set(major_locator=MaxNLocator(ticks * 2 // 3), major_formatter=lambda row, _: f"row {row:,.0f}")
 
@@ -114,11 +116,10 @@ def overview(
         values = [point.distance for point in points]
         above.plot(axis.places, values, color=LINE, linewidth=1.3)
         axis.shade(above, episodes)
-        taken: list[float] = []
-        for rank, each in enumerate(numbered, 1):
-            place = (axis.at(each.onset, each.began) - axes.get_xlim()[0]) / np.ptp(axes.get_xlim())
-            place += 0.25 / ticks * sum(abs(place - other) < 0.2 / ticks for other in taken)
-            taken.append(place)
+        place = -1.0
+        for start, rank in sorted((axis.at(each.onset, each.began), rank) for rank, each in enumerate(numbered, 1)):
+            # Numbers that would overlap move to the right.
+            place = max((start - axes.get_xlim()[0]) / np.ptp(axes.get_xlim()), place + 0.22 / ticks)
             above.text(place, 1.03, str(rank), transform=above.transAxes, color=AFTER, weight="bold", ha="center")
         above.set(xlim=axes.get_xlim(), xticks=[], ylim=(0, max(1.0, 1.08 * max(values))), ylabel="distance")
         if max(values) > 10:
