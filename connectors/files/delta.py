@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 from typing import Any
 from urllib.parse import unquote
 
@@ -35,6 +36,7 @@ class DeltaStream:
         self._id, self._latest = table.metadata().id, table.version()
         if position and (position["id"] != self._id or position["version"] > self._latest):
             raise CheckpointError(f"cannot resume: {root} is another Delta table than the checkpoint read")
+        self._mark = self._latest, self._actions(self._latest)
         self._whole = position is None or position.get("whole", False)
         self._version = self._latest if position is None else position.get("version", 0)
         self._finished = bool(position and position["finished"])
@@ -55,9 +57,18 @@ class DeltaStream:
                 for file in self._files:
                     del progress[file.key]
                 self._finished = True
+            if self._follow and self._version >= self._latest:
+                self._check_same_table()
             if self._version >= self._latest and not (self._follow and self._actions(self._version + 1)):
                 return []
             self._version, self._whole, self._finished, self._files = self._version + 1, False, False, None
+
+    def _check_same_table(self) -> None:
+        """Loading a table is slow, so that is done only when an entry of the log that was seen has changed."""
+        version, actions = self._mark
+        if self._actions(version) != actions and self._load(None).metadata().id != self._id:
+            raise InputError(f"{self._root} was deleted and made anew; start with a new checkpoint folder")
+        self._mark = self._version, self._actions(self._version)
 
     def gap(self, message: str) -> None:
         if not self._accept_gaps:
@@ -113,7 +124,7 @@ class DeltaStream:
             or int(metrics.get("numTargetRowsInserted", metrics.get("num_target_rows_inserted", 1))) == 0
         ):
             return []
-        rewrites = any(each["dataChange"] for each in of["remove"]) and not operation.startswith(_OVERWRITES)
+        rewrites = any(each["dataChange"] for each in of["remove"]) and not _overwrites(info, adds)
         if rewrites and not all(progress.get(file.key, {}).get("done") for file in files):
             self.gap(
                 f"in version {self._version}, {operation[:40]} wrote new rows and earlier ones into the same files"
@@ -139,6 +150,25 @@ class DeltaStream:
             if "://" in path or path.startswith(("/", "file:")):
                 raise self._unsupported("files outside its folder, as a shallow clone does")
             if self._storage.covers(key := f"{self._root}/{unquote(path)}"):
-                values = {name: as_text(value) or None for name, value in partitions.items()}
+                values = {name: _partition_text(value) for name, value in partitions.items()}
                 files.append(File(key, key, [1], values, tuple(name for name in self._columns if name not in values)))
         return files
+
+
+def _overwrites(info: dict[str, Any], adds: list[dict[str, Any]]) -> bool:
+    """Whether a commit that removes files adds only new rows. One with a predicate may copy the rows that it spares."""
+    if not info.get("operation", "").startswith(_OVERWRITES):
+        return False
+    if (info.get("operationParameters") or {}).get("predicate") in (None, "", "[]"):
+        return True
+    metrics = info.get("operationMetrics") or {}
+    if "num_added_rows" in metrics:
+        return int(metrics["num_added_rows"]) == sum(
+            json.loads(add.get("stats") or "{}").get("numRecords", 0) for add in adds
+        )
+    return int(metrics.get("numCopiedRows", 0)) == 0
+
+
+def _partition_text(value: Any) -> str | None:
+    """The log and the deltalake package spell a timestamp differently."""
+    return re.sub(r"^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(\.0+)?(Z|\+00:00)?$", r"\1 \2", as_text(value) or "") or None

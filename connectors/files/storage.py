@@ -98,7 +98,7 @@ class Storage(ABC):
         files = []
         for key, name, stamp in found:
             *folders, last = key[len(self.root) :].replace(os.sep, "/").strip("/").split("/")
-            hidden = any(NOT_DATA.search(folder) and folder not in self.name.split("/") for folder in folders)
+            hidden = any(_is_hidden(folder) and folder not in self.name.split("/") for folder in folders)
             if not hidden and not NOT_DATA.search(last):
                 pairs = (folder.partition("=") for folder in folders)
                 values = {unquote(a): None if b == _HIVE_NULL else unquote(b) for a, sign, b in pairs if a and sign}
@@ -124,7 +124,7 @@ class Disk(Storage):
         elif os.path.isdir(self.name):
             paths = []
             for folder, folders, names in os.walk(self.name, onerror=_refuse):
-                folders[:] = [name for name in folders if not NOT_DATA.search(name)]
+                folders[:] = [name for name in folders if "=" in name[1:] or not NOT_DATA.search(name)]
                 paths += [os.path.join(folder, name) for name in names]
         else:
             return [File(self.identity, self.name, _stamp(self.name))]
@@ -165,6 +165,11 @@ class Disk(Storage):
             return os.path.realpath(path) in (os.path.realpath(file.key) for file in self.files())
         written, root = Path(path).resolve(), Path(self.name).resolve()
         return written.is_relative_to(root) and not any(map(NOT_DATA.search, written.relative_to(root).parts))
+
+
+def _is_hidden(folder: str) -> bool:
+    """Such as _temporary. A partition's folder holds data whatever its name."""
+    return folder.startswith((".", "_")) and "=" not in folder
 
 
 def _refuse(error: OSError) -> None:

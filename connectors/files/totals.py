@@ -14,7 +14,10 @@ from streamot.tables.values import parse_numbers, plain
 
 from ..cursor import Item
 
-_TOTAL = re.compile(r"(grand |sub)?(totals?|totaal|totale|sum|summe|somme|suma|gesamt|合计|合計|итого)\b.{0,20}", re.I)
+_WORD = r"(grand |sub)?(totals?|totaal|totale|sum|summe|somme|suma|gesamt|合计|合計|итого)"
+_TOTAL = re.compile(_WORD + r"\b.{0,20}", re.I)
+#: A label could be a firm's name. So its row must also have a number that is this many times any above it.
+_OUTSIZED = 4
 _SUMMARY = re.compile(rf"{_TOTAL.pattern}|(average|avg|mean|median|count|min|max|std)\b.{{0,20}}", re.I)
 #: Totals are sought in so many last rows and first columns, and set against so many rows above them.
 _FOOT, _COLUMNS, _ABOVE = 5, 64, 40
@@ -65,11 +68,13 @@ def _count_totals(tables: list[pa.Table], whole: bool) -> int:
             continue
         numbers = {name: number for name, cell in row.items() if (number := _number(cell))}
         largest = {name: max(abs(_number(each.get(name))) for each in above) for name in numbers}
-        outsized = any(abs(number) > largest[name] for name, number in numbers.items())
+        size = max((abs(number) / (largest[name] or math.inf) for name, number in numbers.items()), default=0)
         labels = _labels(row, _TOTAL, above)
-        if labels and (outsized or any(_number(above[-1].get(name)) for name in labels) or _emptier(row, above)):
+        bare = any(re.fullmatch(_WORD + r"\W*", row[name].strip(), re.I) for name in labels)
+        in_a_numbers_place = any(_number(above[-1].get(name)) for name in labels)
+        if labels and (size > _OUTSIZED or in_a_numbers_place or (bare and _emptier(row, above))):
             return count
-        if whole and outsized and _are_sums(concatenate(tables), count, list(numbers)):
+        if whole and size > 1 and _are_sums(concatenate(tables), count, list(numbers)):
             return count
     return 0
 

@@ -21,7 +21,7 @@ from ..errors import InputError
 from ..pipeline.connect import check_apart
 from ..pipeline.reference import fit_monitor
 from ..storage.model import core_of
-from ..storage.store import save
+from ..storage.store import local, save
 from ..tables.columns import VECTOR
 from ..tables.times import shown_duration
 from .display import Display
@@ -37,7 +37,7 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     if profile_at(source) is not None:
         raise InputError(f"{source.identity} is a profile already; fit takes the rows themselves")
     check_apart([source], [options.output])
-    if os.path.isdir(options.output) or not os.access(os.path.dirname(options.output) or ".", os.W_OK):
+    if os.path.isdir(options.output) or not os.access(local(options.output).parent, os.W_OK):
         raise InputError(f"cannot write {options.output}: it is a folder, or its folder is missing or read-only")
     make()
     display.doing("fitting the reference")

@@ -14,6 +14,7 @@ from ..pipeline.protocols import Source
 from ..pipeline.tasks import task_for
 from ..report.page import write_report
 from ..storage.state import MAGIC
+from ..storage.store import local
 from .display import Display
 
 _REPORT_SECONDS = 60
@@ -38,7 +39,7 @@ def stream(
 ) -> Summary:
     """Run to the end or to a stop, and show the summary."""
     task, report, reported = task_for(model, 1), getattr(options, "report", None), time.monotonic()
-    if report and not os.access(os.path.dirname(report) or ".", os.W_OK):
+    if report and not os.access(local(report).parent, os.W_OK):
         raise InputError(f"cannot write {report}: its folder is missing or read-only")
 
     def progress(summary: Summary) -> None:

@@ -249,7 +249,10 @@ class _Loop:
             if row >= 0 and not passed:
                 rows[index] += row
                 self._save_before(index, row)
-            raise InputError(message)
+            kept = ". If a checkpoint holds this row of the warm-up already, pass --on-error skip" * (
+                row < 0 and bool(self.store)
+            )
+            raise InputError(message + kept)
         rows[index] += len(table) - sum(len(fault.rows) for fault in faults)
 
     def _save_before(self, index: int, row: int) -> None:

@@ -15,6 +15,8 @@ class Selected(Source):
     def __init__(self, source: Source, columns: Sequence[str] | None, ignore: Sequence[str]) -> None:
         self._source, self._columns, self._ignore = source, columns, ignore
         self.identity = source.identity
+        #: Whether the last table was read, but not handed on.
+        self._refused = False
 
     def read(self, limit: int, wait: float) -> pa.Table | None:
         if not (table := self._source.read(limit, wait)):
@@ -23,6 +25,7 @@ class Selected(Source):
         try:
             chosen = locate(self._columns, names) if self._columns else range(len(names))
         except InputError as error:
+            self._refused = True
             raise InputError(message_at(error, self.locate(0))) from None
         ignored = match_names(self._ignore, names)
         table = table.select([place for place in chosen if place not in ignored])
@@ -32,7 +35,7 @@ class Selected(Source):
         self._source.open(position)
 
     def position(self) -> Any:
-        return self._source.position()
+        return self.position_before(0) if self._refused else self._source.position()
 
     def position_before(self, row: int) -> Any:
         return position_before(self._source, row)

@@ -1,14 +1,13 @@
 """A model's report, as a file or in a notebook."""
 
 from html import escape
-from pathlib import Path
 
 from ..drift.keyed import KeyedMonitor
 from ..drift.monitor import DriftMonitor
 from ..errors import InputError
 from ..solvers.continuous.solver import ContinuousOT
 from ..storage.model import core_of
-from ..storage.store import Location, write_atomically
+from ..storage.store import Location, local, write_atomically
 from .html import as_page
 
 
@@ -17,7 +16,7 @@ def write_report(monitor: DriftMonitor | KeyedMonitor | ContinuousOT, path: Loca
 
     A loaded one serves as well.
     """
-    write_atomically(Path(path), report_of(monitor).encode(errors="replace"))
+    write_atomically(local(path), report_of(monitor).encode(errors="replace"))
 
 
 def report_of(model: object) -> str:

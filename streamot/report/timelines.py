@@ -116,11 +116,11 @@ def overview(
         values = [point.distance for point in points]
         above.plot(axis.places, values, color=LINE, linewidth=1.3)
         axis.shade(above, episodes)
-        place = -1.0
+        spot = -1.0
         for start, rank in sorted((axis.at(each.onset, each.began), rank) for rank, each in enumerate(numbered, 1)):
             # Numbers that would overlap move to the right.
-            place = max((start - axes.get_xlim()[0]) / np.ptp(axes.get_xlim()), place + 0.22 / ticks)
-            above.text(place, 1.03, str(rank), transform=above.transAxes, color=AFTER, weight="bold", ha="center")
+            spot = max((start - axes.get_xlim()[0]) / np.ptp(axes.get_xlim()), spot + 0.22 / ticks)
+            above.text(spot, 1.03, str(rank), transform=above.transAxes, color=AFTER, weight="bold", ha="center")
         above.set(xlim=axes.get_xlim(), xticks=[], ylim=(0, max(1.0, 1.08 * max(values))), ylabel="distance")
         if max(values) > 10:
             above.set_yscale("symlog", linthresh=1)

@@ -1,6 +1,7 @@
 """Checkpoint files, and folders of them."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -18,9 +19,18 @@ Location: TypeAlias = str | os.PathLike[str]
 _PATTERN = "checkpoint-" + "[0-9]" * 10 + ".streamot"
 
 
+def local(location: Location) -> Path:
+    """A path would take an address for the name of a folder, and with it any password."""
+    if found := re.match(r"([a-zA-Z][\w+.-]+)://", os.fspath(location)):
+        raise CheckpointError(
+            f"checkpoints, profiles and reports are written to a path, not to a {found[1]}:// address"
+        )
+    return Path(location)
+
+
 def save(model: Model[Any], path: Location) -> None:
     """Write a model to one file. The file is replaced whole or not at all."""
-    write_atomically(Path(path), to_bytes(model))
+    write_atomically(local(path), to_bytes(model))
 
 
 def load(path: Location, *, cost: Any = None) -> Any:
@@ -102,7 +112,7 @@ class Store:
     """A folder of checkpoints, held by one process at a time. `keep` of 0 keeps them all."""
 
     def __init__(self, folder: Location, keep: int) -> None:
-        self.folder, self.keep = Path(folder), keep
+        self.folder, self.keep = local(folder), keep
         self._lock = filelock.FileLock(self.folder / "lock", timeout=0)
         self._damaged: list[Path] = []
 

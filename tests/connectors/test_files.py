@@ -273,3 +273,14 @@ def test_a_crash_has_a_status_of_its_own(monitor, monkeypatch):
     monkeypatch.setattr(streamot.DriftMonitor, "update_many", lambda *_: next(iter(())))
     crashed = monitor(saved(STREAM).encode())
     assert crashed.status == 3 and "StopIteration" in crashed.errors
+
+
+def test_a_table_that_lacks_a_chosen_column_is_read_again_once_mended(cli, tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    whole, second = write(tmp_path / "y.csv", ROWS), write(folder / "2.csv", ROWS[600:])
+    write(folder / "1.csv", ROWS[:600])
+    second.write_text((sound := second.read_text()).replace("a,b", "x,b"))
+    arguments = "compare", folder, whole, "--columns", "a,b", "--checkpoint", tmp_path / "saved"
+    assert cli(*arguments).fails_with("2.csv, row 0") and cli(*arguments).fails_with("2.csv, row 0")
+    second.write_text(sound)
+    assert cli(*arguments).summary["rows"] == 1800

@@ -165,3 +165,7 @@ def test_ordinary_last_rows_are_no_totals(tmp_path, random):
         assert len(values(tmp_path / "rows")) == len(rows)
     (tmp_path / "rows").write_text("kind,n\n" + "part,1\npart,2\ntotal,3\n" * 20 + "total,4\n")
     assert len(cells(tmp_path / "rows")) == 61
+    (tmp_path / "rows").write_text(
+        "id,firm\n" + "".join(f"{i},Shell\n" for i in range(50)) + "50,Total Energies\n51,Max Mara\n"
+    )
+    assert len(cells(tmp_path / "rows")) == 52

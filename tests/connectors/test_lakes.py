@@ -218,3 +218,37 @@ def test_a_login_in_the_address_is_kept_out_of_everything(s3, cli, tmp_path, ran
     assert missing.fails_with("s3://nowhere/rows.parquet")
     written = b"".join(path.read_bytes() for path in tmp_path.iterdir()).decode(errors="replace")
     assert "hunter2" not in written + "".join(each.out + each.errors for each in (*results, missing))
+
+
+def test_a_delta_table_that_is_partly_overwritten_or_made_anew(tmp_path):
+    day = pa.scalar(1_767_261_600 * 10**6, pa.timestamp("us", "UTC")).as_py()
+    write_deltalake(path := tmp_path / "t", span(0, 100, day=day), partition_by=["day"])
+    with closing(streamot.read(path, follow=True)) as source:
+        source.open(None)
+        first = source.read(100, 0)
+        write_deltalake(path, span(100, 110, day=day), mode="append")
+        assert source.read(100, 0)["day"][0] == first["day"][0]
+        position = source.position()
+        write_deltalake(path, span(90, 95, day=day), mode="overwrite", predicate="n >= 90")
+        with pytest.raises(InputError, match="new rows and earlier ones"):
+            resumed(path, position)
+        shutil.rmtree(path)
+        for _ in range(3):
+            write_deltalake(path, span(0, 10), mode="append")
+        with pytest.raises(InputError, match="made anew"):
+            source.read(100, 0)
+
+
+def test_a_partition_is_data_whatever_its_name(lake):
+    for start, folder in enumerate(["_day=1", "license=MIT", "site=a.md"]):
+        lake.put(f"{folder}/0.parquet", span(start, start + 1))
+    assert numbers(lake.url) == numbers(f"{lake.url}/*/*.parquet") == [0, 1, 2]
+
+
+def test_nothing_is_written_to_an_address(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pq.write_table(span(0, 10), "rows")
+    for flag in ("--checkpoint", "--report"):
+        result = cli("monitor", "rows", flag, "s3://me:hunter2@lake/x")
+        assert result.fails_with("s3:// address") and "hunter2" not in result.errors
+    assert [path.name for path in tmp_path.iterdir()] == ["rows"]
