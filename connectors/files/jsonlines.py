@@ -5,11 +5,13 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import orjson
 import pyarrow as pa
 import pyarrow.json
 
 from streamot.errors import BadRecordError, InputError
+from streamot.kernels.jit import Array
 from streamot.tables.rows import RECORDS, to_table
 
 from ..cursor import Item
@@ -18,6 +20,8 @@ from .dialect import MOST_COLUMNS
 #: An array is parsed whole, which takes about ten times its size in memory.
 LARGEST_ARRAY = 128 * 2**20
 _DEEPEST = 32
+#: A document of up to so many bytes cannot nest deeply enough to trouble Arrow.
+_SURELY_SHALLOW = 400
 _TOO_DEEP = f"the object is nested deeper than the limit of {_DEEPEST} levels"
 #: Records of an array that make one table.
 _RECORDS = 16_384
@@ -48,7 +52,7 @@ def read_json_lines(chunks: Iterator[bytes]) -> Iterator[Item]:
 
 def parse_json(documents: Sequence[bytes]) -> Iterator[Item]:
     """One row or one fault for each document, in order."""
-    if documents and (table := _all_at_once(documents)) is not None:
+    if documents and (table := parse_all_at_once(*_laid_end_to_end(documents))) is not None:
         yield table
     else:
         yield from _one_by_one(documents, _decode)
@@ -66,32 +70,40 @@ def _one_by_one(documents: Iterable[Any], decode: Callable[[Any], dict[str, Any]
     yield from _tables(rows)
 
 
-def _all_at_once(documents: Sequence[bytes]) -> pa.Table | None:
-    """Arrow's parser, where it is sure to agree with `_decode`."""
-    data = b"\n".join(documents)
-    # A row for each document is only certain if each is one object. Deep nesting overflows Arrow's stack.
-    if not all(document[:1] == b"{" and document[-1:] == b"}" for document in documents):
+def _laid_end_to_end(documents: Sequence[bytes]) -> tuple[Array, Array]:
+    return np.frombuffer(b"".join(documents), np.uint8), np.cumsum([0, *map(len, documents)])
+
+
+def parse_all_at_once(data: Array, ends: Array) -> pa.Table | None:
+    """Arrow's parser, where it is sure to agree with `_decode`. Document i is data[ends[i] : ends[i + 1]]."""
+    lengths, count = np.diff(ends), len(ends) - 1
+    # A row for each document is only certain if each is one object.
+    if lengths.min() < 2 or (data[ends[:-1]] != ord("{")).any() or (data[ends[1:] - 1] != ord("}")).any():
         return None
-    if any(len(document) > 400 and document.count(b"[") + document.count(b"{") > 200 for document in documents):
+    data, ends = data[ends[0] : ends[-1]], ends - ends[0]
+    # Deep nesting overflows Arrow's stack. The two brackets that open differ in one bit.
+    if (
+        lengths.max() > _SURELY_SHALLOW
+        and np.add.reduceat((data | 32) == ord("{"), ends[:-1], dtype=int).max() > _SURELY_SHALLOW / 2
+    ):
         return None
     try:
         # Arrow allocates a column for every key, so objects whose keys never repeat must not reach it whole.
-        if len({key for document in documents[:: len(documents) // 16 + 1] for key in _decode(document)}) > 4 * len(
-            _decode(documents[0])
-        ):
+        samples = [_decode(data[ends[i] : ends[i + 1]].tobytes()) for i in range(0, count, count // 16 + 1)]
+        if len({key for sample in samples for key in sample}) > 4 * len(samples[0]):
             return None
-        options = pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1)
-        table = to_table(pyarrow.json.read_json(pa.BufferReader(data), options))
+        options, text = pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1), pa.py_buffer(data)
+        table = to_table(pyarrow.json.read_json(pa.BufferReader(text), options))
         # Arrow turns text that looks like a date into a timestamp, but only if all of this batch does.
         if dates := [field.name for field in table.schema if pa.types.is_timestamp(field.type)]:
             if any("." in name for name in dates):
                 return None
             as_text = pyarrow.json.ParseOptions(pa.schema([(name, pa.string()) for name in dates]))
-            table = to_table(pyarrow.json.read_json(pa.BufferReader(data), options, as_text)).select(table.column_names)
+            table = to_table(pyarrow.json.read_json(pa.BufferReader(text), options, as_text)).select(table.column_names)
         table.validate(full=True)
     except (pa.ArrowException, InputError, UnicodeError):
         return None
-    return table.replace_schema_metadata(RECORDS) if len(table) == len(documents) and table.num_columns else None
+    return table.replace_schema_metadata(RECORDS) if len(table) == count and table.num_columns else None
 
 
 def _decode(document: bytes) -> dict[str, Any]:

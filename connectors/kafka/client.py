@@ -3,10 +3,12 @@
 import logging
 import re
 import time
+from collections.abc import Iterator
 from typing import Any
 
 from kafka.consumer.fetcher import Fetcher
 from kafka.errors import KafkaError
+from kafka.record.default_records import DefaultRecord, DefaultRecordBatch
 
 from streamot.errors import InputError
 
@@ -20,10 +22,36 @@ METADATA_MS = 3000
 _DENIED = 5.0
 
 
-class _CompactedRecords(Fetcher.PartitionRecords):  # type: ignore[misc]
-    """Compaction can leave a transaction's marker as an empty batch (KAFKA-7467), on which kafka-python 3.0 fails."""
+class _WholeBatch(DefaultRecordBatch):  # type: ignore[misc]
+    """Gives itself as one record, for `messages.unpack`. The key holds what its header says of the true ones."""
+
+    __slots__ = ()
+
+    def __iter__(self) -> Iterator[Any]:
+        self._maybe_uncompress()
+        timed = self.timestamp_type != self.LOG_APPEND_TIME
+        header = self.records_count, self.base_offset, self.first_timestamp if timed else self.max_timestamp, timed
+        yield DefaultRecord(0, self.last_offset, 0, 0, header, memoryview(self._buffer)[self._pos :], [])
+
+
+class _WholeBatches:
+    def __init__(self, records: Any) -> None:
+        self._records = records
+
+    def next_batch(self) -> Any:
+        if isinstance(batch := self._records.next_batch(), DefaultRecordBatch):
+            batch.__class__ = _WholeBatch
+        return batch
+
+
+class _FetchedRecords(Fetcher.PartitionRecords):  # type: ignore[misc]
+    """kafka-python still checks each batch, and leaves out aborted ones. It only does not take them apart."""
+
+    def __init__(self, offset: int, partition: Any, records: Any, **options: Any) -> None:
+        super().__init__(offset, partition, _WholeBatches(records), **options)
 
     def _contains_abort_marker(self, batch: Any) -> bool:
+        # Compaction can leave a transaction's marker as an empty batch (KAFKA-7467), on which kafka-python 3.0 fails.
         try:
             return super()._contains_abort_marker(batch)
         except StopIteration:
@@ -113,7 +141,7 @@ def connect(client: Any, address: Address, properties: dict[str, Any], **setting
     if metadata := _metadata(connected):
         metadata.config["allow_auto_create_topics"] = False
     if fetcher := getattr(connected, "_fetcher", None):
-        fetcher.PartitionRecords = _CompactedRecords
+        fetcher.PartitionRecords = _FetchedRecords
     return connected
 
 

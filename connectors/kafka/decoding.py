@@ -5,24 +5,27 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import accumulate, groupby
+from itertools import accumulate, groupby, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from streamot.errors import BadRecordError, InputError
 from streamot.tables.rows import is_batch, to_table
 
 from ..cursor import IDLE, Item
 from ..files.formats import ARROW_FILE, ARROW_STREAM, DAMAGE, checked
-from ..files.jsonlines import parse_json
-from .merge import Message
-from .registry import HEADER, Registry, is_framed
+from ..files.jsonlines import parse_all_at_once, parse_json
+from .avro import HEADER
+from .messages import OFFSET, PARTITION, TIMESTAMP, Messages
+from .registry import Registry, is_framed
 
 #: From a message's bytes to a row, a list of rows or a table; or None to pass the message over.
 Decoder: TypeAlias = Callable[[bytes], Any]
-_BRACE = ord("{")
+#: An Arrow stream starts with a mark and the length of its schema, in so many bytes, and ends with these.
+_PREFIX, _END_OF_STREAM = 8, ARROW_STREAM + bytes(4)
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Decoded:
     """Whole messages and what they hold. `counts` gives each one's rows, unless each has one."""
 
     item: Item
-    messages: Sequence[Message]
+    messages: Messages
     counts: Sequence[int] | None = None
 
     def find(self, row: int) -> tuple[int, int]:
@@ -40,6 +43,10 @@ class Decoded:
         starts = [0, *accumulate(self.counts)]
         index = bisect_right(starts, row) - 1
         return index, row - starts[index]
+
+    def place(self, index: int) -> list[int]:
+        """A message's partition and offset."""
+        return self.messages.facts[index, [PARTITION, OFFSET]].tolist()
 
     def split(self, count: int) -> tuple["Decoded", "Decoded"]:
         """The first messages, and the rest."""
@@ -60,16 +67,15 @@ class Decoding:
     timestamp: str | None = None
     key: str | None = None
 
-    def decode(self, messages: Sequence[Message]) -> Iterator[Decoded]:
+    def decode(self, messages: Messages) -> Iterator[Decoded]:
         for decoded in self._values(messages):
             yield self._with_metadata(decoded) if isinstance(decoded.item, pa.Table) and decoded.item else decoded
 
-    def _values(self, messages: Sequence[Message]) -> Iterator[Decoded]:
-        results: list[Any] = [
-            value if self.decoder is None and value and value[0] == _BRACE else self._one(value)
-            for value in [message.value for message in messages]
-        ]
-        start = 0
+    def _values(self, messages: Messages) -> Iterator[Decoded]:
+        if self.decoder is None and len(messages) > 1 and (decoded := self._all_at_once(messages)):
+            yield decoded
+            return
+        results, start = [self._one(value) for value in messages.values.to_pylist()], 0
         # Neighbours of one form become one table, since each table costs the model a fixed time.
         for form, group in groupby(results, type):
             run = list(group)
@@ -79,10 +85,28 @@ class Decoding:
             elif form is dict:
                 yield Decoded(to_table(run), own)
             elif form is pa.Table:
-                for _, pairs in groupby(zip(run, own, strict=True), lambda pair: pair[0].schema):
-                    yield from _checked(*zip(*pairs, strict=True))
+                for alike in (list(group) for _, group in groupby(run, lambda table: table.schema)):
+                    yield from _checked(alike, own[: len(alike)])
+                    own = own[len(alike) :]
             else:
-                yield from (Decoded(error, [message]) for error, message in zip(run, own, strict=True))
+                yield from (Decoded(error, own[place : place + 1]) for place, error in enumerate(run))
+
+    def _all_at_once(self, messages: Messages) -> Decoded | None:
+        """The short cut for sound messages that are all of one form."""
+        first = messages.values[0].as_py() or b""
+        if first.startswith(ARROW_STREAM):
+            return _from_arrow_streams(messages, first)
+        table = self._from_avro(messages, first) if is_framed(first) else parse_all_at_once(*messages.laid_out())
+        return None if table is None else Decoded(table, messages)
+
+    def _from_avro(self, messages: Messages, first: bytes) -> pa.Table | None:
+        if self.registry and _all(pc.starts_with(messages.values, first[:HEADER])):
+            data, ends = messages.laid_out()
+            with suppress(BadRecordError):
+                if reader := self.registry.reader(first):
+                    rows = reader.many(data[ends[0] : ends[-1]].tobytes(), (ends[1:] - ends[0]).tolist())
+                    return to_table(rows) if set(map(type, rows)) == {dict} else None
+        return None
 
     def _one(self, value: bytes | None) -> Any:
         """A table, a dict, bytes of JSON, or the fault."""
@@ -115,21 +139,21 @@ class Decoding:
         table: pa.Table = decoded.item
         columns = {}
         if self.timestamp:
-            stamps = [message.timestamp if message.timestamp >= 0 else None for message in decoded.messages]
-            columns[self.timestamp] = pa.array(stamps, pa.timestamp("ms", "UTC"))
+            stamps = decoded.messages.facts[:, TIMESTAMP].copy()
+            columns[self.timestamp] = pa.array(stamps, pa.timestamp("ms", "UTC"), mask=stamps < 0)
         if self.key:
-            texts = {key: self._key_text(key) for key in {message.key for message in decoded.messages}}
-            columns[self.key] = pa.array([texts[message.key] for message in decoded.messages], pa.string())
+            keys = decoded.messages.keys.combine_chunks().dictionary_encode()
+            columns[self.key] = pa.array(map(self._key_text, keys.dictionary.to_pylist()), pa.string()).take(
+                keys.indices
+            )
         for name, values in columns.items():
             if decoded.counts is not None:
                 values = values.take(np.repeat(np.arange(len(values)), decoded.counts))
             table = (table.drop_columns(name) if name in table.column_names else table).append_column(name, values)
         return replace(decoded, item=table)
 
-    def _key_text(self, key: bytes | None) -> str | None:
+    def _key_text(self, key: bytes) -> str:
         """A key that is no text, such as a Java long, is written in hexadecimal."""
-        if key is None:
-            return None
         if self.registry and is_framed(key) and any(key[:HEADER]):
             with suppress(BadRecordError, ValueError):
                 value = read(key) if (read := self.registry.reader(key)) else json.loads(key[HEADER:])
@@ -140,7 +164,26 @@ class Decoding:
         return f"0x{key.hex()}"
 
 
-def _from_json(documents: Sequence[bytes], messages: Sequence[Message]) -> Iterator[Decoded]:
+def _all(truths: pa.ChunkedArray) -> bool:
+    return bool(pc.all(truths.fill_null(False)).as_py())
+
+
+def _from_arrow_streams(messages: Messages, first: bytes) -> Decoded | None:
+    """None unless each holds one batch, under the schema of the `first`."""
+    start, (data, ends) = first[: _PREFIX + int.from_bytes(first[4:_PREFIX], "little")], messages.laid_out()
+    alike = pc.and_(pc.starts_with(messages.values, start), pc.ends_with(messages.values, _END_OF_STREAM))
+    if not _all(alike) or np.diff(ends).min() <= len(start) + _PREFIX:
+        return None
+    bodies = (data.data[begin + len(start) : end - _PREFIX] for begin, end in pairwise(ends.tolist()))
+    try:
+        batches = list(pa.ipc.open_stream(b"".join([start, *bodies, _END_OF_STREAM])))
+        table = checked(pa.Table.from_batches(batches)).combine_chunks()
+    except (*DAMAGE, ValueError):
+        return None
+    return Decoded(table, messages, [len(batch) for batch in batches]) if len(batches) == len(messages) else None
+
+
+def _from_json(documents: Sequence[bytes], messages: Messages) -> Iterator[Decoded]:
     start = 0
     for item in parse_json(documents):
         end = start + (1 if isinstance(item, BadRecordError) else len(item))
@@ -163,7 +206,7 @@ def _damaged(error: Exception) -> BadRecordError:
     return BadRecordError(f"not valid Arrow IPC ({' '.join(str(error).split())[:120]})")
 
 
-def _checked(tables: Sequence[pa.Table], messages: Sequence[Message]) -> Iterator[Decoded]:
+def _checked(tables: Sequence[pa.Table], messages: Messages) -> Iterator[Decoded]:
     """Tables of one schema, checked together, and one by one only if that fails."""
     try:
         yield Decoded(checked(pa.concat_tables(tables)).combine_chunks(), messages, [len(table) for table in tables])

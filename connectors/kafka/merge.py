@@ -1,77 +1,67 @@
 """Messages of several partitions in the order of their timestamps."""
 
-from bisect import bisect_right
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from streamot.kernels.jit import Array
+
+from .messages import NONE, PARTITION, TIME, TIMESTAMP, TURN, Messages
+
 #: A timestamp is judged by so many that follow it, which outvote a run of wrong ones half as long.
 LOOK_AHEAD = 256
 #: A partition is fetched no further while it holds so many messages, or bytes.
-_MOST_HELD, _MOST_BYTES = 4000, 2**22
+_MOST_HELD, _MOST_BYTES = 2**15, 2**22
 #: So many bytes of large messages are look-ahead enough.
 _MOST_AHEAD_BYTES = 2**24
 
 
-class Message(NamedTuple):
-    """Sorts by `time`, which is its `timestamp` unless that is out of line. `turn` counts messages with that time.
-
-    Partitions thus take turns among equal timestamps, instead of coming in runs.
-    """
-
-    time: int
-    turn: int
-    partition: int
-    offset: int
-    value: bytes | None
-    key: bytes | None
-    timestamp: int
-
-
-def credible(timestamps: Sequence[int]) -> list[bool]:
-    """False for each timestamp that is later than most of some run of those right after it."""
-    stamps = np.array(timestamps, np.int64)
+def credible(stamps: Array, shortest: int = 1) -> Array:
+    """False for each timestamp that is later than most of some run right after it, of the `shortest` length or more."""
     verdicts = stamps <= np.minimum.accumulate(stamps[::-1])[::-1]
     if (doubted := np.flatnonzero(~verdicts)).size:
         padded = np.append(stamps[1:], np.full(LOOK_AHEAD, np.iinfo(np.int64).max))
         earlier = sliding_window_view(padded, LOOK_AHEAD)[doubted] < stamps[doubted, None]
-        verdicts[doubted] = (2 * earlier.cumsum(axis=1, dtype=np.int16) <= np.arange(1, LOOK_AHEAD + 1)).all(axis=1)
-    return verdicts.tolist()
+        outvoted = 2 * earlier.cumsum(axis=1, dtype=np.int16) > np.arange(1, LOOK_AHEAD + 1)
+        verdicts[doubted] = ~outvoted[:, shortest - 1 :].any(axis=1)
+    return verdicts
 
 
 @dataclass
 class _Partition:
-    """`placed` messages have their place in the order, and `clock` is that of the last. `recent` records come after."""
+    """The first of the `held` messages are `placed` in the order. `clock` is the time and turn of the last placed."""
 
     number: int
     clock: tuple[int, int]
-    placed: list[Message] = field(default_factory=list)
-    recent: list[Any] = field(default_factory=list)
+    held: Messages = NONE
+    placed: int = 0
 
-    def preview(self, count: int) -> list[Message]:
-        """The first recent records as messages, going by what is known so far."""
-        if not count:
-            return []
-        (time, turn), stamps = self.clock, [record.timestamp for record in self.recent]
-        if not self.placed and time > max(stamps[:LOOK_AHEAD]):
+    def preview(self) -> None:
+        """Give the other messages their times and turns, going by what is known so far."""
+        if not len(facts := self.held.facts[self.placed :]):
+            return
+        (time, turn), stamps, places = self.clock, facts[:, TIMESTAMP], np.arange(len(facts))
+        if not self.placed and time > stamps[:LOOK_AHEAD].max():
             # The clock was set by a wrong timestamp, when no message followed it yet.
-            time = min(stamps[:LOOK_AHEAD]) - 1
-        messages, make, number = [], tuple.__new__, self.number
-        for record, stamp, believed in zip(self.recent[:count], stamps, credible(stamps), strict=False):
-            if believed and stamp > time:
-                time, turn = stamp, 0
-            else:
-                turn += 1
-            messages.append(make(Message, (time, turn, number, record.offset, record.value, record.key, stamp)))
-        return messages
+            time = stamps[:LOOK_AHEAD].min() - 1
+        times = np.maximum.accumulate(np.append(time, np.where(credible(stamps), stamps, time)))
+        facts[:, TIME] = times[1:]
+        facts[:, TURN] = places - np.maximum.accumulate(np.where(np.diff(times) > 0, places, -1 - turn))
 
-    def place(self, messages: list[Message]) -> None:
-        if messages:
-            self.placed += messages
-            self.recent, self.clock = self.recent[len(messages) :], messages[-1][:2]
+    def place(self, count: int) -> None:
+        if count > self.placed:
+            time, turn = self.held.facts[count - 1, [TIME, TURN]].tolist()
+            self.placed, self.clock = count, (time, turn)
+
+    def due(self, bound: tuple[int, int, int] | None, among: int) -> int:
+        """How many of the first messages are not after a time, a turn and a partition."""
+        if bound is None:
+            return among
+        facts = self.held.facts[:among]
+        first, last = np.searchsorted(facts[:, TIME], [bound[0], bound[0] + 1])
+        return int(first + np.searchsorted(facts[first:last, TURN], bound[1] + (self.number <= bound[2])))
 
 
 class Merger:
@@ -81,34 +71,36 @@ class Merger:
     def start(self, number: int, time: int, turn: int) -> None:
         self._partitions[number] = _Partition(number, (time, turn))
 
-    def add(self, number: int, records: Sequence[Any]) -> None:
-        partition = self._partitions[number]
-        partition.recent += records
-        if partition.recent:
-            ahead = min(LOOK_AHEAD, _MOST_AHEAD_BYTES // (len(partition.recent[-1].value or b"") + 1))
-            partition.place(partition.preview(max(len(partition.recent) - ahead, 0)))
+    def add(self, number: int, messages: Messages) -> None:
+        if len(messages):
+            partition = self._partitions[number]
+            partition.held = Messages.joined([partition.held, messages])
+            partition.preview()
+            partition.place(
+                len(partition.held) - min(LOOK_AHEAD, _MOST_AHEAD_BYTES * len(messages) // (messages.size + 1))
+            )
 
     def holds(self, number: int) -> bool:
-        return bool(self._partitions[number].placed or self._partitions[number].recent)
+        return bool(len(self._partitions[number].held))
 
     def is_full(self, number: int) -> bool:
-        held = self._partitions[number].placed
-        return len(held) > _MOST_HELD or (bool(held) and len(held) * len(held[-1].value or b"") > _MOST_BYTES)
+        partition = self._partitions[number]
+        return partition.placed > _MOST_HELD or (
+            partition.placed > 0 and partition.held[: partition.placed].size > _MOST_BYTES
+        )
 
-    def release(self, unread: Collection[int]) -> list[Message]:
+    def release(self, unread: Collection[int]) -> Messages:
         """All that no message still to be fetched from the `unread` partitions could come before."""
         if not all(self._partitions[number].placed for number in unread):
-            return []
-        bound = min((self._partitions[number].placed[-1] for number in unread), default=None)
-
-        def due(messages: list[Message]) -> list[Message]:
-            return messages[: len(messages) if bound is None else bisect_right(messages, bound)]
-
-        released = []
+            return NONE
+        bound, parts = min(((*self._partitions[number].clock, number) for number in unread), default=None), []
         for number, partition in self._partitions.items():
-            if number not in unread and len(due(partition.placed)) == len(partition.placed):
-                partition.place(due(partition.preview(len(partition.recent))))
-            released += (first := due(partition.placed))
-            del partition.placed[: len(first)]
-        released.sort()
-        return released
+            if not len(partition.held):
+                continue
+            count = partition.due(bound, partition.placed)
+            if number not in unread and count == partition.placed:
+                partition.place(count := partition.due(bound, len(partition.held)))
+            parts.append(partition.held[:count])
+            partition.held, partition.placed = partition.held[count:], partition.placed - count
+        released = Messages.joined(parts)
+        return released[np.lexsort(released.facts[:, [PARTITION, TURN, TIME]].T)] if len(parts) > 1 else released

@@ -11,7 +11,8 @@ from streamot.errors import InputError
 from ..outage import Outage
 from .address import Address, Place
 from .client import TopicWatch, no_such_topic
-from .merge import Merger, Message
+from .merge import Merger
+from .messages import NONE, Messages, unpack
 from .places import Places
 
 log = logging.getLogger("streamot")
@@ -22,6 +23,8 @@ _LOOK, _LOOK_MS = 2.0, 3000
 _SILENT_POLLS = 100
 #: Seconds for which producers may still be sending, partition by partition, what they kept during an outage.
 _SETTLING = 2.0
+#: Seconds between the newest message and the look at the ends. One flush or commit reaches its partitions one by one.
+_GRACE = 0.1
 
 
 class Partitions:
@@ -74,7 +77,7 @@ class Partitions:
             self.fetched[number] = first[number]
             self._consumer.seek(self._places.key(number), first[number])
 
-    def poll(self, wait: float) -> list[Message] | None:
+    def poll(self, wait: float) -> Messages | None:
         """The next messages in order, perhaps none; None at the end."""
         if all(map(self._done, self.fetched)):
             return self._merger.release([]) or None
@@ -82,17 +85,20 @@ class Partitions:
         try:
             self._fetch(wait)
             outrun = not self._stops and any(offset > self.ends.get(n, 0) for n, offset in self.fetched.items())
+            if outrun:
+                time.sleep(_GRACE)
             if outrun or self.outage or time.monotonic() >= self._next_look:
                 self._look()
         except errors.KafkaError as error:
-            if not isinstance(error, errors.RetriableError | errors.KafkaTimeoutError):
+            passing = isinstance(error, errors.RetriableError | errors.KafkaTimeoutError)
+            if not passing or isinstance(error, errors.CorruptRecordError):
                 raise
             self.outage.note()
         if self._silent_polls > _SILENT_POLLS:
             self.outage.note("a partition holds messages, but gives none")
         if self.outage:
             self._next_look = self._settled = time.monotonic() + _SETTLING
-        return [] if self._settled else self._merger.release(self._unread())
+        return NONE if self._settled else self._merger.release(self._unread())
 
     def holds(self, number: int) -> bool:
         return self._merger.holds(number)
@@ -113,11 +119,11 @@ class Partitions:
             self.check_offsets()
             return
         for each, records in batches.items():
-            if self._stops and records[-1].offset >= self._stops[each.partition]:
-                records = [record for record in records if record.offset < self._stops[each.partition]]
-            self._merger.add(each.partition, records)
-            if records:
-                self.fetched[each.partition] = records[-1].offset + 1
+            # A batch may begin before the offset that was asked for, and end after the last that is wanted.
+            messages, number = unpack(each.partition, records), each.partition
+            end = min(records[-1].offset + 1, self._stops[number]) if self._stops else records[-1].offset + 1
+            self._merger.add(number, messages[messages.before(self.fetched[number]) : messages.before(end)])
+            self.fetched[number] = max(end, self.fetched[number])
         # Markers and aborted messages move a position without giving a record.
         for number, offset in self.fetched.items():
             if (position := consumer.position(key(number), 0)) is not None and position > offset:

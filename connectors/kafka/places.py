@@ -14,10 +14,13 @@ from streamot.errors import InputError, warn
 from .address import Address, Place
 from .client import CONNECT_MS
 from .merge import LOOK_AHEAD, credible
+from .messages import NONE, OFFSET, TIMESTAMP, Messages, unpack
 
 #: Dates such as 20260131, with or without a time of day; and counts from 1970 since 2001, in any usual unit.
 _DATE = re.compile(r"20\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d\d){0,3}")
 _EPOCH = re.compile(r"[12]\d{9}(\d{3}){0,3}")
+#: Passing a message over loses it, so that takes a majority of at least so many later ones.
+_FEWEST_VOTES = 8
 _HOW = "a time is written as in 2026-01-31 or 2026-01-31T09:00Z"
 
 
@@ -65,21 +68,21 @@ class Places:
 
     def _first_credible(self, number: int, offset: int, end: int, stamp: float) -> int:
         """The broker gives the first message from a time on, which may be one whose timestamp is wrong."""
-        consumer, key, records = self._consumer, self.key(number), list[Any]()
+        consumer, key, held = self._consumer, self.key(number), NONE
         consumer.assign([key])
         consumer.seek(key, offset)
         moved = time.monotonic()
         while offset < end:
-            records += consumer.poll(100, 2 * LOOK_AHEAD).get(key, [])
+            fetched = unpack(number, consumer.poll(100).get(key, []))
+            held = Messages.joined([held, fetched[fetched.before(offset) :]])
             if (position := consumer.position(key, CONNECT_MS) or offset) > offset:
                 offset, moved = position, time.monotonic()
             elif time.monotonic() - moved > CONNECT_MS / 1000:
                 raise KafkaTimeoutError(f"partition {number} does not answer")
-            judged = records if offset >= end else records[:-LOOK_AHEAD]
-            for record, believed in zip(judged, credible([each.timestamp for each in records]), strict=False):
-                if believed and record.timestamp >= stamp:
-                    return min(record.offset, end)
-            records = records[len(judged) :]
+            stamps, judged = held.facts[:, TIMESTAMP], len(held) if offset >= end else max(len(held) - LOOK_AHEAD, 0)
+            if (found := (credible(stamps, _FEWEST_VOTES) & (stamps >= stamp))[:judged]).any():
+                return min(int(held.facts[found.argmax(), OFFSET]), end)
+            held = held[judged:]
         return end
 
 

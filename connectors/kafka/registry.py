@@ -1,9 +1,7 @@
 """Messages in Confluent's framing: a zero byte, the id of a schema in a registry, and the value."""
 
-import io
 import json
 import threading
-from collections.abc import Callable
 from typing import Any
 from urllib.parse import quote
 
@@ -12,9 +10,9 @@ from streamot.extras import import_extra
 
 from ..outage import AwayError, Outage
 from ..web import Endpoint
+from .avro import HEADER, AvroReader
 from .properties import Properties
 
-HEADER = 5
 #: The registry's code for an id that it does not know.
 _UNKNOWN_SCHEMA = 40403
 #: Ids are given out in turn, so their first byte stays under this. JSON in UTF-16 has a greater one there.
@@ -40,9 +38,9 @@ class Registry:
         self._name = f"the schema registry at {self._endpoints[0].name}"
         self.outage, self.stopping = Outage(self._name), threading.Event()
         #: For each schema's first bytes, what reads its values; None if they are JSON.
-        self._readers: dict[bytes, Callable[[bytes], Any] | None] = {}
+        self._readers: dict[bytes, AvroReader | None] = {}
 
-    def reader(self, data: bytes) -> Callable[[bytes], Any] | None:
+    def reader(self, data: bytes) -> AvroReader | None:
         if (header := data[:HEADER]) not in self._readers:
             number = int.from_bytes(header)
             entry = self._get(f"/schemas/ids/{number}", f"schema {number}")
@@ -51,7 +49,7 @@ class Registry:
             self._readers[header] = None if kind == "JSON" else self._avro_reader(number, entry)
         return self._readers[header]
 
-    def _avro_reader(self, number: int, entry: dict[str, Any]) -> Callable[[bytes], Any]:
+    def _avro_reader(self, number: int, entry: dict[str, Any]) -> AvroReader:
         fastavro, named = import_extra("fastavro", "avro", "Avro"), dict[str, Any]()
 
         def parse(entry: dict[str, Any]) -> Any:
@@ -67,19 +65,7 @@ class Registry:
             raise
         except Exception as error:
             raise InputError(f"schema {number} in {self._name} is not valid Avro: {str(error)[:120]}") from None
-
-        def read(data: bytes) -> Any:
-            (stream := io.BytesIO(data)).seek(HEADER)
-            try:
-                value = fastavro.schemaless_reader(stream, schema)
-            except Exception as error:
-                # Bytes that do not fit the schema raise errors of many kinds.
-                raise BadRecordError(f"not valid Avro of schema {number} ({type(error).__name__})") from None
-            if left := len(data) - stream.tell():
-                raise BadRecordError(f"not valid Avro of schema {number}: {left:,} bytes are left over")
-            return value
-
-        return read
+        return AvroReader(number, schema)
 
     def _get(self, path: str, what: str) -> dict[str, Any]:
         while True:

@@ -2,10 +2,11 @@
 
 import os
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 from kafka import KafkaConsumer
 from kafka.errors import KafkaError
@@ -18,7 +19,7 @@ from .address import Address, Place, parse_place
 from .client import connect
 from .commits import Committer
 from .decoding import Decoded, Decoder, Decoding
-from .merge import Message
+from .messages import NONE, OFFSET, PARTITION, TIME, TURN, Messages
 from .partitions import Partitions
 from .properties import read_properties
 from .reader import Delivery, Reader
@@ -87,7 +88,7 @@ class KafkaSource(Source):
         #: The partition and offset of a message that a bad row cut short, and how many of its rows were read.
         self._begun: list[int] | None = position.get("begun")
         self._ready: deque[Decoded] = deque()
-        self._last, self._passed, self._delivery = Decoded(IDLE, []), 0, Delivery()
+        self._last, self._passed, self._delivery = Decoded(IDLE, NONE), 0, Delivery()
         self._reader = Reader(partitions, self._decoding)
         self._committer = None
         if self._group not in ("", "none"):
@@ -108,7 +109,7 @@ class KafkaSource(Source):
                 return IDLE
         self._last = decoded = self._next(limit)
         self._before, self._given, self._passed = self._given, _after(self._given, decoded.messages), 0
-        if self._begun and self._begun[:2] == [decoded.messages[0].partition, decoded.messages[0].offset]:
+        if self._begun and self._begun[:2] == decoded.place(0):
             self._passed, self._begun = self._begun[2], None
         if isinstance(decoded.item, BadRecordError):
             raise BadRecordError(message_at(decoded.item, self.locate(0)))
@@ -119,7 +120,7 @@ class KafkaSource(Source):
         decoded = self._ready.popleft()
         count = limit if decoded.counts is None else len(decoded.messages)
         if self._begun:
-            places = [[message.partition, message.offset] for message in decoded.messages[1:count]]
+            places = decoded.messages.facts[1:count, [PARTITION, OFFSET]].tolist()
             count = places.index(self._begun[:2]) + 1 if self._begun[:2] in places else count
         if count < len(decoded.messages):
             decoded, rest = decoded.split(count)
@@ -135,9 +136,8 @@ class KafkaSource(Source):
 
     def position_before(self, row: int) -> Any:
         index, within = self._last.find(row + self._passed)
-        message = self._last.messages[index]
         given = _after(self._before, self._last.messages[:index])
-        return self._position(given, [message.partition, message.offset, within] if within else self._begun)
+        return self._position(given, [*self._last.place(index), within] if within else self._begun)
 
     def _position(self, given: _Offsets, begun: list[int] | None) -> Any:
         offsets = [[number, *entry] for number, entry in sorted(given.items())]
@@ -145,8 +145,7 @@ class KafkaSource(Source):
 
     def locate(self, row: int) -> str:
         index, within = self._last.find(row + self._passed)
-        message = self._last.messages[index]
-        place = f"{self._address}, partition {message.partition}, offset {message.offset}"
+        place = "{}, partition {}, offset {}".format(self._address, *self._last.place(index))
         return place if self._last.counts is None else f"{place}, row {within}"
 
     def lag(self) -> int:
@@ -176,6 +175,7 @@ class KafkaSource(Source):
             raise InputError(f"cannot read {self._address}: {error}") from None
 
 
-def _after(given: _Offsets, messages: Sequence[Message]) -> _Offsets:
-    lasts = {message.partition: message for message in messages}
-    return given | {number: (last.offset + 1, last.time, last.turn) for number, last in lasts.items()}
+def _after(given: _Offsets, messages: Messages) -> _Offsets:
+    facts = messages.facts[::-1]
+    lasts = facts[np.unique(facts[:, PARTITION], return_index=True)[1]][:, [PARTITION, OFFSET, TIME, TURN]]
+    return given | {number: (offset + 1, time, turn) for number, offset, time, turn in lasts.tolist()}

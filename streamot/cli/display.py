@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.text import Text
 
 from ..errors import StreamotWarning
-from ..kernels.jit import on_first_compile
+from ..kernels.jit import can_cache, on_first_compile
 from ..pipeline.protocols import to_json
 from ..pipeline.wording import TROUBLES, state_in_words, where_and_when
 from .terminal import printable
@@ -46,13 +46,21 @@ class Display(logging.Handler):
         self._stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("default", StreamotWarning)
         warnings.showwarning = lambda message, *_, **__: self.note(f"warning: {message}")
-        self._stack.enter_context(on_first_compile(lambda: self.note("compiling kernels; later runs skip this")))
+        self._stack.enter_context(on_first_compile(self._tell_of_compiling))
         if self._errors.is_terminal:
             self._stack.enter_context(self._status)
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
+
+    def _tell_of_compiling(self) -> None:
+        later = (
+            "later runs skip this"
+            if can_cache()
+            else "to keep them for later runs, set NUMBA_CACHE_DIR to a writable folder"
+        )
+        self.note(f"compiling kernels; {later}")
 
     def emit(self, record: logging.LogRecord) -> None:
         self.note(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())

@@ -19,8 +19,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from ..pipeline.signals import stop_on_signals
         from .display import Display
 
-        # Fitting has no place to stop at, so a signal ends it at once.
-        signals = nullcontext(Event()) if options.command == "fit" else stop_on_signals(deliver=False)
+        # These have no place to stop at, so a signal ends them at once.
+        signals = nullcontext(Event()) if options.command in ("fit", "compile") else stop_on_signals(deliver=False)
         with signals as stop, Display() as display:
             return import_module(f"streamot.cli.{options.command}").main(options, display, stop)
     except BrokenPipeError:

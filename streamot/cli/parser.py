@@ -91,6 +91,7 @@ def build() -> argparse.ArgumentParser:
     _monitor(command("monitor", "watch a stream and report when and how it drifts", f"{_SOURCES}\n\n{example}"))
     example = "example: streamot compare canary.parquet stable.parquet --half-life 20000"
     _compare(command("compare", "measure optimal transport between two streams", f"{_SOURCES}\n\n{example}"))
+    command("compile", "compile the kernels now, as for a container image, so that no run has to")
     inspect = command("inspect", "show what a checkpoint holds")
     inspect.add_argument("checkpoint", metavar="CHECKPOINT", help="a checkpoint file, or a folder of them")
     inspect.add_argument("--history", action="store_true", help="show every checkpoint that the folder keeps")

@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from .jit import Array, kernel
+from .jit import Array, inline, leaf
 
 #: The squared distance between two labels, or a value and a blank: that between the two values of a
 #: balanced boolean, in its standard deviations.
 SWAP = 4.0
+#: In a correlation, a value counts for at most so many deviations.
+_FARTHEST = 8.0
 
 
-@kernel
+@leaf
 def marginal_costs(ordered: Array, quantiles: Array, blanks: Array, discrete: Array, out: Array) -> None:
     """Each channel's squared 1-D transport cost. Rows of `ordered` are sorted, with blanks last."""
     length, levels = ordered.shape[1], quantiles.shape[1]
@@ -31,7 +33,7 @@ def marginal_costs(ordered: Array, quantiles: Array, blanks: Array, discrete: Ar
         out[c] = cost * n / length + SWAP * abs(1 - n / length - blanks[c])
 
 
-@kernel
+@inline
 def _mismatch(a: Array, b: Array) -> float:
     """The share of mass that must change value to turn one sorted sample into the other."""
     shared, i, j = 0.0, 0, 0
@@ -45,24 +47,12 @@ def _mismatch(a: Array, b: Array) -> float:
     return 1.0 - shared
 
 
-@kernel
 def correlations(rows: Array, skipped: Array) -> Array:
     """The correlation matrix, with outliers capped, blanks at the median and `skipped` channels on their own."""
-    n, d = rows.shape
-    values = np.zeros((d, n))
-    for c in range(d):
-        if not skipped[c]:
-            mean = square = 0.0
-            for i in range(n):
-                values[c, i] = 0.0 if np.isnan(rows[i, c]) else min(max(rows[i, c], -8.0), 8.0)
-                mean += values[c, i]
-            mean /= n
-            for i in range(n):
-                square += (values[c, i] - mean) ** 2
-            scale = 1.0 / np.sqrt(square + 1e-12)
-            for i in range(n):
-                values[c, i] = (values[c, i] - mean) * scale
-    matrix = np.dot(values, values.T)
-    for c in range(d):
-        matrix[c, c] = 1.0
+    values = rows.clip(-_FARTHEST, _FARTHEST).astype(float)
+    values[np.isnan(rows)] = values[:, skipped] = 0
+    means = np.full(len(rows), 1 / len(rows)) @ values
+    products = values.T @ values - len(rows) * np.outer(means, means)
+    scales = np.sqrt(np.maximum(products.diagonal(), 0) + 1e-9)
+    np.fill_diagonal(matrix := products / np.outer(scales, scales), 1)
     return matrix

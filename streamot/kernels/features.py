@@ -9,7 +9,7 @@ is always written later; rows of `out` need PAD spare floats after the last one.
 
 import numpy as np
 
-from .jit import Array, inline, kernel, leaf
+from .jit import Array, inline, leaf
 from .simd import (
     LANES,
     PAD,
@@ -288,24 +288,27 @@ def describe(
             out[(first + i) * size + bounds[POOLED] + 2] = min(max((costs[i] - ramp[0]) * ramp[1], 0.0), 1.0)
 
 
-@kernel
 def new_work(channels: Array) -> Array:
     return np.zeros((8, TICK, channels.shape[1]), np.float32)
 
 
-@kernel
-def innovations(rows: Array, hours: Array, offsets: Array, channels: Array) -> tuple[Array, Array]:
+def innovations(rows: Array, hours: Array, offsets: Array, channels: Array) -> Array:
     """u and e for a run of rows."""
-    n = rows.shape[1]
-    levels, errors = np.empty(rows.shape, np.float32), np.empty(rows.shape, np.float32)
-    history, work = np.zeros((MEMORY, channels.shape[1]), np.float32), new_work(channels)
+    out, history = np.empty((2, *rows.shape), np.float32), np.zeros((MEMORY, channels.shape[1]), np.float32)
+    _innovations(rows, hours, offsets, channels, history, new_work(channels), out)
+    return out
+
+
+@leaf
+def _innovations(
+    rows: Array, hours: Array, offsets: Array, channels: Array, history: Array, work: Array, out: Array
+) -> None:
     for start in range(0, len(rows), TICK):
         count = min(TICK, len(rows) - start)
         innovate(rows, start, count, start, hours[start:], offsets, channels, history, work)
         for i in range(count):
-            for c in range(n):
-                levels[start + i, c], errors[start + i, c] = work[1, i, c], work[2, i, c]
-    return levels, errors
+            for c in range(rows.shape[1]):
+                out[0, start + i, c], out[1, start + i, c] = work[1, i, c], work[2, i, c]
 
 
 @leaf

@@ -18,14 +18,14 @@ ANY_ORDER = {"reassoc", "contract"}
 
 
 def leaf(function: Function) -> Function:
-    """A kernel that allocates nothing, and is spared the atomic counting of references to its arrays."""
+    """A kernel that allocates nothing. It compiles sooner, and is spared the atomic counting of references."""
     return kernel(function, _nrt=False)
 
 
 def kernel(function: Function, **extra: Any) -> Function:
     """Compile on first call, release the GIL, and keep the machine code on disk."""
     # Without the explicit _nrt, a kernel first compiled for a leaf would inherit its lack.
-    options = {"nogil": True, "error_model": "numpy", "_nrt": True} | extra
+    options = {"nogil": True, "error_model": "numpy", "_nrt": True, "no_cfunc_wrapper": True} | extra
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
@@ -43,6 +43,15 @@ def _sources_digest() -> str:
     ).hexdigest()
 
 
+def can_cache() -> bool:
+    """Whether compiled kernels can be kept for later runs."""
+    try:
+        numba.njit(cache=True)(can_cache)
+    except RuntimeError:
+        return False
+    return True
+
+
 @contextmanager
 def on_first_compile(tell: Callable[[], None]) -> Iterator[None]:
     """Call `tell` if a kernel has to be compiled, as opposed to loaded from disk."""
@@ -54,4 +63,5 @@ def on_first_compile(tell: Callable[[], None]) -> Iterator[None]:
 
 def inline(function: Function, **extra: Any) -> Function:
     """Compile a helper into the kernels that call it. It counts no references, and so cannot allocate."""
-    return numba.njit(_nrt=False, forceinline=True, error_model="numpy", no_cpython_wrapper=True, **extra)(function)
+    options = {"forceinline": True, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(_nrt=False, **options, **extra)(function)

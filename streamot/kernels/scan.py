@@ -4,10 +4,12 @@ m is a feature's exponential average over a window, less what is expected at tha
 its limit on that side. A window alarms when some |u| is over 1, or Σ u² over a group is over its limit.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .features import GROUPS, LAGS, TICK, featurise, new_work
-from .jit import Array, inline, kernel
+from .jit import Array, inline, leaf
 from .simd import LANES, PAD, Vec, fma, if_below, largest, load, maximum, minimum, splat, store, total
 
 #: Time constants, in rows, of the windows that every monitor has. A long reference adds longer ones.
@@ -108,7 +110,18 @@ def _alarms_in_drift(
     return over or largest(most) > 1.0
 
 
-@kernel
+def new_scratch(channels: Array, bounds: Array) -> tuple[Array, ...]:
+    """The last arguments of `watch`."""
+    size = int(bounds[GROUPS])
+    return (
+        new_work(channels),
+        np.zeros(TICK * size + PAD, np.float32),
+        np.empty(size, np.float32),
+        np.empty(TICK, np.int32),
+    )
+
+
+@leaf
 def watch(
     rows: Array,
     slots: Array,
@@ -132,6 +145,10 @@ def watch(
     drift: Array,
     recent: Array,
     recent_slots: Array,
+    work: Array,
+    features: Array,
+    tick: Array,
+    hours: Array,
 ) -> tuple[int, bool]:
     """Take whole ticks of rows until a window alarms; return the rows taken, and whether one did.
 
@@ -139,15 +156,16 @@ def watch(
     stream is kept in recent[t % len(recent)], and its slot likewise unless `recent_slots` is empty.
     """
     size, order = bounds[GROUPS], channels.shape[0] - LAGS
-    work, features = new_work(channels), np.zeros(TICK * size + PAD, np.float32)
-    tick, hours = np.empty(size, np.float32), np.empty(TICK, np.int32)
-    taken, alarm, first = 0, False, counters[SEEN]
+    # Numba would compile `featurise` once more for each constant that it is given.
+    taken: Any = np.int64(0)
+    count: Any = np.int64(TICK)
+    alarm, first = False, counters[SEEN]
     while taken + TICK <= len(rows) and not alarm:
         seen = counters[SEEN]
         for i in range(TICK):
             hours[i] = _hour(slots[taken + i], offsets)
         featurise(
-            rows, taken, TICK, seen, hours,
+            rows, taken, count, seen, hours,
             offsets, channels, bins, edges, projection, cells, support, ramp, bounds,
             history, work, features,
         )  # fmt: skip
@@ -195,11 +213,25 @@ def _mean_of(residuals: Array, draws: Array, i: int, tick: Array) -> None:
         store(tick, k, (pair + other) * (1 / TICK))
 
 
-@kernel
 def peaks(residuals: Array, draws: Array, rates: Array, scales: Array, bounds: Array, averages: Array) -> Array:
     """For each stretch of rows draws[stretch] and each window: the peak of max u² in each group, then of Σ u²."""
-    size = bounds[GROUPS]
-    found, tick = np.zeros((len(draws), len(rates), STATISTICS), np.float32), np.empty(size, np.float32)
+    found = np.zeros((len(draws), len(rates), STATISTICS), np.float32)
+    _peaks(residuals, draws, rates, scales, bounds, averages, np.empty(bounds[GROUPS], np.float32), found)
+    return found
+
+
+@leaf
+def _peaks(
+    residuals: Array,
+    draws: Array,
+    rates: Array,
+    scales: Array,
+    bounds: Array,
+    averages: Array,
+    tick: Array,
+    found: Array,
+) -> None:
+    size = len(tick)
     for stretch in range(len(draws)):
         row = draws[stretch]
         for i in range(0, len(row) - TICK + 1, TICK):
@@ -214,14 +246,18 @@ def peaks(residuals: Array, draws: Array, rates: Array, scales: Array, bounds: A
                     if group < SUMS:
                         s = GROUPS + group
                         found[stretch, window, s] = max(found[stretch, window, s], total(summed))
-    return found
 
 
-@kernel
 def follow_extremes(residuals: Array, draws: Array, rates: Array, averages: Array, extremes: Array) -> None:
     """Keep in `extremes` the farthest that each window of each feature rises, and then falls, on rows `draws`."""
-    size = averages.shape[1]
-    tick = np.empty(size, np.float32)
+    _follow_extremes(residuals, draws, rates, averages, np.empty(averages.shape[1], np.float32), extremes)
+
+
+@leaf
+def _follow_extremes(
+    residuals: Array, draws: Array, rates: Array, averages: Array, tick: Array, extremes: Array
+) -> None:
+    size = len(tick)
     for i in range(0, len(draws) - TICK + 1, TICK):
         _mean_of(residuals, draws, i, tick)
         for at in range(0, _advance(tick, i // TICK % STRIDE, rates, averages) * size, LANES):

@@ -25,6 +25,10 @@ SEEN, SPREAD, INHERITED = range(3)
 
 # Accuracy changes little when any of these is halved or doubled.
 LOCAL_STEP, BROAD_STEP, ANNEAL = 0.6, 0.5, 0.5
+#: After so many rows steps are small, and short cuts cost no accuracy.
+SETTLED = 16_384
+#: From then on, annealing ends within this factor of ε. Its last stretch is the longest, and takes two passes a row.
+NEAR = 2.0
 
 
 @partial(inline, fastmath=ANY_ORDER)
@@ -64,7 +68,7 @@ def learn(
 ) -> None:
     """Score each mini-batch under the average v, then learn from it.
 
-    The default step is described by `solvers.steps.Steps`, and ε is annealed down to its value.
+    The default step is described by `solvers.semidiscrete.steps.Steps`, and ε is annealed down to its value.
     A positive `constant` selects the paper's rule: steps C/√k, a plain average and no annealing.
     """
     points, width = weights.size, panels.shape[0] * panels.shape[2]
@@ -87,7 +91,7 @@ def learn(
         size = min(block, rows.shape[0] - first)
         core_costs(kind, rows[first : first + size], centres, factor, panels, narrow, costs, offsets)
         # Once steps are small, twice the rows to a step learn as well, for half the bookkeeping.
-        length = 2 * batch if batch == 32 and min(counters[SEEN], half_life) >= 16_384 else batch
+        length = 2 * batch if batch == 32 and min(counters[SEEN], half_life) >= SETTLED else batch
         for start in range(0, size, length):
             count, seen = min(length, size - start), counters[SEEN]
             if constant > 0.0:
@@ -100,7 +104,8 @@ def learn(
                     share = batch_weight(seen + 16 * stride, stride, 1.0, max(half_life / 4, 4.0 * stride))
                     _follow_spread(costs, start, weights, vectors, counters, share)
                 age = min(seen + max(BLOCK, points), half_life / 4 + 16)
-                blur = max(epsilon, ANNEAL * gap * counters[SPREAD] * math.sqrt(BLOCK / (seen + BLOCK)))
+                blur = ANNEAL * gap * counters[SPREAD] * math.sqrt(BLOCK / (seen + BLOCK))
+                blur = blur if blur > (NEAR if seen >= SETTLED else 1.0) * epsilon else epsilon
                 step = LOCAL_STEP * (gap * counters[SPREAD] + epsilon) / age ** (2 / 3)
                 broad = counters[SPREAD] * min(BROAD_STEP / age ** (2 / 3), 1 / stride)
                 share = batch_weight(seen, count, 3.0, half_life / 3)

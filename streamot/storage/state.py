@@ -101,19 +101,52 @@ def decode(data: bytes) -> Any:
     if version > VERSION:
         raise CheckpointError(f"checkpoint format {version} is newer than this streamot reads; upgrade streamot")
     body = content[_PREFIX.size + length :]
+    return _built(bytes(content[_PREFIX.size : _PREFIX.size + length]), body, version, np.copy)
+
+
+def _built(header: bytes, body: Any, version: int, keep: Callable[[Any], Any]) -> Any:
+    """`keep` gets each array as a view of the body."""
 
     def build(item: dict[str, Any]) -> Any:
         if "$array" in item:
             dtype, shape, start = item["$array"]
-            return np.frombuffer(body, dtype, math.prod(shape), start).reshape(shape).copy()
+            return keep(np.frombuffer(body, dtype, math.prod(shape), start).reshape(shape))
         if "$tuple" in item:
             return tuple(item["$tuple"])
         return dict(item["$dict"]) if "$dict" in item else rebuild(item.pop("$class"), item, version)
 
     try:
-        return json.loads(bytes(content[_PREFIX.size : _PREFIX.size + length]), object_hook=build)
+        return json.loads(header, object_hook=build)
     except (KeyError, TypeError, ValueError) as error:
         raise CheckpointError(f"the checkpoint holds state that this streamot does not know: {error}") from None
+
+
+class Mould:
+    """Reads and writes, far faster than `decode` and `encode`, values that differ from one only within their arrays.
+
+    The arrays of `value` are always those of the bytes that were read last.
+    """
+
+    def __init__(self, value: Any) -> None:
+        data = encode(value)
+        self._head = data[: _PREFIX.size + _PREFIX.unpack_from(data)[2]]
+        self._body = bytearray(data[len(self._head) : -_DIGEST])
+        self._hashed_head = hashlib.sha256(self._head)
+        self.value = _built(self._head[_PREFIX.size :], self._body, VERSION, lambda view: view)
+
+    def read(self, data: bytes) -> bool:
+        """Whether the bytes fit, and are sound."""
+        if len(data) != len(self._head) + len(self._body) + _DIGEST or not data.startswith(self._head):
+            return False
+        self._body[:] = memoryview(data)[len(self._head) : -_DIGEST]
+        return data.endswith(self._checksum())
+
+    def write(self) -> bytes:
+        return b"".join([self._head, self._body, self._checksum()])
+
+    def _checksum(self) -> bytes:
+        (checksum := self._hashed_head.copy()).update(self._body)
+        return checksum.digest()
 
 
 def rebuild(name: str, fields: dict[str, Any], version: int) -> Any:

@@ -15,7 +15,7 @@ from ..kernels.jit import Array
 from ..storage.state import saved
 from .columns import CODE, NUMBER, VECTOR, Column, listing
 from .rows import RECORDS, is_positional
-from .values import match_names, missing_column, plain, to_codes, to_labels, to_numbers, to_vectors
+from .values import is_text, match_names, missing_column, plain, to_codes, to_labels, to_numbers, to_vectors
 
 #: Encoded values stop here, which keeps infinities out of the kernels.
 LIMIT = 1e30
@@ -96,19 +96,24 @@ class Encoder:
             if place is None:
                 raw[at : at + column.width] = np.nan
             elif column.kind == NUMBER:
-                raw[at] = to_numbers(plain(table.column(place)), label)
+                raw[at] = to_numbers(table.column(place), label)
             elif column.kind == VECTOR:
                 raw[at : at + column.width] = to_vectors(plain(table.column(place)), label, column.width).T
             else:
-                encoded = pc.dictionary_encode(
-                    (to_codes if column.kind == CODE else to_labels)(plain(table.column(place)))
-                )
-                known, texts = self.codes[column.name], encoded.dictionary.to_pylist()
-                codes = [known[text] if text in known else novel_code(text) for text in texts]
-                novel |= {code: text for code, text in zip(codes, texts, strict=True) if code >= MOST_LABELS}
-                raw[at] = np.array([*codes, np.nan])[encoded.indices.fill_null(-1).to_numpy()]
+                raw[at] = self._codes_of(column, plain(table.column(place)), novel)
             at += column.width
         return raw.T, novel
+
+    def _codes_of(self, column: Column, values: pa.Array, novel: dict[int, str]) -> Array:
+        """Add the labels that are new to `novel`. Each distinct text is tidied once, and not once a row."""
+        tidy, known = to_codes if column.kind == CODE else to_labels, self.codes[column.name]
+        encoded = pc.dictionary_encode(values if is_text(values) else tidy(values))
+        if not known.keys() >= set(texts := encoded.dictionary.to_pylist()) and is_text(values):
+            texts = tidy(encoded.dictionary).to_pylist()
+        codes = [np.nan if text is None else known[text] if text in known else novel_code(text) for text in texts]
+        novel |= {int(code): text for code, text in zip(codes, texts, strict=True) if code >= MOST_LABELS}
+        places = encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices
+        return np.array([*codes, np.nan])[places.to_numpy()]
 
     def renamed(self, table: pa.Table) -> pa.Table:
         """A table whose monitored columns bear the reference's names, and are all present."""

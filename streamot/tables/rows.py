@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain, repeat
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -191,13 +192,17 @@ def from_ipc(data: Any) -> pa.Table:
 
 
 def from_records(records: Sequence[Mapping[Any, Any]]) -> pa.Table:
-    if others := [i for i, record in enumerate(records) if not isinstance(record, dict | Mapping)]:
+    plain = set(map(type, records)) == {dict}
+    if not plain and (others := [i for i, record in enumerate(records) if not isinstance(record, Mapping)]):
         raise InputError(f"wanted a dict like the other rows, got {type(records[others[0]]).__name__}", others)
-    keys = dict.fromkeys(key for record in records for key in record)
+    keys = dict.fromkeys(chain.from_iterable(records))
     if not keys:
         # A table needs a column to have a length.
         return pa.table({"": pa.nulls(len(records))}, metadata=RECORDS)
-    columns = {key: [record.get(key) for record in records] for key in keys}
+    columns = {
+        key: list(map(dict.get, records, repeat(key))) if plain else [record.get(key) for record in records]  # type: ignore[arg-type]
+        for key in keys
+    }
     return _from_columns(columns).replace_schema_metadata(RECORDS)
 
 

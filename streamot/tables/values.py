@@ -31,6 +31,7 @@ BLANKS = (
     "?",
     ".",
 )
+_FLOAT64 = pa.float64().id
 _TRUTHS = {"1": "true|yes", "0": "false|no"}
 _NUMBER = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
 _GROUPED = r"^[-+]?[1-9]\d{0,2}([,' \x{a0}\x{202f}]\d{3})+(\.\d*)?$"
@@ -127,7 +128,10 @@ def _respell(text: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(text, r"^([-+]?[\d.]+)[\s\x{a0}]?%$", r"\1e-2")
 
 
-def to_numbers(column: pa.Array, name: Hashable) -> Array:
+def to_numbers(column: pa.Array | pa.ChunkedArray, name: Hashable) -> Array:
+    if column.type.id == _FLOAT64:
+        return column.to_numpy(zero_copy_only=False)
+    column = plain(column)
     numbers, unreadable = parse_numbers(column)
     if unreadable.size:
         value = str(column[int(unreadable[0])].as_py())

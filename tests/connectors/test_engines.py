@@ -80,7 +80,11 @@ def on_spark(spark, folder, parts, *arguments, **options):
         pyarrow.parquet.write_table(part, folder / "in" / f"{len(os.listdir(folder / 'in'))}.parquet")
         stream = spark.readStream.schema(spark.read.parquet(str(folder / "in")).schema).parquet(str(folder / "in"))
         writer = drift_events(stream, *arguments, **options).writeStream.format("json")
-        query = writer.option("checkpointLocation", str(folder / "state")).trigger(once=True).start(str(folder / "out"))
+        query = (
+            writer.option("checkpointLocation", str(folder / "state"))
+            .trigger(availableNow=True)
+            .start(str(folder / "out"))
+        )
         assert query.awaitTermination(200)
     return [json.loads(line) for path in (folder / "out").glob("*.json") for line in path.read_text().splitlines()]
 
@@ -141,6 +145,7 @@ def test_the_same_rows_give_the_same_events_on_one_machine_on_spark_and_on_quix(
         )
 
     spark.conf.set("spark.sql.session.timeZone", "Asia/Tokyo")
+    spark.conf.set("spark.sql.streaming.noDataMicroBatches.enabled", "false")
     try:
         assert whole(on_spark(spark, tmp_path / "keyed", parts, "shop", "ts", monitor)) == whole(expected)
         # A plain monitor, whose reference has the key column.

@@ -47,3 +47,14 @@ def test_an_engines_state_from_a_monitor_that_watched_the_key_carries_on(random)
     assert event["columns"] == ["k"]
     _, [event] = KeyedStep(monitor, ("k",)).advance("a", stored, rows[100:])
     assert event["columns"] == ["a"] and 200 <= event["row"] < 216
+
+
+def test_a_key_that_speaks_in_time_outlasts_a_change_of_pace(random):
+    minutes = np.sort(np.concatenate([np.arange(0, 1440, 60), np.arange(1440, 6100)]))
+    rows = pa.table(
+        {"k": np.where(minutes % 1200 == 0, "a", "b"), "t": START + 60 * minutes, "x": random.normal(size=len(minutes))}
+    )
+    monitor = KeyedMonitor("k", {"x": random.normal(size=1000)}, expire_after="1d", time_column="t")
+    for start in range(0, len(rows), 10):
+        monitor.update_many(rows[start : start + 10])
+    assert monitor.monitors["a"].n == 6

@@ -41,7 +41,7 @@ class Wasserstein:
     def costs(self, rows: Array) -> Array:
         """Each channel's squared distance, then that of the correlations, with sampling noise left in."""
         costs = np.zeros(len(self.blanks) + 1)
-        kernel.marginal_costs(np.sort(rows.T, axis=1), self.quantiles, self.blanks, self.discrete, costs)
+        kernel.marginal_costs(_by_channel(rows), self.quantiles, self.blanks, self.discrete, costs)
         if len(self.root):
             moved = self.root @ kernel.correlations(rows, self.discrete) @ self.root
             costs[-1] = 2 * (len(moved) - np.sqrt(np.maximum(np.linalg.eigvalsh(moved), 0)).sum())
@@ -65,6 +65,12 @@ class Wasserstein:
         return bool(self.excess(rows).sum() + 2 * _at_length(self.noise, len(rows)) < distance**2)
 
 
+def _by_channel(rows: Array) -> Array:
+    """Each channel's values, sorted. They are laid out in one way, so that one compiled kernel serves."""
+    (ordered := np.array(rows.T, order="C")).sort(axis=1)
+    return ordered
+
+
 def _at_length(table: Array, length: int) -> Array:
     place = min(math.log2(max(length / FEWEST_MEASURED, 1)), len(_LENGTHS) - 1.001)
     below, part = int(place), place % 1
@@ -78,7 +84,7 @@ def mean_steps(rows: Array) -> Array:
 
 def fit_wasserstein(rows: Array, categorical: Array, expect: Callable[[Array, slice], Array]) -> Wasserstein:
     """`expect` turns the reference's quantiles into those that are expected of a stretch of its rows."""
-    ordered = np.sort(rows.T, axis=1)
+    ordered = _by_channel(rows)
     present = np.count_nonzero(~np.isnan(ordered), axis=1)
     ranks = ((np.arange(_QUANTILES) + 0.5) / _QUANTILES * present[:, None]).astype(int)
     quantiles = np.nan_to_num(np.take_along_axis(ordered, ranks, axis=1))

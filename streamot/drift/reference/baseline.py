@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ...kernels.jit import Array
+from ...kernels.scan import new_scratch
 from ...storage.state import digest, saved
 from ...tables.columns import CODE, choose_columns, is_mostly_one_value, rises_throughout
 from ...tables.encoding import Encoder, fit_encoder
@@ -23,7 +24,7 @@ from .cycles import FEWEST_DAYS, Clock, Cycles, Expectation, fit_cycles, to_slot
 from .features import LEVEL, MEAN, RANGES, SHARE, FeatureMap, fit_features
 from .history import History
 from .sample import Reference
-from .shares import Bins
+from .shares import Bins, Reweighting
 from .volume import Volume
 
 FEWEST_ROWS = 50
@@ -60,6 +61,10 @@ class Baseline:
         """The fixed arguments of `kernels.scan.watch`."""
         return *self.features.tables, self.expectation.centres, self.expectation.weights, *self.calibration.tables
 
+    def scratch(self) -> tuple[Array, ...]:
+        """The working space of `kernels.scan.watch`. It is made for each call, since threads may share a baseline."""
+        return new_scratch(self.features.channels, self.features.bounds)
+
     @cached_property
     def fit_digest(self) -> str:
         """Tells this fit from another to the same reference, as another release or processor may make."""
@@ -84,16 +89,26 @@ class Baseline:
         return own, np.searchsorted(self.owners[0, own], np.arange(len(self.encoder.columns)))
 
     @cached_property
+    def rooms(self) -> Array:
+        """How far one row can take each feature down, and then up, if it moves by rows going to its bound; or 0."""
+        kinds, channels, _ = self.features.legend
+        slides = (kinds == LEVEL) | ((kinds == MEAN) & ~self.features.few_valued[channels])
+        return np.ascontiguousarray(np.abs(RANGES[kinds].T - self.expectation.means) * ~slides)
+
+    @cached_property
     def cyclic(self) -> Array:
         """Whether each channel's shares depend on the hour."""
         return _cyclic(self.features, self.expectation)
+
+    @cached_property
+    def _reweighting(self) -> Reweighting:
+        return Reweighting(self.features.bins, np.flatnonzero(self.cyclic), self.wasserstein.quantiles)
 
     def wasserstein_at(self, slots: Array) -> Wasserstein:
         """Measures from the reference as it is at these times."""
         if not self.cyclic.any() or not len(slots):
             return self.wasserstein
-        quantiles = _quantiles_at(self.features.bins, self.expectation, self.cyclic, self.wasserstein.quantiles, slots)
-        return replace(self.wasserstein, quantiles=quantiles)
+        return replace(self.wasserstein, quantiles=self._reweighting.quantiles(self.expectation.at(slots)))
 
     def distance(self, rows: Array, slots: Array) -> float:
         return self.wasserstein_at(slots).distance(rows)
@@ -111,12 +126,9 @@ def _cyclic(feature_map: FeatureMap, expectation: Expectation) -> Array:
 
 
 def _quantiles_at(bins: Bins, expectation: Expectation, cyclic: Array, quantiles: Array, slots: Array) -> Array:
-    expected, moved = expectation.at(slots), quantiles.copy()
-    levels = (np.arange(quantiles.shape[1]) + 0.5) / quantiles.shape[1]
-    for channel in np.flatnonzero(cyclic).tolist():
-        values, weights = bins.spread(channel, quantiles[channel], expected[bins.features_of(channel)])
-        moved[channel] = values[np.searchsorted(np.cumsum(weights), levels)]
-    return moved
+    if not cyclic.any():
+        return quantiles
+    return Reweighting(bins, np.flatnonzero(cyclic), quantiles).quantiles(expectation.at(slots))
 
 
 @dataclass(frozen=True)

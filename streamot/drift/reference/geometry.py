@@ -10,9 +10,11 @@ from scipy.spatial import distance
 from ...kernels.features import CELLS, MOST_PAIRED
 from ...kernels.jit import Array
 from ...kernels.simd import PAD, padded
-from ...solvers.semidiscrete.solver import SemiDiscreteOT
 
 _MOST_COMPONENTS = 32
+#: The clusters are balanced on so many rows, to this marginal error or for so many sweeps. Costs are cut off at a
+#: gap whose power of two is still far from underflow.
+_DRAWS, _BALANCED, _MOST_SWEEPS, _WIDEST_GAP = 8192, 0.01, 100, 300
 #: Reference rows that serve as support points: more dimensions need more, up to what speed allows.
 _POINTS_A_DIMENSION, _MOST_POINTS = 24, 768
 #: A row's novelty rises from 0 to 1 between these quantiles of the reference's own transport costs.
@@ -33,11 +35,22 @@ def fit_geometry(errors: Array, random: np.random.Generator) -> tuple[Array, Arr
         support, _ = vq.kmeans2(
             points, points[random.choice(len(points), CELLS, len(points) < CELLS)], 6, minit="matrix"
         )
-    solver = SemiDiscreteOT(support, epsilon=1 / np.log(2))
-    solver.learn_many(points[random.integers(len(points), size=8192)])
-    return projection, np.vstack([2 * support.T, solver.potential - np.square(support).sum(axis=1)]).astype(
+    potential = _balancing_potential(points[random.integers(len(points), size=_DRAWS)], support)
+    return projection, np.vstack([2 * support.T, potential - np.square(support).sum(axis=1)]).astype(
         np.float32, order="C"
     )
+
+
+def _balancing_potential(points: Array, support: Array) -> Array:
+    """Sinkhorn's, at ε = 1/ln 2. The problem is small, and the solvers' kernels would take ten seconds to compile."""
+    costs = distance.cdist(points, support, "sqeuclidean")
+    kernel, scaling = np.exp2(np.maximum(costs.min(axis=1, keepdims=True) - costs, -_WIDEST_GAP)), np.ones(len(support))
+    for _ in range(_MOST_SWEEPS):
+        received = scaling * ((1 / (kernel @ scaling)) @ kernel) * len(support) / len(points)
+        scaling /= received
+        if np.abs(received - 1).mean() < _BALANCED:
+            break
+    return (potential := np.log2(scaling)) - potential.mean()
 
 
 def fit_support(

@@ -19,6 +19,8 @@ _CUTS = np.array([0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
 _COMMON_SHARE, _MOST_COMMON = 0.03, 12
 #: A label seen fewer times has no reliable share. Such labels, and those past the most, are pooled in buckets.
 _FEWEST_SEEN, _MOST_OWN, _BUCKETS = 8, 256, 16
+#: Keeps a distribution where no bin is expected to have any share.
+_LEAST_WEIGHT = 1e-9
 
 
 @saved("Bins")
@@ -42,19 +44,44 @@ class Bins:
         _, first, own, _, novel = found[0]
         return np.arange(first, first + own if novel < 0 else novel + 1)
 
-    def spread(self, channel: int, quantiles: Array, shares: Array) -> tuple[Array, Array]:
-        """Weighted values like the reference's `quantiles` within each bin, but with these shares of the bins."""
+    def representatives(self, channel: int, quantiles: Array) -> tuple[Array, Array]:
+        """Sorted values like the reference's `quantiles`, with one at least in each bin; and the bin of each."""
         [index] = np.flatnonzero(self.table[:, kernel.CHANNEL] == channel)
-        _, _, own, buckets, novel = self.table[index]
+        _, first, own, buckets, novel = self.table[index]
         if novel < 0:
             values = np.sort(np.concatenate([quantiles, self.typical[index, :own]]))
-            places = np.searchsorted(self.edges[:, channel], values)
-        else:
-            # The labels in the buckets are too rare to be told apart, so one of each stands for the rest.
-            values = np.append(np.arange(own + buckets), kernel.MOST_LABELS)
-            places = np.minimum(np.arange(len(values)), len(shares) - 1)
-        weights = (np.maximum(shares, 0) / np.maximum(np.bincount(places, minlength=len(shares)), 1))[places] + 1e-15
-        return values.astype(float), weights / weights.sum()
+            return values.astype(float), np.searchsorted(self.edges[:, channel], values)
+        # The labels in the buckets are too rare to be told apart, so one of each stands for the rest.
+        values = np.append(np.arange(own + buckets), kernel.MOST_LABELS)
+        return values.astype(float), np.minimum(np.arange(len(values)), novel - first)
+
+    def spread(self, channel: int, quantiles: Array, shares: Array) -> tuple[Array, Array]:
+        """The `representatives`, weighted so that the bins have these shares."""
+        values, places = self.representatives(channel, quantiles)
+        weights = np.maximum(shares, 0)[places] / np.bincount(places)[places] + _LEAST_WEIGHT
+        return values, weights / weights.sum()
+
+
+class Reweighting:
+    """The reference's quantiles as they would be if the bins of some channels had other shares."""
+
+    def __init__(self, bins: Bins, channels: Array, quantiles: Array) -> None:
+        self._channels, self._quantiles = channels, quantiles
+        found = [bins.representatives(channel, quantiles[channel]) for channel in channels]
+        self._values = np.concatenate([values for values, _ in found])
+        self._features = np.concatenate([bins.features_of(c)[own] for c, (_, own) in zip(channels, found, strict=True)])
+        self._fellows = np.bincount(self._features)[self._features]
+        self._lasts = np.cumsum([len(values) for values, _ in found]) - 1
+        self._levels = (np.arange(quantiles.shape[1]) + 0.5) / quantiles.shape[1]
+
+    def quantiles(self, means: Array) -> Array:
+        """`means` holds the shares among all other features."""
+        summed = np.cumsum(np.maximum(means[self._features], 0) / self._fellows + _LEAST_WEIGHT)
+        ends = summed[self._lasts, None]
+        starts = np.vstack([0, ends[:-1]])
+        moved = self._quantiles.copy()
+        moved[self._channels] = self._values[np.searchsorted(summed, starts + (ends - starts) * self._levels)]
+        return moved
 
 
 def fit_bins(rows: Array, encoder: Encoder, first: int) -> tuple[Bins, int]:

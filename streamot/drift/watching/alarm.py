@@ -8,6 +8,7 @@ import numpy as np
 
 from ...kernels import scan
 from ...kernels.jit import Array
+from ...kernels.review import CALM, PHASE
 from ...tables.wording import percent
 from ..events import DriftEvent
 from ..explaining.attribution import Culprit, blame
@@ -17,7 +18,7 @@ from ..explaining.onset import Step, rows_since_change
 from ..explaining.wording import describe
 from ..reference import features as kind
 from ..reference.baseline import Baseline
-from .incident import CALM, EXCUSED, PHASE, SETTLE_ROWS, TOTALS, Incident
+from .incident import EXCUSED, SETTLE_ROWS, TOTALS, Incident
 
 _MOST_COLUMNS = 20
 #: A change is the last event's own if a step at that onset explains this share of what the best step does,

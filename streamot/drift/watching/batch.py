@@ -1,6 +1,7 @@
 """The rows of one call to a monitor."""
 
 import math
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -12,13 +13,15 @@ from ...errors import InputError, warn
 from ...kernels.jit import Array
 from ...tables.encoding import missing_columns
 from ...tables.rows import RECORDS, Rows, is_named, is_positional, to_matrix, to_table
-from ...tables.values import match_names, missing_column, parse_numbers, plain, to_labels
+from ...tables.values import is_text, match_names, missing_column, parse_numbers, plain, to_labels
 from ..reference.baseline import Baseline
 from ..reference.cycles import to_slots
 from ..reference.volume import instants_and_offsets
 
 #: Rows as a baseline encoded them, with the unseen labels among them.
 _Encoded: TypeAlias = tuple[Baseline, Array, dict[int, str]]
+#: Text that starts so is no number, which spares a slow search for all the ways to write one.
+_DATE = re.compile(r"\d{4}[-/]")
 
 
 class Batch:
@@ -119,8 +122,12 @@ class Batch:
             return None
         if pa.types.is_integer(cell.type):
             return cell[0].as_py()
+        if pa.types.is_temporal(cell.type):
+            return cell.cast(pa.string())[0].as_py()
+        if is_text(cell) and _DATE.match(text := cell[0].as_py()):
+            return text
         [number], _ = parse_numbers(cell)
-        if pa.types.is_temporal(cell.type) or not math.isfinite(number):
+        if not math.isfinite(number):
             return cell.cast(pa.string())[0].as_py()
         return int(number) if number.is_integer() else float(number)
 

@@ -28,6 +28,7 @@ from ..reference.ordering import shuffled, sorted_by
 from ..reference.sample import Reference
 from ..reference.volume import Arrivals, fit_volume
 from .batch import Batch
+from .quiet import QuietState
 from .state import MonitorState
 
 log = logging.getLogger("streamot")
@@ -38,7 +39,9 @@ class Detector(Core):
     """The pipeline, the keys and the engines work with this. Its settings are those of `DriftMonitor`."""
 
     kind = "DriftMonitor"
-    state: MonitorState
+    #: While a `Pool` holds a part of the state, what brings that back.
+    reclaim: Callable[[MonitorState], None] | None = None
+    _state: MonitorState
     _held: list[Sequence[float]]
     _reader: RowReader | None
     #: Columns that a host uses for its own ends, such as a key. They are left out if present.
@@ -77,12 +80,23 @@ class Detector(Core):
         self.adopt(MonitorState(settled_seed(seed)))
 
     @property
+    def state(self) -> MonitorState:
+        if reclaim := self.reclaim:
+            self.reclaim = None
+            reclaim(self._state)
+        return self._state
+
+    @state.setter
+    def state(self, state: MonitorState) -> None:
+        self._state, self.reclaim = state, None
+
+    @property
     def in_drift(self) -> bool:
-        return self.state.watch is not None and self.state.watch.drifting
+        return self._state.watch is not None and self._state.watch.drifting
 
     @property
     def volume_is_off(self) -> bool:
-        return self.state.meter is not None and self.state.meter.is_off
+        return self._state.meter is not None and self._state.meter.is_off
 
     @property
     def distance(self) -> float:
@@ -122,7 +136,10 @@ class Detector(Core):
         return cells[-1] + np.square(cells[:-1] / 2).sum(axis=0)
 
     def update(self, row: Row) -> DriftEvent | None:
-        state, reader = self.state, self._reader
+        state = self.state
+        if (reader := self._reader) is None and state.baseline and state.watch and not state.baseline.volume:
+            wall = state.baseline.clock.wall if state.baseline.clock else None
+            reader = self._reader = RowReader(state.baseline.encoder, state.watch.first, self.time_column, wall)
         if reader is None or (values := reader.read(row)) is None:
             events = self.update_many(
                 Batch(as_batch(row, len(reader.encoder.names) if reader else None), state.baseline)
@@ -287,16 +304,11 @@ class Detector(Core):
 
     def adopt(self, state: MonitorState) -> None:
         self.state, self._held, self._reader = state, [], None
-        if state.baseline and state.watch and not state.baseline.volume:
-            clock = state.baseline.clock
-            self._reader = RowReader(
-                state.baseline.encoder, state.watch.first, self.time_column, clock.wall if clock else None
-            )
 
-    def follower(self, running: MonitorState | None = None) -> Self:
+    def follower(self, running: MonitorState | QuietState | None = None) -> Self:
         """A monitor that shares this one's settings and reference, fresh or in a running state."""
         follower = copy.copy(self)
-        follower.adopt(self.state.follower(running))
+        follower.adopt(self.state.follower(running.expanded() if isinstance(running, QuietState) else running))
         return follower
 
     def take_over(self, earlier: MonitorState) -> None:

@@ -43,12 +43,16 @@ class Hearing:
     latest: Array = field(default_factory=lambda: np.empty(0))
     heard: dict[str, float] = field(default_factory=dict)
 
+    @property
+    def now(self) -> float:
+        return float(np.sort(self.latest)[(len(self.latest) - 1) // 2])
+
     def silent_after(self, times: Array, keys: list[str], silence: float) -> list[str]:
         """Take note of rows of these keys, and forget and return the keys that have been silent for too long."""
         self.latest = np.append(self.latest, times[~np.isnan(times)])[-_LATEST:]
         if not len(self.latest):
             return []
-        now, silent = float(np.sort(self.latest)[(len(self.latest) - 1) // 2]), []
+        now, silent = self.now, []
         for key in keys:
             self.heard.pop(key, None)
             self.heard[key] = now

@@ -6,26 +6,35 @@ import numpy as np
 
 from ...kernels import scan
 from ...kernels.jit import Array
+from ...kernels.review import (
+    BACK,
+    CALM_FROM,
+    COOLING,
+    DUE,
+    DUE_SLOT,
+    FADED,
+    FIELDS,
+    LEAD,
+    LOUD,
+    OPENED,
+    OPENED_SLOT,
+    PHASE,
+    SETTLE_SPANS,
+    SHOWS,
+    WITNESS,
+    judge_columns,
+)
 from ...storage.state import saved
-from ..explaining.attribution import Culprit, strongest
+from ..explaining.attribution import Culprit
 from ..reference import features as kind
 from ..reference.baseline import Baseline
 from ..reference.cycles import DAY
 
-#: A LOUD column is in drift, and its features are excused. A COOLING one looks normal again, but may relapse.
-CALM, LOUD, COOLING = range(3)
-#: Rows of `columns`. A column was OPENED at a row and a slot, by a WITNESS feature in some WINDOW. Its drift SHOWS
-#: from some window up, and its LEAD feature has looked normal since CALM_FROM. It cools until the DUE row and slot.
-PHASE, OPENED, OPENED_SLOT, WITNESS, WINDOW, SHOWS, LEAD, CALM_FROM, DUE, DUE_SLOT, FIELDS = range(11)
 #: Rows of `drift`, as `kernels.scan` has them.
 EXCUSED, TOTALS, REACH = range(3)
 
-#: For this many rows after a column opens, or this many spans of a window, more movement is the same change.
-SETTLE_ROWS, SETTLE_SPANS = 128, 3
-#: A column is back when that is this many nats likelier than its drift going on: a wrong call once in 3,000.
-_BACK = 8.0
-#: It must also be under this share of all its limits. An alarm came to nothing if its feature is under the second.
-_QUIET, _NOTHING = 0.8, 0.4
+#: For this many rows after a column opens, at least, more movement is the same change.
+SETTLE_ROWS = 128
 #: A column in drift has moved further only if it is this many times as loud as it has been; or the second
 #: number on its first day, while hours that show the fault more clearly are still to come.
 _LOUDER, _LOUDER_AT_FIRST = 1.3, 4.0
@@ -40,17 +49,10 @@ def _patience_for(baseline: Baseline, gap: int) -> int:
     return 2 * gap if gap < _RECURRENCE * baseline.calibration.every else 0
 
 
-def _room(baseline: Baseline, moves: Array) -> Array:
-    """How far one row can take each feature the way it has moved, if it moves by rows going to its bound; or 0."""
-    kinds, channels, _ = baseline.features.legend
-    slides = (kinds == kind.LEVEL) | ((kinds == kind.MEAN) & ~baseline.features.few_valued[channels])
-    return np.abs(kind.RANGES[kinds, (moves >= 0).astype(int)] - baseline.expectation.means) * ~slides
-
-
 @saved("Incident")
 @dataclass
 class Incident:
-    """`columns` has a row for each field above, and `tests` the statistic and last total of each column's test.
+    """`columns` has a row for each field of `kernels.review`, and `tests` each column's statistic and last total.
 
     `row` and `onset` are those of the last event.
     `patience` is the least cooling in rows, which grows with each relapse. `stirred` is the row of the first
@@ -94,20 +96,21 @@ class Incident:
         muffled = np.abs(calibration.over_limits(averages)) < np.where(first_day, _LOUDER_AT_FIRST, _LOUDER) * before
         muffled &= baseline.features.legend[0] != kind.BLANK
         # A rare value that has become commoner comes in clusters that its old limits know nothing of (Bernstein).
-        ages, room = self.ages(baseline, row), _room(baseline, self.drift[TOTALS])
+        ages, room = self.ages(baseline, row), np.where(self.drift[TOTALS] < 0, baseline.rooms[0], baseline.rooms[1])
         level = (np.abs(self.drift[TOTALS]) + 2 * room) / np.maximum(ages, 1)
         chance = np.abs(averages) < level + z * np.sqrt(level * room / (2 * spans)) + z * z * room / (6 * spans)
-        return (muffled | chance | self._settling(baseline, row)) & (self.drift[EXCUSED] > 0)
+        return (muffled | chance | self._settling(baseline, ages)) & (self.drift[EXCUSED] > 0)
 
     def ages(self, baseline: Baseline, row: int) -> Array:
         """For each feature, the rows since its column opened; or since the latest of its columns did."""
-        opened, (first, second) = np.append(self.columns[OPENED], self.columns[OPENED].max()), baseline.owners
-        return row - np.where(second >= 0, np.maximum(opened[first], opened[second]), opened[first])
+        opened, (first, second) = self.columns[OPENED], baseline.owners
+        opened = np.concatenate([opened, opened.max(keepdims=True)])
+        return row - np.maximum(opened[first], opened[second] * (second >= 0))
 
-    def _settling(self, baseline: Baseline, row: int) -> Array:
+    def _settling(self, baseline: Baseline, ages: Array) -> Array:
         """For each window and feature, whether it is excused and may still be filling with a change."""
         needed = np.maximum(SETTLE_SPANS * baseline.calibration.spans, SETTLE_ROWS)[:, None]
-        return (self.ages(baseline, row) <= needed) & (self.drift[EXCUSED] > 0)
+        return (ages <= needed) & (self.drift[EXCUSED] > 0)
 
     def take_in(self, scores: Array, which: Array) -> None:
         """Count these scores as part of the incident."""
@@ -133,27 +136,33 @@ class Incident:
         state[:LEAD, columns] = np.array([LOUD, row, slot, 0, window, window])[:, None]
         state[WITNESS, columns], state[OPENED_SLOT, relapsed] = witnesses, -1
         state[CALM_FROM, columns], self.tests[:, columns] = row, 0
-        restarted = self.ages(baseline, row) == 0
+        restarted = (ages := self.ages(baseline, row)) == 0
         self.drift[TOTALS, restarted] = 0
         # A test cannot go on with a feature whose total has started again.
         state[LEAD, restarted[state[LEAD]]] = state[LEAD, columns] = -1
         self._excuse(baseline)
-        self.take_in(scores, self._settling(baseline, row))
+        self.take_in(scores, self._settling(baseline, ages))
 
     def review(self, baseline: Baseline, averages: Array, row: int, slot: int) -> None:
         """Let the columns that are back start to cool."""
-        scores = baseline.calibration.over_limits(averages)
-        self.take_in(scores, self._settling(baseline, row))
-        if (columns := np.flatnonzero(self.loud & (self.columns[OPENED] < row))).size:
-            back, faded = self._verdicts(baseline, scores, columns, row)
-            self.columns[CALM_FROM, columns[faded]] = self.columns[OPENED, columns[faded]]
-            self.cool(baseline, averages, columns[back], row, slot)
-            self.cool(baseline, None, columns[faded & ~back], row, slot)
+        calibration, verdicts = baseline.calibration, np.zeros(self.columns.shape[1], np.int64)
+        loudness, ages = np.abs(calibration.over_limits(averages)), self.ages(baseline, row)
+        self.take_in(loudness, self._settling(baseline, ages))
+        fixed = calibration.z, calibration.spans, calibration.scales, *baseline.own_features, baseline.rooms
+        judge_columns(
+            row, self.reviewed, *fixed, loudness, ages, self.drift[TOTALS], self.columns, self.tests, verdicts
+        )
+        if verdicts.any():
+            np.copyto(self.columns[CALM_FROM], self.columns[OPENED], where=verdicts & FADED > 0)
+            self.cool(baseline, averages, np.flatnonzero(verdicts & BACK), row, slot)
+            self.cool(baseline, None, np.flatnonzero(verdicts == FADED), row, slot)
         self.reviewed, self.stirred = row, 0
 
     def drop_turned(self, baseline: Baseline, averages: Array, row: int, slot: int) -> bool:
         """Stop excusing the columns whose mean stayed off to one side and is now off to the other; say if any did."""
         scores = baseline.calibration.over_limits(averages)
+        if not (scores[1 : scan.QUICK] * np.sign(self.drift[TOTALS]) < -1).any():
+            return False
         (kinds, channels, _), ages = baseline.features.legend, self.ages(baseline, row)
         former = baseline.calibration.over_limits(self.drift[TOTALS] / np.maximum(ages, 1))[1 : scan.QUICK]
         turned = ((np.abs(former) > 1) & (scores[1 : scan.QUICK] * np.sign(former) < -1)).any(axis=0)
@@ -194,7 +203,7 @@ class Incident:
         A column that only went along faintly can take far longer to prove itself back. If it is not, it will
         raise an event of its own.
         """
-        if not self._cooled(row, slot)[named].all():
+        if LOUD in self.columns[PHASE, named].tolist() or not self._cooled(row, slot)[named].all():
             return False
         own, starts = baseline.own_features
         loudness = np.abs(baseline.calibration.over_limits(averages)[: scan.QUICK, own]).max(axis=0)
@@ -209,40 +218,3 @@ class Incident:
     def _excuse(self, baseline: Baseline) -> None:
         (first, second), loud = baseline.owners, self.loud
         self.drift[EXCUSED] = np.where(first < 0, loud.any(), loud[first] | ((second >= 0) & loud[second]))
-
-    def _verdicts(self, baseline: Baseline, scores: Array, columns: Array, row: int) -> tuple[Array, Array]:
-        """Which of these columns are back from a real change, and for which the alarm has come to nothing."""
-        calibration, state, (own, starts) = baseline.calibration, self.columns[:, columns], baseline.own_features
-        spans, totals, age = calibration.spans[:, None], self.drift[TOTALS], row - state[OPENED]
-        strength = np.abs(calibration.over_limits(totals[None])[scan.WINDOWS - 1])
-        lead = strongest(own, baseline.owners[0, own], strength, len(starts))[columns]
-        # The lead changes only for a clearly better one, since its test then starts again.
-        lead = np.where(strength[lead] > 1.5 * strength[state[WITNESS]], lead, state[WITNESS])
-        lead = np.where((state[LEAD] >= 0) & (strength[lead] < 1.5 * strength[state[LEAD]]), state[LEAD], lead)
-        level, (statistic, last) = totals[lead] / np.maximum(self.ages(baseline, row)[lead], 1), self.tests[:, columns]
-        side = (level < 0).astype(int)
-
-        # Page's test, of no change against the mean level since the alarm. The variance of a row is that
-        # which the limits imply, plus what a bounded feature must gain by moving.
-        inverse = calibration.scales[side, state[WINDOW], lead].astype(float) + 1e-30
-        room = _room(baseline, totals)[lead]
-        variance = 2 * spans[state[WINDOW], 0] / np.square(calibration.z * inverse) + np.abs(level) * room
-        gained = level * (level * (row - self.reviewed) / 2 - (totals[lead] - last)) / variance
-        statistic = np.where(lead == state[LEAD], np.maximum(statistic + gained, 0), 0)
-        calm_from = np.where(statistic > 0, state[CALM_FROM], row)
-        self.tests[:, columns] = statistic, totals[lead]
-        self.columns[LEAD, columns], self.columns[CALM_FROM, columns] = lead, calm_from
-
-        telling = np.abs(level) * calibration.scales[side, :, lead].T > 1
-        # An alarm by a stroke of luck comes in a shorter window than the drift deserves.
-        shortest = np.where(telling.any(axis=0), telling.argmax(axis=0), len(spans) - 1)
-        self.columns[SHOWS, columns] = np.where(statistic > 0, state[SHOWS], np.minimum(shortest, state[WINDOW] + 1))
-
-        witnessed = np.abs(scores[:, state[WITNESS]])
-        loudness = np.maximum(np.maximum.reduceat(np.abs(scores[:, own]), starts, axis=1)[:, columns], witnessed)
-        emptied = SETTLE_SPANS * spans <= np.maximum(row - calm_from, SETTLE_SPANS * spans[0])
-        back = (statistic > _BACK) & ((loudness < _QUIET) | ~emptied).all(axis=0)
-        window = (2 * spans[1:] <= age).sum(axis=0)
-        seen_through = (window >= state[WINDOW]) & (np.abs(level) * calibration.scales[side, window, lead] < _NOTHING)
-        faded = seen_through & (loudness < _QUIET).all(axis=0) & (witnessed < _NOTHING).all(axis=0)
-        return back, faded

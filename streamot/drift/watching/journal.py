@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from ...kernels import review as fields
 from ...kernels.jit import Array
 from ...storage.state import saved
 from ..events import VOLUME, DriftEvent
 from ..explaining.distance import FEWEST_MEASURED, RECENT
 from ..reference.baseline import Baseline
-from . import incident as fields
 from .episodes import Episodes, recent_time, wall_seconds
 from .figures import FIRST_LABEL, figures_of
 from .watch import Watch
 
-MOST_POINTS, MOST_EPISODES = 256, 200
+MOST_POINTS, MOST_EPISODES = 192, 100
+#: The newest points are this many to a timeline's width. Each costs as much as watching a thousand rows.
+_FINENESS = 80
 #: Columns that have their figures in one point, and that keep the rows of their largest drift.
 _MOST_COLUMNS, _MOST_PEAKS = 48, 16
 #: Rows to the first point, and the fewest between two. After an alarm one is taken when it has had time to show.
@@ -129,8 +131,9 @@ class Journal:
         self._follow_episodes(baseline, watch, point, costs)
         self.points.append(point)
         self.latest = time
-        if len(self.points) > MOST_POINTS:
+        while len(self.points) > MOST_POINTS:
             self._thin()
+        self.interval = max(self.interval, (point.row - self.points[0].row) // _FINENESS // _FIRST_POINT * _FIRST_POINT)
         # Points are close together at first, so that a short run has some.
         self.due = watch.end + max(self.interval, min(len(self.points) // 16 * _FIRST_POINT, RECENT))
 
@@ -145,8 +148,9 @@ class Journal:
             if not (columns := [places[label] for label in episode.columns if label in places]):
                 continue
             if not incident.loud[columns].any():
-                calm_from = int(incident.columns[fields.CALM_FROM, columns].max())
-                episode.finish(calm_from, self._time_of(calm_from, watch, point.time), closed=False)
+                if episode.end is None:
+                    calm_from = int(incident.columns[fields.CALM_FROM, columns].max())
+                    episode.finish(calm_from, self._time_of(calm_from, watch, point.time), closed=False)
                 continue
             # What a later alarm names counts towards its own size.
             size, claimed[columns] = float(np.linalg.norm((distances * ~claimed)[columns])), True
@@ -175,16 +179,9 @@ class Journal:
         return float(np.interp(row, *np.transpose([*anchors, (watch.end - 1, now)])))
 
     def _thin(self) -> None:
-        """Keep the highest point in each of half as many spans, so that short drifts stay in sight."""
-        length = (self.points[-1].row - self.points[0].row) // (MOST_POINTS // 2)
-        self.interval = max(self.interval, length // _FIRST_POINT * _FIRST_POINT + _FIRST_POINT)
-        spans: dict[int, Point] = {}
-        for point in sorted(self.points, key=lambda point: point.distance):
-            spans[point.row // self.interval] = point
-        first = self.points[0]
-        self.points = sorted(
-            [first, *(each for each in spans.values() if each is not first)], key=lambda point: point.row
-        )
+        """Drop the lower of the two closest points, so that short drifts stay in sight. The first point stays."""
+        closest = 1 + int(np.diff([point.row for point in self.points[1:]]).argmin())
+        del self.points[min(closest, closest + 1, key=lambda place: self.points[place].distance)]
 
 
 def point_of(baseline: Baseline, watch: Watch, time: Any, totals: tuple[float, ...]) -> tuple[Point, Array]:
@@ -195,8 +192,7 @@ def point_of(baseline: Baseline, watch: Watch, time: Any, totals: tuple[float, .
     distances = np.sqrt(np.bincount(baseline.encoder.owners, excess[:-1]).clip(0))
     columns = np.sort(np.argsort(-distances, kind="stable")[:_MOST_COLUMNS])
     channels = loudest_channels(baseline, excess[:-1])[columns]
-    expected = figures_of(baseline, channels, wasserstein.quantiles[channels], wasserstein.blanks[channels])
-    figures = np.array([expected, figures_of(baseline, channels, rows.T[channels])])
+    figures = figures_of(baseline, channels, wasserstein, rows)
     distance, time = round(float(np.sqrt(max(excess.sum(), 0))), 4), wall_seconds(time, baseline)
     point = Point(
         watch.end - 1, distance, time, columns.astype(np.int32), distances[columns].astype(np.float32), figures, totals

@@ -1,10 +1,10 @@
 """What stands behind a `KeyedMonitor`: it deals rows out to a detector for each key."""
 
 import copy
-from collections.abc import Callable, Collection, Hashable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any, Self
 
 import numpy as np
@@ -27,12 +27,15 @@ from .batch import Batch
 from .detector import Detector
 from .episodes import Episodes, wall_seconds
 from .expiry import Hearing, lives, row_times
+from .pool import Pool
 from .state import MonitorState
 
 #: The fewest rows of a reference that serve one key as its own.
 _FEWEST_OWN = 200
 #: A batch whose keys would pass the limit is halved, down to this size, so that silent ones can expire in between.
 _SMALLEST_PIECE = 32
+#: Fewer keys in a batch than this are as quick one by one.
+_FEWEST_POOLED = 16
 
 #: Of all keys together, for the report.
 _MOST_EPISODES = 1000
@@ -89,6 +92,7 @@ class KeyedDetector(Core):
 
     def forget_history(self) -> None:
         self._hearing, self.episodes = Hearing(), Episodes()
+        self._pool: Pool | None = None
 
     @property
     def silence(self) -> float | None:
@@ -193,22 +197,58 @@ class KeyedDetector(Core):
     def _deal(
         self, batch: Batch, keys: pa.DictionaryArray, times: Array, places: Array, reject: Reject
     ) -> list[tuple[int, DriftEvent]]:
-        groups, silence, found = dict(_groups(keys, places)), self.silence, []
-        if silence and len(places) > _SMALLEST_PIECE and len(groups.keys() | self.monitors.keys()) > self.max_keys:
+        names, order, ends = _sorted_by_key(keys, places)
+        silence, found = self.silence, []
+        if silence and len(places) > _SMALLEST_PIECE and len(self.monitors.keys() | names) > self.max_keys:
             return [each for half in np.array_split(places, 2) for each in self._deal(batch, keys, times, half, reject)]
-        for name, own in groups.items():
-            if name is None or (name not in self.monitors and len(self.monitors) >= self.max_keys):
+        detectors = [self._detector(name) for name in names]
+        for index in self._left_by_pool(detectors, batch, order, ends, times):
+            name, detector, own = names[index], detectors[index], order[ends[index] : ends[index + 1]]
+            if name is None or detector is None:
                 reject(self._refusal(name, own))
                 continue
-            if name not in self.monitors:
-                self.monitors[name] = around(self.template(name).follower())
-            events = feed_key(core_of(self.monitors[name]), batch, own, reject, self.template(name), times, silence)
+            events = feed_key(detector, batch, own, reject, self.template(name), times, silence)
             found += [(place, replace(event, key=name)) for place, event in events]
         if silence:
-            heard = [name for name in groups if name is not None and name in self.monitors]
+            heard = [name for name in names if name is not None and name in self.monitors]
             for name in self._hearing.silent_after(times[places], heard, silence):
-                self.monitors.pop(name, None)
+                # The stream's time lags while rows are few, and may have made the key look older than it is.
+                latest = core_of(self.monitors[name]).state.latest if name in self.monitors else None
+                if latest is not None and self._hearing.now - latest <= silence:
+                    self._hearing.heard[name] = latest
+                else:
+                    self.monitors.pop(name, None)
         return found
+
+    def _detector(self, name: str | None) -> Detector | None:
+        """A new key gets one, if there is room."""
+        if name is None or (name not in self.monitors and len(self.monitors) >= self.max_keys):
+            return None
+        if name not in self.monitors:
+            self.monitors[name] = around(self.template(name).follower())
+        return core_of(self.monitors[name])
+
+    def _left_by_pool(
+        self, detectors: list[Detector | None], batch: Batch, order: Array, ends: Array, times: Array
+    ) -> Iterable[int]:
+        """Let the quiet keys take their rows together, and return the places of the others."""
+        baseline, name = self.shared.state.baseline, self.shared.time_column
+        if len(detectors) < _FEWEST_POOLED or not baseline or baseline.volume or self.shared.after_drift != "keep":
+            return range(len(detectors))
+        try:
+            if name is not None:
+                batch.column(name)
+        except InputError:
+            return range(len(detectors))
+        if not (self._pool and self._pool.baseline is baseline and self._pool.has_room_for(detectors)):
+            self._pool = Pool(baseline, len(self.monitors) * 3 // 2 + len(detectors))
+            # Any key that stayed in the old pool would keep all of that alive.
+            for each in self.detectors.values():
+                self._pool.lend(each if each.state.watch else None)
+        (rows, novel), slots = batch.encode(baseline, 0), batch.slots(baseline, name)
+        return np.flatnonzero(
+            self._pool.watch(detectors, order, ends, rows, slots, novel, times, self.silence)
+        ).tolist()
 
     def _refusal(self, name: str | None, places: Array) -> InputError:
         cause = BLANK_KEY if name is None else f"{name[:60]!r} is beyond the limit of {self.max_keys:,} keys"
@@ -286,6 +326,11 @@ def feed_key(
         detector.adopt(template.state.follower(None))
         events += _feed(detector, batch, own, reject)
     detector.state.latest = latest
+    if detector.time_column is None:
+        # Only this tells an event from one at the same row of the key's earlier life.
+        events = [
+            (place, replace(each, time=datetime.fromtimestamp(times[place], UTC).isoformat())) for place, each in events
+        ]
     return events
 
 
@@ -299,12 +344,18 @@ def _feed(detector: Detector, batch: Batch, places: Array, reject: Reject) -> li
     return [(int(places[event.row - start]), event) for event in events or []]
 
 
-def _groups(keys: pa.DictionaryArray, places: Array) -> Iterator[tuple[str | None, Array]]:
-    """Each key among these rows, with its own. Blank keys come first, and the others as they first came."""
-    codes, names = keys.indices.fill_null(-1).to_numpy()[places], keys.dictionary.to_pylist()
+def _sorted_by_key(keys: pa.DictionaryArray, places: Array) -> tuple[list[str | None], Array, Array]:
+    """The keys among these rows, blank first; the rows in order of those; and from 0 on, where each key's end."""
+    codes = keys.indices.fill_null(-1).to_numpy()[places]
     order = np.argsort(codes, kind="stable")
-    for own in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else []:
-        yield names[codes[own[0]]] if codes[own[0]] >= 0 else None, places[own]
+    starts = np.flatnonzero(np.diff(codes[order], prepend=-2))
+    return keys.take(places[order[starts]]).cast(pa.string()).to_pylist(), places[order], np.append(starts, len(order))
+
+
+def _groups(keys: pa.DictionaryArray, places: Array) -> Iterator[tuple[str | None, Array]]:
+    """Each key among these rows, with its own."""
+    names, order, ends = _sorted_by_key(keys, places)
+    return zip(names, np.split(order, ends[1:-1]), strict=False)
 
 
 def _places_by_key(table: pa.Table, key: Hashable) -> dict[str, Array]:

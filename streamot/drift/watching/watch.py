@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ...kernels import review as fields
 from ...kernels import scan
 from ...kernels.features import MOST_LABELS, TICK
 from ...kernels.jit import Array
@@ -12,7 +13,6 @@ from ..events import DriftEvent
 from ..explaining.attribution import Culprit
 from ..explaining.distance import RECENT
 from ..reference.baseline import Baseline
-from . import incident as fields
 from .alarm import Alarm
 from .incident import Incident
 
@@ -102,9 +102,12 @@ class Watch:
     @property
     def slot(self) -> int:
         """The half-hour of the last rows judged, or -1. One wrong time among them does not move it."""
-        slots = self.latest(2 * TICK)[1]
-        known = np.sort(slots[slots >= 0])
-        return int(known[len(known) // 2]) if len(known) else -1
+        if not len(self.recent_slots):
+            return -1
+        seen = int(self.counters[scan.SEEN])
+        slots = self.recent_slots[np.arange(max(seen - 2 * TICK, 0), seen) % RECENT].tolist()
+        known = sorted(slot for slot in slots if slot >= 0)
+        return known[len(known) // 2] if known else -1
 
     def latest(self, count: int = RECENT) -> tuple[Array, Array]:
         """The last rows judged, oldest first, and their slots."""
@@ -140,7 +143,7 @@ class Watch:
     def _scan(self, baseline: Baseline, rows: Array, slots: Array) -> tuple[int, bool]:
         drift = self.incident.drift if self.incident else _NO_DRIFT
         running = self.history, self.averages, self.counters, drift, self.recent, self.recent_slots
-        return scan.watch(rows, slots, *baseline.tables, *running)  # type: ignore[call-arg]
+        return scan.watch(rows, slots, *baseline.tables, *running, *baseline.scratch())  # type: ignore[call-arg]
 
     def _next_review(self) -> int:
         """The stream's row of the incident's next review, or 0."""

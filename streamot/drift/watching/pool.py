@@ -1,0 +1,100 @@
+"""The running states of quiet keys that share a baseline, side by side, so that one kernel call serves them all."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from ...kernels import keys as kernel
+from ...kernels.features import TICK
+from ...kernels.jit import Array
+from ..reference.baseline import Baseline
+from .detector import Detector
+from .state import MonitorState
+from .watch import Watch
+
+#: The arrays of a `Watch` that become views into the pool's.
+_SHARED = ("history", "averages", "counters", "recent", "recent_slots")
+#: Unseen labels that the pool may know before it must be made anew.
+_MOST_NOVEL = 100_000
+
+
+class Pool:
+    """A detector keeps its seat for as long as the pool lasts.
+
+    While it is lent to the pool, its count of rows and its waiting rows are only here. Any look at its state
+    brings them back.
+    """
+
+    def __init__(self, baseline: Baseline, size: int) -> None:
+        self.baseline, model = baseline, Watch.start(baseline, 0)
+        self._shared = [np.zeros((size, *(own := getattr(model, name)).shape), own.dtype) for name in _SHARED]
+        self._waiting = np.zeros((size, TICK, model.recent.shape[1]), np.float32)
+        self._waiting_slots, self._tallies = np.zeros((size, TICK), np.int32), np.zeros((size, 2), np.int64)
+        self._latest = np.full(size, np.nan)
+        self._seats: dict[Detector, int] = {}
+        self._novel: dict[int, str] = {}
+
+    def has_room_for(self, detectors: Sequence[Detector | None]) -> bool:
+        new = sum(each not in self._seats for each in detectors)
+        return len(self._seats) + new <= len(self._latest) and len(self._novel) < _MOST_NOVEL
+
+    def lend(self, detector: Detector | None) -> int:
+        """The detector's seat; or -1 if it is in drift, or has a baseline of its own."""
+        if detector is None:
+            return -1
+        if detector.reclaim and detector in self._seats:
+            return self._seats[detector]
+        state = detector.snapshot()
+        if state.baseline is not self.baseline or not (watch := state.watch) or watch.incident or not state.journal.off:
+            return -1
+        seat, count = self._seats.setdefault(detector, len(self._seats)), len(watch.waiting)
+        for name, shared in zip(_SHARED, self._shared, strict=True):
+            if (own := getattr(watch, name)).base is not shared:
+                shared[seat] = own
+                setattr(watch, name, shared[seat])
+        self._waiting[seat, :count], self._waiting_slots[seat, :count] = watch.waiting, watch.waiting_slots
+        self._tallies[seat], self._latest[seat] = (count, state.rows), np.nan if state.latest is None else state.latest
+        self._novel |= watch.novel
+        state.detected, detector.reclaim = False, partial(self._give_back, seat)
+        return seat
+
+    def _give_back(self, seat: int, state: MonitorState) -> None:
+        assert state.watch is not None
+        watch, (count, state.rows), latest = state.watch, self._tallies[seat].tolist(), float(self._latest[seat])
+        watch.waiting, watch.waiting_slots = (
+            self._waiting[seat, :count].copy(),
+            self._waiting_slots[seat, :count].copy(),
+        )
+        state.latest = None if np.isnan(latest) else latest
+        if self._novel:
+            watch.novel = self._novel
+            watch.forget_labels(self.baseline)
+
+    def watch(
+        self,
+        detectors: Sequence[Detector | None],
+        order: Array,
+        ends: Array,
+        rows: Array,
+        slots: Array,
+        novel: Mapping[int, str],
+        times: Array,
+        silence: float | None,
+    ) -> Array:
+        """Give detector k the rows order[ends[k] : ends[k + 1]]. Return which must take theirs by themselves."""
+        seats = np.array([self.lend(detector) for detector in detectors])
+        refused = seats < 0
+        if silence:
+            own = times[order]
+            newest, oldest = np.fmax.reduceat(own, ends[:-1]), np.fmin.reduceat(own, ends[:-1])
+            # A key whose rows could hold a silence finds that out by itself.
+            refused |= newest - np.fmin(oldest, self._latest[seats]) > silence
+        self._novel |= novel
+        running = *self._shared, self._waiting, self._waiting_slots, self._tallies
+        kernel.watch_keys(
+            rows, slots, order, ends, seats, self.baseline.tables, running, self.baseline.scratch(), refused
+        )
+        if silence:
+            self._latest[seats[~refused]] = np.fmax(self._latest[seats], newest)[~refused]
+        return refused

@@ -1,0 +1,83 @@
+"""A key's running state between incidents, in a form whose bytes can take rows without being decoded."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...kernels import scan
+from ...kernels.features import TICK
+from ...kernels.jit import Array
+from ...storage.checkpoint import Checkpoint
+from ...storage.state import Mould, saved
+from ..reference.baseline import Baseline
+from .journal import Journal
+from .state import MonitorState
+from .watch import Watch
+
+#: Entries of `numbers`: the count of ROWS, the watch's FIRST and SETTLED rows, and how many WAIT for a whole tick.
+ROWS, FIRST, SETTLED, WAIT = range(4)
+
+
+@saved("QuietState")
+@dataclass(frozen=True)
+class QuietState:
+    """All that changes is in arrays of fixed shapes. They are those of a `Watch`, and `latest` is NaN for None."""
+
+    seed: int
+    given: str | None
+    fit: str
+    numbers: Array
+    latest: Array
+    counters: Array
+    history: Array
+    averages: Array
+    recent: Array
+    recent_slots: Array
+    waiting: Array
+    waiting_slots: Array
+
+    @classmethod
+    def of(cls, running: MonitorState) -> "QuietState | None":
+        """None if the state has more to it."""
+        if not (watch := running.watch) or not running.fit or watch.incident or watch.novel or running.meter:
+            return None
+        count = len(watch.waiting)
+        numbers = np.array([running.rows, watch.first, watch.settled, count], np.int64)
+        latest = np.array([running.latest], float)
+        waiting = np.pad(watch.waiting, [(0, TICK - count), (0, 0)]), np.pad(watch.waiting_slots, (0, TICK - count))
+        arrays = watch.counters, watch.history, watch.averages, watch.recent, watch.recent_slots
+        return cls(running.seed, running.given, running.fit, numbers, latest, *arrays, *waiting)
+
+    def expanded(self) -> MonitorState:
+        rows, first, settled, count = self.numbers.tolist()
+        arrays = self.history, self.averages, self.counters, self.recent, self.recent_slots
+        watch = Watch(first, *arrays, self.waiting[:count], self.waiting_slots[:count], settled=settled)
+        latest = None if np.isnan(self.latest[0]) else float(self.latest[0])
+        journal = Journal.switched_off()
+        return MonitorState(self.seed, self.given, watch=watch, journal=journal, rows=rows, fit=self.fit, latest=latest)
+
+
+class QuietStep:
+    """Gives rows to the stored states that are like this one, in working space of its own."""
+
+    def __init__(self, checkpoint: Checkpoint, baseline: Baseline) -> None:
+        self.mould = Mould(checkpoint)
+        self.state: QuietState = self.mould.value.state
+        no_drift, state = np.empty((0, 0), np.float32), self.state
+        running = state.history, state.averages, state.counters, no_drift, state.recent, state.recent_slots
+        self._arguments = *baseline.tables, *running, *baseline.scratch()
+
+    def take(self, rows: Array, slots: Array) -> bool:
+        """Whether the rows left the state quiet. If not, it is spoilt."""
+        state, new = self.state, len(rows)
+        if count := state.numbers[WAIT]:
+            rows, slots = (
+                np.concatenate([state.waiting[:count], rows]),
+                np.concatenate([state.waiting_slots[:count], slots]),
+            )
+        taken, alarmed = scan.watch(rows, slots, *self._arguments)
+        if not alarmed:
+            state.numbers[WAIT] = count = len(rows) - taken
+            state.numbers[ROWS] += new
+            state.waiting[:count], state.waiting_slots[:count] = rows[taken:], slots[taken:]
+        return not alarmed
