@@ -12,7 +12,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet
 import pytest
+from conftest import COMMAND
 from helpers import table
 
 import streamot
@@ -92,10 +94,20 @@ def test_checkpoints_of_every_format_open_and_carry_on(version):
 
 
 def test_the_kept_checkpoints_hold_every_saved_class():
-    files = b"".join(path.read_bytes() for path in (FOLDER / f"v{state.VERSION}").glob("*.streamot"))
+    files = b"".join(path.read_bytes() for path in (FOLDER / f"v{state.VERSION}").rglob("*.*"))
     assert all(getattr(streamot, name) for name in streamot.__all__)
     # Only format 1 stored events.
     assert [name for name in state.SCHEMAS if f'"$class":"{name}"'.encode() not in files] == ["DriftEvent"]
+
+
+@pytest.mark.parametrize("profile", sorted(FOLDER.glob("v*/*.profile")), ids=lambda path: "-".join(path.parts[-2:]))
+def test_a_kept_profile_brings_its_reference_and_settings(profile, cli, tmp_path):
+    pyarrow.parquet.write_table(labelled(1, 400, 3), tmp_path / "today")
+    events = cli("monitor", tmp_path / "today", "--reference", profile).events
+    keys = {"x", "y"} if profile.stem == "keyed" else {None}
+    assert {(event["event"], *event["columns"], event.get("key")) for event in events} == {
+        ("drift", "a", k) for k in keys
+    }
 
 
 def test_a_run_of_the_first_format_resumes(tmp_path):
@@ -135,3 +147,8 @@ if __name__ == "__main__":
     streamot.run(rows(1, 300), models()["semidiscrete"], checkpoint=folder / "run")
     max((folder / "run").glob("*.streamot")).rename(folder / "run.streamot")
     shutil.rmtree(folder / "run")
+    pyarrow.parquet.write_table(labelled(0, 600), folder / "good")
+    for name, options in {"plain": [], "keyed": ["--key", "k"]}.items():
+        fit = [*COMMAND, "fit", "good", "-o", f"{name}.profile", "--columns", "a", *options]
+        subprocess.run(fit, cwd=folder, check=True)
+    (folder / "good").unlink()
