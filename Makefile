@@ -1,5 +1,5 @@
 PYTHON ?= python3
-BENCHMARKS ?= pairs_of_tables semidiscrete continuous discrete monitor vectorised memory pipeline kills engines calibration power traffic untuned
+BENCHMARKS ?= pairs_of_tables semidiscrete continuous discrete monitor mixed_table start_up growth vectorised memory pipeline kills engines calibration power traffic untuned
 
 .PHONY: demo test test-oldest lint bench kafka
 
@@ -19,7 +19,7 @@ lint: .venv/.dev
 	.venv/bin/mypy
 
 bench: .venv/.bench
-	export ALIBI_PYTHON=.venv-alibi/bin/python NANNYML_PYTHON=.venv-nannyml/bin/python; \
+	export NANNYML_PYTHON=.venv-nannyml/bin/python GEOMLOSS_PYTHON=.venv-geomloss/bin/python; \
 	for name in $(BENCHMARKS); do .venv/bin/python benchmarks/$$name.py || exit; done
 
 kafka: .venv/.core
@@ -41,11 +41,11 @@ kafka: .venv/.core
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/constraints.txt --editable '.[dev]'
 	@touch $@
 
-# alibi-detect and NannyML pin old libraries, and the first has a licence of its own, so each lives apart.
+# NannyML pins old libraries, and GeomLoss brings PyTorch, which POT would then load. So each lives apart.
 .venv/.bench: .venv/.dev
-	.venv/bin/pip install --quiet ott-jax
-	$(PYTHON) -m venv .venv-alibi
-	.venv-alibi/bin/pip install --quiet alibi-detect 'tensorflow-cpu<2.19' 'tf-keras<2.19' 'tensorflow-probability<0.26'
+	.venv/bin/pip install --quiet ott-jax regot
 	$(PYTHON) -m venv .venv-nannyml
 	.venv-nannyml/bin/pip install --quiet nannyml statsmodels
+	$(PYTHON) -m venv .venv-geomloss
+	.venv-geomloss/bin/pip install --quiet geomloss
 	@touch $@

@@ -2,8 +2,11 @@
 
 import os
 import platform
+import subprocess
 import sys
+import tempfile
 import time
+from contextlib import contextmanager
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
@@ -91,3 +94,15 @@ def show_machine(*packages):
         except PackageNotFoundError:
             versions.append(f"{package} absent")
     print(f"{name} ({simd}), {len(CORES)} cores; Python {platform.python_version()}; {', '.join(versions)}")
+
+
+@contextmanager
+def first_release():
+    """The environment in which a Python of this one's imports release 029eaf5, taken from the repository's history."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(
+            ["git", "archive", "029eaf5", "streamot", "connectors"], cwd=Path(__file__).parents[1]
+        )
+        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+        os.rename(f"{folder}/connectors", f"{folder}/streamot/connectors")
+        yield {"env": os.environ | {"PYTHONPATH": folder}, "cwd": folder}

@@ -1,5 +1,6 @@
-"""solve_discrete beside POT and OTT-JAX to the same marginal error, and its memory on large clouds."""
+"""solve_discrete beside its peers to the same marginal error, and its memory on large clouds."""
 
+import os
 import subprocess
 import sys
 import tracemalloc
@@ -9,10 +10,25 @@ from pathlib import Path
 import common
 import numpy as np
 import ot as pot
+import regot
 
 import streamot
 
 TOLERANCE = 1e-3
+# Run by the Python that GEOMLOSS_PYTHON names. GeomLoss stops after a set number of steps and not at a marginal error,
+# so it gets the fewest, among powers of two, that bring its value within the tolerance.
+GEOMLOSS = """
+import sys, time, numpy as np, torch
+from geomloss.ot import solve_sample
+torch.set_num_threads(1)
+x, y = torch.tensor(np.frombuffer(sys.stdin.buffer.read()).reshape(2, 1000, -1)).float()
+epsilon, value, tolerance = map(float, sys.argv[1:])
+for steps in 2 ** np.arange(2, 13):
+    start = time.perf_counter()
+    if abs(float(solve_sample(x, y, reg=epsilon, max_iter=int(steps)).value) / value - 1) < tolerance:
+        sys.exit(print(time.perf_counter() - start))
+print("nan")
+"""
 
 
 def clouds(n, d, fraction):
@@ -69,6 +85,25 @@ def compare():
         yield d, mine, *theirs, min(theirs) / mine, *speed_ups
 
 
+def with_regot(solve, x, y, epsilon):
+    a = np.full(len(x), 1 / len(x))
+    plan = solve(np.asfortranarray(pot.dist(x, y)), a, a, epsilon, tol=1.25 * TOLERANCE / np.sqrt(len(x))).plan
+    assert np.abs(plan.sum(axis=0) - a).sum() < 2 * TOLERANCE
+
+
+def compare_smaller():
+    """One of regot's solvers takes minutes on the larger clouds."""
+    for d in (10, 300):
+        x, y, epsilon = problem = clouds(1000, d, 0.01)
+        mine, theirs = (common.seconds(partial(solve, *problem)) for solve in (ours, with_pot))
+        solvers = regot.sinkhorn_splr, regot.sinkhorn_ssns, regot.sinkhorn_bcd
+        best, geomloss = min(common.seconds(partial(with_regot, solve, *problem), 1) for solve in solvers), np.nan
+        if python := os.environ.get("GEOMLOSS_PYTHON"):
+            command = [python, "-c", GEOMLOSS, *map(str, (epsilon, ours(*problem), TOLERANCE))]
+            geomloss = float(subprocess.check_output(command, input=np.array([x, y]).tobytes()))
+        yield d, mine, theirs, best, geomloss, float(np.nanmin([theirs, best, geomloss])) / mine
+
+
 def growth():
     x, y, _ = clouds(20_000, 100, 0.01)
     for n, m, d in [(2000, 2000, 10), (20_000, 2000, 10), (2000, 20_000, 10), (2000, 2000, 100)]:
@@ -90,8 +125,10 @@ def large():
 if __name__ == "__main__" and sys.argv[1:] == ["large"]:
     large()
 elif __name__ == "__main__":
-    common.show_machine("pot", "ott-jax", "jax")
+    common.show_machine("pot", "ott-jax", "jax", "regot")
     header = ["d", "streamot, s", "POT, s", "OTT-JAX, s", "Faster by", "Speed-up on two cores", "That of a bare kernel"]
     common.show("5,000 × 5,000 points, ε = 0.01 × median cost, to 1e-3", header, compare())
+    header = ["d", "streamot, s", "POT, s", "regot's best, s", "GeomLoss, s", "Faster by"]
+    common.show("1,000 × 1,000 points", header, compare_smaller())
     common.show("Growth", ["Points of x", "Of y", "d", "Seconds", "Peak MB allocated"], growth())
     subprocess.run([sys.executable, Path(__file__), "large"], check=True)

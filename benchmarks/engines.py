@@ -1,4 +1,4 @@
-"""What keyed state costs for each micro-batch, and what a second Spark worker gains."""
+"""What keys cost, on one machine and as an engine's state, and what a second Spark worker gains."""
 
 import subprocess
 import sys
@@ -12,20 +12,55 @@ from cluster import spark_cluster
 from helpers import table
 
 import streamot
-from streamot.connectors.keyed_step import KeyedStep
 
 RANDOM = np.random.default_rng(0)
 FITTED = streamot.DriftMonitor(table(RANDOM.normal(size=(5000, 8))), seed=0)
 
 
+# Prints the seconds for one key's state to be read, given 28 rows and written, and its bytes.
+STATE = """
+import time, numpy as np, pyarrow as pa, streamot
+from functools import partial
+from streamot.connectors import keyed_step
+random = np.random.default_rng(0)
+rows = lambda count: pa.table(dict(zip("abcdefgh", random.normal(size=(8, count)))))
+fitted = streamot.DriftMonitor(rows(5000), seed=0)
+new = hasattr(keyed_step, "KeyedStep")
+advance = partial(keyed_step.KeyedStep(fitted).advance, "key") if new else partial(keyed_step.advance, fitted)
+warm, parts, times = advance(None, rows(1000))[0], [rows(28) for _ in range(2000)], []
+for _ in range(5):
+    start = time.perf_counter()
+    for part in parts:
+        advance(warm, part)
+    times.append((time.perf_counter() - start) / len(parts))
+print(min(times), len(warm))
+"""
+
+
 def state_costs():
-    """One micro-batch: each key's state is read, given its rows, and written."""
-    step = KeyedStep(FITTED)
-    warm, _ = step.advance("key", None, table(RANDOM.normal(size=(1000, 8))))
-    for keys, count in [(10, 28), (10, 10_000), (10_000, 28)]:
-        parts = [table(RANDOM.normal(size=(count, 8))) for _ in range(keys)]
-        seconds, results = common.timed(lambda: [step.advance("key", warm, rows) for rows in parts])  # noqa: B023
-        yield keys, count, max(len(stored) for stored, _ in results) / 1000, 1000 * seconds, 1000 * seconds / keys
+    with common.first_release() as old:
+        turns = [
+            [subprocess.check_output([sys.executable, "-c", STATE], **each).split() for each in ({}, old)]
+            for _ in range(2)
+        ]
+    (ours, size), (theirs, _) = np.array(turns, float).min(axis=0).tolist()
+    yield size / 1000, 1000 * ours, 1000 * theirs, f"{ours / theirs:.0%}"
+
+
+def interleaved(keys, batches=50, size=20_000):
+    """Rows a second with these keys, and without any."""
+    plain = [table(RANDOM.normal(size=(size, 8))) for _ in range(batches)]
+    keyed = [rows.append_column("key", pa.array(RANDOM.integers(keys, size=size))) for rows in plain]
+    many, one = streamot.KeyedMonitor("key", FITTED.reference, seed=0, max_keys=keys), FITTED.clone()
+    works = [lambda: [many.update_many(rows) for rows in keyed], lambda: [one.update_many(rows) for rows in plain]]
+    ours, single = common.in_turns(*works, turns=3)
+    return (
+        keys,
+        batches * size / ours,
+        batches * size / single,
+        f"{single / ours:.0%}",
+        len(streamot.to_bytes(many)) / 1e6,
+    )
 
 
 def spark_seconds(workers, keys=1000, count=2_000_000):
@@ -56,7 +91,9 @@ if __name__ == "__main__" and len(sys.argv) > 1:
     print(spark_seconds(int(sys.argv[1])))
 elif __name__ == "__main__":
     common.show_machine("pyspark")
-    common.show("Keyed state, d = 8", ["Keys", "Rows a key", "kB a key", "ms a micro-batch", "ms a key"], state_costs())
+    common.show("A key's state, given 28 rows, d = 8", ["kB", "ms", "ms in 029eaf5", "Share"], state_costs())
+    header = ["Keys", "Rows a second", "Without keys", "Share", "State, MB"]
+    common.show("Interleaved keys in batches of 20,000 rows", header, map(interleaved, (500, 5000, 50_000)))
     common.use_cores(None)
     runs = [subprocess.run([sys.executable, __file__, n], capture_output=True, check=True) for n in "12"]
     one, two = (float(run.stdout.split()[-1]) for run in runs)

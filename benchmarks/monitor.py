@@ -1,7 +1,5 @@
-"""DriftMonitor's speed beside river's ADWIN and alibi-detect, and the cost of fitting it."""
+"""DriftMonitor's speed beside river's ADWIN, and the cost of fitting it."""
 
-import os
-import subprocess
 from functools import partial
 
 import common
@@ -11,17 +9,6 @@ from river import drift
 import streamot
 
 RANDOM = np.random.default_rng(0)
-# Run by the Python that ALIBI_PYTHON names. Fewer bootstraps than usual only shorten its set-up, which is not timed.
-ALIBI = """
-import time, numpy as np
-from alibi_detect.cd import MMDDriftOnline
-rows = np.random.default_rng(0).normal(size=(2600, 8)).astype("float32")
-detector = MMDDriftOnline(rows[:2000], ert=100, window_size=25, n_bootstraps=200, verbose=False)
-[detector.predict(row) for row in rows[2000:2100]]
-start = time.perf_counter()
-[detector.predict(row) for row in rows[2100:]]
-print(500 / (time.perf_counter() - start))
-"""
 
 
 def long_reference():
@@ -55,9 +42,6 @@ def rates():
     many, single, peer = common.in_turns(lambda: fitted.clone().update_many(rows), one_by_one, adwin)
     found = {"`update_many`": len(rows) / many, "`update`": len(some) / single}
     found["river, an ADWIN a column"] = len(some) / peer
-    if python := os.environ.get("ALIBI_PYTHON"):
-        out = subprocess.run([python, "-c", ALIBI], capture_output=True, check=True).stdout
-        found["alibi-detect, online MMD"] = float(out.split()[-1])
     return [(name, rate, found["`update_many`"] / rate) for name, rate in found.items()]
 
 
