@@ -11,9 +11,10 @@ from streamot.drift.keyed import KeyedMonitor
 from streamot.drift.monitor import DriftMonitor
 from streamot.drift.reference.sample import Reference, read_reference
 from streamot.drift.watching.batch import Batch
+from streamot.drift.watching.dealing import BLANK_KEY, feed_key
 from streamot.drift.watching.detector import Detector
 from streamot.drift.watching.expiry import lives, row_times
-from streamot.drift.watching.keys import BLANK_KEY, KeyedDetector, feed_key
+from streamot.drift.watching.keys import KeyedDetector
 from streamot.drift.watching.quiet import QuietState, QuietStep
 from streamot.drift.watching.state import MonitorState
 from streamot.errors import CheckpointError, InputError, message_at

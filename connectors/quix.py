@@ -5,7 +5,7 @@ from typing import Any
 
 from streamot.drift.keyed import KeyedMonitor
 from streamot.drift.monitor import DriftMonitor
-from streamot.drift.watching.keys import key_texts
+from streamot.drift.watching.dealing import key_texts
 from streamot.errors import InputError
 from streamot.storage.model import core_of
 from streamot.tables.rows import to_table

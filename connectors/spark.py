@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame, functions, types
 
 from streamot.drift.keyed import KeyedMonitor
 from streamot.drift.monitor import DriftMonitor
-from streamot.drift.watching.keys import key_texts
+from streamot.drift.watching.dealing import key_texts
 from streamot.errors import InputError, check_number
 from streamot.solvers.continuous.solver import ContinuousOT
 from streamot.solvers.merging import merge

@@ -15,8 +15,8 @@ from ..drift.events import ALARMS, DriftEvent
 from ..drift.explaining.appraisal import SHIFTS, delays, replay
 from ..drift.keyed import KeyedMonitor
 from ..drift.reference.sample import Reference
+from ..drift.watching.dealing import key_texts
 from ..drift.watching.detector import Detector
-from ..drift.watching.keys import key_texts
 from ..errors import InputError
 from ..pipeline.connect import check_apart
 from ..pipeline.reference import fit_monitor

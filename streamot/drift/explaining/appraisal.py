@@ -11,9 +11,9 @@ from ...tables.faults import without_bad_rows
 from ..events import ALARMS, DriftEvent
 from ..reference.baseline import Baseline
 from ..watching.batch import Batch
+from ..watching.dealing import feed_key
 from ..watching.detector import Detector
 from ..watching.journal import Journal
-from ..watching.keys import feed_key
 from ..watching.state import MonitorState
 
 #: The shifts that are tried, as distances.

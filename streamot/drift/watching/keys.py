@@ -1,15 +1,14 @@
-"""What stands behind a `KeyedMonitor`: it deals rows out to a detector for each key."""
+"""What stands behind a `KeyedMonitor`: a detector for each key, and the references that they start from."""
 
 import copy
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from collections.abc import Collection, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ...errors import CheckpointError, InputError, check_number, warn
 from ...kernels.jit import Array
@@ -19,14 +18,15 @@ from ...tables.columns import listing
 from ...tables.faults import placed, without_bad_rows
 from ...tables.rows import Rows
 from ...tables.times import duration_seconds, duration_text
-from ...tables.values import locate, match_names, plain
+from ...tables.values import match_names
 from ..events import ALARMS, VOLUME, DriftEvent
 from ..reference.sample import Reference
 from ..reference.volume import Arrivals
 from .batch import Batch
+from .dealing import BLANK_KEY, Reject, by_key, feed_key, key_texts, sorted_by_key
 from .detector import Detector
 from .episodes import Episodes, wall_seconds
-from .expiry import Hearing, lives, row_times
+from .expiry import Hearing, row_times
 from .pool import Pool
 from .state import MonitorState
 
@@ -39,9 +39,6 @@ _FEWEST_POOLED = 16
 
 #: Of all keys together, for the report.
 _MOST_EPISODES = 1000
-
-BLANK_KEY = "the key is blank"
-Reject = Callable[[InputError], None]
 
 
 @saved("KeyedState")
@@ -140,7 +137,7 @@ class KeyedDetector(Core):
             )
         arrivals, name = {key: Arrivals() for key in keys}, str(self.shared.time_column)
         for table in reference.tables():
-            for key, own in _groups(key_texts(table, self.key), np.arange(len(table))):
+            for key, own in by_key(key_texts(table, self.key), np.arange(len(table))):
                 if key in arrivals:
                     arrivals[key].add(table.take(own), name)
         return arrivals
@@ -197,7 +194,7 @@ class KeyedDetector(Core):
     def _deal(
         self, batch: Batch, keys: pa.DictionaryArray, times: Array, places: Array, reject: Reject
     ) -> list[tuple[int, DriftEvent]]:
-        names, order, ends = _sorted_by_key(keys, places)
+        names, order, ends = sorted_by_key(keys, places)
         silence, found = self.silence, []
         if silence and len(places) > _SMALLEST_PIECE and len(self.monitors.keys() | names) > self.max_keys:
             return [each for half in np.array_split(places, 2) for each in self._deal(batch, keys, times, half, reject)]
@@ -257,7 +254,7 @@ class KeyedDetector(Core):
     def check(self, table: pa.Table) -> None:
         """Raise a fault that `update_many` would pass over, if it can be known beforehand."""
         batch, room = Batch(table, None), self.max_keys - len(self.monitors)
-        for name, own in _groups(key_texts(table, self.key), np.arange(len(table))):
+        for name, own in by_key(key_texts(table, self.key), np.arange(len(table))):
             room -= name not in self.monitors
             if name is None or (name not in self.monitors and room < 0 and not self.expire_after):
                 raise self._refusal(name, own)
@@ -304,60 +301,6 @@ class KeyedDetector(Core):
         self.monitors = {key: around(self.template(key).follower(running)) for key, running in state.keys.items()}
 
 
-def feed_key(
-    detector: Detector,
-    batch: Batch,
-    places: Array,
-    reject: Reject,
-    template: Detector,
-    times: Array,
-    silence: float | None,
-) -> list[tuple[int, DriftEvent]]:
-    """Give one key's rows to its detector, whatever is wrong with them; return events with their rows' places.
-
-    After a `silence` in the batch's `times`, the detector starts afresh from its `template`.
-    """
-    if silence is None:
-        return _feed(detector, batch, places, reject)
-    starts, latest = lives(times[places], detector.state.latest, silence)
-    first, *others = np.split(places, starts)
-    events = _feed(detector, batch, first, reject)
-    for own in others:
-        detector.adopt(template.state.follower(None))
-        events += _feed(detector, batch, own, reject)
-    detector.state.latest = latest
-    if detector.time_column is None:
-        # Only this tells an event from one at the same row of the key's earlier life.
-        events = [
-            (place, replace(each, time=datetime.fromtimestamp(times[place], UTC).isoformat())) for place, each in events
-        ]
-    return events
-
-
-def _feed(detector: Detector, batch: Batch, places: Array, reject: Reject) -> list[tuple[int, DriftEvent]]:
-    start = detector.n
-    try:
-        events, places = without_bad_rows(lambda at: detector.update_many(batch.subset(at)), places, reject)
-    except InputError as error:
-        reject(InputError(error.cause, places.tolist(), error.column))
-        return []
-    return [(int(places[event.row - start]), event) for event in events or []]
-
-
-def _sorted_by_key(keys: pa.DictionaryArray, places: Array) -> tuple[list[str | None], Array, Array]:
-    """The keys among these rows, blank first; the rows in order of those; and from 0 on, where each key's end."""
-    codes = keys.indices.fill_null(-1).to_numpy()[places]
-    order = np.argsort(codes, kind="stable")
-    starts = np.flatnonzero(np.diff(codes[order], prepend=-2))
-    return keys.take(places[order[starts]]).cast(pa.string()).to_pylist(), places[order], np.append(starts, len(order))
-
-
-def _groups(keys: pa.DictionaryArray, places: Array) -> Iterator[tuple[str | None, Array]]:
-    """Each key among these rows, with its own."""
-    names, order, ends = _sorted_by_key(keys, places)
-    return zip(names, np.split(order, ends[1:-1]), strict=False)
-
-
 def _places_by_key(table: pa.Table, key: Hashable) -> dict[str, Array]:
     """The rows of each key that has enough for a reference of its own."""
     if match_names([str(key)], table.column_names) == [None]:
@@ -380,12 +323,3 @@ def _strays(pooled: Detector, rows: pa.Table) -> bool:
         detector.update_many(Batch(rows.take(places), detector.state.baseline))
         drifting.append(detector.in_drift)
     return sum(drifting) > 4
-
-
-def key_texts(table: pa.Table, key: Hashable) -> pa.DictionaryArray:
-    column = plain(table.column(locate([str(key)], table.column_names)[0]))
-    try:
-        text = pc.utf8_trim_whitespace(column.cast(pa.string()))
-    except pa.ArrowException:
-        raise InputError(f"keys must be text or numbers, not {column.type}", column=key) from None
-    return pc.dictionary_encode(pc.if_else(pc.equal(text, ""), None, text))
