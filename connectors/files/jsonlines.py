@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import orjson
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.json
 
 from streamot.errors import BadRecordError, InputError
@@ -74,6 +75,13 @@ def _laid_end_to_end(documents: Sequence[bytes]) -> tuple[Array, Array]:
     return np.frombuffer(b"".join(documents), np.uint8), np.cumsum([0, *map(len, documents)])
 
 
+def _as_lines(data: Array, ends: Array) -> pa.Buffer:
+    """With a line break after each document, so that a string that one leaves open cannot run into the next."""
+    documents = pa.Array.from_buffers(pa.large_binary(), len(ends) - 1, [None, pa.py_buffer(ends), pa.py_buffer(data)])
+    lines = pc.binary_join_element_wise(documents, *(pa.scalar(each, pa.large_binary()) for each in (b"", b"\n")))
+    return lines.buffers()[2][: len(data) + len(documents)]
+
+
 def parse_all_at_once(data: Array, ends: Array) -> pa.Table | None:
     """Arrow's parser, where it is sure to agree with `_decode`. Document i is data[ends[i] : ends[i + 1]]."""
     lengths, count = np.diff(ends), len(ends) - 1
@@ -92,7 +100,8 @@ def parse_all_at_once(data: Array, ends: Array) -> pa.Table | None:
         samples = [_decode(data[ends[i] : ends[i + 1]].tobytes()) for i in range(0, count, count // 16 + 1)]
         if len({key for sample in samples for key in sample}) > 4 * len(samples[0]):
             return None
-        options, text = pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1), pa.py_buffer(data)
+        text = _as_lines(data, ends)
+        options = pyarrow.json.ReadOptions(use_threads=False, block_size=len(text) + 1)
         table = to_table(pyarrow.json.read_json(pa.BufferReader(text), options))
         # Arrow turns text that looks like a date into a timestamp, but only if all of this batch does.
         if dates := [field.name for field in table.schema if pa.types.is_timestamp(field.type)]:

@@ -175,12 +175,17 @@ def _from_arrow_streams(messages: Messages, first: bytes) -> Decoded | None:
     if not _all(alike) or np.diff(ends).min() <= len(start) + _PREFIX:
         return None
     bodies = (data.data[begin + len(start) : end - _PREFIX] for begin, end in pairwise(ends.tolist()))
+    joined, batches = pa.BufferReader(b"".join([start, *bodies, _END_OF_STREAM])), []
     try:
-        batches = list(pa.ipc.open_stream(b"".join([start, *bodies, _END_OF_STREAM])))
+        reader = pa.ipc.open_stream(joined)
+        for end in (len(start) + np.cumsum(np.diff(ends) - len(start) - _PREFIX)).tolist():
+            batches.append(reader.read_next_batch())
+            if joined.tell() != end:
+                return None
         table = checked(pa.Table.from_batches(batches)).combine_chunks()
-    except (*DAMAGE, ValueError):
+    except (*DAMAGE, ValueError, StopIteration):
         return None
-    return Decoded(table, messages, [len(batch) for batch in batches]) if len(batches) == len(messages) else None
+    return Decoded(table, messages, [len(batch) for batch in batches])
 
 
 def _from_json(documents: Sequence[bytes], messages: Messages) -> Iterator[Decoded]:

@@ -1,5 +1,8 @@
 """Many keys in one kernel call give what each would by itself."""
 
+import copy
+from concurrent.futures import ThreadPoolExecutor, wait
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -68,3 +71,36 @@ def test_an_engines_short_cut_changes_no_event(random, options):
     assert found == [event.to_dict() for event in monitor.update_many(stream)] != [] and len(quiet) > 20
     with pytest.raises(streamot.CheckpointError, match="damaged"):
         step.advance("2", quiet[-1][:-100] + b"x" + quiet[-1][-99:], stream[:7])
+
+
+def even(random, count, keys=20):
+    return {"k": np.arange(count) % keys, "a": random.normal(size=count)}
+
+
+@pytest.fixture
+def fitted(random):
+    return KeyedMonitor("k", {"a": random.normal(size=3000)}, seed=0)
+
+
+def test_a_look_from_another_thread_loses_no_row(fitted, random):
+    fitted.update_many(even(random, 200))
+    with ThreadPoolExecutor(1) as executor:
+        feeding = executor.submit(lambda: [fitted.update_many(even(random, 200)) for _ in range(200)])
+        while not wait([feeding], 0.0005).done:
+            assert all(each.n for each in fitted.monitors.values())
+    assert sum(each.n for each in copy.deepcopy(fitted).monitors.values()) == 200 * (1 + len(feeding.result()))
+
+
+def test_the_rows_of_other_keys_leave_drift_detected_alone(fitted, random):
+    events = fitted.update_many({"k": ["x"] * 3100, "a": random.normal(5 * (np.arange(3100) < 100))})
+    fitted.update_many(even(random, 20))
+    assert [event.kind for event in events] == ["drift", "recovered"] and fitted.monitors["x"].drift_detected
+
+
+def test_a_key_can_move_between_monitors(fitted, random):
+    first, second = fitted.clone(), fitted.clone()
+    first.update_many(even(random, 20))
+    for giver, taker in [(first, second), (second, first)] * 2:
+        taker.monitors["0"] = giver.monitors.pop("0")
+        taker.update_many(even(random, 20))
+    assert first.monitors["0"].n == 5

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -31,6 +31,9 @@ from .batch import Batch
 from .quiet import QuietState
 from .state import MonitorState
 
+if TYPE_CHECKING:
+    from .pool import Pool
+
 log = logging.getLogger("streamot")
 _NO_SLOTS = np.full(TICK, -1, np.int32)
 
@@ -39,8 +42,8 @@ class Detector(Core):
     """The pipeline, the keys and the engines work with this. Its settings are those of `DriftMonitor`."""
 
     kind = "DriftMonitor"
-    #: While a `Pool` holds a part of the state, what brings that back.
-    reclaim: Callable[[MonitorState], None] | None = None
+    #: The pool that holds a part of the state, until anyone looks at that.
+    pool: "Pool | None" = None
     _state: MonitorState
     _held: list[Sequence[float]]
     _reader: RowReader | None
@@ -81,14 +84,13 @@ class Detector(Core):
 
     @property
     def state(self) -> MonitorState:
-        if reclaim := self.reclaim:
-            self.reclaim = None
-            reclaim(self._state)
+        if pool := self.pool:
+            pool.give_back(self, self._state)
         return self._state
 
     @state.setter
     def state(self, state: MonitorState) -> None:
-        self._state, self.reclaim = state, None
+        self._state, self.pool = state, None
 
     @property
     def in_drift(self) -> bool:

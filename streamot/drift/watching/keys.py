@@ -238,10 +238,8 @@ class KeyedDetector(Core):
         except InputError:
             return range(len(detectors))
         if not (self._pool and self._pool.baseline is baseline and self._pool.has_room_for(detectors)):
-            self._pool = Pool(baseline, len(self.monitors) * 3 // 2 + len(detectors))
-            # Any key that stayed in the old pool would keep all of that alive.
-            for each in self.detectors.values():
-                self._pool.lend(each if each.state.watch else None)
+            watching = [each for each in self.detectors.values() if each.state.watch]
+            self._pool = Pool(baseline, len(self.monitors) * 3 // 2 + len(detectors), watching)
         (rows, novel), slots = batch.encode(baseline, 0), batch.slots(baseline, name)
         return np.flatnonzero(
             self._pool.watch(detectors, order, ends, rows, slots, novel, times, self.silence)

@@ -1,7 +1,7 @@
 """The running states of quiet keys that share a baseline, side by side, so that one kernel call serves them all."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Iterable, Mapping, Sequence
+from threading import Lock
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from .watch import Watch
 
 #: The arrays of a `Watch` that become views into the pool's.
 _SHARED = ("history", "averages", "counters", "recent", "recent_slots")
-#: Unseen labels that the pool may know before it must be made anew.
+#: Unseen labels that the pool may learn, or as many as it began with, before it must be made anew.
 _MOST_NOVEL = 100_000
 
 
@@ -23,10 +23,11 @@ class Pool:
     """A detector keeps its seat for as long as the pool lasts.
 
     While it is lent to the pool, its count of rows and its waiting rows are only here. Any look at its state
-    brings them back.
+    brings them back. Since that look may come from another thread, such as a dashboard's, it waits for the kernel.
     """
 
-    def __init__(self, baseline: Baseline, size: int) -> None:
+    def __init__(self, baseline: Baseline, size: int, detectors: Iterable[Detector]) -> None:
+        """The `detectors` move in, since any that stayed in an earlier pool would keep all of that alive."""
         self.baseline, model = baseline, Watch.start(baseline, 0)
         self._shared = [np.zeros((size, *(own := getattr(model, name)).shape), own.dtype) for name in _SHARED]
         self._waiting = np.zeros((size, TICK, model.recent.shape[1]), np.float32)
@@ -34,16 +35,23 @@ class Pool:
         self._latest = np.full(size, np.nan)
         self._seats: dict[Detector, int] = {}
         self._novel: dict[int, str] = {}
+        self._lock = Lock()
+        with self._lock:
+            for detector in detectors:
+                # Lending clears `detected`, which only the key's next rows may do. Such a key moves in with them.
+                if not detector.state.detected:
+                    self._lend(detector)
+        self._most_novel = len(self._novel) + max(len(self._novel), _MOST_NOVEL)
 
     def has_room_for(self, detectors: Sequence[Detector | None]) -> bool:
         new = sum(each not in self._seats for each in detectors)
-        return len(self._seats) + new <= len(self._latest) and len(self._novel) < _MOST_NOVEL
+        return len(self._seats) + new <= len(self._latest) and len(self._novel) < self._most_novel
 
-    def lend(self, detector: Detector | None) -> int:
+    def _lend(self, detector: Detector | None) -> int:
         """The detector's seat; or -1 if it is in drift, or has a baseline of its own."""
         if detector is None:
             return -1
-        if detector.reclaim and detector in self._seats:
+        if detector.pool is self:
             return self._seats[detector]
         state = detector.snapshot()
         if state.baseline is not self.baseline or not (watch := state.watch) or watch.incident or not state.journal.off:
@@ -56,10 +64,16 @@ class Pool:
         self._waiting[seat, :count], self._waiting_slots[seat, :count] = watch.waiting, watch.waiting_slots
         self._tallies[seat], self._latest[seat] = (count, state.rows), np.nan if state.latest is None else state.latest
         self._novel |= watch.novel
-        state.detected, detector.reclaim = False, partial(self._give_back, seat)
+        state.detected, detector.pool = False, self
         return seat
 
-    def _give_back(self, seat: int, state: MonitorState) -> None:
+    def give_back(self, detector: Detector, state: MonitorState) -> None:
+        with self._lock:
+            if detector.pool is self:
+                self._complete(self._seats[detector], state)
+                detector.pool = None
+
+    def _complete(self, seat: int, state: MonitorState) -> None:
         assert state.watch is not None
         watch, (count, state.rows), latest = state.watch, self._tallies[seat].tolist(), float(self._latest[seat])
         watch.waiting, watch.waiting_slots = (
@@ -83,18 +97,19 @@ class Pool:
         silence: float | None,
     ) -> Array:
         """Give detector k the rows order[ends[k] : ends[k + 1]]. Return which must take theirs by themselves."""
-        seats = np.array([self.lend(detector) for detector in detectors])
-        refused = seats < 0
-        if silence:
-            own = times[order]
-            newest, oldest = np.fmax.reduceat(own, ends[:-1]), np.fmin.reduceat(own, ends[:-1])
-            # A key whose rows could hold a silence finds that out by itself.
-            refused |= newest - np.fmin(oldest, self._latest[seats]) > silence
-        self._novel |= novel
-        running = *self._shared, self._waiting, self._waiting_slots, self._tallies
-        kernel.watch_keys(
-            rows, slots, order, ends, seats, self.baseline.tables, running, self.baseline.scratch(), refused
-        )
-        if silence:
-            self._latest[seats[~refused]] = np.fmax(self._latest[seats], newest)[~refused]
-        return refused
+        with self._lock:
+            seats = np.array([self._lend(detector) for detector in detectors])
+            refused = seats < 0
+            if silence:
+                own = times[order]
+                newest, oldest = np.fmax.reduceat(own, ends[:-1]), np.fmin.reduceat(own, ends[:-1])
+                # A key whose rows could hold a silence finds that out by itself.
+                refused |= newest - np.fmin(oldest, self._latest[seats]) > silence
+            self._novel |= novel
+            running = *self._shared, self._waiting, self._waiting_slots, self._tallies
+            kernel.watch_keys(
+                rows, slots, order, ends, seats, self.baseline.tables, running, self.baseline.scratch(), refused
+            )
+            if silence:
+                self._latest[seats[~refused]] = np.fmax(self._latest[seats], newest)[~refused]
+            return refused
