@@ -101,7 +101,7 @@ def test_a_long_run_keeps_its_largest_incident_in_real_time_and_in_bounded_memor
     assert re.search(r"1\. Sat 10 Jan 2026, 13:[12]\d</b>.{0,40}to Sat 10 Jan 2026, (19:[45]|20:[01])", page), page[
         2000:3500
     ]
-    assert re.search(r"The 200 largest of [3-9]\d\d incidents", page) and sizes[1] < 1.3 * sizes[0]
+    assert re.search(r"The 100 largest of [3-9]\d\d incidents", page) and sizes[1] < 1.3 * sizes[0]
 
 
 def test_the_flights_year_keeps_all_of_its_events(data, tmp_path):

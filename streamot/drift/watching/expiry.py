@@ -63,3 +63,13 @@ class Hearing:
         for key in silent:
             del self.heard[key]
         return silent
+
+    def spares(self, key: str, latest: float | None, silence: float) -> bool:
+        """Take a silent key back if its own `latest` time is recent, and not wrongly far ahead.
+
+        The stream's time lags while rows are few, and may have made the key look older than it is.
+        """
+        if latest is None or not self.now - silence <= latest <= np.median(self.latest[-3:]) + silence:
+            return False
+        self.heard[key] = min(latest, self.now)
+        return True

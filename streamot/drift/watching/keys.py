@@ -209,12 +209,10 @@ class KeyedDetector(Core):
         if silence:
             heard = [name for name in names if name is not None and name in self.monitors]
             for name in self._hearing.silent_after(times[places], heard, silence):
-                # The stream's time lags while rows are few, and may have made the key look older than it is.
-                latest = core_of(self.monitors[name]).state.latest if name in self.monitors else None
-                if latest is not None and self._hearing.now - latest <= silence:
-                    self._hearing.heard[name] = latest
-                else:
-                    self.monitors.pop(name, None)
+                if name in self.monitors and not self._hearing.spares(
+                    name, core_of(self.monitors[name]).state.latest, silence
+                ):
+                    del self.monitors[name]
         return found
 
     def _detector(self, name: str | None) -> Detector | None:
