@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
 import common
 import numpy as np
@@ -41,26 +42,22 @@ def state_costs():
     with common.first_release() as old:
         turns = [
             [subprocess.check_output([sys.executable, "-c", STATE], **each).split() for each in ({}, old)]
-            for _ in range(2)
+            for _ in range(4)
         ]
     (ours, size), (theirs, _) = np.array(turns, float).min(axis=0).tolist()
     yield size / 1000, 1000 * ours, 1000 * theirs, f"{ours / theirs:.0%}"
 
 
-def interleaved(keys, batches=50, size=20_000):
-    """Rows a second with these keys, and without any."""
-    plain = [table(RANDOM.normal(size=(size, 8))) for _ in range(batches)]
-    keyed = [rows.append_column("key", pa.array(RANDOM.integers(keys, size=size))) for rows in plain]
-    many, one = streamot.KeyedMonitor("key", FITTED.reference, seed=0, max_keys=keys), FITTED.clone()
-    works = [lambda: [many.update_many(rows) for rows in keyed], lambda: [one.update_many(rows) for rows in plain]]
-    ours, single = common.in_turns(*works, turns=3)
-    return (
-        keys,
-        batches * size / ours,
-        batches * size / single,
-        f"{single / ours:.0%}",
-        len(streamot.to_bytes(many)) / 1e6,
-    )
+def interleaved(keys, batches=25, size=20_000):
+    """Rows a second with these keys, and without any. Each turn has new rows, since repeated ones would be drift."""
+    many, one, turns = streamot.KeyedMonitor("key", FITTED.reference, seed=0, max_keys=keys), FITTED.clone(), []
+    for _ in range(7):
+        plain = [table(RANDOM.normal(size=(size, 8))) for _ in range(batches)]
+        keyed = [rows.append_column("key", pa.array(RANDOM.integers(keys, size=size))) for rows in plain]
+        works = partial(list, map(many.update_many, keyed)), partial(list, map(one.update_many, plain))
+        turns.append(common.in_turns(*works, turns=1))
+    ours, single = (batches * size / np.min(turns, axis=0)).tolist()
+    return keys, ours, single, f"{ours / single:.0%}", len(streamot.to_bytes(many)) / 1e6
 
 
 def spark_seconds(workers, keys=1000, count=2_000_000):

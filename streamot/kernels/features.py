@@ -235,59 +235,6 @@ def _mark_bins(count: int, size: int, bins: Array, work: Array, out: Array, row:
                 out[at + (int(x) if x < own else own + int(x) % bins[b, BUCKETS])] = 1.0
 
 
-@inline
-def describe(
-    n: int,
-    count: int,
-    channels: Array,
-    bins: Array,
-    edges: Array,
-    projection: Array,
-    cells: Array,
-    support: Array,
-    ramp: Array,
-    bounds: Array,
-    work: Array,
-    out: Array,
-    first: int,
-) -> None:
-    """Write the features of the rows in `work` to rows `first`, ... of the flat array `out`."""
-    width, size, components = channels.shape[1], bounds[GROUPS], len(cells) - 1
-    for i in range(count):
-        row = (first + i) * size
-        spread = _marginal_features(n, i, channels, bounds, work, out, row)
-        work[6, i, 0] = spread / n
-        # Format 1 kept its labels' bins behind the rare features.
-        for k in range(bounds[RARE] + 3 * n, bounds[PAIRS], LANES):
-            store(out, row + k, splat(0.0))
-        for k in range(bounds[SHARES], size, LANES):
-            store(out, row + k, splat(0.0))
-    _count_edges(n, edges, work)
-    _mark_bins(count, size, bins, work, out, first * size)
-    for i in range(count):
-        _project(n, i, projection, work)
-    for i in range(count):
-        row = (first + i) * size
-        paired, source = n, (4 * TICK + i) * width
-        if n > MOST_PAIRED:
-            paired = components
-            for k in range(0, components, LANES):
-                z = load(work, (5 * TICK + i) * width + k)
-                store(work, source + k, z / sqrt(fma(z, z, 1.4)))
-        to = row + bounds[PAIRS]
-        for a in range(paired - 1):
-            for b in range(a + 1, paired, LANES):
-                store(out, to + b - a - 1, repeat(work, source + a) * load(work, source + b))
-            to += paired - a - 1
-        cost = _transport(i, cells, work, out, row + bounds[MASS])
-        out[row + bounds[POOLED]] = work[6, i, 0]
-        out[row + bounds[POOLED] + 1] = np.sqrt(min(max(cost, 0.0), 2.0 * components + 16.0))
-    if support.size:
-        costs = _nearest(len(support) - 1, support, work)
-        for i in range(count):
-            out[(first + i) * size + bounds[POOLED] + 2] = min(max((costs[i] - ramp[0]) * ramp[1], 0.0), 1.0)
-
-
 def new_work(channels: Array) -> Array:
     return np.zeros((8, TICK, channels.shape[1]), np.float32)
 
@@ -332,10 +279,44 @@ def featurise(
     out: Array,
 ) -> None:
     """The features of rows[start : start + count], which follow `seen` earlier rows and are at these `hours`."""
+    # One long function, since each level of calls makes Numba optimise all that is below it once more.
+    n, width, size, components = rows.shape[1], channels.shape[1], bounds[GROUPS], len(cells) - 1
     for first in range(0, count, TICK):
-        size = min(TICK, count - first)
-        innovate(rows, start + first, size, seen + first, hours[first:], offsets, channels, history, work)
-        describe(rows.shape[1], size, channels, bins, edges, projection, cells, support, ramp, bounds, work, out, first)
+        taken = min(TICK, count - first)
+        innovate(rows, start + first, taken, seen + first, hours[first:], offsets, channels, history, work)
+        for i in range(taken):
+            row = (first + i) * size
+            spread = _marginal_features(n, i, channels, bounds, work, out, row)
+            work[6, i, 0] = spread / n
+            # Format 1 kept its labels' bins behind the rare features.
+            for k in range(bounds[RARE] + 3 * n, bounds[PAIRS], LANES):
+                store(out, row + k, splat(0.0))
+            for k in range(bounds[SHARES], size, LANES):
+                store(out, row + k, splat(0.0))
+        _count_edges(n, edges, work)
+        _mark_bins(taken, size, bins, work, out, first * size)
+        for i in range(taken):
+            _project(n, i, projection, work)
+        for i in range(taken):
+            row = (first + i) * size
+            paired, source = n, (4 * TICK + i) * width
+            if n > MOST_PAIRED:
+                paired = components
+                for k in range(0, components, LANES):
+                    z = load(work, (5 * TICK + i) * width + k)
+                    store(work, source + k, z / sqrt(fma(z, z, 1.4)))
+            to = row + bounds[PAIRS]
+            for a in range(paired - 1):
+                for b in range(a + 1, paired, LANES):
+                    store(out, to + b - a - 1, repeat(work, source + a) * load(work, source + b))
+                to += paired - a - 1
+            cost = _transport(i, cells, work, out, row + bounds[MASS])
+            out[row + bounds[POOLED]] = work[6, i, 0]
+            out[row + bounds[POOLED] + 1] = np.sqrt(min(max(cost, 0.0), 2.0 * components + 16.0))
+        if support.size:
+            costs = _nearest(len(support) - 1, support, work)
+            for i in range(taken):
+                out[(first + i) * size + bounds[POOLED] + 2] = min(max((costs[i] - ramp[0]) * ramp[1], 0.0), 1.0)
 
 
 def all_features(rows: Array, hours: Array, seen: int, history: Array, *tables: Array) -> Array:

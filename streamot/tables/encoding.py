@@ -78,29 +78,29 @@ class Encoder:
 
         Records may lack the columns for which `optional` is true.
         """
-        found = table.column_names
+        found = (schema := table.schema).names
         places = match_names([column.name for column in self.columns], found)
         if (None in places and self.positional) or (is_positional(found) and found != self.names):
             if len(found) != len(self.names):
                 raise InputError(f"wanted rows of shape (n, {len(self.names)}), got shape {table.shape}")
             places = list(self.places)
-        records = table.schema.metadata == RECORDS
+        records = schema.metadata == RECORDS
         excused = optional if records and optional is not None else np.zeros(len(places), bool)
         if missing := [
             label for label, at, ok in zip(self.labels, places, excused, strict=True) if at is None and not ok
         ]:
             raise missing_columns(missing, found, range(len(table)) if records else ())
         raw, novel, at = np.empty((len(self.owners), len(table))), dict[int, str](), 0
-        for index, (column, place) in enumerate(zip(self.columns, places, strict=True)):
-            label = self.labels[index]
+        given = table.columns
+        for column, label, place in zip(self.columns, self.labels, places, strict=True):
             if place is None:
                 raw[at : at + column.width] = np.nan
             elif column.kind == NUMBER:
-                raw[at] = to_numbers(table.column(place), label)
+                raw[at] = to_numbers(given[place], label)
             elif column.kind == VECTOR:
-                raw[at : at + column.width] = to_vectors(plain(table.column(place)), label, column.width).T
+                raw[at : at + column.width] = to_vectors(plain(given[place]), label, column.width).T
             else:
-                raw[at] = self._codes_of(column, plain(table.column(place)), novel)
+                raw[at] = self._codes_of(column, plain(given[place]), novel)
             at += column.width
         return raw.T, novel
 

@@ -20,6 +20,7 @@ Rows: TypeAlias = Any
 RECORDS = {b"streamot": b"records"}
 _LISTS = {kind.id for kind in (pa.list_(pa.null()), pa.large_list(pa.null()), pa.list_(pa.null(), 1))}
 _VIEWS = (pa.string_view(), pa.binary_view(), pa.list_view(pa.null()), pa.large_list_view(pa.null()))
+_STRUCT = pa.struct([]).id
 _UNUSUAL = {*_LISTS, *(kind.id for kind in _VIEWS), pa.run_end_encoded(pa.int32(), pa.null()).id}
 
 
@@ -52,13 +53,13 @@ def to_table(rows: Rows) -> pa.Table:
         table = from_records(rows)
     else:
         table = _from_columns(dict(enumerate(to_matrix(rows).T)))
-    while any(pa.types.is_struct(kind) for kind in table.schema.types):
+    while (kinds := table.schema.types) and _STRUCT in [kind.id for kind in kinds]:
         table = table.flatten()
-    for place, kind in enumerate(table.schema.types):
+    for place, kind in enumerate(kinds):
         if kind.id in _UNUSUAL and (usual := _usual_type(kind)) != kind:
             chunks = [_converted(chunk, usual) for chunk in table.column(place).chunks]
             table = table.set_column(place, table.column_names[place], pa.chunked_array(chunks, usual))
-    names = table.column_names
+    names = table.schema.names
     # Pandas writes the unnamed index of a filtered frame as such a column.
     if indexes := [name for name in names if name.startswith("__index_level_")]:
         table = table.drop_columns(indexes)

@@ -75,7 +75,8 @@ class Episodes:
             # One that has ended does not go on again for the sake of a later alarm on its columns.
             earlier.closed = earlier.end is not None and bool(set(earlier.columns) & set(event.columns))
         if len(self.kept) >= most:
-            self.kept.remove(min(self.kept, key=lambda each: (each.end is None, each.weight(each.alarm))))
+            ranks = [(each.end is None, each.weight(each.alarm)) for each in self.kept]
+            del self.kept[ranks.index(min(ranks))]
         self.kept.append(episode)
         self.count += 1
 
