@@ -8,6 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import streamot
+from streamot.storage.model import core_of
 
 
 def orders(random, count, shift=0):
@@ -98,6 +99,15 @@ def test_going_on_under_a_new_reference(cli, files, random, settings):
         result.summary["rows"] == 3400 and result.events and all(0 <= each["row"] - rows < 50 for each in result.events)
     )
     assert cli(*watch, "--new-reference").lines == [result.summary]
+
+
+def test_a_new_reference_with_the_same_columns_keeps_their_past(cli, files, random):
+    watch = "monitor", "today", "--reference", "good", "--checkpoint", "state"
+    cli(*watch)
+    pq.write_table(orders(random, 6000, 8), "good")
+    assert "new reference" in cli(*watch, "--new-reference").errors
+    last = core_of(streamot.load("state")).state.journal.points[-1]
+    assert last.distances[last.columns == 0] > 1
 
 
 def test_a_file_of_options_under_the_flags(cli, files):

@@ -317,7 +317,12 @@ class Detector(Core):
         """Go on, under this fresh monitor's reference, from where one with another has got to."""
         state = self.state
         state.rows, state.journal = earlier.rows, earlier.journal
-        state.journal.forget_columns()
+        old, new = (
+            each.baseline and [(column.name, column.kind) for column in each.baseline.encoder.columns]
+            for each in (earlier, state)
+        )
+        if not old or old != new:
+            state.journal.forget_columns()
         if state.baseline:
             self.install(state.baseline)
 
