@@ -18,7 +18,9 @@ def counts():
 
     x, y = np.random.default_rng(0).normal(size=(2, 204_800, 8))
     streamot.DriftMonitor(x[:999]).update_many(y[:999])
-    for solver in (streamot.ContinuousOT(), streamot.KernelSGD()):
+    streamot.SemiDiscreteOT(y[:50]).learn_many(x[:999])
+    # Under χ² there are no sketches, so that even a few rows reach the kernels of SGD.
+    for solver in (streamot.ContinuousOT(regulariser="chi2"), streamot.KernelSGD()):
         solver.learn_many(x[:300], y[:300])
         solver.estimate()
     hot = [costs.pairwise, softmin.exponentiate, softmin.row_sums, softmin.column_sums, forms.expand]
