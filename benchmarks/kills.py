@@ -16,7 +16,7 @@ from helpers import table
 import streamot
 from streamot.storage.store import checkpoint_files
 
-KILLS, RESTARTS, ROWS, PARTITIONS = 200, 5, 1_000_000, 4
+KILLS, RESTARTS, ROWS, PARTITIONS = 200, 5, 2_000_000, 4
 #: Seconds within which a process that has begun to read is killed.
 READING = 0.08
 
@@ -24,7 +24,7 @@ READING = 0.08
 def fill(broker, random):
     """Partitions are keyed by customers who differ, so a wrong order is drift. Column b truly moves ten times."""
     customers, topic = random.integers(PARTITIONS, size=ROWS), broker.topic(PARTITIONS)
-    rows = random.normal(size=(ROWS, 2)) + np.column_stack([3 * customers, np.arange(ROWS) // 50_000 % 2])
+    rows = random.normal(size=(ROWS, 2)) + np.column_stack([3 * customers, np.arange(ROWS) // (ROWS // 20) % 2])
     broker.send(topic, table(rows.round(3)).to_pylist(), lambda i: int(customers[i]))
     url = broker.url(topic)
     return [sys.executable, "-m", "streamot", "monitor", f"{url}?end=now", "--reference", f"{url}?end=5000"]
