@@ -6,15 +6,23 @@ from typing import Any
 
 from ..storage.state import saved
 
-VOLUME, VOLUME_RECOVERED = "volume", "volume_recovered"
+#: Kinds of event. "drift" is also the lesser of the two severities.
+DRIFT, RECOVERED, SETTLED_KIND, VOLUME, VOLUME_RECOVERED = "drift", "recovered", "settled", "volume", "volume_recovered"
+BREAK = "break"
 #: The kinds of event that say that something is wrong with the rows.
-ALARMS = ("drift", VOLUME)
+ALARMS = (DRIFT, VOLUME)
+#: An event names no more columns than this.
+MOST_COLUMNS = 20
 
 
 @saved("DriftEvent")
 @dataclass(frozen=True)
 class DriftEvent:
-    """The stream has left the reference or moved further (`kind` "drift"), or is back ("recovered").
+    """Something is wrong with the stream (`kind` "drift"), or all that was wrong is over ("recovered").
+
+    The `severity` is "break" for a column that is suddenly unlike its own recent past, and "drift" for one that
+    has left the reference. `where` is None, or the one segment that changed, such as {"carrier": "WN"}.
+    With `alerts="breaks"` or `settle_after`, the kind "settled" says that a change has become the new normal.
 
     `row` is where that became clear and `onset` where it probably began, both counted from 0.
     `distance` is from the rows since the onset to the reference, in its standard deviations.
@@ -33,6 +41,8 @@ class DriftEvent:
     changes: list[str] = field(default_factory=list)
     time: str | float | None = None
     key: str | None = None
+    severity: str | None = None
+    where: dict[str, str] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The event as the command writes it."""

@@ -29,6 +29,8 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
     Each row is transported to the reference: column by column, and as a whole. While nothing changes,
     what the transport does to a row has a known mean, which may depend on the hour. The monitor alarms
     when an average over a few rows, or over many, strays from it farther than the reference's own did.
+    It also compares each column with its own recent past, in all rows and in each common label's, and
+    calls a sudden, gross change there a break.
 
     Parameters
     ----------
@@ -54,6 +56,10 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         Columns of numbers that are labels, such as status codes.
     watch_volume
         Also learn the rate of rows by the `time_column`, and raise a "volume" event when the stream leaves it.
+    alerts
+        With "breaks", only breaks are events and set `in_drift`. "all" adds drift from the reference.
+    settle_after
+        A change that lasts so many rows, or a duration such as "14d", is its column's new normal.
 
     Examples
     --------
@@ -83,9 +89,11 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         time_column: Hashable | None = None,
         categories: Sequence[Hashable] | None = None,
         watch_volume: bool = False,
+        alerts: str = "all",
+        settle_after: int | str | timedelta | None = None,
     ) -> None:
         self.reference = reference
-        choices = columns, ignore, time_column, categories, watch_volume
+        choices = columns, ignore, time_column, categories, watch_volume, alerts, settle_after
         self._attach(Detector(false_alarm_every, seed, min_distance, after_drift, warm_up, *choices))
         if reference is not None:
             self._core.take_reference(read_reference(reference))

@@ -1,4 +1,4 @@
-"""The review of an incident: whether each column that is in drift is back.
+"""Whether each column that is off the reference is back.
 
 u is a feature's average over its limit, as in `scan`. A column's test is Page's, of no change against the mean
 level of its lead feature since the alarm.
@@ -9,11 +9,9 @@ import numpy as np
 from .jit import Array, inline, leaf
 from .scan import WINDOWS
 
-#: A LOUD column is in drift, and its features are excused. A COOLING one looks normal again, but may relapse.
-CALM, LOUD, COOLING = range(3)
-#: Rows of `columns`. A column was OPENED at a row and a slot, by a WITNESS feature in some WINDOW. Its drift SHOWS
-#: from some window up, and its LEAD feature has looked normal since CALM_FROM. It cools until the DUE row and slot.
-PHASE, OPENED, OPENED_SLOT, WITNESS, WINDOW, SHOWS, LEAD, CALM_FROM, DUE, DUE_SLOT, FIELDS = range(11)
+#: Rows of `columns`. A column that IS_OFF was OPENED at a row and a slot, by a WITNESS feature in some WINDOW. Its
+#: drift SHOWS from some window up, and its LEAD feature has looked normal since CALM_FROM.
+IS_OFF, OPENED, OPENED_SLOT, WITNESS, WINDOW, SHOWS, LEAD, CALM_FROM, FIELDS = range(9)
 #: Verdicts, as bits. A column is BACK from a real change, or its alarm has FADED to nothing.
 BACK, FADED = 1, 2
 
@@ -50,13 +48,13 @@ def judge_columns(
     tests: Array,
     verdicts: Array,
 ) -> None:
-    """Move each loud column's test on from the row `reviewed`, and set its verdict.
+    """Move the test of each column that is off on from the row `reviewed`, and set its verdict.
 
     Column c has the features own[starts[c] : starts[c + 1]]. `loudness` is |u|, and `totals` are the features' sums
     over their `ages`. `rooms` says how far one row can take each feature down, and then up.
     """
     for c in range(len(verdicts)):
-        if columns[PHASE, c] != LOUD or columns[OPENED, c] >= row:
+        if not columns[IS_OFF, c] or columns[OPENED, c] >= row:
             continue
         witness, former, window = columns[WITNESS, c], columns[LEAD, c], columns[WINDOW, c]
         end = starts[c + 1] if c + 1 < len(starts) else len(own)

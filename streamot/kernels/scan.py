@@ -10,7 +10,7 @@ import numpy as np
 
 from .features import GROUPS, LAGS, TICK, featurise, new_work
 from .jit import Array, inline, leaf
-from .simd import LANES, PAD, Vec, fma, if_below, largest, load, maximum, minimum, splat, store, total
+from .simd import LANES, PAD, Vec, fma, if_below, largest, load, maximum, splat, store, total
 
 #: Time constants, in rows, of the windows that every monitor has. A long reference adds longer ones.
 SPANS = np.array([10.0, 32.0, 100.0, 400.0])
@@ -26,10 +26,8 @@ WEEK = 336
 #: Entries of `counters`. HOLD is in ticks, during which nothing alarms.
 SEEN, HOLD = range(2)
 
-#: A feature that is in drift alarms again at GROWTH times the |u| that it has reached, plus LEEWAY.
-GROWTH, LEEWAY = 1.5, 0.25
-#: Its reach follows it this much more slowly than its window moves: a step outruns that, and a ramp does not.
-CREEP = 0.25
+#: Rows of `drift`: 1 for each feature that is EXCUSED, because its column is off already; and the features' TOTALS.
+EXCUSED, TOTALS = range(2)
 
 
 def steps_for(spans: Array) -> Array:
@@ -48,7 +46,7 @@ def _over_limit(m: Vec, scales: Array, at: int) -> Vec:
 
 
 @inline
-def _hour(slot: int, table: Array) -> int:
+def hour_of(slot: int, table: Array) -> int:
     """The row of a table by the half-hour of the week that serves this slot."""
     return 0 if len(table) == 1 else slot % WEEK if slot >= 0 else WEEK
 
@@ -74,39 +72,23 @@ def _advance(tick: Array, phase: int, rates: Array, averages: Array) -> int:
 
 
 @inline
-def _alarms(averages: Array, window: int, scales: Array, sum_limits: Array, bounds: Array) -> bool:
-    size, most, over = averages.shape[1], splat(0.0), False
-    for group in range(SUMS):
-        summed = splat(0.0)
-        for at in range(window * size + bounds[group], window * size + bounds[group + 1], LANES):
-            u = _over_limit(load(averages, at), scales, at)
-            most, summed = maximum(u, most), fma(u, u, summed)
-        over |= total(summed) > sum_limits[window, group]
-    for at in range(window * size + bounds[SUMS], (window + 1) * size, LANES):
-        most = maximum(_over_limit(load(averages, at), scales, at), most)
-    return over or largest(most) > 1.0
+def _news(averages: Array, window: int, k: int, scales: Array, drift: Array) -> Vec:
+    """|u|, or 0 for the features that are excused."""
+    u = _over_limit(load(averages, window * averages.shape[1] + k), scales, window * averages.shape[1] + k)
+    return if_below(load(drift, k), 0.5, u, 0.0) if len(drift) else u
 
 
 @inline
-def _alarms_in_drift(
-    averages: Array, window: int, rate: float, scales: Array, sum_limits: Array, bounds: Array, drift: Array
-) -> bool:
-    """As `_alarms`, but the excused features are judged against their reach, which this updates.
-
-    The rows of `drift` are: 1 for each excused feature; the sums of all features; each window's reach.
-    """
-    size, most, over = averages.shape[1], splat(0.0), False
-    for group in range(GROUPS):
+def _alarms(averages: Array, window: int, scales: Array, sum_limits: Array, bounds: Array, drift: Array) -> bool:
+    most, over = splat(0.0), False
+    for group in range(SUMS):
         summed = splat(0.0)
         for k in range(bounds[group], bounds[group + 1], LANES):
-            at, excused = window * size + k, load(drift, k)
-            u, reach = _over_limit(load(averages, at), scales, at), load(drift, 2 * size + at)
-            store(drift, 2 * size + at, fma(maximum(u - reach, 0.0) * excused, CREEP * rate, reach))
-            # Over a long window, a slow ramp would look like one step after another.
-            beyond = minimum(u, u + (1 - LEEWAY) - reach * GROWTH) if window < WINDOWS else splat(0.0)
-            u = if_below(excused, 0.5, u, beyond)
-            most, summed = maximum(u, most), summed + if_below(excused, 0.5, u * u, 0.0)
-        over |= group < SUMS and total(summed) > sum_limits[window, group]
+            u = _news(averages, window, k, scales, drift)
+            most, summed = maximum(u, most), fma(u, u, summed)
+        over |= total(summed) > sum_limits[window, group]
+    for k in range(bounds[SUMS], averages.shape[1], LANES):
+        most = maximum(_news(averages, window, k, scales, drift), most)
     return over or largest(most) > 1.0
 
 
@@ -143,8 +125,6 @@ def watch(
     averages: Array,
     counters: Array,
     drift: Array,
-    recent: Array,
-    recent_slots: Array,
     work: Array,
     features: Array,
     tick: Array,
@@ -152,25 +132,24 @@ def watch(
 ) -> tuple[int, bool]:
     """Take whole ticks of rows until a window alarms; return the rows taken, and whether one did.
 
-    `slots` are the rows' half-hours, or -1. `drift` is empty while no feature is excused. Row t of the
-    stream is kept in recent[t % len(recent)], and its slot likewise unless `recent_slots` is empty.
+    `slots` are the rows' half-hours, or -1. `drift` is empty while no feature is excused.
     """
     size, order = bounds[GROUPS], channels.shape[0] - LAGS
     # Numba would compile `featurise` once more for each constant that it is given.
     taken: Any = np.int64(0)
     count: Any = np.int64(TICK)
-    alarm, first = False, counters[SEEN]
+    alarm = False
     while taken + TICK <= len(rows) and not alarm:
         seen = counters[SEEN]
         for i in range(TICK):
-            hours[i] = _hour(slots[taken + i], offsets)
+            hours[i] = hour_of(slots[taken + i], offsets)
         featurise(
             rows, taken, count, seen, hours,
             offsets, channels, bins, edges, projection, cells, support, ramp, bounds,
             history, work, features,
         )  # fmt: skip
-        a, b = _hour(slots[taken], centres) * size, _hour(slots[taken + 1], centres) * size
-        c, d = _hour(slots[taken + 2], centres) * size, _hour(slots[taken + 3], centres) * size
+        a, b = hour_of(slots[taken], centres) * size, hour_of(slots[taken + 1], centres) * size
+        c, d = hour_of(slots[taken + 2], centres) * size, hour_of(slots[taken + 3], centres) * size
         taken += TICK
         counters[SEEN] += TICK
         if seen < order:
@@ -188,20 +167,22 @@ def watch(
             if len(drift):
                 store(drift, size + k, load(drift, size + k) + summed)
         for window in range(_advance(tick, seen // TICK % STRIDE, rates, averages)):
-            if len(drift):
-                alarm |= _alarms_in_drift(averages, window, rates[window], scales, sum_limits, bounds, drift)
-            else:
-                alarm |= _alarms(averages, window, scales, sum_limits, bounds)
+            alarm |= _alarms(averages, window, scales, sum_limits, bounds, drift)
         if counters[HOLD]:
             counters[HOLD] -= 1
             alarm = False
-    for i in range(max(taken - len(recent), 0), taken):
-        place = (first + i) % len(recent)
+    return taken, alarm
+
+
+@leaf
+def remember(rows: Array, slots: Array, seen: int, recent: Array, recent_slots: Array) -> None:
+    """Keep rows that follow so many `seen` ones. Row t goes to recent[t % len(recent)], and its slot if any are kept."""
+    for i in range(max(len(rows) - len(recent), 0), len(rows)):
+        place = (seen + i) % len(recent)
         if len(recent_slots):
             recent_slots[place] = slots[i]
         for c in range(rows.shape[1]):
             recent[place, c] = rows[i, c]
-    return taken, alarm
 
 
 @inline

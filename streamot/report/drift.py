@@ -12,10 +12,10 @@ from ..drift.watching.detector import Detector
 from ..drift.watching.episodes import Episode
 from ..drift.watching.journal import Journal, Point, Stretch, loudest_channels, point_of
 from ..tables.columns import VECTOR
-from ..tables.wording import label_shares, percent
+from ..tables.wording import column_name, label_shares, percent
 from . import plots, timelines
 from .html import MOST_LINES, counted, folded, table
-from .incidents import column_name, listed, moment, promise, subject
+from .incidents import listed, moment, promise, subject
 
 #: Incidents that the page opens with, and rows of the picture of columns against time.
 _FIRST_INCIDENTS, _PICTURED = 5, 24
@@ -31,14 +31,14 @@ def drift_parts(detector: Detector) -> list[str]:
         and watch.end - watch.first >= FEWEST_MEASURED
         and (not points or points[-1].row < watch.end - 1)
     ):
-        points.append(point_of(baseline, watch, journal.latest, state.totals)[0])
+        points.append(point_of(watch.view(baseline), journal.latest, state.totals)[0])
     ranked = sorted(journal.episodes.kept, key=lambda episode: -episode.weight(detector.n))
     parts = [_verdict(detector, ranked, points), _incidents(journal, ranked)]
     if baseline and points:
         axis = timelines.Axis.of(points)
         parts += [_picture(baseline, journal, points, axis, ranked), _moved(baseline, journal, points, axis)]
     if baseline and watch:
-        parts.append(_others(baseline, Stretch.of(watch)))
+        parts.append(_others(baseline, Stretch.of(watch.view(baseline))))
     if notices := detector.notices:
         parts += ["<h2>About the reference</h2>", *(f'<p class="notice">{escape(each)}</p>' for each in notices)]
     return parts

@@ -1,16 +1,13 @@
 """Episodes in words."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from html import escape
 
 from ..drift.events import VOLUME
 from ..drift.watching.episodes import Episode
 from ..tables.times import as_datetime, shown_duration
+from ..tables.wording import column_name
 from .html import counted
-
-
-def column_name(label: Hashable) -> str:
-    return label if isinstance(label, str) else f"column {label}"
 
 
 def moment(row: int, time: float | None) -> str:

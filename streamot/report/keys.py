@@ -5,8 +5,9 @@ from html import escape
 from ..drift.watching.episodes import Episode
 from ..drift.watching.keys import KeyedDetector
 from ..storage.model import core_of
+from ..tables.wording import column_name
 from .html import MOST_LINES, counted, folded, table
-from .incidents import column_name, listed, promise
+from .incidents import listed, promise
 
 #: Keys that get a card, and incidents that one shows unfolded.
 _CARDS, _SHOWN = 50, 3

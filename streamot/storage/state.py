@@ -19,7 +19,7 @@ import streamot
 from ..errors import CheckpointError
 from .older import formats
 
-VERSION = 2
+VERSION = 3
 MAGIC = b"STREAMOT"
 _PREFIX = struct.Struct("<8sIQ")
 _DIGEST = hashlib.sha256().digest_size

@@ -44,7 +44,9 @@ class Distribution:
 
     def cost_to(self, other: "Distribution", labels: bool) -> float:
         """The squared 1-D transport cost, as `kernels.distance` has it."""
-        if labels:
+        if not (self.values.size and other.values.size):
+            cost = 0.0
+        elif labels:
             cost = SWAP * (1 - sum(min(share, other.atoms.get(value, 0)) for value, share in self.atoms.items()))
         else:
             levels = np.union1d(self.cumulative, other.cumulative)

@@ -1,6 +1,6 @@
 """How the values of one column changed, in words and in its own units."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 from scipy import special
@@ -18,6 +18,14 @@ _COMMON, _MOST_OF_THE_GAP = 0.1, 0.7
 _MEDIAN_SERVES = 0.45
 #: A value is outside the reference's range, or far outside it, at so many times its width from its middle.
 _JUST_OUT, _FAR_OUT = 0.55, 1.5
+
+
+def column_name(label: Hashable) -> str:
+    return label if isinstance(label, str) else f"column {label}"
+
+
+def segment_name(where: Mapping[str, str]) -> str:
+    return " and ".join(f"{column} is {label[:60]!r}" for column, label in where.items())
 
 
 def percent(share: float) -> str:

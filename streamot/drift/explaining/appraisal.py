@@ -10,6 +10,7 @@ from ...kernels.jit import Array
 from ...tables.faults import without_bad_rows
 from ..events import ALARMS, DriftEvent
 from ..reference.baseline import Baseline
+from ..signals.base import Policy
 from ..watching.batch import Batch
 from ..watching.dealing import feed_key
 from ..watching.detector import Detector
@@ -48,7 +49,7 @@ def delays(detector: Detector, tables: Iterable[pa.Table]) -> dict[Hashable, lis
         for shift in SHIFTS:
             shifted = _shifted(baseline, rows, column, shift, random)
             trials = [
-                _delay(baseline, rows[:start], shifted[start:], slots, label, detector.min_distance)
+                _delay(baseline, rows[:start], shifted[start:], slots, label, detector.policy)
                 for start in (starts if None not in medians else ())
             ]
             # A slighter shift that was seen sooner was seen by luck.
@@ -92,13 +93,13 @@ def _shifted(baseline: Baseline, rows: Array, column: int, shift: float, random:
 
 
 def _delay(
-    baseline: Baseline, before: Array, after: Array, slots: Array, label: Hashable, min_distance: float
+    baseline: Baseline, before: Array, after: Array, slots: Array, label: Hashable, policy: Policy
 ) -> float:
     (state := MonitorState(0, journal=Journal.switched_off())).install(baseline)
-    state.judge(before, slots, {}, min_distance, False, None)
+    state.judge(before, slots, {}, policy, False, None)
     done, size = 0, _FIRST_PIECE
     while done < len(after):
-        for event in state.judge(after[done : done + size], slots[state.rows :], {}, min_distance, False, None):
+        for event in state.judge(after[done : done + size], slots[state.rows :], {}, policy, False, None):
             if event.kind == "drift" and label in event.columns:
                 return event.row - len(before) + 1
         done, size = done + size, 2 * size

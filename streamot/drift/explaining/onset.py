@@ -53,11 +53,11 @@ class Step:
 
 
 def rows_since_change(
-    baseline: Baseline, rows: Array, slots: Array, former: Array, moved: Array, scores: Array, span: float
+    baseline: Baseline, rows: Array, slots: Array, moved: Array, scores: Array, span: float
 ) -> int:
     """How many of the recent rows came after the change: the likeliest step along the alarm's direction.
 
-    Features have `moved` from their `former` levels, and `scores` say how surely in a window of this `span`.
+    Features have `moved`, and `scores` say how surely in a window of this `span`.
     The first rows serve as history.
     """
     strong = np.flatnonzero(scores >= _STRONG * scores.max())
@@ -65,6 +65,6 @@ def rows_since_change(
         return len(rows)
     residuals = baseline.expectation.residuals(features, slots[-len(features) :])[:, strong]
     direction = np.square(scores[strong]) / moved[strong]
-    sums = np.cumsum((residuals - former[strong])[::-1] @ direction)
+    sums = np.cumsum(residuals[::-1] @ direction)
     # A few odd rows at the end are a poor explanation of what took a slow window to see.
     return int(np.argmax(sums / np.sqrt(np.arange(1, len(sums) + 1) + span / 5))) + 1

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...kernels.distance import correlations
 from ...tables.columns import VECTOR
-from ...tables.wording import Units, change_of_labels, change_of_numbers, figures, percent
+from ...tables.wording import Units, change_of_labels, change_of_numbers, column_name, figures, percent
 from ..reference import features as kind
 from .attribution import Culprit
 from .comparison import Comparison
@@ -27,7 +27,7 @@ def describe(comparison: Comparison, culprit: Culprit, novel: Mapping[int, str])
         text = f"vectors moved by {moved:.2g} standard deviations a dimension"
     else:
         text = describe_channel(comparison, channel, novel, feature)
-    return f"{label if isinstance(label, str) else f'column {label}'}: {text}"
+    return f"{column_name(label)}: {text}"
 
 
 def describe_channel(comparison: Comparison, channel: int, novel: Mapping[int, str], feature: int = kind.UNUSED) -> str:

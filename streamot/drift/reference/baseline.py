@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ...errors import InputError
+from ...kernels.breaks import P
 from ...kernels.jit import Array
 from ...kernels.scan import new_scratch
 from ...storage.state import digest, saved
@@ -20,16 +22,19 @@ from ...threads import one_blas_thread
 from ..explaining.distance import FEWEST_MEASURED, Wasserstein, fit_wasserstein
 from . import diagnosis
 from .calibration import Calibration, calibrate
-from .cycles import FEWEST_DAYS, Clock, Cycles, Expectation, fit_cycles, to_slots
+from .cycles import DAY, FEWEST_DAYS, SLOT_SECONDS, Clock, Cycles, Expectation, fit_cycles, to_slots
 from .features import LEVEL, MEAN, RANGES, SHARE, FeatureMap, fit_features
 from .history import History
 from .sample import Reference
 from .shares import Bins, Reweighting
+from .tracks import Tracks, fit_tracks, unlearned_tracks
 from .volume import Volume
 
 FEWEST_ROWS = 50
 #: Cycles are fitted to rows with at most this many values, since their tables grow with the width.
 _MOST_CLOCKED = 2048
+#: The rows between false alarms, for a baseline that was stored without that number.
+_USUAL_PROMISE = 100_000
 
 
 @saved("Baseline", wasserstein="ruler")
@@ -55,6 +60,34 @@ class Baseline:
     reclassified: bool = False
     first_format: bool = False
     volume: Volume | None = None
+    fitted_tracks: Tracks | None = None
+    #: The time that the reference's rows cover, or 0 if that is not known.
+    seconds: float = 0.0
+
+    @cached_property
+    def tracks(self) -> Tracks:
+        """A baseline that was stored without them has to learn their limits from the stream."""
+        return self.fitted_tracks or unlearned_tracks(self.encoder, self.wasserstein)
+
+    @cached_property
+    def break_tables(self) -> tuple[Any, ...]:
+        """The fixed arguments of `kernels.breaks.follow`."""
+        return *self.tracks.tables, float(self.calibration.every or _USUAL_PROMISE), P
+
+    @property
+    def rows_a_second(self) -> float:
+        """In the reference; 0 if that is not known."""
+        if self.seconds or not self.clock:
+            return self.seconds and self.rows / self.seconds
+        return self.clock.daily_rows / (DAY * SLOT_SECONDS)
+
+    def segment(self, group: int) -> dict[str, str] | None:
+        """A group of the `tracks`, as events name it."""
+        if not group:
+            return None
+        channel, code = self.tracks.segments[group - 1].tolist()
+        column = self.encoder.columns[self.encoder.owners[channel]]
+        return {column.name: (column.labels or [])[code]}
 
     @cached_property
     def tables(self) -> tuple[Array, ...]:
@@ -175,6 +208,7 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
         )
         expect = partial(_quantiles_at, feature_map.bins, cycles.whole, _cyclic(feature_map, cycles.whole))
         wasserstein = fit_wasserstein(rows, encoder.categorical, lambda quantiles, part: expect(quantiles, slots[part]))
+        tracks = fit_tracks(encoder, wasserstein, rows, slots, history.encoded, days, feature_map.wanders)
     notices = [
         *diagnosis.about_left_out(left_out, table, choice.time_column),
         *diagnosis.about_labels(encoder, len(rows)),
@@ -188,6 +222,8 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
         clock=Clock(wall, history.rows / history.days) if wall and clocked else None,
         findings=diagnosis.about_cycles(level_cycles, cycles, residuals, encoder, feature_map) if clocked else [],
         reclassified=rare_flag or any(column.kind == CODE for column in columns),
+        fitted_tracks=tracks,
+        seconds=history.seconds,
     )
 
 

@@ -87,6 +87,10 @@ class History:
             np.arange(self.rows) if self._short else self._numbers * self.rows // (self.rows + self.skipped)
         )
 
+    def encoded(self) -> Iterator[tuple[int, Array, Array]]:
+        """Chunks of the rows themselves, each with its fold and its slots."""
+        return ((fold, rows, slots) for fold, _, rows, slots, _ in self._chunks(self._width))
+
     def levels(self, maps: Array) -> Iterator[tuple[int, Array, Array]]:
         """Chunks of the rows' images under a table of maps, each with its fold and its slots."""
         none = np.zeros((1, maps.shape[1]), np.float32)

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -18,7 +19,7 @@ from ...tables.faults import placed
 from ...tables.partitions import unnamed, without_partitions
 from ...tables.row_reader import RowReader
 from ...tables.rows import Row, as_batch
-from ...tables.times import duration_text
+from ...tables.times import duration_seconds, duration_text
 from ...tables.values import match_names
 from ...tables.warm_up import WarmUp
 from ..events import DriftEvent
@@ -27,6 +28,7 @@ from ..reference.cycles import to_slots
 from ..reference.ordering import shuffled, sorted_by
 from ..reference.sample import Reference
 from ..reference.volume import Arrivals, fit_volume
+from ..signals.base import Policy
 from .batch import Batch
 from .quiet import QuietState
 from .state import MonitorState
@@ -62,6 +64,8 @@ class Detector(Core):
         time_column: Hashable | None,
         categories: Sequence[Hashable] | None,
         watch_volume: bool,
+        alerts: str,
+        settle_after: int | str | timedelta | None,
     ) -> None:
         if watch_volume and time_column is None:
             raise InputError("watch_volume needs a time_column (--time-column)")
@@ -76,6 +80,15 @@ class Detector(Core):
         check_number("warm_up", warm_up, FEWEST_ROWS, whole=True)
         if after_drift not in ("keep", "relearn"):
             raise InputError(f"after_drift must be 'keep' or 'relearn', got {after_drift!r}")
+        if alerts not in ("all", "breaks"):
+            raise InputError(f"alerts must be 'all' or 'breaks', got {alerts!r}")
+        if isinstance(settle_after, str | timedelta):
+            settle_after = duration_text("settle_after", settle_after)
+            if time_column is None:
+                raise InputError("settle_after can be a duration only with a time_column (--time-column)")
+        elif settle_after is not None:
+            check_number("settle_after", settle_after, 1, whole=True)
+        self.alerts, self.settle_after = alerts, settle_after
         self.false_alarm_every, self.seed = false_alarm_every, seed
         self.min_distance, self.after_drift, self.warm_up = min_distance, after_drift, warm_up
         self.columns, self.ignore, self.time_column = _listed(columns), _listed(ignore), time_column
@@ -94,7 +107,20 @@ class Detector(Core):
 
     @property
     def in_drift(self) -> bool:
-        return self._state.watch is not None and self._state.watch.drifting
+        return self._state.watch is not None and self._state.watch.incidents.alarming
+
+    @property
+    def severities(self) -> dict[Hashable, str]:
+        """The columns that have an incident, with its severity. Drift counts even where it sends no event."""
+        baseline, watch = self._state.baseline, self._state.watch
+        if baseline is None or watch is None:
+            return {}
+        machines, labels = (watch.background, watch.incidents), baseline.encoder.labels
+        return {labels[c.column]: str(each.severity(c.column)) for each in machines for c in list(each.causes)}
+
+    @property
+    def policy(self) -> Policy:
+        return _policy(self.min_distance, self.alerts, self.settle_after)
 
     @property
     def volume_is_off(self) -> bool:
@@ -204,7 +230,7 @@ class Detector(Core):
         times: tuple[Array, Array] | None = None,
     ) -> list[DriftEvent]:
         timer = None if self.time_column is None else time_at
-        events = self.state.judge(rows, slots, novel, self.min_distance, self.after_drift == "relearn", timer, times)
+        events = self.state.judge(rows, slots, novel, self.policy, self.after_drift == "relearn", timer, times)
         if self.state.watch is None:
             self._reader = None
         return events
@@ -301,6 +327,11 @@ class Detector(Core):
             return replace(baseline, notices=[*baseline.notices, f"the volume is not watched: {error}"])
 
     def install(self, baseline: Baseline) -> None:
+        if self.policy.settle_seconds and not baseline.rows_a_second:
+            raise InputError(
+                "settle_after is a duration, which needs a reference whose times cover a span of time; "
+                "give it in rows, or fit the reference again with its time column"
+            )
         self.state.install(baseline)
         self.adopt(self.state)
 
@@ -335,6 +366,13 @@ class Detector(Core):
             raise CheckpointError("the checkpoint was made with another reference")
         state.refit(self.state)
         self.adopt(state)
+
+
+@lru_cache
+def _policy(min_distance: float, alerts: str, settle_after: int | str | timedelta | None) -> Policy:
+    if isinstance(settle_after, str | timedelta):
+        return Policy(min_distance, alerts == "breaks", None, duration_seconds("settle_after", settle_after))
+    return Policy(min_distance, alerts == "breaks", settle_after)
 
 
 def _listed(names: Sequence[Hashable] | None) -> list[Hashable] | None:

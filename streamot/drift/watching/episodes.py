@@ -10,10 +10,10 @@ import pyarrow as pa
 
 from ...storage.state import saved
 from ...tables.times import WallClock
-from ..events import VOLUME, DriftEvent
+from ..events import BREAK, DRIFT, VOLUME, DriftEvent
 from ..reference.baseline import Baseline
 from ..reference.cycles import slot_start
-from .watch import Watch
+from .watch import View
 
 #: Lines of an alarm's changes that are kept.
 _MOST_CHANGES = 5
@@ -29,7 +29,8 @@ class Episode:
     """It lasted from the row `onset` to the row `end`, or still does. Times are a wall clock's seconds, where known.
 
     `size` is the largest distance that was measured since the `alarm`, or else that of the alarm itself.
-    An episode that has ended can go on again until it is `closed`.
+    An episode that has ended can go on again until it is `closed`. One that has `settled` was never mended, and one
+    that is `muted` sent no event.
     """
 
     kind: str
@@ -44,12 +45,16 @@ class Episode:
     measured: bool = False
     closed: bool = False
     key: str | None = None
+    severity: str | None = None
+    where: dict[str, str] | None = None
+    settled: bool = False
+    muted: bool = False
 
     def weight(self, now: int) -> float:
-        """How much it matters: twice as much while it lasts. Its length counts for less than its size."""
+        """How much it matters: twice as much while it lasts, and far more if it is a break. Its length counts for less than its size."""
         size = self.size / _VOLUME_DEVIATIONS if self.kind == VOLUME else self.size
         rows = (now if self.end is None else self.end) - self.onset
-        return min(size, _HUGE) * math.log2(2 + rows) * (2 if self.end is None else 1)
+        return min(size, _HUGE) * math.log2(2 + rows) * (2 if self.end is None else 1) * (_HUGE if self.severity == BREAK else 1)
 
     def finish(self, row: int, time: float | None, closed: bool) -> None:
         if self.end is None:
@@ -65,13 +70,18 @@ class Episodes:
     kept: list[Episode] = field(default_factory=list)
     count: int = 0
 
-    def open(self, event: DriftEvent, began: float | None, most: int) -> None:
+    def open(self, event: DriftEvent, began: float | None, most: int, muted: bool = False) -> None:
         changes = event.changes[:_MOST_CHANGES]
         changes += [f"and {len(event.changes) - _MOST_CHANGES} more"] * (len(event.changes) > _MOST_CHANGES)
         episode = Episode(
             event.kind, event.onset, event.row, event.distance, event.columns, changes, began, key=event.key
         )
+        episode.severity, episode.where, episode.muted = event.severity, event.where, muted
         for earlier in self.unclosed(event.kind, event.key):
+            if earlier.muted and not muted and earlier.alarm >= event.onset and set(earlier.columns) & set(event.columns):
+                # That drift was the first sign of this break.
+                self.kept.remove(earlier)
+                self.count -= 1
             # One that has ended does not go on again for the sake of a later alarm on its columns.
             earlier.closed = earlier.end is not None and bool(set(earlier.columns) & set(event.columns))
         if len(self.kept) >= most:
@@ -82,6 +92,14 @@ class Episodes:
 
     def unclosed(self, kind: str, key: str | None = None) -> list[Episode]:
         return [each for each in self.kept if not each.closed and each.kind == kind and each.key == key]
+
+    def settle(self, event: DriftEvent, time: float | None) -> None:
+        """End those of which a "settled" event tells."""
+        for episode in self.unclosed(DRIFT, event.key):
+            if episode.where == event.where and episode.end is None and set(episode.columns) & set(event.columns):
+                if not episode.muted or event.severity == DRIFT:
+                    episode.settled = True
+                    episode.finish(event.row, time, closed=True)
 
     def close(self, kind: str, row: int, time: float | None, key: str | None = None) -> None:
         for episode in self.unclosed(kind, key):
@@ -98,10 +116,10 @@ def wall_seconds(time: Any, baseline: Baseline | None) -> float | None:
     return seconds if math.isfinite(seconds) else None
 
 
-def recent_time(watch: Watch, row: int, now: float | None) -> float | None:
-    """The half-hour of a row that the watch still holds."""
-    slots = watch.latest(watch.end - row)[1]
-    if now is None or len(slots) < watch.end - row or not (known := slots[:8][slots[:8] >= 0]).size:
+def recent_time(view: View, row: int, now: float | None) -> float | None:
+    """The half-hour of a row that is still in view."""
+    slots = view.latest(view.end - row)[1]
+    if now is None or len(slots) < view.end - row or not (known := slots[:8][slots[:8] >= 0]).size:
         return None
     start = slot_start(int(np.median(known)))
     return now if now - start < slot_start(1) - slot_start(0) else start

@@ -1,20 +1,21 @@
 """A bounded record of a monitor's past, from which its report is drawn."""
 
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ...kernels import review as fields
 from ...kernels.jit import Array
 from ...storage.state import saved
-from ..events import VOLUME, DriftEvent
+from ..events import BREAK, DRIFT, SETTLED_KIND, VOLUME, DriftEvent
 from ..explaining.distance import FEWEST_MEASURED, RECENT
+from ..incidents import Cause
 from ..reference.baseline import Baseline
-from .episodes import Episodes, recent_time, wall_seconds
+from .episodes import Episode, Episodes, recent_time, wall_seconds
 from .figures import FIRST_LABEL, figures_of
-from .watch import Watch
+from .watch import View, Watch
 
 MOST_POINTS, MOST_EPISODES = 192, 100
 #: The newest points are this many to a timeline's width. Each costs as much as watching a thousand rows.
@@ -44,9 +45,10 @@ class Stretch:
     time: float | None = None
 
     @classmethod
-    def of(cls, watch: Watch, count: int = RECENT) -> "Stretch":
-        rows, slots = watch.latest(max(count, FEWEST_MEASURED))
-        return cls(watch.end, 0.0, rows, dict(watch.novel), slots)
+    def of(cls, view: View, count: int = RECENT) -> "Stretch":
+        rows, slots = view.latest(max(count, FEWEST_MEASURED))
+        held = np.unique(rows[:, view.baseline.encoder.categorical]).tolist() if view.novel else []
+        return cls(view.end, 0.0, rows, {int(code): view.novel[int(code)] for code in held if code in view.novel}, slots)
 
 
 @saved("Point")
@@ -84,6 +86,8 @@ class Journal:
     peaks: dict[int, Stretch] = field(default_factory=dict)
     #: The time column's value in the last row of the last batch, or of the last point.
     latest: str | float | None = None
+    #: The row of one more point, after an alarm.
+    look: int | None = None
 
     @classmethod
     def switched_off(cls) -> "Journal":
@@ -92,7 +96,8 @@ class Journal:
     def begin(self, watch: Watch) -> None:
         """A new reference ends all episodes, and may rank the labels otherwise."""
         self.due, self.peaks = sys.maxsize if self.off else watch.end + _FIRST_POINT, {}
-        for kind in ("drift", VOLUME):
+        self.look = None
+        for kind in (DRIFT, VOLUME):
             self.episodes.close(kind, watch.end, self.points[-1].time if self.points else None)
         for point in (point for point in self.points if point.figures.size):
             point.figures[:, ~np.isnan(point.figures[0, :, -1]), FIRST_LABEL:] = np.nan
@@ -104,64 +109,76 @@ class Journal:
             {},
         )
 
-    def note(self, event: DriftEvent, baseline: Baseline, watch: Watch) -> None:
+    def note(self, event: DriftEvent, view: View, watch: Watch, muted: bool = False) -> None:
         if self.off:
             return
-        now = wall_seconds(event.time, baseline)
-        since = self._time_of(event.onset, watch, now)
-        self.due = min(self.due, watch.end + _AFTER_ALARM)
-        if event.kind != "drift":
-            self.episodes.close("drift", event.onset, since)
+        baseline, now = view.baseline, wall_seconds(event.time, view.baseline)
+        columns = [baseline.encoder.labels.index(label) for label in event.columns]
+        self.look = event.row + _AFTER_ALARM if self.look is None else self.look
+        if event.kind == SETTLED_KIND:
+            self.episodes.settle(event, now)
+        if event.kind != DRIFT or (muted and watch.incidents.severity(columns[0]) == BREAK):
             return
-        self.episodes.open(event, since, MOST_EPISODES)
+        self.episodes.open(event, self._time_of(event.onset, view, now), MOST_EPISODES, muted)
         # Until there is a longer look at the drift, the rows that raised the alarm stand for it.
-        stretch = replace(Stretch.of(watch, watch.end - event.onset), time=now)
+        stretch = replace(Stretch.of(view, view.end - event.onset), time=now)
         costs = baseline.wasserstein_at(stretch.slots).excess(stretch.rows)[:-1]
-        for column in (column for column in watch.blamed if column not in self.peaks):
+        for column in (column for column in columns if column not in self.peaks):
             self._keep_peak(baseline, column, stretch, costs)
 
-    def note_volume(self, event: DriftEvent, began: float) -> None:
+    def note_volume(self, event: DriftEvent, began: float | None) -> None:
         if event.kind == VOLUME and not self.off:
             self.episodes.open(event, began, MOST_EPISODES)
         else:
             self.episodes.close(VOLUME, event.onset, began)
 
-    def measure(self, baseline: Baseline, watch: Watch, time: Any, totals: tuple[float, ...]) -> None:
-        point, costs = point_of(baseline, watch, time, totals)
-        self._follow_episodes(baseline, watch, point, costs)
+    def follow(self, view: View, watch: Watch, time: Callable[[], Any]) -> None:
+        """After the incidents have taken a step: each episode ends when its own causes are back."""
+        for episode in self.episodes.unclosed(DRIFT):
+            causes = _causes_of(episode, view.baseline, watch)
+            if any(cause.calm_from is None for cause in causes):
+                episode.end = episode.ended = None
+            elif episode.end is None:
+                end = max((cause.calm_from or 0 for cause in causes), default=view.end - 1)
+                episode.finish(end, self._time_of(end, view, wall_seconds(time(), view.baseline)), closed=False)
+            episode.closed = not causes
+        if self.look == view.end - 1:
+            self.look = None
+            if view.end != self.due:
+                self._add_point(view, watch, time(), ())
+
+    def measure(self, view: View, watch: Watch, time: Any, totals: tuple[float, ...]) -> None:
+        self._add_point(view, watch, time, totals)
+        self.interval = max(self.interval, (view.end - 1 - self.points[0].row) // _FINENESS // _FIRST_POINT * _FIRST_POINT)
+        # Points are close together at first, so that a short run has some.
+        self.due = view.end + max(self.interval, min(len(self.points) // 16 * _FIRST_POINT, RECENT))
+
+    def _add_point(self, view: View, watch: Watch, time: Any, totals: tuple[float, ...]) -> None:
+        point, costs = point_of(view, time, totals)
+        self._measure_episodes(view, watch, point, costs)
         self.points.append(point)
         self.latest = time
         while len(self.points) > MOST_POINTS:
             self._thin()
-        self.interval = max(self.interval, (point.row - self.points[0].row) // _FINENESS // _FIRST_POINT * _FIRST_POINT)
-        # Points are close together at first, so that a short run has some.
-        self.due = watch.end + max(self.interval, min(len(self.points) // 16 * _FIRST_POINT, RECENT))
 
-    def _follow_episodes(self, baseline: Baseline, watch: Watch, point: Point, costs: Array) -> None:
-        """An incident can outlast a column's part in it, so each episode ends when its own columns are back."""
-        if not (incident := watch.incident):
+    def _measure_episodes(self, view: View, watch: Watch, point: Point, costs: Array) -> None:
+        baseline, causes = view.baseline, [*watch.incidents.causes, *watch.background.causes]
+        if not (since := {cause.column: cause.since for cause in causes if cause.calm_from is None}):
             return
-        places = {label: place for place, label in enumerate(baseline.encoder.labels)}
         distances = np.sqrt(np.bincount(baseline.encoder.owners, costs).clip(0))
-        claimed = np.zeros(len(distances), bool)
-        for episode in reversed(self.episodes.unclosed("drift")):
-            if not (columns := [places[label] for label in episode.columns if label in places]):
-                continue
-            if not incident.loud[columns].any():
-                if episode.end is None:
-                    calm_from = int(incident.columns[fields.CALM_FROM, columns].max())
-                    episode.finish(calm_from, self._time_of(calm_from, watch, point.time), closed=False)
-                continue
+        claimed, onsets = np.zeros(len(distances), bool), dict[int, int]()
+        for episode in reversed([each for each in self.episodes.unclosed(DRIFT) if each.end is None]):
+            columns = list({cause.column for cause in _causes_of(episode, baseline, watch)})
             # What a later alarm names counts towards its own size.
             size, claimed[columns] = float(np.linalg.norm((distances * ~claimed)[columns])), True
-            episode.end = episode.ended = None
-            # A change of correlation moves no column by itself, and keeps the size of its alarm.
-            if size > _NOISE:
+            onsets = dict.fromkeys(columns, episode.onset) | onsets
+            # A change of correlation, or in one segment, moves no column by much, and keeps the size of its alarm.
+            if size > _NOISE and not episode.where:
                 episode.size, episode.measured = max(size, episode.size * episode.measured), True
         # Columns that went along with an alarm, unnamed, have moved too.
-        for column in np.flatnonzero(incident.loud & (claimed | (distances > 2 * _NOISE))).tolist():
+        for column in (column for column in since if claimed[column] or distances[column] > 2 * _NOISE):
             if column not in self.peaks or distances[column] > self.peaks[column].distance:
-                stretch = Stretch.of(watch, watch.end - incident.onset)
+                stretch = Stretch.of(view, view.end - onsets.get(column, since[column]))
                 self._keep_peak(
                     baseline, column, replace(stretch, distance=float(distances[column]), time=point.time), costs
                 )
@@ -172,11 +189,11 @@ class Journal:
         if len(self.peaks) > _MOST_PEAKS:
             del self.peaks[min(self.peaks, key=lambda column: self.peaks[column].distance)]
 
-    def _time_of(self, row: int, watch: Watch, now: float | None) -> float | None:
-        if now is None or (known := recent_time(watch, row, now)) is not None:
+    def _time_of(self, row: int, view: View, now: float | None) -> float | None:
+        if now is None or (known := recent_time(view, row, now)) is not None:
             return now and known
         anchors = [(point.row, point.time) for point in self.points if point.time is not None and point.time <= now]
-        return float(np.interp(row, *np.transpose([*anchors, (watch.end - 1, now)])))
+        return float(np.interp(row, *np.transpose([*anchors, (view.end - 1, now)])))
 
     def _thin(self) -> None:
         """Drop the lower of the two closest points, so that short drifts stay in sight. The first point stays."""
@@ -184,9 +201,9 @@ class Journal:
         del self.points[min(closest, closest + 1, key=lambda place: self.points[place].distance)]
 
 
-def point_of(baseline: Baseline, watch: Watch, time: Any, totals: tuple[float, ...]) -> tuple[Point, Array]:
+def point_of(view: View, time: Any, totals: tuple[float, ...]) -> tuple[Point, Array]:
     """The point for the latest rows, and each channel's squared distance."""
-    rows, slots = watch.latest()
+    baseline, (rows, slots) = view.baseline, view.latest(RECENT)
     wasserstein = baseline.wasserstein_at(slots)
     excess = wasserstein.excess(rows)
     distances = np.sqrt(np.bincount(baseline.encoder.owners, excess[:-1]).clip(0))
@@ -195,9 +212,16 @@ def point_of(baseline: Baseline, watch: Watch, time: Any, totals: tuple[float, .
     figures = figures_of(baseline, channels, wasserstein, rows)
     distance, time = round(float(np.sqrt(max(excess.sum(), 0))), 4), wall_seconds(time, baseline)
     point = Point(
-        watch.end - 1, distance, time, columns.astype(np.int32), distances[columns].astype(np.float32), figures, totals
+        view.end - 1, distance, time, columns.astype(np.int32), distances[columns].astype(np.float32), figures, totals
     )
     return point, excess[:-1]
+
+
+def _causes_of(episode: Episode, baseline: Baseline, watch: Watch) -> list[Cause]:
+    """Those that keep an episode going. A drift that is older than a break does not."""
+    labels, causes = baseline.encoder.labels, (watch.background if episode.muted else watch.incidents).causes
+    own = (each for each in causes if labels[each.column] in episode.columns and each.where == episode.where)
+    return [each for each in own if each.since >= episode.onset]
 
 
 def loudest_channels(baseline: Baseline, costs: Array) -> Array:

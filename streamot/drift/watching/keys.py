@@ -19,7 +19,7 @@ from ...tables.faults import placed, without_bad_rows
 from ...tables.rows import Rows
 from ...tables.times import duration_seconds, duration_text
 from ...tables.values import match_names
-from ..events import ALARMS, VOLUME, DriftEvent
+from ..events import ALARMS, DRIFT, RECOVERED, SETTLED_KIND, VOLUME, DriftEvent
 from ..reference.sample import Reference
 from ..reference.volume import Arrivals
 from .batch import Batch
@@ -179,8 +179,18 @@ class KeyedDetector(Core):
         time = wall_seconds(event.time, self.template(str(event.key)).state.baseline)
         if event.kind in ALARMS:
             self.episodes.open(event, time, _MOST_EPISODES)
+            if event.kind == DRIFT and self.shared.after_drift == "relearn":
+                self._end_episodes(str(event.key), event.row, time, settled=True)
+        elif event.kind == SETTLED_KIND:
+            self.episodes.settle(event, time)
         else:
-            self.episodes.close("drift" if event.kind == "recovered" else VOLUME, event.onset, time, event.key)
+            self.episodes.close(DRIFT if event.kind == RECOVERED else VOLUME, event.onset, time, event.key)
+
+    def _end_episodes(self, key: str, row: int, time: float | None, settled: bool = False) -> None:
+        """For a key that starts afresh, and so will send no event that ends them."""
+        for episode in (each for kind in ALARMS for each in self.episodes.unclosed(kind, key)):
+            episode.settled = settled
+            episode.finish(row, time, closed=True)
 
     def take_over(self, earlier: KeyedState) -> None:
         """Go on, under this fresh monitor's references, from where one with others has got to."""
@@ -188,8 +198,7 @@ class KeyedDetector(Core):
         for key, running in earlier.keys.items():
             self.monitors[key] = around(detector := self.template(key).follower())
             detector.take_over(running)
-            for kind in ALARMS:
-                self.episodes.close(kind, running.rows, None, key)
+            self._end_episodes(key, running.rows, None)
 
     def _deal(
         self, batch: Batch, keys: pa.DictionaryArray, times: Array, places: Array, reject: Reject
@@ -310,7 +319,7 @@ def _places_by_key(table: pa.Table, key: Hashable) -> dict[str, Array]:
 def _strays(pooled: Detector, rows: pa.Table) -> bool:
     """Whether a monitor would spend over a third of these rows in drift."""
     detector, drifting = pooled.follower(), []
-    detector.after_drift = "keep"
+    detector.after_drift, detector.alerts, detector.settle_after = "keep", "all", None
     if (baseline := detector.state.baseline) and baseline.volume:
         detector.install(replace(baseline, volume=None))
     if not (pooled.state.baseline and pooled.state.baseline.clock):

@@ -13,8 +13,6 @@ from .detector import Detector
 from .state import MonitorState
 from .watch import Watch
 
-#: The arrays of a `Watch` that become views into the pool's.
-_SHARED = ("history", "averages", "counters", "recent", "recent_slots")
 #: Unseen labels that the pool may learn, or as many as it began with, before it must be made anew.
 _MOST_NOVEL = 100_000
 
@@ -29,9 +27,9 @@ class Pool:
     def __init__(self, baseline: Baseline, size: int, detectors: Iterable[Detector]) -> None:
         """The `detectors` move in, since any that stayed in an earlier pool would keep all of that alive."""
         self.baseline, model = baseline, Watch.start(baseline, 0)
-        self._shared = [np.zeros((size, *(own := getattr(model, name)).shape), own.dtype) for name in _SHARED]
+        self._shared = [np.zeros((size, *(own := getattr(holder, name)).shape), own.dtype) for holder, name in model.arrays]
         self._waiting = np.zeros((size, TICK, model.recent.shape[1]), np.float32)
-        self._waiting_slots, self._tallies = np.zeros((size, TICK), np.int32), np.zeros((size, 2), np.int64)
+        self._waiting_slots, self._tallies = np.zeros((size, TICK), np.int32), np.zeros((size, 3), np.int64)
         self._latest = np.full(size, np.nan)
         self._seats: dict[Detector, int] = {}
         self._novel: dict[int, str] = {}
@@ -48,21 +46,21 @@ class Pool:
         return len(self._seats) + new <= len(self._latest) and len(self._novel) < self._most_novel
 
     def _lend(self, detector: Detector | None) -> int:
-        """The detector's seat; or -1 if it is in drift, or has a baseline of its own."""
+        """The detector's seat; or -1 if something is going on in it, or has a baseline of its own."""
         if detector is None:
             return -1
         if detector.pool is self:
             return self._seats[detector]
         state = detector.snapshot()
-        if state.baseline is not self.baseline or not (watch := state.watch) or watch.incident or not state.journal.off:
+        if state.baseline is not self.baseline or not (watch := state.watch) or not watch.is_quiet or not state.journal.off:
             return -1
         seat, count = self._seats.setdefault(detector, len(self._seats)), len(watch.waiting)
-        for name, shared in zip(_SHARED, self._shared, strict=True):
-            if (own := getattr(watch, name)).base is not shared:
+        for (holder, name), shared in zip(watch.arrays, self._shared, strict=True):
+            if (own := getattr(holder, name)).base is not shared:
                 shared[seat] = own
-                setattr(watch, name, shared[seat])
+                setattr(holder, name, shared[seat])
         self._waiting[seat, :count], self._waiting_slots[seat, :count] = watch.waiting, watch.waiting_slots
-        self._tallies[seat], self._latest[seat] = (count, state.rows), np.nan if state.latest is None else state.latest
+        self._tallies[seat], self._latest[seat] = (count, state.rows, watch.seen), np.nan if state.latest is None else state.latest
         self._novel |= watch.novel
         state.detected, detector.pool = False, self
         return seat
@@ -75,7 +73,8 @@ class Pool:
 
     def _complete(self, seat: int, state: MonitorState) -> None:
         assert state.watch is not None
-        watch, (count, state.rows), latest = state.watch, self._tallies[seat].tolist(), float(self._latest[seat])
+        watch, latest = state.watch, float(self._latest[seat])
+        count, state.rows, watch.seen = self._tallies[seat].tolist()
         watch.waiting, watch.waiting_slots = (
             self._waiting[seat, :count].copy(),
             self._waiting_slots[seat, :count].copy(),
@@ -107,9 +106,9 @@ class Pool:
                 refused |= newest - np.fmin(oldest, self._latest[seats]) > silence
             self._novel |= novel
             running = *self._shared, self._waiting, self._waiting_slots, self._tallies
-            kernel.watch_keys(
-                rows, slots, order, ends, seats, self.baseline.tables, running, self.baseline.scratch(), refused
-            )
+            baseline = self.baseline
+            fixed = baseline.tables, running, baseline.scratch(), baseline.break_tables, baseline.tracks.scratch()
+            kernel.watch_keys(rows, slots, order, ends, seats, *fixed, refused)
             if silence:
                 self._latest[seats[~refused]] = np.fmax(self._latest[seats], newest)[~refused]
             return refused

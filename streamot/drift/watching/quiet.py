@@ -4,18 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels import scan
+from ...kernels import breaks, scan
 from ...kernels.features import TICK
 from ...kernels.jit import Array
 from ...storage.checkpoint import Checkpoint
 from ...storage.state import Mould, saved
 from ..reference.baseline import Baseline
+from ..signals.breaks import Breaks
+from ..signals.shift import NO_DRIFT, Shift
 from .journal import Journal
 from .state import MonitorState
 from .watch import Watch
 
-#: Entries of `numbers`: the count of ROWS, the watch's FIRST and SETTLED rows, and how many WAIT for a whole tick.
-ROWS, FIRST, SETTLED, WAIT = range(4)
+#: Entries of `numbers`: the count of ROWS, the watch's FIRST row, the row that it is CALM_FROM, and how many WAIT for a whole tick.
+ROWS, FIRST, CALM_FROM, WAIT = range(4)
 
 
 @saved("QuietState")
@@ -35,23 +37,28 @@ class QuietState:
     recent_slots: Array
     waiting: Array
     waiting_slots: Array
+    tracks: Array | None = None
+    layout: str = ""
 
     @classmethod
     def of(cls, running: MonitorState) -> "QuietState | None":
         """None if the state has more to it."""
-        if not (watch := running.watch) or not running.fit or watch.incident or watch.novel or running.meter:
+        if not (watch := running.watch) or not running.fit or not watch.is_quiet or watch.novel or running.meter:
             return None
-        count = len(watch.waiting)
-        numbers = np.array([running.rows, watch.first, watch.settled, count], np.int64)
+        count, shift, tracked = len(watch.waiting), watch.shift, watch.breaks
+        assert shift and tracked
+        numbers = np.array([running.rows, watch.first, shift.calm_from, count], np.int64)
         latest = np.array([running.latest], float)
         waiting = np.pad(watch.waiting, [(0, TICK - count), (0, 0)]), np.pad(watch.waiting_slots, (0, TICK - count))
-        arrays = watch.counters, watch.history, watch.averages, watch.recent, watch.recent_slots
-        return cls(running.seed, running.given, running.fit, numbers, latest, *arrays, *waiting)
+        arrays = shift.counters, shift.history, shift.averages, watch.recent, watch.recent_slots
+        return cls(running.seed, running.given, running.fit, numbers, latest, *arrays, *waiting, tracked.tracks, tracked.layout)
 
     def expanded(self) -> MonitorState:
-        rows, first, settled, count = self.numbers.tolist()
-        arrays = self.history, self.averages, self.counters, self.recent, self.recent_slots
-        watch = Watch(first, *arrays, self.waiting[:count], self.waiting_slots[:count], settled=settled)
+        rows, first, calm_from, count = self.numbers.tolist()
+        arrays = self.recent, self.recent_slots, self.waiting[:count], self.waiting_slots[:count]
+        shift = Shift(self.history, self.averages, self.counters, calm_from)
+        tracked = None if self.tracks is None else Breaks(self.tracks, self.layout)
+        watch = Watch(first, rows - first - count, *arrays, shift, tracked)
         latest = None if np.isnan(self.latest[0]) else float(self.latest[0])
         journal = Journal.switched_off()
         return MonitorState(self.seed, self.given, watch=watch, journal=journal, rows=rows, fit=self.fit, latest=latest)
@@ -63,9 +70,9 @@ class QuietStep:
     def __init__(self, checkpoint: Checkpoint, baseline: Baseline) -> None:
         self.mould = Mould(checkpoint)
         self.state: QuietState = self.mould.value.state
-        no_drift, state = np.empty((0, 0), np.float32), self.state
-        running = state.history, state.averages, state.counters, no_drift, state.recent, state.recent_slots
-        self._arguments = *baseline.tables, *running, *baseline.scratch()
+        state = self.state
+        self._shift = *baseline.tables, state.history, state.averages, state.counters, NO_DRIFT, *baseline.scratch()
+        self._breaks = *baseline.break_tables, state.tracks, *baseline.tracks.scratch()
 
     def take(self, rows: Array, slots: Array) -> bool:
         """Whether the rows left the state quiet. If not, it is spoilt."""
@@ -75,8 +82,10 @@ class QuietStep:
                 np.concatenate([state.waiting[:count], rows]),
                 np.concatenate([state.waiting_slots[:count], slots]),
             )
-        taken, alarmed = scan.watch(rows, slots, *self._arguments)
-        if not alarmed:
+        taken, alarmed = scan.watch(rows, slots, *self._shift)
+        if not (alarmed := alarmed or (taken > 0 and breaks.follow(rows, slots, *self._breaks)[1])):
+            seen = state.numbers[ROWS] - state.numbers[FIRST] - count
+            scan.remember(rows[:taken], slots, seen, state.recent, state.recent_slots)
             state.numbers[WAIT] = count = len(rows) - taken
             state.numbers[ROWS] += new
             state.waiting[:count], state.waiting_slots[:count] = rows[taken:], slots[taken:]

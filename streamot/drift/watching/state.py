@@ -1,8 +1,9 @@
 """All that a monitor knows, and the part of it that one key of many must keep."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,20 @@ from ...kernels.jit import Array
 from ...storage.older.formats import FIRST_FORMAT
 from ...storage.state import saved
 from ...tables.warm_up import WarmUp
-from ..events import DriftEvent
+from ..events import DRIFT, DriftEvent
+from ..incidents import stream_event
 from ..reference.baseline import Baseline
+from ..signals.base import OFF, Feed, Finding, Policy, Signal
+from ..signals.volume import Meter
 from .journal import Journal
-from .volume import Meter
-from .watch import Watch
+from .watch import View, Watch
+
+#: Rows after a drift are judged in vain if it ends the watch, so no more than these are judged at once.
+_MOST_BEFORE_RELEARNING = 4096
+
+
+def _no_time(_: int) -> None:
+    return None
 
 
 @saved("MonitorState")
@@ -72,41 +82,61 @@ class MonitorState:
         rows: Array,
         slots: Array,
         novel: Mapping[int, str],
-        min_distance: float,
+        policy: Policy,
         relearn: bool,
         time_at: Callable[[int], Any] | None,
         times: tuple[Array, Array] | None = None,
     ) -> list[DriftEvent]:
         """Judge encoded rows; with `relearn`, only up to a drift, which ends the watch. `times` are for the meter."""
-        baseline, watch, journal, start = self.baseline, self.watch, self.journal, self.rows
-        assert baseline is not None and watch is not None
-        events: list[DriftEvent] = []
+        baseline, watch, start, events = self.baseline, self.watch, self.rows, list[DriftEvent]()
+        assert baseline and watch and watch.shift and watch.breaks
+        signals: list[Signal] = [watch.shift, watch.breaks, *([self.meter] if self.meter else [])]
         watch.novel.update(novel)
-        while len(rows) and self.watch is not None:
-            taken, event = watch.advance(baseline, rows[: journal.due - self.rows], slots, min_distance)
-            if times and time_at:
-                own = slice(self.rows - start, self.rows - start + taken)
-                events += self._count(times[0][own], times[1][own], time_at)
-            self.rows, rows, slots = self.rows + taken, rows[taken:], slots[taken:]
-            if event:
-                events.append(event := replace(event, time=time_at(event.row)) if time_at else event)
-                journal.note(event, baseline, watch)
-                if relearn and event.kind == "drift":
-                    self.watch = None
-            if self.rows == journal.due:
-                journal.measure(baseline, watch, time_at(self.rows - 1) if time_at else None, self.totals)
+        most = _MOST_BEFORE_RELEARNING if relearn else len(rows)
+        while (done := self.rows - start) < len(rows) and self.watch:
+            own = slice(done, min(len(rows), self.journal.due - start, done + most))
+            feed = watch.feed(baseline, policy, rows[own], slots[own])
+            feed.timed, feed.times = self.rows, times and (times[0][own], times[1][own])
+            findings, self.rows = [each for signal in signals for each in signal.judge(feed)], start + own.stop
+            for event in self._events(watch, feed, findings, time_at):
+                events.append(event)
+                if relearn and event.kind == DRIFT:
+                    self.watch, self.meter, self.rows = None, None, event.row + 1
+                    return events
+            watch.remember(feed.rows, feed.slots[: len(feed.rows)])
+            if self.rows == self.journal.due:
+                self.journal.measure(watch.view(baseline), watch, (time_at or _no_time)(self.rows - 1), self.totals)
         if watch.novel:
             watch.forget_labels(baseline)
         return events
 
-    def _count(self, instants: Array, offsets: Array, time_at: Callable[[int], Any]) -> list[DriftEvent]:
-        assert self.baseline and self.baseline.volume and self.watch and self.meter
-        # A row raises at most one event, and the last of each tick may raise a drift.
-        barred = (self.rows - self.watch.first + 1 + np.arange(len(instants))) % TICK == 0
-        found = self.meter.count(self.baseline.volume, instants, offsets, barred, self.rows, time_at)
-        for event, began in found:
-            self.journal.note_volume(event, began)
-        return [event for event, _ in found]
+    def _events(
+        self, watch: Watch, feed: Feed, findings: list[Finding], time_at: Callable[[int], Any] | None
+    ) -> Iterator[DriftEvent]:
+        """Step the incidents through the feed's rows, and keep the journal."""
+        by_row, labels, journal = dict[int, list[Finding]](), feed.baseline.encoder.labels, self.journal
+        for finding in findings:
+            by_row.setdefault(finding.row, []).append(finding)
+        while True:
+            due = [each for each in (watch.incidents.due, watch.background.due, journal.look) if each is not None]
+            if (row := min([*by_row, *(each for each in due if each < feed.end)], default=None)) is None:
+                return
+            found, time = by_row.pop(row, []), cache(partial(time_at or _no_time, row))
+            if found and found[0].column is None:
+                yield (event := replace(stream_event(found[0]), time=time()))
+                journal.note_volume(event, found[0].began)
+                continue
+            view = View(feed.baseline, row + 1, partial(feed.latest, row + 1), feed.novel)
+            # Drift that is to send no event opens its incidents in the background.
+            muted = [each for each in found if each.severity == DRIFT]
+            found = [each for each in found if not (feed.policy.breaks_only and each in muted and each.state == OFF)]
+            muted = [each for each in muted if feed.policy.breaks_only or each.state != OFF]
+            if aside := watch.background.step(row, muted, feed.policy, labels, view.distance_since):
+                journal.note(replace(aside, time=time()), view, watch, muted=True)
+            if told := watch.incidents.step(row, found, feed.policy, labels, view.distance_since):
+                journal.note(told := replace(told, time=time()), view, watch)
+                yield told
+            journal.follow(view, watch, time)
 
     def running(self, shared: "MonitorState") -> "MonitorState":
         """This state without the journal, and without the baseline if that is the one of `shared`."""
@@ -129,6 +159,8 @@ class MonitorState:
             raise CheckpointError("the state was made with another reference or seed than the shared monitor's")
         elif common and not running.baseline and running.fit == common.fit_digest:
             running.baseline, running.fit = common, None
+            if running.watch:
+                running.watch.ready(common)
         else:
             running.refit(self)
         return running
@@ -145,8 +177,10 @@ class MonitorState:
         moves = new and (old is None or (old is self.given_baseline and old.first_format and not new.first_format))
         same = not moves or self.given == fresh.given
         baseline = new if moves else old
-        if self.watch and baseline and (moves or not self.watch.averages.size):
-            blamed = self.watch.blamed
+        if baseline and new and baseline is self.given_baseline and same and not baseline.fitted_tracks:
+            baseline = replace(baseline, fitted_tracks=new.fitted_tracks, seconds=new.seconds)
+        if self.watch and baseline and (moves or not self.watch.shift):
+            blamed = self.watch.incidents.told
             if not same:
                 warn(
                     "this release treats some columns otherwise, so a stored state cannot be checked against its "
@@ -157,6 +191,8 @@ class MonitorState:
                 self.journal.forget_columns()
             self.watch = self.watch.carried_to(baseline, blamed, same)
             self.journal.due = max(self.journal.due, self.watch.end + TICK)
+        if self.watch and baseline:
+            self.watch.ready(baseline)
         if baseline and baseline.first_format and self.first_format:
             warn(FIRST_FORMAT)
         self.baseline, self.fit, self.first_format = baseline, None, False

@@ -21,10 +21,10 @@ WITHOUT_SKETCHES = (
 )
 
 
-def _build(name: str, **fields: Any) -> Any:
+def _build(name: str, version: int = 2, **fields: Any) -> Any:
     from ..state import rebuild
 
-    return rebuild(name, fields, 2)
+    return rebuild(name, fields, version)
 
 
 def _feature_map(old: Fields) -> Fields:
@@ -115,6 +115,35 @@ def _checkpoint(old: Fields) -> Fields:
     return old | {"settings": old["settings"] | next((gained[name] for name in old["settings"] if name in gained), {})}
 
 
+def _excursion(old: Fields) -> Fields:
+    """Format 3 keeps only the tests of the columns that are off: no cooling, and no reach."""
+    columns = old["columns"][:8].copy()
+    columns[0] = columns[0] == 1
+    return {"columns": columns, "tests": old["tests"], "drift": old["drift"][:2].copy(), "reviewed": old["reviewed"]}
+
+
+def _watch_of_signals(old: Fields) -> Fields:
+    """Format 2 had one signal and one incident. A column that was cooling must stay back for 64 more rows."""
+    seen, excursion, told = int(old["counters"][0]), old.get("incident"), old["blamed"] * old["drifting"]
+    end, off = old["first"] + seen, np.flatnonzero(excursion.off).tolist() if excursion else told
+    causes = [_build("Cause", 3, signal="shift", column=c, severity="drift", since=end) for c in sorted({*told, *off})]
+    for cause in (cause for cause in causes if cause.column not in off):
+        cause.calm_from, cause.until = int(excursion.columns[7, cause.column]), end + 63
+    arrays = {name: old[name] for name in ("history", "averages", "counters")}
+    calm_from, excursion = old.get("settled", 0), excursion if off else None
+    return {name: old[name] for name in ("first", "recent", "recent_slots", "waiting", "waiting_slots", "novel")} | {
+        "seen": seen,
+        "shift": _build("Shift", 3, **arrays, calm_from=calm_from, excursion=excursion) if old["averages"].size else None,
+        "breaks": None,
+        "incidents": _build("Incidents", 3, causes=causes, told=told, onset=calm_from, alarming=old["drifting"]),
+    }
+
+
+def _with_alerts(old: Fields) -> Fields:
+    gained = {"alerts": "all", "settle_after": None} if "false_alarm_every" in old["settings"] else {}
+    return old | {"settings": old["settings"] | gained}
+
+
 #: By the version that stored it and the name of a class: how its fields become those of the next version.
 #: A new field with a default needs no entry. Inner objects are rebuilt first, so they are today's already.
 _MIGRATIONS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
@@ -126,6 +155,9 @@ _MIGRATIONS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
     (1, "MonitorState"): lambda old: old | {"first_format": True},
     (1, "Stretch"): lambda old: old | {"slots": np.full(len(old["rows"]), -1, np.int32)},
     (1, "Watch"): _watch,
+    (2, "Checkpoint"): _with_alerts,
+    (2, "Incident"): _excursion,
+    (2, "Watch"): _watch_of_signals,
 }
 
 

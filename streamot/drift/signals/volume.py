@@ -1,18 +1,18 @@
-"""The running count of a stream's rows, and the events that come of it."""
+"""The signal that asks whether rows come at their usual rate."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from ...kernels import volume as kernel
+from ...kernels.features import TICK
 from ...kernels.jit import Array
 from ...storage.state import saved
 from ...tables.times import shown_duration, shown_time
-from ..events import VOLUME, VOLUME_RECOVERED, DriftEvent
+from ..events import VOLUME
 from ..reference.cycles import to_slots
 from ..reference.volume import Volume
+from .base import BACK, OFF, Feed, Finding
 
 #: The present rate is the mean of so many bins.
 _SHOWN_BINS = 4
@@ -45,18 +45,19 @@ class Meter:
         hourly = 3600 / volume.width
         return hourly * float(self.counts[bins.astype(int) % kernel.RING].mean()), hourly * float(usual.mean())
 
-    def count(
-        self, volume: Volume, times: Array, offsets: Array, barred: Array, row: int, time_at: Callable[[int], Any]
-    ) -> list[tuple[DriftEvent, float]]:
-        """Events, each with the wall clock's time at which its window began. The rows start at the stream's `row`."""
-        events, start = [], 0
+    def judge(self, feed: Feed) -> list[Finding]:
+        if not (volume := feed.baseline.volume) or not feed.times:
+            return []
+        (times, offsets), findings, start = feed.times, [], 0
+        # A row raises at most one event, and the last of each tick may raise one about the columns.
+        barred = (feed.timed - feed.first + 1 + np.arange(len(times))) % TICK == 0
         fixed, running = (volume.rates, volume.settings, volume.limits), (self.state, self.recent, self.counts)
         while (place := kernel.count(times[start:], offsets[start:], barred[start:], *fixed, *running)) >= 0:
             start += place + 1
-            events.append(self._event(volume, row + start - 1, time_at(row + start - 1)))
-        return events
+            findings.append(self._finding(volume, feed.timed + start - 1))
+        return findings
 
-    def _event(self, volume: Volume, row: int, time: Any) -> tuple[DriftEvent, float]:
+    def _finding(self, volume: Volume, row: int) -> Finding:
         state = self.state
         seen, expected = state[kernel.SEEN], state[kernel.EXPECTED]
         span, clumping, mood = volume.limits[: kernel.LOWEST, int(state[kernel.WINDOW])]
@@ -66,5 +67,5 @@ class Meter:
             f"from {shown_time(began, volume.width)}, against about {float(f'{expected:.2g}'):,.0f} as a rule"
         )
         distance = float(f"{abs(kernel.score(seen, expected, clumping, mood)):.3g}")
-        kind = VOLUME if self.is_off else VOLUME_RECOVERED
-        return DriftEvent(kind, row, max(row - int(seen), 0), distance, [], [words], time), began
+        onset, found = max(row - int(seen), 0), OFF if self.is_off else BACK
+        return Finding(VOLUME, found, row, onset, None, None, distance=distance, words=words, began=began)

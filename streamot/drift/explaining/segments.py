@@ -1,0 +1,193 @@
+"""Which rows a break touches: all of them or one segment's, and since when."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...kernels import breaks as kernel
+from ...kernels.features import MOST_LABELS
+from ...kernels.jit import Array
+from ...tables.distribution import Distribution
+from ..reference.baseline import Baseline
+
+#: A segment holds a change if the other rows moved by less than this share of what it did.
+_CONTAINED = 1 / 3
+#: Standard errors by which that must be clear.
+_SURE = 2
+#: A group is a candidate if it has so many rows, and moved by this share of the one that raised the alarm.
+_FEWEST_ROWS, _AS_FAR = 4, 0.5
+#: So many rows before a break show what the values were. With fewer, the reference does.
+_ENOUGH_BEFORE = 64
+
+
+def statistic(lanes: Array, past: Array, kind: int) -> Array:
+    """The kernel's statistics for two means of lanes."""
+    out = np.zeros(kernel.STATISTICS, np.float32)
+    kernel.compare(lanes.astype(np.float32), past.astype(np.float32), kind == kernel.LABELS, out)
+    return out
+
+
+@dataclass(frozen=True)
+class Change:
+    """A column passed its limit for a `cause`, in a `group`. Of the latest `rows`, the last `since` came after that.
+
+    `pasts` has the column's lanes before the change, for each group that follows it, and `records` each group's.
+    No earlier break has touched the last `steady` rows.
+    """
+
+    baseline: Baseline
+    column: int
+    group: int
+    cause: int
+    pasts: dict[int, Array]
+    rows: Array
+    slots: Array
+    since: int
+    records: Array
+    steady: int
+
+    @cached_property
+    def values(self) -> Array:
+        return self.rows[:, self.baseline.tracks.channel(self.column)]
+
+    @cached_property
+    def kind(self) -> int:
+        return self.baseline.tracks.kind(self.column)
+
+    @cached_property
+    def own(self) -> Array:
+        """The places of the group's rows."""
+        return np.flatnonzero(self.baseline.tracks.members(self.group, self.rows))
+
+    def lanes(self, places: Array, values: Array | None = None) -> Array:
+        return self.baseline.tracks.lanes(self.column, self.values[places] if values is None else values, self.slots[places])
+
+    def _in_run(self, places: Array) -> Array:
+        """Whether each of these rows holds the value of the run that raised the alarm, or is blank as that is."""
+        if self.cause == kernel.EMPTY:
+            return np.isnan(self.values[places])
+        earlier = self.values[self.own[self.own < len(self.rows) - self.since]]
+        value = earlier[~np.isnan(earlier)][-1:].sum()
+        return np.abs(self.values[places] - value) <= self.baseline.tracks.columns[kernel.ALIKE, self.column]
+
+    def _size(self, places: Array, past: Array) -> float:
+        """How far these rows are from a past, by the statistic that raised the alarm."""
+        if not len(places):
+            return 0.0
+        if self.cause >= kernel.STUCK:
+            usual = 1 - past[kernel.PRESENT] if self.cause == kernel.EMPTY else past[kernel.REPEAT]
+            return max(float(self._in_run(places).mean() - usual), 0) / max(1 - usual, 0.01)
+        return float(statistic(self.lanes(places).mean(axis=0), past, self.kind)[self.cause % kernel.STATISTICS])
+
+    def located(self) -> "tuple[Change, bool]":
+        """The change in the group that explains most of it, and whether more rows would say the same.
+
+        That group is a segment only if other rows show no change.
+        """
+        fit, since = self.baseline.tracks, np.arange(len(self.rows) - self.since, len(self.rows))
+        # A burst that was over before the alarm leaves no later rows to judge by.
+        stretch = np.arange(self.changed[0], self.changed[-1] + 1) if len(self.changed) else since
+        evidence = {0: len(stretch) * self._size(stretch, self.pasts[0]) ** 2}
+        least, spread, sure = _AS_FAR * self._size(self.changed, self.pasts[self.group]), self._spread(stretch), True
+        for group in (group for group in self.pasts if group):
+            inside, share = fit.members(group, self.rows[stretch]), fit.shares[group]
+            size = self._size(stretch[inside], self.pasts[group])
+            rest = self._size(stretch[~inside], (self.pasts[0] - share * self.pasts[group]) / (1 - share))
+            enough = min(inside.sum(), (~inside).sum()) >= _FEWEST_ROWS
+            if enough and size >= least and inside.sum() * size**2 > evidence[0] and not self._could_be_everywhere(group, stretch):
+                noise = spread * np.sqrt(1 / (~inside).sum() + _CONTAINED**2 / inside.sum())
+                sure &= abs(rest - _CONTAINED * size) > _SURE * noise
+                if rest <= _CONTAINED * size:
+                    evidence[group] = inside.sum() * size**2
+        return replace(self, group=max(evidence, key=lambda group: evidence[group])), bool(sure)
+
+    def _spread(self, places: Array) -> float:
+        """The standard deviation that one of these rows gives the statistic."""
+        lanes = self.lanes(places)[:, self._lanes_of_cause].sum(axis=1)[~np.isnan(self.values[places])]
+        return float(lanes.std()) if len(lanes) and self.cause < kernel.STUCK else 0.0
+
+    @property
+    def _lanes_of_cause(self) -> slice | list[int]:
+        bins = slice(kernel.BINS + (self.kind == kernel.LABELS))
+        return (bins, [kernel.SIZE], [kernel.REPEAT], [kernel.PRESENT])[self.cause % kernel.STATISTICS]
+
+    def _could_be_everywhere(self, group: int, stretch: Array) -> bool:
+        """Whether a segment has gained labels that other rows have too, or lost one that they do not hold either."""
+        if self.kind != kernel.LABELS or self.cause == kernel.EMPTY or self.cause % kernel.STATISTICS == kernel.BLANKS:
+            return False
+        inside = self.baseline.tracks.members(group, self.rows[stretch])
+        values, others = self.values[stretch[inside]], self.values[stretch[~inside]]
+        lost = (self.pasts[group] - self.lanes(stretch[inside]).mean(axis=0))[: kernel.BINS].clip(0)
+        if lost.max() > lost.sum() / 2 and lost.argmax() not in np.minimum(others[others < MOST_LABELS], kernel.BINS - 1):
+            return True
+        unseen = values[values >= MOST_LABELS]
+        return bool(np.isin(unseen, others).sum() > len(unseen) / 2)
+
+    @cached_property
+    def changed(self) -> Array:
+        """The places of the group's rows in the likeliest stretch of change, which began before the alarm."""
+        own, past = self.own, self.pasts[self.group]
+        if len(own) < 2:
+            return own
+        before = max(int(np.count_nonzero(own < len(self.rows) - self.since)), 1)
+        if self.cause >= kernel.STUCK:
+            scores = np.where(self._in_run(own), 1, np.where(np.isnan(self.values[own]), 0, -len(own)))
+        else:
+            lanes, which = self.lanes(own), self.cause % kernel.STATISTICS
+            weights = lanes[:, [kernel.ROWS if which == kernel.BLANKS else kernel.PRESENT]]
+            usual = past / max(past[kernel.ROWS if which == kernel.BLANKS else kernel.PRESENT], 1e-9)
+            residuals = (lanes - weights * usual)[:, self._lanes_of_cause]
+            lately = np.exp((np.arange(before) - before) / kernel.SPANS[self.cause // kernel.STATISTICS])
+            scores = residuals @ np.sign(lately @ residuals[:before])
+            sums = np.cumsum(scores[:before][::-1])
+            best = int(np.argmax(sums / np.sqrt(np.arange(1, before + 1))))
+            level = sums[best] / (best + 1)
+            lasts = scores[before:].sum() > level * (len(own) - before) / 4
+            scores = scores - (scores[before - best - 1 :].mean() if lasts else level) / 2
+            if lasts:
+                return own[before - 1 - int(np.argmax(np.cumsum(scores[:before][::-1]))) :]
+        start = before - 1 - int(np.argmax(np.cumsum(scores[:before][::-1])))
+        return own[start : before + int(np.argmax(np.cumsum(np.append(0, scores[before:]))))]
+
+    @cached_property
+    def age(self) -> int:
+        """How many rows ago the change began. If that is before the rows at hand, its window says about when."""
+        seen = len(self.rows) - int(self.changed[0]) if len(self.changed) else self.since
+        if self.cause >= kernel.STUCK or len(self.own) - len(self.changed) > _FEWEST_ROWS:
+            return seen
+        span = kernel.SPANS[self.cause // kernel.STATISTICS] / self.baseline.tracks.shares[self.group]
+        return max(seen, int(span) + self.since)
+
+    @cached_property
+    def earlier(self) -> Array:
+        """The group's values before the change: the latest, if there are enough, or else the reference's."""
+        fit = self.baseline.tracks
+        values = self.values[self.own[(self.own < len(self.rows) - self.age) & (self.own >= len(self.rows) - self.steady)]]
+        if np.count_nonzero(~np.isnan(values)) >= _ENOUGH_BEFORE:
+            return values[~np.isnan(values)]
+        quantiles = fit.quantiles[fit.places[self.group, self.column]]
+        return quantiles if self.group and not np.isnan(quantiles[0]) else self.usual
+
+    @cached_property
+    def usual(self) -> Array:
+        """The column's quantiles in the reference."""
+        return self.baseline.wasserstein.quantiles[self.baseline.tracks.channel(self.column)]
+
+    @cached_property
+    def distance(self) -> float:
+        """From the changed rows to the column in the reference, in its deviations; or to the segment as it was."""
+        if not self.group or not len(self.changed):
+            rows, slots = self.rows[self.changed], self.slots[self.changed]
+            costs = self.baseline.wasserstein_at(slots).costs(rows)[:-1] if len(rows) else np.zeros(self.rows.shape[1])
+            return float(np.sqrt(costs[self.baseline.encoder.owners == self.column].sum()))
+        before = Distribution.of(self.earlier, 1 - float(self.pasts[self.group][kernel.PRESENT]))
+        return float(np.sqrt(before.cost_to(Distribution.of(self.values[self.changed]), self.kind == kernel.LABELS)))
+
+    def leads_back_to(self, normal: Array) -> bool:
+        """Whether the changed rows are much nearer to an earlier `normal` than the past was."""
+        if self.cause >= kernel.STUCK or not len(self.changed):
+            return False
+        now, floors = self.lanes(self.changed).mean(axis=0), kernel.FLOORS[self.kind]
+        distances = [(statistic(each, normal, self.kind) / floors).max() for each in (now, self.pasts[self.group])]
+        return bool(distances[0] < distances[1])

@@ -1,0 +1,235 @@
+"""The signal that asks whether a column has just broken: whether it is unlike its own recent past."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...kernels import breaks as kernel
+from ...kernels.breaks import ALERT, CAUSE, PHASE, P
+from ...kernels.features import TICK
+from ...kernels.jit import Array
+from ...kernels.simd import PAD
+from ...storage.state import saved
+from ..events import BREAK
+from ..explaining.break_words import describe_break
+from ..explaining.distance import RECENT
+from ..explaining.segments import Change, statistic
+from ..reference.baseline import Baseline
+from ..reference.tracks import restart
+from .base import BACK, OFF, SETTLED, SUSPECT, WORSE, Feed, Finding, whole_ticks
+
+_NAME = "breaks"
+_NORMAL, _BROKEN = slice(kernel.NORMAL, kernel.BROKEN), slice(kernel.BROKEN, kernel.RECORD)
+#: The levels that stand still during a break.
+_LONGEST_PASTS = slice(kernel.LEVELS + kernel.WINDOWS * PAD, kernel.NORMAL)
+#: All that a track knows of its break.
+_OF_THE_BREAK = np.r_[_NORMAL, _BROKEN, PHASE : kernel.SUSPECT]
+#: The most rows between an alarm and its verdict. Some of those before the alarm must still be at hand.
+_LONGEST_WAIT = RECENT * 3 // 4
+#: Leaving out the rows of a segment with this share changes the mix of the others, whose pasts then no longer hold.
+_LARGE_SEGMENT = 0.1
+
+
+@saved("Breaks")
+@dataclass
+class Breaks:
+    """`tracks` is the state of `kernels.breaks`, for the tracks of this `layout`.
+
+    `pending` has the row at which each track passed its limit, in that order, and `opened` the row and the slot of
+    each open break. `former` keeps the state of a track that had settled, while a later break takes its place.
+    """
+
+    tracks: Array
+    layout: str
+    pending: dict[int, int] = field(default_factory=dict)
+    opened: dict[int, tuple[int, int]] = field(default_factory=dict)
+    former: dict[int, Array] = field(default_factory=dict)
+    verdict: int | None = None
+
+    @classmethod
+    def start(cls, baseline: Baseline) -> "Breaks":
+        return cls(baseline.tracks.start.copy(), baseline.tracks.layout)
+
+    @property
+    def is_quiet(self) -> bool:
+        """Whether `tracks` is all that there is to it."""
+        return not (self.verdict or self.opened or self.former)
+
+    def judge(self, feed: Feed) -> list[Finding]:
+        baseline, findings, row = feed.baseline, list[Finding](), feed.start
+        fixed, count = baseline.break_tables, len(baseline.encoder.columns)
+        while row < feed.end:
+            settling = {t: self._settles_at(feed, t) for t in self.opened}
+            own = slice(row - feed.start, min([feed.end, self.verdict or feed.end, *settling.values()]) - feed.start)
+            suspects = self.tracks[:count, kernel.SUSPECT] > 0
+            taken, told = kernel.follow(feed.rows[own], feed.slots[own], *fixed, self.tracks, *baseline.tracks.scratch())
+            row += taken
+            if told:
+                for column in np.flatnonzero(suspects != (self.tracks[:count, kernel.SUSPECT] > 0)).tolist():
+                    findings.append(Finding(SUSPECT, BACK if suspects[column] else OFF, row - 1, row - 1, column, SUSPECT))
+                for track in np.flatnonzero(self.tracks[:, ALERT]).tolist():
+                    findings += self._on_alert(feed, track, row)
+            if row == self.verdict:
+                findings += self._verdicts(feed, row)
+            findings += [self._settle(feed, t, row) for t, due in settling.items() if due == row and t in self.opened]
+        return findings
+
+    def _settles_at(self, feed: Feed, track: int) -> int:
+        return feed.settles_at(*self.opened[track], int(max(P[33] * feed.baseline.rows, P[34])))
+
+    def _limit(self, baseline: Baseline, track: int, cause: int) -> float:
+        kind = baseline.tracks.kind(baseline.tracks.owners[track][1])
+        return kernel.limit(self.tracks[track], cause, kind, *baseline.break_tables[-2:])
+
+    def _on_alert(self, feed: Feed, track: int, row: int) -> list[Finding]:
+        state = self.tracks[track]
+        alert, state[ALERT] = int(state[ALERT]), 0
+        if alert == kernel.MENDED:
+            return [self._mend(feed, track, row)]
+        if alert:
+            share, segments = (shares := feed.baseline.tracks.shares)[feed.baseline.tracks.owners[track][0]], len(shares) > 1
+            self.verdict = self.verdict or row + whole_ticks(min(max(P[29] / share, P[30] * segments), _LONGEST_WAIT))
+            self.pending[track] = row
+            self._freeze(track, alert - 1)
+        return []
+
+    def _freeze(self, track: int, cause: int) -> None:
+        """Keep the track's past as its normal, unless it has one because it is broken already."""
+        state = self.tracks[track]
+        if state[PHASE] == kernel.SETTLED:
+            self.former[track] = state.copy()
+        if state[PHASE] < kernel.PENDING:
+            state[_NORMAL] = _level(state, _window(cause) + kernel.PAST)
+            state[kernel.PEAK : kernel.LAST] = 0
+        state[[PHASE, CAUSE]] = kernel.PENDING, cause
+
+    def _verdicts(self, feed: Feed, row: int) -> list[Finding]:
+        """Decide, for each column with a pending break, which of its tracks is the broken one."""
+        baseline, fit, findings = feed.baseline, feed.baseline.tracks, []
+        rows, slots = feed.latest(row)
+        pending, self.pending, self.verdict = self.pending, {}, None
+        for column in dict.fromkeys(fit.owners[track][1] for track in pending):
+            own = [track for track in pending if fit.owners[track][1] == column]
+            cause, siblings = int(self.tracks[own[0], CAUSE]), fit.places[:, column]
+            pasts = {g: self._past(t, cause) for g, t in enumerate(siblings.tolist()) if t >= 0}
+            sound = np.ones(len(rows), bool)
+            for other in (t for t in self.opened if t in siblings and t != own[0]):
+                sound &= ~fit.members(fit.owners[other][0], rows)
+            since = int(sound[len(rows) - (row - pending[own[0]]) :].sum())
+            change = Change(baseline, column, fit.owners[own[0]][0], cause, pasts, rows[sound], slots[sound], since, self.tracks[siblings, kernel.RECORD : kernel.PEAK], int(self.tracks[column, kernel.AGE]))
+            change, sure = change.located()
+            if not sure and (later := 2 * row - pending[own[0]]) - pending[own[0]] <= _LONGEST_WAIT:
+                self.pending |= {track: pending[track] for track in own}
+                self.verdict = min(self.verdict or later, max(later, row + TICK))
+                continue
+            track = int(siblings[change.group])
+            for other in own:
+                if other != track:
+                    self._dismiss(other)
+            if track not in own:
+                self._freeze(track, cause)
+            findings += self._open(feed, track, change, row)
+        return findings
+
+    def _past(self, track: int, cause: int) -> Array:
+        state = self.tracks[track]
+        return (state[_NORMAL] if state[PHASE] >= kernel.PENDING else _level(state, _window(cause) + kernel.PAST)).copy()
+
+    def _dismiss(self, track: int) -> None:
+        """Put a track back into the phase that it had before it passed its limit."""
+        state = self.tracks[track]
+        state[PHASE] = kernel.OPEN if track in self.opened else kernel.CALM
+        if track not in self.opened and (former := self.former.pop(track, None)) is not None:
+            state[_OF_THE_BREAK] = former[_OF_THE_BREAK]
+
+    def _open(self, feed: Feed, track: int, change: Change, row: int) -> list[Finding]:
+        state, worse, former = self.tracks[track], track in self.opened, self.former.get(track)
+        if former is not None and not worse and change.leads_back_to(former[_NORMAL]):
+            self._dismiss(track)
+            return [self._mend(feed, track, row)]
+        kernel.back_off(state, change.kind, *feed.baseline.break_tables[-2:])
+        if feed.policy.min_distance and change.distance < feed.policy.min_distance:
+            self._dismiss(track)
+            if not worse:
+                restart(state, np.zeros(PAD))
+                state[kernel.RUN : kernel.LONGEST] = 0
+            return []
+        _await_mending(state, change.lanes(change.own[change.own >= len(change.rows) - change.age]).sum(axis=0), kernel.OPEN)
+        self.opened[track] = row, feed.slot(row)
+        self._restart_others(feed.baseline, track, settled=False)
+        where, words = _where(feed.baseline, track), describe_break(change, feed.novel)
+        onset = max(row - change.age, feed.first)
+        return [Finding(_NAME, WORSE if worse else OFF, row - 1, onset, change.column, BREAK, where, change.distance, words)]
+
+    def _mend(self, feed: Feed, track: int, row: int) -> Finding:
+        state, fit = self.tracks[track], feed.baseline.tracks
+        (group, column), settled = fit.owners[track], state[PHASE] == kernel.SETTLED
+        opened = self.opened.pop(track, (feed.first, 0))[0]
+        onset = max(row - int(state[kernel.CALM_ROWS] / fit.shares[group]), opened)
+        state[kernel.PAIR_PEAK] = 0
+        longest = state[_LONGEST_PASTS].copy()
+        restart(state, state[_NORMAL], P[42] * kernel.SPANS[_window(int(state[CAUSE]), 0) + kernel.PAST])
+        if not settled:
+            state[_LONGEST_PASTS] = longest
+        self._dismiss(track)
+        self._restart_others(feed.baseline, track, settled)
+        hold = whole_ticks(min(P[32] * (onset - opened), 1024))
+        return Finding(_NAME, BACK, row - 1, min(onset, row - 1), column, BREAK, _where(feed.baseline, track), hold=hold)
+
+    def _settle(self, feed: Feed, track: int, row: int) -> Finding:
+        state, (onset, _) = self.tracks[track], self.opened.pop(track)
+        self.former.pop(track, None)
+        self.pending.pop(track, None)
+        state[kernel.RECORD : kernel.PEAK] = np.maximum(state[kernel.RECORD : kernel.PEAK], state[kernel.PEAK : kernel.LAST])
+        restart(state, np.zeros(PAD))
+        state[PHASE] = kernel.SETTLED
+        self._restart_others(feed.baseline, track, settled=True)
+        column = feed.baseline.tracks.owners[track][1]
+        return Finding(_NAME, SETTLED, row - 1, onset - 1, column, BREAK, _where(feed.baseline, track))
+
+    def _restart_others(self, baseline: Baseline, track: int, settled: bool) -> None:
+        """The column's other tracks have felt this one's change. They go on from their longest pasts, if those hold."""
+        group, column = baseline.tracks.owners[track]
+        forget = settled or (group > 0 and baseline.tracks.shares[group] >= _LARGE_SEGMENT)
+        for other in baseline.tracks.places[:, column].tolist():
+            if other >= 0 and other != track and other not in self.opened:
+                if self.pending.pop(other, None):
+                    self._dismiss(other)
+                state = self.tracks[other]
+                restart(state, _level(state, len(kernel.SPANS) - 1) * (not forget))
+                state[[ALERT, kernel.PAIR_PEAK]] = 0
+                state[kernel.SEEN] -= max(state[kernel.RUN], 0)
+                # A run that goes on from here is the new normal's.
+                state[kernel.RUN : kernel.LONGEST] = -np.inf if settled else 0
+
+    def take_as_settled(self, baseline: Baseline, columns: list[int], rows: Array, slots: Array) -> None:
+        """These columns were off before the signal began. What they are now is no break, and nor is their return."""
+        for column in columns:
+            state, fit = self.tracks[column], baseline.tracks
+            lanes = fit.lanes(column, rows[:, fit.channel(column)], slots).sum(axis=0) / max(len(rows), 1)
+            state[_NORMAL] = _level(state, 0)
+            moved = statistic(lanes, state[_NORMAL], fit.kind(column))
+            which = int(np.argmax(moved / kernel.FLOORS[fit.kind(column)]))
+            restart(state, np.zeros(PAD))
+            state[CAUSE] = (kernel.WINDOWS - 1) * kernel.STATISTICS + which
+            _await_mending(state, lanes * len(rows), kernel.SETTLED)
+
+
+def _await_mending(state: Array, broken: Array, phase: int) -> None:
+    """`broken` is the sum of the lanes since the break began."""
+    state[_BROKEN] = broken
+    state[[PHASE, kernel.AGE, kernel.EVIDENCE, kernel.CALM_ROWS]] = phase, broken[kernel.ROWS], 0, 0
+
+
+def _window(cause: int, of_runs: int = 2) -> int:
+    return cause // kernel.STATISTICS if cause < kernel.STUCK else of_runs
+
+
+def _level(state: Array, level: int) -> Array:
+    """A level's lanes, as means."""
+    lanes = state[kernel.LEVELS + level * PAD :][:PAD]
+    return lanes / lanes[kernel.ROWS] if lanes[kernel.ROWS] > 1e-9 else 0 * lanes
+
+
+def _where(baseline: Baseline, track: int) -> dict[str, str] | None:
+    return baseline.segment(baseline.tracks.owners[track][0])

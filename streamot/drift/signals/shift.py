@@ -1,0 +1,163 @@
+"""The signal that asks whether the stream is unlike its reference."""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from ...kernels import review, scan
+from ...kernels.features import TICK
+from ...kernels.jit import Array
+from ...storage.state import saved
+from ..events import DRIFT
+from ..explaining.alarm import Alarm
+from ..explaining.attribution import Culprit
+from ..explaining.distance import RECENT
+from ..reference.baseline import Baseline
+from .base import BACK, OFF, SETTLED, Feed, Finding, whole_ticks
+from .excursion import Excursion
+
+NAME = "shift"
+#: Rows between two reviews of the columns that are off: a sixteenth of the time since the last went off, within these.
+_FIRST_REVIEWS, _LATER_REVIEWS = 32, 2048
+#: Rows after an alarm in which other columns are not judged. They may be part of it, and need time to show it.
+_AFTERMATH = 64
+#: The longest wait before an alarm that was under `min_distance` is looked at again.
+_RECHECK = 128
+#: With `min_distance`, a drift is over under this share of it, so that one near the bound does not come and go.
+_WELL_WITHIN = 0.6
+#: A wandering column is astray beyond this distance: a reference too short for it spans about half of its range.
+_ASTRAY = 2.0
+#: A column that is back must stay so for this many rows at least; with a clock for this many days, since a fault
+#: may come at certain hours only.
+_LEAST_HOLD, _A_DAY_AND_MORE = 64, 1.1
+NO_DRIFT = np.empty((0, 0), np.float32)
+
+
+@saved("Shift")
+@dataclass
+class Shift:
+    """The arrays that `kernels.scan.watch` updates, and the `excursion` of the columns that are off, if any are.
+
+    No new change can have begun before the stream's row `calm_from`. The columns that have `settled` are still off.
+    """
+
+    history: Array
+    averages: Array
+    counters: Array
+    calm_from: int = 0
+    excursion: Excursion | None = None
+    settled: list[int] = field(default_factory=list)
+
+    @classmethod
+    def start(cls, baseline: Baseline) -> "Shift":
+        averages = np.zeros((len(baseline.calibration.spans) + 1, baseline.features.bounds[-1]), np.float32)
+        return cls(baseline.features.new_history(), averages, np.zeros(2, np.int64))
+
+    @classmethod
+    def after(cls, baseline: Baseline, rows: Array, slots: Array, off: list[int], row: int) -> "Shift":
+        """As it would be at this row, had it seen just these rows, and found these columns off."""
+        shift = cls.start(baseline)
+        shift.counters[scan.HOLD] = len(rows)
+        shift._scan(baseline, rows, slots)  # noqa: SLF001 - of this class
+        shift.counters[scan.HOLD] = _AFTERMATH // TICK * bool(off)
+        if off:
+            loudness = np.abs(baseline.calibration.over_limits(shift.averages[:-1])).max(axis=0)
+            own = np.split(baseline.own_features[0], baseline.own_features[1][1:])
+            culprits = [Culprit(column, int(max(own[column], key=loudness.__getitem__))) for column in off]
+            shift.excursion = Excursion.start(baseline, row)
+            shift.excursion.open(baseline, culprits, culprits[0].feature, scan.WINDOWS - 1, row, -1)
+        return shift
+
+    def judge(self, feed: Feed) -> list[Finding]:
+        findings, row = list[Finding](), feed.start
+        while row < feed.end:
+            due, settling = self._next_review(row), self._settling(feed)
+            own = slice(row - feed.start, min([feed.end, due or feed.end, *settling.values()]) - feed.start)
+            taken, alarmed = self._scan(feed.baseline, feed.rows[own], feed.slots[own])
+            row += taken
+            if alarmed:
+                findings += self._on_alarm(feed, row)
+            if row == due:
+                findings += self._review(feed, row)
+            for column in (column for column, at in settling.items() if at == row and column in self.off):
+                self.settled.append(column)
+                findings.append(Finding(NAME, SETTLED, row - 1, self._opened(column)[0] - 1, column, DRIFT))
+        return findings
+
+    @property
+    def off(self) -> list[int]:
+        return np.flatnonzero(self.excursion.off).tolist() if self.excursion else []
+
+    def _scan(self, baseline: Baseline, rows: Array, slots: Array) -> tuple[int, bool]:
+        running = self.history, self.averages, self.counters, self.excursion.drift if self.excursion else NO_DRIFT
+        return scan.watch(rows, slots, *baseline.tables, *running, *baseline.scratch())  # type: ignore[call-arg]
+
+    def _opened(self, column: int) -> tuple[int, int]:
+        assert self.excursion is not None
+        return int(self.excursion.columns[review.OPENED, column]), int(self.excursion.columns[review.OPENED_SLOT, column])
+
+    def _settling(self, feed: Feed) -> dict[int, int]:
+        """Drift settles only where the user has said when."""
+        unsettled = [column for column in self.off if column not in self.settled] if feed.policy.settles else []
+        return {column: feed.settles_at(*self._opened(column), 0) for column in unsettled}
+
+    def _next_review(self, row: int) -> int | None:
+        if not (excursion := self.excursion):
+            return None
+        opened = int(excursion.columns[review.OPENED].max())
+        wait = min(max((excursion.reviewed - opened) // 16, _FIRST_REVIEWS), _LATER_REVIEWS) // TICK * TICK
+        return max(max(excursion.reviewed, opened) + wait, row + TICK)
+
+    def _on_alarm(self, feed: Feed, row: int) -> list[Finding]:
+        baseline, least = feed.baseline, feed.policy.min_distance
+        known = self.excursion.drift[scan.EXCUSED] > 0 if self.excursion else None
+        seen = row - (feed.first if self.excursion else max(self.calm_from, feed.first))
+        if not (alarm := Alarm.found(baseline, self.averages[:-1], known, seen, partial(feed.latest, row))):
+            return []
+        if least > 0 and not alarm.is_beyond(least):
+            self.counters[scan.HOLD] = min(max(alarm.age // 4, 2 * TICK), _RECHECK) // TICK
+            return []
+        self.excursion = self.excursion or Excursion.start(baseline, row)
+        self.excursion.open(baseline, alarm.culprits, alarm.feature, alarm.window, row, feed.slot(row))
+        self.counters[scan.HOLD] = _AFTERMATH // TICK
+        return [
+            Finding(NAME, OFF, row - 1, row - alarm.age, culprit.column, DRIFT, None, alarm.distance, words)
+            for culprit, words in zip(alarm.culprits, alarm.words(feed.novel), strict=True)
+        ]
+
+    def _review(self, feed: Feed, row: int) -> list[Finding]:
+        baseline, excursion, least = feed.baseline, self.excursion, feed.policy.min_distance
+        assert excursion is not None
+        verdicts, state = excursion.review(baseline, self.averages[:-1], row), excursion.columns
+        if least > 0 and row - state[review.OPENED].max() >= RECENT:
+            rows, slots = feed.latest(row)
+            if baseline.wasserstein_at(slots).is_within(rows, _WELL_WITHIN * least):
+                state[review.CALM_FROM, excursion.off], verdicts[excursion.off] = row - RECENT, review.BACK
+        if not verdicts.any():
+            return []
+        back, findings = np.flatnonzero(verdicts).tolist(), []
+        rows, slots = feed.latest(row, row - int(state[review.CALM_FROM, back].max()))
+        # A column that wanders can come to rest far away, taking normal steps. In doubt, the drift goes on.
+        if (wandering := np.intersect1d(baseline.encoder.owners[baseline.features.wanders], back)).size:
+            astray = wandering[baseline.column_distances(rows, slots)[wandering] > _ASTRAY]
+            back = [column for column in back if column not in astray]
+        for column in back:
+            calm_from = int(state[review.CALM_FROM, column])
+            self.calm_from, hold = max(self.calm_from, calm_from), self._hold(baseline, column, int(verdicts[column]))
+            findings.append(Finding(NAME, BACK, row - 1, min(calm_from, row - 1), column, DRIFT, hold=hold))
+        # An alarm that came to nothing has left nothing in the averages that must be cleared.
+        excursion.close(baseline, back, self.averages[:-1] if (verdicts[back] & review.BACK).any() else None)
+        self.settled = [column for column in self.settled if column not in back]
+        self.excursion = excursion if excursion.off.any() else None
+        return findings
+
+    def _hold(self, baseline: Baseline, column: int, verdict: int) -> int:
+        """A slight drift can look over by chance, and must have the time to show again."""
+        assert self.excursion is not None
+        if not verdict & review.BACK:
+            return _LEAST_HOLD
+        opened, calm_from, shows = self.excursion.columns[[review.OPENED, review.CALM_FROM, review.SHOWS], column]
+        day = _A_DAY_AND_MORE * baseline.clock.daily_rows if baseline.clock else 0
+        daily = day * (_LEAST_HOLD < calm_from - opened < day)
+        return whole_ticks(max(review.SETTLE_SPANS * baseline.calibration.spans[shows], daily, _LEAST_HOLD))
