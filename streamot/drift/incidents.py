@@ -38,7 +38,7 @@ class Cause:
 @saved("Incidents")
 @dataclass
 class Incidents:
-    """The open `causes`, and the columns in which a break is suspected.
+    """The open `causes`.
 
     Events have `told` of some columns since all were last calm. The last one had this `onset`, and the last cause
     to end had been back since `calm_from`. A row raises at most one event, so others wait in the `queue`.
@@ -46,7 +46,6 @@ class Incidents:
     """
 
     causes: list[Cause] = field(default_factory=list)
-    suspects: list[int] = field(default_factory=list)
     told: list[int] = field(default_factory=list)
     onset: int = 0
     calm_from: int = 0
@@ -55,7 +54,7 @@ class Incidents:
 
     @property
     def is_quiet(self) -> bool:
-        return not (self.causes or self.suspects or self.queue or self.alarming)
+        return not (self.causes or self.queue or self.alarming)
 
     @property
     def due(self) -> int | None:
@@ -69,7 +68,6 @@ class Incidents:
 
     def leave_to(self, signal: str, row: int) -> list[int]:
         """End the causes of all other signals, which are starting afresh. Return the columns that had any cause."""
-        self.suspects = []
         for cause in (cause for cause in self.causes if cause.signal != signal):
             cause.calm_from, cause.until = row, row + TICK - 1
         return sorted({cause.column for cause in self.causes})
@@ -84,15 +82,15 @@ class Incidents:
     ) -> DriftEvent | None:
         """Take the findings of the last row of a tick, and return that row's event."""
         news, settled = list[Finding](), list[Finding]()
-        for finding in sorted(findings, key=lambda each: [SUSPECT, BREAK, DRIFT].index(str(each.severity))):
-            if finding.severity == SUSPECT:
-                self._suspect(finding)
-            elif finding.state in (OFF, WORSE):
+        for finding in sorted(findings, key=lambda each: each.severity != BREAK):
+            if finding.state in (OFF, WORSE):
                 news += self._open(finding)
             elif finding.state == SETTLED:
                 settled += self._settle(finding, policy)
             elif cause := self._cause(finding):
                 cause.calm_from, cause.until = finding.onset, row + finding.hold
+                if suspect := self._cause(replace(finding, signal=SUSPECT)):
+                    suspect.until = min(suspect.until or row, cause.until)
         for cause in [cause for cause in self.causes if cause.until is not None and cause.until <= row]:
             self.causes.remove(cause)
             self.calm_from = max(self.calm_from, cause.calm_from or 0)
@@ -116,31 +114,27 @@ class Incidents:
         wanted = finding.signal, finding.column, finding.where
         return next((each for each in self.causes if (each.signal, each.column, each.where) == wanted), None)
 
-    def _suspect(self, finding: Finding) -> None:
-        assert finding.column is not None
-        self.suspects = [column for column in self.suspects if column != finding.column]
-        if finding.state != BACK:
-            self.suspects.append(finding.column)
-        elif cause := self._cause(finding):
-            self.causes.remove(cause)
-
     def _open(self, finding: Finding) -> list[Finding]:
         """Add a cause, and return the finding if it is news."""
         column, severity = finding.column, finding.severity
         assert column is not None and severity is not None
         own = [cause for cause in self.causes if cause.column == column]
-        if severity == BREAK:
+        if severity == BREAK and not finding.hold:
             news = finding.state == WORSE or not any(c.severity == BREAK and c.where == finding.where for c in own)
         else:
             same = abs(finding.onset - self.onset) < _SAME_ONSET * (finding.row - finding.onset) + _SAME_ROWS
             news = not own and not (self.told and same)
+        if finding.hold and not news:
+            return []
+        since = finding.row
         if cause := self._cause(finding):
             self.causes.remove(cause)
-        self.causes.append(Cause(finding.signal, column, severity, cause.since if cause and not news else finding.row, finding.where))
-        if news and severity == DRIFT and column in self.suspects:
-            # Two signs of one change: it is told once, and at once.
-            self.causes.append(Cause(SUSPECT, column, BREAK, finding.row))
-            finding = replace(finding, severity=BREAK)
+            since = since if news else cause.since
+        self.causes.append(cause := Cause(finding.signal, column, severity, since, finding.where))
+        if finding.hold:
+            cause.calm_from, cause.until = finding.row, finding.row + finding.hold
+        elif severity == BREAK:
+            self.causes = [each for each in self.causes if (each.signal, each.column) != (SUSPECT, column)]
         return [finding] * news
 
     def _settle(self, finding: Finding, policy: Policy) -> list[Finding]:
@@ -150,7 +144,6 @@ class Incidents:
         own = [each for each in self.causes if each.column == cause.column and each.where in (None, cause.where)]
         if not (policy.settles or policy.breaks_only):
             # Whoever asked for neither gets no new kind of event. The column is off, but no longer broken.
-            self.causes = [each for each in self.causes if each not in own or each.signal != SUSPECT]
             cause.severity = DRIFT
             return []
         ended = [each for each in own if each.severity == DRIFT or (cause.severity, cause.where) == (BREAK, each.where)]

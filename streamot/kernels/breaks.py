@@ -51,10 +51,10 @@ NORMAL, BROKEN, RECORD, PEAK, LAST = range(LEVELS + PAD * len(SPANS), LEVELS + P
 #: SEEN; and the AGE since the levels were set. A break has a CAUSE, and is mended by enough EVIDENCE, in rows,
 #: which has been building up for CALM_ROWS.
 RUN, LONGEST = LAST + 1, LAST + 3
-COUNT, SEEN, AGE, PHASE, CAUSE, EVIDENCE, CALM_ROWS, SUSPECT, ALERT, IN_SEGMENT = range(LAST + 5, LAST + 15)
+COUNT, SEEN, AGE, PHASE, CAUSE, EVIDENCE, CALM_ROWS, ALERT, IN_SEGMENT = range(LAST + 5, LAST + 14)
 #: The TOP deviation among the last rows, which it stays for TOP_ROWS more; and the largest that two rows close together
 #: have both had: as a record, and in this excursion.
-TOP, TOP_ROWS, PAIR_RECORD, PAIR_PEAK, FIELDS = range(LAST + 15, LAST + 20)
+TOP, TOP_ROWS, PAIR_RECORD, PAIR_PEAK, EXPLAINED, LESSONS, PEERS, FIELDS = range(LAST + 14, LAST + 22)
 #: Phases. A PENDING break waits for the rows that will show its segment. An OPEN one keeps its rows from other tracks.
 CALM, SETTLED, PENDING, OPEN = range(4)
 #: An ALERT is 0, or 1 + the cause that passed its limit, or this.
@@ -97,14 +97,14 @@ def compare(now: Array, past: Array, labels: bool, out: Array) -> None:
 
 
 @inline
-def _margin(seen: float, span: float, promise: float, P: Array) -> float:
+def _margin(seen: float, span: float, promise: float, peers: float, P: Array) -> float:
     """How far beyond the record of the rows `seen` one must go, for the promised rows to pass it seldom."""
-    return max(P[0], P[1] * (math.log(promise * P[2] / span + 3) / math.log(min(seen, P[3] * promise) / span + 3)) ** P[4])
+    return max(P[0], P[1] * (math.log(promise * peers * P[2] / span + 3) / math.log(min(seen, P[52] * promise) / span + 3)) ** P[4])
 
 
 @inline
 def _margin_of(track: Array, cause: int, promise: float, P: Array) -> float:
-    return _margin(track[SEEN], SPANS[cause // STATISTICS], promise, P) * (P[10] if track[IN_SEGMENT] else 1)
+    return _margin(track[SEEN], SPANS[cause // STATISTICS], promise, track[PEERS], P) * (P[10] if track[IN_SEGMENT] else 1)
 
 
 @inline
@@ -113,7 +113,7 @@ def _limit(track: Array, cause: int, kind: int, promise: float, P: Array) -> flo
         longest, earlier = track[LONGEST + cause - STUCK], track[SEEN] - track[RUN + cause - STUCK]
         if earlier < P[5] * max(longest, 16) or (cause == STUCK and not longest):
             return np.inf
-        return max(P[6], P[7] * _margin(earlier, longest + 1, promise, P) * longest)
+        return max(P[6], P[7] * _margin(earlier, longest + 1, promise, track[PEERS], P) * longest)
     span, floor = SPANS[cause // STATISTICS], FLOORS[kind, cause % STATISTICS] * P[20 + cause % STATISTICS + 4 * (kind == LABELS)]
     if kind == LABELS or cause % STATISTICS >= REPEATS:
         floor = max(floor, P[18] * (0.5 if cause % STATISTICS == TRANSPORT else 1) / math.sqrt(span))
@@ -134,8 +134,6 @@ def back_off(track: Array, kind: int, promise: float, P: Array) -> None:
         track[RECORD + cause] = P[28] * _limit(track, cause, kind, promise, P) / _margin_of(track, cause, promise, P)
     track[PAIR_RECORD] = max(track[PAIR_RECORD], min(track[PAIR_PEAK], P[35] * max(P[40], P[41] * track[PAIR_RECORD])))
     track[PAIR_PEAK] = 0
-    for cause in range(STUCK):
-        track[PEAK + cause] = 0
 
 
 @leaf
@@ -144,43 +142,44 @@ def limit(track: Array, cause: int, kind: int, promise: float, P: Array) -> floa
 
 
 @inline
-def _against_past(track: Array, whole: Array, w: int, kind: int, far: Array, promise: float, out: Array, P: Array) -> float:
-    """Judge window w, and learn from it. Return the largest share of its limit that a statistic has reached."""
+def _against_past(track: Array, whole: Array, w: int, kind: int, far: Array, promise: float, out: Array, P: Array) -> None:
+    """Judge window w, and learn from it."""
     _compare(track, LEVELS + w * PAD, track, LEVELS + (w + PAST) * PAD, kind == LABELS, out)
-    most, shared = 0.0, out[STATISTICS:]
-    if track[IN_SEGMENT]:
-        # What happens to all rows at the same time is not the segment's.
-        longer = min(w + int(track[IN_SEGMENT]) - 1, WINDOWS - 1)
-        _compare(whole, LEVELS + longer * PAD, whole, LEVELS + (longer + PAST) * PAD, kind == LABELS, shared)
     for s in range(STATISTICS):
-        cause, value = w * STATISTICS + s, max(out[s] - P[36] * shared[s], 0) if track[IN_SEGMENT] else out[s]
+        cause, value = w * STATISTICS + s, out[s]
+        if value <= track[RECORD + cause] and not track[PEAK + cause]:
+            continue
+        if track[IN_SEGMENT]:
+            # What happens to all rows at the same time is not the segment's.
+            longer, shared = min(w + int(track[IN_SEGMENT]) - 1, WINDOWS - 1), out[STATISTICS:]
+            _compare(whole, LEVELS + longer * PAD, whole, LEVELS + (longer + PAST) * PAD, kind == LABELS, shared)
+            value = max(value - shared[s], 0)
         # The past was set to an average, from which a real one may be this far, until it has been renewed.
-        if track[AGE] < 4 * SPANS[w + PAST] and value > min(track[RECORD + cause], FLOORS[kind, s] * 0.3):
-            doubt = P[11] * far[cause] * math.exp(-track[AGE] / SPANS[w + PAST])
-            value = math.sqrt(max(value * value - doubt * doubt, 0)) if P[12] else max(value - doubt, 0)
-        if promise and value > 0.1 * FLOORS[kind, s]:
-            reached = value / _limit(track, cause, kind, promise, P)
-            if reached > max(most, 1) and track[ALERT] <= 0:
-                track[ALERT] = 1 + cause
-            most = max(most, reached)
+        doubt = P[11] * far[cause] * math.exp(-min(track[AGE] / SPANS[w + PAST], 30))
+        value = math.sqrt(max(value * value - doubt * doubt, 0))
+        if promise and not track[ALERT] > 0 and value > _limit(track, cause, kind, promise, P):
+            track[ALERT] = 1 + cause
         # An excursion counts only once it is over, or a fault would raise its own limit as it filled the window.
         if value < track[PEAK + cause] / 2:
             track[RECORD + cause], track[PEAK + cause] = max(track[RECORD + cause], track[PEAK + cause]), 0
         elif value > track[RECORD + cause]:
             track[PEAK + cause] = max(track[PEAK + cause], value)
-    return most
 
 
 @inline
 def _against_break(track: Array, w: int, kind: int, promise: float, out: Array, P: Array) -> None:
     """See whether a break has become another: as far again from what it was, and a limit more."""
     labels, first = kind == LABELS, w * STATISTICS
+    if track[AGE] <= P[43] or track[PHASE] == PENDING:
+        _compare(track, LEVELS + w * PAD, track, NORMAL, labels, out)
+        for s in range(STATISTICS):
+            track[PEAK + first + s] = max(track[PEAK + first + s], out[s])
     # The window must have forgotten the rows before the break.
     if track[PHASE] == OPEN and track[AGE] > SPANS[w]:
         _compare(track, LEVELS + w * PAD, track, BROKEN, labels, out)
         for s in range(STATISTICS):
             # Should the break settle, these will be the records of the new normal.
-            if track[AGE] > 6 * SPANS[w] and not track[EVIDENCE] > SPANS[0]:
+            if track[AGE] > max(6 * SPANS[w], 2 * P[43]) and not track[EVIDENCE] > SPANS[0]:
                 track[PEAK + first + s] = max(track[PEAK + first + s], out[s])
             if out[s] > P[15] * _limit(track, first + s, kind, promise, P) + P[14] * _size(track, labels, s, out):
                 track[ALERT] = 1 + first + s
@@ -248,15 +247,18 @@ def _end_tick(track: Array, whole: Array, kind: int, far: Array, promise: float,
         for level in range(len(SPANS) if track[PHASE] < PENDING else WINDOWS):
             mean = load(track, LEVELS + level * PAD + k)
             store(track, LEVELS + level * PAD + k, fma(block - mean, _RATES[level], mean))
-    count, most, phase = int(track[COUNT]), 0.0, track[PHASE]
+    count, phase = int(track[COUNT]), track[PHASE]
     track[AGE], track[SEEN] = track[AGE] + TICK, track[SEEN] + TICK
     for w in range(WINDOWS):
         if count & (_STEPS[w] - 1):
             break
+        if phase == OPEN and 2 * P[43] - TICK < track[AGE] <= 2 * P[43] and not w:
+            for cause in range(STUCK):
+                track[PEAK + cause] = 0
         if w == 2 and phase < PENDING and not track[ALERT]:
             track[PAIR_RECORD], track[PAIR_PEAK] = max(track[PAIR_RECORD], track[PAIR_PEAK]), 0
         if phase < PENDING:
-            most = max(most, _against_past(track, whole, w, kind, far, promise, out, P))
+            _against_past(track, whole, w, kind, far, promise, out, P)
         else:
             _against_break(track, w, kind, promise, out, P)
         if not promise:
@@ -271,34 +273,34 @@ def _end_tick(track: Array, whole: Array, kind: int, far: Array, promise: float,
                 track[RECORD + cause] *= 1 - count / (P[3] * promise + 1e5)
     if promise and max(track[RUN], track[RUN + 1]) > P[6]:
         _judge_runs(track, kind, promise, P)
-    suspect = track[SUSPECT]
-    if suspect >= 0 and phase < PENDING:
-        track[SUSPECT] = _STEPS[-1] if most > P[16] else max(suspect - TICK, 0)
-    return track[ALERT] != 0 or (suspect > 0) != (track[SUSPECT] > 0)
+    return track[ALERT] != 0
 
 
 @inline
 def _end_run(track: Array, which: int) -> None:
     """A run that was a break teaches nothing."""
-    if track[PHASE] == CALM:
+    if track[PHASE] == CALM or track[RUN + which] < 256:
         track[LONGEST + which] = max(track[LONGEST + which], track[RUN + which])
     track[RUN + which] = 0
 
 
 @inline
 def _is_lone(track: Array, deviation: float, promise: float, P: Array) -> bool:
-    """Whether a row is far out by itself, and so is no break. Two that are far out together are one."""
+    """Whether a row is far out all by itself, and so is no break. One that has company is, if it sets a clear record."""
     track[TOP_ROWS] = max(track[TOP_ROWS] - 1, 0)
     if not deviation > P[38]:
         return False
     top = track[TOP] * (track[TOP_ROWS] > 0)
     if deviation >= top:
         track[TOP], track[TOP_ROWS] = deviation, P[39]
-    pair, limit = max(deviation, top) if max(deviation, top) <= P[46] * min(deviation, top) else min(deviation, top), max(P[40], P[41] * track[PAIR_RECORD])
-    if promise and pair > limit and track[PHASE] < PENDING and track[AGE] > SPANS[1] and not track[IN_SEGMENT]:
-        track[ALERT] = 1 + TRANSPORT
-    track[PAIR_PEAK] = max(track[PAIR_PEAK], pair)
-    return deviation > limit and deviation > P[46] * top
+    most, limit = max(deviation, top), max(P[40], P[41] * track[PAIR_RECORD])
+    if most > limit and most <= P[46] * min(deviation, top) and promise:
+        clear = most > track[PAIR_RECORD] * math.sqrt(promise * track[PEERS] / min(track[SEEN] + 1, P[50] * promise) / P[51])
+        if clear and track[PHASE] < PENDING and track[AGE] > SPANS[1] and not track[IN_SEGMENT]:
+            track[ALERT] = 1 + TRANSPORT
+    lone = deviation > max(P[46] * top, min(limit, P[48]))
+    track[PAIR_PEAK] = max(track[PAIR_PEAK], min(deviation, P[47] * limit) if lone else deviation)
+    return lone
 
 
 @inline
@@ -408,7 +410,7 @@ def follow(
     return taken, told
 
 
-P = np.zeros(50)
+P = np.zeros(60)
 P[38:43] = 2, 12, 6, 1.4, 2
 P[:20] = [1.3, 1.0, 10, 10, 1.0, 8, 16, 2, 2.5, 16, 1.25, 1.2, 1, 1.5, 1.25, 1.25, 0.7, 0.5, 3, 0]
 P[20:28] = 1
@@ -420,3 +422,8 @@ P[[8,9,19,4]] = 8, 2, .5, 1.25
 P[28:36] = [2, 16, 64, 0, 0.125, 1 / 6, 500, 2]
 P[[4,8,19,11,39,40,41,28,35,6,46,38,42,44,32,10]] = 1,4,.5,.8,12,4,1.3,2,1.3,32,5,1,4,3,.0625,1.4
 P[[46,8,19,42,44,45]] = 6,8,.5,1,4,3
+P[47:50] = 10, 20, 2
+P[43] = 256
+P[[50,51,41]] = .2, 3, 1.1
+P[[0,2,8,11,35,46,48,49,50,51,6]] = 1.15,3,4,.6,1,12,40,1,.3,4,24
+P[[52,53]] = 1, 3

@@ -15,6 +15,8 @@ from .segments import Change, statistic
 
 #: So many equal values in a row are called stuck, if no other came.
 _STUCK_ROWS = 8
+#: That holds unless the column repeats its last value in this share of rows anyway.
+_OFTEN = 0.3
 #: A label has been renamed if so many of its rows are missing, and it is this many nats likelier than any other.
 _MISSED_ROWS, _LIKELIER = 4, 2.0
 #: Among many new labels, none is the new name of anything.
@@ -33,44 +35,61 @@ _FAR = 8
 
 def describe_break(change: Change, novel: Mapping[int, str]) -> str:
     """One line about a column."""
-    baseline = change.baseline
-    where = baseline.segment(change.group)
-    return f"{column_name(baseline.encoder.labels[change.column])}: {_what(change, novel)}" + (
-        f", where {segment_name(where)}" if where else ""
-    )
+    return known_cause(change, novel) or _line(change, _figures(change, novel) + _rows(change))
 
 
-def _what(change: Change, novel: Mapping[int, str]) -> str:
-    encoder, past = change.baseline.encoder, change.pasts[change.group]
-    channel, labels = change.baseline.tracks.channel(change.column), encoder.columns[change.column].labels or []
-    if not len(values := change.values[change.changed]):
-        return "changed for a few rows"
-    after, units = Distribution.of(values), Units(float(encoder.centre[channel]), float(encoder.scale[channel]))
-    rows = f", in {len(values):,} row{'s' * (len(values) > 1)}"
-    if change.cause == kernel.EMPTY or change.cause % kernel.STATISTICS == kernel.BLANKS or not after.values.size:
-        return f"blanks {change_of_share(max(1 - float(past[kernel.PRESENT]), 0), after.blanks)}{rows}"
-    stuck = change.cause == kernel.STUCK or (len(after.atoms) == 1 and len(after.values) >= _STUCK_ROWS)
+def known_cause(change: Change, novel: Mapping[int, str]) -> str | None:
+    """The line, if the column is stuck, has a renamed label or is in another unit."""
+    after, labels = Distribution.of(change.values[change.changed]), _labels(change)
+    if change.is_of_blanks or not after.values.size:
+        return None
+    sticky = change.cause % kernel.STATISTICS != kernel.REPEATS and change.pasts[change.group][kernel.REPEAT] > _OFTEN
+    stuck = change.cause == kernel.STUCK or (len(after.atoms) == 1 and len(after.values) >= _STUCK_ROWS and not sticky)
+    value, text = float(after.quantiles(0.5)), None
     if change.kind == kernel.VECTOR:
-        return "the same vector again and again"
-    before, value = Distribution.of(change.earlier), float(after.quantiles(0.5))
-    if change.kind == kernel.LABELS:
-        if renamed := _renamed(labels, before, after, novel):
-            return renamed
+        text = "the same vector again and again"
+    elif change.kind == kernel.NUMBERS:
+        text = f"stuck at {_units(change).exact(value)}" if stuck else _change_of_unit(change, _units(change))
+    elif not (text := _renamed(labels, Distribution.of(change.earlier), after, novel)) and stuck:
         name = labels[int(value)] if value < len(labels) else novel.get(int(value))
-        if stuck and name is not None:
-            return f"stuck at {'the new value ' * (value >= MOST_LABELS)}{name[:60]!r}"
-        if change.cause % kernel.STATISTICS == kernel.SCALE and (unseen := values[values >= MOST_LABELS]).size:
-            codes, counts = np.unique(unseen, return_counts=True)
-            shares = change_of_share(2 * past[kernel.SIZE] / max(past[kernel.PRESENT], 1e-9), len(unseen) / len(after.values))
-            name = novel.get(int(codes[counts.argmax()]), "")[:60]
-            return f"{'the new value' if len(codes) == 1 else 'new values such as'} {name!r} {shares}{rows}"
-        return change_of_labels(labels, before, after, novel) + rows
-    if stuck:
-        return f"stuck at {units.exact(value)}"
-    if change.cause % kernel.STATISTICS == kernel.REPEATS:
-        shares = past[kernel.REPEAT] / max(past[kernel.PRESENT], 1e-9), float(np.mean(np.diff(values) == 0))
-        return f"values that repeat the one before {change_of_share(*shares)}{rows}"
-    return _change_of_unit(change, units, rows) or change_of_numbers(before, after, units, in_mean=True) + rows
+        text = name and f"stuck at {'the new value ' * (value >= MOST_LABELS)}{name[:60]!r}"
+    return _line(change, text) if text else None
+
+
+def _line(change: Change, text: str) -> str:
+    name, where = column_name(change.baseline.encoder.labels[change.column]), change.baseline.segment(change.group)
+    return f"{name}: {text}, where {segment_name(where)}" if where else f"{name}: {text}"
+
+
+def _rows(change: Change) -> str:
+    return f", in {len(change.changed):,} row{'s' * (len(change.changed) != 1)}"
+
+
+def _labels(change: Change) -> list[str]:
+    return change.baseline.encoder.columns[change.column].labels or []
+
+
+def _units(change: Change) -> Units:
+    encoder, channel = change.baseline.encoder, change.baseline.tracks.channel(change.column)
+    return Units(float(encoder.centre[channel]), float(encoder.scale[channel]))
+
+
+def _figures(change: Change, novel: Mapping[int, str]) -> str:
+    values, past, which = change.values[change.changed], change.pasts[change.group], change.cause % kernel.STATISTICS
+    before, after, present = Distribution.of(change.earlier), Distribution.of(values), max(past[kernel.PRESENT], 1e-9)
+    if change.is_of_blanks or not after.values.size:
+        return f"blanks {change_of_share(max(1 - float(present), 0), after.blanks)}"
+    if change.kind == kernel.NUMBERS and which == kernel.REPEATS:
+        shares = past[kernel.REPEAT] / present, float(np.mean(np.diff(values, prepend=np.nan) == 0))
+        return f"values that repeat the one before {change_of_share(*shares)}"
+    if change.kind == kernel.NUMBERS:
+        return change_of_numbers(before, after, _units(change), in_mean=True)
+    if which == kernel.SCALE and (unseen := values[values >= MOST_LABELS]).size:
+        codes, counts = np.unique(unseen, return_counts=True)
+        name = novel.get(int(codes[counts.argmax()]), "")[:60]
+        shares = change_of_share(2 * past[kernel.SIZE] / present, len(unseen) / len(after.values))
+        return f"{'new value' if len(codes) == 1 else 'new values such as'} {name!r}, {shares}"
+    return change_of_labels(_labels(change), before, after, novel)
 
 
 def _renamed(labels: list[str], before: Distribution, after: Distribution, novel: Mapping[int, str]) -> str | None:
@@ -97,7 +116,7 @@ def _renamed(labels: list[str], before: Distribution, after: Distribution, novel
     return None
 
 
-def _change_of_unit(change: Change, units: Units, rows: str) -> str | None:
+def _change_of_unit(change: Change, units: Units) -> str | None:
     places = change.changed[~np.isnan(change.values[change.changed])]
     encoded, past = change.values[places].astype(float), change.pasts[change.group]
     if len(np.unique(encoded)) < 2 or past[kernel.PRESENT] < 0.01:
@@ -153,7 +172,7 @@ def _change_of_unit(change: Change, units: Units, rows: str) -> str | None:
     factor = float(np.exp(middle))
     shift = Conversion(1, units.scale * float(np.median(encoded) - np.median(change.earlier)))
     fits = misfit(Conversion(factor)) < min(enough, misfit(shift))
-    return _times(factor, 2) + rows if fits and doubt < min(_ROUGH * abs(middle), _ROUGH) else None
+    return _times(factor, 2) + _rows(change) if fits and doubt < min(_ROUGH * abs(middle), _ROUGH) else None
 
 
 def _times(factor: float, digits: int) -> str:

@@ -17,6 +17,8 @@ _CONTAINED = 1 / 3
 _SURE = 2
 #: A group is a candidate if it has so many rows, and moved by this share of the one that raised the alarm.
 _FEWEST_ROWS, _AS_FAR = 4, 0.5
+#: A change of this share of a limit will pass it, with the help of noise.
+_NEARLY = 0.8
 #: So many rows before a break show what the values were. With fewer, the reference does.
 _ENOUGH_BEFORE = 64
 
@@ -47,6 +49,22 @@ class Change:
     records: Array
     steady: int
 
+    @classmethod
+    def foreseen(cls, baseline: Baseline, column: int, rows: Array, slots: Array, age: int) -> "Change | None":
+        """The break that the last `age` rows will be if they go on like this, by the reference's limits."""
+        fit, age = baseline.tracks, min(age, len(rows))
+        state, kind, lanes = fit.start[column], fit.kind(column), fit.lanes(column, rows[:, fit.channel(column)], slots)
+        known = len(rows) - age >= _ENOUGH_BEFORE
+        past = lanes[: len(rows) - age].mean(axis=0) if known else state[kernel.NORMAL : kernel.BROKEN]
+        causes = np.arange(kernel.STATISTICS, kernel.STUCK)
+        limits = np.array([kernel.limit(state, cause, kind, *baseline.break_tables[-2:]) for cause in causes.tolist()])
+        limits = limits if known else np.hypot(limits, fit.far[column, causes])
+        reached = statistic(lanes[-age:].mean(axis=0), past, kind)[causes % kernel.STATISTICS] / limits
+        if reached.max() < _NEARLY:
+            return None
+        records, cause = state[None, kernel.RECORD : kernel.PEAK], int(causes[reached.argmax()])
+        return cls(baseline, column, 0, cause % kernel.STATISTICS + kernel.STATISTICS, {0: past}, rows, slots, age - 1, records, len(rows))
+
     @cached_property
     def values(self) -> Array:
         return self.rows[:, self.baseline.tracks.channel(self.column)]
@@ -54,6 +72,10 @@ class Change:
     @cached_property
     def kind(self) -> int:
         return self.baseline.tracks.kind(self.column)
+
+    @property
+    def is_of_blanks(self) -> bool:
+        return self.cause == kernel.EMPTY or self.cause % kernel.STATISTICS == kernel.BLANKS
 
     @cached_property
     def own(self) -> Array:
@@ -114,7 +136,7 @@ class Change:
 
     def _could_be_everywhere(self, group: int, stretch: Array) -> bool:
         """Whether a segment has gained labels that other rows have too, or lost one that they do not hold either."""
-        if self.kind != kernel.LABELS or self.cause == kernel.EMPTY or self.cause % kernel.STATISTICS == kernel.BLANKS:
+        if self.kind != kernel.LABELS or self.is_of_blanks:
             return False
         inside = self.baseline.tracks.members(group, self.rows[stretch])
         values, others = self.values[stretch[inside]], self.values[stretch[~inside]]

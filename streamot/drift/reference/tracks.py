@@ -126,7 +126,7 @@ def _laid_out(encoder: Encoder, wasserstein: Wasserstein, shares: dict[tuple[int
     followed[np.arange(1, len(followed)), encoder.owners[[channel for channel, _ in chosen]]] = False
     places = np.where(followed, np.cumsum(followed).reshape(followed.shape) - 1, -1)
     start = np.zeros((followed.sum(), kernel.FIELDS), np.float32)
-    start[:, kernel.LAST], start[count:, kernel.SUSPECT] = np.nan, -1
+    start[:, kernel.LAST], start[:, kernel.PEERS] = np.nan, count
     levels_apart = np.round(-np.log([shares[each] for each in chosen]) / np.log(4))
     start[count:, kernel.IN_SEGMENT] = 1 + np.repeat(levels_apart, count - 1)
     columns = _scales(encoder, wasserstein.quantiles)

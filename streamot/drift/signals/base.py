@@ -15,7 +15,7 @@ from ..reference.cycles import SLOT_SECONDS
 #: What a finding says of its column: it is OFF, or off in a new way (WORSE), or BACK, or has been off for so long
 #: that it has SETTLED.
 OFF, WORSE, BACK, SETTLED = "off", "worse", "back", "settled"
-#: A severity under those of events: a change that may be the beginning of a break.
+#: The signal of a finding that foresees a break: a drift that began so suddenly that it will be one if it lasts.
 SUSPECT = "suspect"
 
 
@@ -24,7 +24,8 @@ class Finding:
     """At the stream's `row`, a `signal` found that a column is in a new `state`, as it has been since `onset`.
 
     `column` is a place among the monitored ones, or None for the stream as a whole. `where` names a segment.
-    `distance` and `words` are the evidence. A column that is back must stay so for `hold` rows to be believed.
+    `distance` and `words` are the evidence. A column that is back must stay so for `hold` rows to be believed,
+    and a suspected break is believed for so many.
     `began` is the onset on the wall clock, if the signal knows that better than its row.
     """
 

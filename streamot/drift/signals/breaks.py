@@ -11,19 +11,19 @@ from ...kernels.jit import Array
 from ...kernels.simd import PAD
 from ...storage.state import saved
 from ..events import BREAK
-from ..explaining.break_words import describe_break
+from ..explaining.break_words import describe_break, known_cause
 from ..explaining.distance import RECENT
 from ..explaining.segments import Change, statistic
 from ..reference.baseline import Baseline
 from ..reference.tracks import restart
-from .base import BACK, OFF, SETTLED, SUSPECT, WORSE, Feed, Finding, whole_ticks
+from .base import BACK, OFF, SETTLED, WORSE, Feed, Finding, whole_ticks
 
 _NAME = "breaks"
 _NORMAL, _BROKEN = slice(kernel.NORMAL, kernel.BROKEN), slice(kernel.BROKEN, kernel.RECORD)
 #: The levels that stand still during a break.
 _LONGEST_PASTS = slice(kernel.LEVELS + kernel.WINDOWS * PAD, kernel.NORMAL)
 #: All that a track knows of its break.
-_OF_THE_BREAK = np.r_[_NORMAL, _BROKEN, PHASE : kernel.SUSPECT]
+_OF_THE_BREAK = np.r_[_NORMAL, _BROKEN, PHASE : ALERT]
 #: The most rows between an alarm and its verdict. Some of those before the alarm must still be at hand.
 _LONGEST_WAIT = RECENT * 3 // 4
 #: Leaving out the rows of a segment with this share changes the mix of the others, whose pasts then no longer hold.
@@ -57,16 +57,13 @@ class Breaks:
 
     def judge(self, feed: Feed) -> list[Finding]:
         baseline, findings, row = feed.baseline, list[Finding](), feed.start
-        fixed, count = baseline.break_tables, len(baseline.encoder.columns)
+        fixed = baseline.break_tables
         while row < feed.end:
             settling = {t: self._settles_at(feed, t) for t in self.opened}
             own = slice(row - feed.start, min([feed.end, self.verdict or feed.end, *settling.values()]) - feed.start)
-            suspects = self.tracks[:count, kernel.SUSPECT] > 0
             taken, told = kernel.follow(feed.rows[own], feed.slots[own], *fixed, self.tracks, *baseline.tracks.scratch())
             row += taken
             if told:
-                for column in np.flatnonzero(suspects != (self.tracks[:count, kernel.SUSPECT] > 0)).tolist():
-                    findings.append(Finding(SUSPECT, BACK if suspects[column] else OFF, row - 1, row - 1, column, SUSPECT))
                 for track in np.flatnonzero(self.tracks[:, ALERT]).tolist():
                     findings += self._on_alert(feed, track, row)
             if row == self.verdict:
@@ -158,6 +155,7 @@ class Breaks:
         self.opened[track] = row, feed.slot(row)
         self._restart_others(feed.baseline, track, settled=False)
         where, words = _where(feed.baseline, track), describe_break(change, feed.novel)
+        state[kernel.EXPLAINED] = bool(known_cause(change, feed.novel)) and "rows" not in words and len(np.unique(change.usual)) > 2
         onset = max(row - change.age, feed.first)
         return [Finding(_NAME, WORSE if worse else OFF, row - 1, onset, change.column, BREAK, where, change.distance, words)]
 
@@ -166,7 +164,14 @@ class Breaks:
         (group, column), settled = fit.owners[track], state[PHASE] == kernel.SETTLED
         opened = self.opened.pop(track, (feed.first, 0))[0]
         onset = max(row - int(state[kernel.CALM_ROWS] / fit.shares[group]), opened)
-        state[kernel.PAIR_PEAK] = 0
+        if not settled and state[kernel.AGE] - state[kernel.CALM_ROWS] < P[43] and state[kernel.AGE] < 2 * P[43] and not state[kernel.EXPLAINED]:
+            limits = np.array([self._limit(feed.baseline, track, cause) for cause in range(kernel.STUCK)])
+            records = state[kernel.RECORD : kernel.PEAK]
+            np.maximum(records, np.minimum(state[kernel.PEAK : kernel.LAST], P[49] * P[53] ** state[kernel.LESSONS] * limits), out=records)
+            state[kernel.LESSONS] += 1
+            state[kernel.PAIR_PEAK] = min(state[kernel.PAIR_PEAK], P[49] * state[kernel.PAIR_RECORD])
+        else:
+            state[kernel.PAIR_PEAK] = 0
         longest = state[_LONGEST_PASTS].copy()
         restart(state, state[_NORMAL], P[42] * kernel.SPANS[_window(int(state[CAUSE]), 0) + kernel.PAST])
         if not settled:

@@ -1,6 +1,6 @@
 """The signal that asks whether the stream is unlike its reference."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -9,12 +9,14 @@ from ...kernels import review, scan
 from ...kernels.features import TICK
 from ...kernels.jit import Array
 from ...storage.state import saved
-from ..events import DRIFT
+from ..events import BREAK, DRIFT, MOST_COLUMNS
 from ..explaining.alarm import Alarm
 from ..explaining.attribution import Culprit
+from ..explaining.break_words import known_cause
 from ..explaining.distance import RECENT
+from ..explaining.segments import Change
 from ..reference.baseline import Baseline
-from .base import BACK, OFF, SETTLED, Feed, Finding, whole_ticks
+from .base import BACK, OFF, SETTLED, SUSPECT, Feed, Finding, whole_ticks
 from .excursion import Excursion
 
 NAME = "shift"
@@ -31,6 +33,8 @@ _ASTRAY = 2.0
 #: A column that is back must stay so for this many rows at least; with a clock for this many days, since a fault
 #: may come at certain hours only.
 _LEAST_HOLD, _A_DAY_AND_MORE = 64, 1.1
+#: A drift that began within so many rows may be a break that is not yet certain.
+_SUDDEN = 256
 NO_DRIFT = np.empty((0, 0), np.float32)
 
 
@@ -121,10 +125,16 @@ class Shift:
         self.excursion = self.excursion or Excursion.start(baseline, row)
         self.excursion.open(baseline, alarm.culprits, alarm.feature, alarm.window, row, feed.slot(row))
         self.counters[scan.HOLD] = _AFTERMATH // TICK
-        return [
+        findings = [
             Finding(NAME, OFF, row - 1, row - alarm.age, culprit.column, DRIFT, None, alarm.distance, words)
             for culprit, words in zip(alarm.culprits, alarm.words(feed.novel), strict=True)
         ]
+        # Drift is often seen sooner than the break that it is. One change is to be one event.
+        for found in findings[: MOST_COLUMNS * (not feed.policy.breaks_only and alarm.age <= _SUDDEN)]:
+            if change := Change.foreseen(baseline, found.column or 0, *feed.latest(row), alarm.age):
+                words = known_cause(change, feed.novel) or found.words
+                findings.append(replace(found, signal=SUSPECT, severity=BREAK, words=words, hold=2 * _SUDDEN))
+        return findings
 
     def _review(self, feed: Feed, row: int) -> list[Finding]:
         baseline, excursion, least = feed.baseline, self.excursion, feed.policy.min_distance
