@@ -11,7 +11,7 @@ from ..kernels.features import TICK
 from ..storage.state import saved
 from ..tables.wording import column_name, segment_name
 from .events import BREAK, DRIFT, MOST_COLUMNS, RECOVERED, SETTLED_KIND, DriftEvent
-from .signals.base import BACK, OFF, SETTLED, SUSPECT, WORSE, Finding, Policy
+from .signals.base import OFF, SETTLED, SUSPECT, WORSE, Finding, Policy
 
 #: Drift in another column is the last event's change if their onsets differ by less than this share of its age, and so
 #: many rows: an onset is only an estimate.

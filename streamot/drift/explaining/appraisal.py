@@ -92,9 +92,7 @@ def _shifted(baseline: Baseline, rows: Array, column: int, shift: float, random:
     return moved
 
 
-def _delay(
-    baseline: Baseline, before: Array, after: Array, slots: Array, label: Hashable, policy: Policy
-) -> float:
+def _delay(baseline: Baseline, before: Array, after: Array, slots: Array, label: Hashable, policy: Policy) -> float:
     (state := MonitorState(0, journal=Journal.switched_off())).install(baseline)
     state.judge(before, slots, {}, policy, False, None)
     done, size = 0, _FIRST_PIECE

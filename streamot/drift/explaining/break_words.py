@@ -5,7 +5,7 @@ from difflib import SequenceMatcher
 
 import numpy as np
 
-from ...kernels import breaks as kernel
+from ...kernels import tracks as kernel
 from ...kernels.features import MOST_LABELS
 from ...kernels.jit import Array
 from ...tables.conversions import CONVERSIONS, Conversion, Values
@@ -38,8 +38,13 @@ def describe_break(change: Change, novel: Mapping[int, str]) -> str:
     return known_cause(change, novel) or _line(change, _figures(change, novel) + _rows(change))
 
 
-def known_cause(change: Change, novel: Mapping[int, str]) -> str | None:
-    """The line, if the column is stuck, has a renamed label or is in another unit."""
+def is_explained(change: Change, novel: Mapping[int, str]) -> bool:
+    """Whether the break is surely a fault. A mere factor may be a mood, and so may a flag that stays as it is."""
+    return len(np.unique(change.usual)) > 2 and known_cause(change, novel, or_factor=False) is not None
+
+
+def known_cause(change: Change, novel: Mapping[int, str], or_factor: bool = True) -> str | None:
+    """The line, if the column is stuck, has a renamed label, or is in another unit or multiplied by some factor."""
     after, labels = Distribution.of(change.values[change.changed]), _labels(change)
     if change.is_of_blanks or not after.values.size:
         return None
@@ -49,7 +54,7 @@ def known_cause(change: Change, novel: Mapping[int, str]) -> str | None:
     if change.kind == kernel.VECTOR:
         text = "the same vector again and again"
     elif change.kind == kernel.NUMBERS:
-        text = f"stuck at {_units(change).exact(value)}" if stuck else _change_of_unit(change, _units(change))
+        text = f"stuck at {_units(change).exact(value)}" if stuck else _change_of_unit(change, or_factor)
     elif not (text := _renamed(labels, Distribution.of(change.earlier), after, novel)) and stuck:
         name = labels[int(value)] if value < len(labels) else novel.get(int(value))
         text = name and f"stuck at {'the new value ' * (value >= MOST_LABELS)}{name[:60]!r}"
@@ -116,8 +121,8 @@ def _renamed(labels: list[str], before: Distribution, after: Distribution, novel
     return None
 
 
-def _change_of_unit(change: Change, units: Units) -> str | None:
-    places = change.changed[~np.isnan(change.values[change.changed])]
+def _change_of_unit(change: Change, or_factor: bool) -> str | None:
+    places, units = change.changed[~np.isnan(change.values[change.changed])], _units(change)
     encoded, past = change.values[places].astype(float), change.pasts[change.group]
     if len(np.unique(encoded)) < 2 or past[kernel.PRESENT] < 0.01:
         return None
@@ -152,7 +157,9 @@ def _change_of_unit(change: Change, units: Units) -> str | None:
     def is_proven(conversion: Conversion) -> bool:
         if conversion.factor == 1:
             return abs(conversion.offset) > _FAR * units.scale and misfit(conversion) < enough / 2
-        plausible = conversion.offset or abs(np.log(conversion.factor) - middle) < max(_MOODS, min(2 * doubt, abs(middle)))
+        plausible = conversion.offset or abs(np.log(conversion.factor) - middle) < max(
+            _MOODS, min(2 * doubt, abs(middle))
+        )
         return bool(plausible) and (now.prove(own, conversion) or now.prove(known, conversion))
 
     def is_plain(conversion: Conversion) -> bool:
@@ -171,7 +178,7 @@ def _change_of_unit(change: Change, units: Units) -> str | None:
         return "median {} → {}".format(*Units(0, 1)(medians, np.ptp(medians))) + named
     factor = float(np.exp(middle))
     shift = Conversion(1, units.scale * float(np.median(encoded) - np.median(change.earlier)))
-    fits = misfit(Conversion(factor)) < min(enough, misfit(shift))
+    fits = or_factor and misfit(Conversion(factor)) < min(enough, misfit(shift))
     return _times(factor, 2) + _rows(change) if fits and doubt < min(_ROUGH * abs(middle), _ROUGH) else None
 
 

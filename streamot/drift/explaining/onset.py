@@ -52,9 +52,7 @@ class Step:
         )
 
 
-def rows_since_change(
-    baseline: Baseline, rows: Array, slots: Array, moved: Array, scores: Array, span: float
-) -> int:
+def rows_since_change(baseline: Baseline, rows: Array, slots: Array, moved: Array, scores: Array, span: float) -> int:
     """How many of the recent rows came after the change: the likeliest step along the alarm's direction.
 
     Features have `moved`, and `scores` say how surely in a window of this `span`.

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ...kernels import breaks as kernel
+from ...kernels import tracks as kernel
+from ...kernels.breaks import ALIKE
 from ...kernels.features import MOST_LABELS
 from ...kernels.jit import Array
 from ...tables.distribution import Distribution
@@ -57,13 +58,24 @@ class Change:
         known = len(rows) - age >= _ENOUGH_BEFORE
         past = lanes[: len(rows) - age].mean(axis=0) if known else state[kernel.NORMAL : kernel.BROKEN]
         causes = np.arange(kernel.STATISTICS, kernel.STUCK)
-        limits = np.array([kernel.limit(state, cause, kind, *baseline.break_tables[-2:]) for cause in causes.tolist()])
+        limits = np.array([kernel.limit(state, cause, kind, baseline.promise) for cause in causes.tolist()])
         limits = limits if known else np.hypot(limits, fit.far[column, causes])
         reached = statistic(lanes[-age:].mean(axis=0), past, kind)[causes % kernel.STATISTICS] / limits
         if reached.max() < _NEARLY:
             return None
         records, cause = state[None, kernel.RECORD : kernel.PEAK], int(causes[reached.argmax()])
-        return cls(baseline, column, 0, cause % kernel.STATISTICS + kernel.STATISTICS, {0: past}, rows, slots, age - 1, records, len(rows))
+        return cls(
+            baseline,
+            column,
+            0,
+            cause % kernel.STATISTICS + kernel.STATISTICS,
+            {0: past},
+            rows,
+            slots,
+            age - 1,
+            records,
+            len(rows),
+        )
 
     @cached_property
     def values(self) -> Array:
@@ -83,7 +95,9 @@ class Change:
         return np.flatnonzero(self.baseline.tracks.members(self.group, self.rows))
 
     def lanes(self, places: Array, values: Array | None = None) -> Array:
-        return self.baseline.tracks.lanes(self.column, self.values[places] if values is None else values, self.slots[places])
+        return self.baseline.tracks.lanes(
+            self.column, self.values[places] if values is None else values, self.slots[places]
+        )
 
     def _in_run(self, places: Array) -> Array:
         """Whether each of these rows holds the value of the run that raised the alarm, or is blank as that is."""
@@ -91,7 +105,7 @@ class Change:
             return np.isnan(self.values[places])
         earlier = self.values[self.own[self.own < len(self.rows) - self.since]]
         value = earlier[~np.isnan(earlier)][-1:].sum()
-        return np.abs(self.values[places] - value) <= self.baseline.tracks.columns[kernel.ALIKE, self.column]
+        return np.abs(self.values[places] - value) <= self.baseline.tracks.columns[ALIKE, self.column]
 
     def _size(self, places: Array, past: Array) -> float:
         """How far these rows are from a past, by the statistic that raised the alarm."""
@@ -117,7 +131,12 @@ class Change:
             size = self._size(stretch[inside], self.pasts[group])
             rest = self._size(stretch[~inside], (self.pasts[0] - share * self.pasts[group]) / (1 - share))
             enough = min(inside.sum(), (~inside).sum()) >= _FEWEST_ROWS
-            if enough and size >= least and inside.sum() * size**2 > evidence[0] and not self._could_be_everywhere(group, stretch):
+            if (
+                enough
+                and size >= least
+                and inside.sum() * size**2 > evidence[0]
+                and not self._could_be_everywhere(group, stretch)
+            ):
                 noise = spread * np.sqrt(1 / (~inside).sum() + _CONTAINED**2 / inside.sum())
                 sure &= abs(rest - _CONTAINED * size) > _SURE * noise
                 if rest <= _CONTAINED * size:
@@ -141,7 +160,9 @@ class Change:
         inside = self.baseline.tracks.members(group, self.rows[stretch])
         values, others = self.values[stretch[inside]], self.values[stretch[~inside]]
         lost = (self.pasts[group] - self.lanes(stretch[inside]).mean(axis=0))[: kernel.BINS].clip(0)
-        if lost.max() > lost.sum() / 2 and lost.argmax() not in np.minimum(others[others < MOST_LABELS], kernel.BINS - 1):
+        if lost.max() > lost.sum() / 2 and lost.argmax() not in np.minimum(
+            others[others < MOST_LABELS], kernel.BINS - 1
+        ):
             return True
         unseen = values[values >= MOST_LABELS]
         return bool(np.isin(unseen, others).sum() > len(unseen) / 2)
@@ -185,7 +206,9 @@ class Change:
     def earlier(self) -> Array:
         """The group's values before the change: the latest, if there are enough, or else the reference's."""
         fit = self.baseline.tracks
-        values = self.values[self.own[(self.own < len(self.rows) - self.age) & (self.own >= len(self.rows) - self.steady)]]
+        values = self.values[
+            self.own[(self.own < len(self.rows) - self.age) & (self.own >= len(self.rows) - self.steady)]
+        ]
         if np.count_nonzero(~np.isnan(values)) >= _ENOUGH_BEFORE:
             return values[~np.isnan(values)]
         quantiles = fit.quantiles[fit.places[self.group, self.column]]

@@ -10,7 +10,6 @@ import numpy as np
 import pyarrow as pa
 
 from ...errors import InputError
-from ...kernels.breaks import P
 from ...kernels.jit import Array
 from ...kernels.scan import new_scratch
 from ...storage.state import digest, saved
@@ -69,10 +68,15 @@ class Baseline:
         """A baseline that was stored without them has to learn their limits from the stream."""
         return self.fitted_tracks or unlearned_tracks(self.encoder, self.wasserstein)
 
+    @property
+    def promise(self) -> float:
+        """The rows between false alarms."""
+        return float(self.calibration.every or _USUAL_PROMISE)
+
     @cached_property
     def break_tables(self) -> tuple[Any, ...]:
         """The fixed arguments of `kernels.breaks.follow`."""
-        return *self.tracks.tables, float(self.calibration.every or _USUAL_PROMISE), P
+        return *self.tracks.tables, self.promise
 
     @property
     def rows_a_second(self) -> float:

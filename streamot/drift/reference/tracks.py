@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ...kernels import breaks as kernel
+from ...kernels import tracks as kernel
+from ...kernels.breaks import ALIKE, CENTRE, CHANNEL, GAIN, KIND, SMALL, ZERO, follow, new_scratch
 from ...kernels.features import MOST_LABELS, TICK
 from ...kernels.jit import Array
 from ...kernels.simd import PAD, padded
@@ -57,7 +58,7 @@ class Tracks:
         return self.columns, self.offsets, self.segments, self.places, self.far
 
     def scratch(self) -> tuple[Array, ...]:
-        return kernel.new_scratch(self.columns, self.segments)
+        return new_scratch(self.columns, self.segments)
 
     @cached_property
     def layout(self) -> str:
@@ -70,40 +71,45 @@ class Tracks:
         return [(group, column) for group, column in np.argwhere(self.places >= 0).tolist()]
 
     def channel(self, column: int) -> int:
-        return int(self.columns[kernel.CHANNEL, column])
+        return int(self.columns[CHANNEL, column])
 
     def kind(self, column: int) -> int:
-        return int(self.columns[kernel.KIND, column])
+        return int(self.columns[KIND, column])
 
     def members(self, group: int, rows: Array) -> Array:
         """Whether each row is in a group."""
-        return rows[:, self.segments[group - 1, 0]] == self.segments[group - 1, 1] if group else np.ones(len(rows), bool)
+        return (
+            rows[:, self.segments[group - 1, 0]] == self.segments[group - 1, 1] if group else np.ones(len(rows), bool)
+        )
 
     def lanes(self, column: int, values: Array, slots: Array) -> Array:
         """The kernel's lanes for successive values of a track."""
         present, lanes = ~np.isnan(values), np.zeros((len(values), PAD))
         if self.kind(column) == kernel.LABELS:
-            lanes = (np.where(values >= MOST_LABELS, kernel.SIZE, np.minimum(values, kernel.BINS - 1))[:, None] == np.arange(PAD)) / 2
+            lanes = (
+                np.where(values >= MOST_LABELS, kernel.SIZE, np.minimum(values, kernel.BINS - 1))[:, None]
+                == np.arange(PAD)
+            ) / 2
         else:
             offsets = np.nan_to_num(self.offsets[cells_of(slots, len(self.offsets)), :, column])
             y, size = np.array(_transformed(self.columns[:, column], values)) - offsets.T
             lanes = np.clip(y[:, None] - kernel.VECTORS[0], 0, kernel.VECTORS[1])
             lanes[:, kernel.SIZE] = size
         steps = np.abs(np.diff(values[present], prepend=np.inf))
-        lanes[present, kernel.REPEAT] = steps <= self.columns[kernel.ALIKE, column]
+        lanes[present, kernel.REPEAT] = steps <= self.columns[ALIKE, column]
         lanes[:, kernel.PRESENT], lanes[~present], lanes[:, kernel.ROWS] = 1, 0, 1
         return lanes
 
 
 def _transformed(columns: Array, values: Array) -> tuple[Array, Array]:
     values = values.astype(float)
-    y = np.arcsinh(np.clip((values - columns[kernel.CENTRE]) * columns[kernel.GAIN], -1e9, 1e9))
-    return y, np.log(np.clip(np.abs(values - columns[kernel.ZERO]) + columns[kernel.SMALL], 1e-20, 1e20))
+    y = np.arcsinh(np.clip((values - columns[CENTRE]) * columns[GAIN], -1e9, 1e9))
+    return y, np.log(np.clip(np.abs(values - columns[ZERO]) + columns[SMALL], 1e-20, 1e20))
 
 
 def _scales(encoder: Encoder, quantiles: Array) -> Array:
     count = len(encoder.columns)
-    channels, table = np.searchsorted(encoder.owners, np.arange(count)), np.zeros((kernel.ALIKE + 1, padded(count)))
+    channels, table = np.searchsorted(encoder.owners, np.arange(count)), np.zeros((ALIKE + 1, padded(count)))
     for column, (channel, each) in enumerate(zip(channels.tolist(), encoder.columns, strict=True)):
         values, zero = quantiles[channel].astype(float), -encoder.centre[channel] / encoder.scale[channel]
         kind = kernel.LABELS if each.is_labelled else kernel.VECTOR if each.kind == VECTOR else kernel.NUMBERS
@@ -193,15 +199,23 @@ def fit_tracks(
         own = np.flatnonzero(tracks.members(group, rows))
         for column in np.flatnonzero(places >= 0).tolist():
             values = rows[own, tracks.channel(column)]
-            tracks.start[places[column], kernel.NORMAL : kernel.BROKEN] = tracks.lanes(column, values, slots[own]).mean(0)
+            tracks.start[places[column], kernel.NORMAL : kernel.BROKEN] = tracks.lanes(column, values, slots[own]).mean(
+                0
+            )
             if (known := np.sort(values[~np.isnan(values)])).size:
-                tracks.quantiles[places[column]] = known[(2 * np.arange(_QUANTILES) + 1) * len(known) // (2 * _QUANTILES)]
+                tracks.quantiles[places[column]] = known[
+                    (2 * np.arange(_QUANTILES) + 1) * len(known) // (2 * _QUANTILES)
+                ]
 
     restart(tracks.start, tracks.start[:, kernel.NORMAL : kernel.BROKEN])
     state, scratch = tracks.start.copy(), tracks.scratch()
     for _, chunk, times in chunks():
-        kernel.follow(chunk[: len(chunk) // TICK * TICK], np.array(times), *tracks.tables, 0.0, kernel.P, state, *scratch)
-    for learned, pending, size in [(kernel.RECORD, kernel.PEAK, PAD), (kernel.LONGEST, kernel.RUN, 2), (kernel.PAIR_RECORD, kernel.PAIR_PEAK, 1)]:
+        follow(chunk[: len(chunk) // TICK * TICK], np.array(times), *tracks.tables, 0.0, state, *scratch)
+    for learned, pending, size in [
+        (kernel.RECORD, kernel.PEAK, PAD),
+        (kernel.LONGEST, kernel.RUN, 2),
+        (kernel.FARTHEST, kernel.FARTHEST_LATELY, 1),
+    ]:
         tracks.start[:, learned : learned + size] = np.maximum(*(state[:, at : at + size] for at in (learned, pending)))
     tracks.start[:, kernel.SEEN] = state[:, kernel.SEEN]
     for track, (_, column) in enumerate(tracks.owners):
@@ -221,7 +235,7 @@ def _hourly_offsets(
     columns, none = tracks.columns[:, numbers], np.zeros(2 * len(numbers), bool)
 
     def transformed(rows: Array) -> Array:
-        return np.hstack(_transformed(columns, rows[:, columns[kernel.CHANNEL].astype(int)]))
+        return np.hstack(_transformed(columns, rows[:, columns[CHANNEL].astype(int)]))
 
     usual = transformed(sample)
     usual = np.nansum(usual, axis=0) / np.maximum(np.isfinite(usual).sum(axis=0), 1)

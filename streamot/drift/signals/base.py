@@ -88,7 +88,9 @@ class Feed:
 
     def slot(self, end: int) -> int:
         """The half-hour of the rows just before `end`, or -1. One wrong time among them does not move it."""
-        known = sorted(slot for slot in self.latest(end, 2 * TICK)[1].tolist() if slot >= 0) if self.baseline.clock else []
+        known = (
+            sorted(slot for slot in self.latest(end, 2 * TICK)[1].tolist() if slot >= 0) if self.baseline.clock else []
+        )
         return known[len(known) // 2] if known else -1
 
     def settles_at(self, row: int, slot: int, rows: int) -> int:
@@ -99,7 +101,10 @@ class Feed:
         policy, clock = self.policy, self.baseline.clock
         if policy.settle_seconds and clock and slot >= 0:
             later = max(row - self.start, 0)
-            due = self.slots[later : len(self.rows)].reshape(-1, TICK).min(axis=1) > slot + policy.settle_seconds / SLOT_SECONDS - 1
+            due = (
+                self.slots[later : len(self.rows)].reshape(-1, TICK).min(axis=1)
+                > slot + policy.settle_seconds / SLOT_SECONDS - 1
+            )
             return self.start + later + TICK * (1 + int(np.append(due, True).argmax()))
         if policy.settle_seconds:
             rows = round(policy.settle_seconds * self.baseline.rows_a_second)

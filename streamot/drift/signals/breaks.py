@@ -4,14 +4,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...kernels import breaks as kernel
-from ...kernels.breaks import ALERT, CAUSE, PHASE, P
+from ...kernels import tracks as kernel
+from ...kernels.breaks import follow
 from ...kernels.features import TICK
 from ...kernels.jit import Array
 from ...kernels.simd import PAD
+from ...kernels.tracks import AGE, ALERT, BRIEF, CAUSE, PHASE
 from ...storage.state import saved
 from ..events import BREAK
-from ..explaining.break_words import describe_break, known_cause
+from ..explaining.break_words import describe_break, is_explained
 from ..explaining.distance import RECENT
 from ..explaining.segments import Change, statistic
 from ..reference.baseline import Baseline
@@ -20,14 +21,24 @@ from .base import BACK, OFF, SETTLED, WORSE, Feed, Finding, whole_ticks
 
 _NAME = "breaks"
 _NORMAL, _BROKEN = slice(kernel.NORMAL, kernel.BROKEN), slice(kernel.BROKEN, kernel.RECORD)
+_RECORDS, _PEAKS = slice(kernel.RECORD, kernel.PEAK), slice(kernel.PEAK, kernel.LAST)
 #: The levels that stand still during a break.
 _LONGEST_PASTS = slice(kernel.LEVELS + kernel.WINDOWS * PAD, kernel.NORMAL)
 #: All that a track knows of its break.
-_OF_THE_BREAK = np.r_[_NORMAL, _BROKEN, PHASE : ALERT]
+_OF_THE_BREAK = np.r_[_NORMAL, _BROKEN, PHASE:ALERT]
 #: The most rows between an alarm and its verdict. Some of those before the alarm must still be at hand.
 _LONGEST_WAIT = RECENT * 3 // 4
 #: Leaving out the rows of a segment with this share changes the mix of the others, whose pasts then no longer hold.
 _LARGE_SEGMENT = 0.1
+#: A verdict waits for so many of the track's own rows; and for so many of all, if there are segments to tell apart.
+_OWN_ROWS, _ROWS_OF_SEGMENTS = 16, 64
+#: Unless the user says when, a break settles after this share of the reference's rows, and not before so many.
+_SETTLING_SHARE, _SOONEST_SETTLING = 1 / 6, 500
+#: A mended column must stay so for this share of the time that it was broken, up to so many rows.
+_HOLD, _LONGEST_HOLD = 1 / 16, 1024
+#: A brief break of no known cause raises the records to its peaks: up to the limits at first, and this many times
+#: farther for each earlier one.
+_LESSON = 3
 
 
 @saved("Breaks")
@@ -61,7 +72,7 @@ class Breaks:
         while row < feed.end:
             settling = {t: self._settles_at(feed, t) for t in self.opened}
             own = slice(row - feed.start, min([feed.end, self.verdict or feed.end, *settling.values()]) - feed.start)
-            taken, told = kernel.follow(feed.rows[own], feed.slots[own], *fixed, self.tracks, *baseline.tracks.scratch())
+            taken, told = follow(feed.rows[own], feed.slots[own], *fixed, self.tracks, *baseline.tracks.scratch())
             row += taken
             if told:
                 for track in np.flatnonzero(self.tracks[:, ALERT]).tolist():
@@ -72,11 +83,11 @@ class Breaks:
         return findings
 
     def _settles_at(self, feed: Feed, track: int) -> int:
-        return feed.settles_at(*self.opened[track], int(max(P[33] * feed.baseline.rows, P[34])))
+        return feed.settles_at(*self.opened[track], max(int(_SETTLING_SHARE * feed.baseline.rows), _SOONEST_SETTLING))
 
     def _limit(self, baseline: Baseline, track: int, cause: int) -> float:
         kind = baseline.tracks.kind(baseline.tracks.owners[track][1])
-        return kernel.limit(self.tracks[track], cause, kind, *baseline.break_tables[-2:])
+        return kernel.limit(self.tracks[track], cause, kind, baseline.promise)
 
     def _on_alert(self, feed: Feed, track: int, row: int) -> list[Finding]:
         state = self.tracks[track]
@@ -84,8 +95,9 @@ class Breaks:
         if alert == kernel.MENDED:
             return [self._mend(feed, track, row)]
         if alert:
-            share, segments = (shares := feed.baseline.tracks.shares)[feed.baseline.tracks.owners[track][0]], len(shares) > 1
-            self.verdict = self.verdict or row + whole_ticks(min(max(P[29] / share, P[30] * segments), _LONGEST_WAIT))
+            fit = feed.baseline.tracks
+            wait = max(_OWN_ROWS / fit.shares[fit.owners[track][0]], _ROWS_OF_SEGMENTS * bool(len(fit.segments)))
+            self.verdict = self.verdict or row + whole_ticks(min(wait, _LONGEST_WAIT))
             self.pending[track] = row
             self._freeze(track, alert - 1)
         return []
@@ -97,7 +109,7 @@ class Breaks:
             self.former[track] = state.copy()
         if state[PHASE] < kernel.PENDING:
             state[_NORMAL] = _level(state, _window(cause) + kernel.PAST)
-            state[kernel.PEAK : kernel.LAST] = 0
+            state[_PEAKS] = 0
         state[[PHASE, CAUSE]] = kernel.PENDING, cause
 
     def _verdicts(self, feed: Feed, row: int) -> list[Finding]:
@@ -113,8 +125,8 @@ class Breaks:
             for other in (t for t in self.opened if t in siblings and t != own[0]):
                 sound &= ~fit.members(fit.owners[other][0], rows)
             since = int(sound[len(rows) - (row - pending[own[0]]) :].sum())
-            change = Change(baseline, column, fit.owners[own[0]][0], cause, pasts, rows[sound], slots[sound], since, self.tracks[siblings, kernel.RECORD : kernel.PEAK], int(self.tracks[column, kernel.AGE]))
-            change, sure = change.located()
+            known = rows[sound], slots[sound], since, self.tracks[siblings, _RECORDS], int(self.tracks[column, AGE])
+            change, sure = Change(baseline, column, fit.owners[own[0]][0], cause, pasts, *known).located()
             if not sure and (later := 2 * row - pending[own[0]]) - pending[own[0]] <= _LONGEST_WAIT:
                 self.pending |= {track: pending[track] for track in own}
                 self.verdict = min(self.verdict or later, max(later, row + TICK))
@@ -130,7 +142,9 @@ class Breaks:
 
     def _past(self, track: int, cause: int) -> Array:
         state = self.tracks[track]
-        return (state[_NORMAL] if state[PHASE] >= kernel.PENDING else _level(state, _window(cause) + kernel.PAST)).copy()
+        return (
+            state[_NORMAL] if state[PHASE] >= kernel.PENDING else _level(state, _window(cause) + kernel.PAST)
+        ).copy()
 
     def _dismiss(self, track: int) -> None:
         """Put a track back into the phase that it had before it passed its limit."""
@@ -144,48 +158,56 @@ class Breaks:
         if former is not None and not worse and change.leads_back_to(former[_NORMAL]):
             self._dismiss(track)
             return [self._mend(feed, track, row)]
-        kernel.back_off(state, change.kind, *feed.baseline.break_tables[-2:])
+        kernel.back_off(state, change.kind, feed.baseline.promise)
         if feed.policy.min_distance and change.distance < feed.policy.min_distance:
             self._dismiss(track)
             if not worse:
                 restart(state, np.zeros(PAD))
                 state[kernel.RUN : kernel.LONGEST] = 0
             return []
-        _await_mending(state, change.lanes(change.own[change.own >= len(change.rows) - change.age]).sum(axis=0), kernel.OPEN)
+        _await_mending(
+            state, change.lanes(change.own[change.own >= len(change.rows) - change.age]).sum(axis=0), kernel.OPEN
+        )
         self.opened[track] = row, feed.slot(row)
         self._restart_others(feed.baseline, track, settled=False)
         where, words = _where(feed.baseline, track), describe_break(change, feed.novel)
-        state[kernel.EXPLAINED] = bool(known_cause(change, feed.novel)) and "rows" not in words and len(np.unique(change.usual)) > 2
+        state[kernel.EXPLAINED] = is_explained(change, feed.novel)
         onset = max(row - change.age, feed.first)
-        return [Finding(_NAME, WORSE if worse else OFF, row - 1, onset, change.column, BREAK, where, change.distance, words)]
+        return [
+            Finding(_NAME, WORSE if worse else OFF, row - 1, onset, change.column, BREAK, where, change.distance, words)
+        ]
 
     def _mend(self, feed: Feed, track: int, row: int) -> Finding:
         state, fit = self.tracks[track], feed.baseline.tracks
         (group, column), settled = fit.owners[track], state[PHASE] == kernel.SETTLED
         opened = self.opened.pop(track, (feed.first, 0))[0]
         onset = max(row - int(state[kernel.CALM_ROWS] / fit.shares[group]), opened)
-        if not settled and state[kernel.AGE] - state[kernel.CALM_ROWS] < P[43] and state[kernel.AGE] < 2 * P[43] and not state[kernel.EXPLAINED]:
-            limits = np.array([self._limit(feed.baseline, track, cause) for cause in range(kernel.STUCK)])
-            records = state[kernel.RECORD : kernel.PEAK]
-            np.maximum(records, np.minimum(state[kernel.PEAK : kernel.LAST], P[49] * P[53] ** state[kernel.LESSONS] * limits), out=records)
-            state[kernel.LESSONS] += 1
-            state[kernel.PAIR_PEAK] = min(state[kernel.PAIR_PEAK], P[49] * state[kernel.PAIR_RECORD])
-        else:
-            state[kernel.PAIR_PEAK] = 0
+        if not settled and state[AGE] - state[kernel.CALM_ROWS] < BRIEF and state[AGE] < 2 * BRIEF:
+            self._learn_from(feed.baseline, track)
+        state[kernel.FARTHEST_LATELY] = 0
         longest = state[_LONGEST_PASTS].copy()
-        restart(state, state[_NORMAL], P[42] * kernel.SPANS[_window(int(state[CAUSE]), 0) + kernel.PAST])
+        restart(state, state[_NORMAL], kernel.SPANS[_window(int(state[CAUSE]), 0) + kernel.PAST])
         if not settled:
             state[_LONGEST_PASTS] = longest
         self._dismiss(track)
         self._restart_others(feed.baseline, track, settled)
-        hold = whole_ticks(min(P[32] * (onset - opened), 1024))
-        return Finding(_NAME, BACK, row - 1, min(onset, row - 1), column, BREAK, _where(feed.baseline, track), hold=hold)
+        hold = whole_ticks(min(_HOLD * (onset - opened), _LONGEST_HOLD))
+        return Finding(
+            _NAME, BACK, row - 1, min(onset, row - 1), column, BREAK, _where(feed.baseline, track), hold=hold
+        )
+
+    def _learn_from(self, baseline: Baseline, track: int) -> None:
+        """A brief break is taken for one of the column's moods, unless its cause was named."""
+        if not (state := self.tracks[track])[kernel.EXPLAINED]:
+            limits = np.array([self._limit(baseline, track, cause) for cause in range(kernel.STUCK)])
+            taught = np.minimum(state[_PEAKS], _LESSON ** state[kernel.LESSONS] * limits)
+            state[_RECORDS], state[kernel.LESSONS] = np.maximum(state[_RECORDS], taught), state[kernel.LESSONS] + 1
 
     def _settle(self, feed: Feed, track: int, row: int) -> Finding:
         state, (onset, _) = self.tracks[track], self.opened.pop(track)
         self.former.pop(track, None)
         self.pending.pop(track, None)
-        state[kernel.RECORD : kernel.PEAK] = np.maximum(state[kernel.RECORD : kernel.PEAK], state[kernel.PEAK : kernel.LAST])
+        state[_RECORDS] = np.maximum(state[_RECORDS], state[_PEAKS])
         restart(state, np.zeros(PAD))
         state[PHASE] = kernel.SETTLED
         self._restart_others(feed.baseline, track, settled=True)
@@ -202,7 +224,7 @@ class Breaks:
                     self._dismiss(other)
                 state = self.tracks[other]
                 restart(state, _level(state, len(kernel.SPANS) - 1) * (not forget))
-                state[[ALERT, kernel.PAIR_PEAK]] = 0
+                state[[ALERT, kernel.FARTHEST_LATELY]] = 0
                 state[kernel.SEEN] -= max(state[kernel.RUN], 0)
                 # A run that goes on from here is the new normal's.
                 state[kernel.RUN : kernel.LONGEST] = -np.inf if settled else 0
@@ -223,7 +245,7 @@ class Breaks:
 def _await_mending(state: Array, broken: Array, phase: int) -> None:
     """`broken` is the sum of the lanes since the break began."""
     state[_BROKEN] = broken
-    state[[PHASE, kernel.AGE, kernel.EVIDENCE, kernel.CALM_ROWS]] = phase, broken[kernel.ROWS], 0, 0
+    state[[PHASE, AGE, kernel.EVIDENCE, kernel.CALM_ROWS]] = phase, broken[kernel.ROWS], 0, 0
 
 
 def _window(cause: int, of_runs: int = 2) -> int:

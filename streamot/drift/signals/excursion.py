@@ -34,9 +34,7 @@ class Excursion:
     def off(self) -> Array:
         return self.columns[IS_OFF] == 1
 
-    def open(
-        self, baseline: Baseline, culprits: list[Culprit], witness: int, window: int, row: int, slot: int
-    ) -> None:
+    def open(self, baseline: Baseline, culprits: list[Culprit], witness: int, window: int, row: int, slot: int) -> None:
         """Take these columns to be off. `witness` is the feature that raised the alarm, in this window."""
         columns, state = [culprit.column for culprit in culprits], self.columns
         state[:LEAD, columns] = np.array([1, row, slot, 0, window, window])[:, None]

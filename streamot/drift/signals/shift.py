@@ -99,7 +99,9 @@ class Shift:
 
     def _opened(self, column: int) -> tuple[int, int]:
         assert self.excursion is not None
-        return int(self.excursion.columns[review.OPENED, column]), int(self.excursion.columns[review.OPENED_SLOT, column])
+        return int(self.excursion.columns[review.OPENED, column]), int(
+            self.excursion.columns[review.OPENED_SLOT, column]
+        )
 
     def _settling(self, feed: Feed) -> dict[int, int]:
         """Drift settles only where the user has said when."""

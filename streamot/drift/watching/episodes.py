@@ -54,7 +54,12 @@ class Episode:
         """How much it matters: twice as much while it lasts, and far more if it is a break. Its length counts for less than its size."""
         size = self.size / _VOLUME_DEVIATIONS if self.kind == VOLUME else self.size
         rows = (now if self.end is None else self.end) - self.onset
-        return min(size, _HUGE) * math.log2(2 + rows) * (2 if self.end is None else 1) * (_HUGE if self.severity == BREAK else 1)
+        return (
+            min(size, _HUGE)
+            * math.log2(2 + rows)
+            * (2 if self.end is None else 1)
+            * (_HUGE if self.severity == BREAK else 1)
+        )
 
     def finish(self, row: int, time: float | None, closed: bool) -> None:
         if self.end is None:
@@ -78,7 +83,12 @@ class Episodes:
         )
         episode.severity, episode.where, episode.muted = event.severity, event.where, muted
         for earlier in self.unclosed(event.kind, event.key):
-            if earlier.muted and not muted and earlier.alarm >= event.onset and set(earlier.columns) & set(event.columns):
+            if (
+                earlier.muted
+                and not muted
+                and earlier.alarm >= event.onset
+                and set(earlier.columns) & set(event.columns)
+            ):
                 # That drift was the first sign of this break.
                 self.kept.remove(earlier)
                 self.count -= 1

@@ -48,7 +48,9 @@ class Stretch:
     def of(cls, view: View, count: int = RECENT) -> "Stretch":
         rows, slots = view.latest(max(count, FEWEST_MEASURED))
         held = np.unique(rows[:, view.baseline.encoder.categorical]).tolist() if view.novel else []
-        return cls(view.end, 0.0, rows, {int(code): view.novel[int(code)] for code in held if code in view.novel}, slots)
+        return cls(
+            view.end, 0.0, rows, {int(code): view.novel[int(code)] for code in held if code in view.novel}, slots
+        )
 
 
 @saved("Point")
@@ -149,7 +151,9 @@ class Journal:
 
     def measure(self, view: View, watch: Watch, time: Any, totals: tuple[float, ...]) -> None:
         self._add_point(view, watch, time, totals)
-        self.interval = max(self.interval, (view.end - 1 - self.points[0].row) // _FINENESS // _FIRST_POINT * _FIRST_POINT)
+        self.interval = max(
+            self.interval, (view.end - 1 - self.points[0].row) // _FINENESS // _FIRST_POINT * _FIRST_POINT
+        )
         # Points are close together at first, so that a short run has some.
         self.due = view.end + max(self.interval, min(len(self.points) // 16 * _FIRST_POINT, RECENT))
 

@@ -27,7 +27,9 @@ class Pool:
     def __init__(self, baseline: Baseline, size: int, detectors: Iterable[Detector]) -> None:
         """The `detectors` move in, since any that stayed in an earlier pool would keep all of that alive."""
         self.baseline, model = baseline, Watch.start(baseline, 0)
-        self._shared = [np.zeros((size, *(own := getattr(holder, name)).shape), own.dtype) for holder, name in model.arrays]
+        self._shared = [
+            np.zeros((size, *(own := getattr(holder, name)).shape), own.dtype) for holder, name in model.arrays
+        ]
         self._waiting = np.zeros((size, TICK, model.recent.shape[1]), np.float32)
         self._waiting_slots, self._tallies = np.zeros((size, TICK), np.int32), np.zeros((size, 3), np.int64)
         self._latest = np.full(size, np.nan)
@@ -52,7 +54,12 @@ class Pool:
         if detector.pool is self:
             return self._seats[detector]
         state = detector.snapshot()
-        if state.baseline is not self.baseline or not (watch := state.watch) or not watch.is_quiet or not state.journal.off:
+        if (
+            state.baseline is not self.baseline
+            or not (watch := state.watch)
+            or not watch.is_quiet
+            or not state.journal.off
+        ):
             return -1
         seat, count = self._seats.setdefault(detector, len(self._seats)), len(watch.waiting)
         for (holder, name), shared in zip(watch.arrays, self._shared, strict=True):
@@ -60,7 +67,10 @@ class Pool:
                 shared[seat] = own
                 setattr(holder, name, shared[seat])
         self._waiting[seat, :count], self._waiting_slots[seat, :count] = watch.waiting, watch.waiting_slots
-        self._tallies[seat], self._latest[seat] = (count, state.rows, watch.seen), np.nan if state.latest is None else state.latest
+        self._tallies[seat], self._latest[seat] = (
+            (count, state.rows, watch.seen),
+            np.nan if state.latest is None else state.latest,
+        )
         self._novel |= watch.novel
         state.detected, detector.pool = False, self
         return seat

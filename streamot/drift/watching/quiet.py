@@ -51,7 +51,9 @@ class QuietState:
         latest = np.array([running.latest], float)
         waiting = np.pad(watch.waiting, [(0, TICK - count), (0, 0)]), np.pad(watch.waiting_slots, (0, TICK - count))
         arrays = shift.counters, shift.history, shift.averages, watch.recent, watch.recent_slots
-        return cls(running.seed, running.given, running.fit, numbers, latest, *arrays, *waiting, tracked.tracks, tracked.layout)
+        return cls(
+            running.seed, running.given, running.fit, numbers, latest, *arrays, *waiting, tracked.tracks, tracked.layout
+        )
 
     def expanded(self) -> MonitorState:
         rows, first, calm_from, count = self.numbers.tolist()

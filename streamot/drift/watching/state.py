@@ -6,8 +6,6 @@ from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
-import numpy as np
-
 from ...errors import CheckpointError, InputError, warn
 from ...kernels.features import TICK
 from ...kernels.jit import Array

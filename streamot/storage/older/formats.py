@@ -133,7 +133,9 @@ def _watch_of_signals(old: Fields) -> Fields:
     calm_from, excursion = old.get("settled", 0), excursion if off else None
     return {name: old[name] for name in ("first", "recent", "recent_slots", "waiting", "waiting_slots", "novel")} | {
         "seen": seen,
-        "shift": _build("Shift", 3, **arrays, calm_from=calm_from, excursion=excursion) if old["averages"].size else None,
+        "shift": _build("Shift", 3, **arrays, calm_from=calm_from, excursion=excursion)
+        if old["averages"].size
+        else None,
         "breaks": None,
         "incidents": _build("Incidents", 3, causes=causes, told=told, onset=calm_from, alarming=old["drifting"]),
     }
