@@ -36,6 +36,8 @@ _FIELDS = {
     "time": types.StringType(),
     "count": types.LongType(),
 }
+#: Fields that give way to a key of the same name.
+_OPTIONAL_FIELDS = {"severity": types.StringType(), "where": types.MapType(types.StringType(), types.StringType())}
 _KEY, _ORDER, _SIDE, _DRAW = "_streamot_key", "_streamot_order", "_streamot_side", "_streamot_draw"
 
 
@@ -70,7 +72,7 @@ def drift_events(
         raise InputError(f"lateness needs times or numbers, not {kind.simpleString()}; cast it first", column=order_by)
     keyed = KeyedStep(monitor, (key, order_by, _ORDER))
     flat = Flattening.of(stream, keyed.wall_clock)
-    fields = [types.StructField(name, kind) for name, kind in _FIELDS.items()]
+    fields = [types.StructField(name, kind) for name, kind in (_FIELDS | _OPTIONAL_FIELDS).items() if name != key]
     schema = types.StructType([types.StructField(key, stream.schema[key].dataType), *fields])
     grouped = stream.select(*flat.columns(stream), order.alias(_ORDER), column_named(key).alias(_KEY)).groupBy(_KEY)
     step = partial(_step, keyed, flat, key, lateness * (1e6 if timed else 1))
@@ -105,7 +107,8 @@ def _step(
             event.update({name: key[0], "columns": [str(column) for column in event.get("columns", [])]})
             event["time"] = str(event["time"]) if "time" in event else None
         yield pandas.DataFrame(
-            {field: [event.get(field) for event in events] for field in (name, *_FIELDS)}, dtype=object
+            {field: [event.get(field) for event in events] for field in (name, *_FIELDS, *_OPTIONAL_FIELDS)},
+            dtype=object,
         )
 
 

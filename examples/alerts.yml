@@ -2,11 +2,12 @@
 groups:
   - name: streamot
     rules:
-      - alert: DataDrift
-        expr: streamot_in_drift == 1
+      # Slow drift pages nobody: on real data it is nearly always there. See the report and the dashboard for that.
+      - alert: DataBroken
+        expr: streamot_in_break == 1
         for: 5m
         annotations:
-          summary: "{{ $labels.job }} has left its reference; streamot_column_distance shows where"
+          summary: "{{ $labels.job }} has a broken column; streamot_column_severity shows which"
       - alert: BadRows
         expr: rate(streamot_skipped_rows_total[10m]) > 0.01 * rate(streamot_rows_total[10m])
         annotations:

@@ -10,6 +10,7 @@ from prometheus_client import CollectorRegistry
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from streamot.drift.events import BREAK
 from streamot.drift.keyed import KeyedMonitor
 from streamot.drift.monitor import DriftMonitor
 from streamot.errors import InputError
@@ -27,6 +28,7 @@ _SHARE = 0.2
 _GAUGES = {
     "distance": "From the last 512 rows to the reference, in its standard deviations.",
     "in_drift": "1 from a drift until its recovery.",
+    "in_break": "1 while some column has a break that is neither mended nor settled.",
     "volume_off": "1 from a volume event until its recovery.",
     "hourly_rows": "The rate of rows by their own times, lately.",
     "expected_hourly_rows": "The usual rate at that time.",
@@ -110,6 +112,11 @@ def _of_model(model: Any) -> Iterator[Metric]:
     status = task_for(model, 1).status()
     if isinstance(model, DriftMonitor) and (rate := core_of(model).state.rate):
         status["hourly_rows"], status["expected_hourly_rows"] = rate
+    if (severities := getattr(core_of(model), "severities", None)) is not None:
+        status["in_break"] = BREAK in severities.values()
+        levels = [(column, 1 + (severity == BREAK)) for column, severity in severities.items()]
+        worst = sorted(levels, key=lambda pair: -pair[1])[:_MOST_COLUMNS]
+        yield _labelled("column", "severity", "1 for a column that is off its reference, 2 for a broken one.", worst)
     yield from (
         GaugeMetricFamily(f"streamot_{n}", text, float(status[n])) for n, text in _GAUGES.items() if n in status
     )

@@ -44,6 +44,7 @@ def _monitors(random: np.random.Generator) -> None:
         plain = DriftMonitor(rows, seed=0)
         for form in (rows + 1, np.asfortranarray(rows), np.hstack([rows, rows])[:, :columns]):
             plain.update_many(form)
+        DriftMonitor(rows, seed=0).update_many(np.vstack([rows + 9, rows]))
         for row in rows[:8]:
             plain.update(row)
     nothing = np.empty((0, 5), np.int64)

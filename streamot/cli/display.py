@@ -14,7 +14,7 @@ from rich.text import Text
 from ..errors import StreamotWarning
 from ..kernels.jit import can_cache, on_first_compile
 from ..pipeline.protocols import to_json
-from ..pipeline.wording import TROUBLES, state_in_words, where_and_when
+from ..pipeline.wording import TROUBLES, state_in_words, trouble_of, where_and_when
 from .terminal import printable
 
 if TYPE_CHECKING:
@@ -94,14 +94,13 @@ class Display(logging.Handler):
 def _in_words(event: Mapping[str, Any]) -> tuple[str, str, list[str]]:
     kind = event["event"]
     if kind in TROUBLES:
-        (label, begins), head, changes = TROUBLES[kind], where_and_when(event), event["changes"]
+        (label, begins), head, changes = trouble_of(event), where_and_when(event), event["changes"]
         if kind in ("drift", "recovered"):
-            head += (
-                f", since about row {event['onset']:,}: {event['distance']:g} standard deviations from the reference"
-            )
+            origin = "what that segment was" if "where" in event else "the reference"
+            head += f", since about row {event['onset']:,}: {event['distance']:g} standard deviations from {origin}"
         lines = [head, *(f"    {change}" for change in changes[:_MOST_CHANGES])]
         lines += [f"    and {len(changes) - _MOST_CHANGES} more"] * (len(changes) > _MOST_CHANGES)
-        return label, "bold red" if begins else "bold green", lines
+        return label, "bold red" if begins else "bold yellow" if kind == "settled" else "bold green", lines
     if kind == "profile":
         return "Wrote", "bold", _profile(event)
     if kind == "estimate":

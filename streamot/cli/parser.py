@@ -133,6 +133,18 @@ def _settings(parser: argparse.ArgumentParser) -> None:
         help="mean rows between alarms when nothing changes (default: 100,000); with --time-column, also 30d or 12h",
     )
     add(
+        "--alerts",
+        choices=["all", "breaks"],
+        default="all",
+        help="with breaks, only sudden, gross faults are events; all (default) adds drift from the reference",
+    )
+    add(
+        "--settle-after",
+        metavar="N",
+        type=count_or_duration,
+        help="a change that lasts N rows is its column's new normal; with --time-column, also 14d",
+    )
+    add(
         "--min-distance",
         metavar="D",
         type=float,

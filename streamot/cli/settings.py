@@ -25,6 +25,8 @@ _SETTINGS = (
     "categories",
     "watch_volume",
 )
+#: No fit depends on these, so a run may choose them otherwise than its profile did.
+_OF_THE_RUN = ("alerts", "settle_after")
 _OF_KEYS = ("key", "max_keys", "expire_after")
 #: How a checkpoint's note of its reference starts, if that was a profile.
 PROFILE = "the profile"
@@ -32,7 +34,7 @@ PROFILE = "the profile"
 
 def monitor_maker(options: Namespace) -> Callable[..., Any]:
     """A function from a reference, or none, to the monitor."""
-    settings = {name: getattr(options, name) for name in _SETTINGS}
+    settings = {name: getattr(options, name) for name in (*_SETTINGS, *_OF_THE_RUN)}
     if options.key is not None:
         return partial(
             KeyedMonitor, options.key, max_keys=options.max_keys, expire_after=options.expire_after, **settings
@@ -65,6 +67,8 @@ def from_profile(data: bytes, name: str, options: Namespace) -> tuple[Any, str]:
                 f"{f'{flag} {_shown(ours)}'.strip()} contradicts the profile {name}, which was fitted {fitted}; "
                 "leave it out, or fit again"
             )
+    for template in templates:
+        template.choose_alerts(*(getattr(options if each in options.given else template, each) for each in _OF_THE_RUN))
     return monitor.clone(), f"{PROFILE} {digest([each.state.given for each in templates])}"
 
 

@@ -51,6 +51,7 @@ from .tracks import (
     REPEATS,
     ROWS,
     RUN,
+    SCALE,
     SEEN,
     SETTLED,
     SHORTEST_RUN,
@@ -84,7 +85,7 @@ _WORSE = 1.25
 #: A mending takes so many normal rows at least. A break that is only twice the column's noise takes a window's span
 #: of them, and none takes more than so many spans.
 _LEAST_EVIDENCE, _MENDING_NOISE, _MOST_SPANS = 48, 4, 3
-#: Records fade over so many promises and so many rows more, so that no storm deafens a column for good.
+#: Records fade over so many promises, or so many rows if that is more, so that no storm deafens a column for good.
 _RECORDS_LAST, _LEAST_MEMORY = 10, 1e5
 #: A far value is alone if it is this many times as far as any in so many rows before it. An absurd one, beyond so many
 #: deviations, is left out even where the column has had such values.
@@ -119,6 +120,12 @@ def _against_past(track: Array, whole: Array, w: int, kind: int, far: Array, pro
 
 
 @inline
+def _blanks_are_growing(track: Array) -> bool:
+    """Whether a break of blanks is so young that more of them are still the same one."""
+    return int(track[CAUSE]) % STATISTICS == BLANKS and track[AGE] <= 2 * BRIEF
+
+
+@inline
 def _against_break(track: Array, w: int, kind: int, promise: float, out: Array) -> None:
     """See whether a break has become another: as far again from what it was, and a limit more."""
     labels, first = kind == LABELS, w * STATISTICS
@@ -133,7 +140,8 @@ def _against_break(track: Array, w: int, kind: int, promise: float, out: Array) 
             # Should the break settle, these will be the records of the new normal.
             if track[AGE] > max(6 * SPANS[w], 2 * BRIEF) and not track[EVIDENCE] > SPANS[0]:
                 track[PEAK + first + s] = max(track[PEAK + first + s], out[s])
-            if out[s] > _WORSE * (limit_of(track, first + s, kind, promise) + _size(track, labels, s, out)):
+            far = out[s] > _WORSE * (limit_of(track, first + s, kind, promise) + _size(track, labels, s, out))
+            if far and not (s == BLANKS and _blanks_are_growing(track)):
                 track[ALERT] = 1 + first + s
 
 
@@ -154,18 +162,20 @@ def _weigh_mending(track: Array, kind: int, out: Array) -> None:
     cause = int(track[CAUSE])
     blanks, repeats = cause == EMPTY or cause % STATISTICS == BLANKS, cause == STUCK or cause % STATISTICS == REPEATS
     unit, values = ROWS if blanks else PRESENT, not blanks and (kind == LABELS or not repeats)
+    bins = values and not (kind == LABELS and cause % STATISTICS == SCALE)
     rows, along, length = track[BLOCK + unit], splat(0.0), splat(0.0)
     for k in range(0, PAD, LANES):
         store(track, BROKEN + k, load(track, BROKEN + k) + load(track, BLOCK + k))
     for k in range(0, PAD, LANES):
-        counted = (load(VECTORS, IS_BIN + k) + load(VECTORS, IS_SIZE + k)) * values
+        counted = fma(load(VECTORS, IS_BIN + k), bins, load(VECTORS, IS_SIZE + k) * values)
         counted = fma(load(VECTORS, IS_PRESENT + k), blanks, fma(load(VECTORS, IS_REPEAT + k), repeats, counted))
         normal = load(track, NORMAL + k) * (1 / max(track[NORMAL + unit], TINY))
         line = (load(track, BROKEN + k) * (1 / max(track[BROKEN + unit], TINY)) - normal) * counted
         along, length = fma(line, load(track, BLOCK + k) - normal * rows, along), fma(line, line, length)
     # A normal row adds 1, and a broken one takes 1 away. No row counts for much more than that.
     step = min(rows - 2 * total(along) / max(total(length), TINY), 4 * rows)
-    track[EVIDENCE] = max(track[EVIDENCE] + step, 0)
+    run_goes_on = cause >= STUCK and track[RUN + cause - STUCK] >= track[AGE] - SPANS[1]
+    track[EVIDENCE] = 0 if run_goes_on else max(track[EVIDENCE] + step, 0)
     track[CALM_ROWS] = (track[CALM_ROWS] + TICK) * (track[EVIDENCE] > 0)
     if track[EVIDENCE] >= _LEAST_EVIDENCE:
         # The nearer the break is to the column's noise, the more rows it takes to tell them apart.
@@ -184,7 +194,8 @@ def _judge_runs(track: Array, kind: int, promise: float) -> None:
     for cause in range(STUCK, EMPTY + 1):
         run = track[RUN + cause - STUCK]
         if run > SHORTEST_RUN and track[PHASE] != PENDING and run > limit_of(track, cause, kind, promise):
-            if track[PHASE] == OPEN and run > track[AGE] - SPANS[1] and (cause == EMPTY or kind != LABELS):
+            same = run > track[AGE] - SPANS[1] or (cause == EMPTY and _blanks_are_growing(track))
+            if track[PHASE] == OPEN and same and (cause == EMPTY or kind != LABELS):
                 # The run is what the break was, and its end the surest sign of the mending.
                 track[CAUSE] = cause
             elif track[PHASE] == CALM or (track[CAUSE] != cause and run < track[AGE] - SPANS[1]):
@@ -214,7 +225,9 @@ def _end_tick(track: Array, whole: Array, kind: int, far: Array, promise: float,
         if w == 2 and phase < PENDING and not track[ALERT]:
             track[FARTHEST], track[FARTHEST_LATELY] = max(track[FARTHEST], track[FARTHEST_LATELY]), 0
         if phase < PENDING:
-            _against_past(track, whole, w, kind, far, promise, out)
+            # A segment's window that is longer than any of all rows would take an old change of theirs for its own.
+            if w <= max(WINDOWS - track[IN_SEGMENT], 1):
+                _against_past(track, whole, w, kind, far, promise, out)
         else:
             _against_break(track, w, kind, promise, out)
         if not promise:
@@ -224,7 +237,7 @@ def _end_tick(track: Array, whole: Array, kind: int, far: Array, promise: float,
     if count == _STEPS[-1]:
         track[COUNT] = 0
         if promise:
-            kept = 1 - count / (_RECORDS_LAST * promise + _LEAST_MEMORY)
+            kept = 1 - count / max(_RECORDS_LAST * promise, _LEAST_MEMORY)
             track[FARTHEST] *= kept
             for cause in range(STUCK):
                 track[RECORD + cause] *= kept
@@ -243,7 +256,7 @@ def _end_run(track: Array, which: int) -> None:
 
 @inline
 def _is_lone(track: Array, deviation: float, promise: float) -> bool:
-    """Whether a row is far out all by itself, and so is no break. One that has company is, if it sets a clear record."""
+    """Whether a row is far out all by itself, and so is no break. One with company is, if it is a clear record."""
     track[TOP_ROWS] = max(track[TOP_ROWS] - 1, 0)
     if not deviation > 1:
         return False
@@ -254,7 +267,7 @@ def _is_lone(track: Array, deviation: float, promise: float) -> bool:
     if most > limit and most <= _ALONE * min(deviation, top) and promise:
         # Records of single values may grow as fast as the root of the rows.
         unseen = promise * track[PEERS] / min(track[SEEN] + 1, _SEEN_AT_MOST * promise)
-        clear = most > track[FARTHEST] * math.sqrt(unseen) / 2
+        clear = most > track[FARTHEST] * math.sqrt(unseen) / 2.5
         if clear and track[PHASE] < PENDING and track[AGE] > SPANS[1] and not track[IN_SEGMENT]:
             track[ALERT] = 1 + TRANSPORT
     lone = deviation > max(_ALONE * top, min(limit, _ABSURD))
@@ -337,7 +350,7 @@ def follow(
     """Take whole ticks of rows until a track has something to tell; return the rows taken, and whether one has.
 
     Group 0 is all rows, and group g + 1 those whose channel segments[g, 0] holds the label segments[g, 1].
-    places[g, c] is the track of column c in group g, or -1. Without a `promise`, the tracks only learn, and so does `far`.
+    places[g, c] is the track of column c in group g, or -1. Without a `promise`, the tracks and `far` only learn.
     """
     count, width, told = places.shape[1], columns.shape[1], False
     taken: Any = np.int64(0)

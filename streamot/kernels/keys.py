@@ -9,7 +9,8 @@ from .features import TICK
 from .jit import Array, inline, kernel
 from .scan import remember, watch
 
-#: Columns of `tallies`: a key's rows that WAIT for a whole tick, all ROWS that it has been given, and those SEEN by its watch.
+#: Columns of `tallies`: a key's rows that WAIT for a whole tick, all ROWS that it has been given, and those SEEN by
+#: its watch.
 WAIT, ROWS, SEEN = range(3)
 
 
@@ -67,7 +68,8 @@ def watch_keys(
             taken, refused[key] = watch(*((own[:count], own_slots) + tables + state + scratch))  # noqa: RUF005
             if not refused[key]:
                 _copy(tracks[seat], 0, track, 0, len(track))
-                _, refused[key] = follow(*((own[:count], own_slots) + break_tables + (tracks[seat],) + break_scratch))  # noqa: RUF005
+                given: Any = (own[:count], own_slots) + break_tables + (tracks[seat],) + break_scratch  # noqa: RUF005
+                _, refused[key] = follow(*given)
                 if refused[key]:
                     _copy(track, 0, tracks[seat], 0, len(track))
             if refused[key]:

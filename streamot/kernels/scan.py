@@ -176,7 +176,7 @@ def watch(
 
 @leaf
 def remember(rows: Array, slots: Array, seen: int, recent: Array, recent_slots: Array) -> None:
-    """Keep rows that follow so many `seen` ones. Row t goes to recent[t % len(recent)], and its slot if any are kept."""
+    """Keep rows that follow so many `seen` ones. Row t goes to recent[t % len(recent)], and so does its slot."""
     for i in range(max(len(rows) - len(recent), 0), len(rows)):
         place = (seen + i) % len(recent)
         if len(recent_slots):

@@ -60,8 +60,9 @@ BRIEF = 256
 #: The least limits, by kind and statistic: a change that is smaller is drift, however sure and sudden it is.
 #: For numbers they are about 1.3 deviations and a factor of 1.3; for labels, a quarter of the rows moved and 3% unseen.
 FLOORS = np.array([[0.9, 0.26, 0.6, 0.4], [0.25, 0.2, 0.6, 0.4], [np.inf, np.inf, 0.6, 0.4]], np.float32)
-#: A shorter window than this fills only in part with a burst, so a number's floor falls with the root of its span.
-_FULL_SPAN = 128
+#: A shorter window than this fills only in part with a burst. So a number's floor falls with the root of its span,
+#: as long as it stays so many times the record.
+_FULL_SPAN, _CLEARLY = 128, 1.7
 #: A share's floor is at least so many of its standard errors.
 _SHARE_ERRORS = 3
 #: Floors start higher, by this many spans over the rows seen, while records mean little.
@@ -69,14 +70,14 @@ _UNLEARNED = 4
 #: A record is to be passed once in so many promises, which leaves most of the false alarms to drift.
 _RARER = 3
 #: The least margin; and what it is multiplied by in a segment, since there are many.
-_LEAST_MARGIN, _SEGMENT_MARGIN = 1.15, 1.4
+_LEAST_MARGIN, _SEGMENT_MARGIN = 1.3, 1.4
 #: A run of one value is a break if it has so many rows, and is this many margins longer than any before. That is known
 #: once the track has seen so many runs' worth of rows.
 SHORTEST_RUN, _LONGER_RUN, _RUNS_SEEN = 24, 2, 8
 #: A single value is far out beyond so many deviations, and this factor beyond the record.
 _FAR_OUT, _FARTHER = 4, 1.1
 #: A limit that a break has passed is multiplied by this.
-_BACK_OFF = 2
+_BACK_OFF = 1.5
 
 
 @inline
@@ -103,7 +104,7 @@ def compare_at(now: Array, a: int, past: Array, b: int, labels: bool, out: Array
     out[SCALE] = _on_root_scale(2 * (size + max(change, 0)), 2 * size) if labels else abs(change)
     out[REPEATS] = _on_root_scale(repeats + max(now[a + REPEAT] - repeats * present, 0) * known, repeats)
     share = before / max(past[b + ROWS], TINY)
-    out[BLANKS] = _on_root_scale(share + present - share * rows, share)
+    out[BLANKS] = _on_root_scale(share + present - share * rows, float(share))
 
 
 @leaf
@@ -135,8 +136,8 @@ def limit_of(track: Array, cause: int, kind: int, promise: float) -> float:
     floor = float(FLOORS[kind, statistic])
     if kind == LABELS or statistic >= REPEATS:
         floor = max(floor, _SHARE_ERRORS * (0.5 if statistic == TRANSPORT else 1) / math.sqrt(span))
-    else:
-        floor *= math.sqrt(min(span / _FULL_SPAN, 1))
+    elif span < _FULL_SPAN:
+        floor = min(max(floor * math.sqrt(span / _FULL_SPAN), _CLEARLY * track[RECORD + cause]), floor)
     floor *= 1 + _UNLEARNED * span / (track[SEEN] + 2 * span)
     return max(floor, _margin_of(track, cause, promise) * track[RECORD + cause])
 

@@ -69,7 +69,9 @@ class Monitoring(Task):
 
     def status(self) -> Event:
         volume = {"volume_off": self.core.volume_is_off} if self.core.watch_volume else {}
-        return {"in_drift": self.model.in_drift, "distance": round(self.model.distance, 3)} | volume
+        return (
+            {"in_drift": self.model.in_drift, "distance": round(self.model.distance, 3)} | volume | _alerts(self.core)
+        )
 
     def finish(self) -> None:
         if not self.model.n:
@@ -92,7 +94,7 @@ class MonitoringKeys(Task):
         status = {"in_drift": drifting > 0, "keys": len(self.model.monitors), "keys_in_drift": drifting}
         if self.core.shared.watch_volume:
             status["volume_off"] = any(each.volume_is_off for each in self.core.detectors.values())
-        return status
+        return status | _alerts(self.core.shared)
 
     def finish(self) -> None:
         if young := [key for key, monitor in self.core.detectors.items() if monitor.state.baseline is None]:
@@ -161,6 +163,11 @@ class Comparing(Task):
             raise InputError(f"{empty} is empty: both sources need rows")
         if hasattr(self.model, "flush"):
             self.model.flush()
+
+
+def _alerts(detector: Any) -> Event:
+    """Says that "in_drift" stands for breaks alone, where it does."""
+    return {"alerts": detector.alerts} if detector.policy.breaks_only else {}
 
 
 def task_for(model: Any, every: int) -> Task:

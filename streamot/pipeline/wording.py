@@ -4,17 +4,23 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from ..drift.events import VOLUME, VOLUME_RECOVERED
+from ..drift.events import BREAK, SETTLED_KIND, VOLUME, VOLUME_RECOVERED
 
 #: Each kind of event that marks the start or the end of trouble: its name for people, and whether it is the start.
 TROUBLES = {
     "drift": ("DRIFT", True),
     "recovered": ("RECOVERED", False),
+    SETTLED_KIND: ("SETTLED", False),
     VOLUME: ("VOLUME", True),
     VOLUME_RECOVERED: ("VOLUME RECOVERED", False),
     "silence": ("SILENCE", True),
     "resumed": ("RESUMED", False),
 }
+
+
+def trouble_of(event: Mapping[str, Any]) -> tuple[str, bool]:
+    """The event's entry in `TROUBLES`, where a break goes by its own name."""
+    return ("BREAK", True) if (event["event"], event.get("severity")) == ("drift", BREAK) else TROUBLES[event["event"]]
 
 
 def where_and_when(event: Mapping[str, Any]) -> str:
@@ -25,11 +31,12 @@ def where_and_when(event: Mapping[str, Any]) -> str:
 
 
 def state_in_words(status: Mapping[str, Any]) -> str:
+    off, calm = ("broken", "no break now") if status.get("alerts") == "breaks" else ("in drift", "no drift now")
     if "keys" in status:
-        return f"{status['keys_in_drift']:,} of {status['keys']:,} keys in drift"
+        return f"{status['keys_in_drift']:,} of {status['keys']:,} keys {off}"
     if "in_drift" in status:
         volume = "; the volume is off" if status.get("volume_off") else ""
-        return f"{'in drift' if status['in_drift'] else 'no drift now'}, distance {status['distance']:.3g}{volume}"
+        return f"{off if status['in_drift'] else calm}, distance {status['distance']:.3g}{volume}"
     text = f"value {status['value']:.5g} ± {status['stderr']:.2g}, marginal error {status['marginal_error']:.2g}"
     if "divergence" in status:
         text = f"divergence {status['divergence']:.4g} ± {status['divergence_stderr']:.2g}, {text}"

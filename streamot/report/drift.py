@@ -4,6 +4,7 @@ from html import escape
 
 import numpy as np
 
+from ..drift.events import BREAK
 from ..drift.explaining.comparison import Comparison
 from ..drift.explaining.distance import FEWEST_MEASURED, RECENT
 from ..drift.explaining.wording import describe_channel
@@ -45,9 +46,11 @@ def drift_parts(detector: Detector) -> list[str]:
 
 
 def _verdict(detector: Detector, ranked: list[Episode], points: list[Point]) -> str:
-    state, going_on = detector.state, [episode for episode in ranked if episode.end is None]
+    state, lasting = detector.state, [episode for episode in ranked if episode.end is None]
+    broken = BREAK in detector.severities.values()
+    going_on = [each for each in lasting if not each.muted and (each.severity == BREAK or not broken)]
     if detector.in_drift or detector.volume_is_off:
-        style, verdict = "drift", "In drift" if detector.in_drift else "Volume is off"
+        style, verdict = "drift", "Broken" if broken else "In drift" if detector.in_drift else "Volume is off"
         since = min(going_on, key=lambda episode: episode.onset, default=None)
         subjects = escape(subject(going_on))
         detail = (
@@ -55,6 +58,9 @@ def _verdict(detector: Detector, ranked: list[Episode], points: list[Point]) -> 
             if since
             else "The columns look normal again, and must stay so for a while to count as recovered."
         )
+    elif state.watch and detector.policy.breaks_only:
+        drifted = escape(subject(lasting))
+        style, verdict, detail = "steady", "No break now", f"Off the reference, unbroken: {drifted}." * bool(lasting)
     else:
         style, verdict, detail = "steady", "No drift now" if state.watch else "Learning its reference", ""
     times = [point for point in points if point.time is not None]
@@ -91,8 +97,8 @@ def _picture(
     rest = f" These are the {_PICTURED} of {len(labels):,} that moved most." if len(labels) > _PICTURED else ""
     text = (
         '<h2>Columns over time</h2><p class="quiet">The line is the distance of the last 512 rows from the reference, '
-        "in standard deviations, with incidents shaded. Below it, a column turns from grey to orange at a distance of "
-        f"0.3, and is darkest from 2.{rest}</p>"
+        "in standard deviations, with incidents shaded, and breaks darker. Below it, a column turns from grey to "
+        f"orange at a distance of 0.3, and is darkest from 2.{rest}</p>"
     ) + timelines.overview(axis, points, journal.episodes.kept, ranked[:_FIRST_INCIDENTS], names, distances[shown])
     if sum(bool(point.totals) for point in points) > 1:
         text += "<h2>Volume</h2>" + timelines.volume(axis, points, journal.episodes.kept)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from html import escape
 
-from ..drift.events import VOLUME
+from ..drift.events import BREAK, VOLUME
 from ..drift.watching.episodes import Episode
 from ..tables.times import as_datetime, shown_duration
 from ..tables.wording import column_name
@@ -39,13 +39,16 @@ def _line(episode: Episode, number: str) -> str:
             if timed
             else counted(episode.end - episode.onset, "row")
         )
-        until = f'<span class="quiet">to {moment(episode.end, episode.ended)} ({length})</span>'
+        settled = ", when it became the new normal" * episode.settled
+        until = f'<span class="quiet">to {moment(episode.end, episode.ended)} ({length}){settled}</span>'
     unit = "of the count" if episode.kind == VOLUME else "at its largest" if episode.measured else "at the alarm"
     size = f"{float(f'{episode.size:.2g}'):,g}"
+    tag = '<b class="drift">Break</b><br>' * (episode.severity == BREAK)
+    tag += '<span class="quiet">Drift, which sent no event</span><br>' * episode.muted
     return (
         f'<div class="incident"><div><b>{number}{moment(episode.onset, episode.began)}</b><br>{until}</div>'
         f'<div><b>{size}</b> deviations<br><span class="quiet">{unit}</span></div>'
-        f"<div>{'<br>'.join(map(escape, episode.changes))}</div></div>"
+        f"<div>{tag}{'<br>'.join(map(escape, episode.changes))}</div></div>"
     )
 
 

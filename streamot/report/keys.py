@@ -19,7 +19,8 @@ def keyed_parts(keyed: KeyedDetector) -> list[str]:
         episodes.setdefault(str(episode.key), []).append(episode)
     ranked = keyed.ranked()
     off = sum(detector.in_drift or detector.volume_is_off for detector in detectors.values())
-    verdict = f"{off:,} of {counted(len(detectors), 'key')} in drift" if off else "No drift now"
+    state, calm = ("broken", "No break now") if keyed.shared.policy.breaks_only else ("in drift", "No drift now")
+    verdict = f"{off:,} of {counted(len(detectors), 'key')} {state}" if off else calm
     cut = (
         f" The {len(keyed.episodes.kept):,} largest are kept."
         if keyed.episodes.count > len(keyed.episodes.kept)

@@ -11,7 +11,7 @@ from matplotlib.colors import BoundaryNorm
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 from scipy import ndimage
 
-from ..drift.events import VOLUME
+from ..drift.events import BREAK, VOLUME
 from ..drift.watching import figures
 from ..drift.watching.episodes import Episode
 from ..drift.watching.journal import Point
@@ -27,7 +27,7 @@ _SHADES = [0.3, 0.45, 0.7, 1.2, 2]
 _IN_ORDER = 0.8
 #: For ticks that differ by years, months, days, hours, minutes and seconds.
 _TICKS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%M:%S"]
-_DAY, _SHADED = 86_400, "#fde4d8"
+_DAY, _SHADED, _BROKEN = 86_400, "#fde4d8", "#f8b99b"
 
 
 @dataclass(frozen=True)
@@ -65,9 +65,10 @@ class Axis:
             axes.xaxis.set(major_locator=MaxNLocator(ticks * 2 // 3), major_formatter=lambda row, _: f"row {row:,.0f}")
 
     def shade(self, axes: Axes, episodes: Sequence[Episode]) -> None:
-        for each in episodes:
+        for each in (each for each in episodes if not each.muted):
             span = self.at(each.onset, each.began), self.at(each.end, each.ended)
-            axes.axvspan(*span, color=_SHADED, linewidth=0.8, zorder=0)
+            broken = each.severity == BREAK
+            axes.axvspan(*span, color=_BROKEN if broken else _SHADED, linewidth=0.8, zorder=0.1 * broken)
 
 
 def _twice(width: float, height: float, left: float, draw: Callable[[Axes, int], None]) -> str:

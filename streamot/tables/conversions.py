@@ -71,9 +71,9 @@ class Values:
         """The largest decimal of which all the values are multiples, where their errors let that be told; or 0."""
         for step in _STEPS.tolist():
             multiples, clear = np.round(self.values / step), self.errors < step / 10
-            if clear.mean() > 0.5 and (np.abs(self.values - step * multiples) <= self.errors)[clear].all():
-                if divisor := int(np.gcd.reduce(multiples[clear].astype(np.int64))):
-                    return float(f"{step * divisor:.12g}")
+            fits = clear.mean() > 0.5 and (np.abs(self.values - step * multiples) <= self.errors)[clear].all()
+            if fits and (divisor := int(np.gcd.reduce(multiples[clear].astype(np.int64)))):
+                return float(f"{step * divisor:.12g}")
         return 0.0
 
     def undone(self, conversion: Conversion) -> "Values":

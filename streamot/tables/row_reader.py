@@ -53,6 +53,10 @@ class RowReader:
             values = [self._number(value, codes) for value, codes in zip(values, self._codes, strict=True)]
             if not self._usable or None in values:
                 return None
+        try:
+            math.hypot(*values)
+        except OverflowError:  # An int that no float holds.
+            return None
         if self._wall is None:
             return values
         time = row.get(self._time, NotImplemented) if kind is dict else row[self.encoder.names.index(str(self._time))]

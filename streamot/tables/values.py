@@ -133,6 +133,10 @@ def to_numbers(column: pa.Array | pa.ChunkedArray, name: Hashable) -> Array:
         return column.to_numpy(zero_copy_only=False)
     column = plain(column)
     numbers, unreadable = parse_numbers(column)
+    if not unreadable.size and is_text(column) and np.isinf(numbers).any():
+        # A whole number of hundreds of digits is no measurement, and no infinity either.
+        digits = pc.match_substring_regex(column, r"^-?\d+$").fill_null(False).to_numpy(zero_copy_only=False)
+        unreadable = np.flatnonzero(digits & np.isinf(numbers))
     if unreadable.size:
         value = str(column[int(unreadable[0])].as_py())
         raise InputError(f"wanted a number, got {value[:60]!r}", unreadable.tolist(), name)

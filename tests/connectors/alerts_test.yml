@@ -15,22 +15,23 @@ tests:
           - exp_labels: {job: orders}
             exp_annotations: {summary: "orders cannot reach its source, or is not keeping up"}
       - {eval_time: 4m, alertname: MonitorStuck, exp_alerts: []}
-  - name: drift, bad rows across a restart, and events that wait
+  - name: a break amid drift, bad rows across a restart, and events that wait
     interval: 1m
     input_series:
-      - {series: 'streamot_in_drift{job="orders"}', values: 0 1 1 0x5 1x11}
+      - {series: 'streamot_in_drift{job="orders"}', values: 1x20}
+      - {series: 'streamot_in_break{job="orders"}', values: 0 1 1 0x5 1x11}
       - {series: 'streamot_rows_total{job="orders"}', values: 0+1000x5 0+1000x15}
       - {series: 'streamot_skipped_rows_total{job="orders"}', values: 0+5x5 0+5x4 100+100x10}
       - {series: 'streamot_undelivered_events{job="orders"}', values: 0 1 0x7 2x10}
     alert_rule_test:
-      - {eval_time: 8m, alertname: DataDrift, exp_alerts: []}
+      - {eval_time: 8m, alertname: DataBroken, exp_alerts: []}
       - {eval_time: 9m, alertname: BadRows, exp_alerts: []}
       - {eval_time: 9m, alertname: EventsUndelivered, exp_alerts: []}
       - eval_time: 18m
-        alertname: DataDrift
+        alertname: DataBroken
         exp_alerts:
           - exp_labels: {job: orders}
-            exp_annotations: {summary: orders has left its reference; streamot_column_distance shows where}
+            exp_annotations: {summary: orders has a broken column; streamot_column_severity shows which}
       - eval_time: 18m
         alertname: BadRows
         exp_alerts:

@@ -88,12 +88,14 @@ def _figures(change: Change, novel: Mapping[int, str]) -> str:
         shares = past[kernel.REPEAT] / present, float(np.mean(np.diff(values, prepend=np.nan) == 0))
         return f"values that repeat the one before {change_of_share(*shares)}"
     if change.kind == kernel.NUMBERS:
+        # A flag that has not been raised lately is no constant.
+        before = Distribution.of(change.usual) if len(before.atoms) == 1 and not change.group else before
         return change_of_numbers(before, after, _units(change), in_mean=True)
     if which == kernel.SCALE and (unseen := values[values >= MOST_LABELS]).size:
         codes, counts = np.unique(unseen, return_counts=True)
         name = novel.get(int(codes[counts.argmax()]), "")[:60]
-        shares = change_of_share(2 * past[kernel.SIZE] / present, len(unseen) / len(after.values))
-        return f"{'new value' if len(codes) == 1 else 'new values such as'} {name!r}, {shares}"
+        moved = change_of_share(2 * past[kernel.SIZE] / present, len(unseen) / len(after.values))
+        return f"{'new value' if len(codes) == 1 else 'new values such as'} {name!r}, {moved}"
     return change_of_labels(_labels(change), before, after, novel)
 
 

@@ -116,14 +116,28 @@ class Change:
             return max(float(self._in_run(places).mean() - usual), 0) / max(1 - usual, 0.01)
         return float(statistic(self.lanes(places).mean(axis=0), past, self.kind)[self.cause % kernel.STATISTICS])
 
+    @property
+    def _stretch(self) -> Array:
+        """The places of all rows from the first changed one to the last."""
+        if not len(self.changed):
+            return np.arange(len(self.rows) - self.since, len(self.rows))
+        return np.arange(self.changed[0], self.changed[-1] + 1)
+
+    @property
+    def is_gross(self) -> bool:
+        """Whether the group's rows since the alarm have moved by enough for a break, whatever its limits."""
+        later = self.own[self.own >= len(self.rows) - self.since]
+        floor = (
+            1 - _CONTAINED if self.cause >= kernel.STUCK else kernel.FLOORS[self.kind, self.cause % kernel.STATISTICS]
+        )
+        return bool(self._size(later, self.pasts[self.group]) >= floor)
+
     def located(self) -> "tuple[Change, bool]":
         """The change in the group that explains most of it, and whether more rows would say the same.
 
         That group is a segment only if other rows show no change.
         """
-        fit, since = self.baseline.tracks, np.arange(len(self.rows) - self.since, len(self.rows))
-        # A burst that was over before the alarm leaves no later rows to judge by.
-        stretch = np.arange(self.changed[0], self.changed[-1] + 1) if len(self.changed) else since
+        fit, stretch = self.baseline.tracks, self._stretch
         evidence = {0: len(stretch) * self._size(stretch, self.pasts[0]) ** 2}
         least, spread, sure = _AS_FAR * self._size(self.changed, self.pasts[self.group]), self._spread(stretch), True
         for group in (group for group in self.pasts if group):
@@ -154,10 +168,12 @@ class Change:
         return (bins, [kernel.SIZE], [kernel.REPEAT], [kernel.PRESENT])[self.cause % kernel.STATISTICS]
 
     def _could_be_everywhere(self, group: int, stretch: Array) -> bool:
-        """Whether a segment has gained labels that other rows have too, or lost one that they do not hold either."""
+        """Whether other rows share the segment's run, have the labels that it gained, or lack the one that it lost."""
+        inside = self.baseline.tracks.members(group, self.rows[stretch])
+        if self.cause >= kernel.STUCK and self._in_run(stretch[~inside]).all():
+            return True
         if self.kind != kernel.LABELS or self.is_of_blanks:
             return False
-        inside = self.baseline.tracks.members(group, self.rows[stretch])
         values, others = self.values[stretch[inside]], self.values[stretch[~inside]]
         lost = (self.pasts[group] - self.lanes(stretch[inside]).mean(axis=0))[: kernel.BINS].clip(0)
         if lost.max() > lost.sum() / 2 and lost.argmax() not in np.minimum(

@@ -1,7 +1,8 @@
 """Limits that give one false alarm in a stated number of rows.
 
-A limit is the largest of three: a threshold for independent rows times the deviation that replaying the
-reference shows; what a burst of alike rows can do; and the farthest that the replay went, extrapolated.
+A limit is the largest of four: a threshold for independent rows times the deviation that replaying the
+reference shows; what a burst of alike rows can do; what a spell can do; and the farthest that the replay went,
+extrapolated.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,6 +22,7 @@ from .dependence import shared_movement
 from .deviations import Moments, widening
 from .features import FeatureMap
 from .replay import highest_sums, replay
+from .spells import allowing_for_spells, spell_lengths
 from .tails import burst_lengths, episode_limits, tail_allowance
 from .thresholds import find_thresholds
 
@@ -41,7 +43,8 @@ _SHARED_SUM = 0.75
 class Calibration:
     """The `scales` and `sum_limits` of `kernels.scan`, for windows of these `spans`.
 
-    A limit is about `z` deviations, for one false alarm in `every` rows.
+    A limit is about `z` deviations, for one false alarm in `every` rows. It allows for `spells` of so many rows in
+    each channel.
     """
 
     spans: Array
@@ -49,6 +52,7 @@ class Calibration:
     sum_limits: Array
     z: float
     every: float
+    spells: Array | None = None
 
     @cached_property
     def tables(self) -> tuple[Array, Array, Array]:
@@ -63,6 +67,7 @@ def calibrate(
     feature_map: FeatureMap,
     watched: Array,
     evidence: Array,
+    sample: Array,
     residuals: Array,
     held_out: Callable[[], Iterator[Array]],
     rows: int,
@@ -70,7 +75,7 @@ def calibrate(
     every: float,
     random: np.random.Generator,
 ) -> Calibration:
-    """From the `residuals` of a sample, and the `held_out` ones of all the reference's `rows`, chunk by chunk."""
+    """From a `sample` and its `residuals`, and the `held_out` ones of all the reference's `rows`, chunk by chunk."""
     kinds, bounds, spans = feature_map.legend[0], feature_map.bounds, _spans(rows)
     seen = replay(held_out(), len(kinds), spans, rows)
     least_weights = cycles.whole.weights[: scan.WEEK].min(axis=0)
@@ -80,6 +85,7 @@ def calibrate(
     independent = (watched / moments.deviations(scan.SPANS, None, z)).astype(np.float32, order="C")
 
     wide = widening(seen, residuals, feature_map, watched, spans, every, z)
+    lengths = spell_lengths(sample, residuals, wide, feature_map, every)
     # Windows of a few hours lie within the noisy ones, which longer windows average out.
     wide[spans < cycles.daily_rows / 4] *= np.minimum(cycles.peak, _MOST_PEAK)
     deviations = moments.deviations(spans, wide, z)
@@ -102,6 +108,7 @@ def calibrate(
     limits = np.maximum(limits, cycles.whole.cyclic * _CLOCK_ERROR * np.sqrt(seen.moments[0]))
     filled = -np.expm1(-burst_lengths(seen, moments, feature_map, independent, every, z) / spans[:, None])
     limits = np.maximum(limits, (filled > 0) * (moments.room[:, None] * filled + deviations))
+    limits = allowing_for_spells(limits, lengths, moments, feature_map, spans)
 
     by_episodes, reach = episode_limits(seen, deviations, limits, watched, spans, every)
     scales = (watched / np.maximum(limits, by_episodes)).astype(np.float32, order="C")
@@ -113,7 +120,7 @@ def calibrate(
     sum_limits[: scan.WINDOWS] = np.maximum(
         (short[:, GROUPS:] + np.multiply(together, _SHARED_SUM * z * z)) / short[:, : scan.SUMS], by_peaks
     )
-    return Calibration(spans, scales, sum_limits, z, float(every))
+    return Calibration(spans, scales, sum_limits, z, float(every), lengths)
 
 
 def _spans(rows: int) -> Array:

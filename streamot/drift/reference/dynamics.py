@@ -9,6 +9,8 @@ from ...kernels.jit import Array
 _FEWEST_STRETCHES = 15
 #: The share of a column's variance that lies between the quarters of a reference that is too short for it.
 _UNSTEADY = 0.02
+#: A column repeats itself if this share of its values equal the one before. So many others show whether that is all.
+_REPEATED, _FEWEST_CHANGES = 0.25, 100
 #: A wandering column has leapt when it is so many of its largest steps from where it was: the fewer if its
 #: steps are even, and the more if they come in bursts. After a leap, where it "was"
 #: follows it at a part of that step a row, so that one leap shows for several rows and one outlier for one.
@@ -38,6 +40,16 @@ def fit_autoregressions(levels: Array) -> Array:
         best[better], best_score[better] = current[better], score[better]
     used = np.flatnonzero(best.any(axis=0))
     return best[:, : used[-1] + 1 if used.size else 0].T
+
+
+def only_repeats(levels: Array) -> Array:
+    """Whether each channel repeats its values, as rows that are sent again do, and is otherwise unpredictable."""
+    found = np.zeros(levels.shape[1], bool)
+    changes = np.diff(levels, axis=0, prepend=np.inf) != 0
+    for channel in np.flatnonzero(changes.mean(axis=0) < 1 - _REPEATED):
+        once = levels[changes[:, channel], channel]
+        found[channel] = len(once) >= _FEWEST_CHANGES and not fit_autoregressions(once[:, None] - once.mean()).size
+    return found
 
 
 def memory(lags: Array) -> Array:

@@ -12,8 +12,9 @@ from ...kernels.simd import padded
 from ...storage.state import saved
 from ...tables.encoding import Encoder
 from .cycles import Cycles, Expectation, cells_of
-from .dynamics import LEAP, LEAP_FOLLOWED, fill_blanks, fit_autoregressions, memory, wandering
+from .dynamics import LEAP, LEAP_FOLLOWED, fill_blanks, fit_autoregressions, memory, only_repeats, wandering
 from .geometry import fit_geometry, fit_support
+from .levels import on_levels
 from .marginals import fit_map, wandering_map
 from .shares import Bins, as_on_new_rows, fit_bins
 
@@ -174,7 +175,9 @@ def fit_features(
     random: np.random.Generator,
 ) -> tuple[FeatureMap, Sampled, Cycles]:
     """`cycles_of` finds the cycles of the channels' levels under a table of maps, in the whole reference."""
-    count, maps = rows.shape[1], _fit_maps(rows, encoder)
+    # No step of a map, and no edge of a bin, may fall between two readings of one level.
+    levelled = on_levels(rows, encoder.categorical)
+    count, maps = rows.shape[1], _fit_maps(levelled, encoder)
     cycles = cycles_of(maps)
     offsets, *others = (_offsets(each, cycles.whole.means, encoder) for each in (cycles.whole, *cycles.held_out))
     # Each row is seen through the cycles of the other folds, as new rows will be through cycles not fitted to them.
@@ -190,7 +193,7 @@ def fit_features(
     paired = _paired(count, cells)
     sizes = [count, 3 * count, 3 * count, paired * (paired - 1) // 2, kernel.CELLS, 3]
     bounds = np.cumsum([0, *(padded(size) for size in sizes)], dtype=np.int64)
-    bins, size = fit_bins(rows, encoder, int(bounds[-1]))
+    bins, size = fit_bins(levelled, encoder, int(bounds[-1]))
     bounds = np.append(bounds, bounds[-1] + padded(size))
     support, ramp, members, novelty = fit_support(errors, joint, projection, paired, random)
     feature_map = FeatureMap(count, offsets, channels, bins, projection, cells, support, ramp, bounds, slow, wanders)
@@ -244,7 +247,9 @@ def _fit_channels(
     innovations = partial(kernel.innovations, rows, hours, offsets)
     levels = fill_blanks(innovations(table)[0], blank)
     mean = levels.mean(axis=0, dtype=float)
-    lags = fit_autoregressions(np.where(categorical, 0, levels - mean)[:_MOST_FITTED])
+    # The errors of predicting a repeated value are none at all and then large, which no limit fits.
+    unpredicted = categorical | only_repeats(fill_blanks(rows[:_MOST_FITTED], blank[:_MOST_FITTED]))
+    lags = fit_autoregressions(np.where(unpredicted, 0, levels - mean)[:_MOST_FITTED])
     table[kernel.START, :count] -= mean
     wanders = wandering(levels, lags)
     for channel in np.flatnonzero(wanders):

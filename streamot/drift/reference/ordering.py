@@ -31,7 +31,7 @@ def sorted_by(table: pa.Table, ignored: Sequence[str]) -> str | None:
         steps = np.diff(values)
         if not steps.any() or (steps.min() < 0 < steps.max()):
             numeric += [] if is_text(column) else [values]
-        elif ID_NAME.search(name) or np.isfinite(WallClock().read(column[:100])).any():
+        elif ID_NAME.search(name) or _counts(steps) or np.isfinite(WallClock().read(column[:100])).any():
             return None
         elif np.count_nonzero(steps) < MOST_BINS or is_text(column) or _has_a_tail(values):
             found += [] if place in skipped else [(name, np.count_nonzero(steps) < MOST_BINS)]
@@ -63,6 +63,11 @@ def _in_order_of_sorting(column: pa.Array) -> Array:
         if unreadable.size:
             return pc.rank(to_labels(column).drop_null(), tiebreaker="dense").to_numpy().astype(float)
     return numbers[np.isfinite(numbers)]
+
+
+def _counts(steps: Array) -> bool:
+    """Whether these are the steps of row numbers, of which a sample may skip some."""
+    return bool(steps.all() and np.median(np.abs(steps)) == 1)
 
 
 def _has_a_tail(values: Array) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ...tables.columns import VECTOR
 from ...tables.encoding import Encoder
 from ..explaining.distance import Wasserstein
 from .cycles import cells_of, fit_cycles
+from .levels import level_width
 
 #: A label makes a segment if its share lies between these, and it has so many rows in the reference.
 _LEAST_SHARE, _MOST_SHARE, _FEWEST_ROWS = 0.02, 0.9, 100
@@ -30,8 +32,8 @@ _QUANTILES = 64
 _MIDDLE, _LEAST_SCALE = 2.56, 0.1
 #: Sizes under this share of the usual one count as that share, so that zeros have a logarithm.
 _SMALL = 0.1
-#: In a column of so few levels, values within this many deviations of each other are one level.
-_FEW_LEVELS, _ALIKE = 64, 0.01
+#: A column with long spells sets its records faster than the limits assume, so it aims at this many times the promise.
+_RARER_IN_SPELLS = 10
 #: How far the stream may begin from the reference's mean, by statistic, where the reference cannot show that.
 _UNKNOWN_REACH = np.array([2.5, 1.0, 0.5, 0.3], np.float32)
 
@@ -119,7 +121,7 @@ def _scales(encoder: Encoder, quantiles: Array) -> Array:
         # Where values have both signs, a mere shift changes the size of those near zero by any factor.
         signed = low < zero < high
         small = np.median(sizes[sizes > 1e-5]) * (1 if signed else _SMALL) if sizes.max() > 1e-5 else 1
-        alike = _ALIKE * (len(np.unique(values)) <= _FEW_LEVELS)
+        alike = level_width(values) * (kind == kernel.NUMBERS)
         table[:, column] = channel, kind, middle, 1 / scale, np.clip(zero, -1e30, 1e30), min(small, 1e30), alike
     return table.astype(np.float32)
 
@@ -150,7 +152,7 @@ def _laid_out(encoder: Encoder, wasserstein: Wasserstein, shares: dict[tuple[int
 
 def _label_shares(encoder: Encoder, by_channel: Array) -> dict[tuple[int, int], float]:
     """By channel and label, the shares that are neither rare nor nearly all."""
-    found = {}
+    found = dict[tuple[int, int], float]()
     for channel in np.flatnonzero(encoder.categorical).tolist():
         codes = by_channel[channel]
         shares = np.bincount(codes[codes < MOST_LABELS].astype(int)) / len(codes)
@@ -185,12 +187,13 @@ def fit_tracks(
     chunks: Callable[[], Iterator[tuple[int, Array, Array]]],
     days: float,
     wanders: Array,
+    spells: Array | None,
 ) -> Tracks:
     """From a sample of `rows`, and `chunks` of the whole reference, each with its fold and its slots."""
 
     def is_steady(channel: int, code: int, share: float) -> bool:
         parts = np.array([part.mean() for part in np.array_split(rows[:, channel] == code, _PARTS)]) / share
-        return share * len(rows) >= _FEWEST_ROWS and 1 / _STEADY < parts.min() and parts.max() < _STEADY
+        return share * len(rows) >= _FEWEST_ROWS and parts.min() > 1 / _STEADY and parts.max() < _STEADY
 
     shares = _label_shares(encoder, rows.T)
     tracks = _laid_out(encoder, wasserstein, {each: share for each, share in shares.items() if is_steady(*each, share)})
@@ -208,9 +211,10 @@ def fit_tracks(
                 ]
 
     restart(tracks.start, tracks.start[:, kernel.NORMAL : kernel.BROKEN])
-    state, scratch = tracks.start.copy(), tracks.scratch()
+    state = tracks.start.copy()
+    tables: tuple[Any, ...] = *tracks.tables, 0.0, state, *tracks.scratch()
     for _, chunk, times in chunks():
-        follow(chunk[: len(chunk) // TICK * TICK], np.array(times), *tracks.tables, 0.0, state, *scratch)
+        follow(chunk[: len(chunk) // TICK * TICK], np.array(times), *tables)
     for learned, pending, size in [
         (kernel.RECORD, kernel.PEAK, PAD),
         (kernel.LONGEST, kernel.RUN, 2),
@@ -219,6 +223,8 @@ def fit_tracks(
         tracks.start[:, learned : learned + size] = np.maximum(*(state[:, at : at + size] for at in (learned, pending)))
     tracks.start[:, kernel.SEEN] = state[:, kernel.SEEN]
     for track, (_, column) in enumerate(tracks.owners):
+        if spells is not None and spells[tracks.channel(column)] > kernel.SPANS[1]:
+            tracks.start[track, kernel.PEERS] *= _RARER_IN_SPELLS
         if wanders[tracks.channel(column)]:
             tracks.far[track] = np.maximum(tracks.far[track], np.tile(_UNKNOWN_REACH, kernel.WINDOWS))
     return tracks

@@ -1,6 +1,7 @@
 """The signal that asks whether a column has just broken: whether it is unlike its own recent past."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -34,8 +35,6 @@ _LARGE_SEGMENT = 0.1
 _OWN_ROWS, _ROWS_OF_SEGMENTS = 16, 64
 #: Unless the user says when, a break settles after this share of the reference's rows, and not before so many.
 _SETTLING_SHARE, _SOONEST_SETTLING = 1 / 6, 500
-#: A mended column must stay so for this share of the time that it was broken, up to so many rows.
-_HOLD, _LONGEST_HOLD = 1 / 16, 1024
 #: A brief break of no known cause raises the records to its peaks: up to the limits at first, and this many times
 #: farther for each earlier one.
 _LESSON = 3
@@ -68,11 +67,11 @@ class Breaks:
 
     def judge(self, feed: Feed) -> list[Finding]:
         baseline, findings, row = feed.baseline, list[Finding](), feed.start
-        fixed = baseline.break_tables
+        tables: tuple[Any, ...] = *baseline.break_tables, self.tracks, *baseline.tracks.scratch()
         while row < feed.end:
             settling = {t: self._settles_at(feed, t) for t in self.opened}
             own = slice(row - feed.start, min([feed.end, self.verdict or feed.end, *settling.values()]) - feed.start)
-            taken, told = follow(feed.rows[own], feed.slots[own], *fixed, self.tracks, *baseline.tracks.scratch())
+            taken, told = follow(feed.rows[own], feed.slots[own], *tables)
             row += taken
             if told:
                 for track in np.flatnonzero(self.tracks[:, ALERT]).tolist():
@@ -135,6 +134,11 @@ class Breaks:
             for other in own:
                 if other != track:
                     self._dismiss(other)
+            if track not in own and not change.group and not change.is_gross:
+                # All rows have changed, by too little for a break. It is large only in these segments.
+                for other in (other for other in own if other not in self.opened):
+                    _forget(self.tracks[other])
+                continue
             if track not in own:
                 self._freeze(track, cause)
             findings += self._open(feed, track, change, row)
@@ -162,8 +166,7 @@ class Breaks:
         if feed.policy.min_distance and change.distance < feed.policy.min_distance:
             self._dismiss(track)
             if not worse:
-                restart(state, np.zeros(PAD))
-                state[kernel.RUN : kernel.LONGEST] = 0
+                _forget(state)
             return []
         _await_mending(
             state, change.lanes(change.own[change.own >= len(change.rows) - change.age]).sum(axis=0), kernel.OPEN
@@ -191,10 +194,7 @@ class Breaks:
             state[_LONGEST_PASTS] = longest
         self._dismiss(track)
         self._restart_others(feed.baseline, track, settled)
-        hold = whole_ticks(min(_HOLD * (onset - opened), _LONGEST_HOLD))
-        return Finding(
-            _NAME, BACK, row - 1, min(onset, row - 1), column, BREAK, _where(feed.baseline, track), hold=hold
-        )
+        return Finding(_NAME, BACK, row - 1, min(onset, row - 1), column, BREAK, _where(feed.baseline, track))
 
     def _learn_from(self, baseline: Baseline, track: int) -> None:
         """A brief break is taken for one of the column's moods, unless its cause was named."""
@@ -240,6 +240,12 @@ class Breaks:
             restart(state, np.zeros(PAD))
             state[CAUSE] = (kernel.WINDOWS - 1) * kernel.STATISTICS + which
             _await_mending(state, lanes * len(rows), kernel.SETTLED)
+
+
+def _forget(state: Array) -> None:
+    """Take whatever comes next as the track's normal."""
+    restart(state, np.zeros(PAD))
+    state[kernel.RUN : kernel.LONGEST] = 0
 
 
 def _await_mending(state: Array, broken: Array, phase: int) -> None:

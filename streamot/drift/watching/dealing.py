@@ -52,10 +52,12 @@ def feed_key(
     template: Detector,
     times: Array,
     silence: float | None,
+    on_expiry: Callable[[int, int], None] | None = None,
 ) -> list[tuple[int, DriftEvent]]:
     """Give one key's rows to its detector, whatever is wrong with them; return events with their rows' places.
 
-    After a `silence` in the batch's `times`, the detector starts afresh from its `template`.
+    After a `silence` in the batch's `times`, the detector starts afresh from its `template`. `on_expiry` is told the
+    place of the first row after it, and the rows that the key had had.
     """
     if silence is None:
         return _feed(detector, batch, places, reject)
@@ -63,6 +65,8 @@ def feed_key(
     first, *others = np.split(places, starts)
     events = _feed(detector, batch, first, reject)
     for own in others:
+        if on_expiry:
+            on_expiry(int(own[0]), detector.n)
         detector.adopt(template.state.follower(None))
         events += _feed(detector, batch, own, reject)
     detector.state.latest = latest

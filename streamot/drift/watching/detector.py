@@ -80,20 +80,31 @@ class Detector(Core):
         check_number("warm_up", warm_up, FEWEST_ROWS, whole=True)
         if after_drift not in ("keep", "relearn"):
             raise InputError(f"after_drift must be 'keep' or 'relearn', got {after_drift!r}")
-        if alerts not in ("all", "breaks"):
-            raise InputError(f"alerts must be 'all' or 'breaks', got {alerts!r}")
-        if isinstance(settle_after, str | timedelta):
-            settle_after = duration_text("settle_after", settle_after)
-            if time_column is None:
-                raise InputError("settle_after can be a duration only with a time_column (--time-column)")
-        elif settle_after is not None:
-            check_number("settle_after", settle_after, 1, whole=True)
-        self.alerts, self.settle_after = alerts, settle_after
         self.false_alarm_every, self.seed = false_alarm_every, seed
         self.min_distance, self.after_drift, self.warm_up = min_distance, after_drift, warm_up
         self.columns, self.ignore, self.time_column = _listed(columns), _listed(ignore), time_column
         self.categories, self.watch_volume = _listed(categories), bool(watch_volume)
         self.adopt(MonitorState(settled_seed(seed)))
+        self.choose_alerts(alerts, settle_after)
+
+    def choose_alerts(self, alerts: str, settle_after: int | str | timedelta | None) -> None:
+        if alerts not in ("all", "breaks"):
+            raise InputError(f"alerts must be 'all' or 'breaks', got {alerts!r}")
+        if isinstance(settle_after, str | timedelta):
+            settle_after = duration_text("settle_after", settle_after)
+            if self.time_column is None:
+                raise InputError("settle_after can be a duration only with a time_column (--time-column)")
+        elif settle_after is not None:
+            check_number("settle_after", settle_after, 1, whole=True)
+        self.alerts, self.settle_after = alerts, settle_after
+        self._check_settling(self._state.baseline)
+
+    def _check_settling(self, baseline: Baseline | None) -> None:
+        if baseline and self.policy.settle_seconds and not baseline.rows_a_second:
+            raise InputError(
+                "settle_after is a duration, which needs a reference whose times cover a span of time; "
+                "give it in rows, or fit the reference again with its time column"
+            )
 
     @property
     def state(self) -> MonitorState:
@@ -327,11 +338,7 @@ class Detector(Core):
             return replace(baseline, notices=[*baseline.notices, f"the volume is not watched: {error}"])
 
     def install(self, baseline: Baseline) -> None:
-        if self.policy.settle_seconds and not baseline.rows_a_second:
-            raise InputError(
-                "settle_after is a duration, which needs a reference whose times cover a span of time; "
-                "give it in rows, or fit the reference again with its time column"
-            )
+        self._check_settling(baseline)
         self.state.install(baseline)
         self.adopt(self.state)
 

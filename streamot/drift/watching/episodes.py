@@ -51,7 +51,7 @@ class Episode:
     muted: bool = False
 
     def weight(self, now: int) -> float:
-        """How much it matters: twice as much while it lasts, and far more if it is a break. Its length counts for less than its size."""
+        """How much it matters: twice as much while it lasts, and far more as a break. Size counts for more than length."""
         size = self.size / _VOLUME_DEVIATIONS if self.kind == VOLUME else self.size
         rows = (now if self.end is None else self.end) - self.onset
         return (
@@ -106,10 +106,10 @@ class Episodes:
     def settle(self, event: DriftEvent, time: float | None) -> None:
         """End those of which a "settled" event tells."""
         for episode in self.unclosed(DRIFT, event.key):
-            if episode.where == event.where and episode.end is None and set(episode.columns) & set(event.columns):
-                if not episode.muted or event.severity == DRIFT:
-                    episode.settled = True
-                    episode.finish(event.row, time, closed=True)
+            same = episode.where == event.where and set(episode.columns) & set(event.columns)
+            if same and episode.end is None and (not episode.muted or event.severity == DRIFT):
+                episode.settled = True
+                episode.finish(event.row, time, closed=True)
 
     def close(self, kind: str, row: int, time: float | None, key: str | None = None) -> None:
         for episode in self.unclosed(kind, key):

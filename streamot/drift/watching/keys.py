@@ -5,6 +5,7 @@ from collections.abc import Collection, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +20,7 @@ from ...tables.faults import placed, without_bad_rows
 from ...tables.rows import Rows
 from ...tables.times import duration_seconds, duration_text
 from ...tables.values import match_names
-from ..events import ALARMS, DRIFT, RECOVERED, SETTLED_KIND, VOLUME, DriftEvent
+from ..events import ALARMS, BREAK, DRIFT, RECOVERED, SETTLED_KIND, VOLUME, DriftEvent
 from ..reference.sample import Reference
 from ..reference.volume import Arrivals
 from .batch import Batch
@@ -39,6 +40,8 @@ _FEWEST_POOLED = 16
 
 #: Of all keys together, for the report.
 _MOST_EPISODES = 1000
+#: The kind of a mark among the events, which is never sent. It ends a key's episodes in their order.
+_EXPIRED = "expired"
 
 
 @saved("KeyedState")
@@ -74,6 +77,12 @@ class KeyedDetector(Core):
     @property
     def detectors(self) -> dict[str, Detector]:
         return {key: core_of(monitor) for key, monitor in self.monitors.items()}
+
+    @property
+    def severities(self) -> dict[Hashable, str]:
+        """The columns that have an incident in some key, with the worst severity."""
+        found = [pair for each in self.detectors.values() for pair in each.severities.items()]
+        return dict(sorted(found, key=lambda pair: pair[1] == BREAK))
 
     def ranked(self) -> list[tuple[str, float]]:
         """Each key with its distance: those in drift first, and then by that."""
@@ -172,7 +181,7 @@ class KeyedDetector(Core):
         events = sorted(((int(places[place]), event) for place, event in found), key=lambda pair: pair[0])
         for _, event in events:
             self._note(event)
-        return events
+        return [(place, event) for place, event in events if event.kind != _EXPIRED]
 
     def _note(self, event: DriftEvent) -> None:
         """Keys have no journals, so an episode lasts from an alarm to the event that ends it."""
@@ -181,6 +190,8 @@ class KeyedDetector(Core):
             self.episodes.open(event, time, _MOST_EPISODES)
             if event.kind == DRIFT and self.shared.after_drift == "relearn":
                 self._end_episodes(str(event.key), event.row, time, settled=True)
+        elif event.kind == _EXPIRED:
+            self._end_episodes(str(event.key), event.row, None)
         elif event.kind == SETTLED_KIND:
             self.episodes.settle(event, time)
         else:
@@ -204,7 +215,7 @@ class KeyedDetector(Core):
         self, batch: Batch, keys: pa.DictionaryArray, times: Array, places: Array, reject: Reject
     ) -> list[tuple[int, DriftEvent]]:
         names, order, ends = sorted_by_key(keys, places)
-        silence, found = self.silence, []
+        silence, found = self.silence, list[tuple[int, DriftEvent]]()
         if silence and len(places) > _SMALLEST_PIECE and len(self.monitors.keys() | names) > self.max_keys:
             return [each for half in np.array_split(places, 2) for each in self._deal(batch, keys, times, half, reject)]
         detectors = [self._detector(name) for name in names]
@@ -213,7 +224,8 @@ class KeyedDetector(Core):
             if name is None or detector is None:
                 reject(self._refusal(name, own))
                 continue
-            events = feed_key(detector, batch, own, reject, self.template(name), times, silence)
+            expire = partial(_mark_expiry, found, name)
+            events = feed_key(detector, batch, own, reject, self.template(name), times, silence, expire)
             found += [(place, replace(event, key=name)) for place, event in events]
         if silence:
             heard = [name for name in names if name is not None and name in self.monitors]
@@ -221,7 +233,7 @@ class KeyedDetector(Core):
                 if name in self.monitors and not self._hearing.spares(
                     name, core_of(self.monitors[name]).state.latest, silence
                 ):
-                    del self.monitors[name]
+                    _mark_expiry(found, name, int(places[-1]), self.monitors.pop(name).n)
         return found
 
     def _detector(self, name: str | None) -> Detector | None:
@@ -304,6 +316,10 @@ class KeyedDetector(Core):
             template.restore(stored)
         self._hearing, self.episodes = state.hearing, state.episodes
         self.monitors = {key: around(self.template(key).follower(running)) for key, running in state.keys.items()}
+
+
+def _mark_expiry(found: list[tuple[int, DriftEvent]], key: str, place: int, rows: int) -> None:
+    found.append((place, DriftEvent(_EXPIRED, rows, rows, 0.0, [], key=key)))
 
 
 def _places_by_key(table: pa.Table, key: Hashable) -> dict[str, Array]:

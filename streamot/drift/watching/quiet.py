@@ -1,6 +1,7 @@
 """A key's running state between incidents, in a form whose bytes can take rows without being decoded."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from .journal import Journal
 from .state import MonitorState
 from .watch import Watch
 
-#: Entries of `numbers`: the count of ROWS, the watch's FIRST row, the row that it is CALM_FROM, and how many WAIT for a whole tick.
+#: Entries of `numbers`: the count of ROWS, the watch's FIRST row, the row that it is CALM_FROM, and how many WAIT
+#: for a whole tick.
 ROWS, FIRST, CALM_FROM, WAIT = range(4)
 
 
@@ -74,7 +76,7 @@ class QuietStep:
         self.state: QuietState = self.mould.value.state
         state = self.state
         self._shift = *baseline.tables, state.history, state.averages, state.counters, NO_DRIFT, *baseline.scratch()
-        self._breaks = *baseline.break_tables, state.tracks, *baseline.tracks.scratch()
+        self._breaks: tuple[Any, ...] = *baseline.break_tables, state.tracks, *baseline.tracks.scratch()
 
     def take(self, rows: Array, slots: Array) -> bool:
         """Whether the rows left the state quiet. If not, it is spoilt."""

@@ -1,0 +1,61 @@
+"""Columns that come in spells, as volatile returns and the waits in a queue do.
+
+The largest spell in a promise's rows is far beyond the reference's largest. But spells' lengths have an exponential
+tail, so the longest is about their mean length times the logarithm of their number. The limits allow for a spell of
+that length, however high. A change that lasts longer is still found.
+"""
+
+import numpy as np
+
+from ...kernels import scan
+from ...kernels.jit import Array
+from . import features as kind
+from .deviations import Moments
+from .features import FeatureMap
+
+#: Chance gives variance ratios up to this.
+_CHANCE = 2
+#: Longer spells than this are drift.
+_LONGEST = 1500
+#: A column is lopsided if its outer percentile is this many times as far from the median on one side.
+_LOPSIDED = 3
+#: A rare value is so many deviations out. It comes with another column's spells if that is then out by so many.
+_RARE, _ALONG = 3, 1.5
+#: Errors are clipped, so a spell adds at most this many times their variance.
+_MOST_VARIANCE = 5
+#: A ratio comes from clipped values in a window that the longest spells outlast. Their mean length is about so many
+#: times the ratio of the errors' sizes, or of the levels.
+_BY_SIZES, _BY_LEVELS = 1.5, 2.5
+
+
+def spell_lengths(rows: Array, residuals: Array, wide: Array, feature_map: FeatureMap, every: float) -> Array:
+    """The longest spell to expect in each channel, in rows. `wide` has the features' variance ratios, by window."""
+    kinds, flags = feature_map.legend[0], feature_map.few_valued
+    of_means, of_spreads, of_levels = (wide[scan.WINDOWS - 1, kinds == k] for k in (kind.MEAN, kind.SPREAD, kind.LEVEL))
+    low, middle, high = np.quantile(np.nan_to_num(rows), [0.01, 0.5, 0.99], axis=0)
+    lopsided = np.maximum(high - middle, middle - low) > _LOPSIDED * np.minimum(high - middle, middle - low)
+    # Rows that are merely repeated raise the ratios of the errors and of their sizes alike.
+    ratios = np.maximum(_BY_SIZES * of_spreads, _BY_LEVELS * of_levels * (lopsided & feature_map.slow)) / of_means.clip(
+        1
+    )
+    lengths = np.minimum((ratios - _CHANCE).clip(0) * np.log1p(every / ratios), _LONGEST)
+    if lengths.any():
+        levels = residuals[:, kinds == kind.LEVEL]
+        levels = levels / (levels.std(axis=0) + 1e-9)
+        for flag in np.flatnonzero(flags & (np.abs(levels).max(axis=0) > _RARE)).tolist():
+            along = np.abs(levels[np.abs(levels[:, flag]) > _RARE].mean(axis=0)) > _ALONG
+            lengths[flag] = lengths[along].max(initial=lengths[flag])
+    return lengths
+
+
+def allowing_for_spells(
+    limits: Array, lengths: Array, moments: Moments, feature_map: FeatureMap, spans: Array
+) -> Array:
+    """The limits of each side, window and feature, if a channel's spells may have these `lengths`."""
+    (kinds, first, second), flags = feature_map.legend, feature_map.few_valued
+    own = np.where(first < 0, lengths.max(), np.maximum(lengths[first], lengths[second] * (second >= 0)))
+    filled = -np.expm1(-own / spans[:, None]) * (kinds != kind.BLANK)
+    # A spell of large errors makes these noisier, and moves the others toward their bounds.
+    signed = np.isin(kinds, [kind.MEAN, kind.SKEW, kind.PAIR]) & ~flags[first] & ~(flags[second] & (second >= 0))
+    moved = limits + filled * moments.room[:, None]
+    return np.where(signed, limits * np.sqrt(1 + _MOST_VARIANCE * filled), moved)
