@@ -17,7 +17,7 @@ from .signals.base import OFF, SETTLED, SUSPECT, WORSE, Finding, Policy, whole_t
 #: many rows: an onset is only an estimate.
 _SAME_ONSET, _SAME_ROWS = 0.5, 32
 #: A column that is back must stay so for this share of the time that it was off, up to so many rows.
-_HOLD, _LONGEST_HOLD = 1 / 8, 1024
+_HOLD, _LONGEST_HOLD = 1 / 16, 1024
 
 
 @saved("Cause")
@@ -86,7 +86,7 @@ class Incidents:
         news, settled = list[Finding](), list[Finding]()
         for finding in sorted(findings, key=lambda each: each.severity != BREAK):
             if finding.state in (OFF, WORSE):
-                news += self._open(finding)
+                news += self._open(finding, policy)
             elif finding.state == SETTLED:
                 settled += self._settle(finding, policy)
             elif cause := self._cause(finding):
@@ -117,16 +117,24 @@ class Incidents:
         wanted = finding.signal, finding.column, finding.where
         return next((each for each in self.causes if (each.signal, each.column, each.where) == wanted), None)
 
-    def _open(self, finding: Finding) -> list[Finding]:
+    def _open(self, finding: Finding, policy: Policy) -> list[Finding]:
         """Add a cause, and return the finding if it is news."""
         column, severity = finding.column, finding.severity
         assert column is not None and severity is not None
         own = [cause for cause in self.causes if cause.column == column]
-        if severity == BREAK and not finding.hold:
-            news = finding.state == WORSE or not any(c.severity == BREAK and c.where == finding.where for c in own)
+        doubt = _SAME_ONSET * (finding.row - finding.onset) + _SAME_ROWS
+        same = bool(self.told) and abs(finding.onset - self.onset) < doubt
+        if severity == DRIFT or finding.hold:
+            news = not own and not same
+        elif finding.state == WORSE:
+            news = True
+        elif any(c.severity == BREAK and c.where in (None, finding.where) for c in own):
+            news = False
         else:
-            same = abs(finding.onset - self.onset) < _SAME_ONSET * (finding.row - finding.onset) + _SAME_ROWS
-            news = not own and not (self.told and same)
+            # Drift may have told of this very change. The break is then news only if it has more to say.
+            earliest = min(finding.onset - doubt, finding.row - finding.memory)
+            told = any(c.signal != finding.signal and c.since >= earliest for c in own) or same
+            news = policy.breaks_only or not told or finding.explained or finding.where is not None
         if finding.hold and not news:
             return []
         since = finding.row

@@ -41,8 +41,8 @@ def test_the_review_of_a_column(random):
         scales, row = random.lognormal(0, 1, (2, len(SPANS), 8)).astype(np.float32), 5000
         loudness = (random.random((len(SPANS), 8)) * random.choice([0.4, 0.85, 3])).astype(np.float32)
         columns, age = np.zeros((review.FIELDS, 1), np.int64), int(random.integers(1, 4000))
-        fields = [review.PHASE, review.OPENED, review.WITNESS, review.WINDOW, review.LEAD, review.CALM_FROM]
-        columns[fields, 0] = review.LOUD, row - age, *random.integers([0, 0, -1], [8, 5, 6]), row - age // 2
+        fields = [review.IS_OFF, review.OPENED, review.WITNESS, review.WINDOW, review.LEAD, review.CALM_FROM]
+        columns[fields, 0] = 1, row - age, *random.integers([0, 0, -1], [8, 5, 6]), row - age // 2
         totals, tests = (age * random.normal(0, 0.3, 8)).astype(np.float32), np.array([[random.uniform(0, 20)], [0]])
         tests[1] = totals[columns[review.LEAD]] + random.normal(0, 10)
         given = row, row - 32, 4.0, SPANS, scales, np.arange(6), np.zeros(1, int), random.random((2, 8)), loudness

@@ -27,6 +27,8 @@ _SPELT_ALIKE = 0.7
 _EXPLAINS, _NOISE = 0.4, 1.5
 #: Without a proof, a factor is stated if its logarithm is known this well, and a unit if it is known that well.
 _ROUGH, _EXACT = 0.2, 0.04
+#: Fewer rows than this do not even show their own noise.
+_FEWEST_FOR_FACTOR = 12
 #: A proven conversion may be this far from the factor that the rows suggest, in logarithms: a column has its moods.
 _MOODS = 0.9
 #: No accident moves a temperature by so many of its deviations, and then just by a conversion's offset.
@@ -155,6 +157,8 @@ def _change_of_unit(change: Change, or_factor: bool) -> str | None:
     # Where many values are near zero or on both sides of it, any shift looks like a factor.
     quartiles = units.centre + units.scale * np.quantile(change.earlier, [0.1, 0.9])
     doubt = doubt if quartiles.prod() > 0 and np.abs(quartiles).min() > 1e-5 * units.scale else np.inf
+
+    doubt = doubt if len(places) >= _FEWEST_FOR_FACTOR else np.inf
 
     def is_proven(conversion: Conversion) -> bool:
         if conversion.factor == 1:

@@ -245,10 +245,15 @@ class Change:
         before = Distribution.of(self.earlier, 1 - float(self.pasts[self.group][kernel.PRESENT]))
         return float(np.sqrt(before.cost_to(Distribution.of(self.values[self.changed]), self.kind == kernel.LABELS)))
 
-    def leads_back_to(self, normal: Array) -> bool:
-        """Whether the changed rows are much nearer to an earlier `normal` than the past was."""
+    @property
+    def is_return(self) -> bool:
+        """Whether the column has come back to its reference from well outside it."""
+        return self.leads_back_to(self.baseline.tracks.start[self.column, kernel.NORMAL : kernel.BROKEN], _CONTAINED)
+
+    def leads_back_to(self, normal: Array, share: float = 1) -> bool:
+        """Whether the changed rows are nearer to an earlier `normal` than this share of what the past was."""
         if self.cause >= kernel.STUCK or not len(self.changed):
             return False
         now, floors = self.lanes(self.changed).mean(axis=0), kernel.FLOORS[self.kind]
         distances = [(statistic(each, normal, self.kind) / floors).max() for each in (now, self.pasts[self.group])]
-        return bool(distances[0] < distances[1])
+        return bool(distances[0] < share * distances[1])

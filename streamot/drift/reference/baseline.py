@@ -208,7 +208,7 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
         held_out = partial(history.residuals, feature_map, sampled, cycles.held_out)
         watched = feature_map.watched(encoder.categorical, cycles.whole.means)
         calibration = calibrate(
-            feature_map, watched, sampled.evidence, rows, residuals, held_out, history.rows, cycles, every, random
+            feature_map, watched, sampled.evidence, residuals, held_out, history.rows, cycles, every, random
         )
         expect = partial(_quantiles_at, feature_map.bins, cycles.whole, _cyclic(feature_map, cycles.whole))
         wasserstein = fit_wasserstein(rows, encoder.categorical, lambda quantiles, part: expect(quantiles, slots[part]))

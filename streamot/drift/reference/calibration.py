@@ -67,7 +67,6 @@ def calibrate(
     feature_map: FeatureMap,
     watched: Array,
     evidence: Array,
-    sample: Array,
     residuals: Array,
     held_out: Callable[[], Iterator[Array]],
     rows: int,
@@ -75,7 +74,7 @@ def calibrate(
     every: float,
     random: np.random.Generator,
 ) -> Calibration:
-    """From a `sample` and its `residuals`, and the `held_out` ones of all the reference's `rows`, chunk by chunk."""
+    """From the `residuals` of a sample, and the `held_out` ones of all the reference's `rows`, chunk by chunk."""
     kinds, bounds, spans = feature_map.legend[0], feature_map.bounds, _spans(rows)
     seen = replay(held_out(), len(kinds), spans, rows)
     least_weights = cycles.whole.weights[: scan.WEEK].min(axis=0)
@@ -85,7 +84,7 @@ def calibrate(
     independent = (watched / moments.deviations(scan.SPANS, None, z)).astype(np.float32, order="C")
 
     wide = widening(seen, residuals, feature_map, watched, spans, every, z)
-    lengths = spell_lengths(sample, residuals, wide, feature_map, every)
+    lengths = spell_lengths(residuals, wide, feature_map, every)
     # Windows of a few hours lie within the noisy ones, which longer windows average out.
     wide[spans < cycles.daily_rows / 4] *= np.minimum(cycles.peak, _MOST_PEAK)
     deviations = moments.deviations(spans, wide, z)

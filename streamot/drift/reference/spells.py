@@ -14,7 +14,7 @@ from .deviations import Moments
 from .features import FeatureMap
 
 #: Chance gives variance ratios up to this.
-_CHANCE = 2
+_CHANCE = 4
 #: Longer spells than this are drift.
 _LONGEST = 1500
 #: A column is lopsided if its outer percentile is this many times as far from the median on one side.
@@ -28,11 +28,13 @@ _MOST_VARIANCE = 5
 _BY_SIZES, _BY_LEVELS = 1.5, 2.5
 
 
-def spell_lengths(rows: Array, residuals: Array, wide: Array, feature_map: FeatureMap, every: float) -> Array:
+def spell_lengths(residuals: Array, wide: Array, feature_map: FeatureMap, every: float) -> Array:
     """The longest spell to expect in each channel, in rows. `wide` has the features' variance ratios, by window."""
     kinds, flags = feature_map.legend[0], feature_map.few_valued
     of_means, of_spreads, of_levels = (wide[scan.WINDOWS - 1, kinds == k] for k in (kind.MEAN, kind.SPREAD, kind.LEVEL))
-    low, middle, high = np.quantile(np.nan_to_num(rows), [0.01, 0.5, 0.99], axis=0)
+    # A column's map makes its steps equally large at all levels. One that is still lopsided piles up, as a queue does.
+    levels = residuals[:, kinds == kind.LEVEL]
+    low, middle, high = np.quantile(levels, [0.01, 0.5, 0.99], axis=0)
     lopsided = np.maximum(high - middle, middle - low) > _LOPSIDED * np.minimum(high - middle, middle - low)
     # Rows that are merely repeated raise the ratios of the errors and of their sizes alike.
     ratios = np.maximum(_BY_SIZES * of_spreads, _BY_LEVELS * of_levels * (lopsided & feature_map.slow)) / of_means.clip(
@@ -40,7 +42,6 @@ def spell_lengths(rows: Array, residuals: Array, wide: Array, feature_map: Featu
     )
     lengths = np.minimum((ratios - _CHANCE).clip(0) * np.log1p(every / ratios), _LONGEST)
     if lengths.any():
-        levels = residuals[:, kinds == kind.LEVEL]
         levels = levels / (levels.std(axis=0) + 1e-9)
         for flag in np.flatnonzero(flags & (np.abs(levels).max(axis=0) > _RARE)).tolist():
             along = np.abs(levels[np.abs(levels[:, flag]) > _RARE].mean(axis=0)) > _ALONG

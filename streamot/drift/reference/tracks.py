@@ -1,6 +1,6 @@
 """What is fitted for finding breaks: each column's scale and hours, the segments, and the reference's records."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -34,6 +34,8 @@ _MIDDLE, _LEAST_SCALE = 2.56, 0.1
 _SMALL = 0.1
 #: A column with long spells sets its records faster than the limits assume, so it aims at this many times the promise.
 _RARER_IN_SPELLS = 10
+#: Without a reference, records come from so many independent rows, each worth this share of a real one.
+_MADE_UP_ROWS, _WORTH = 2048, 1 / 8
 #: How far the stream may begin from the reference's mean, by statistic, where the reference cannot show that.
 _UNKNOWN_REACH = np.array([2.5, 1.0, 0.5, 0.3], np.float32)
 
@@ -167,15 +169,38 @@ def restart(tracks: Array, lanes: Array, rows: float = np.inf) -> None:
     tracks[..., kernel.PEAK : kernel.LAST] = tracks[..., kernel.AGE] = 0
 
 
+def _learn_records(tracks: Tracks, chunks: Iterable[tuple[Array, Array]]) -> None:
+    """Follow these rows and slots, and start from the records that they set."""
+    state = tracks.start.copy()
+    tables: tuple[Any, ...] = *tracks.tables, 0.0, state, *tracks.scratch()
+    for chunk, times in chunks:
+        follow(chunk[: len(chunk) // TICK * TICK], np.array(times), *tables)
+    for learned, pending, size in [
+        (kernel.RECORD, kernel.PEAK, PAD),
+        (kernel.LONGEST, kernel.RUN, 2),
+        (kernel.FARTHEST, kernel.FARTHEST_LATELY, 1),
+    ]:
+        tracks.start[:, learned : learned + size] = np.maximum(*(state[:, at : at + size] for at in (learned, pending)))
+    tracks.start[:, kernel.SEEN] = state[:, kernel.SEEN]
+
+
 def unlearned_tracks(encoder: Encoder, wasserstein: Wasserstein) -> Tracks:
-    """For a reference of which only the quantiles are left. Limits and segments' pasts will come from the stream."""
+    """For a reference of which only the quantiles are left.
+
+    The records begin as those of independent rows. The stream will raise them, and give the segments their pasts.
+    """
     tracks = _laid_out(encoder, wasserstein, _label_shares(encoder, wasserstein.quantiles))
-    for column in range(len(encoder.columns)):
-        values = np.random.default_rng(0).permutation(wasserstein.quantiles[tracks.channel(column)])
-        lanes = tracks.lanes(column, values, np.full(len(values), -1)).mean(axis=0)
-        lanes[: kernel.ROWS] *= 1 - wasserstein.blanks[tracks.channel(column)]
+    random, (channels, count) = np.random.default_rng(0), wasserstein.quantiles.shape
+    rows = wasserstein.quantiles[np.arange(channels), random.integers(count, size=(_MADE_UP_ROWS, channels))]
+    rows = np.where(random.random(rows.shape) < wasserstein.blanks, np.nan, rows).astype(np.float32)
+    slots, columns = np.full(len(rows), -1, np.int32), len(encoder.columns)
+    for column in range(columns):
+        lanes = tracks.lanes(column, rows[:, tracks.channel(column)], slots).mean(axis=0)
+        tracks.start[column, kernel.NORMAL : kernel.BROKEN] = lanes
         restart(tracks.start[column], lanes)
-        tracks.far[column] = np.tile(_UNKNOWN_REACH, kernel.WINDOWS)
+    _learn_records(tracks, [(rows, slots)])
+    tracks.start[:, kernel.SEEN] *= _WORTH
+    tracks.far[:columns], tracks.far[columns:] = np.tile(_UNKNOWN_REACH, kernel.WINDOWS), 0
     return tracks
 
 
@@ -211,22 +236,16 @@ def fit_tracks(
                 ]
 
     restart(tracks.start, tracks.start[:, kernel.NORMAL : kernel.BROKEN])
-    state = tracks.start.copy()
-    tables: tuple[Any, ...] = *tracks.tables, 0.0, state, *tracks.scratch()
-    for _, chunk, times in chunks():
-        follow(chunk[: len(chunk) // TICK * TICK], np.array(times), *tables)
-    for learned, pending, size in [
-        (kernel.RECORD, kernel.PEAK, PAD),
-        (kernel.LONGEST, kernel.RUN, 2),
-        (kernel.FARTHEST, kernel.FARTHEST_LATELY, 1),
-    ]:
-        tracks.start[:, learned : learned + size] = np.maximum(*(state[:, at : at + size] for at in (learned, pending)))
-    tracks.start[:, kernel.SEEN] = state[:, kernel.SEEN]
+    _learn_records(tracks, ((chunk, times) for _, chunk, times in chunks()))
     for track, (_, column) in enumerate(tracks.owners):
         if spells is not None and spells[tracks.channel(column)] > kernel.SPANS[1]:
             tracks.start[track, kernel.PEERS] *= _RARER_IN_SPELLS
         if wanders[tracks.channel(column)]:
             tracks.far[track] = np.maximum(tracks.far[track], np.tile(_UNKNOWN_REACH, kernel.WINDOWS))
+            # A random walk goes twice as far in four times the rows, which a short reference cannot show.
+            records = tracks.start[track, kernel.RECORD : kernel.PEAK].reshape(kernel.WINDOWS, -1)[:, : kernel.REPEATS]
+            for window in range(1, kernel.WINDOWS):
+                records[window] = np.maximum(records[window], 2 * records[window - 1])
     return tracks
 
 

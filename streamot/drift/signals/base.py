@@ -26,7 +26,8 @@ class Finding:
     `column` is a place among the monitored ones, or None for the stream as a whole. `where` names a segment.
     `distance` and `words` are the evidence. A column that is back must stay so for `hold` rows to be believed,
     and a suspected break is believed for so many.
-    `began` is the onset on the wall clock, if the signal knows that better than its row.
+    `began` is the onset on the wall clock, if the signal knows that better than its row. A break is `explained`
+    if its words name a cause. It may be the late echo of a change up to `memory` rows ago.
     """
 
     signal: str
@@ -40,6 +41,8 @@ class Finding:
     words: str = ""
     hold: int = 0
     began: float | None = None
+    explained: bool = False
+    memory: int = 0
 
 
 @dataclass(frozen=True, slots=True)

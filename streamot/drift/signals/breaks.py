@@ -1,6 +1,6 @@
 """The signal that asks whether a column has just broken: whether it is unlike its own recent past."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -162,6 +162,12 @@ class Breaks:
         if former is not None and not worse and change.leads_back_to(former[_NORMAL]):
             self._dismiss(track)
             return [self._mend(feed, track, row)]
+        if not worse and not change.group and change.is_return:
+            # The end of a drift that was never a break.
+            self._dismiss(track)
+            _forget(state)
+            self._restart_others(feed.baseline, track, settled=True)
+            return []
         kernel.back_off(state, change.kind, feed.baseline.promise)
         if feed.policy.min_distance and change.distance < feed.policy.min_distance:
             self._dismiss(track)
@@ -175,10 +181,12 @@ class Breaks:
         self._restart_others(feed.baseline, track, settled=False)
         where, words = _where(feed.baseline, track), describe_break(change, feed.novel)
         state[kernel.EXPLAINED] = is_explained(change, feed.novel)
-        onset = max(row - change.age, feed.first)
-        return [
-            Finding(_NAME, WORSE if worse else OFF, row - 1, onset, change.column, BREAK, where, change.distance, words)
-        ]
+        run = state[kernel.RUN + change.cause - kernel.STUCK] if change.cause >= kernel.STUCK else 0
+        onset = max(row - int(max(change.age, run / feed.baseline.tracks.shares[change.group])), feed.first)
+        found = Finding(_NAME, WORSE if worse else OFF, row - 1, onset, change.column, BREAK, where, change.distance)
+        # The pasts of the long windows take thousands of rows to forget a change.
+        memory = int(2 * kernel.SPANS[window + kernel.PAST]) if (window := _window(change.cause, 0)) >= kernel.PAST else 0
+        return [replace(found, words=words, explained=bool(state[kernel.EXPLAINED]), memory=memory)]
 
     def _mend(self, feed: Feed, track: int, row: int) -> Finding:
         state, fit = self.tracks[track], feed.baseline.tracks
@@ -194,7 +202,8 @@ class Breaks:
             state[_LONGEST_PASTS] = longest
         self._dismiss(track)
         self._restart_others(feed.baseline, track, settled)
-        return Finding(_NAME, BACK, row - 1, min(onset, row - 1), column, BREAK, _where(feed.baseline, track))
+        where, hold = _where(feed.baseline, track), whole_ticks(min((onset - opened) / 2, BRIEF))
+        return Finding(_NAME, BACK, row - 1, min(onset, row - 1), column, BREAK, where, hold=hold)
 
     def _learn_from(self, baseline: Baseline, track: int) -> None:
         """A brief break is taken for one of the column's moods, unless its cause was named."""
@@ -240,6 +249,7 @@ class Breaks:
             restart(state, np.zeros(PAD))
             state[CAUSE] = (kernel.WINDOWS - 1) * kernel.STATISTICS + which
             _await_mending(state, lanes * len(rows), kernel.SETTLED)
+            self._restart_others(baseline, column, settled=True)
 
 
 def _forget(state: Array) -> None:

@@ -51,7 +51,7 @@ class Episode:
     muted: bool = False
 
     def weight(self, now: int) -> float:
-        """How much it matters: twice as much while it lasts, and far more as a break. Size counts for more than length."""
+        """How much it matters: twice as much while it lasts, and far more as a break. Size outweighs length."""
         size = self.size / _VOLUME_DEVIATIONS if self.kind == VOLUME else self.size
         rows = (now if self.end is None else self.end) - self.onset
         return (
