@@ -24,14 +24,18 @@ def random():
 def data():
     folder = Path(os.environ.get("STREAMOT_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not folder.is_dir():
-        pytest.skip("the public data sets are absent; point STREAMOT_DATA at them (see docs/benchmarks.md)")
+        _absent("the public data sets are absent; point STREAMOT_DATA at them (see docs/benchmarks.md)")
     return folder
 
 
+def _absent(why):
+    """Skip; in CI, fail."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(why)
+
+
 def require(*programs):
-    """Skip without these programs; in CI, fail."""
     if missing := [name for name in programs if not shutil.which(name)]:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"not installed: {', '.join(missing)}")
+        _absent(f"not installed: {', '.join(missing)}")
 
 
 @pytest.fixture(scope="session")

@@ -20,6 +20,9 @@ from .wording import describe
 
 #: Figures from fewer rows than this can be far off, and are given with their count.
 _FEW_ROWS = 100
+#: An earlier onset will do for an alarm if it explains this share of what the likeliest one does, and that one is no
+#: better by this much z², which is five deviations. It must be within so many of the alarm's spans, and so many rows.
+_AS_GOOD, _PLAINLY_BETTER, _SPANS_BACK, _ROWS_BACK = 0.6, 25, 4, 128
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,14 @@ class Alarm:
         rows, slots = self.latest(max(self.seen, FEWEST_MEASURED) + len(self.baseline.features.lags))
         moved, span = self.averages[self.window], self.baseline.calibration.spans[self.window]
         return rows_since_change(self.baseline, rows, slots, np.where(moved, moved, 1), self.news[self.window], span)
+
+    def may_be_as_old_as(self, age: int) -> bool:
+        """Whether a change that began so many rows ago explains the averages about as well as any."""
+        calibration = self.baseline.calibration
+        if age > _SPANS_BACK * calibration.spans[self.window] + _ROWS_BACK:
+            return False
+        then, best = self.step.score(np.array([age, self.step.likeliest_age(self.seen)]))
+        return bool(then >= _AS_GOOD * best and calibration.z**2 * (best - then) <= _PLAINLY_BETTER)
 
     @cached_property
     def comparison(self) -> Comparison:

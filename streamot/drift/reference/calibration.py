@@ -84,7 +84,7 @@ def calibrate(
     independent = (watched / moments.deviations(scan.SPANS, None, z)).astype(np.float32, order="C")
 
     wide = widening(seen, residuals, feature_map, watched, spans, every, z)
-    lengths = spell_lengths(residuals, wide, feature_map, every)
+    lengths = spell_lengths(residuals, wide, feature_map, cycles, every)
     # Windows of a few hours lie within the noisy ones, which longer windows average out.
     wide[spans < cycles.daily_rows / 4] *= np.minimum(cycles.peak, _MOST_PEAK)
     deviations = moments.deviations(spans, wide, z)

@@ -10,6 +10,7 @@ import numpy as np
 from ...kernels import scan
 from ...kernels.jit import Array
 from . import features as kind
+from .cycles import Cycles
 from .deviations import Moments
 from .features import FeatureMap
 
@@ -17,6 +18,8 @@ from .features import FeatureMap
 _CHANCE = 4
 #: Longer spells than this are drift.
 _LONGEST = 1500
+#: In a column with a cycle, so are those of over this share of a day: an odd day is what the clock is there to show.
+_OF_A_DAY = 0.25
 #: A column is lopsided if its outer percentile is this many times as far from the median on one side.
 _LOPSIDED = 3
 #: A rare value is so many deviations out. It comes with another column's spells if that is then out by so many.
@@ -28,19 +31,20 @@ _MOST_VARIANCE = 5
 _BY_SIZES, _BY_LEVELS = 1.5, 2.5
 
 
-def spell_lengths(residuals: Array, wide: Array, feature_map: FeatureMap, every: float) -> Array:
+def spell_lengths(residuals: Array, wide: Array, feature_map: FeatureMap, cycles: Cycles, every: float) -> Array:
     """The longest spell to expect in each channel, in rows. `wide` has the features' variance ratios, by window."""
     kinds, flags = feature_map.legend[0], feature_map.few_valued
     of_means, of_spreads, of_levels = (wide[scan.WINDOWS - 1, kinds == k] for k in (kind.MEAN, kind.SPREAD, kind.LEVEL))
+    cyclic = np.isin(np.arange(len(of_means)), feature_map.legend[1, cycles.whole.cyclic])
     # A column's map makes its steps equally large at all levels. One that is still lopsided piles up, as a queue does.
     levels = residuals[:, kinds == kind.LEVEL]
     low, middle, high = np.quantile(levels, [0.01, 0.5, 0.99], axis=0)
     lopsided = np.maximum(high - middle, middle - low) > _LOPSIDED * np.minimum(high - middle, middle - low)
     # Rows that are merely repeated raise the ratios of the errors and of their sizes alike.
-    ratios = np.maximum(_BY_SIZES * of_spreads, _BY_LEVELS * of_levels * (lopsided & feature_map.slow)) / of_means.clip(
-        1
-    )
-    lengths = np.minimum((ratios - _CHANCE).clip(0) * np.log1p(every / ratios), _LONGEST)
+    ratios = np.maximum(_BY_SIZES * of_spreads, _BY_LEVELS * of_levels * (lopsided & feature_map.slow))
+    ratios /= of_means.clip(1)
+    longest = np.where(cyclic, min(_OF_A_DAY * cycles.daily_rows, _LONGEST), _LONGEST)
+    lengths = np.minimum((ratios - _CHANCE).clip(0) * np.log1p(every / ratios), longest)
     if lengths.any():
         levels = levels / (levels.std(axis=0) + 1e-9)
         for flag in np.flatnonzero(flags & (np.abs(levels).max(axis=0) > _RARE)).tolist():

@@ -185,7 +185,9 @@ class Breaks:
         onset = max(row - int(max(change.age, run / feed.baseline.tracks.shares[change.group])), feed.first)
         found = Finding(_NAME, WORSE if worse else OFF, row - 1, onset, change.column, BREAK, where, change.distance)
         # The pasts of the long windows take thousands of rows to forget a change.
-        memory = int(2 * kernel.SPANS[window + kernel.PAST]) if (window := _window(change.cause, 0)) >= kernel.PAST else 0
+        memory = (
+            int(2 * kernel.SPANS[window + kernel.PAST]) if (window := _window(change.cause, 0)) >= kernel.PAST else 0
+        )
         return [replace(found, words=words, explained=bool(state[kernel.EXPLAINED]), memory=memory)]
 
     def _mend(self, feed: Feed, track: int, row: int) -> Finding:

@@ -17,13 +17,15 @@ from ..reference.baseline import Baseline
 class Excursion:
     """`columns` has a row for each field of `kernels.review`, and `tests` each column's statistic and last total.
 
-    `drift` is that of `kernels.scan`. The tests have been moved on to the stream's row `reviewed`.
+    `drift` is that of `kernels.scan`. The tests have been moved on to the stream's row `reviewed`. The last
+    change began at the row `onset`.
     """
 
     columns: Array
     tests: Array
     drift: Array
     reviewed: int
+    onset: int = 0
 
     @classmethod
     def start(cls, baseline: Baseline, row: int) -> "Excursion":

@@ -124,11 +124,14 @@ class Shift:
         if least > 0 and not alarm.is_beyond(least):
             self.counters[scan.HOLD] = min(max(alarm.age // 4, 2 * TICK), _RECHECK) // TICK
             return []
+        # One change may show in some columns much later than in others.
+        same = self.excursion and alarm.may_be_as_old_as(row - self.excursion.onset)
         self.excursion = self.excursion or Excursion.start(baseline, row)
+        onset = self.excursion.onset = self.excursion.onset if same else row - alarm.age
         self.excursion.open(baseline, alarm.culprits, alarm.feature, alarm.window, row, feed.slot(row))
         self.counters[scan.HOLD] = _AFTERMATH // TICK
         findings = [
-            Finding(NAME, OFF, row - 1, row - alarm.age, culprit.column, DRIFT, None, alarm.distance, words)
+            Finding(NAME, OFF, row - 1, onset, culprit.column, DRIFT, None, alarm.distance, words)
             for culprit, words in zip(alarm.culprits, alarm.words(feed.novel), strict=True)
         ]
         # Drift is often seen sooner than the break that it is. One change is to be one event.
