@@ -163,9 +163,10 @@ def _change_of_unit(change: Change, or_factor: bool) -> str | None:
     def is_proven(conversion: Conversion) -> bool:
         if conversion.factor == 1:
             return abs(conversion.offset) > _FAR * units.scale and misfit(conversion) < enough / 2
-        plausible = conversion.offset or abs(np.log(conversion.factor) - middle) < max(
-            _MOODS, min(2 * doubt, abs(middle))
-        )
+        if conversion.offset:
+            plausible = misfit(conversion) < misfit(Conversion(1))
+        else:
+            plausible = abs(np.log(conversion.factor) - middle) < max(_MOODS, min(2 * doubt, abs(middle)))
         return bool(plausible) and (now.prove(own, conversion) or now.prove(known, conversion))
 
     def is_plain(conversion: Conversion) -> bool:

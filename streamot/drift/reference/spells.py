@@ -18,8 +18,6 @@ from .features import FeatureMap
 _CHANCE = 4
 #: Longer spells than this are drift.
 _LONGEST = 1500
-#: In a column with a cycle, so are those of over this share of a day: an odd day is what the clock is there to show.
-_OF_A_DAY = 0.25
 #: A column is lopsided if its outer percentile is this many times as far from the median on one side.
 _LOPSIDED = 3
 #: A rare value is so many deviations out. It comes with another column's spells if that is then out by so many.
@@ -43,8 +41,9 @@ def spell_lengths(residuals: Array, wide: Array, feature_map: FeatureMap, cycles
     # Rows that are merely repeated raise the ratios of the errors and of their sizes alike.
     ratios = np.maximum(_BY_SIZES * of_spreads, _BY_LEVELS * of_levels * (lopsided & feature_map.slow))
     ratios /= of_means.clip(1)
-    longest = np.where(cyclic, min(_OF_A_DAY * cycles.daily_rows, _LONGEST), _LONGEST)
-    lengths = np.minimum((ratios - _CHANCE).clip(0) * np.log1p(every / ratios), longest)
+    lengths = np.minimum((ratios - _CHANCE).clip(0) * np.log1p(every / ratios), _LONGEST)
+    # In a column with a cycle, spells of days are its holidays. To show those is what the clock is for.
+    lengths[cyclic & (lengths > cycles.daily_rows)] = 0
     if lengths.any():
         levels = levels / (levels.std(axis=0) + 1e-9)
         for flag in np.flatnonzero(flags & (np.abs(levels).max(axis=0) > _RARE)).tolist():
