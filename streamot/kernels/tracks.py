@@ -126,6 +126,12 @@ def _margin_of(track: Array, cause: int, promise: float) -> float:
 
 
 @inline
+def _times(value: float, factor: float, kind: int, cause: int) -> float:
+    """A multiple of a statistic. The shortest window's transport is one leap, which is multiplied in deviations."""
+    return math.asinh(factor * math.sinh(value)) if kind == NUMBERS and cause == TRANSPORT else factor * value
+
+
+@inline
 def limit_of(track: Array, cause: int, kind: int, promise: float) -> float:
     if cause >= STUCK:
         longest, earlier = track[LONGEST + cause - STUCK], track[SEEN] - track[RUN + cause - STUCK]
@@ -139,7 +145,7 @@ def limit_of(track: Array, cause: int, kind: int, promise: float) -> float:
     elif span < _FULL_SPAN:
         floor = min(max(floor * math.sqrt(span / _FULL_SPAN), _CLEARLY * track[RECORD + cause]), floor)
     floor *= 1 + _UNLEARNED * span / (track[SEEN] + 2 * span)
-    return max(floor, _margin_of(track, cause, promise) * track[RECORD + cause])
+    return max(floor, _times(track[RECORD + cause], _margin_of(track, cause, promise), kind, cause))
 
 
 @leaf
@@ -161,5 +167,6 @@ def back_off(track: Array, kind: int, promise: float) -> None:
     """
     cause = int(track[CAUSE])
     if cause < STUCK:
-        track[RECORD + cause] = _BACK_OFF * limit_of(track, cause, kind, promise) / _margin_of(track, cause, promise)
+        factor = _BACK_OFF / _margin_of(track, cause, promise)
+        track[RECORD + cause] = _times(limit_of(track, cause, kind, promise), factor, kind, cause)
     track[FARTHEST], track[FARTHEST_LATELY] = max(track[FARTHEST], min(track[FARTHEST_LATELY], far_out(track))), 0

@@ -19,29 +19,32 @@ _CHANCE = 4
 #: Longer spells than this are drift.
 _LONGEST = 1500
 #: A column is lopsided if its outer percentile is this many times as far from the median on one side.
-_LOPSIDED = 3
+_LOPSIDED = 1.5
 #: A rare value is so many deviations out. It comes with another column's spells if that is then out by so many.
 _RARE, _ALONG = 3, 1.5
 #: Errors are clipped, so a spell adds at most this many times their variance.
 _MOST_VARIANCE = 5
-#: A ratio comes from clipped values in a window that the longest spells outlast. Their mean length is about so many
-#: times the ratio of the errors' sizes, or of the levels.
-_BY_SIZES, _BY_LEVELS = 1.5, 2.5
+#: A ratio comes from clipped errors in a window that the longest spells outlast. Their mean is so many times as long.
+_BY_SIZES = 1.5
+#: The tail of the stays' lengths is fitted to so many of the longest.
+_STAYS = 10
 
 
 def spell_lengths(residuals: Array, wide: Array, feature_map: FeatureMap, cycles: Cycles, every: float) -> Array:
     """The longest spell to expect in each channel, in rows. `wide` has the features' variance ratios, by window."""
     kinds, flags = feature_map.legend[0], feature_map.few_valued
-    of_means, of_spreads, of_levels = (wide[scan.WINDOWS - 1, kinds == k] for k in (kind.MEAN, kind.SPREAD, kind.LEVEL))
-    cyclic = np.isin(np.arange(len(of_means)), feature_map.legend[1, cycles.whole.cyclic])
-    # A column's map makes its steps equally large at all levels. One that is still lopsided piles up, as a queue does.
-    levels = residuals[:, kinds == kind.LEVEL]
-    low, middle, high = np.quantile(levels, [0.01, 0.5, 0.99], axis=0)
-    lopsided = np.maximum(high - middle, middle - low) > _LOPSIDED * np.minimum(high - middle, middle - low)
+    of_means, of_spreads = (wide[scan.WINDOWS - 1, kinds == each] for each in (kind.MEAN, kind.SPREAD))
     # Rows that are merely repeated raise the ratios of the errors and of their sizes alike.
-    ratios = np.maximum(_BY_SIZES * of_spreads, _BY_LEVELS * of_levels * (lopsided & feature_map.slow))
-    ratios /= of_means.clip(1)
-    lengths = np.minimum((ratios - _CHANCE).clip(0) * np.log1p(every / ratios), _LONGEST)
+    ratios = _BY_SIZES * of_spreads / of_means.clip(1)
+    lengths = (ratios - _CHANCE).clip(0) * np.log1p(every / ratios)
+    # A column's map makes its steps equally large at all levels. That fails for one that has few levels, and for one
+    # that is still lopsided because it piles up, as a queue does. Their spells are their stays at an outer level.
+    levels = residuals[:, kinds == kind.LEVEL]
+    uneven = (is_lopsided(levels) | feature_map.discrete) & feature_map.slow & ~feature_map.wanders
+    for channel in np.flatnonzero(uneven):
+        lengths[channel] = max(lengths[channel], *(_longest_stay(side * levels[:, channel], every) for side in (1, -1)))
+    lengths = np.minimum(lengths, _LONGEST)
+    cyclic = np.isin(np.arange(len(lengths)), feature_map.legend[1, cycles.whole.cyclic])
     # In a column with a cycle, spells of days are its holidays. To show those is what the clock is for.
     lengths[cyclic & (lengths > cycles.daily_rows)] = 0
     if lengths.any():
@@ -50,6 +53,20 @@ def spell_lengths(residuals: Array, wide: Array, feature_map: FeatureMap, cycles
             along = np.abs(levels[np.abs(levels[:, flag]) > _RARE].mean(axis=0)) > _ALONG
             lengths[flag] = lengths[along].max(initial=lengths[flag])
     return lengths
+
+
+def is_lopsided(values: Array) -> Array:
+    """For each column."""
+    low, middle, high = np.quantile(values, [0.01, 0.5, 0.99], axis=0)
+    return np.maximum(high - middle, middle - low) > _LOPSIDED * np.minimum(high - middle, middle - low)
+
+
+def _longest_stay(values: Array, every: float) -> float:
+    """The longest run above the upper quartile to expect in `every` rows."""
+    edges = np.flatnonzero(np.diff(values > np.quantile(values, 0.75), prepend=False, append=False))
+    if len(stays := np.sort(edges[1::2] - edges[::2])[-_STAYS - 1 :]) < 2:
+        return 0.0
+    return float(stays[0] + (stays[1:] - stays[0]).mean() * np.log1p(len(stays) * every / len(values)))
 
 
 def allowing_for_spells(

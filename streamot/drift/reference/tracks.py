@@ -17,7 +17,9 @@ from ...tables.columns import VECTOR
 from ...tables.encoding import Encoder
 from ..explaining.distance import Wasserstein
 from .cycles import cells_of, fit_cycles
+from .features import FeatureMap
 from .levels import level_width
+from .spells import is_lopsided
 
 #: A label makes a segment if its share lies between these, and it has so many rows in the reference.
 _LEAST_SHARE, _MOST_SHARE, _FEWEST_ROWS = 0.02, 0.9, 100
@@ -32,7 +34,8 @@ _QUANTILES = 64
 _MIDDLE, _LEAST_SCALE = 2.56, 0.1
 #: Sizes under this share of the usual one count as that share, so that zeros have a logarithm.
 _SMALL = 0.1
-#: A column with long spells sets its records faster than the limits assume, so it aims at this many times the promise.
+#: A column with long spells, or a slow one with a long tail, sets its records faster than the limits assume. So it
+#: aims at this many times the promise.
 _RARER_IN_SPELLS = 10
 #: Without a reference, records come from so many independent rows, each worth this share of a real one.
 _MADE_UP_ROWS, _WORTH = 2048, 1 / 8
@@ -211,7 +214,7 @@ def fit_tracks(
     slots: Array,
     chunks: Callable[[], Iterator[tuple[int, Array, Array]]],
     days: float,
-    wanders: Array,
+    feature_map: FeatureMap,
     spells: Array | None,
 ) -> Tracks:
     """From a sample of `rows`, and `chunks` of the whole reference, each with its fold and its slots."""
@@ -220,7 +223,7 @@ def fit_tracks(
         parts = np.array([part.mean() for part in np.array_split(rows[:, channel] == code, _PARTS)]) / share
         return share * len(rows) >= _FEWEST_ROWS and parts.min() > 1 / _STEADY and parts.max() < _STEADY
 
-    shares = _label_shares(encoder, rows.T)
+    shares, wanders = _label_shares(encoder, rows.T), feature_map.wanders
     tracks = _laid_out(encoder, wasserstein, {each: share for each, share in shares.items() if is_steady(*each, share)})
     tracks = replace(tracks, offsets=_hourly_offsets(tracks, rows, chunks, days, wanders)) if days else tracks
     for group, places in enumerate(tracks.places):
@@ -237,8 +240,10 @@ def fit_tracks(
 
     restart(tracks.start, tracks.start[:, kernel.NORMAL : kernel.BROKEN])
     _learn_records(tracks, ((chunk, times) for _, chunk, times in chunks()))
+    stormy = feature_map.slow & ~wanders & is_lopsided(wasserstein.quantiles.T)
+    stormy |= spells is not None and spells > kernel.SPANS[1]
     for track, (_, column) in enumerate(tracks.owners):
-        if spells is not None and spells[tracks.channel(column)] > kernel.SPANS[1]:
+        if stormy[tracks.channel(column)]:
             tracks.start[track, kernel.PEERS] *= _RARER_IN_SPELLS
         if wanders[tracks.channel(column)]:
             tracks.far[track] = np.maximum(tracks.far[track], np.tile(_UNKNOWN_REACH, kernel.WINDOWS))
