@@ -90,6 +90,8 @@ _RECORDS_LAST, _LEAST_MEMORY = 10, 1e5
 #: A far value is alone if it is this many times as far as any in so many rows before it. An absurd one, beyond so many
 #: deviations, is left out even where the column has had such values.
 _ALONE, _NEARBY, _ABSURD = 12, 12, 40
+#: A value that keeps a record company is itself so many deviations out.
+_COMPANY = 4
 #: However long the stream, a record of single values is taken to rest on this share of the promised rows.
 _SEEN_AT_MOST = 0.3
 
@@ -164,7 +166,8 @@ def _weigh_mending(track: Array, kind: int, out: Array) -> None:
     unit, values = ROWS if blanks else PRESENT, not blanks and (kind == LABELS or not repeats)
     bins = values and not (kind == LABELS and cause % STATISTICS == SCALE)
     rows, along, length = track[BLOCK + unit], splat(0.0), splat(0.0)
-    for k in range(0, PAD, LANES):
+    # Rows that look like the mending must not water down what is known of the break.
+    for k in range(0, PAD * (track[EVIDENCE] < _LEAST_EVIDENCE), LANES):
         store(track, BROKEN + k, load(track, BROKEN + k) + load(track, BLOCK + k))
     for k in range(0, PAD, LANES):
         counted = fma(load(VECTORS, IS_BIN + k), bins, load(VECTORS, IS_SIZE + k) * values)
@@ -179,13 +182,10 @@ def _weigh_mending(track: Array, kind: int, out: Array) -> None:
     track[CALM_ROWS] = (track[CALM_ROWS] + TICK) * (track[EVIDENCE] > 0)
     if track[EVIDENCE] >= _LEAST_EVIDENCE:
         # The nearer the break is to the column's noise, the more rows it takes to tell them apart.
-        w, s = max(cause // STATISTICS, 1), cause % STATISTICS
-        noise = (
-            0.0
-            if cause >= STUCK
-            else track[RECORD + w * STATISTICS + s] / max(_size(track, kind == LABELS, s, out), 1e-6)
-        )
-        if cause >= STUCK or track[EVIDENCE] >= SPANS[w] * min(_MENDING_NOISE * noise * noise, _MOST_SPANS):
+        w, s, noise = min(max(cause // STATISTICS, 1), WINDOWS - 1), cause % STATISTICS, 0.0
+        if cause < STUCK:
+            noise = track[RECORD + w * STATISTICS + s] / max(_size(track, kind == LABELS, s, out), 1e-6)
+        if min(track[EVIDENCE], track[CALM_ROWS]) >= SPANS[w] * min(_MENDING_NOISE * noise * noise, _MOST_SPANS):
             track[ALERT] = MENDED
 
 
@@ -264,7 +264,7 @@ def _is_lone(track: Array, deviation: float, promise: float) -> bool:
     if deviation >= top:
         track[TOP], track[TOP_ROWS] = deviation, _NEARBY
     most, limit = max(deviation, top), far_out(track)
-    if most > limit and most <= _ALONE * min(deviation, top) and promise:
+    if most > limit and min(deviation, top) > max(most / _ALONE, _COMPANY) and promise:
         # Records of single values may grow as fast as the root of the rows.
         unseen = promise * track[PEERS] / min(track[SEEN] + 1, _SEEN_AT_MOST * promise)
         clear = most > track[FARTHEST] * math.sqrt(unseen) / 2.5

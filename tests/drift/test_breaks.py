@@ -18,10 +18,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::streamot.StreamotWarning")
 def trips(seed, count):
     random = np.random.default_rng(seed)
     carrier = random.choice(["UA", "DL", "WN", "AA", "B6"], count, p=[0.35, 0.3, 0.06, 0.15, 0.14])
+    routes = random.choice([187.0, 480, 733, 1089, 1416], count), random.choice([711.0, 725, 888], count)
     return pd.DataFrame(
         {
             "carrier": carrier,
-            "miles": np.round(random.choice([200, 480, 733, 1089, 2475], count) + 30.0 * (carrier == "WN")),
+            "miles": np.where(carrier == "WN", routes[1], routes[0]),
             "price": random.lognormal(5, 0.4, count).round(2),
             "celsius": (15 + 5 * ar1(random, count, 1, 0.99)[:, 0]).round(1),
         }
@@ -30,7 +31,7 @@ def trips(seed, count):
 
 @pytest.fixture(scope="module")
 def fitted():
-    return DriftMonitor(trips(0, 12_000), 10**6, 0, alerts="breaks")
+    return DriftMonitor(trips(0, 12_000), 10**5, 0, alerts="breaks")
 
 
 def spoilt(rows, fault, start, end):
@@ -212,7 +213,7 @@ def test_keys_find_the_breaks_that_their_own_monitors_would(fitted):
     shops = {f"shop {seed}": trips(seed, 1500) for seed in range(1, 21)}
     shops["shop 7"] = spoilt(shops["shop 7"], CENTS, 400, 800)
     rows = pd.concat(each.assign(shop=name) for name, each in shops.items()).sort_index(kind="stable")
-    keyed = KeyedMonitor("shop", fitted.reference, false_alarm_every=10**6, seed=0, alerts="breaks")
+    keyed = KeyedMonitor("shop", fitted.reference, seed=0, alerts="breaks")
     found = [event for start in range(0, len(rows), 2000) for event in keyed.update_many(rows[start : start + 2000])]
     wanted = [event.to_dict() | {"key": "shop 7"} for event in fitted.clone().update_many(shops["shop 7"])]
     assert [event.to_dict() for event in found] == wanted != []

@@ -85,7 +85,7 @@ def _figures(change: Change, novel: Mapping[int, str]) -> str:
     values, past, which = change.values[change.changed], change.pasts[change.group], change.cause % kernel.STATISTICS
     before, after, present = Distribution.of(change.earlier), Distribution.of(values), max(past[kernel.PRESENT], 1e-9)
     if change.is_of_blanks or not after.values.size:
-        return f"blanks {change_of_share(max(1 - float(present), 0), after.blanks)}"
+        return f"blanks {change_of_share(change.earlier_blanks, after.blanks)}"
     if change.kind == kernel.NUMBERS and which == kernel.REPEATS:
         shares = past[kernel.REPEAT] / present, float(np.mean(np.diff(values, prepend=np.nan) == 0))
         return f"values that repeat the one before {change_of_share(*shares)}"

@@ -218,13 +218,25 @@ class Change:
         span = kernel.SPANS[self.cause // kernel.STATISTICS] / self.baseline.tracks.shares[self.group]
         return max(seen, int(span) + self.since)
 
+    @property
+    def _before(self) -> Array:
+        """The group's values at hand from before the change."""
+        return self.values[self.own[(self.own < len(self.rows) - self.age) & (self.own >= len(self.rows) - self.steady)]]
+
+    @property
+    def earlier_blanks(self) -> float:
+        """The group's share of blanks before the change: lately, if that is known, or else in the reference."""
+        if len(self._before) >= _ENOUGH_BEFORE:
+            return float(np.isnan(self._before).mean())
+        fit = self.baseline.tracks
+        usual = fit.start[fit.places[self.group, self.column], kernel.NORMAL : kernel.BROKEN]
+        usual = usual if usual[kernel.ROWS] else self.pasts[self.group]
+        return max(1 - float(usual[kernel.PRESENT]), 0)
+
     @cached_property
     def earlier(self) -> Array:
         """The group's values before the change: the latest, if there are enough, or else the reference's."""
-        fit = self.baseline.tracks
-        values = self.values[
-            self.own[(self.own < len(self.rows) - self.age) & (self.own >= len(self.rows) - self.steady)]
-        ]
+        fit, values = self.baseline.tracks, self._before
         if np.count_nonzero(~np.isnan(values)) >= _ENOUGH_BEFORE:
             return values[~np.isnan(values)]
         quantiles = fit.quantiles[fit.places[self.group, self.column]]

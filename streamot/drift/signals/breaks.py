@@ -168,7 +168,8 @@ class Breaks:
             _forget(state)
             self._restart_others(feed.baseline, track, settled=True)
             return []
-        kernel.back_off(state, change.kind, feed.baseline.promise)
+        if not (explained := is_explained(change, feed.novel)):
+            kernel.back_off(state, change.kind, feed.baseline.promise)
         if feed.policy.min_distance and change.distance < feed.policy.min_distance:
             self._dismiss(track)
             if not worse:
@@ -180,7 +181,7 @@ class Breaks:
         self.opened[track] = row, feed.slot(row)
         self._restart_others(feed.baseline, track, settled=False)
         where, words = _where(feed.baseline, track), describe_break(change, feed.novel)
-        state[kernel.EXPLAINED] = is_explained(change, feed.novel)
+        state[kernel.EXPLAINED] = explained
         run = state[kernel.RUN + change.cause - kernel.STUCK] if change.cause >= kernel.STUCK else 0
         onset = max(row - int(max(change.age, run / feed.baseline.tracks.shares[change.group])), feed.first)
         found = Finding(_NAME, WORSE if worse else OFF, row - 1, onset, change.column, BREAK, where, change.distance)
@@ -188,7 +189,7 @@ class Breaks:
         memory = (
             int(2 * kernel.SPANS[window + kernel.PAST]) if (window := _window(change.cause, 0)) >= kernel.PAST else 0
         )
-        return [replace(found, words=words, explained=bool(state[kernel.EXPLAINED]), memory=memory)]
+        return [replace(found, words=words, explained=explained, memory=memory)]
 
     def _mend(self, feed: Feed, track: int, row: int) -> Finding:
         state, fit = self.tracks[track], feed.baseline.tracks
