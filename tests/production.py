@@ -54,7 +54,7 @@ def _plus(column, amount):
 def flights(data, variant=0):
     """Departures from New York, in alternate weeks. Each variant begins its weeks three days later."""
     rows = pd.read_parquet(data / "flights.parquet")
-    watched = (rows.ts.dt.dayofyear - 1 + 3 * variant) // 7 % 2 != variant % 2
+    watched = (rows.ts.dt.day_of_year - 1 + 3 * variant) // 7 % 2 != variant % 2
     faults = {
         "miles become km": ("distance", 200, _times("distance", 1.609)),
         "distance + 10%": ("distance", 1500, _times("distance", 1.1)),

@@ -48,8 +48,8 @@ RUN, LONGEST = LAST + 1, LAST + 3
 COUNT, SEEN, AGE, PHASE, CAUSE, EVIDENCE, CALM_ROWS, ALERT, IN_SEGMENT = range(LAST + 5, LAST + 14)
 #: The TOP deviation among the last rows, which it stays for TOP_ROWS more; and the FARTHEST that a single value has
 #: been, as a record and lately. A break is EXPLAINED if its cause was named, and others count as LESSONS.
-#: So many PEERS share the promised false alarms.
-TOP, TOP_ROWS, FARTHEST, FARTHEST_LATELY, EXPLAINED, LESSONS, PEERS, FIELDS = range(LAST + 14, LAST + 22)
+#: So many PEERS share the promised false alarms. A column WANDERS if its reference was too short to show its range.
+TOP, TOP_ROWS, FARTHEST, FARTHEST_LATELY, EXPLAINED, LESSONS, PEERS, WANDERS, FIELDS = range(LAST + 14, LAST + 23)
 #: Phases. A PENDING break waits for the rows that will show its segment. An OPEN one keeps its rows from other tracks.
 CALM, SETTLED, PENDING, OPEN = range(4)
 #: An ALERT is 0, or 1 + the cause that passed its limit, or this.
@@ -62,7 +62,7 @@ BRIEF = 256
 FLOORS = np.array([[0.9, 0.26, 0.6, 0.4], [0.25, 0.2, 0.6, 0.4], [np.inf, np.inf, 0.6, 0.4]], np.float32)
 #: A shorter window than this fills only in part with a burst. So a number's floor falls with the root of its span,
 #: as long as it stays so many times the record.
-_FULL_SPAN, _CLEARLY = 128, 1.7
+_FULL_SPAN, _CLEARLY = 128, 1.4
 #: A share's floor is at least so many of its standard errors.
 _SHARE_ERRORS = 3
 #: Floors start higher, by this many spans over the rows seen, while records mean little.
@@ -126,9 +126,10 @@ def _margin_of(track: Array, cause: int, promise: float) -> float:
 
 
 @inline
-def _times(value: float, factor: float, kind: int, cause: int) -> float:
-    """A multiple of a statistic. The shortest window's transport is one leap, which is multiplied in deviations."""
-    return math.asinh(factor * math.sinh(value)) if kind == NUMBERS and cause == TRANSPORT else factor * value
+def _times(track: Array, value: float, factor: float, kind: int, cause: int) -> float:
+    """A multiple of a statistic. The shortest window's transport is a leap, and is multiplied in deviations."""
+    leap = kind == NUMBERS and cause == TRANSPORT and not track[WANDERS]
+    return math.asinh(factor * math.sinh(value)) if leap else factor * value
 
 
 @inline
@@ -145,7 +146,7 @@ def limit_of(track: Array, cause: int, kind: int, promise: float) -> float:
     elif span < _FULL_SPAN:
         floor = min(max(floor * math.sqrt(span / _FULL_SPAN), _CLEARLY * track[RECORD + cause]), floor)
     floor *= 1 + _UNLEARNED * span / (track[SEEN] + 2 * span)
-    return max(floor, _times(track[RECORD + cause], _margin_of(track, cause, promise), kind, cause))
+    return max(floor, _times(track, track[RECORD + cause], _margin_of(track, cause, promise), kind, cause))
 
 
 @leaf
@@ -168,5 +169,5 @@ def back_off(track: Array, kind: int, promise: float) -> None:
     cause = int(track[CAUSE])
     if cause < STUCK:
         factor = _BACK_OFF / _margin_of(track, cause, promise)
-        track[RECORD + cause] = _times(limit_of(track, cause, kind, promise), factor, kind, cause)
+        track[RECORD + cause] = _times(track, limit_of(track, cause, kind, promise), factor, kind, cause)
     track[FARTHEST], track[FARTHEST_LATELY] = max(track[FARTHEST], min(track[FARTHEST_LATELY], far_out(track))), 0

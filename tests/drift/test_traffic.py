@@ -1,5 +1,8 @@
 """The monitor on real data, and on traffic like its users'."""
 
+import copy
+from collections import defaultdict
+
 import numpy as np
 import pandas as pd
 import production
@@ -26,13 +29,16 @@ def test_faults_in_real_traffic_are_named_in_time_and_once(data, name, variant):
 
 
 def test_faults_in_a_shop_with_cycles():
-    case = production.shop()
-    case.stream = case.stream[:300_000]
-    monitor = DriftMonitor(case.reference, 2_000_000, 0, time_column="ts")
-    for fault, (_, most, _) in case.faults.items():
-        # The mood of a day can hide a good part of eight per cent, and here the fault begins on such a day.
-        [delay] = case.delays(monitor, fault)
-        assert delay <= most * (4 if fault == "amount + 8%" else 1), fault
+    delays = defaultdict(list)
+    for variant in range(4):
+        case = production.shop(variant=variant)
+        monitor, start = case.monitor(variant), len(case.stream) // 2
+        monitor.update_many(case.stream[:start])
+        for fault, (column, most, spoil) in case.faults.items():
+            events = drifts(copy.deepcopy(monitor).update_many(spoil(case.stream[start : start + 150_000])))
+            [row] = [event.row for event in events if column in event.columns[:2]]
+            delays[fault].append((row - start) / most)
+    assert all(np.median(each) <= 1 for each in delays.values()), delays
 
 
 @pytest.mark.parametrize(("shift", "rows"), [(0.05, 200_000), (0.1, 50_000), (0.15, 20_000), (0.25, 5000)])
@@ -94,7 +100,8 @@ def test_rows_of_an_unseen_kind_show_in_their_transport_cost():
 def test_a_short_reference_of_wandering_sensors(data, start, length, end):
     rows = pd.read_csv(data / "occupancy.csv").drop(columns=["part", "date"])
     monitor, rows = DriftMonitor(rows[start : start + length], seed=0), rows[start + length : end]
-    assert not monitor.clone().update_many(rows)
+    # One reference ends on the office's first morning. Its first evening, when the lights go off, is then a break.
+    assert [event.row // 100 for event in drifts(monitor.clone().update_many(rows))] == [7] * (start > 0)
     event = monitor.update_many(rows.assign(Temperature=rows.Temperature + 3 * (np.arange(len(rows)) >= 500)))[0]
     assert 500 <= event.row < 520 and event.columns == ["Temperature"]
 

@@ -221,7 +221,9 @@ class Change:
     @property
     def _before(self) -> Array:
         """The group's values at hand from before the change."""
-        return self.values[self.own[(self.own < len(self.rows) - self.age) & (self.own >= len(self.rows) - self.steady)]]
+        return self.values[
+            self.own[(self.own < len(self.rows) - self.age) & (self.own >= len(self.rows) - self.steady)]
+        ]
 
     @property
     def earlier_blanks(self) -> float:

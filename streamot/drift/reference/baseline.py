@@ -212,9 +212,7 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
         )
         expect = partial(_quantiles_at, feature_map.bins, cycles.whole, _cyclic(feature_map, cycles.whole))
         wasserstein = fit_wasserstein(rows, encoder.categorical, lambda quantiles, part: expect(quantiles, slots[part]))
-        tracks = fit_tracks(
-            encoder, wasserstein, rows, slots, history.encoded, days, feature_map, calibration.spells
-        )
+        tracks = fit_tracks(encoder, wasserstein, rows, slots, history.encoded, days, feature_map, calibration.spells)
     notices = [
         *diagnosis.about_left_out(left_out, table, choice.time_column),
         *diagnosis.about_labels(encoder, len(rows)),

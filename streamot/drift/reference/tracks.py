@@ -246,6 +246,7 @@ def fit_tracks(
         if stormy[tracks.channel(column)]:
             tracks.start[track, kernel.PEERS] *= _RARER_IN_SPELLS
         if wanders[tracks.channel(column)]:
+            tracks.start[track, kernel.WANDERS] = 1
             tracks.far[track] = np.maximum(tracks.far[track], np.tile(_UNKNOWN_REACH, kernel.WINDOWS))
             # A random walk goes twice as far in four times the rows, which a short reference cannot show.
             records = tracks.start[track, kernel.RECORD : kernel.PEAK].reshape(kernel.WINDOWS, -1)[:, : kernel.REPEATS]

@@ -35,6 +35,8 @@ _LARGE_SEGMENT = 0.1
 _OWN_ROWS, _ROWS_OF_SEGMENTS = 16, 64
 #: Unless the user says when, a break settles after this share of the reference's rows, and not before so many.
 _SETTLING_SHARE, _SOONEST_SETTLING = 1 / 6, 500
+#: It waits so many rows at a time while its latest rows look normal.
+_REPRIEVE = 64
 #: A brief break of no known cause raises the records to its peaks: up to the limits at first, and this many times
 #: farther for each earlier one.
 _LESSON = 3
@@ -47,6 +49,7 @@ class Breaks:
 
     `pending` has the row at which each track passed its limit, in that order, and `opened` the row and the slot of
     each open break. `former` keeps the state of a track that had settled, while a later break takes its place.
+    A break that was due to settle, but may be mending, is `reprieved` until some row.
     """
 
     tracks: Array
@@ -55,6 +58,7 @@ class Breaks:
     opened: dict[int, tuple[int, int]] = field(default_factory=dict)
     former: dict[int, Array] = field(default_factory=dict)
     verdict: int | None = None
+    reprieved: dict[int, int] = field(default_factory=dict)
 
     @classmethod
     def start(cls, baseline: Baseline) -> "Breaks":
@@ -78,11 +82,16 @@ class Breaks:
                     findings += self._on_alert(feed, track, row)
             if row == self.verdict:
                 findings += self._verdicts(feed, row)
-            findings += [self._settle(feed, t, row) for t, due in settling.items() if due == row and t in self.opened]
+            for track in (t for t, due in settling.items() if due == row and t in self.opened):
+                if self.tracks[track, kernel.EVIDENCE] > kernel.SPANS[0]:
+                    self.reprieved[track] = row + _REPRIEVE
+                elif self._settles_at(feed, track) == row:
+                    findings.append(self._settle(feed, track, row))
         return findings
 
     def _settles_at(self, feed: Feed, track: int) -> int:
-        return feed.settles_at(*self.opened[track], max(int(_SETTLING_SHARE * feed.baseline.rows), _SOONEST_SETTLING))
+        rows = max(int(_SETTLING_SHARE * feed.baseline.rows), _SOONEST_SETTLING)
+        return self.reprieved.get(track) or feed.settles_at(*self.opened[track], rows)
 
     def _limit(self, baseline: Baseline, track: int, cause: int) -> float:
         kind = baseline.tracks.kind(baseline.tracks.owners[track][1])
@@ -179,6 +188,7 @@ class Breaks:
             state, change.lanes(change.own[change.own >= len(change.rows) - change.age]).sum(axis=0), kernel.OPEN
         )
         self.opened[track] = row, feed.slot(row)
+        self.reprieved.pop(track, None)
         self._restart_others(feed.baseline, track, settled=False)
         where, words = _where(feed.baseline, track), describe_break(change, feed.novel)
         state[kernel.EXPLAINED] = explained
@@ -195,6 +205,7 @@ class Breaks:
         state, fit = self.tracks[track], feed.baseline.tracks
         (group, column), settled = fit.owners[track], state[PHASE] == kernel.SETTLED
         opened = self.opened.pop(track, (feed.first, 0))[0]
+        self.reprieved.pop(track, None)
         onset = max(row - int(state[kernel.CALM_ROWS] / fit.shares[group]), opened)
         if not settled and state[AGE] - state[kernel.CALM_ROWS] < BRIEF and state[AGE] < 2 * BRIEF:
             self._learn_from(feed.baseline, track)
@@ -217,8 +228,8 @@ class Breaks:
 
     def _settle(self, feed: Feed, track: int, row: int) -> Finding:
         state, (onset, _) = self.tracks[track], self.opened.pop(track)
-        self.former.pop(track, None)
-        self.pending.pop(track, None)
+        for each in (self.former, self.pending, self.reprieved):
+            each.pop(track, None)
         state[_RECORDS] = np.maximum(state[_RECORDS], state[_PEAKS])
         restart(state, np.zeros(PAD))
         state[PHASE] = kernel.SETTLED
