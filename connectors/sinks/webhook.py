@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from streamot.pipeline.wording import TROUBLES, state_in_words, trouble_of, where_and_when
+from streamot.pipeline.wording import TROUBLES, severity_in_words, state_in_words, where_and_when
 
 from ..outage import AwayError
 from ..web import Endpoint
@@ -44,7 +44,7 @@ def in_one_line(event: Mapping[str, Any]) -> str:
     told = changes[:_MOST_CHANGES] + [f"and {len(changes) - _MOST_CHANGES} more"] * (len(changes) > _MOST_CHANGES)
     if event["event"] == "recovered":
         told = [f"back to normal: {', '.join(map(str, event['columns']))}"]
-    return f"{trouble_of(event)[0].capitalize()}{where_and_when(event)}: {'; '.join(told)}"
+    return f"{TROUBLES[event['event']][0].capitalize()}{where_and_when(event)}: {'; '.join(told)}{severity_in_words(event)}"
 
 
 def inert(text: str) -> str:

@@ -14,7 +14,7 @@ from rich.text import Text
 from ..errors import StreamotWarning
 from ..kernels.jit import can_cache, on_first_compile
 from ..pipeline.protocols import to_json
-from ..pipeline.wording import TROUBLES, state_in_words, trouble_of, where_and_when
+from ..pipeline.wording import TROUBLES, severity_in_words, state_in_words, where_and_when
 from .terminal import printable
 
 if TYPE_CHECKING:
@@ -94,7 +94,11 @@ class Display(logging.Handler):
 def _in_words(event: Mapping[str, Any]) -> tuple[str, str, list[str]]:
     kind = event["event"]
     if kind in TROUBLES:
-        (label, begins), head, changes = trouble_of(event), where_and_when(event), event["changes"]
+        (label, begins), head, changes = (
+            TROUBLES[kind],
+            where_and_when(event) + severity_in_words(event),
+            event["changes"],
+        )
         if kind in ("drift", "recovered"):
             origin = "what that segment was" if "where" in event else "the reference"
             head += f", since about row {event['onset']:,}: {event['distance']:g} standard deviations from {origin}"

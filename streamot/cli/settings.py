@@ -69,6 +69,7 @@ def from_profile(data: bytes, name: str, options: Namespace) -> tuple[Any, str]:
             )
     for template in templates:
         template.choose_alerts(*(getattr(options if each in options.given else template, each) for each in _OF_THE_RUN))
+    vars(monitor).update({each: getattr(templates[0], each) for each in _OF_THE_RUN})
     return monitor.clone(), f"{PROFILE} {digest([each.state.given for each in templates])}"
 
 

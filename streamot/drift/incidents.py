@@ -4,6 +4,7 @@ A column is calm, or has an incident as severe as its worst cause. A finding is 
 severe, or is a further break. The incident ends when its causes are back and have stayed so, or when it settles.
 """
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -14,10 +15,11 @@ from .events import BREAK, DRIFT, MOST_COLUMNS, RECOVERED, SETTLED_KIND, DriftEv
 from .signals.base import OFF, SETTLED, SUSPECT, WORSE, Finding, Policy, whole_ticks
 
 #: Drift in another column is the last event's change if their onsets differ by less than this share of its age, and so
-#: many rows: an onset is only an estimate.
+#: many rows: an onset is only an estimate. A break that is found at once is dated to within its age.
 _SAME_ONSET, _SAME_ROWS = 0.5, 32
-#: A column that is back must stay so for this share of the time that it was off, up to so many rows.
-_HOLD, _LONGEST_HOLD = 1 / 16, 1024
+#: A column that is back must stay so for as long as its signal asks, and then for this share of the time that it
+#: was off, up to so many rows.
+_HOLD, _LONGEST_HOLD = 1 / 32, 1024
 
 
 @saved("Cause")
@@ -92,7 +94,7 @@ class Incidents:
                 settled += self._settle(finding, policy)
             elif cause := self._cause(finding):
                 hold = whole_ticks(min(_HOLD * (finding.onset - cause.since), _LONGEST_HOLD))
-                cause.calm_from, cause.until = finding.onset, row + max(finding.hold, hold)
+                cause.calm_from, cause.until = finding.onset, row + finding.hold + hold
                 if suspect := self._cause(replace(finding, signal=SUSPECT)):
                     suspect.until = min(suspect.until or row, cause.until)
         for cause in [cause for cause in self.causes if cause.until is not None and cause.until <= row]:
@@ -125,7 +127,8 @@ class Incidents:
         column, severity = finding.column, finding.severity
         assert column is not None and severity is not None
         own = [cause for cause in self.causes if cause.column == column]
-        doubt = _SAME_ONSET * (finding.row - finding.onset) + _SAME_ROWS
+        age = finding.row - finding.onset
+        doubt = min(_SAME_ONSET * age + _SAME_ROWS, age if severity == BREAK and not finding.hold else math.inf)
         same = bool(self.told) and abs(finding.onset - self.onset) < doubt
         if severity == DRIFT or finding.hold:
             news = not own and not same
@@ -139,7 +142,7 @@ class Incidents:
         else:
             # Drift may have told of this very change. The break is then news only if it has more to say.
             earliest = min(finding.onset - doubt, finding.row - finding.memory)
-            told = any(c.signal != finding.signal and c.since >= earliest for c in own) or same
+            told = same or any(c.signal != finding.signal and c.since >= earliest for c in own)
             news = policy.breaks_only or not told or finding.explained or finding.where is not None
         if finding.hold and not news:
             return []

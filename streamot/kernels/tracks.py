@@ -48,8 +48,8 @@ RUN, LONGEST = LAST + 1, LAST + 3
 COUNT, SEEN, AGE, PHASE, CAUSE, EVIDENCE, CALM_ROWS, ALERT, IN_SEGMENT = range(LAST + 5, LAST + 14)
 #: The TOP deviation among the last rows, which it stays for TOP_ROWS more; and the FARTHEST that a single value has
 #: been, as a record and lately. A break is EXPLAINED if its cause was named, and others count as LESSONS.
-#: So many PEERS share the promised false alarms. A column WANDERS if its reference was too short to show its range.
-TOP, TOP_ROWS, FARTHEST, FARTHEST_LATELY, EXPLAINED, LESSONS, PEERS, WANDERS, FIELDS = range(LAST + 14, LAST + 23)
+#: So many PEERS share the promised false alarms. A column is UNRULY if it leaps by itself, or wanders far.
+TOP, TOP_ROWS, FARTHEST, FARTHEST_LATELY, EXPLAINED, LESSONS, PEERS, UNRULY, FIELDS = range(LAST + 14, LAST + 23)
 #: Phases. A PENDING break waits for the rows that will show its segment. An OPEN one keeps its rows from other tracks.
 CALM, SETTLED, PENDING, OPEN = range(4)
 #: An ALERT is 0, or 1 + the cause that passed its limit, or this.
@@ -128,7 +128,7 @@ def _margin_of(track: Array, cause: int, promise: float) -> float:
 @inline
 def _times(track: Array, value: float, factor: float, kind: int, cause: int) -> float:
     """A multiple of a statistic. The shortest window's transport is a leap, and is multiplied in deviations."""
-    leap = kind == NUMBERS and cause == TRANSPORT and not track[WANDERS]
+    leap = kind == NUMBERS and cause == TRANSPORT and not track[UNRULY]
     return math.asinh(factor * math.sinh(value)) if leap else factor * value
 
 

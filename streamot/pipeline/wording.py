@@ -18,9 +18,8 @@ TROUBLES = {
 }
 
 
-def trouble_of(event: Mapping[str, Any]) -> tuple[str, bool]:
-    """The event's entry in `TROUBLES`, where a break goes by its own name."""
-    return ("BREAK", True) if (event["event"], event.get("severity")) == ("drift", BREAK) else TROUBLES[event["event"]]
+def severity_in_words(event: Mapping[str, Any]) -> str:
+    return " (a break)" * ((event["event"], event.get("severity")) == ("drift", BREAK))
 
 
 def where_and_when(event: Mapping[str, Any]) -> str:

@@ -14,7 +14,7 @@ import streamot
 from streamot import ContinuousOT, DriftMonitor, KeyedMonitor, SemiDiscreteOT
 
 pytestmark = [pytest.mark.engines, pytest.mark.xdist_group("kafka")]
-FIELDS = ("key", "event", "row", "onset", "distance", "columns", "changes")
+FIELDS = ("key", "event", "row", "onset", "distance", "columns", "changes", "severity", "where")
 
 
 @pytest.fixture(scope="module")
@@ -150,7 +150,8 @@ def test_the_same_rows_give_the_same_events_on_one_machine_on_spark_and_on_quix(
         assert whole(on_spark(spark, tmp_path / "keyed", parts, "shop", "ts", monitor)) == whole(expected)
         # A plain monitor, whose reference has the key column.
         plain = DriftMonitor(reference, time_column="ts", seed=0)
-        assert whole(on_spark(spark, tmp_path / "plain", parts[:1], "shop", "ts", plain)) == whole(expected[:3])
+        first = [event.to_dict() for event in monitor.clone().update_many(parts[0])]
+        assert whole(on_spark(spark, tmp_path / "plain", parts[:1], "shop", "ts", plain)) == whole(first) != []
     finally:
         spark.conf.unset("spark.sql.session.timeZone")
     records = rows.set_column(1, "ts", rows["ts"].cast(pa.string())).to_pylist()

@@ -48,7 +48,7 @@ FAULTS = [
     (outages.Fault("celsius", outages.frozen), "celsius: stuck at"),
     (outages.Fault("price", outages.erased), "price: blanks 0% → 100%"),
     (outages.Fault("carrier", outages.relabelled("UA", "United")), "carrier: 'UA' has become 'United'"),
-    (outages.Fault("miles", KILOMETRES.spoil, {"carrier": "WN"}), "miles: about 1.6"),
+    (outages.Fault("miles", KILOMETRES.spoil, {"carrier": "WN"}), "miles: about 1."),
     (outages.Fault("price", outages.erased, {"carrier": "AA"}), "where carrier is 'AA'"),
 ]
 

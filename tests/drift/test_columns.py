@@ -77,7 +77,7 @@ def test_a_long_tail_that_triples_is_told_by_its_median():
     ratios = []
     for seed in range(8):
         values = np.random.default_rng(seed).lognormal(5, 2.5, 8000)
-        before, after = figures(re.fullmatch(r"x: median (.*)", first_change(values[:5000], 3 * values[5000:]))[1])
+        before, after = figures(re.fullmatch(r"x: median (.*)", first_change(values[:5000], 3 * values[5000:]))[1])[:2]
         ratios.append(after / before)
     assert 2.4 < np.median(ratios) < 5
 

@@ -88,7 +88,7 @@ def test_a_swing_to_the_other_side_is_a_new_event(random):
     rows[10_000:, 0] -= 7
     first, second = quiet(random.normal(size=(4000, 4))).update_many(rows)
     assert first.columns == second.columns == [0] and 10_000 <= second.row < 10_100
-    assert float(second.changes[0].split()[-1]) == pytest.approx(-4, abs=1)
+    assert float(second.changes[0].split(" → ")[1].split(",")[0]) == pytest.approx(-4, abs=1)
 
 
 @pytest.mark.parametrize("change", [lambda x: x + 1, lambda x: 2 * x])

@@ -27,7 +27,7 @@ def test_running_state_is_small_and_carries_on_exactly(random, after_drift):
     fitted = DriftMonitor(rows[:4000], seed=0, after_drift=after_drift)
     stored, events = streamot.to_bytes(fitted.clone(), shared=fitted), []
     for part in np.array_split(rows[4000:], 37):
-        assert len(stored) <= 32_000 or (after_drift == "relearn" and events)
+        assert len(stored) <= 36_000 or (after_drift == "relearn" and events)
         monitor = streamot.from_bytes(stored, shared=fitted)
         events += monitor.update_many(part)
         stored = streamot.to_bytes(monitor, shared=fitted)

@@ -186,7 +186,8 @@ class Change:
     @cached_property
     def changed(self) -> Array:
         """The places of the group's rows in the likeliest stretch of change, which began before the alarm."""
-        own, past = self.own, self.pasts[self.group]
+        untouched = self.own >= len(self.rows) - max(self.steady, self.since + _ENOUGH_BEFORE)
+        own, past = self.own[untouched | (self.cause >= kernel.STUCK)], self.pasts[self.group]
         if len(own) < 2:
             return own
         before = max(int(np.count_nonzero(own < len(self.rows) - self.since)), 1)

@@ -40,7 +40,7 @@ def spell_lengths(residuals: Array, wide: Array, feature_map: FeatureMap, cycles
     # A column's map makes its steps equally large at all levels. That fails for one that has few levels, and for one
     # that is still lopsided because it piles up, as a queue does. Their spells are their stays at an outer level.
     levels = residuals[:, kinds == kind.LEVEL]
-    uneven = (is_lopsided(levels) | feature_map.discrete) & feature_map.slow & ~feature_map.wanders
+    uneven = (_is_lopsided(levels) | feature_map.discrete) & feature_map.slow & ~feature_map.wanders
     for channel in np.flatnonzero(uneven):
         lengths[channel] = max(lengths[channel], *(_longest_stay(side * levels[:, channel], every) for side in (1, -1)))
     lengths = np.minimum(lengths, _LONGEST)
@@ -55,7 +55,7 @@ def spell_lengths(residuals: Array, wide: Array, feature_map: FeatureMap, cycles
     return lengths
 
 
-def is_lopsided(values: Array) -> Array:
+def _is_lopsided(values: Array) -> Array:
     """For each column."""
     low, middle, high = np.quantile(values, [0.01, 0.5, 0.99], axis=0)
     return np.maximum(high - middle, middle - low) > _LOPSIDED * np.minimum(high - middle, middle - low)

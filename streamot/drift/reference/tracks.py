@@ -19,7 +19,6 @@ from ..explaining.distance import Wasserstein
 from .cycles import cells_of, fit_cycles
 from .features import FeatureMap
 from .levels import level_width
-from .spells import is_lopsided
 
 #: A label makes a segment if its share lies between these, and it has so many rows in the reference.
 _LEAST_SHARE, _MOST_SHARE, _FEWEST_ROWS = 0.02, 0.9, 100
@@ -34,9 +33,11 @@ _QUANTILES = 64
 _MIDDLE, _LEAST_SCALE = 2.56, 0.1
 #: Sizes under this share of the usual one count as that share, so that zeros have a logarithm.
 _SMALL = 0.1
-#: A column with long spells, or a slow one with a long tail, sets its records faster than the limits assume. So it
+#: A column with long spells, or a slow one that leaps, sets its records faster than the limits assume. So it
 #: aims at this many times the promise.
 _RARER_IN_SPELLS = 10
+#: It leaps if one step in 1,000 is this many times its upper quartile. For a normal law that is under 3.
+_LEAP = 5
 #: Without a reference, records come from so many independent rows, each worth this share of a real one.
 _MADE_UP_ROWS, _WORTH = 2048, 1 / 8
 #: How far the stream may begin from the reference's mean, by statistic, where the reference cannot show that.
@@ -240,13 +241,14 @@ def fit_tracks(
 
     restart(tracks.start, tracks.start[:, kernel.NORMAL : kernel.BROKEN])
     _learn_records(tracks, ((chunk, times) for _, chunk, times in chunks()))
-    stormy = feature_map.slow & ~wanders & is_lopsided(wasserstein.quantiles.T)
+    usual, largest = np.quantile(np.nan_to_num(np.abs(np.diff(rows, axis=0))), [0.75, 0.999], axis=0)
+    stormy = feature_map.slow & ~wanders & (largest > _LEAP * usual)
     stormy |= spells is not None and spells > kernel.SPANS[1]
     for track, (_, column) in enumerate(tracks.owners):
         if stormy[tracks.channel(column)]:
             tracks.start[track, kernel.PEERS] *= _RARER_IN_SPELLS
+        tracks.start[track, kernel.UNRULY] = (stormy | wanders)[tracks.channel(column)]
         if wanders[tracks.channel(column)]:
-            tracks.start[track, kernel.WANDERS] = 1
             tracks.far[track] = np.maximum(tracks.far[track], np.tile(_UNKNOWN_REACH, kernel.WINDOWS))
             # A random walk goes twice as far in four times the rows, which a short reference cannot show.
             records = tracks.start[track, kernel.RECORD : kernel.PEAK].reshape(kernel.WINDOWS, -1)[:, : kernel.REPEATS]

@@ -31,10 +31,12 @@ _OF_THE_BREAK = np.r_[_NORMAL, _BROKEN, PHASE:ALERT]
 _LONGEST_WAIT = RECENT * 3 // 4
 #: Leaving out the rows of a segment with this share changes the mix of the others, whose pasts then no longer hold.
 _LARGE_SEGMENT = 0.1
+#: Nor does a longest past that is filled to less than this share, since the broken rows may be most of it.
+_WELL_FILLED = 0.25
 #: A verdict waits for so many of the track's own rows; and for so many of all, if there are segments to tell apart.
 _OWN_ROWS, _ROWS_OF_SEGMENTS = 16, 64
 #: Unless the user says when, a break settles after this share of the reference's rows, and not before so many.
-_SETTLING_SHARE, _SOONEST_SETTLING = 1 / 6, 500
+_SETTLING_SHARE, _SOONEST_SETTLING = 1 / 6, 750
 #: It waits so many rows at a time while its latest rows look normal.
 _REPRIEVE = 64
 #: A brief break of no known cause raises the records to its peaks: up to the limits at first, and this many times
@@ -246,7 +248,9 @@ class Breaks:
                 if self.pending.pop(other, None):
                     self._dismiss(other)
                 state = self.tracks[other]
-                restart(state, _level(state, len(kernel.SPANS) - 1) * (not forget))
+                holds = not forget and state[kernel.NORMAL - PAD + kernel.ROWS] >= _WELL_FILLED
+                restart(state, _level(state, len(kernel.SPANS) - 1) * holds)
+                state[kernel.BLOCK : kernel.LEVELS], state[kernel.COUNT] = 0, state[kernel.COUNT] // TICK * TICK
                 state[[ALERT, kernel.FARTHEST_LATELY]] = 0
                 state[kernel.SEEN] -= max(state[kernel.RUN], 0)
                 # A run that goes on from here is the new normal's.

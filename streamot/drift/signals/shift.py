@@ -118,7 +118,7 @@ class Shift:
     def _on_alarm(self, feed: Feed, row: int) -> list[Finding]:
         baseline, least = feed.baseline, feed.policy.min_distance
         known = self.excursion.drift[scan.EXCUSED] > 0 if self.excursion else None
-        seen = row - (feed.first if self.excursion else max(self.calm_from, feed.first))
+        seen = row - max(self.calm_from, feed.first)
         if not (alarm := Alarm.found(baseline, self.averages[:-1], known, seen, partial(feed.latest, row))):
             return []
         if least > 0 and not alarm.is_beyond(least):
@@ -136,7 +136,7 @@ class Shift:
         ]
         # Drift is often seen sooner than the break that it is. One change is to be one event.
         for found in findings[: MOST_COLUMNS * (not feed.policy.breaks_only and alarm.age <= _SUDDEN)]:
-            if change := Change.foreseen(baseline, found.column or 0, *feed.latest(row), alarm.age):
+            if change := Change.foreseen(baseline, found.column or 0, *feed.latest(row, seen), alarm.age):
                 words = known_cause(change, feed.novel) or found.words
                 findings.append(replace(found, signal=SUSPECT, severity=BREAK, words=words, hold=2 * _SUDDEN))
         return findings
@@ -159,12 +159,13 @@ class Shift:
             back = [column for column in back if column not in astray]
         for column in back:
             calm_from = int(state[review.CALM_FROM, column])
-            self.calm_from, hold = max(self.calm_from, calm_from), self._hold(baseline, column, int(verdicts[column]))
+            hold = self._hold(baseline, column, int(verdicts[column]))
             findings.append(Finding(NAME, BACK, row - 1, min(calm_from, row - 1), column, DRIFT, hold=hold))
         # An alarm that came to nothing has left nothing in the averages that must be cleared.
         excursion.close(baseline, back, self.averages[:-1] if (verdicts[back] & review.BACK).any() else None)
         self.settled = [column for column in self.settled if column not in back]
-        self.excursion = excursion if excursion.off.any() else None
+        if not excursion.off.any():
+            self.calm_from, self.excursion = int(state[review.CALM_FROM].max()), None
         return findings
 
     def _hold(self, baseline: Baseline, column: int, verdict: int) -> int:
@@ -174,5 +175,7 @@ class Shift:
             return _LEAST_HOLD
         opened, calm_from, shows = self.excursion.columns[[review.OPENED, review.CALM_FROM, review.SHOWS], column]
         day = _A_DAY_AND_MORE * baseline.clock.daily_rows if baseline.clock else 0
-        daily = day * (_LEAST_HOLD < calm_from - opened < day)
+        # A burst is no daily fault. Nor is a drift that held for a whole day, unless it had only just been away.
+        lasted, relapsed = calm_from - min(opened, self.excursion.onset or opened), 0 < self.calm_from > opened - day
+        daily = day * (relapsed or _LEAST_HOLD < lasted < day)
         return whole_ticks(max(review.SETTLE_SPANS * baseline.calibration.spans[shows], daily, _LEAST_HOLD))
