@@ -44,7 +44,8 @@ def in_one_line(event: Mapping[str, Any]) -> str:
     told = changes[:_MOST_CHANGES] + [f"and {len(changes) - _MOST_CHANGES} more"] * (len(changes) > _MOST_CHANGES)
     if event["event"] == "recovered":
         told = [f"back to normal: {', '.join(map(str, event['columns']))}"]
-    return f"{TROUBLES[event['event']][0].capitalize()}{where_and_when(event)}: {'; '.join(told)}{severity_in_words(event)}"
+    name = TROUBLES[event["event"]][0].capitalize()
+    return f"{name}{where_and_when(event)}: {'; '.join(told)}{severity_in_words(event)}"
 
 
 def inert(text: str) -> str:

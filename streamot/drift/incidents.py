@@ -46,7 +46,7 @@ class Incidents:
 
     Events have `told` of some columns since all were last calm. The last one had this `onset`, and the last cause
     to end had been back since `calm_from`. A row raises at most one event, so others wait in the `queue`.
-    `alarming` is what the events that were sent say. Some told columns had a break in all rows, `mended` at some row.
+    `alarming` is what the events that were sent say.
     """
 
     causes: list[Cause] = field(default_factory=list)
@@ -55,7 +55,6 @@ class Incidents:
     calm_from: int = 0
     queue: list[DriftEvent] = field(default_factory=list)
     alarming: bool = False
-    mended: dict[int, int] = field(default_factory=dict)
 
     @property
     def is_quiet(self) -> bool:
@@ -100,8 +99,6 @@ class Incidents:
         for cause in [cause for cause in self.causes if cause.until is not None and cause.until <= row]:
             self.causes.remove(cause)
             self.calm_from = max(self.calm_from, cause.calm_from or 0)
-            if cause.severity == BREAK and not cause.where and cause.column in self.told:
-                self.mended[cause.column] = cause.calm_from or 0
 
         for kind, told in [(SETTLED_KIND, settled), (DRIFT, news)]:
             for where in {str(each.where): each.where for each in told}.values():
@@ -110,7 +107,7 @@ class Incidents:
         if self.told and not self.causes:
             onset, columns = min(max(self.calm_from, self.onset), row), [labels[column] for column in self.told]
             self.queue.append(DriftEvent(RECOVERED, row, onset, _rounded(distance_since(onset)), columns))
-            self.told, self.mended = [], {}
+            self.told = []
         if not self.queue:
             return None
         event, *waiting = self.queue
@@ -135,9 +132,6 @@ class Incidents:
         elif finding.state == WORSE:
             news = True
         elif any(c.severity == BREAK and c.where in (None, finding.where) for c in own):
-            news = False
-        elif finding.where and column in self.told and finding.onset < self.mended.get(column, 0):
-            # What is left in one segment of a break in all rows.
             news = False
         else:
             # Drift may have told of this very change. The break is then news only if it has more to say.

@@ -128,9 +128,9 @@ def _watch_of_signals(old: Fields) -> Fields:
     end, off = old["first"] + seen, np.flatnonzero(excursion.off).tolist() if excursion else told
     causes = [_build("Cause", 3, signal="shift", column=c, severity="drift", since=end) for c in sorted({*told, *off})]
     for cause in causes if excursion else ():
-        cause.since = int(excursion.columns[1, cause.column])
+        cause.since = int(old["incident"].columns[1, cause.column])
         if cause.column not in off:
-            cause.calm_from, cause.until = int(excursion.columns[7, cause.column]), end + 63
+            cause.calm_from, cause.until = int(old["incident"].columns[7, cause.column]), end + 63
     arrays = {name: old[name] for name in ("history", "averages", "counters")}
     calm_from, excursion = old.get("settled", 0), excursion if off else None
     return {name: old[name] for name in ("first", "recent", "recent_slots", "waiting", "waiting_slots", "novel")} | {
