@@ -137,7 +137,7 @@ def fit(
         # All shards must share one ε, and one scale for the columns.
         samples = (rows.where(rows[_SIDE] == side).orderBy(_DRAW).limit(4096).drop(_SIDE, _DRAW) for side in (0, 1))
         merged.learn_many(*(sample.toArrow() for sample in samples))
-        embedding, merged = core_of(merged).state.embedding, solver.clone({"epsilon": merged.epsilon_})
+        embedding, merged = core_of(merged).transport().state.embedding, solver.clone({"epsilon": merged.epsilon_})
         core_of(merged).state.embedding = embedding
     edges = np.cumsum([0, *4.0 ** np.arange(rounds)])
     for low, high in zip(edges[:-1] / edges[-1], edges[1:] / edges[-1], strict=True):

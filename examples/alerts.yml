@@ -1,4 +1,4 @@
-# Prometheus alert rules for `streamot monitor --metrics-port PORT`.
+# Prometheus alert rules for `streamot monitor` and `streamot compare`, with --metrics-port.
 groups:
   - name: streamot
     rules:
@@ -8,6 +8,16 @@ groups:
         for: 5m
         annotations:
           summary: "{{ $labels.job }} has a broken column; streamot_column_severity shows which"
+      # For `streamot compare` with --false-alarm-every.
+      - alert: StreamsParted
+        expr: streamot_parted == 1
+        annotations:
+          summary: "{{ $labels.job }} sees its two streams differ; streamot_column_distance shows where"
+      - alert: StreamStalled
+        expr: streamot_stalled == 1
+        for: 5m
+        annotations:
+          summary: "{{ $labels.job }} cannot compare its streams, since one has fallen behind"
       - alert: BadRows
         expr: rate(streamot_skipped_rows_total[10m]) > 0.01 * rate(streamot_rows_total[10m])
         annotations:

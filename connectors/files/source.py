@@ -59,6 +59,11 @@ class FileSource(Source):
         if not (follow or files or self.amended):
             raise InputError(f"{storage.name}: no files {'match' if storage.is_glob else 'in this folder'}")
 
+    @property
+    def is_finite(self) -> bool:
+        """Whether the source ends, and can be read again."""
+        return not (self._follow or self._storage.is_pipe(self._storage.root))
+
     def open(self, position: Any) -> None:
         #: For each file begun: its cursor's position, and its stamp once it was read to the end.
         self._progress: dict[str, Any] = dict(position or {})

@@ -35,6 +35,10 @@ _GAUGES = {
     "keys": "Keys being monitored.",
     "keys_in_drift": "Keys between a drift and its recovery.",
     "divergence": "The Sinkhorn divergence between the two streams.",
+    "differs": "1 while the two streams differ by more than chance, which equal ones do 1% of the time at most.",
+    "parted": "1 from a drift between the two streams until they meet again.",
+    "stalled": "1 while one stream is over a half-life behind the other, and gives no rows.",
+    "lead_seconds": "How far x is ahead of y, by their rows' times.",
     "value": "The regularised transport cost.",
     "stderr": "The standard error of the value.",
     "marginal_error": "The L1 error of the plan's marginal.",
@@ -112,6 +116,9 @@ def _of_model(model: Any) -> Iterator[Metric]:
     status = task_for(model, 1).status()
     if isinstance(model, DriftMonitor) and (rate := core_of(model).state.rate):
         status["hourly_rows"], status["expected_hourly_rows"] = rate
+    if "differs" in status:
+        status |= {"parted": status["in_drift"]} if "in_drift" in status else {}
+        status |= {"stalled": bool(status["stalled"])} if "stalled" in status else {}
     if (severities := getattr(core_of(model), "severities", None)) is not None:
         status["in_break"] = BREAK in severities.values()
         levels = [(column, 1 + (severity == BREAK)) for column, severity in severities.items()]

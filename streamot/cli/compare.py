@@ -7,8 +7,13 @@ from threading import Event
 from ..errors import InputError
 from ..pipeline.selection import Selected
 from ..solvers.continuous.solver import ContinuousOT
+from ..storage.model import core_of
+from ..tables.times import duration_seconds
 from .display import Display
 from .running import source_for, stream
+
+#: The usual promise, in half-lives: one false alarm in about 10,000 looks.
+_HALF_LIVES = 2500
 
 
 def main(options: Namespace, display: Display, stop: Event) -> int:
@@ -16,7 +21,8 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
         raise InputError("standard input can be only one of the two sources")
     sources = [source_for(target, options) for target in (options.x, options.y)]
     if options.columns or options.ignore:
-        sources = [Selected(source, options.columns, options.ignore or []) for source in sources]
+        columns = options.columns and list(dict.fromkeys([*options.columns, *filter(None, [options.time_column])]))
+        sources = [Selected(source, columns, options.ignore or []) for source in sources]
     solver = ContinuousOT(
         options.epsilon,
         options.cost,
@@ -24,9 +30,15 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
         options.seed,
         debias=not options.no_divergence,
         standardize=options.standardize,
+        time_column=options.time_column,
+        false_alarm_every=_promise(options),
+        min_distance=options.min_distance or 0.0,
     )
+    core_of(solver).is_reported, display.origin = bool(options.report), "x"
     try:
-        stream(sources, solver, options, display, stop, {"columns": options.columns, "ignore": options.ignore})
+        summary = stream(
+            sources, solver, options, display, stop, {"columns": options.columns, "ignore": options.ignore}
+        )
     except InputError as error:
         if (
             options.standardize
@@ -37,4 +49,16 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
         raise InputError(
             f"{error}; use --standardize for labels, dates and blanks, or leave the column out with --ignore"
         ) from None
-    return 0
+    if options.fail_on_drift and not summary.drifts and not getattr(core_of(solver).state.watch, "course", None):
+        raise InputError("cannot tell whether the streams differ: they have too few rows in common")
+    return int(options.fail_on_drift and summary.drifts > 0)
+
+
+def _promise(options: Namespace) -> float | str | None:
+    """None where no alerts are wanted. Without a time column, --events alone takes estimates."""
+    wanted = options.fail_on_drift or options.min_distance is not None or (options.events and options.time_column)
+    if options.false_alarm_every is not None or not wanted:
+        return options.false_alarm_every
+    if isinstance(options.half_life, str):
+        return f"{_HALF_LIVES * duration_seconds('half_life', options.half_life):.0f}s"
+    return 2 * _HALF_LIVES * (options.half_life or 1)

@@ -37,6 +37,8 @@ class Display(logging.Handler):
         self._stack = ExitStack()
         self._shown: tuple[float, int] | None = None
         self._pause = 0.25
+        #: What an event's distance is measured from.
+        self.origin = "the reference"
 
     def __enter__(self) -> "Display":
         logger = logging.getLogger("streamot")
@@ -86,12 +88,12 @@ class Display(logging.Handler):
             # Not sys.stdout, which rich reroutes to the terminal while it shows progress.
             print(to_json(event), file=self._out.file, flush=True)
             return
-        label, style, lines = _in_words(event)
+        label, style, lines = _in_words(event, self.origin)
         text = Text.assemble((label, style), "\n".join(printable(line) for line in lines))
         (self._errors if self._errors.is_terminal else self._out).print(text)
 
 
-def _in_words(event: Mapping[str, Any]) -> tuple[str, str, list[str]]:
+def _in_words(event: Mapping[str, Any], origin: str) -> tuple[str, str, list[str]]:
     kind = event["event"]
     if kind in TROUBLES:
         (label, begins), head, changes = (
@@ -100,7 +102,7 @@ def _in_words(event: Mapping[str, Any]) -> tuple[str, str, list[str]]:
             event["changes"],
         )
         if kind in ("drift", "recovered"):
-            origin = "what that segment was" if "where" in event else "the reference"
+            origin = "what that segment was" if "where" in event else origin
             head += f", since about row {event['onset']:,}: {event['distance']:g} standard deviations from {origin}"
         lines = [head, *(f"    {change}" for change in changes[:_MOST_CHANGES])]
         lines += [f"    and {len(changes) - _MOST_CHANGES} more"] * (len(changes) > _MOST_CHANGES)
@@ -151,7 +153,7 @@ def _profile(facts: Mapping[str, Any]) -> list[str]:
 
 def _differences(summary: Mapping[str, Any]) -> list[str]:
     """What a comparison found. Its columns and its changes are in the same order."""
-    changes = zip(summary.get("columns", {}).values(), summary.get("changes", []), strict=False)
+    changes = zip([*summary.get("columns", {}).values(), 0], summary.get("changes", []), strict=False)
     letters = {group["rows"]: chr(ord("A") + place) for place, group in enumerate(summary.get("groups", []))}
     sections = {
         "Columns that differ, by distance:": [f"{distance:5.2f}  {change}" for distance, change in changes],

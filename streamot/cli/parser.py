@@ -50,6 +50,10 @@ def count_or_duration(text: str) -> int | str:
     return text if text.strip()[:1].isdecimal() and text[-1:].isalpha() else count(text)
 
 
+def number_or_duration(text: str) -> float | str:
+    return text if text.strip()[:1].isdecimal() and text[-1:].isalpha() else float(text)
+
+
 def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
@@ -180,7 +184,21 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     add("--report", metavar="FILE.html", help="write a report at the end, and every minute until then")
     add("--epsilon", metavar="E", type=float, help="the regularisation (default: from the data)")
     add("--cost", choices=["sqeuclidean", "euclidean", "l1", "cosine"], default="sqeuclidean", help="between two rows")
-    add("--half-life", metavar="N", type=float, help="track changing streams: a row counts half after N more")
+    add(
+        "--half-life",
+        metavar="N",
+        type=number_or_duration,
+        help="track changing streams: a row counts half after N more; with --time-column, also 2h",
+    )
+    add("--time-column", metavar="NAME", help="the rows' times, by which a half-life that is a duration pairs them")
+    add("--fail-on-drift", action=_FLAG, default=False, help="exit with status 1 if the streams parted")
+    add(
+        "--false-alarm-every",
+        metavar="N",
+        type=count_or_duration,
+        help="send an event when the streams part, and a false one in N rows or 365d (default: 2,500 half-lives)",
+    )
+    add("--min-distance", metavar="D", type=float, help="and only if they part by D standard deviations of x")
     add("--every", metavar="N", type=count, default=10_000, help="rows between estimates (default: 10,000)")
     add("--no-divergence", action="store_true", help="skip the debiased divergence")
     _choosing(add)

@@ -72,7 +72,7 @@ def stream(
         display.doing("writing the report")
         write_report(model, report)
         display.note(f"wrote {report}")
-    counts = {"rows": summary.rows, "skipped": summary.skipped} | ({} if task.every else {"drifts": summary.drifts})
+    counts = {"rows": summary.rows, "skipped": summary.skipped} | ({"drifts": summary.drifts} if task.alerts else {})
     display.event({"event": "summary", **counts, "finished": summary.finished, **task.conclusion()})
     if summary.undelivered and not options.checkpoint:
         raise InputError(f"{summary.undelivered:,} event(s) were not delivered")

@@ -25,7 +25,8 @@ from .protocols import Delivering, Sink, Source, position_before
 from .resume import RunState, resume
 from .signals import stop_on_signals
 from .silence import Silences
-from .tasks import Event, Task, task_for
+from .task import Event, Task
+from .tasks import task_for
 
 log = logging.getLogger("streamot")
 
@@ -138,6 +139,7 @@ def run(
         if store and (latest := store.latest()):
             state = resume(latest, task.core, state)
             log.info("resuming after %s rows", f"{sum(state.rows):,}")
+        task.prepare(sources)
         for each, position in zip(sources, state.positions, strict=True):
             stack.enter_context(closing(each)).open(position)
         inherit_undelivered(sinks, state.sinks)
@@ -185,7 +187,7 @@ class _Loop:
             time.sleep(_PATIENCE)
             self._silences.excuse()
             return
-        for index in sorted(self.live, key=lambda index: rows[index] // turn):
+        for index in sorted(self.live, key=lambda index: self.task.progress_of(index, rows[index])):
             before = sum(rows)
             size = min(limit, _BATCH, every - before % every if every else _BATCH, turn - rows[index] % turn)
             try:
@@ -201,6 +203,7 @@ class _Loop:
                 if hasattr(self.sources[index], "position_before"):
                     self.save()
                 raise
+            self.task.note_idle(index, not table)
             if table is None:
                 self.live.remove(index)
             elif len(table):
@@ -268,7 +271,9 @@ class _Loop:
     def _emit(self, events: list[Event]) -> None:
         for event in events:
             self.state.drifts += event["event"] in ALARMS
-            for sink in self.sinks:
+            # Where there are alarms, estimates go only to functions, and not to files, topics or chats.
+            quiet = self.task.alerts and event["event"] == "estimate"
+            for sink in (sink for sink in self.sinks if not (quiet and sink.identity)):
                 sink.write(event)
 
     def save(self, earlier: Mapping[int, Any] | None = None) -> None:
@@ -298,6 +303,9 @@ class _Loop:
         return summary
 
     def end(self, stop: threading.Event) -> None:
+        if not self.live:
+            self._emit(events := self.task.last_events())
+            self.unsaved += len(events)
         self.save()
         for outbox in self._outboxes:
             outbox.drain(stop)

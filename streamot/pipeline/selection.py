@@ -14,7 +14,7 @@ from .protocols import Source, position_before, reads_path
 class Selected(Source):
     def __init__(self, source: Source, columns: Sequence[str] | None, ignore: Sequence[str]) -> None:
         self._source, self._columns, self._ignore = source, columns, ignore
-        self.identity = source.identity
+        self.identity, self.is_finite = source.identity, getattr(source, "is_finite", False)
         #: Whether the last table was read, but not handed on.
         self._refused = False
 

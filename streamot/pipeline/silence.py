@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 from ..tables.times import shown_duration
 from .protocols import Source
-from .tasks import Event
+from .task import Event
 
 
 class Silences:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..drift.events import BREAK, SETTLED_KIND, VOLUME, VOLUME_RECOVERED
+from ..tables.times import shown_duration
 
 #: Each kind of event that marks the start or the end of trouble: its name for people, and whether it is the start.
 TROUBLES = {
@@ -33,10 +34,16 @@ def state_in_words(status: Mapping[str, Any]) -> str:
     off, calm = ("broken", "no break now") if status.get("alerts") == "breaks" else ("in drift", "no drift now")
     if "keys" in status:
         return f"{status['keys_in_drift']:,} of {status['keys']:,} keys {off}"
-    if "in_drift" in status:
+    if "distance" in status:
         volume = "; the volume is off" if status.get("volume_off") else ""
         return f"{off if status['in_drift'] else calm}, distance {status['distance']:.3g}{volume}"
     text = f"value {status['value']:.5g} ± {status['stderr']:.2g}, marginal error {status['marginal_error']:.2g}"
     if "divergence" in status:
         text = f"divergence {status['divergence']:.4g} ± {status['divergence_stderr']:.2g}, {text}"
-    return text if status["converged"] else f"{text} (not converged)"
+    text += " (not converged)" * (not status["converged"])
+    if "differs" in status:
+        text = f"{'the streams differ' if status['differs'] else 'no difference beyond chance'}; {text}"
+    if status.get("stalled"):
+        lag = shown_duration(abs(status["lead_seconds"]))
+        text += f"; {status['stalled']} has stalled {lag} behind, so this is as of {status.get('time', 'its start')}"
+    return text

@@ -4,25 +4,32 @@ from html import escape
 
 import numpy as np
 
-from ..solvers.continuous.combined import Combined
+from ..drift.parting import Parting
+from ..solvers.continuous.core import ContinuousCore
+from ..solvers.continuous.coupling import Coupling
 from ..solvers.continuous.differences import ColumnChange, Differences
 from ..solvers.continuous.groups import find_groups, find_moves
 from ..tables.wording import percent
 from . import plots
 from .html import MOST_FIGURES, MOST_LINES, card, table
+from .incidents import listed
 
 #: A histogram is drawn from so many quantiles.
 _QUANTILES = 2048
 _ERRORS = {"divergence": "divergence_stderr", "value": "stderr"}
 
 
-def comparison_parts(core: Combined) -> list[str]:
-    if empty := core.intake.empty_side:
-        return [f"<h1>Comparison: {empty} has no rows yet</h1>"]
+def comparison_parts(core: ContinuousCore) -> list[str]:
+    if empty := core.transport().intake.empty_side:
+        lack = "the streams have no time in common" if core.tuning.seconds else f"{empty} has no rows"
+        return [f"<h1>Comparison: {lack} yet</h1>"]
     name, estimate = ("divergence", core.divergence()) if core.debias else ("value", core.estimate())
-    rows, differences = [usage.used + usage.waiting for usage in core.usage], Differences(core)
+    rows, differences = [usage.used + usage.waiting for usage in core.usage], core.differences()
     parts = [
         f"<h1>Comparison: {name} {estimate.value:.3g} ± {estimate.stderr:.2g}</h1>",
+        '<p class="verdict"><b class="drift">The streams differ</b> by more than chance.</p>'
+        if differences.verdict.differs
+        else '<p class="verdict"><b class="steady">No difference</b> beyond chance.</p>',
         f'<p class="quiet">{rows[0]:,} rows of x and {rows[1]:,} of y, with ε = {core.epsilon_:.3g}. Columns are in '
         f"{'standard deviations of x' if core.standardize else 'their own units'}.</p>",
     ]
@@ -30,20 +37,35 @@ def comparison_parts(core: Combined) -> list[str]:
         parts.append(
             '<p class="notice">This has not converged, and may be off. More rows, or a larger ε, will help.</p>'
         )
+    if core.tuning.tracks and (watch := core.state.watch) and watch.course:
+        parts += _partings(watch)
     if history := [(each["rows"], each[name], each[_ERRORS[name]]) for each in core.state.history]:
         parts += [
             f"<h2>The {name} as the rows came</h2>",
             plots.band([*history, (sum(rows), estimate.value, estimate.stderr)], name),
         ]
-    return [*parts, _groups(differences), _columns(differences)]
+    now = ["<p><b>The rest of this page is about the latest rows.</b></p>"] * core.tuning.tracks
+    return [*parts, *now, _groups(differences, core.transport().latest_coupling()), _columns(differences)]
 
 
-def _groups(differences: Differences) -> str:
+def _partings(watch: Parting) -> list[str]:
+    timed, (rows, times, chances) = watch.course[0][1] is not None, zip(*watch.course, strict=True)
+    places = times if timed else rows
+    spans = [(each.began, each.ended) if timed else (each.onset, each.end) for each in watch.episodes]
+    return [
+        "<h2>When the streams differed</h2>",
+        listed(watch.episodes[::-1]) or "<p>They never parted.</p>",
+        plots.evidence(places, chances, [(start or 0, end or places[-1]) for start, end in spans], timed),
+    ]
+
+
+def _groups(differences: Differences, coupling: Coupling) -> str:
     if not (groups := find_groups(differences)):
         return "<h2>Groups of rows</h2><p>No group of rows that a simple rule describes has gained or lost mass.</p>"
     letters = {group.rule: chr(ord("A") + place) for place, group in enumerate(groups)}
     moves = [
-        (letters[each.source.rule], letters[each.target.rule], each.share) for each in find_moves(differences, groups)
+        (letters[each.source.rule], letters[each.target.rule], each.share)
+        for each in find_moves(differences, groups, coupling)
     ]
     lines = [
         [
@@ -74,7 +96,8 @@ def _columns(differences: Differences) -> str:
     ]
     return (
         '<h2>Columns, most moved first</h2><p class="quiet">Grey: x. <span class="drift">Orange</span>: y. '
-        f'Distances are in standard deviations of x.</p><div class="cards">{"".join(cards)}</div>'
+        f"Distances are in standard deviations of x. {escape(' '.join(differences.relation))}</p>"
+        f'<div class="cards">{"".join(cards)}</div>'
         + (table(["Rank", "Column", "Distance", "From x to y"], lines) if lines else "")
         + (f"<p>{len(changes) - MOST_LINES:,} more columns moved less.</p>" if len(changes) > MOST_LINES else "")
     )

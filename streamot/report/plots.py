@@ -8,8 +8,10 @@ from contextlib import contextmanager
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
+from scipy import special
 
 from ..kernels.jit import Array
 
@@ -89,6 +91,27 @@ def band(points: Sequence[tuple[int, float, float]], name: str) -> str:
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
         axes.set(xlim=(0, 1.01 * rows.max()), ylim=(0, 1.25 * np.nanmax(values) or 1), xlabel="rows of both streams")
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    return inline(out)
+
+
+def evidence(
+    places: Sequence[float], chances: Sequence[float], spans: Sequence[tuple[float, float]], timed: bool
+) -> str:
+    """How surely two streams differed, by the row or by the second, with their incidents shaded."""
+
+    def shown(values: Sequence[float]) -> Array:
+        return np.array(values).astype("datetime64[s]") if timed else np.array(values)
+
+    with drawing((10, 2.4), out := io.StringIO(), (0.07, 0.19, 0.91, 0.68)) as axes:
+        axes.plot(shown(places), -special.ndtri(np.clip(chances, 1e-300, 1) / 2), color=LINE, linewidth=1.2)
+        for span in spans:
+            axes.axvspan(*shown(span), color=AFTER, alpha=0.18, linewidth=0)
+        axes.set_title("How far the streams were apart, in standard errors. Incidents are shaded.", loc="left", size=9)
+        axes.set(ylim=(0, max(axes.get_ylim()[1], 6)), xlabel="" if timed else "rows of both streams")
+        if timed:
+            axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+        else:
+            axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     return inline(out)
 
 

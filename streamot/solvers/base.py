@@ -74,12 +74,16 @@ def check_epsilon(epsilon: float | None) -> None:
     check_optional("epsilon", epsilon, above=True)
 
 
-def without_wild(points: Array, centre: Array, extent: float) -> Array:
-    """Drop rows such as a lone 1e30, which would swamp every average for good."""
+def are_wild(points: Array, centre: Array, extent: float) -> Array:
+    """Whether each row is such as a lone 1e30, which would swamp every average for good, and is to be left out."""
     limit = WILD * extent
     if not extent or farthest(points, centre) < limit:
-        return points
+        return np.zeros(len(points), bool)
     wild = (np.abs(points - centre) > limit).any(axis=1)
     if wild.any():
         warn(f"left out rows that lie over {WILD:g} times farther out than the rest of the data")
-    return points[~wild]
+    return wild
+
+
+def without_wild(points: Array, centre: Array, extent: float) -> Array:
+    return points[~wild] if (wild := are_wild(points, centre, extent)).any() else points

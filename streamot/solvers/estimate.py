@@ -14,6 +14,9 @@ class Estimate:
     `value ± 1.96 * stderr` is a 95% interval once `converged` is true; until then the value tends
     to be too low. `marginal_error` estimates the L1 distance between the plan's marginal and the
     true one, from 0 to 2. `n` counts the rows used. With no rows, the value is NaN.
+
+    A divergence also says in `differs` whether the streams differ by more than chance. For equal ones
+    that is true once in 100 at most.
     """
 
     value: float
@@ -21,6 +24,7 @@ class Estimate:
     marginal_error: float
     n: int
     converged: bool = False
+    differs: bool | None = None
 
 
 NOTHING_YET = Estimate(math.nan, math.inf, math.inf, 0)

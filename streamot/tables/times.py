@@ -119,6 +119,12 @@ class WallClock:
             return seconds
         return self._from_epoch(parse_numbers(column)[0])
 
+    def instants(self, column: pa.Array) -> Array:
+        """As `read`, but a timestamp keeps the fractions of its second."""
+        if not pa.types.is_timestamp(column.type):
+            return self.read(column)
+        return _numbers(column.cast(pa.int64())) / 1000 ** ["s", "ms", "us", "ns"].index(column.type.unit)
+
     def read_one(self, value: Any) -> float | None:
         """As `read`, by a short cut for the usual kinds of single value; None for any other."""
         if type(value) is str and (found := _ISO.match(value)):

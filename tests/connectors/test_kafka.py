@@ -264,3 +264,9 @@ def test_compare_two_topics_at_unequal_rates(broker, tmp_path, random):
 
 def test_the_example(broker):
     assert "price: median" in run_example("kafka_end_to_end.py", broker.address)
+
+
+def test_the_canary_example(broker):
+    start, drift, recovery, last = run_example("canary.py", broker.address, "--days", "70").splitlines()
+    assert start.endswith("02-05 00:00:00") and "2013-02-05" < drift < "2013-02-08" and "_delay: " in drift
+    assert "recovered" in recovery and "the same events" in last

@@ -1,6 +1,6 @@
 """How each column differs between two streams: its distance in the monitor's unit, and the change in words."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,12 +12,15 @@ from ...tables.distribution import Distribution
 from ...tables.embedding import Embedding
 from ...tables.points import Layout
 from ...tables.wording import Units, change_of_labels, change_of_numbers, change_of_share
-from .combined import Combined
 from .sketching.sample import Cloud
+from .state import ContinuousState
 from .two_streams import X, Y
+from .verdict import Stretches, Verdict, judge
 
 #: A difference between two shares counts beyond this many of its standard errors.
 _SIGNIFICANT = 3.0
+#: Or this many, in a column that is known to differ.
+_SUGGESTIVE = 1.0
 
 
 @dataclass(frozen=True)
@@ -77,25 +80,56 @@ class ColumnChange:
 
 
 class Differences:
-    """Of a solver whose streams both have rows."""
+    """Of streams that both have rows. Their `stretches` say what is beyond chance, and their `clouds` by how much.
 
-    def __init__(self, core: Combined) -> None:
-        self.core, self.clouds = core, [core.cloud(X), core.cloud(Y)]
+    Each is worth so many independent `rows`. The `verdict` may be known already.
+    """
+
+    def __init__(
+        self,
+        state: ContinuousState,
+        stretches: Stretches,
+        clouds: list[Cloud],
+        rows: Sequence[float] | None = None,
+        verdict: Verdict | None = None,
+    ) -> None:
+        assert state.intake.layout
+        self._embedding, self._layout, self.clouds = state.embedding, state.intake.layout, clouds
+        self.verdict = verdict or judge(stretches, columns_of(state)[1])
         # A share of the whole streams varies as one over their rows. One read from their samples varies more.
-        whole = np.array([1 / core.effective_rows(side) for side in (X, Y)])
-        sampled = [0.0 if each.points is each.rows else float(each.masses @ each.masses) for each in self.clouds]
+        sampled = np.array([each.masses @ each.masses for each in clouds])
+        whole = sampled if rows is None else 1 / np.array(rows)
+        sampled *= [each.points is not each.rows for each in clouds]
         self.variance, self.sample_variance = float(whole.sum()), float(np.maximum(whole, sampled).sum())
+        self._named = dict(zip(columns_of(state)[0], self.verdict.named().tolist(), strict=True))
 
     @cached_property
     def channels(self) -> list[Channel]:
-        embedding, layout = self.core.state.embedding, self.core.layout
-        assert layout
-        return list(_embedded(embedding, self.clouds) if embedding else _plain(layout, self.clouds))
+        return list(_embedded(self._embedding, self.clouds) if self._embedding else _plain(self._layout, self.clouds))
 
     @cached_property
     def costs(self) -> Array:
-        """Each channel's squared distance."""
-        return np.array([self._cost(channel) for channel in self.channels])
+        """Each channel's squared distance; 0 in a column whose difference chance explains."""
+        costs = np.array([self._cost(each) if self._named[each.column] else 0 for each in self.channels], float)
+        # A difference can be sure although no single part of the mass has surely moved.
+        sure = {each.column for each, cost in zip(self.channels, costs, strict=True) if cost}
+        for place, each in enumerate(self.channels):
+            if self._named[each.column] and each.column not in sure:
+                costs[place] = self._cost(each, _SUGGESTIVE)
+        return costs
+
+    def name(self, columns: Sequence[Hashable]) -> None:
+        """Take just these columns to differ. No costs may have been worked out yet."""
+        self._named = {column: column in columns for column in self._named}
+
+    @property
+    def relation(self) -> list[str]:
+        """A line on two columns whose relation has changed, if neither has by itself."""
+        columns, related = list(self._named), self.verdict.related
+        if not (related and self.verdict.differs) or any(self._named[columns[place]] for place in related):
+            return []
+        first, second = (_named(columns[place]) for place in related)
+        return [f"{first}: its relation to {second} changed"]
 
     @cached_property
     def changes(self) -> list[ColumnChange]:
@@ -126,7 +160,7 @@ class Differences:
     def _of_blanks(self, channel: Channel) -> float:
         return SWAP * float(_beyond_chance(channel.blanks[X], channel.blanks[Y], self.variance))
 
-    def _cost(self, channel: Channel) -> float:
+    def _cost(self, channel: Channel, errors: float = _SIGNIFICANT) -> float:
         """The 1-D transport cost, of only that mass whose moving chance does not explain."""
         before, after = self._distributions(channel)
         # A vector is blank as a whole.
@@ -135,31 +169,42 @@ class Differences:
             return blanks
         if channel.labels:
             # What some labels have plainly gained or lost, others have lost or gained, if only a little each.
-            moves = _beyond_chance(before.weights, after.weights, self.variance) * np.sign(
-                after.weights - before.weights
-            )
+            moves = _beyond_chance(before.weights, after.weights, self.variance, errors)
+            moves *= np.sign(after.weights - before.weights)
             cost = SWAP * max(moves.clip(0).sum(), -moves.clip(None, 0).sum())
         else:
             levels = np.union1d(before.cumulative, after.cumulative)
             was, now = (each.quantiles((levels[1:] + levels[:-1]) / 2) for each in (before, after))
             middles = (was + now) / 2
-            crossing = _beyond_chance(before.share_up_to(middles), after.share_up_to(middles), self.sample_variance)
+            shares = before.share_up_to(middles), after.share_up_to(middles)
+            crossing = _beyond_chance(*shares, self.sample_variance, errors)
             cost = np.diff(levels) @ (np.square(now - was) * (crossing > 0))
             # The means are exact, and show a slighter shift than the samples can.
             shift = np.square(channel.means[Y] - channel.means[X]).item()
             spread = max(np.cov(each.values, aweights=each.weights, ddof=0) for each in (before, after))
-            cost = max(cost, shift * (shift > _SIGNIFICANT**2 * self.variance * spread) * (not blanks))
+            cost = max(cost, shift * (shift > errors**2 * self.variance * spread) * (not blanks))
         return float(cost * (1 - max(before.blanks, after.blanks)) + blanks)
+
+
+def columns_of(state: ContinuousState) -> tuple[list[Hashable], Array]:
+    """The compared columns, and the place among them of each coordinate's."""
+    if embedding := state.embedding:
+        widths = [run.stop + 1 - run.start for run in embedding.runs]
+        return list(embedding.encoder.labels), np.repeat(np.arange(len(widths)), widths)
+    assert state.intake.layout
+    labels = state.intake.layout.labels
+    places: dict[Hashable, int] = {label: place for place, label in enumerate(dict.fromkeys(labels))}
+    return list(places), np.array([places[label] for label in labels])
 
 
 def _named(column: Hashable) -> str:
     return column if isinstance(column, str) else f"column {column}"
 
 
-def _beyond_chance(first: Array | float, second: Array | float, variance: float) -> Array:
+def _beyond_chance(first: Array | float, second: Array | float, variance: float, errors: float = _SIGNIFICANT) -> Array:
     """The gap between two shares, or 0 if chance explains it."""
     gap, share = np.abs(np.subtract(first, second)), np.add(first, second) / 2
-    return gap * (gap > _SIGNIFICANT * np.sqrt(variance * (share * (1 - share)).clip(0)) + 1e-9)
+    return gap * (gap > errors * np.sqrt(variance * (share * (1 - share)).clip(0)) + 1e-9)
 
 
 def _embedded(embedding: Embedding, clouds: list[Cloud]) -> Iterator[Channel]:

@@ -1,11 +1,12 @@
 """Groups of rows that gained or lost mass between two streams, and where the transport plan takes that mass."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...kernels.jit import Array
+from .coupling import Coupling
 from .differences import Channel, Differences
 from .two_streams import X, Y
 
@@ -49,14 +50,17 @@ class Move:
 
 def find_groups(differences: Differences) -> list[Group]:
     """The leaves of a small tree that tells x from y, from that which lost most; none if no split does."""
+    if not differences.verdict.differs:
+        return []
     channels = [differences.channels[i] for i in np.argsort(-differences.costs, kind="stable")[:_MOST_CHANNELS]]
     masses = [cloud.masses for cloud in differences.clouds]
     groups, gained = [Group((), [np.ones(len(each), bool) for each in masses], np.ones(2))], 0.0
+    variance = max(differences.sample_variance, differences.variance * differences.verdict.inflation)
     best = [_best_split(groups[0], channels, masses)]
     while len(groups) < _MOST_GROUPS:
         place = max(range(len(groups)), key=lambda place: best[place][0])
         gain, halves = best[place]
-        if gain < max(_SIGNIFICANT * differences.sample_variance / 2, _WORTHWHILE * gained):
+        if gain < max(_SIGNIFICANT * variance / 2, _WORTHWHILE * gained):
             break
         groups[place : place + 1], gained = halves, gained + gain
         best[place : place + 1] = [_best_split(half, channels, masses) for half in halves]
@@ -113,14 +117,16 @@ def _conditions(channel: Channel, group: Group, masses: list[Array]) -> Iterator
             yield (f"{name} > {text}", at_most), [each > bound + 1e-6 * abs(bound) + 1e-12 for each in values]
 
 
-def find_moves(differences: Differences, groups: list[Group]) -> list[Move]:
+def find_moves(differences: Differences, groups: list[Group], coupling: Coupling) -> list[Move]:
     """The largest first."""
     if not groups:
         return []
     x, places = differences.clouds[X], np.arange(_FOLLOWED)
     followed = np.searchsorted(np.cumsum(x.masses), (places + 0.5) / _FOLLOWED)
     sources, targets = (np.column_stack([group.members[side] for group in groups]).astype(float) for side in (X, Y))
-    flows = sources[followed].T @ differences.core.plan_means(x.points[followed], differences.clouds[Y], targets) + 1e-9
+    flows = (
+        sources[followed].T @ replace(coupling, targets=differences.clouds[Y]).means(x.points[followed], targets) + 1e-9
+    )
     # So few rows give the groups' shares only roughly, and those are known.
     shares = np.array([group.shares for group in groups]) + 1e-12
     for _ in range(200):

@@ -19,13 +19,20 @@ from ...storage.state import saved
 from ..base import check_epsilon
 from ..costs import Cost, Ground, cost_kind, default_epsilon, median_row, paired_costs
 from ..estimate import NOTHING_YET, Estimate
-from .combined import Combined
+from .ascent import DualAscent
+from .core import ContinuousCore
+from .coupling import Coupling
 from .pairing import queue_limit
-from .sgd import ContinuousState, FeatureSGD
+from .settings import Settings
+from .sketching.sample import Cloud
+from .state import ContinuousState
+from .transport import Transport
 from .two_streams import Intake, TwoStreamCore, X, Y, check_regulariser, take_sound
 
 #: Pairs from which the defaults are taken, and the number learned together.
 _BLOCK = 256
+#: Features that take the place of an expansion at its budget.
+_FEATURES = 512
 
 
 @saved("Expansion")
@@ -81,7 +88,7 @@ class KernelAscent(TwoStreamCore):
 
     kind = "KernelSGD"
     state: KernelState
-    _successor: FeatureSGD | None
+    _successor: Transport | None
     _viewed: Expansion | None
 
     def __init__(
@@ -114,17 +121,22 @@ class KernelAscent(TwoStreamCore):
 
     @property
     def compression_error(self) -> float | None:
-        return self._successor.compression_error if self._successor else None
+        return self._successor.state.compression_error if self._successor else None
 
-    def compress(self, n_features: int) -> FeatureSGD:
+    def compress(self, n_features: int) -> ContinuousCore:
         if self._successor is None and self.view() is None:
             raise InputError("there is nothing to compress: x or y is empty so far")
-        solver, intake = self._continuous(self.epsilon_, n_features), self.intake.copy()
+        settings, intake = (self.epsilon_, self.cost, None, self.state.seed, False, n_features), self.intake.copy()
         if view := self.view():
             for queue in intake.queues:
                 if (ahead := view.count - queue.used) > 0:
                     queue.take(ahead)
-        solver.take_over(intake, [self.recent(X), self.recent(Y)], self.potential)
+        solver, transport = (
+            ContinuousCore(*settings, self.regulariser, False),
+            self._heir(self.epsilon_, intake, n_features),
+        )
+        transport.dual.take_over([self.recent(X), self.recent(Y)], self.coupling().potential)
+        solver.restore(transport.state)
         return solver
 
     def estimate(self) -> Estimate:
@@ -171,9 +183,9 @@ class KernelAscent(TwoStreamCore):
                 return
             state.expansion = self._extend(state.expansion, state.intake, size)
             if state.expansion.count >= self.budget:
-                self._successor = solver = self._continuous(state.expansion.epsilon, 512)
+                self._successor = solver = self._heir(state.expansion.epsilon, state.intake)
                 samples = list(state.expansion.points[:, : state.expansion.count])
-                solver.take_over(state.intake, samples, state.expansion.potential)
+                solver.dual.take_over(samples, state.expansion.potential)
                 state.expansion, state.successor = None, solver.state
         self._successor.consume()
 
@@ -199,28 +211,31 @@ class KernelAscent(TwoStreamCore):
             self._viewed = self._extend(copy.deepcopy(view), self.intake.copy(), pairs) if pairs else view
         return self._viewed
 
-    def potential(self, side: int, points: Array) -> Array:
-        if view := self.view():
-            return view.potential(side, points)
-        assert self._successor is not None
-        return self._successor.potential(side, points)
+    def coupling(self) -> Coupling:
+        if self._successor:
+            return self._successor.coupling()
+        view, chi2 = self.view(), self.regulariser == "chi2"
+        assert view is not None
+        return Coupling(self.cost, view.epsilon, chi2, view.potential, self.recent(X), Cloud.even(self.recent(Y)))
 
     def recent(self, side: int) -> Array:
         if view := self.view():
             return view.points[side, max(view.count - 10_240, 0) : view.count]
         assert self._successor is not None
-        return self._successor.recent(side)
+        return self._successor.dual.recent(side)
 
-    def _continuous(self, epsilon: float, n_features: int) -> FeatureSGD:
-        return Combined(epsilon, self.cost, None, self.state.seed, False, n_features, self.regulariser, False)
+    def _heir(
+        self, epsilon: float, intake: Intake, n_features: int = _FEATURES, state: ContinuousState | None = None
+    ) -> Transport:
+        settings = Settings(self.cost, epsilon, self.regulariser == "chi2", math.inf, False, n_features)
+        return Transport(settings, state or ContinuousState(intake, DualAscent(self.state.seed)))
 
     def restore(self, state: object) -> None:
-        super().restore(state)
         self._successor = None
+        super().restore(state)
         if successor := self.state.successor:
             successor.intake = self.intake
-            self._successor = self._continuous(successor.ascent.epsilon, 512)
-            self._successor.restore(successor)
+            self._successor = self._heir(successor.ascent.epsilon, self.intake, state=successor)
 
 
 def _median_distance(points: Array) -> float:

@@ -1,5 +1,6 @@
 """The settings of a solver between two streams, and the sizes that follow from them."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,12 +9,20 @@ from ..costs import Cost
 
 @dataclass(frozen=True)
 class Settings:
+    """The `half_life` is in rows, and infinite if rows fade by their times: then it is so many `seconds`."""
+
     cost: Cost
     epsilon: float | None
     chi2: bool
     half_life: float
     debias: bool
     n_features: int
+    seconds: float | None = None
+
+    @property
+    def tracks(self) -> bool:
+        """Whether old rows fade."""
+        return bool(self.seconds) or math.isfinite(self.half_life)
 
     @cached_property
     def block(self) -> int:

@@ -1,23 +1,21 @@
 """Optimal transport between two unbounded streams."""
 
 from collections.abc import Hashable
+from datetime import timedelta
 from typing import TypeVar
 
-from ...errors import InputError
 from ...kernels.jit import Array
 from ...storage.model import around
 from ...tables.rows import Row, Rows
 from ..base import Solver
-from ..costs import Cost, is_cosine
+from ..costs import Cost
 from ..estimate import Estimate
-from .combined import Combined
-from .differences import Differences
+from .core import ContinuousCore
 from .kernel_sgd import KernelAscent
 from .pairing import Usage
-from .standardised import Standardised
-from .two_streams import TwoStreamCore, X, Y
+from .two_streams import X, Y
 
-TwoStreamType = TypeVar("TwoStreamType", bound=TwoStreamCore)
+TwoStreamType = TypeVar("TwoStreamType", ContinuousCore, KernelAscent)
 
 
 class TwoStreamSolver(Solver[TwoStreamType]):
@@ -38,11 +36,11 @@ class TwoStreamSolver(Solver[TwoStreamType]):
 
     def u(self, rows: Rows) -> Array:
         """The potential of the first stream at any points. Only u(x) + v(y) is unique."""
-        return self._core.potential(X, self._core.points(rows))
+        return self._core.potential_at(X, rows)
 
     def v(self, rows: Rows) -> Array:
         """The potential of the second stream at any points."""
-        return self._core.potential(Y, self._core.points(rows))
+        return self._core.potential_at(Y, rows)
 
     def transform_many(self, rows: Rows) -> Array:
         """The barycentric map: for each row, the mean of where its mass goes in the second stream.
@@ -58,7 +56,7 @@ class TwoStreamSolver(Solver[TwoStreamType]):
         return self._core.epsilon_
 
 
-class ContinuousOT(TwoStreamSolver[Combined]):
+class ContinuousOT(TwoStreamSolver[ContinuousCore]):
     """Transport between two streams μ and ν, in constant memory and time per row.
 
     Solves min ⟨c, π⟩ + ε·KL(π | μ⊗ν). Streams of up to 4,096 distinct rows are held, and solved exactly.
@@ -66,15 +64,19 @@ class ContinuousOT(TwoStreamSolver[Combined]):
     small for those, the value comes from SGD on the dual, as in section 5 of Genevay, Cuturi, Peyré and
     Bach (2016), over a fixed set of features in place of a growing kernel expansion.
 
-    Without a `half_life`, results are for all rows so far, in whatever order they came. A query
-    solves the problem afresh, which takes a fraction of a second, and is kept until more rows come.
+    Without a `half_life`, results are for all rows so far, in whatever order they came. An estimate
+    solves the problem afresh, which takes a fraction of a second. The potentials and the map are solved
+    afresh only when the rows have grown by about a seventh or faded by half a half-life, and after `flush`.
 
     Parameters
     ----------
     epsilon
         The regularisation, above 0. By default a tenth of the mean cost within the streams.
-    cost, half_life
+    cost
         As for `SemiDiscreteOT`.
+    half_life
+        A row counts half after so many more of its stream. With a `time_column` it may be a duration,
+        such as "2h": the streams are then compared as they were at the same time.
     seed
         For the sketches and the random Fourier features.
     debias
@@ -85,6 +87,11 @@ class ContinuousOT(TwoStreamSolver[Combined]):
         "entropy", or "chi2" for ε·χ²(π | μ⊗ν) in place of the KL term.
     standardize
         Take any table that a `DriftMonitor` takes, with numbers in standard deviations of x's first rows.
+    time_column
+        The rows' times. It is not compared.
+    false_alarm_every, min_distance
+        With the first, `run` sends an event when the streams part by at least the second, and when they
+        meet again. It is the mean number of rows, or the duration, between false alarms.
 
     Examples
     --------
@@ -102,20 +109,19 @@ class ContinuousOT(TwoStreamSolver[Combined]):
         self,
         epsilon: float | None = None,
         cost: Cost = "sqeuclidean",
-        half_life: float | None = None,
+        half_life: float | str | timedelta | None = None,
         seed: int | None = None,
         *,
         debias: bool = False,
         n_features: int = 256,
         regulariser: str = "entropy",
         standardize: bool = False,
+        time_column: str | None = None,
+        false_alarm_every: float | str | timedelta | None = None,
+        min_distance: float = 0.0,
     ) -> None:
-        if standardize and is_cosine(cost):
-            raise InputError(
-                "the cosine cost goes by the rows' directions, which standardize would change; use one or the other"
-            )
-        core = Standardised if standardize else Combined
-        self._attach(core(epsilon, cost, half_life, seed, debias, n_features, regulariser, standardize))
+        solving = epsilon, cost, half_life, seed, debias, n_features, regulariser
+        self._attach(ContinuousCore(*solving, standardize, time_column, false_alarm_every, min_distance))
 
     @property
     def column_distances(self) -> dict[Hashable, float]:
@@ -123,21 +129,24 @@ class ContinuousOT(TwoStreamSolver[Combined]):
 
         What chance explains is left out. It is empty until both streams have rows.
         """
-        if self._core.intake.empty_side:
+        if not self._core.has_rows:
             return {}
-        return {change.column: change.distance for change in Differences(self._core).changes}
+        return {change.column: change.distance for change in self._core.differences().changes}
 
     @property
     def compression_error(self) -> float | None:
         """If this solver came from `KernelSGD.compress`: the potentials' change over their own deviation."""
-        return self._core.compression_error
+        return self._core.state.compression_error
 
     def estimate(self) -> Estimate:
         """`n` counts the rows used of the stream that has given fewer."""
         return self._core.estimate()
 
     def divergence(self) -> Estimate:
-        """The Sinkhorn divergence OT(μ, ν) − ½·OT(μ, μ) − ½·OT(ν, ν), which is 0 for equal streams."""
+        """The Sinkhorn divergence OT(μ, ν) − ½·OT(μ, μ) − ½·OT(ν, ν), which is 0 for equal streams.
+
+        Chance keeps that of their rows above 0, so `differs` says whether they differ by more than chance.
+        """
         return self._core.divergence()
 
     def flush(self) -> None:

@@ -1,7 +1,7 @@
 """What the solvers between two streams share."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,12 +13,13 @@ from ...kernels.jit import Array
 from ...storage.state import saved
 from ...tables.points import Layout, read_points
 from ...tables.rows import Rows
-from ..base import SolverCore, without_wild
-from ..costs import ROUNDING, Ground, embed, is_cosine, median_row
+from ..base import SolverCore, are_wild
+from ..costs import ROUNDING, embed, median_row
 from ..estimate import Estimate
+from .clock import Clock
+from .coupling import Coupling
 from .pairing import Queue, Usage
 from .reservoir import Reservoir
-from .sketching.sample import Cloud
 from .sketching.sketch import Sketch
 
 X, Y = 0, 1
@@ -30,7 +31,7 @@ class Intake:
     """`anchors` holds, for each stream, a typical row and the data's extent around it.
 
     Only a solver that answers for all rows so far keeps `reservoirs`.
-    `sketches` hold the rows that have left the queues.
+    `sketches` hold the rows that have left the queues. With a `clock`, rows wait there, and the queues only count them.
     """
 
     layout: Layout | None = None
@@ -39,6 +40,7 @@ class Intake:
     probe: tuple[Array, Array] | None = None
     reservoirs: list[Reservoir] = field(default_factory=list)
     sketches: list[Sketch] = field(default_factory=list)
+    clock: Clock | None = None
 
     @property
     def empty_side(self) -> str | None:
@@ -54,6 +56,7 @@ class Intake:
             anchors=list(self.anchors),
             reservoirs=list(self.reservoirs),
             sketches=list(self.sketches),
+            clock=self.clock and self.clock.copy(),
         )
 
 
@@ -64,10 +67,8 @@ def check_regulariser(regulariser: str) -> None:
 
 class TwoStreamCore(SolverCore):
     regulariser: str
-    #: The state as queries see it, with waiting rows learned; None when out of date.
-    _viewed: Any
 
-    def learn_many(self, x: Rows = None, y: Rows = None) -> None:
+    def learn_many(self, x: Rows = None, y: Rows = None, times: Sequence[Array | None] = (None, None)) -> None:
         intake, layout = self.intake, self.intake.layout
         arrivals = {}
         for side, rows in enumerate((x, y)):
@@ -83,9 +84,7 @@ class TwoStreamCore(SolverCore):
         intake.layout = layout
         for side, points in arrivals.items():
             intake.probe = intake.probe or (points[:4].copy(), self._probe_cost(points[:4]))
-            intake.queues[side].add(points)
-            if intake.reservoirs:
-                intake.reservoirs[side] = intake.reservoirs[side].extended(points)
+            self.admit(side, points, times[side])
             self.forget_view()
         try:
             if arrivals and self.has_work():
@@ -95,6 +94,11 @@ class TwoStreamCore(SolverCore):
             for side in arrivals:
                 intake.queues[side].detach()
 
+    def admit(self, side: int, points: Array, times: Array | None) -> None:
+        self.intake.queues[side].add(points)
+        if reservoirs := self.intake.reservoirs:
+            reservoirs[side] = reservoirs[side].extended(points)
+
     @property
     def usage(self) -> tuple[Usage, Usage]:
         return self.intake.queues[X].usage, self.intake.queues[Y].usage
@@ -103,37 +107,13 @@ class TwoStreamCore(SolverCore):
     def has_rows(self) -> bool:
         return not self.intake.empty_side
 
+    def potential_at(self, side: int, rows: Rows) -> Array:
+        points = self.points(rows)
+        return self.coupling().potential(side, points)
+
     def transform_many(self, rows: Rows) -> Array:
-        points, targets = self.points(rows), self.targets()
-        centre = median_row(targets.points)
-        moved = centre + self.plan_means(points, targets, targets.points - centre)
-        return moved * np.sqrt(2) if is_cosine(self.cost) else moved
-
-    def plan_means(self, points: Array, targets: Cloud, values: Array) -> Array:
-        """For each point of x, the mean of the `values` of the `targets` to which the plan takes it."""
-        ground, masses = Ground(self.cost, targets.points, self.recent(X)), targets.masses
-        potential = (self.potential(Y, targets.points) - ground.shift) / ground.unit
-        potential -= np.median(potential)
-        blur, means = self.epsilon_ / ground.unit, np.empty((len(points), values.shape[1]))
-        for block in ground.blocks(points):
-            core, _ = ground.core(points[block])
-            if self.regulariser == "chi2":
-                shares = _onto_simplex((potential - core[:, : len(masses)]) / (2 * blur * len(masses)))
-            else:
-                shares, _ = ground.assign(core, potential, masses, blur)
-            means[block] = shares @ values
-        return means
-
-    def cloud(self, side: int) -> Cloud:
-        """Weighted points that stand for a stream."""
-        return Cloud.even(self.recent(side))
-
-    def targets(self) -> Cloud:
-        """The points of y over which the map takes its means."""
-        return self.cloud(Y)
-
-    def forget_view(self) -> None:
-        self._viewed = None
+        points = self.points(rows)
+        return self.coupling().map(points)
 
     @contextmanager
     def _undone_if_the_cost_fails(self, intake: Intake) -> Iterator[None]:
@@ -151,15 +131,19 @@ class TwoStreamCore(SolverCore):
             raise
 
     def points(self, rows: Rows) -> Array:
-        if empty := self.intake.empty_side:
-            raise InputError(f"{empty} is empty so far: both streams need rows first")
-        return embed(self.cost, self.read(rows))
+        self.check_rows()
+        return embed(self.cost, read_points(rows, self.intake.layout)[0])
 
-    def read(self, rows: Rows) -> Array:
-        return read_points(rows, self.intake.layout)[0]
+    def check_rows(self) -> None:
+        if (clock := self.intake.clock) and self.intake.empty_side and all(lane.sent for lane in clock.lanes):
+            raise InputError("x and y have no rows from the same time so far")
+        if empty := self.intake.empty_side:
+            empty = "xy"[bool(clock.lanes[X].sent)] if clock else empty
+            raise InputError(f"{empty} is empty so far: both streams need rows first")
 
     def restore(self, state: Any) -> None:
-        self.state, self._viewed = state, None
+        self.state = state
+        self.forget_view()
         if self.intake.probe:
             self._check_cost(*self.intake.probe)
 
@@ -192,17 +176,24 @@ class TwoStreamCore(SolverCore):
         """Learn from the queues, and leave them within their limits."""
 
     @abstractmethod
-    def potential(self, side: int, points: Array) -> Array: ...
+    def forget_view(self) -> None:
+        """Drop what queries have worked out, since the state has changed."""
 
     @abstractmethod
-    def recent(self, side: int) -> Array:
-        """A sample of a stream's recent points."""
+    def coupling(self) -> Coupling:
+        """The solution from which the potentials and the map answer."""
 
 
 def take_sound(intake: Intake, side: int, count: int) -> Array:
     """The next rows of a queue, less any such as a lone 1e30."""
-    queue = intake.queues[side]
-    points = queue.take(count)
+    points = intake.queues[side].take(count)
+    if not (sound := are_sound(intake, side, points)).all():
+        intake.queues[side].discount(int(np.count_nonzero(~sound)))
+        return points[sound]
+    return points
+
+
+def are_sound(intake: Intake, side: int, points: Array) -> Array:
     if (anchor := intake.anchors[side]) is None:
         centre = median_row(points)
         gaps = np.abs(points - centre).max(axis=1)
@@ -210,16 +201,8 @@ def take_sound(intake: Intake, side: int, count: int) -> Array:
         gaps = gaps[gaps > ROUNDING * np.abs(centre).max()]
         anchor = centre, float(median_row(gaps)) if len(gaps) > 2 else 0.0
         intake.anchors[side] = anchor if anchor[1] else None
-    sound = without_wild(points, *anchor)
-    if not len(sound):
+    if (wild := are_wild(points, *anchor)).all():
         # Not outliers, then: the stream has moved.
-        intake.anchors[side], sound = None, points
-    queue.discount(len(points) - len(sound))
-    return sound
-
-
-def _onto_simplex(values: Array) -> Array:
-    """(values − t)₊, with each row's t such that it sums to 1."""
-    ordered = -np.sort(-values, axis=1)
-    levels = (ordered.cumsum(axis=1) - 1) / np.arange(1, values.shape[1] + 1)
-    return np.maximum(values - levels.max(axis=1, keepdims=True), 0)
+        intake.anchors[side] = None
+        return wild
+    return ~wild

@@ -145,7 +145,8 @@ def _watch_of_signals(old: Fields) -> Fields:
 
 def _with_alerts(old: Fields) -> Fields:
     gained = {"alerts": "all", "settle_after": None} if "false_alarm_every" in old["settings"] else {}
-    return old | {"settings": old["settings"] | gained}
+    timeless = {"time_column": None, "false_alarm_every": None, "min_distance": 0.0}
+    return old | {"settings": old["settings"] | (timeless if "debias" in old["settings"] else gained)}
 
 
 #: By the version that stored it and the name of a class: how its fields become those of the next version.

@@ -1,7 +1,7 @@
 """The value and the divergence between two sketches, with all that makes them uncertain."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -33,7 +33,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Twice:
+class PlanPair:
     """One problem, solved between two pairs of samples."""
 
     plans: tuple[Plan, Plan]
@@ -122,15 +122,15 @@ class SketchedProblem:
         ]
 
     @cached_property
-    def _cross(self) -> Twice:
+    def _cross(self) -> PlanPair:
         x, y = self._parts
         first = Plan.between(self.cost, self.epsilon, x[0], y[1])
-        return Twice((first, first if self.exact else Plan.between(self.cost, self.epsilon, x[1], y[0], first)))
+        return PlanPair((first, first if self.exact else Plan.between(self.cost, self.epsilon, x[1], y[0], first)))
 
-    def _own(self, side: int) -> Twice:
+    def _own(self, side: int) -> PlanPair:
         a, b, c, d = self._parts[side]
         first = Plan.within(self.cost, self.epsilon, a, b)
-        return Twice((first, first if a is c else Plan.between(self.cost, self.epsilon, c, d, first)))
+        return PlanPair((first, first if a is c else Plan.between(self.cost, self.epsilon, c, d, first)))
 
     @cached_property
     def value(self) -> Reading:
@@ -143,6 +143,16 @@ class SketchedProblem:
 
     @cached_property
     def divergence(self) -> Reading:
+        """That of held rows has their chance in it, and that of cells much less. One gives way gradually."""
+        reading, young = self._divergence, [each.exactness for each in self.sketches if each.exactness]
+        if not young:
+            return reading
+        held = [each.as_held(not callable(self.cost)) if each.exactness else each for each in self.sketches]
+        gap = SketchedProblem(self.cost, self.epsilon, [replace(each, outgrown=0) for each in held]).divergence.value
+        return replace(reading, value=reading.value + float(np.mean(young)) * (gap - reading.value))
+
+    @property
+    def _divergence(self) -> Reading:
         cross, owns = self._cross, [self._own(0), self._own(1)]
         firsts = [own.plans[0] for own in owns]
         influences = [

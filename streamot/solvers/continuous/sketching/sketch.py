@@ -26,6 +26,8 @@ _FEW = 640
 _FADED = 1e-6
 #: Means of so many rows show how far rows depend on each other.
 _STRETCH = 64
+#: Pending arrays are joined when there are more than this.
+_MOST_PARTS = 256
 
 
 @saved("Sketch")
@@ -36,7 +38,9 @@ class Sketch:
     `seen` counts the rows taken in, and `pending` ones wait for a whole batch. With a half-life, a
     row's mass falls from 1; `squares` is the sum of the squared masses. `steps` holds the squared
     steps between the means of stretches of rows, and what independent rows would make them. A
-    `stale` sketch only stands in until its stream sends more.
+    `stale` sketch only stands in until its stream sends more. It had `outgrown` holding its rows after so many.
+
+    Rows that fade by their times come with the binary `logs` of their masses, of which the greatest so far was `level`.
     """
 
     seed: int
@@ -48,15 +52,32 @@ class Sketch:
     steps: Array = field(default_factory=lambda: np.zeros(2))
     pending: list[Array] = field(default_factory=list)
     stale: bool = False
+    outgrown: float = 0.0
+    logs: Array = field(default_factory=lambda: np.empty(0))
+    level: float = -math.inf
 
-    def extended(self, rows: Array) -> "Sketch":
+    @property
+    def count(self) -> int:
+        return self.seen + sum(map(len, self.pending))
+
+    def extended(self, rows: Array, logs: Array | None = None) -> "Sketch":
         sketch = Sketch(self.seed, self.half_life) if self.stale else self
-        sketch = replace(sketch, pending=[*sketch.pending, rows])
-        size = _kept(rows)
-        while sum(map(len, sketch.pending)) >= size:
-            rows = np.concatenate(sketch.pending)
-            sketch = replace(sketch._with(rows[:size]), pending=[rows[size:].copy()])  # noqa: SLF001 - of this class
+        parts, size = [*sketch.pending, rows], batch_rows(rows.shape[1])
+        parts = [np.concatenate(parts)] if len(parts) > _MOST_PARTS else parts
+        sketch = replace(sketch, pending=parts, logs=sketch.logs if logs is None else np.append(sketch.logs, logs))
+        while sketch.count - sketch.seen >= size:
+            rows, logs = np.concatenate(sketch.pending), sketch.logs
+            taken = sketch._with(rows[:size], logs[:size])  # noqa: SLF001 - of this class
+            sketch = replace(taken, pending=[rows[size:].copy()], logs=logs[size:].copy())
         return sketch
+
+    def up_to(self, count: int) -> "Sketch":
+        """As it was after so many rows, of which the later ones must be pending."""
+        if count >= self.count:
+            return self
+        return replace(
+            self, pending=[np.concatenate(self.pending)[: count - self.seen]], logs=self.logs[: count - self.seen]
+        )
 
     def restarted(self, rows: Array) -> "Sketch":
         """One that has forgotten all, and has only these rows until the next come."""
@@ -64,21 +85,41 @@ class Sketch:
 
     def settled(self) -> "Sketch":
         """This sketch with its pending rows taken in."""
-        return self._with(np.concatenate(self.pending)) if sum(map(len, self.pending)) else self
+        return self._with(np.concatenate(self.pending), self.logs) if self.count > self.seen else self
 
-    def _with(self, rows: Array) -> "Sketch":
-        random = np.random.default_rng([self.seed, self.seen])
-        masses = 0.5 ** (np.arange(len(rows))[::-1] / self.half_life)
-        keep = max(0.5 ** (len(rows) / self.half_life), _FADED**2)
+    def _with(self, rows: Array, logs: Array) -> "Sketch":
+        random, level = np.random.default_rng([self.seed, self.seen]), float(logs.max(initial=self.level))
+        masses = 2 ** (logs - level) if len(logs) else 0.5 ** (np.arange(len(rows))[::-1] / self.half_life)
+        keep = max(2 ** (self.level - level) if len(logs) else 0.5 ** (len(rows) / self.half_life), _FADED**2)
         squares, steps = keep**2 * self.squares + masses @ masses, keep * self.steps + _steps(rows)
-        fresh = np.count_nonzero(masses >= _FADED)
-        new = Sample.of(rows[-fresh:], masses[-fresh:], random)
+        fresh = slice(int(np.argmax(masses >= _FADED)), None)
+        new, seen, outgrown = Sample.of(rows[fresh], masses[fresh], random), self.seen + len(rows), self.outgrown
         sample, cells = self.sample and self.sample.faded(keep), self.cells and self.cells.faded(keep)
         if cells and sample:
             sample, cells = _into_cells(*_without_faded(sample, cells), new, random)
         else:
-            sample, cells = _held(sample + new if sample else new, random)
-        return Sketch(self.seed, self.half_life, self.seen + len(rows), sample, cells, float(squares), steps)
+            sample, cells, fullness = _held(sample + new if sample else new, random)
+            outgrown = seen / fullness if cells else 0.0
+        return Sketch(
+            self.seed, self.half_life, seen, sample, cells, float(squares), steps, [], False, outgrown, level=level
+        )
+
+    @property
+    def exactness(self) -> float:
+        """For a sketch that has just become cells: 1 at first, and 0 once its rows have doubled."""
+        return max(2 - self.seen / self.outgrown, 0) if self.outgrown else 0.0
+
+    def as_held(self, moved: bool) -> "Sketch":
+        """One without cells, which holds as many of the rows as such a sketch can. They may be `moved` to the mean."""
+        assert self.sample and self.cells
+        sample, most = self.sample, _MOST_EXACT
+        order = np.argsort(-sample.priorities, kind="stable")
+        kept, dropped = sample[order[:most]], sample.priorities[order[most : most + 1]].sum()
+        weights = np.maximum(kept.weights, dropped)
+        move = np.average(self.cells.means, 0, self.cells.masses) - np.average(kept.rows, 0, weights)
+        return replace(
+            self, sample=Sample(kept.rows + moved * move, weights, weights, np.arange(len(kept))), cells=None
+        )
 
     @classmethod
     def merged(cls, sketches: Sequence["Sketch"]) -> "Sketch":
@@ -90,12 +131,12 @@ class Sketch:
             if first.cells and second.cells:
                 cells, labels = (first.cells + second.cells).reduced()
                 both = first.sample + replace(second.sample, homes=second.sample.homes + len(first.cells))
-                parts = replace(both, homes=labels[both.homes]).thinned(cells, _kept(cells.means)), cells
+                parts = replace(both, homes=labels[both.homes]).thinned(cells, batch_rows(cells.means.shape[1])), cells
             else:
                 parts = (
                     _into_cells(first.sample, first.cells, second.sample, random)
                     if first.cells
-                    else _held(first.sample + second.sample, random)  # type: ignore[assignment]
+                    else _held(first.sample + second.sample, random)[:2]  # type: ignore[assignment]
                 )
             whole = cls(whole.seed, math.inf, seen, *parts, first.squares + second.squares, first.steps + second.steps)
         return whole
@@ -137,12 +178,12 @@ class Sketch:
         ]
 
 
-def _kept(rows: Array) -> int:
-    return min(max(_VALUES // rows.shape[1], _FEWEST_KEPT), _MOST_KEPT)
+def batch_rows(width: int) -> int:
+    return min(max(_VALUES // width, _FEWEST_KEPT), _MOST_KEPT)
 
 
-def _held(sample: Sample, random: np.random.Generator) -> tuple[Sample, Cells | None]:
-    """The distinct rows of a whole sample; or cells, if they are too many."""
+def _held(sample: Sample, random: np.random.Generator) -> tuple[Sample, Cells | None, float]:
+    """The distinct rows of a whole sample, or cells if they are too many; and their share of the most."""
     bits = np.ascontiguousarray(sample.rows + 0.0).view(np.uint64)
     factors = np.random.default_rng(0).integers(2**63, size=bits.shape[1], dtype=np.uint64) * 2 + 1
     # Round numbers differ only in their high bits, which a product would push out.
@@ -150,15 +191,15 @@ def _held(sample: Sample, random: np.random.Generator) -> tuple[Sample, Cells | 
     masses = np.bincount(places, sample.weights)
     distinct = Sample.of(sample.rows[first[masses >= _FADED]], masses[masses >= _FADED], random)
     repeated = bits.shape[1] > _BLURRED and len(distinct) <= _MOST_DISTINCT * masses.sum()
-    if len(distinct) <= _MOST_EXACT * (2 if repeated else 1):
-        return distinct, None
-    return _into_cells(distinct[:0], Cells.of(distinct.rows[:0], masses[:0]), distinct, random)
+    if (fullness := len(distinct) / _MOST_EXACT / (2 if repeated else 1)) <= 1:
+        return distinct, None, fullness
+    return *_into_cells(distinct[:0], Cells.of(distinct.rows[:0], masses[:0]), distinct, random), fullness
 
 
 def _into_cells(sample: Sample, cells: Cells, new: Sample, random: np.random.Generator) -> tuple[Sample, Cells]:
     grown, labels = cells.with_rows(new.rows, new.weights, random)
     both = replace(sample, homes=labels[sample.homes]) + replace(new, homes=labels[len(cells) :])
-    return both.thinned(grown, _kept(new.rows)), grown
+    return both.thinned(grown, batch_rows(new.rows.shape[1])), grown
 
 
 def _without_faded(sample: Sample, cells: Cells) -> tuple[Sample, Cells]:

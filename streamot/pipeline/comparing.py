@@ -1,0 +1,200 @@
+"""How a run feeds a solver between two streams, and what it reports of them."""
+
+import copy
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+
+import pyarrow as pa
+
+from ..drift.parting import USUAL_LEVEL, Parting, shown_instant
+from ..errors import InputError, warn
+from ..solvers.continuous.clock import SLOTS
+from ..solvers.continuous.core import ContinuousCore
+from ..solvers.continuous.groups import find_groups, find_moves
+from ..solvers.continuous.state import ContinuousState
+from ..solvers.continuous.transport import Observer
+from ..solvers.continuous.verdict import LEVEL, Stretches
+from ..tables.times import duration_seconds, shown_duration
+from .protocols import Source
+from .scales import scales_of
+from .task import Event, Task
+
+log = logging.getLogger("streamot")
+#: Without a half-life, two streams are solved afresh when their rows have grown by this share.
+_GROWTH = 0.1
+#: Estimates that are kept for a report, and columns whose change is put in words.
+_MOST_POINTS, _MOST_CHANGES = 192, 20
+#: Sources take turns of a half-life's rows, within these.
+_SHORTEST_TURN, _LONGEST_TURN = 64, 2048
+
+
+class Pairing(Task):
+    """Any solver between two streams."""
+
+    sources = 2
+
+    def feed(self, source: int, table: pa.Table) -> list[Event]:
+        self.model.learn_many(**{"xy"[source]: table})
+        return []
+
+    @property
+    def turn(self) -> int:
+        return _LONGEST_TURN
+
+    def status(self) -> Event:
+        return super().status() | {"epsilon": self.model.epsilon_} | self._usage()
+
+    def _usage(self) -> Event:
+        return {side: asdict(usage) for side, usage in zip("xy", self.model.usage, strict=True)}
+
+    def finish(self) -> None:
+        for side, usage in zip("xy", self.model.usage, strict=True):
+            if not usage.used + usage.waiting + usage.dropped:
+                raise InputError(f"{side} is empty: both sources need rows")
+
+
+class Comparing(Pairing):
+    """A `ContinuousOT`, which has a verdict, and may have a clock and alerts."""
+
+    core: ContinuousCore
+    _told_of_change = _told_of_stall = False
+
+    @property
+    def alerts(self) -> bool:
+        return self.core.false_alarm_every is not None
+
+    @property
+    def turn(self) -> int:
+        return int(min(max(self.core.tuning.half_life, _SHORTEST_TURN), _LONGEST_TURN))
+
+    def prepare(self, sources: Sequence[Source]) -> None:
+        core, finite = self.core, [getattr(each, "is_finite", False) for each in sources]
+        if core.is_holding and finite[0] and not (core.tuning.tracks or core.state.first_rows[0].rows):
+            core.state.embedding = None if core.state.first_rows[1].rows else scales_of(sources[0], core.time_column)
+        if self.alerts and not (core.tuning.tracks or all(finite)):
+            warn("without a half-life, the streams are judged only once both have ended")
+
+    def progress_of(self, source: int, rows: int) -> float:
+        clock = self.core.state.intake.clock
+        return clock.lanes[source].reached if clock and not self.core.is_holding else rows // self.turn
+
+    def note_idle(self, source: int, idle: bool) -> None:
+        self.core.idle = self.core.idle - {source} | ({source} if idle else set())
+        if (stalled := self._lag().get("stalled")) and not self._told_of_stall:
+            log.warning("%s is over a half-life behind; the comparison stands still until it catches up", stalled)
+        self._told_of_stall = bool(stalled)
+
+    def _observer(self, events: list[Event]) -> Observer | None:
+        core, every = self.core, self.core.false_alarm_every
+
+        def observe(state: ContinuousState, stretches: Stretches, rows: float, seconds: float) -> None:
+            if isinstance(every, str):
+                level = seconds / duration_seconds("false_alarm_every", every)
+            else:
+                level = rows / every if every else USUAL_LEVEL
+            events.extend(self._look(state, stretches, level))
+
+        return observe if self.alerts or core.is_reported else None
+
+    def _look(self, state: ContinuousState, stretches: Stretches, level: float) -> list[Event]:
+        watch = state.watch = state.watch or Parting()
+        events = watch.look(state, stretches, level, self.core.min_distance)
+        return [event.to_dict() for event in events if self.alerts]
+
+    def feed(self, source: int, table: pa.Table) -> list[Event]:
+        events = list[Event]()
+        self.core.learn_many(*((None, table) if source else (table, None)), self._observer(events))
+        return events
+
+    def last_events(self) -> list[Event]:
+        """A copy is flushed, so that the checkpoint still suits sources that grow."""
+        core, events = copy.copy(self.core), list[Event]()
+        if not (observe := self._observer(events)) or not (self.alerts or core.tuning.tracks):
+            return []
+        core.restore(copy.deepcopy(core.state))
+        core.flush(observe)
+        if core.has_rows:
+            transport = core.transport()
+            if core.tuning.tracks:
+                observe(core.state, stretches := transport.stretches(), *transport.pace(stretches))
+            else:
+                events += self._look(core.state, transport.stretches(), LEVEL)
+        self.core.state.watch = core.state.watch
+        return events
+
+    def report(self, rows: int) -> list[Event]:
+        transport, history, half_life = self.core.transport(), self.core.state.history, self.core.tuning.half_life
+        if (changed := transport.dual.shows_change()) and not self._told_of_change:
+            log.info("a stream has changed on the way; results are for all rows so far, unless you give a half-life")
+            self._told_of_change = True
+        # Solving takes a fraction of a second, and results move slowly.
+        if history and math.isfinite((last := history[-1])["value"]) and (changed or transport.sketches):
+            if clock := transport.intake.clock:
+                fresh = clock.latest < last["slot"] + SLOTS / 2
+            else:
+                fresh = rows < last["rows"] + (half_life / 2 if math.isfinite(half_life) else _GROWTH * last["rows"])
+            if fresh:
+                return (
+                    [] if changed else [_estimate(last) | {"rows": rows} | self._usage() | self._lag() | self._alarm()]
+                )
+        slot = {"slot": transport.intake.clock.latest} if transport.intake.clock else {}
+        history.append({"rows": rows, **self.status(), **slot})
+        if len(history) > _MOST_POINTS:
+            del history[-2::-2]
+        return [_estimate(history[-1])]
+
+    def status(self) -> Event:
+        status, core = Task.status(self) | {"epsilon": self.model.epsilon_}, self.core
+        if core.debias:
+            divergence = core.divergence()
+            status |= {"divergence": divergence.value, "divergence_stderr": divergence.stderr}
+            status |= {"converged": status["converged"] and divergence.converged}
+        status["differs"] = core.has_rows and core.differences().verdict.differs
+        if core.has_rows and core.tuning.seconds and (clock := core.transport().intake.clock):
+            status["time"] = shown_instant((clock.latest + 1) * core.tuning.seconds / SLOTS)
+        return status | self._lag() | self._alarm() | self._usage()
+
+    def _alarm(self) -> Event:
+        return {"in_drift": bool((watch := self.core.state.watch) and watch.incidents.alarming)} if self.alerts else {}
+
+    def _lag(self) -> Event:
+        """A stream has stalled if it is over a half-life behind, and has no rows to give."""
+        if not (clock := self.core.state.intake.clock) or not (seconds := self.core.tuning.seconds):
+            return {}
+        behind = int(clock.lead > 0)
+        stalled = abs(clock.lead) > SLOTS and behind in self.core.idle
+        return {"lead_seconds": clock.lead * seconds / SLOTS, "stalled": "xy"[behind] if stalled else None}
+
+    def conclusion(self) -> Event:
+        if not self.core.has_rows:
+            return self.status()
+        differences = self.core.differences()
+        changes, groups = sorted(differences.changes, key=lambda each: -each.distance), find_groups(differences)
+        moves = find_moves(differences, groups, self.core.transport().latest_coupling()) if groups else []
+        words = [f"{each.name}: {each.words}" for each in changes[:_MOST_CHANGES] if each.distance]
+        return self.status() | {
+            "columns": {str(each.column): round(each.distance, 3) for each in changes},
+            "changes": words + differences.relation,
+            "groups": [
+                {"rows": each.rule, "x": round(float(each.shares[0]), 4), "y": round(float(each.shares[1]), 4)}
+                for each in groups
+            ],
+            "moves": [
+                {"from": each.source.rule, "to": each.target.rule, "share": round(each.share, 4)} for each in moves
+            ],
+        }
+
+    def finish(self) -> None:
+        super().finish()
+        self.core.flush()
+        if not self.core.has_rows:
+            slot = shown_duration((self.core.tuning.seconds or 0) / SLOTS)
+            raise InputError(
+                f"x and y have no rows from the same {slot}; check their times, or give a longer half-life"
+            )
+
+
+def _estimate(point: Event) -> Event:
+    return {"event": "estimate"} | {name: value for name, value in point.items() if name != "slot"}

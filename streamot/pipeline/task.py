@@ -1,0 +1,70 @@
+"""What the loop needs of a model."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any, TypeAlias
+
+import pyarrow as pa
+
+from ..errors import InputError
+from ..storage.model import core_of
+from .protocols import Source
+
+Event: TypeAlias = dict[str, Any]
+
+
+class Task:
+    """A solver fed from its sources, with an estimate after every `every` rows."""
+
+    sources = 1
+    #: Whether the run stops at a bad row, so that the model must not go past one.
+    strict = False
+
+    def __init__(self, model: Any, every: int | None) -> None:
+        self.model, self.every = model, every
+        self.core: Any = core_of(model)
+        #: Bad rows of the last table that the model passed over by itself.
+        self.faults: list[InputError] = []
+
+    @property
+    def turn(self) -> int:
+        """Sources take turns of this many rows, so that they interleave the same way after a resume."""
+        return sys.maxsize
+
+    @property
+    def alerts(self) -> bool:
+        """Whether the model raises alarms."""
+        return not self.every
+
+    def prepare(self, sources: Sequence[Source]) -> None:
+        """Called before the sources are opened."""
+
+    def progress_of(self, source: int, rows: int) -> float:
+        """How far a source has come after so many rows. The one that is furthest behind is read first."""
+        return rows // self.turn
+
+    def note_idle(self, source: int, idle: bool) -> None:
+        """Called after each read, with whether it gave no rows."""
+
+    def feed(self, source: int, table: pa.Table) -> list[Event]:
+        """Take all the rows or, on an `InputError`, none."""
+        self.model.learn_many(table)
+        return []
+
+    def status(self) -> Event:
+        return {name: value for name, value in asdict(self.model.estimate()).items() if value is not None}
+
+    def report(self, rows: int) -> list[Event]:
+        return [{"event": "estimate", "rows": rows, **self.status()}]
+
+    def conclusion(self) -> Event:
+        """The status, with whatever is too slow to work out before the end."""
+        return self.status()
+
+    def last_events(self) -> list[Event]:
+        """Those that only the end of all sources brings."""
+        return []
+
+    def finish(self) -> None:
+        """Called when every source has ended."""
