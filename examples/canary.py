@@ -46,9 +46,9 @@ with closing(KafkaProducer(bootstrap_servers=options.server, linger_ms=20, batch
 def compare(folder, killed=False):
     """The events so far. In production, leave out --no-follow."""
     command = [sys.executable, "-m", "streamot", "compare", *(f"kafka://{options.server}/{name}" for name in topics)]
-    command += ["--standardize", "--time-column", "ts", "--half-life", "2d", "--false-alarm-every", "365d", "--no-follow"]
+    command += ["--standardize", "--time-column", "ts", "--half-life", "2d", "--false-alarm-every", "365d"]
     command += ["--events", "events.jsonl", "--checkpoint", "state", "--checkpoint-rows", "20000"]
-    with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE) as process:
+    with subprocess.Popen([*command, "--no-follow"], cwd=folder, stdout=subprocess.PIPE) as process:
         for line in process.stdout:
             if killed and json.loads(line)["event"] == "drift":
                 process.kill()

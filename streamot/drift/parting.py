@@ -45,7 +45,10 @@ class Parting:
         if (row := int(stretches.before[-1])) <= self.looked or len(stretches.faded) < _FEWEST_STRETCHES:
             return []
         labels, owners = columns_of(state)
-        verdict, now = judge(stretches, owners), None if stretches.times is None else float(stretches.times[-1])
+        verdict, now = (
+            judge(stretches, owners, state.embedding),
+            None if stretches.times is None else float(stretches.times[-1]),
+        )
         self.looked = row
         self._note(row, now, verdict.p)
 

@@ -105,7 +105,8 @@ class Comparing(Pairing):
 
     def feed(self, source: int, table: pa.Table) -> list[Event]:
         events = list[Event]()
-        self.core.learn_many(*((None, table) if source else (table, None)), self._observer(events))
+        x, y = (None, table) if source else (table, None)
+        self.core.learn_many(x, y, self._observer(events))
         return events
 
     def last_events(self) -> list[Event]:
@@ -116,11 +117,11 @@ class Comparing(Pairing):
         core.restore(copy.deepcopy(core.state))
         core.flush(observe)
         if core.has_rows:
-            transport = core.transport()
+            stretches = core.transport().stretches()
             if core.tuning.tracks:
-                observe(core.state, stretches := transport.stretches(), *transport.pace(stretches))
+                observe(core.state, stretches, *core.transport().pace(stretches))
             else:
-                events += self._look(core.state, transport.stretches(), LEVEL)
+                events += self._look(core.state, stretches, LEVEL)
         self.core.state.watch = core.state.watch
         return events
 

@@ -18,6 +18,8 @@ from .faults import without_bad_rows
 #: So many of a category's commonest labels get a coordinate each. The others, and new ones, share a few by hash:
 #: the second number if there are none but new ones, or else the third.
 _OWN_LABELS, _FEW_BUCKETS, _BUCKETS = 48, 8, 32
+#: A label is rare in a sample if it has fewer rows than this.
+_RARE = 30
 #: Two labels are a swap apart, and so are a blank and a typical number.
 _LABEL, _BLANK = np.sqrt(SWAP / 2), np.sqrt(SWAP)
 
@@ -64,6 +66,20 @@ class Embedding:
                 place, label = int(run.start + first + code % buckets), novel.get(code) or (column.labels or [])[code]
                 shared[place] = sorted({*shared.get(place, ()), label})[:2]
         return points, self if shared == self.shared else replace(self, shared=shared)
+
+    def with_rare_labels_pooled(self, points: Array) -> Array:
+        """The points, with labels that are rare among them moved to the buckets.
+
+        A label has a coordinate because x showed it, so that rare ones seem commoner in x than in any other stream.
+        """
+        points = points.copy()
+        for column, run in zip(self.encoder.columns, self.runs, strict=True):
+            first, buckets = _label_coordinates(column) if column.is_labelled else (0, 0)
+            rare = np.flatnonzero(np.count_nonzero(points[:, run][:, :first], axis=0) < _RARE)
+            for turn, place in enumerate((run.start + rare).tolist()):
+                points[:, run.start + first + turn % buckets] += points[:, place]
+                points[:, place] = 0
+        return points
 
     def labels(self, index: int) -> list[str]:
         """What each coordinate of a category stands for."""

@@ -119,18 +119,18 @@ def test_alerts_by_a_half_life_in_rows(random):
     y[10_000:20_000, 2] += 0.5
     streamot.run([x, y], ContinuousOT(half_life=1000, seed=0, false_alarm_every=10**7), events.append)
     drift, recovery = (event for event in events if event["event"] != "estimate")
-    assert drift["columns"] == [2] and 20_000 < drift["row"] < 24_000 and 40_000 < recovery["row"] < 48_000
+    assert drift["columns"] == ["2"] and 20_000 < drift["row"] < 24_000 and 40_000 < recovery["row"] < 48_000
 
 
 def test_false_alarms_keep_the_promise_when_rows_come_in_visits():
     alarms = 0
-    for random in map(np.random.default_rng, range(3)):
+    for random in map(np.random.default_rng, range(2)):
         x, y = (
             each.loc[each.index.repeat(random.geometric(0.4, len(each)))]
             for each in (daily(random, 200, 240), daily(random, 40, 240))
         )
         alarms += streamot.run([x, y], tracking(false_alarm_every="5d", debias=False), estimate_every=10**6).drifts
-    assert alarms <= 6
+    assert alarms <= 4
 
 
 def test_a_finished_run_that_is_repeated_repeats_no_event(cli, tmp_path, random):

@@ -1,4 +1,6 @@
-"""Features of two streams' pooled rows, whose means are equal if the streams are. They go by ranks, not by units."""
+"""Features of two streams' pooled rows, whose means are equal if the streams are. None depends on the units."""
+
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -8,7 +10,8 @@ from ...kernels.jit import Array
 #: Kinds of feature: a coordinate's normal score, or its flag; the SHAPE of its law; the SIZE of the whole row;
 #: the product of a PAIR of coordinates; and random Fourier features of the whole row.
 LOCATION, SHAPE, SIZE, PAIR, JOINT, KINDS = range(6)
-#: Shapes are the score's square, these cosines of the rank, and the tails with these shares of the rows.
+#: Shapes are the score's square, these cosines of the rank, the tails with these shares of the rows, and the value
+#: itself, which alone shows how far out a row is.
 _WAVES, _TAILS = np.array([3, 4, 6]), np.array([0.02, 0.003])
 #: With more coordinates than this, only the squares are.
 _MOST_SHAPED = 64
@@ -24,15 +27,17 @@ def contrasts_of(rows: Array) -> tuple[Array, Array]:
     # Two labels are then as far apart as numbers that differ by two deviations.
     scores, shapes = np.float32(np.sqrt(2)) * raised[:, varied], []
     for place in ranked.tolist():
-        _, codes, counts = np.unique(rows[:, varied[place]], return_inverse=True, return_counts=True)
+        values, codes, counts = np.unique(rows[:, varied[place]], return_inverse=True, return_counts=True)
         ranks = ((np.cumsum(counts) - counts / 2) / len(rows))[:, None]
         own = [score := special.ndtri(ranks), np.square(score)]
         if len(ranked) <= _MOST_SHAPED:
             own += [np.cos((np.pi * _WAVES * ranks).astype(np.float32)), ranks < _TAILS, ranks > 1 - _TAILS]
+            gaps = values[:, None] - counts @ values / len(rows)
+            own += [gaps / np.sqrt(counts @ np.square(gaps) / len(rows))]
         found = np.hstack(own, dtype=np.float32)[codes]
         scores[:, place] = found[:, 0]
         shapes.append((SHAPE, found[:, 1:], varied[place], 0))
-    parts = [(LOCATION, scores, varied, 0), *shapes]
+    parts: list[tuple[int, Array, Any, Any]] = [(LOCATION, scores, varied, 0), *shapes]
     if len(varied) > 1:
         scores -= scores.mean(axis=0)
         squares, random = np.square(scores), np.random.default_rng(0)

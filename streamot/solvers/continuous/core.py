@@ -86,7 +86,7 @@ class ContinuousCore(SolverCore):
         self.restore(ContinuousState.start(self.tuning, settled_seed(seed)))
 
     @property
-    def state(self) -> ContinuousState:  # type: ignore[override]
+    def state(self) -> ContinuousState:
         return self._transport.state
 
     def restore(self, state: ContinuousState) -> None:

@@ -95,7 +95,7 @@ class Differences:
     ) -> None:
         assert state.intake.layout
         self._embedding, self._layout, self.clouds = state.embedding, state.intake.layout, clouds
-        self.verdict = verdict or judge(stretches, columns_of(state)[1])
+        self.verdict = verdict or judge(stretches, columns_of(state)[1], state.embedding)
         # A share of the whole streams varies as one over their rows. One read from their samples varies more.
         sampled = np.array([each.masses @ each.masses for each in clouds])
         whole = sampled if rows is None else 1 / np.array(rows)

@@ -117,7 +117,7 @@ class Transport(TwoStreamCore):
         ascent = self.state.ascent
         if self.observer and self.tuning.tracks and ascent.fitted and not ascent.turns % self._period:
             end = sum(queue.used for queue in self.intake.queues)
-            stretches = Stretches.by_place([each.sample() for each in ascent.marginals], end)
+            stretches = Stretches.by_place([each.sample() for each in ascent.marginals], end, tracked=True)
             self.observer(self.state, stretches, *self.pace(stretches))
 
     def _close_slots(self, everything: bool) -> None:
@@ -138,7 +138,8 @@ class Transport(TwoStreamCore):
             if math.isnan(ascent.epsilon) and min(counts) >= _ROWS_FOR_EPSILON:
                 ascent.epsilon = self.sketches.epsilon(intake.sketches)
             if self.observer:
-                self.observer(self.state, stretches := self.stretches(), *self.pace(stretches))
+                stretches = self.stretches()
+                self.observer(self.state, stretches, *self.pace(stretches))
         for side, lane in enumerate(clock.lanes):
             if lost := lane.bound():
                 intake.queues[side].dropped += lost
@@ -215,8 +216,8 @@ class Transport(TwoStreamCore):
         if intake.clock and self.tuning.seconds:
             return intake.clock.stretches(sum(queue.used for queue in intake.queues), self.tuning.seconds)
         if intake.reservoirs and all(each.seen for each in intake.reservoirs):
-            return Stretches.by_place([each.sample() for each in intake.reservoirs], self.rows)
-        return Stretches.by_place([self.dual.recent(side) for side in (X, Y)], self.rows)
+            return Stretches.by_place([each.sample() for each in intake.reservoirs], self.rows, tracked=False)
+        return Stretches.by_place([self.dual.recent(side) for side in (X, Y)], self.rows, self.tuning.tracks)
 
     def branch_state(self, count: int) -> ContinuousState:
         """A start for each of `count` shards: this solver's potentials, with no rows to its name."""

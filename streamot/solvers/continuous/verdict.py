@@ -12,6 +12,7 @@ import numpy as np
 from scipy import optimize, special
 
 from ...kernels.jit import Array
+from ...tables.embedding import Embedding
 from ...threads import one_blas_thread
 from .contrasts import JOINT, KINDS, LOCATION, PAIR, SHAPE, SIZE, contrasts_of
 from .sketching.sample import Cloud
@@ -38,6 +39,7 @@ class Stretches:
 
     Each pair of stretches has `faded` to some share. If its rows are `simultaneous`, what they share is no noise.
     The streams together had given so many rows `before` each stretch and, last, after all; and likewise for `times`.
+    The streams are `tracked` if these are just their latest rows.
     """
 
     rows: list[Array]
@@ -45,13 +47,15 @@ class Stretches:
     faded: Array
     before: Array
     times: Array | None = None
+    tracked: bool = True
 
     @classmethod
-    def by_place(cls, rows: list[Array], end: int) -> "Stretches":
+    def by_place(cls, rows: list[Array], end: int, tracked: bool) -> "Stretches":
         """Stretches at the same share of the way through each stream."""
         count = min(_BLOCKS * _SHORTER, *map(len, rows))
         edges = np.array([np.arange(count + 1) * len(each) // count for each in rows])
-        return cls(rows, np.diff(edges), np.ones(count), (end - sum(map(len, rows)) + edges.sum(axis=0)).clip(0))
+        before = (end - sum(map(len, rows)) + edges.sum(axis=0)).clip(0)
+        return cls(rows, np.diff(edges), np.ones(count), before, None, tracked)
 
     @property
     def simultaneous(self) -> bool:
@@ -93,10 +97,11 @@ class Verdict:
         return (self.columns * len(self.columns) < level) & self.differs
 
 
-def judge(stretches: Stretches, owners: Array) -> Verdict:
+def judge(stretches: Stretches, owners: Array, embedding: Embedding | None) -> Verdict:
     """`owners` gives the column of each coordinate of the rows, in rising order."""
+    rows = np.concatenate(stretches.rows)
     with one_blas_thread():
-        features, legend = contrasts_of(np.concatenate(stretches.rows))
+        features, legend = contrasts_of(embedding.with_rare_labels_pooled(rows) if embedding else rows)
         scores = _Scores(stretches, features)
         kinds, first, second = legend[:, scores.varied]
         if not len(kinds):
@@ -138,23 +143,27 @@ class _Scores:
         step = -(-len(features) // _CORRELATED_ROWS)
         self._sample = (features[::step] * np.repeat(np.tile(masses, 2) / flat, flat)[::step, None])[:, self.varied]
 
-        variance, (ratios, freedom) = masses**2 @ self._variances, self._variance_ratios()
+        variance, (ratios, freedom) = masses**2 @ self._variances, self._variance_ratios(stretches.tracked)
         z = masses @ self._gaps / np.sqrt(variance * ratios)
         z = _without_skew(z, (masses**3 @ thirds)[self.varied] / variance**1.5 * np.sqrt(ratios))
         # A ratio that is a feature's own rests on few blocks, and makes its score Student's.
-        by_student = -special.ndtri(special.stdtr(freedom, -np.abs(z)).clip(1e-300)) * np.sign(z)
-        self.z = np.where(ratios > _CLUSTERED, by_student, z)
+        self.z = -special.ndtri(special.stdtr(freedom, -np.abs(z)).clip(1e-300)) * np.sign(z)
         self.inflation = float(np.median(ratios)) if len(ratios) else 1.0
 
-    def _variance_ratios(self) -> tuple[Array, float]:
-        """By how much dependence raises each variance, and the degrees of freedom of that figure."""
+    def _variance_ratios(self, tracked: bool) -> tuple[Array, Array]:
+        """By how much dependence raises each variance; and, where that is a feature's own, its degrees of freedom."""
         length = -(-len(self._sizes) // _BLOCKS)
         long, short = self._ratio(length), self._ratio(-(-length // _SHORTER))
-        # A ratio that is still rising with the blocks' length is taken to rise as much again.
-        own = np.maximum(long * (long / (short + 1e-9) / _CLUSTERED).clip(1, _SHORTER), short)
-        clustered = np.maximum(long, short) > _CLUSTERED
-        usual = max(float(long[~clustered].mean()), 1) if not clustered.all() else 1
-        return np.where(clustered, own, usual), max(len(self._sizes) / length * 2 / 3, 1)
+        # A ratio that is still rising with the blocks' length is taken to rise as much again. Longer blocks show more
+        # of it, but in tracked streams they would take the very change that is sought for a cluster.
+        rise = (long / (short + 1e-9) / _CLUSTERED).clip(1, _SHORTER)
+        longer = self._ratio(length * _SHORTER) * (rise > 1) * (not tracked)
+        own = np.maximum(np.maximum(long, longer) * rise, short)
+        clustered = (np.maximum(long, short) > _CLUSTERED) | (longer > _SHORTER)
+        usual = max(float(long[~clustered].mean()) if not clustered.all() else 1, 1)
+        usual = max(usual, float(np.median(own))) if clustered.mean() > 0.5 else usual
+        blocks = len(self._sizes) / length / np.where(longer > long, _SHORTER, 1)
+        return np.where(clustered, np.maximum(own, usual), usual), np.where(clustered, (blocks * 2 / 3).clip(1), np.inf)
 
     def _ratio(self, length: int) -> Array:
         """From the steps between successive blocks, to which a lasting difference adds nothing."""

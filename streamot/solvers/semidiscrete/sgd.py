@@ -27,6 +27,8 @@ from .steps import choose_steps
 _MOST_SHORTFALL = 0.05
 #: So many draws stand for all the mass that is astray.
 _DRAWS = 256
+#: The core of a cost is float32, and of order 1.
+_ROUNDING = 1e-7
 
 
 @saved("Ascent")
@@ -136,11 +138,13 @@ class AveragedSGD(SolverCore):
         if not (seen := int(iterates.counters[kernel.SEEN] - iterates.counters[kernel.INHERITED])):
             return NOTHING_YET
         stderr = standard_error(iterates.tally)
-        converged = error < 0.1 and seen >= 4 * kernel.BLOCK and is_precise(value, stderr, self.epsilon_)
+        # Where all costs are equal, the value is rounding, and so is its error.
+        slack = self.epsilon_ + _ROUNDING * ground.unit
+        converged = error < 0.1 and seen >= 4 * kernel.BLOCK and is_precise(value, stderr, slack)
         if converged:
             shortfall = self._shortfall(iterates, seen)
             converged, stderr = (
-                shortfall <= max(_MOST_SHORTFALL * (abs(value) + self.epsilon_), stderr),
+                shortfall <= max(_MOST_SHORTFALL * (abs(value) + slack), stderr),
                 math.hypot(stderr, shortfall),
             )
         return Estimate(value, stderr, error, seen, bool(converged))
