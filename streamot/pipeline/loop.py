@@ -203,7 +203,7 @@ class _Loop:
                 if hasattr(self.sources[index], "position_before"):
                     self.save()
                 raise
-            self.task.note_idle(index, not table)
+            self.task.note_idle(index, table is None or not (len(table) or self.sources[index].lag()))
             if table is None:
                 self.live.remove(index)
             elif len(table):

@@ -45,7 +45,7 @@ class Task:
         return rows // self.turn
 
     def note_idle(self, source: int, idle: bool) -> None:
-        """Called after each read, with whether it gave no rows."""
+        """Called after each read, with whether the source has no rows to give."""
 
     def feed(self, source: int, table: pa.Table) -> list[Event]:
         """Take all the rows or, on an `InputError`, none."""

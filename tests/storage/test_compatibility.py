@@ -45,6 +45,10 @@ def carry_on(model, seed, count, shift):
         # A reference fitted after loading gets today's thresholds, which may move an alarm by a few rows.
         form = labelled if getattr(model, "time_column", None) is None else timed
         return [round(event.row / 50) for event in model.update_many(form(seed, count, shift))]
+    if getattr(model, "time_column", None):
+        hours = np.datetime64("2026-01-05T00:00:00") + (400 * seed + np.arange(count)) * np.timedelta64(1, "h")
+        both = [each.append_column("t", [hours]) for each in (rows(seed, count, shift), rows(seed + 1, count, 1))]
+        return [streamot.run(both, model).drifts, model.estimate().value, model.estimate().n]
     model.learn_many(*[rows(seed, count, shift), rows(seed + 1, count, 1)][: 1 if hasattr(model, "support") else 2])
     return [model.estimate().value, model.estimate().n]
 
@@ -76,6 +80,7 @@ def models():
         "semidiscrete": streamot.SemiDiscreteOT(rows(0, 9)),
         "continuous": streamot.ContinuousOT(1, "l1", half_life=300, seed=0, n_features=8, regulariser="chi2"),
         "debiased": streamot.ContinuousOT(seed=0, debias=True, n_features=8),
+        "timed": streamot.ContinuousOT(half_life="4d", seed=0, time_column="t", false_alarm_every="365d"),
         "kernel": streamot.KernelSGD(seed=0),
         "sketched": sketched(),
     }
