@@ -20,8 +20,6 @@ _NAME = "parting"
 USUAL_LEVEL = 1e-4
 #: Streams have met again when chance gives their difference this often, or when it is under this share of the least.
 _MET, _WELL_WITHIN = 0.05, 0.6
-#: Fewer stretches than this do not show whether their rows come in clusters.
-_FEWEST_STRETCHES = 32
 #: A report has room for so many incidents, and for so many looks.
 _MOST_EPISODES, _MOST_LOOKS = 100, 512
 
@@ -42,7 +40,7 @@ class Parting:
 
     def look(self, state: ContinuousState, stretches: Stretches, level: float, min_distance: float) -> list[DriftEvent]:
         """Judge the recent rows, with this chance of a false alarm."""
-        if (row := int(stretches.before[-1])) <= self.looked or len(stretches.faded) < _FEWEST_STRETCHES:
+        if (row := int(stretches.before[-1])) <= self.looked or not stretches.is_long_enough:
             return []
         labels, owners = columns_of(state)
         verdict, now = (

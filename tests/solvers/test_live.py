@@ -114,6 +114,11 @@ def test_one_drift_when_streams_part_and_one_recovery_when_they_meet(cli, tmp_pa
     assert cli(*command, "--fail-on-drift", "--min-distance", 1.5).status == 0
 
 
+def test_times_that_are_only_hours_still_raise_an_alarm(random):
+    x, y = (each.assign(ts=each.ts.dt.floor("h")) for each in (daily(random, 300, 30), daily(random, 100, 30, 1, 20)))
+    assert streamot.run([x, y], tracking(false_alarm_every="365d")).drifts == 1
+
+
 def test_alerts_by_a_half_life_in_rows(random):
     x, y, events = *random.normal(size=(2, 40_000, 3)), []
     y[10_000:20_000, 2] += 0.5

@@ -194,6 +194,9 @@ class Breaks:
         self._restart_others(feed.baseline, track, settled=False)
         where, words = _where(feed.baseline, track), describe_break(change, feed.novel)
         state[kernel.EXPLAINED] = explained
+        if worse and not (explained or change.is_of_blanks) and len(np.unique(change.usual)) == 1:
+            # A column that was constant has no scale by which its later moves are large.
+            return []
         run = state[kernel.RUN + change.cause - kernel.STUCK] if change.cause >= kernel.STUCK else 0
         onset = max(row - int(max(change.age, run / feed.baseline.tracks.shares[change.group])), feed.first)
         found = Finding(_NAME, WORSE if worse else OFF, row - 1, onset, change.column, BREAK, where, change.distance)

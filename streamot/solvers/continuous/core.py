@@ -138,7 +138,7 @@ class ContinuousCore(SolverCore):
         if embedding:
             tables, embedding = embed_both(embedding, tables)
         elif self.time_column:
-            tables = [None if each is None else without_column(each, self.time_column) for each in tables]
+            tables = [without_column(each, self.time_column) if each else None for each in tables]
         state.embedding, transport.observer = embedding, observer
         try:
             transport.learn_many(tables[0], tables[1], times)

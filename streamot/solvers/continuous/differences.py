@@ -21,6 +21,8 @@ from .verdict import Stretches, Verdict, judge
 _SIGNIFICANT = 3.0
 #: Or this many, in a column that is known to differ.
 _SUGGESTIVE = 1.0
+#: A column has plainly shifted if this share of its rows has crossed its median.
+_CROSSED = 0.2
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,13 @@ class ColumnChange:
             shares = {side: [each.atoms.get(value, 0) for each in (before, after)] for side, value in sides.items()}
             side = max(shares, key=lambda side: np.ptp(shares[side]))
             return f"share {side} {channel.units.exact(0)} {change_of_share(*shares[side])}"
-        text = change_of_numbers(before, after, channel.units)
+        text, medians = (
+            change_of_numbers(before, after, channel.units),
+            [each.quantiles(0.5) for each in (before, after)],
+        )
+        # Of few rows, one end of the range can stay put by chance although most rows have moved.
+        if "middle" in text and abs(before.share_up_to(medians[X]) - after.share_up_to(medians[X])) > _CROSSED:
+            text = "median {} → {}".format(*channel.units(np.array(medians), np.ptp(medians)))
         return text if channel.place is None else f"dimension {channel.place} moved most, {text}"
 
 

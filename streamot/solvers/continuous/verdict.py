@@ -29,6 +29,8 @@ _TOGETHER, _BY_COLUMN = {LOCATION: 0.3, PAIR: 0.04, JOINT: 0.08}, 0.05
 _BLOCKS, _SHORTER = 48, 4
 #: Chance keeps a variance ratio from that many blocks under this, 24 times in 25.
 _CLUSTERED = 1.5
+#: It takes so many stretches, or ones that have faded to this share, to show clusters at all.
+_FEWEST, _OLD = 32, 0.5
 #: Correlations between features are taken from at most so many rows.
 _CORRELATED_ROWS = 4096
 
@@ -60,6 +62,12 @@ class Stretches:
     @property
     def simultaneous(self) -> bool:
         return self.times is not None
+
+    @property
+    def is_long_enough(self) -> bool:
+        """Whether these show if their rows come in clusters. Coarse times, such as dates, make only a few."""
+        count = len(self.faded)
+        return count >= _FEWEST or bool(count >= _SHORTER and self.faded[0] <= _OLD)
 
     @cached_property
     def sizes(self) -> Array:
@@ -161,7 +169,7 @@ class _Scores:
         own = np.maximum(np.maximum(long, longer) * rise, short)
         clustered = (np.maximum(long, short) > _CLUSTERED) | (longer > _SHORTER)
         usual = max(float(long[~clustered].mean()) if not clustered.all() else 1, 1)
-        usual = max(usual, float(np.median(own))) if clustered.mean() > 0.5 else usual
+        usual = max(usual, float(np.median(own))) if 2 * clustered.sum() > len(own) else usual
         blocks = len(self._sizes) / length / np.where(longer > long, _SHORTER, 1)
         return np.where(clustered, np.maximum(own, usual), usual), np.where(clustered, (blocks * 2 / 3).clip(1), np.inf)
 
