@@ -58,8 +58,8 @@ MENDED = -1
 BRIEF = 256
 
 #: The least limits, by kind and statistic: a change that is smaller is drift, however sure and sudden it is.
-#: For numbers they are about 1.3 deviations and a factor of 1.3; for labels, a quarter of the rows moved and 3% unseen.
-FLOORS = np.array([[0.9, 0.26, 0.6, 0.4], [0.25, 0.2, 0.6, 0.4], [np.inf, np.inf, 0.6, 0.4]], np.float32)
+#: For numbers they are about 1.3 deviations and a factor of 1.3; for labels, a quarter of the rows moved and 4% unseen.
+FLOORS = np.array([[0.9, 0.26, 0.6, 0.4], [0.25, 0.12, 0.6, 0.4], [np.inf, np.inf, 0.6, 0.4]], np.float32)
 #: A shorter window than this fills only in part with a burst. So a number's floor falls with the root of its span,
 #: as long as it stays so many times the record.
 _FULL_SPAN, _CLEARLY = 128, 1.4
