@@ -9,7 +9,7 @@ from ...kernels.jit import Array
 _FEWEST_STRETCHES = 15
 #: The share of a column's variance that lies between the quarters of a reference that is too short for it.
 _UNSTEADY = 0.02
-#: Rows are sent again if this share of them equal the one before. So many others show whether that is all.
+#: A column repeats if this share of its values equal the one before. So many others show whether that is all.
 _REPEATED, _FEWEST_CHANGES = 0.25, 100
 #: A wandering column has leapt when it is so many of its largest steps from where it was: the fewer if its
 #: steps are even, and the more if they come in bursts. After a leap, where it "was"
@@ -43,10 +43,12 @@ def fit_autoregressions(levels: Array) -> Array:
 
 
 def only_repeats(levels: Array) -> Array:
-    """Whether each channel is unpredictable, but for whole rows that are sent again."""
-    found, once = np.zeros(levels.shape[1], bool), levels[np.diff(levels, axis=0, prepend=np.inf).any(axis=1)]
-    if _FEWEST_CHANGES <= len(once) < (1 - _REPEATED) * len(levels):
-        found[:] = ~fit_autoregressions(once - once.mean(axis=0)).any(axis=0)
+    """Whether each channel is unpredictable but for repeats, in rows that are sent again, whole or mostly."""
+    found, changes = np.zeros(levels.shape[1], bool), np.diff(levels, axis=0, prepend=np.inf) != 0
+    repeating = np.flatnonzero(changes.mean(axis=0) < 1 - _REPEATED)
+    for channel in repeating if 2 * len(repeating) >= len(found) else ():
+        once = levels[changes[:, channel], channel]
+        found[channel] = len(once) >= _FEWEST_CHANGES and not fit_autoregressions(once[:, None] - once.mean()).size
     return found
 
 
