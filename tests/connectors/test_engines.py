@@ -43,7 +43,7 @@ def case(random):
 
 
 def comparable(events):
-    return sorted([event[name] for name in FIELDS] for event in events if event["event"] != "skipped")
+    return sorted([*map(event.get, FIELDS)] for event in events if event["event"] != "skipped")
 
 
 def skipped(events):
@@ -87,6 +87,14 @@ def on_spark(spark, folder, parts, *arguments, **options):
         )
         assert query.awaitTermination(200)
     return [json.loads(line) for path in (folder / "out").glob("*.json") for line in path.read_text().splitlines()]
+
+
+def test_spark_names_a_segment(spark, tmp_path, random):
+    kind, price = random.choice([*"abcd"], 6000), random.lognormal(3, 0.3, 6000)
+    rows = pa.table({"kind": kind, "price": price * np.where((kind == "c") & (np.arange(6000) > 5000), 100, 1)})
+    stream = rows[4000:5600].append_column("key", [["k"] * 1600]).append_column("n", [np.arange(1600)])
+    [event] = on_spark(spark, tmp_path, [stream], "key", "n", DriftMonitor(rows[:4000], seed=0, alerts="breaks"))
+    assert (event["severity"], event["where"], event["columns"]) == ("break", {"kind": "c"}, ["price"])
 
 
 def on_quix(broker, folder, parts, monitor, topic=None):

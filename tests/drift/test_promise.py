@@ -15,6 +15,14 @@ def sent_thrice(random, count):
     return random.normal(size=(count // 3 + 1, 4)).repeat(3, axis=0)[:count]
 
 
+def sent_twice(random, count):
+    return random.normal(size=(count // 2 + 1, 8)).repeat(2, axis=0)[:count]
+
+
+def sent_again(random, count):
+    return random.lognormal(size=(count, 3)).repeat(random.geometric(0.3, count), axis=0)[:count]
+
+
 def volatile(random, count):
     moods = signal.lfilter([0.1], [1, -0.98], random.normal(size=(count, 2)), axis=0)
     return random.normal(size=(count, 2)) * np.exp(moods)
@@ -31,7 +39,7 @@ def few_levels(random, count):
     return (32 + 0.8 * ar1(random, count, 2, 0.97)).round()
 
 
-@pytest.mark.parametrize("kind", [sent_thrice, volatile, queued, few_levels])
+@pytest.mark.parametrize("kind", [sent_twice, sent_thrice, sent_again, volatile, queued, few_levels])
 @pytest.mark.parametrize(("reference", "every"), [(5000, 10_000), (20_000, 100_000)])
 def test_false_alarms_are_within_twice_the_promise(kind, reference, every):
     alarms, seeds, promises = 0, 6, 4

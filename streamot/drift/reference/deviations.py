@@ -26,6 +26,8 @@ _MOST_SPELL = 2.5
 #: Tails are extrapolated, and an autoregression is only a model. For each tenfold by which the promise reaches
 #: beyond the reference, every feature gets the first share more variance, and a predicted one the second too.
 _TAIL_ERROR, _MODEL_ERROR = 0.03, 0.05
+#: Repeats are counted over so many rows, and matter from this variance ratio on.
+_LAGS, _REPEATS = 12, 1.5
 
 
 def widening(
@@ -38,6 +40,13 @@ def widening(
     lengths = 2.0 ** np.arange(len(ratios)) / spans[:, None]
     weights = np.square(lengths) * np.exp(-lengths)
     wide = weights @ ratios / weights.sum(axis=1, keepdims=True)
+
+    # Repeats give a ratio that is known exactly, under which an estimate can fall only by chance.
+    repeats = _ratio_of_repeats(residuals[:, kinds == kind.LEVEL])
+    repeats[feature_map.predicted | feature_map.discrete] = 1
+    repeats = np.append(repeats, np.median(repeats))
+    least = np.minimum(repeats[owners], np.where(others >= 0, repeats[others], np.inf))
+    wide[1:] = np.where(least > _REPEATS, np.maximum(wide[1:], least), wide[1:])
 
     # Rare features show little of their dependence, so they borrow that of their column's common ones.
     blank, tail, share = (np.flatnonzero(kinds == each) for each in (kind.BLANK, kind.TAIL, kind.SHARE))
@@ -65,6 +74,12 @@ def widening(
     wide[:, linear] *= 1 + np.minimum(z * z * doubt, 2)[:, owners[linear]]
     modelled = np.where(owners >= 0, predicted[owners], predicted.mean())
     return wide * (1 + (_TAIL_ERROR + _MODEL_ERROR * modelled) * max(np.log10(every / seen.rows), 0))
+
+
+def _ratio_of_repeats(values: Array) -> Array:
+    """For each column, the variance ratio that comes of values being equal to near ones more than to others."""
+    equal = np.array([np.mean(values[lag:] == values[:-lag], axis=0) for lag in range(1, 2 * _LAGS + 1)])
+    return 1 + 2 * (equal[:_LAGS] - equal[_LAGS:]).sum(axis=0)
 
 
 class Moments:

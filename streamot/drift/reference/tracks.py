@@ -17,6 +17,7 @@ from ...tables.columns import VECTOR
 from ...tables.encoding import Encoder
 from ..explaining.distance import Wasserstein
 from .cycles import cells_of, fit_cycles
+from .dynamics import only_repeats
 from .features import FeatureMap
 from .levels import level_width
 
@@ -38,6 +39,8 @@ _SMALL = 0.1
 _RARER_IN_SPELLS = 10
 #: It leaps if one step in 1,000 is this many times its upper quartile. For a normal law that is under 3.
 _LEAP = 5
+#: Repeated rows do the same, and so many show whether there are any.
+_REPEAT_ROWS = 16_384
 #: Without a reference, records come from so many independent rows, each worth this share of a real one.
 _MADE_UP_ROWS, _WORTH = 2048, 1 / 8
 #: How far the stream may begin from the reference's mean, by statistic, where the reference cannot show that.
@@ -243,6 +246,7 @@ def fit_tracks(
     _learn_records(tracks, ((chunk, times) for _, chunk, times in chunks()))
     usual, largest = np.quantile(np.nan_to_num(np.abs(np.diff(rows, axis=0))), [0.75, 0.999], axis=0)
     stormy = feature_map.slow & ~wanders & (largest > _LEAP * usual)
+    stormy |= only_repeats(np.nan_to_num(rows[:_REPEAT_ROWS])) & ~feature_map.discrete
     stormy |= spells is not None and spells > kernel.SPANS[1]
     for track, (_, column) in enumerate(tracks.owners):
         if stormy[tracks.channel(column)]:
