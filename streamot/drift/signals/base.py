@@ -27,7 +27,7 @@ class Finding:
     `distance` and `words` are the evidence. A column that is back must stay so for `hold` rows to be believed,
     and a suspected break is believed for so many.
     `began` is the onset on the wall clock, if the signal knows that better than its row. A break is `explained`
-    if its words name a cause. It may be the late echo of a change up to `memory` rows ago.
+    if its words name a cause that drift's cannot. It may be the late echo of a change up to `memory` rows ago.
     """
 
     signal: str

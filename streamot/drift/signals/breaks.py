@@ -204,7 +204,8 @@ class Breaks:
         memory = (
             int(2 * kernel.SPANS[window + kernel.PAST]) if (window := _window(change.cause, 0)) >= kernel.PAST else 0
         )
-        return [replace(found, words=words, explained=explained, memory=memory)]
+        # Drift names a new label as well as a break does.
+        return [replace(found, words=words, explained=explained and change.kind != kernel.LABELS, memory=memory)]
 
     def _mend(self, feed: Feed, track: int, row: int) -> Finding:
         state, fit = self.tracks[track], feed.baseline.tracks
