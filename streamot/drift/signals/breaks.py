@@ -33,6 +33,8 @@ _LONGEST_WAIT = RECENT * 3 // 4
 _LARGE_SEGMENT = 0.1
 #: Nor does a longest past that is filled to less than this share, since the broken rows may be most of it.
 _WELL_FILLED = 0.25
+#: A segment's record of repeats is out of date once their share in all rows has risen by this much.
+_MORE_REPEATS = 0.15
 #: A verdict waits for so many of the track's own rows; and for so many of all, if there are segments to tell apart.
 _OWN_ROWS, _ROWS_OF_SEGMENTS = 16, 64
 #: Unless the user says when, a break settles after this share of the reference's rows, and not before so many.
@@ -179,6 +181,9 @@ class Breaks:
             _forget(state)
             self._restart_others(feed.baseline, track, settled=True)
             return []
+        if not worse and change.group and self._takes_up_repeats(feed.baseline, track, change):
+            self._dismiss(track)
+            return []
         if not (explained := is_explained(change, feed.novel)):
             kernel.back_off(state, change.kind, feed.baseline.promise)
         if feed.policy.min_distance and change.distance < feed.policy.min_distance:
@@ -206,6 +211,19 @@ class Breaks:
         )
         # Drift names a new label as well as a break does.
         return [replace(found, words=words, explained=explained and change.kind != kernel.LABELS, memory=memory)]
+
+    def _takes_up_repeats(self, baseline: Baseline, track: int, change: Change) -> bool:
+        """Where all rows have come to repeat more, bring a segment up to date, and say if that explains its alarm."""
+        state, whole, longest = self.tracks[track], self.tracks[change.column], kernel.LONGEST
+        usual = baseline.tracks.start[change.column, kernel.NORMAL + kernel.REPEAT]
+        if _level(whole, len(kernel.SPANS) - 1)[kernel.REPEAT] < usual + _MORE_REPEATS:
+            return False
+        if change.cause == kernel.STUCK and state[longest] < whole[longest]:
+            state[longest] = whole[longest]
+            return True
+        if outdated := change.cause < kernel.STUCK and change.cause % kernel.STATISTICS == kernel.REPEATS:
+            restart(state, np.zeros(PAD))
+        return outdated
 
     def _mend(self, feed: Feed, track: int, row: int) -> Finding:
         state, fit = self.tracks[track], feed.baseline.tracks
