@@ -11,7 +11,8 @@ from streamot.drift.keyed import KeyedMonitor
 from streamot.drift.monitor import DriftMonitor
 from streamot.drift.reference.sample import Reference, read_reference
 from streamot.drift.watching.batch import Batch
-from streamot.drift.watching.dealing import BLANK_KEY, feed_key
+from streamot.drift.watching.checks import Checks
+from streamot.drift.watching.dealing import feed_key
 from streamot.drift.watching.detector import Detector
 from streamot.drift.watching.expiry import lives, row_times
 from streamot.drift.watching.keys import KeyedDetector
@@ -22,29 +23,29 @@ from streamot.storage.checkpoint import from_bytes, running_checkpoint
 from streamot.storage.model import around, core_of
 from streamot.storage.state import encode
 from streamot.tables.rows import Rows
-from streamot.tables.times import WallClock
 from streamot.tables.values import match_names
+from streamot.tables.wall_clock import WallClock
 
 
 class KeyedStep:
     """Treats each key as a `KeyedMonitor` does. It travels to the workers as a pickle.
 
-    The columns in `apart` are the engine's own, the key first, and are never monitored.
+    The columns in `apart` are the engine's own, the `key`'s first, and are never monitored.
     """
 
-    def __init__(self, monitor: DriftMonitor | KeyedMonitor, apart: tuple[Hashable, ...] = ()) -> None:
+    def __init__(self, monitor: DriftMonitor | KeyedMonitor, apart: tuple[Hashable, ...] = (), key: Any = "") -> None:
         #: What a key's stored state was made with, if an earlier release took the monitor as it was given.
         self._former: DriftMonitor | None = None
         if isinstance(monitor, KeyedMonitor):
             keyed = core_of(monitor)
-            self._apart = (keyed.key, *apart)
+            self._apart = (*keyed.shared.apart, *apart)
             if watched := next(
                 filter(None, (_watched(each, apart) for each in (keyed.shared, *keyed.own.values()))), None
             ):
                 raise InputError("the engine orders rows by it, so the monitor must ignore it", column=watched)
         elif isinstance(monitor, DriftMonitor):
             self._apart = apart
-            keyed = KeyedDetector(apart[0] if apart else "", 1, core_of(monitor).follower(), None)
+            keyed = KeyedDetector(key, 1, core_of(monitor).follower(), None)
             if reference := _to_refit(monitor, apart):
                 self._former, keyed.shared.apart = around(core_of(monitor).follower()), apart
                 keyed.shared.adopt(MonitorState(keyed.shared.state.seed))
@@ -57,14 +58,12 @@ class KeyedStep:
 
     @property
     def wall_clock(self) -> WallClock | None:
-        """How the reference's times were written, if its cycles are followed."""
+        """How the reference's times were written, if they can be read."""
         baselines = (core_of(each).state.baseline for each in (self._shared, *self._own.values()))
-        return next((baseline.clock.wall for baseline in baselines if baseline and baseline.clock), None)
+        return next((baseline.wall for baseline in baselines if baseline and baseline.wall), None)
 
-    def advance(self, key: str | None, stored: bytes | None, rows: Rows) -> tuple[bytes | None, list[dict[str, Any]]]:
+    def advance(self, key: str, stored: bytes | None, rows: Rows) -> tuple[bytes | None, list[dict[str, Any]]]:
         """Bad rows become "skipped" events with their `count`, so that they never fail a job."""
-        if key is None:
-            return stored, [_skipped(InputError(BLANK_KEY, range(len(rows)), self._apart[0]))]
         fitted = self._own.get(key, self._shared)
         if stored and (advanced := self._advance_quietly(core_of(fitted), stored, rows)):
             return advanced, []
@@ -73,7 +72,7 @@ class KeyedStep:
         detector.apart = self._apart
         try:
             batch = Batch(rows, template.state.baseline)
-            times = row_times(batch, template.time_column) if self.silence else np.empty(0)
+            times = row_times(batch, template.time, template.state.baseline) if self.silence else np.empty(0)
             found = feed_key(detector, batch, np.arange(len(batch)), skipped.append, template, times, self.silence)
         except InputError as error:
             found, skipped = [], [error]
@@ -83,19 +82,20 @@ class KeyedStep:
         """The usual case, by a short cut: a key that is quiet, and stays so. None for any other."""
         if not (step := self._quiet.get(template)) or not step.mould.read(stored):
             return None
-        baseline, name = template.state.baseline, template.time_column
+        baseline, time = template.state.baseline, template.time
         assert baseline is not None
         try:
             batch = Batch(rows, baseline)
-            (encoded, novel), slots = batch.encode(baseline, 0), batch.slots(baseline, name)
-            if name is not None:
-                batch.column(name)
+            (encoded, novel), slots = batch.encode(baseline, 0), batch.slots(baseline, time)
+            if time:
+                batch.times(time)
+            checks = Checks(batch, baseline, time, [*template.expected, *map(str, self._apart)])
         except InputError:
             return None
-        if novel or not len(encoded):
+        if novel or not len(encoded) or checks.names != step.state.appeared or checks.suspects().any():
             return None
         if self.silence:
-            starts, latest = lives(row_times(batch, name), step.state.latest[0], self.silence)
+            starts, latest = lives(row_times(batch, time, baseline), step.state.latest[0], self.silence)
             step.state.latest[0] = np.nan if latest is None else latest
             if starts:
                 return None

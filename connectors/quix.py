@@ -31,7 +31,7 @@ def drift_events(stream: Any, monitor: DriftMonitor | KeyedMonitor, name: str = 
     column = core_of(monitor).key if isinstance(monitor, KeyedMonitor) else None
     expiry = {"ttl": timedelta(seconds=_GRACE * keyed.silence)} if keyed.silence else {}
 
-    def advance(key: str | None, entry: str, rows: list[Any], state: Any) -> list[dict[str, Any]]:
+    def advance(key: str, entry: str, rows: list[Any], state: Any) -> list[dict[str, Any]]:
         before = _load(state, entry)
         stored, events = keyed.advance(key, b"".join(before), rows)
         if stored:
@@ -51,12 +51,12 @@ def drift_events(stream: Any, monitor: DriftMonitor | KeyedMonitor, name: str = 
     return stream.apply(step, stateful=True, expand=True)
 
 
-def _by_key(rows: list[Any], column: Any) -> dict[str | None, list[Any]]:
+def _by_key(rows: list[Any], column: Any) -> dict[str, list[Any]]:
     try:
-        keys = key_texts(to_table(rows), column).to_pylist()
+        keys = key_texts(to_table(rows), column, strict=False).to_pylist()
     except InputError:
-        keys = [None] * len(rows)
-    groups: dict[str | None, list[Any]] = {}
+        keys = [""] * len(rows)
+    groups: dict[str, list[Any]] = {}
     for key, row in zip(keys, rows, strict=True):
         groups.setdefault(key, []).append(row)
     return groups

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -20,6 +20,7 @@ from streamot.solvers.merging import merge
 from streamot.solvers.semidiscrete.solver import SemiDiscreteOT
 from streamot.storage.checkpoint import from_bytes, to_bytes
 from streamot.storage.model import core_of
+from streamot.tables.columns import listing
 from streamot.tables.rows import concatenate, from_ipc, to_ipc, to_table
 from streamot.tables.values import match_names, missing_column
 
@@ -42,7 +43,11 @@ _KEY, _ORDER, _SIDE, _DRAW = "_streamot_key", "_streamot_order", "_streamot_side
 
 
 def drift_events(
-    stream: DataFrame, key: str, order_by: str, monitor: DriftMonitor | KeyedMonitor, lateness: float = 0
+    stream: DataFrame,
+    key: str | Sequence[str],
+    order_by: str,
+    monitor: DriftMonitor | KeyedMonitor,
+    lateness: float = 0,
 ) -> DataFrame:
     """A streaming DataFrame of each key's events, with its state in Spark's state store.
 
@@ -50,7 +55,7 @@ def drift_events(
     ----------
     key, order_by
         Columns of `stream`. Rows are taken in the order of `order_by`: a timestamp, a date, or a number
-        such as Kafka's offset. Neither is monitored.
+        such as Kafka's offset. Neither is monitored. The key may be a list of columns.
     monitor
         Holds the settings and the reference, if any. It must be the same after a restart.
     lateness
@@ -58,40 +63,47 @@ def drift_events(
         so that rows late by less are still taken in order. Later ones are taken when they come.
     """
     check_number("lateness", lateness)
-    for name in (key, order_by):
+    keys = [key] if isinstance(key, str) else list(key)
+    for name in (*keys, order_by):
         if name not in stream.columns:
             raise missing_column(name, stream.columns)
-    if key in _FIELDS:
-        raise InputError("events have a field of this name; rename the key", column=key)
-    if isinstance(monitor, KeyedMonitor) and match_names([own := str(core_of(monitor).key)], [key]) != [0]:
-        raise InputError(f"the monitor's key is {own!r}, but the stream's is {key!r}")
+    if taken := [name for name in keys if name in _FIELDS]:
+        raise InputError("events have a field of this name; rename the key", column=taken[0])
+    own = list(map(str, core_of(monitor).shared.apart)) if isinstance(monitor, KeyedMonitor) else keys
+    if match_names(own, keys) != list(range(len(keys))):
+        raise InputError(f"the monitor's key is {listing(own)}, but the stream's is {listing(keys)}")
     kind, order = stream.schema[order_by].dataType, column_named(order_by)
     if timed := isinstance(kind, types.TimestampType | types.TimestampNTZType | types.DateType):
         order = functions.unix_micros(order.cast("timestamp"))
     elif lateness and not isinstance(kind, types.NumericType):
         raise InputError(f"lateness needs times or numbers, not {kind.simpleString()}; cast it first", column=order_by)
-    keyed = KeyedStep(monitor, (key, order_by, _ORDER))
+    keyed = KeyedStep(monitor, (*keys, order_by, _ORDER), keys)
     flat = Flattening.of(stream, keyed.wall_clock)
-    fields = [types.StructField(name, kind) for name, kind in (_FIELDS | _OPTIONAL_FIELDS).items() if name != key]
-    schema = types.StructType([types.StructField(key, stream.schema[key].dataType), *fields])
-    grouped = stream.select(*flat.columns(stream), order.alias(_ORDER), column_named(key).alias(_KEY)).groupBy(_KEY)
-    step = partial(_step, keyed, flat, key, lateness * (1e6 if timed else 1))
+    fields = [types.StructField(name, kind) for name, kind in (_FIELDS | _OPTIONAL_FIELDS).items() if name not in keys]
+    schema = types.StructType([*(types.StructField(name, stream.schema[name].dataType) for name in keys), *fields])
+    copies = [column_named(name).alias(alias) for name, alias in zip(keys, _aliases(keys), strict=True)]
+    grouped = stream.select(*flat.columns(stream), order.alias(_ORDER), *copies).groupBy(*_aliases(keys))
+    step = partial(_step, keyed, flat, keys, lateness * (1e6 if timed else 1))
     timeout = "ProcessingTimeTimeout" if keyed.silence else "NoTimeout"
     return grouped.applyInPandasWithState(step, schema, "monitor binary, waiting binary", "append", timeout)
 
 
+def _aliases(keys: list[str]) -> list[str]:
+    return [f"{_KEY}{place or ''}" for place in range(len(keys))]
+
+
 def _step(
-    keyed: KeyedStep, flat: Flattening, name: str, lateness: float, key: Any, frames: Any, state: Any
+    keyed: KeyedStep, flat: Flattening, names: list[str], lateness: float, key: Any, frames: Any, state: Any
 ) -> Iterator[Any]:
     import pandas
 
     stored, waiting = state.get if state.exists else (None, None)
     tables = [flat.with_zones(from_ipc(bytes(waiting)))] if waiting else []
-    tables += [flat.restored(to_table(frame.drop(columns=_KEY))) for frame in frames if len(frame)]
+    tables += [flat.restored(to_table(frame.drop(columns=_aliases(names)))) for frame in frames if len(frame)]
     events, waiting = list[dict[str, Any]](), None
     if tables:
         rows = concatenate(tables).sort_by(_ORDER)
-        [text] = key_texts(rows[:1], name).to_pylist() if len(rows) else [""]
+        [text] = key_texts(rows[:1], names).to_pylist() if len(rows) else [""]
         if lateness and not state.hasTimedOut and (newest := pc.max(rows[_ORDER]).as_py()) is not None:
             held = pc.greater(rows[_ORDER].cast(pa.float64(), safe=False), float(newest) - lateness).fill_null(False)
             rows, waiting = rows.filter(pc.invert(held)), to_ipc(rows.filter(held))
@@ -104,10 +116,10 @@ def _step(
             state.setTimeoutDuration(math.ceil(1000 * keyed.silence))
     if events:
         for event in events:
-            event.update({name: key[0], "columns": [str(column) for column in event.get("columns", [])]})
+            event.update(zip(names, key, strict=True), columns=[str(column) for column in event.get("columns", [])])
             event["time"] = str(event["time"]) if "time" in event else None
         yield pandas.DataFrame(
-            {field: [event.get(field) for event in events] for field in (name, *_FIELDS, *_OPTIONAL_FIELDS)},
+            {field: [event.get(field) for event in events] for field in (*names, *_FIELDS, *_OPTIONAL_FIELDS)},
             dtype=object,
         )
 

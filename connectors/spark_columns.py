@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame, functions, types
 
-from streamot.tables.times import WallClock
+from streamot.tables.wall_clock import WallClock
 
 
 def column_named(name: str) -> Column:

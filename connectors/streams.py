@@ -3,7 +3,7 @@
 import queue
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import pyarrow as pa
@@ -46,12 +46,14 @@ class IterableSource(_OnePass):
         self.identity = "python"
         self._items, self._live = [items] if whole else items, isinstance(items, Iterator)
         self._whole = whole
+        #: What a model needs done to each batch before it becomes a table.
+        self.adapt: Callable[[Any], Any] = lambda batch: batch
 
     def open(self, position: Any) -> None:
         self._cursor = Cursor(self._tables(), "the stream", position, self._live)
 
     def _tables(self) -> Iterator[Item]:
-        for batch in self._items if self._whole else gather(self._items):
+        for batch in map(self.adapt, self._items if self._whole else gather(self._items)):
             if isinstance(batch, list):
                 yield from _convert(batch)
             elif isinstance(batch, Mapping) or hasattr(batch, "schema"):

@@ -21,7 +21,8 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
         raise InputError("standard input can be only one of the two sources")
     sources = [source_for(target, options) for target in (options.x, options.y)]
     if options.columns or options.ignore:
-        columns = options.columns and list(dict.fromkeys([*options.columns, *filter(None, [options.time_column])]))
+        times = options.time_column if isinstance(options.time_column, list) else filter(None, [options.time_column])
+        columns = options.columns and list(dict.fromkeys([*options.columns, *times]))
         sources = [Selected(source, columns, options.ignore or []) for source in sources]
     solver = ContinuousOT(
         options.epsilon,
@@ -31,6 +32,8 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
         debias=not options.no_divergence,
         standardize=options.standardize,
         time_column=options.time_column,
+        time_format=options.time_format,
+        time_zone=options.time_zone,
         false_alarm_every=_promise(options),
         min_distance=options.min_distance or 0.0,
     )

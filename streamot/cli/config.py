@@ -85,6 +85,10 @@ def _words(action: argparse.Action, value: Any, path: str) -> list[str]:
         if not isinstance(value, bool):
             raise InputError(f"{path}: {name} must be true or false")
         return list(action.option_strings[:1] if value else action.option_strings[1:])
+    if action.dest in parser.JOINED and isinstance(value, list | dict):
+        value = ",".join(map(str, value) if isinstance(value, list) else (f"{k}={v}" for k, v in value.items()))
+    if action.dest == "exclude" and isinstance(value, list):
+        value = ["/".join(map(str, each)) if isinstance(each, list) else each for each in value]
     many = isinstance(value, list) and action.dest in parser.REPEATABLE
     values = [each.isoformat() if isinstance(each, date) else each for each in (value if many else [value])]
     if not all(type(each) in (str, int, float) for each in values):

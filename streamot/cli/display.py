@@ -143,6 +143,11 @@ def _profile(facts: Mapping[str, Any]) -> list[str]:
     lines += ["A dash means that it was not seen within the reference."] * any(
         None in rows for rows in facts["rows_to_see"].values()
     )
+    if stretches := facts.get("stretches"):
+        lines += ["", f"Some stretches are unlike the rest. With {' '.join(stretches['flags'])} it would take:"]
+        for name, own in stretches["rows_to_see"].items():
+            cells = ["-" if rows is None else f"{rows:,}" for rows in own]
+            lines.append(f"  {name[:width]:{width}}  {'':18}" + "".join(f"{cell:>9}" for cell in cells))
     lines += ["", *(f"{cycle[0].upper()}{cycle[1:]}." for cycle in facts["cycles"])]
     count, promised = facts["replay_alarms"], facts["rows"] / facts["false_alarm_every"]
     lines.append(

@@ -1,9 +1,11 @@
 """streamot fit."""
 
+import copy
 import os
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from threading import Event
 from typing import Any
 
@@ -15,8 +17,10 @@ from ..drift.events import ALARMS, DriftEvent
 from ..drift.explaining.appraisal import SHIFTS, delays, replay
 from ..drift.keyed import KeyedMonitor
 from ..drift.reference.sample import Reference
+from ..drift.reference.stretches import OddStretch
 from ..drift.watching.dealing import key_texts
 from ..drift.watching.detector import Detector
+from ..drift.watching.state import MonitorState
 from ..errors import InputError
 from ..pipeline.connect import check_apart
 from ..pipeline.reference import fit_monitor
@@ -43,6 +47,10 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     display.doing("fitting the reference")
     monitor = fit_monitor(source, make, skip=options.on_error == "skip")
     core, reference = core_of(monitor), monitor.reference
+    fitting = (core.shared if isinstance(monitor, KeyedMonitor) else core).fitting
+    if fitting.time and fitting.time.find(reference.sample) is None:
+        raise fitting.time.missing(reference.sample)
+    reference = fitting.prepared(reference)
     if isinstance(monitor, KeyedMonitor) and not (core.own or core.shared.state.baseline):
         raise InputError("no key's rows make a reference")
     save(monitor, options.output)
@@ -54,7 +62,26 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
 
 
 def _about_one(detector: Detector, reference: Reference) -> dict[str, Any]:
-    return _about(detector, reference.tables, replay(detector, reference.tables()))
+    facts = _about(detector, reference.tables, replay(detector, reference.tables()))
+    if (baseline := detector.state.baseline) and baseline.stretches:
+        facts["stretches"] = _cost_of_stretches(detector, baseline.stretches, reference, facts["rows_to_see"])
+    return facts
+
+
+def _cost_of_stretches(
+    detector: Detector, stretches: list[OddStretch], reference: Reference, seen: dict[str, list[int | None]]
+) -> dict[str, Any]:
+    """The flags that leave them out, and how soon shifts in their columns would then be seen."""
+    cleaned, flags = copy.copy(detector), [each.flag for each in stretches]
+    cleaned.adopt(MonitorState(detector.state.seed))
+    cleaned.exclude = [*(detector.exclude or []), *([each.start, each.end] for each in stretches)]
+    try:
+        cleaned.take_reference(reference := cleaned.fitting.prepared(replace(reference, exclusion=None)))
+    except InputError:
+        return {"flags": flags, "rows_to_see": {}}
+    columns = {name for each in stretches for name in each.columns}
+    found = {str(label): rows for label, rows in delays(cleaned, reference.tables()).items()}
+    return {"flags": flags, "rows_to_see": {name: found[name] for name in seen if name in columns and name in found}}
 
 
 def _about_keys(monitor: KeyedMonitor, reference: Reference) -> dict[str, Any]:

@@ -25,7 +25,9 @@ exit status: 0 done, 1 drift under --fail-on-drift, 2 bad input or usage,
 3 a crash"""
 
 #: Options that may be given more than once.
-REPEATABLE = ("events", "columns", "ignore", "categories")
+REPEATABLE = ("events", "columns", "ignore", "categories", "unique", "exclude")
+#: Options of which a file may give a list, or a table, that stands for one value with commas.
+JOINED = ("key", "time_column", "min_distance")
 #: A flag that also has a --no- form, to override a file of options.
 _FLAG = argparse.BooleanOptionalAction
 
@@ -56,6 +58,24 @@ def number_or_duration(text: str) -> float | str:
 
 def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
+
+
+def span(text: str) -> list[str]:
+    if len(ends := text.split("/")) != 2:
+        raise argparse.ArgumentTypeError(f"wanted FROM/TO, as in 2026-01-05/2026-01-06T12:00 or 600/1200; got {text!r}")
+    return ends
+
+
+def distances(text: str) -> float | dict[str, float]:
+    """One number, or those of some columns, as in price=0.5,age=1. A bare number among them is that of the others."""
+    pairs = [each.rpartition("=") for each in text.split(",")]
+    return {name.strip() or "*": float(value) for name, _, value in pairs} if "=" in text else float(text)
+
+
+def name_or_names(text: str) -> str | list[str]:
+    """A comma parts two names, unless a space follows it or a backslash precedes it."""
+    found = [name.replace("\\,", ",") for name in re.split(r"(?<!\\),(?! )", text)]
+    return found if len(found) > 1 else found[0]
 
 
 def function(text: str) -> Any:
@@ -151,9 +171,9 @@ def _settings(parser: argparse.ArgumentParser) -> None:
     add(
         "--min-distance",
         metavar="D",
-        type=float,
+        type=distances,
         default=0.0,
-        help="ignore shifts smaller than D standard deviations of the reference",
+        help="ignore shifts smaller than D standard deviations of the reference; or by column, as in price=0.5,age=1",
     )
     add(
         "--after-drift",
@@ -162,10 +182,18 @@ def _settings(parser: argparse.ArgumentParser) -> None:
         help="keep the reference (default), or relearn it from the stream",
     )
     add("--warm-up", metavar="N", type=count, default=1000, help="rows in a learned reference (default: 1,000)")
-    add("--key", metavar="COLUMN", help="watch the rows of each value of this column separately")
+    add("--key", metavar="COLUMN", type=name_or_names, help="watch each value of this column, or of A,B, separately")
     add("--max-keys", metavar="N", type=count, default=10_000, help="the most keys (default: 10,000)")
     add("--expire-after", metavar="DURATION", help="forget a key that has been silent this long, such as 7d")
-    add("--time-column", metavar="NAME", help="the rows' times: daily and weekly cycles are then expected")
+    _timing(add, "daily, weekly and monthly cycles are then expected")
+    add(
+        "--exclude",
+        metavar="FROM/TO",
+        type=span,
+        action="append",
+        help="leave these times or rows out of the reference",
+    )
+    add("--unique", metavar="A,B", type=names, action="extend", help="columns of ids that should not repeat")
     add("--categories", metavar="A,B", type=names, action="extend", help="columns of numbers that are labels")
     add("--watch-volume", action=_FLAG, default=False, help="report when the rate of rows leaves its usual course")
     _choosing(add)
@@ -190,7 +218,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
         type=number_or_duration,
         help="track changing streams: a row counts half after N more; with --time-column, also 2h",
     )
-    add("--time-column", metavar="NAME", help="the rows' times, by which a half-life that is a duration pairs them")
+    _timing(add, "a half-life that is a duration pairs the rows by them")
     add("--fail-on-drift", action=_FLAG, default=False, help="exit with status 1 if the streams parted")
     add(
         "--false-alarm-every",
@@ -203,6 +231,12 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     add("--no-divergence", action="store_true", help="skip the debiased divergence")
     _choosing(add)
     _running(parser)
+
+
+def _timing(add: Callable[..., object], purpose: str) -> None:
+    add("--time-column", metavar="NAME", type=name_or_names, help=f"the rows' times, or DATE,TIME: {purpose}")
+    add("--time-format", metavar="FORMAT", help="such as '%%d/%%m/%%Y %%H:%%M' (default: detected)")
+    add("--time-zone", metavar="ZONE", help="whose clock the rows follow, such as Europe/Berlin")
 
 
 def _choosing(add: Callable[..., object]) -> None:

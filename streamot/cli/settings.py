@@ -7,6 +7,7 @@ from typing import Any
 
 from ..drift.keyed import KeyedMonitor
 from ..drift.monitor import DriftMonitor
+from ..drift.reference.stretches import checked_spans
 from ..errors import CheckpointError, InputError
 from ..storage.checkpoint import decode_checkpoint
 from ..storage.model import core_of
@@ -24,6 +25,10 @@ _SETTINGS = (
     "time_column",
     "categories",
     "watch_volume",
+    "time_format",
+    "time_zone",
+    "exclude",
+    "unique",
 )
 #: No fit depends on these, so a run may choose them otherwise than its profile did.
 _OF_THE_RUN = ("alerts", "settle_after")
@@ -35,6 +40,8 @@ PROFILE = "the profile"
 def monitor_maker(options: Namespace) -> Callable[..., Any]:
     """A function from a reference, or none, to the monitor."""
     settings = {name: getattr(options, name) for name in (*_SETTINGS, *_OF_THE_RUN)}
+    if options.exclude and options.reference is None:
+        raise InputError("--exclude needs a --reference")
     if options.key is not None:
         return partial(
             KeyedMonitor, options.key, max_keys=options.max_keys, expire_after=options.expire_after, **settings
@@ -76,6 +83,9 @@ def from_profile(data: bytes, name: str, options: Namespace) -> tuple[Any, str]:
 def _meaning(setting: str, value: Any) -> Any:
     if setting in ("false_alarm_every", "expire_after") and isinstance(value, str):
         return "seconds", duration_seconds(setting, value)
+    if setting in ("key", "time_column"):
+        return value
+    value = checked_spans(value) if setting == "exclude" else value
     return sorted(map(str, value)) if isinstance(value, list) else value
 
 

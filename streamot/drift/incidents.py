@@ -105,7 +105,7 @@ class Incidents:
                 own = [each for each in told if each.where == where][:MOST_COLUMNS]
                 self.queue.append(self._event(kind, own, labels, distance_since))
         if self.told and not self.causes:
-            onset, columns = min(max(self.calm_from, self.onset), row), [labels[column] for column in self.told]
+            onset, columns = min(max(self.calm_from, self.onset), row), _named(labels, self.told)
             self.queue.append(DriftEvent(RECOVERED, row, onset, _rounded(distance_since(onset)), columns))
             self.told = []
         if not self.queue:
@@ -170,7 +170,7 @@ class Incidents:
         self, kind: str, findings: list[Finding], labels: Sequence[Hashable], distance_since: Callable[[int], float]
     ) -> DriftEvent:
         first, places = findings[0], list(dict.fromkeys(each.column for each in findings if each.column is not None))
-        columns, onset = [labels[column] for column in places], min(each.onset for each in findings)
+        columns, onset = _named(labels, places), min(each.onset for each in findings)
         severity = BREAK if any(each.severity == BREAK for each in findings) else DRIFT
         if kind == DRIFT:
             self.onset, distance = onset, max(each.distance for each in findings)
@@ -178,7 +178,8 @@ class Incidents:
             changes = [each.words for each in findings]
         else:
             distance, where = distance_since(onset), f", where {segment_name(first.where)}" if first.where else ""
-            changes = [f"{column_name(label)}: not mended, and now taken as normal{where}" for label in columns]
+            names = [column_name(label) for label in columns] or ["rows"]
+            changes = [f"{name}: not mended, and now taken as normal{where}" for name in names]
         return DriftEvent(
             kind, first.row, onset, _rounded(distance), columns, changes, severity=severity, where=first.where
         )
@@ -188,6 +189,11 @@ def stream_event(finding: Finding) -> DriftEvent:
     """A finding about the stream as a whole is always news, under its signal's name."""
     kind = finding.signal if finding.state == OFF else f"{finding.signal}_{RECOVERED}"
     return DriftEvent(kind, finding.row, finding.onset, finding.distance, [], [finding.words])
+
+
+def _named(labels: Sequence[Hashable], places: Sequence[int]) -> list[Hashable]:
+    """The label None stands for records that have no columns, since they could not be read."""
+    return [labels[place] for place in places if labels[place] is not None]
 
 
 def _rounded(distance: float) -> float:

@@ -1,13 +1,14 @@
 """One monitor for each value of a key column."""
 
 import copy
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from datetime import timedelta
 from typing import Any, Self
 
 from ..errors import warn
 from ..storage.model import Model, core_of, sibling
 from ..tables.rows import Row, Rows, as_batch
+from ..tables.time_column import with_indexes
 from .events import DriftEvent
 from .monitor import DriftMonitor, notebook_report
 from .reference.sample import read_reference
@@ -19,6 +20,8 @@ class KeyedMonitor(Model[KeyedDetector]):
 
     All keys share the `reference`, unless it has the key column and shows that they differ: then each
     has its own rows of it. A key without a reference learns one from its first rows.
+
+    The `key` may be several columns, whose values are then joined as in "north/3". A blank key is the key "".
 
     `monitors` maps each key so far, as text, to its `DriftMonitor`. Events carry the `key`, and count
     rows within it. A bad row, or one of a key beyond `max_keys`, is skipped with a warning, and never
@@ -42,7 +45,7 @@ class KeyedMonitor(Model[KeyedDetector]):
 
     def __init__(
         self,
-        key: Hashable,
+        key: Hashable | Sequence[Hashable],
         reference: Rows | Iterable[Rows] | None = None,
         *,
         max_keys: int = 10_000,
@@ -52,18 +55,19 @@ class KeyedMonitor(Model[KeyedDetector]):
         self.reference = reference
         self._attach(KeyedDetector(key, max_keys, core_of(DriftMonitor(**options)), expire_after))
         if reference is not None:
-            self._core.take_reference(read_reference(reference))
+            self._core.take_reference(read_reference(with_indexes(reference, self._core.shared.time)))
 
     @property
     def monitors(self) -> dict[str, DriftMonitor]:
         return self._core.monitors
 
     def update(self, row: Row) -> DriftEvent | None:
-        events = self.update_many(as_batch(row, None))
+        events = self.update_many(as_batch(with_indexes(row, self._core.shared.time), None))
         return events[0] if events else None
 
     def update_many(self, rows: Rows) -> list[DriftEvent]:
         """Take rows of any keys, and return their events in the order of the rows that raised them."""
+        rows = with_indexes(rows, self._core.shared.time)
         return [event for _, event in self._core.update_many(rows, lambda error: warn(f"skipped {error}"))]
 
     def _repr_html_(self) -> str:

@@ -1,17 +1,20 @@
 """The drift monitor."""
 
 import copy
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from datetime import timedelta
 from importlib import import_module
 from typing import Any, Self
 
 from river import base
 
+from ..errors import warn
 from ..kernels.jit import Array
 from ..storage.model import Model, core_of
 from ..tables.rows import Row, Rows
+from ..tables.time_column import is_time_index, with_indexes
 from .events import DriftEvent
+from .reference.diagnosis import AS_TIME_COLUMN
 from .reference.sample import read_reference
 from .watching.batch import Batch
 from .watching.detector import Detector
@@ -43,7 +46,8 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
     seed
         Makes the thresholds, and so the events, repeatable.
     min_distance
-        Shifts smaller than this, in reference standard deviations, raise no event.
+        Shifts smaller than this, in reference standard deviations, raise no event. A dict gives each column its own,
+        and under "*" that of the others.
     after_drift
         "keep" the reference and report recovery, or "relearn" it from the next `warm_up` rows.
     warm_up
@@ -52,6 +56,13 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         Columns to monitor, or to leave out. By default: all but ids, counters and timestamps.
     time_column
         The rows' times. Daily and weekly cycles in the reference are expected, and events carry `time`.
+        It may be a list, such as a date's column and a time's; or the name of a pandas index.
+    time_format, time_zone
+        A format such as "%d/%m/%Y %H:%M", if the reference cannot show it; and the zone whose clock the rows follow.
+    exclude
+        Stretches to leave out of the reference, as pairs of times or of row numbers: from, and up to.
+    unique
+        Columns of ids. It is an event if they repeat more than the reference's do.
     categories
         Columns of numbers that are labels, such as status codes.
     watch_volume
@@ -81,23 +92,30 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         false_alarm_every: float | str | timedelta = 100_000,
         seed: int | None = None,
         *,
-        min_distance: float = 0.0,
+        min_distance: float | Mapping[Hashable, float] = 0.0,
         after_drift: str = "keep",
         warm_up: int = 1000,
         columns: Sequence[Hashable] | None = None,
         ignore: Sequence[Hashable] | None = None,
-        time_column: Hashable | None = None,
+        time_column: Hashable | Sequence[Hashable] | None = None,
         categories: Sequence[Hashable] | None = None,
         watch_volume: bool = False,
         alerts: str = "all",
         settle_after: int | str | timedelta | None = None,
+        time_format: str | None = None,
+        time_zone: str | None = None,
+        exclude: Sequence[Sequence[Any]] | None = None,
+        unique: Sequence[Hashable] | None = None,
     ) -> None:
         self.reference = reference
         choices = columns, ignore, time_column, categories, watch_volume, alerts, settle_after
-        self._attach(Detector(false_alarm_every, seed, min_distance, after_drift, warm_up, *choices))
+        more = time_format, time_zone, exclude, unique
+        self._attach(Detector(false_alarm_every, seed, min_distance, after_drift, warm_up, *choices, *more))
         if reference is not None:
-            self._core.take_reference(read_reference(reference))
+            self._core.take_reference(read_reference(with_indexes(reference, self._core.time)))
             self._core.announce()
+            if time_column is None and is_time_index(getattr(reference, "index", None)):
+                warn(f"the index looks like the rows' time: give its name, or 'index', {AS_TIME_COLUMN}")
 
     @property
     def drift_detected(self) -> bool:
@@ -140,7 +158,7 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
 
     def update_many(self, rows: Rows) -> list[DriftEvent]:
         """Take rows, and return the events that they raise."""
-        return self._core.update_many(Batch(rows, self._core.state.baseline))
+        return self._core.update_many(Batch(with_indexes(rows, self._core.time), self._core.state.baseline))
 
     def relearn(self) -> None:
         """Accept the stream as it is now: its next `warm_up` rows become the reference."""

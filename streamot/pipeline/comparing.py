@@ -18,7 +18,7 @@ from ..solvers.continuous.transport import Observer
 from ..solvers.continuous.verdict import LEVEL, Stretches
 from ..tables.times import duration_seconds, shown_duration
 from .protocols import Source
-from .scales import scales_of
+from .scales import clock_of, scales_of
 from .task import Event, Task
 
 log = logging.getLogger("streamot")
@@ -70,9 +70,13 @@ class Comparing(Pairing):
         return int(min(max(self.core.tuning.half_life, _SHORTEST_TURN), _LONGEST_TURN))
 
     def prepare(self, sources: Sequence[Source]) -> None:
+        super().prepare(sources)
         core, finite = self.core, [getattr(each, "is_finite", False) for each in sources]
         if core.is_holding and finite[0] and not (core.tuning.tracks or core.state.first_rows[0].rows):
-            core.state.embedding = None if core.state.first_rows[1].rows else scales_of(sources[0], core.time_column)
+            core.state.embedding = None if core.state.first_rows[1].rows else scales_of(sources[0], core.time)
+        for side, source in enumerate(sources):
+            if finite[side] and core.time and core.tuning.seconds and not core.state.wall_clocks[side]:
+                core.state.wall_clocks[side] = clock_of(source, core.time)
         if self.alerts and not (core.tuning.tracks or all(finite)):
             warn("without a half-life, the streams are judged only once both have ended")
 

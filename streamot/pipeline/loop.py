@@ -197,6 +197,8 @@ class _Loop:
                     self._save_before(index, 0)
                     raise InputError(str(error)) from None
                 self._skip(str(error), 1)
+                self._emit(self.task.skip(error))
+                self.unsaved += 1
                 return
             except InputError:
                 # Only a source that can tell is known to stand at a whole row after a fault.

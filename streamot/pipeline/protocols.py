@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import closing
 from threading import Event
 from typing import Any, Protocol, runtime_checkable
+from zlib import crc32
 
 import pyarrow as pa
 
@@ -21,6 +22,8 @@ def event_id(run: str, event: Mapping[str, Any]) -> str:
     parts = [run, event["event"], event.get("row", event.get("rows"))]
     # A key that has expired counts its rows anew, and only the time tells its events from the earlier ones.
     parts += [event[name] for name in ("key", "time") if name in event and "key" in event]
+    # Rows that are skipped are not counted, so events about them can share a row with others.
+    parts += [crc32(words.encode()) for words in event.get("changes", [])[:1] if "were skipped" in words]
     return "-".join(map(str, parts + [event[name] for name in ["side"] if name in event]))
 
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,7 @@ def fit_monitor(source: Source, make: Callable[[Reference], Any], skip: bool) ->
                 yield table
 
     reference = read_reference(tables(), source.identity, source)
+    reference = replace(reference, unreadable=sum(count for _, count in skipped))
 
     def reject(error: InputError) -> None:
         message = message_at(error, f"{source.identity}, row {reference.numbers[error.rows[0]]}")
@@ -46,7 +48,7 @@ def fit_monitor(source: Source, make: Callable[[Reference], Any], skip: bool) ->
 
     def attempt(places: Array) -> Any:
         try:
-            return make(reference.with_sample_rows(places))
+            return make(replace(reference.with_sample_rows(places), refused=len(reference.numbers) - len(places)))
         except InputError as error:
             # The monitor names rows by their number in the whole reference.
             rows = np.searchsorted(reference.numbers[places], error.rows).tolist()

@@ -1,4 +1,4 @@
-"""The kinds and scales of a file's columns, from all of it, so that the order of its rows does not matter."""
+"""What a first pass over a file shows: its columns' kinds and scales, and the spelling of its times."""
 
 from collections.abc import Iterator
 from contextlib import closing, suppress
@@ -9,28 +9,48 @@ import pyarrow as pa
 from ..drift.reference.ordering import shuffled, sorted_by
 from ..drift.reference.sample import read_reference
 from ..errors import BadRecordError, InputError, warn
-from ..solvers.continuous.standardiser import without_column
 from ..tables.embedding import Embedding, fit_embedding
 from ..tables.partitions import without_partitions
+from ..tables.time_column import TimeColumn
+from ..tables.values import to_labels
+from ..tables.wall_clock import WallClock
 from .protocols import Source
 
 _BATCH = 65_536
+#: So many times of each batch are kept while their spelling is in doubt.
+_TIMES_KEPT = 1000
 
 
-def scales_of(source: Source, time_column: str | None) -> Embedding | None:
+def _tables(source: Source) -> Iterator[pa.Table]:
+    with closing(source):
+        source.open(None)
+        while True:
+            with suppress(BadRecordError):
+                if (table := source.read(_BATCH, 1.0)) is None:
+                    return
+                yield table
+
+
+def clock_of(source: Source, time: TimeColumn) -> WallClock | None:
+    """How a file writes its times, from as many of its rows as it takes to be sure. None if they cannot be read."""
+    kept, reading = list[pa.Array](), None
+    with suppress(InputError):
+        for table in filter(None, _tables(source)):
+            times = time.require(table)
+            if (reading := time.reading(times)).wall and not reading.doubtful:
+                return reading.wall
+            kept.append(to_labels(times)[:: len(times) // _TIMES_KEPT + 1])
+        reading = time.reading(pa.concat_arrays(kept)) if kept else None
+    if reading and reading.wall and reading.doubtful:
+        warn(reading.words)
+    return reading.wall if reading else None
+
+
+def scales_of(source: Source, time: TimeColumn | None) -> Embedding | None:
     """None if the source has faults, which the run will then meet and name."""
-
-    def tables() -> Iterator[pa.Table]:
-        with closing(source):
-            source.open(None)
-            while True:
-                with suppress(BadRecordError):
-                    if (table := source.read(_BATCH, 1.0)) is None:
-                        return
-                    yield without_column(without_partitions(table, ()), time_column)
-
     try:
-        reference = read_reference(tables(), source.identity)
+        tables = (without_partitions(table, ()) for table in _tables(source))
+        reference = read_reference(map(time.without, tables) if time else tables, source.identity)
         # In its order, a sorted column would pass for a counter.
         if sorted_by(reference.sample, []):
             reference = shuffled(reference, np.random.default_rng(0))

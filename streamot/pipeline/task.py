@@ -39,6 +39,9 @@ class Task:
 
     def prepare(self, sources: Sequence[Source]) -> None:
         """Called before the sources are opened."""
+        for source in sources:
+            if hasattr(source, "adapt") and (time := getattr(getattr(self.core, "shared", self.core), "time", None)):
+                source.adapt = time.with_index
 
     def progress_of(self, source: int, rows: int) -> float:
         """How far a source has come after so many rows. The one that is furthest behind is read first."""
@@ -50,6 +53,10 @@ class Task:
     def feed(self, source: int, table: pa.Table) -> list[Event]:
         """Take all the rows or, on an `InputError`, none."""
         self.model.learn_many(table)
+        return []
+
+    def skip(self, error: InputError) -> list[Event]:
+        """Called for each record that a source could not read."""
         return []
 
     def status(self) -> Event:

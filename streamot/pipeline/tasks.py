@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from ..drift.keyed import KeyedMonitor
 from ..drift.monitor import DriftMonitor
+from ..drift.watching.batch import Batch
+from ..drift.watching.dealing import feed_sound, skip_rows
 from ..errors import InputError, warn
 from ..solvers.continuous.solver import ContinuousOT, TwoStreamSolver
 from ..solvers.semidiscrete.solver import SemiDiscreteOT
@@ -16,7 +19,22 @@ from .task import Event, Task
 
 class Monitoring(Task):
     def feed(self, source: int, table: pa.Table) -> list[Event]:
-        return [event.to_dict() for event in self.model.update_many(table)]
+        if self.strict:
+            return [event.to_dict() for event in self.model.update_many(table)]
+        try:
+            found = feed_sound(
+                self.core, Batch(table, self.core.state.baseline), np.arange(len(table)), self.faults.append
+            )
+        except InputError as error:
+            # A column that no row ever had is a mistake in the command. One that has gone is an incident.
+            if error.column is None or not (self.core.n and self.core.state.watch):
+                raise
+            self.faults = [InputError(error.cause, range(len(table)), error.column)]
+            return [event.to_dict() for event in skip_rows(self.core, error, len(table))]
+        return [event.to_dict() for _, event in found]
+
+    def skip(self, error: InputError) -> list[Event]:
+        return [event.to_dict() for event in skip_rows(self.core, error, 1)]
 
     def status(self) -> Event:
         volume = {"volume_off": self.core.volume_is_off} if self.core.watch_volume else {}
@@ -39,6 +57,9 @@ class MonitoringKeys(Task):
         if self.strict:
             self.core.check(table)
         return [event.to_dict() for _, event in self.core.update_many(table, self.faults.append)]
+
+    def skip(self, error: InputError) -> list[Event]:
+        return [event.to_dict() for event in self.core.skip(error)]
 
     def status(self) -> Event:
         drifting = sum(monitor.in_drift for monitor in self.model.monitors.values())

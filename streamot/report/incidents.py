@@ -20,7 +20,11 @@ def moment(row: int, time: float | None) -> str:
 def subject(episodes: Sequence[Episode]) -> str:
     """What they are about, in a few words."""
     names = list(
-        dict.fromkeys(name for each in episodes for name in [*map(column_name, each.columns)] or ["the volume"])
+        dict.fromkeys(
+            name
+            for each in episodes
+            for name in [*map(column_name, each.columns)] or ["the volume" if each.kind == VOLUME else "the rows"]
+        )
     )
     return ", ".join(names[:5] + [f"{len(names) - 5} more"] * (len(names) > 5))
 

@@ -26,10 +26,11 @@ def keyed_parts(keyed: KeyedDetector) -> list[str]:
         if keyed.episodes.count > len(keyed.episodes.kept)
         else ""
     )
+    names = " and ".join(map(column_name, keyed.shared.apart))
     parts = [
         f'<h1>Drift report: <span class="{"drift" if off else "steady"}">{verdict}</span></h1>'
         f'<p class="quiet">{sum(each.n for each in detectors.values()):,} rows of {counted(len(detectors), "key")} in '
-        f"{escape(column_name(keyed.key))}, with {counted(keyed.episodes.count, 'incident')}.{cut} "
+        f"{escape(names)}, with {counted(keyed.episodes.count, 'incident')}.{cut} "
         f"{promise(keyed.shared.false_alarm_every)}</p>"
     ]
     facts = {key: _facts(keyed, key, distance) for key, distance in ranked[:MOST_LINES]}

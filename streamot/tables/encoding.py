@@ -15,7 +15,17 @@ from ..kernels.jit import Array
 from ..storage.state import saved
 from .columns import CODE, NUMBER, VECTOR, Column, listing
 from .rows import RECORDS, is_positional
-from .values import is_text, match_names, missing_column, plain, to_codes, to_labels, to_numbers, to_vectors
+from .values import (
+    is_text,
+    match_names,
+    missing_column,
+    plain,
+    respellings,
+    to_codes,
+    to_labels,
+    to_numbers,
+    to_vectors,
+)
 
 #: Encoded values stop here, which keeps infinities out of the kernels.
 LIMIT = 1e30
@@ -91,18 +101,27 @@ class Encoder:
         ]:
             raise missing_columns(missing, found, range(len(table)) if records else ())
         raw, novel, at = np.empty((len(self.owners), len(table))), dict[int, str](), 0
-        given = table.columns
+        given, others = table.columns, set(found).difference(self.names)
         for column, label, place in zip(self.columns, self.labels, places, strict=True):
-            if place is None:
-                raw[at : at + column.width] = np.nan
-            elif column.kind == NUMBER:
-                raw[at] = to_numbers(given[place], label)
-            elif column.kind == VECTOR:
-                raw[at : at + column.width] = to_vectors(plain(given[place]), label, column.width).T
-            else:
-                raw[at] = self._codes_of(column, plain(given[place]), novel)
+            own = raw[at : at + column.width]
+            own[:] = np.nan if place is None else self._channels(column, label, given[place], novel)
+            # Rows that spell the name otherwise may be in the same batch.
+            if others and place is not None and found[place] == column.name and given[place].null_count:
+                for other in respellings(column.name, found, self._taken):
+                    np.copyto(own, self._channels(column, label, given[other], novel), where=np.isnan(own))
             at += column.width
         return raw.T, novel
+
+    @cached_property
+    def _taken(self) -> frozenset[str]:
+        return frozenset(self.names)
+
+    def _channels(self, column: Column, label: Hashable, values: pa.ChunkedArray, novel: dict[int, str]) -> Array:
+        if column.kind == NUMBER:
+            return to_numbers(values, label)
+        if column.kind == VECTOR:
+            return to_vectors(plain(values), label, column.width).T
+        return self._codes_of(column, plain(values), novel)
 
     def _codes_of(self, column: Column, values: pa.Array, novel: dict[int, str]) -> Array:
         """Add the labels that are new to `novel`. Each distinct text is tidied once, and not once a row."""

@@ -1,7 +1,8 @@
 """The short cut for rows that come one at a time."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
+from datetime import datetime
 from operator import itemgetter
 from typing import Any
 
@@ -11,8 +12,8 @@ from ..kernels.jit import Array
 from .columns import CODE, VECTOR
 from .encoding import Encoder, novel_code
 from .rows import Row
-from .times import WallClock
 from .values import BLANKS
+from .wall_clock import WallClock
 
 _NUMBERS = frozenset([float, int, bool, np.float64, np.float32, np.int64, np.int32])
 
@@ -20,11 +21,21 @@ _NUMBERS = frozenset([float, int, bool, np.float64, np.float32, np.int64, np.int
 class RowReader:
     """Reads a row of plain numbers and labels without Arrow. Any other row is left to `Batch`.
 
-    With a `wall` clock, the row's time follows its values.
+    With a `wall` clock, the row's time follows its values. The row must have a time then, values in the `filled`
+    columns, and no other columns than the `known` ones.
     """
 
-    def __init__(self, encoder: Encoder, first: int, time_column: Hashable | None, wall: WallClock | None) -> None:
-        self.encoder, self.first = encoder, first
+    def __init__(
+        self,
+        encoder: Encoder,
+        first: int,
+        time_column: Hashable | None,
+        wall: WallClock | None,
+        filled: Sequence[str],
+        known: Collection[Hashable],
+    ) -> None:
+        self.encoder, self.first, self._known = encoder, first, {*known, *encoder.labels}
+        self._filled = {name: encoder.names.index(name) for name in filled}
         self._usable = all(column.kind not in (VECTOR, CODE) for column in encoder.columns)
         self._width = len(encoder.names) if time_column is None or str(time_column) in encoder.names else -1
         # The first key is repeated so that one column also gives a tuple.
@@ -45,10 +56,16 @@ class RowReader:
                 values = self._by_name(row)[:-1]
             except KeyError:
                 return None
+            if len(row) > len(values) and not row.keys() <= self._known:
+                return None
         elif kind in (list, tuple) and len(row) == self._width:
             values = self._by_place(row)[:-1]
         else:
             return None
+        for name, place in self._filled.items():
+            value = row.get(name) if kind is dict else row[place]
+            if _may_be_blank(value):
+                return None
         if not (self.encoder.all_numbers and _NUMBERS.issuperset(map(type, values))):
             values = [self._number(value, codes) for value, codes in zip(values, self._codes, strict=True)]
             if not self._usable or None in values:
@@ -60,7 +77,7 @@ class RowReader:
         if self._wall is None:
             return values
         time = row.get(self._time, NotImplemented) if kind is dict else row[self.encoder.names.index(str(self._time))]
-        return None if (seconds := self._wall.read_one(time)) is None else (*values, seconds)
+        return None if (seconds := self._wall.read_one(time)) is None or seconds != seconds else (*values, seconds)
 
     def _number(self, value: Any, codes: dict[str, int] | None) -> float | None:
         if value is None:
@@ -86,3 +103,9 @@ class RowReader:
     def take_novel(self) -> dict[int, str]:
         novel, self._novel = self._novel, {}
         return novel
+
+
+def _may_be_blank(value: Any) -> bool:
+    if type(value) is str:
+        return value.strip().lower() in BLANKS
+    return not (type(value) in _NUMBERS or isinstance(value, datetime)) or value != value

@@ -26,7 +26,9 @@ _UNUSUAL = {*_LISTS, *(kind.id for kind in _VIEWS), pa.run_end_encoded(pa.int32(
 
 def is_table(rows: Any) -> bool:
     """Whether `rows` is an Arrow table or batch, or a data frame."""
-    return isinstance(rows, pa.Table | pa.RecordBatch) or (hasattr(rows, "columns") and hasattr(rows, "dtypes"))
+    # A lazy frame warns when it is asked for its columns.
+    known = isinstance(rows, pa.Table | pa.RecordBatch) or hasattr(rows, "collect_schema")
+    return known or (hasattr(rows, "columns") and hasattr(rows, "dtypes"))
 
 
 def is_named(rows: Rows) -> bool:
@@ -211,7 +213,8 @@ def _from_frame(frame: Any) -> pa.Table:
     import narwhals
 
     try:
-        wrapped = narwhals.from_native(frame, eager_only=True)
+        wrapped = narwhals.from_native(frame)
+        wrapped = wrapped.collect() if isinstance(wrapped, narwhals.LazyFrame) else wrapped
     except (TypeError, ValueError) as error:
         raise InputError(f"cannot read this frame: {error}") from None
     columns = {}

@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Sequence
-from functools import reduce
+from collections.abc import Collection, Hashable, Sequence
+from functools import lru_cache, reduce
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +18,7 @@ BLANKS = (
     "n/a",
     "#n/a",
     "#na",
+    *("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"),
     "<na>",
     "nan",
     "-nan",
@@ -31,6 +32,7 @@ BLANKS = (
     "?",
     ".",
 )
+_LONGEST_BLANK = max(map(len, BLANKS))
 _FLOAT64 = pa.float64().id
 _TRUTHS = {"1": "true|yes", "0": "false|no"}
 _NUMBER = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
@@ -80,6 +82,16 @@ def to_labels(column: pa.Array) -> pa.Array:
         composed = [unicodedata.normalize("NFC", label) for label in distinct.dictionary.to_pylist()]
         text = pa.array(composed, pa.string()).take(distinct.indices)
     return pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(BLANKS)), None, text)
+
+
+def are_blank(column: pa.Array) -> Array:
+    blank = column.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
+    if is_text(column):
+        # Only short text, or text that begins with a space, needs tidying to tell.
+        short = pc.or_(pc.less_equal(pc.binary_length(column), _LONGEST_BLANK), pc.starts_with(column, " "))
+        if (doubtful := np.flatnonzero(short.fill_null(False).to_numpy(zero_copy_only=False))).size:
+            blank[doubtful] = to_labels(column.take(doubtful)).is_null().to_numpy(zero_copy_only=False)
+    return blank
 
 
 def to_codes(column: pa.Array) -> pa.Array:
@@ -197,6 +209,12 @@ def match_names(wanted: Sequence[str], found: Sequence[str]) -> list[int | None]
     return places
 
 
+def respellings(name: str, found: Sequence[str], taken: Collection[str]) -> list[int]:
+    """Where names stand that differ from this one only in case, spacing or punctuation, and are not `taken`."""
+    return [place for place, other in enumerate(found) if other not in taken and _folded(other) == _folded(name)]
+
+
+@lru_cache(2**16)
 def _folded(name: str) -> str:
     return re.sub(r"[\s_.\-]+", "", unicodedata.normalize("NFC", name)).casefold()
 

@@ -11,8 +11,8 @@ from helpers import ar1, drifts
 import streamot
 from streamot import DriftMonitor, InputError, KeyedMonitor, StreamotWarning
 from streamot.tables.rows import to_table
-from streamot.tables.times import WallClock
 from streamot.tables.values import plain
+from streamot.tables.wall_clock import WallClock
 
 ZONE, DAILY = "America/New_York", 720
 
@@ -104,8 +104,8 @@ def test_blank_wrong_and_late_times_do_no_harm(random):
     )
     rows = spoiled(rows)
     rows.iloc[DAILY : 2 * DAILY, 0] = None
-    with pytest.warns(StreamotWarning, match="no ISO times"):
-        [event] = drifts(monitor.update_many(rows))
+    blank, event = drifts(monitor.update_many(rows))
+    assert blank.columns == ["ts"] and DAILY < blank.row < DAILY + 30
     assert start - 12 < event.row < start + 40
 
 
@@ -125,8 +125,8 @@ def test_what_the_reference_never_showed_is_said(random):
         clocked(rows[(rows.ts.dt.dayofweek < 5) & (rows.ts.dt.hour >= 6)])
     with pytest.warns(StreamotWarning, match="covers only 20 hours"):
         clocked(rows[:600])
-    with pytest.warns(StreamotWarning, match="no ISO time or epoch number in 'ts'"):
-        clocked(rows.assign(ts=rows.ts.dt.strftime("%d/%m/%Y %H:%M")))
+    with pytest.warns(StreamotWarning, match="cannot read the times in 'ts', such as '5 janv"):
+        clocked(rows.assign(ts=rows.ts.dt.strftime("%-d janv. %Y %H:%M")))
 
 
 def test_without_a_clock_cycles_widen_the_limits_and_one_is_suggested(random):
@@ -193,8 +193,8 @@ def test_keys_share_a_clock(random):
 def test_a_date_alone_is_not_midnight(random, form):
     reference, rows = office(random, "2026-01-05", 56, weekend=2), office(random, "2026-03-16", 7, weekend=2)
     rows["ts"] = form(rows.ts)
-    with pytest.warns(StreamotWarning, match="with an hour"):
-        assert not clocked(reference).update_many(rows)
+    [event] = clocked(reference).update_many(rows)
+    assert event.columns == ["ts"] and "such as '2026-03-16'" in event.changes[0]
     [notice] = clocked(reference.assign(ts=form(reference.ts))).notices
     assert "a weekly cycle in 'load'" in notice
 

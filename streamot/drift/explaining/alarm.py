@@ -40,6 +40,8 @@ class Alarm:
     feature: int
     seen: int
     latest: Callable[[int], tuple[Array, Array]]
+    #: The culprits to which the alarm has been narrowed.
+    chosen: list[Culprit] | None = None
 
     @classmethod
     def found(
@@ -61,6 +63,11 @@ class Alarm:
             window, group = np.unravel_index(sums.argmax(), sums.shape)
             feature = bounds[group] + news[window, bounds[group] : bounds[group + 1]].argmax()
         return cls(baseline, averages, known, news, int(window), int(feature), seen, latest)
+
+    def only(self, culprits: list[Culprit]) -> "Alarm":
+        narrowed = replace(self, chosen=culprits)
+        vars(narrowed).update(age=self.age, comparison=self.comparison)
+        return narrowed
 
     @cached_property
     def step(self) -> Step:
@@ -91,6 +98,8 @@ class Alarm:
 
     @cached_property
     def culprits(self) -> list[Culprit]:
+        if self.chosen:
+            return self.chosen
         # Much longer windows have not yet felt this change, and hold only chance.
         evidence = np.square(self.baseline.calibration.z * self.news[: self.window + 2]).max(axis=0)
         return blame(self.baseline, evidence, self.comparison.excess)
@@ -98,7 +107,8 @@ class Alarm:
     @cached_property
     def distance(self) -> float:
         """That of the whole row, unless other columns were off before."""
-        return self.comparison.distance([culprit.column for culprit in self.culprits], alone=self.known is not None)
+        alone = self.known is not None or bool(self.chosen)
+        return self.comparison.distance([culprit.column for culprit in self.culprits], alone=alone)
 
     def is_beyond(self, min_distance: float) -> bool:
         """Whether the change is larger than this by more than the noise of the very look that found it."""

@@ -64,7 +64,7 @@ def _first_rows(detector: Detector, baseline: Baseline, tables: Iterable[pa.Tabl
     for table in tables:
         if batch := _sound(Batch(table, baseline), baseline):
             rows.append(batch.encode(baseline, 0)[0])
-            slots.append(batch.slots(baseline, detector.time_column))
+            slots.append(batch.slots(baseline, detector.time))
             if (size := size + rows[-1].size) >= _MOST_VALUES:
                 break
     return np.concatenate(rows), np.concatenate(slots)

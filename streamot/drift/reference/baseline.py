@@ -15,17 +15,20 @@ from ...kernels.scan import new_scratch
 from ...storage.state import digest, saved
 from ...tables.columns import CODE, choose_columns, is_mostly_one_value, rises_throughout
 from ...tables.encoding import Encoder, fit_encoder
-from ...tables.times import WallClock, duration_seconds
-from ...tables.values import match_names, plain
+from ...tables.time_column import TimeColumn
+from ...tables.times import duration_seconds
+from ...tables.wall_clock import WallClock
 from ...threads import one_blas_thread
 from ..explaining.distance import FEWEST_MEASURED, Wasserstein, fit_wasserstein
 from . import diagnosis
 from .calibration import Calibration, calibrate
 from .cycles import DAY, FEWEST_DAYS, SLOT_SECONDS, Clock, Cycles, Expectation, fit_cycles, to_slots
+from .faults import UsualFaults, fit_faults
 from .features import LEVEL, MEAN, RANGES, SHARE, FeatureMap, fit_features
 from .history import History
 from .sample import Reference
 from .shares import Bins, Reweighting
+from .stretches import OddStretch, odd_stretches
 from .tracks import Tracks, fit_tracks, unlearned_tracks
 from .volume import Volume
 
@@ -62,6 +65,20 @@ class Baseline:
     fitted_tracks: Tracks | None = None
     #: The time that the reference's rows cover, or 0 if that is not known.
     seconds: float = 0.0
+    #: How the reference's times are read, even if they show no cycles.
+    reading: WallClock | None = None
+    faults: UsualFaults = field(default_factory=UsualFaults)
+    stretches: list[OddStretch] = field(default_factory=list)
+
+    @property
+    def wall(self) -> WallClock | None:
+        return self.clock.wall if self.clock else self.reading
+
+    @cached_property
+    def timed_channels(self) -> list[int]:
+        """The numbers that have a cycle, and so are not judged for drift or breaks in a row without a time."""
+        channels = {self.tracks.channel(c) for c in np.flatnonzero(np.isnan(self.tracks.offsets[-1, 0])).tolist()}
+        return sorted(channels.union(np.flatnonzero(np.isnan(self.features.offsets[-1])).tolist()))
 
     @cached_property
     def tracks(self) -> Tracks:
@@ -118,6 +135,11 @@ class Baseline:
         channels = self.features.legend[1:]
         return np.where(channels >= 0, self.encoder.owners[channels], -1)
 
+    def features_of(self, chosen: Array) -> Array:
+        """Whether each feature feels a change in any of the chosen columns."""
+        first, second = self.owners
+        return np.where(first < 0, chosen.any(), chosen[first] | ((second >= 0) & chosen[second]))
+
     @cached_property
     def own_features(self) -> tuple[Array, Array]:
         """The features that are about one column, sorted by it; and where each column's begin."""
@@ -170,12 +192,15 @@ def _quantiles_at(bins: Bins, expectation: Expectation, cyclic: Array, quantiles
 
 @dataclass(frozen=True)
 class Choice:
-    """Which columns to monitor, which of them are labels, and which is the clock."""
+    """Which columns to monitor, which of them are labels, which is the clock, and which hold unique ids."""
 
     wanted: Sequence[str] | None
     ignored: Sequence[str]
     categories: Sequence[str]
-    time_column: str | None
+    time: TimeColumn | None
+    unique: Sequence[str] = ()
+    #: Columns that are watched for blanks, beside those that turn out not to be worth monitoring.
+    filled: Sequence[str] = ()
 
 
 def fit_baseline(reference: Reference, choice: Choice, every: float | str | timedelta, seed: int) -> Baseline:
@@ -188,11 +213,11 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
     table, categories = reference.sample, [*choice.categories, *reference.declared]
     columns, left_out = choose_columns(table, choice.wanted, choice.ignored, categories)
     encoder, rows = fit_encoder(table, columns)
-    times = _times(table, choice.time_column)
-    wall = None if times is None else WallClock.of(times)
-    seconds_of = partial(_seconds, wall, choice.time_column)
+    reading = reference.timed(choice.time).reading
+    wall = reading.wall if reading else None
+    seconds_of = partial(_seconds, wall, choice.time)
     history = History(reference, encoder, rows, seconds_of)
-    every = _in_rows(every, history, choice.time_column)
+    every = _in_rows(every, history, choice.time, reading.words if reading else "")
     clocked = history.days >= FEWEST_DAYS and rows.shape[1] <= _MOST_CLOCKED and history.mostly_timed
     slots, days, none = to_slots(seconds_of(table)), history.days * clocked, np.zeros(rows.shape[1], bool)
 
@@ -213,40 +238,56 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
         expect = partial(_quantiles_at, feature_map.bins, cycles.whole, _cyclic(feature_map, cycles.whole))
         wasserstein = fit_wasserstein(rows, encoder.categorical, lambda quantiles, part: expect(quantiles, slots[part]))
         tracks = fit_tracks(encoder, wasserstein, rows, slots, history.encoded, days, feature_map, calibration.spells)
+    stretches, wall = odd_stretches(history, encoder, clocked), wall if history.mostly_timed else None
+    skipped = reference.unreadable + max(reference.refused, history.skipped)
+    unwatched = [name for names in left_out.values() for name in names]
+    unwatched += [
+        name for name in (*choice.unique, *choice.filled) if name in table.column_names and name not in encoder.labels
+    ]
+    faults = fit_faults(
+        table,
+        reference.tables(),
+        unwatched,
+        choice.unique,
+        slots < 0 if wall else None,
+        skipped / (skipped + history.rows),
+    )
+    findings = [reading.words] if reading and reading.words and not reading.doubtful else []
+    findings += [f"an id counts as repeated if it comes again within {faults.horizon:,} rows"] * bool(choice.unique)
+    findings += diagnosis.about_cycles(level_cycles, cycles, residuals, encoder, feature_map) if clocked else []
     notices = [
-        *diagnosis.about_left_out(left_out, table, choice.time_column),
+        *diagnosis.about_left_out(left_out, table, choice.time),
         *diagnosis.about_labels(encoder, len(rows)),
         *diagnosis.about_steadiness(rows, encoder, feature_map, residuals),
-        *diagnosis.about_history(history, choice.time_column, clocked),
+        *diagnosis.about_history(history, choice.time, reading, clocked),
+        *(stretch.notice for stretch in stretches),
     ]
     rare_flag = any(is_mostly_one_value(each) and rises_throughout(each) and np.ptp(each) for each in rows.T)
     return Baseline(
         *(encoder, feature_map, cycles.whole, calibration, wasserstein, notices, history.rows),
         fingerprint=digest([columns, encoder.centre, np.nan_to_num(rows)]),
         clock=Clock(wall, history.rows / history.days) if wall and clocked else None,
-        findings=diagnosis.about_cycles(level_cycles, cycles, residuals, encoder, feature_map) if clocked else [],
+        findings=findings,
         reclassified=rare_flag or any(column.kind == CODE for column in columns),
         fitted_tracks=tracks,
         seconds=history.seconds,
+        reading=wall,
+        faults=faults,
+        stretches=stretches,
     )
 
 
-def _times(table: pa.Table, name: str | None) -> pa.Array | None:
-    [place] = match_names([name], table.column_names) if name is not None else [None]
-    return None if place is None else plain(table.column(place))
-
-
-def _seconds(wall: WallClock | None, name: str | None, table: pa.Table) -> Array:
-    times = _times(table, name)
+def _seconds(wall: WallClock | None, time: TimeColumn | None, table: pa.Table) -> Array:
+    times = time.find(table) if time and wall else None
     return wall.read(times) if wall and times is not None else np.full(len(table), np.nan)
 
 
-def _in_rows(every: float | str | timedelta, history: History, time_column: str | None) -> float:
+def _in_rows(every: float | str | timedelta, history: History, time: TimeColumn | None, reading: str) -> float:
     if not isinstance(every, str | timedelta):
         return every
     if not history.seconds:
         raise InputError(
             "false_alarm_every is a duration, which needs the reference's rate of rows; "
-            f"but its column {time_column!r} is missing, or holds no span of time"
+            f"but its column {time} is missing, or holds no span of time{f': {reading}' * bool(reading)}"
         )
     return max(duration_seconds("false_alarm_every", every) * history.rows / history.seconds, 10)

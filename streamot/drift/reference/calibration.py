@@ -77,7 +77,7 @@ def calibrate(
     """From the `residuals` of a sample, and the `held_out` ones of all the reference's `rows`, chunk by chunk."""
     kinds, bounds, spans = feature_map.legend[0], feature_map.bounds, _spans(rows)
     seen = replay(held_out(), len(kinds), spans, rows)
-    least_weights = cycles.whole.weights[: scan.WEEK].min(axis=0)
+    least_weights = cycles.whole.weights[: max(len(cycles.whole.weights) - 1, 1)].min(axis=0)
     moments = Moments(seen, cycles.whole.means.astype(float), kinds, evidence * seen.rows, least_weights)
     # Roughly where the thresholds will fall, which the allowances for skew and doubt need.
     z = float(-special.ndtri(1 / (every * np.count_nonzero(watched) / 3 + 100)))

@@ -7,9 +7,9 @@ import numpy as np
 
 from ...kernels.history import add_by_cell, to_residuals
 from ...kernels.jit import Array
-from ...kernels.scan import WEEK
+from ...kernels.scan import FIRST, KINDS_OF_DAY, LAST, WEEK
 from ...storage.state import saved
-from ...tables.times import WallClock
+from ...tables.wall_clock import WallClock
 
 DAY, SLOT_SECONDS = 48, 1800
 #: The reference is judged in this many stretches, each by what the others show.
@@ -18,6 +18,9 @@ FOLDS = 6
 _MONDAY = 3 * DAY
 #: A cycle is tried once the reference has nearly so many days: two of a day, or a week with its weekend.
 FEWEST_DAYS, FEWEST_FOR_WEEK = 1.9, 6.9
+#: The first and last days of a month are tried once the reference is so many days long, and so shows four of each.
+#: Their tables are three times as large, and are made for no more features than this.
+_FEWEST_FOR_MONTH, _MOST_MONTHLY = 118, 4096
 #: Ways to pool the days of the week, from Monday: all alike, the weekend apart, and each day apart.
 _DAILY, _WEEKEND, _EACH_DAY = [[0] * 7], [[0, 0, 0, 0, 0, 1, 1], [0, 0, 0, 0, 0, 1, 2]], [[0, 1, 2, 3, 4, 5, 6]]
 #: Each is fitted to what the ones before leave. A second round mends what the first smoothed away or confused.
@@ -51,7 +54,17 @@ def slot_start(slot: int) -> float:
 
 def cells_of(slots: Array, count: int) -> Array:
     """For each slot, its row in a table of `count` centres."""
-    return np.zeros(len(slots), np.int32) if count == 1 else np.where(slots >= 0, slots % WEEK, WEEK).astype(np.int32)
+    if count == 1:
+        return np.zeros(len(slots), np.int32)
+    cells = slots % WEEK
+    if count > WEEK + 1:
+        today, tomorrow = ((slots - _MONDAY) // DAY + np.array([[0], [1]])).astype("datetime64[D]")
+        cells = cells + WEEK * np.select([_begins_a_month(today), _begins_a_month(tomorrow)], [FIRST, LAST])
+    return np.where(slots >= 0, cells, count - 1).astype(np.int32)
+
+
+def _begins_a_month(dates: Array) -> Array:
+    return dates == dates.astype("datetime64[M]")
 
 
 @saved("Expectation")
@@ -86,7 +99,7 @@ class Expectation:
 class Cycles:
     """What the `whole` reference expects, and for each fold what the others do.
 
-    `gains` is the variance of each feature that the day explains, and then what the week adds.
+    `gains` is the variance of each feature that the day explains, and then what the week and the month add.
     `peak` is a residual's variance at its noisiest hours, over that at all hours.
     """
 
@@ -105,35 +118,64 @@ def fit_cycles(
     Features that are `timed` mean nothing without a time, and those `settled` have had their cycles taken
     out already. `shares` lie from 0 to 1.
     """
-    count = WEEK + 1 if days else 1
+    count = 1 + WEEK * (KINDS_OF_DAY if days >= _FEWEST_FOR_MONTH and len(timed) <= _MOST_MONTHLY else bool(days))
     sums, counts = np.zeros((FOLDS, count, len(timed))), np.zeros((FOLDS, count))
     for fold, features, slots in chunks:
         add_by_cell(features, cells := cells_of(slots, count), sums[fold])
         counts[fold] += np.bincount(cells, minlength=count)
-    sums[:, WEEK:, timed] = counts[:, WEEK:, None] * sums[:, :WEEK, timed].sum(axis=(0, 1)) / counts[:, :WEEK].sum()
-
-    # The fit to all folds comes last, after those to all but one.
-    train_sums, train_counts = (np.concatenate([a.sum(axis=0) - a, a.sum(axis=0)[None]]) for a in (sums, counts))
-    means = train_sums.sum(axis=1, keepdims=True) / np.maximum(train_counts.sum(axis=1), 1)[:, None, None]
-    centres, gains = np.repeat(means, count, axis=1), np.zeros((2, len(timed)))
-    for poolings in [each for each in _STAGES if days and (each is _DAILY or days >= FEWEST_FOR_WEEK)]:
-        left = train_sums[:, :WEEK] - train_counts[:, :WEEK, None] * centres[:, :WEEK]
-        unexplained = (sums[:, :WEEK] - counts[:, :WEEK, None] * centres[:-1, :WEEK]) * ~settled
-        effect, gain = _best_effect(_smoothings(left, train_counts[:, :WEEK], poolings), unexplained, counts[:, :WEEK])
-        centres[:, :WEEK] += effect
-        gains[int(poolings is not _DAILY)] += gain / counts.sum()
+    if days:
+        sums[:, -1:, timed] = counts[:, -1:, None] * sums[:, :-1, timed].sum(axis=(0, 1)) / counts[:, :-1].sum()
+    means, centres, gains = _fit_centres(sums, counts, days, settled)
+    if count > WEEK + 1 and not gains[-1].any():
+        sums, counts = _without_calendar(sums), _without_calendar(counts)
+        means, centres, gains = _fit_centres(sums, counts, days, settled)
+    train_counts = _others(counts)
     if not (cyclic := gains.any(axis=0) | timed).any():
         centres, train_counts = means, train_counts.sum(axis=1, keepdims=True)
 
     # A share is noisier at hours when it is high. Those hours are weighed down, or they would raise most false alarms.
     usual, hourly = (share * (1 - share) + 1e-12 for share in (means.clip(0, 1), centres.clip(0, 1)))
     weights = np.where(shares, np.sqrt(usual / np.maximum(usual, hourly)), 1)
-    weights[:, WEEK:, cyclic] = 0
+    weights[:, -1:, cyclic] = 0
     hours = train_counts[-1] / train_counts[-1].sum()
     peak = np.where(shares, usual[-1, 0] / (hours @ np.minimum(hourly, usual)[-1]), 1)
     tables = zip(*(each.astype(np.float32) for each in (means[:, 0], centres, weights)), strict=True)
     fits = [Expectation(mean, centre, weight, hours @ weight) for mean, centre, weight in tables]
     return Cycles(fits[-1], fits[:-1], gains, peak, counts.sum() / days if days else 0.0)
+
+
+def _others(sums: Array) -> Array:
+    """For each fold the sum of the others, and lastly that of all."""
+    return np.concatenate([sums.sum(axis=0) - sums, sums.sum(axis=0)[None]])
+
+
+def _without_calendar(sums: Array) -> Array:
+    weeks = sums[:, :-1].reshape(len(sums), KINDS_OF_DAY, WEEK, *sums.shape[2:])
+    return np.concatenate([weeks.sum(axis=1), sums[:, -1:]], axis=1)
+
+
+def _fit_centres(sums: Array, counts: Array, days: float, settled: Array) -> tuple[Array, Array, Array]:
+    """Means and centres, as `_others` orders them; and the gains. The week is fitted to ordinary days."""
+    train_sums, train_counts = _others(sums), _others(counts)
+    means = train_sums.sum(axis=1, keepdims=True) / np.maximum(train_counts.sum(axis=1), 1)[:, None, None]
+    centres, gains = np.repeat(means, counts.shape[1], axis=1), np.zeros((3, len(settled)))
+    kinds = [slice(start, start + WEEK) for start in range(0, counts.shape[1] - 1, WEEK)]
+
+    def best_effect(own: slice, poolings: list[list[int]], spell: int) -> tuple[Array, Array]:
+        left = train_sums[:, own] - train_counts[:, own, None] * centres[:, own]
+        unexplained = (sums[:, own] - counts[:, own, None] * centres[:-1, own]) * ~settled
+        return _best_effect(_smoothings(left, train_counts[:, own], poolings), unexplained, counts[:, own], spell)
+
+    for poolings in [each for each in _STAGES if days and (each is _DAILY or days >= FEWEST_FOR_WEEK)]:
+        effect, gain = best_effect(kinds[0], poolings, _SPELL)
+        centres[:, :-1] += np.tile(effect, (1, len(kinds), 1))
+        gains[int(poolings is not _DAILY)] += gain / counts.sum()
+    for own in kinds[1:]:
+        # These days are few, and each may have a mood of its own.
+        effect, gain = best_effect(own, _DAILY, DAY)
+        centres[:, own] += effect
+        gains[-1] += gain / counts.sum()
+    return means, centres, gains
 
 
 def _smoothings(left: Array, counts: Array, poolings: list[list[int]]) -> Iterator[Array]:
@@ -149,7 +191,7 @@ def _smoothings(left: Array, counts: Array, poolings: list[list[int]]) -> Iterat
             yield (near[..., :-1] / (near[..., -1:] + 1e-18))[:, pooling].reshape(left.shape)
 
 
-def _best_effect(effects: Iterator[Array], unexplained: Array, counts: Array) -> tuple[Array, Array]:
+def _best_effect(effects: Iterator[Array], unexplained: Array, counts: Array, spell: int) -> tuple[Array, Array]:
     """For each feature, the effect that best predicts the held-out folds, shrunk to suit them; or none."""
     best, best_gain = np.zeros((len(counts) + 1, *unexplained.shape[1:])), np.zeros(unexplained.shape[2])
     for effect in effects:
@@ -162,7 +204,7 @@ def _best_effect(effects: Iterator[Array], unexplained: Array, counts: Array) ->
         proven = agreement > _SIGNIFICANT * np.sqrt(np.einsum("fck,fck->k", products, products)) + 1e-6
         # A slow column errs alike for hours on end. Each pair of folds counts twice, which doubles the variance.
         errors = products - shrink * counts[..., None] * np.square(effect[:-1])
-        spells = errors.reshape(len(counts), -1, _SPELL, errors.shape[2]).sum(axis=2)
+        spells = errors.reshape(len(counts), -1, spell, errors.shape[2]).sum(axis=2)
         proven &= agreement > _SIGNIFICANT * np.sqrt(2 * np.einsum("fck,fck->k", spells, spells))
         proven &= (by_fold > 0).sum(axis=0) >= np.count_nonzero(counts.any(axis=1)) - 1
         better = proven & (gain > best_gain)

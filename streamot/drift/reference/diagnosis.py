@@ -8,27 +8,29 @@ from ...kernels.jit import Array
 from ...kernels.scan import WEEK
 from ...tables.columns import CODE, COUNTER, TIMES, leaving_notices, listing
 from ...tables.encoding import Encoder
-from ...tables.times import WallClock
+from ...tables.time_column import Reading, TimeColumn
 from ...tables.values import plain
 from . import features as kind
 from .cycles import DAY, FEWEST_DAYS, Cycles
 from .features import FeatureMap
 from .history import History
 
+AS_TIME_COLUMN = "as --time-column (time_column= in Python), and daily and weekly cycles will be expected"
 _ADVISED_ROWS = 500
 _DAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
 #: A cycle is worth a mention if it explains this share of the variance of one of a column's features.
 _NOTABLE_CYCLE = 0.002
 
 
-def about_left_out(left_out: dict[str, list[str]], table: pa.Table, time_column: str | None) -> list[str]:
+def about_left_out(left_out: dict[str, list[str]], table: pa.Table, time: TimeColumn | None) -> list[str]:
     notices = leaving_notices(left_out)
-    for name in [*left_out.get(TIMES, []), *left_out.get(COUNTER, [])] if time_column is None else []:
-        column = plain(table[name][:100])
+    for name in [*left_out.get(TIMES, []), *left_out.get(COUNTER, [])] if time is None else []:
+        column = plain(table[name][:: len(table) // 100 + 1])
+        wall = TimeColumn(name).reading(column).wall
         # Seconds from 2001 to 2096: a large id is seldom in that range.
-        if 1e9 < np.median(np.nan_to_num(WallClock.of(column).read(column))) < 4e9:
-            advice = "give it as --time-column (time_column= in Python), and daily and weekly cycles will be expected"
-            return [*notices, f"{name!r} looks like the rows' time: {advice}"]
+        timed = wall and (name in left_out.get(TIMES, []) or not wall.spelling)
+        if wall and timed and 1e9 < np.median(np.nan_to_num(wall.read(column))) < 4e9:
+            return [*notices, f"{name!r} looks like the rows' time: give it {AS_TIME_COLUMN}"]
     return notices
 
 
@@ -69,12 +71,18 @@ def about_steadiness(rows: Array, encoder: Encoder, feature_map: FeatureMap, res
     return notices
 
 
-def about_history(history: History, time_column: str | None, clocked: bool) -> list[str]:
+def about_history(history: History, time: TimeColumn | None, reading: Reading | None, clocked: bool) -> list[str]:
     notices = [f"left out {history.skipped:,} bad rows of the reference"] if history.skipped else []
-    if time_column is None:
+    if time is None:
         return notices
+    if reading and reading.doubtful:
+        notices.append(reading.words)
     if not history.mostly_timed:
-        cause = f"most rows of the reference have no ISO time or epoch number in {time_column!r}"
+        cause = (
+            f"most rows of the reference have no time that can be read in {time}"
+            if reading
+            else f"the reference has no column {time}"
+        )
     elif history.days < FEWEST_DAYS:
         cause = f"the reference covers only {24 * history.days:.3g} hours, and a daily cycle takes two days to learn"
     elif not clocked:
@@ -105,7 +113,7 @@ def about_cycles(
     notable = (levels.gains > _NOTABLE_CYCLE) & np.isnan(feature_map.offsets[-1, : feature_map.count])
     for channels, gains in zip(notable, others.gains, strict=True):
         channels[first[telling & (gains > _NOTABLE_CYCLE * (residuals.var(axis=0) + 1e-6))]] = True
-    cycles = zip(("daily", "weekly"), notable, strict=True)
+    cycles = zip(("daily", "weekly", "monthly"), notable, strict=True)
     found = [f"a {name} cycle in {_names(encoder, channels)}" for name, channels in cycles if channels.any()]
     return [f"expecting {' and '.join(found)}" if found else "found no cycle by the clock in the reference"]
 

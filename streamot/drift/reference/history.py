@@ -35,18 +35,24 @@ class History:
         self._short = reference.whole is None
         if self._short:
             self._add(sample, seconds_of(reference.sample), reference.numbers)
-        for piece in reference.pieces():
-            self._add_piece(piece, encoder, seconds_of)
+        #: The place of each of the sample's rows among all that are kept.
+        self._ranks, start = np.arange(len(sample)) * self._short, 0
+        for piece, kept in reference.marked_pieces():
+            self._add_piece(piece, np.flatnonzero(kept), start, encoder, seconds_of)
+            start += len(piece)
 
-    def _add_piece(self, piece: pa.Table, encoder: Encoder, seconds_of: Callable[[pa.Table], Array]) -> None:
+    def _add_piece(
+        self, piece: pa.Table, kept: Array, first: int, encoder: Encoder, seconds_of: Callable[[pa.Table], Array]
+    ) -> None:
         # A column that only some of the records have is blank in the others.
         whole = encoder.renamed(piece) if set(encoder.names) - set(piece.column_names) else piece
 
         def encode(places: Array) -> Array:
             return encoder.standardise(encoder.from_table(whole.take(places) if len(places) < len(whole) else whole)[0])
 
-        rows, sound = without_bad_rows(encode, np.arange(len(piece)), lambda _: None)
-        first, self.skipped = self.rows + self.skipped, self.skipped + len(piece) - len(sound)
+        rows, sound = without_bad_rows(encode, kept, lambda _: None)
+        self.skipped += len(kept) - len(sound)
+        self._ranks += np.searchsorted(first + sound, self._numbers)
         if rows is not None:
             self._add(rows, seconds_of(piece)[sound], first + sound)
 
@@ -83,9 +89,11 @@ class History:
     @property
     def sample_folds(self) -> Array:
         """The fold of each row of the sample."""
-        return self._fold(
-            np.arange(self.rows) if self._short else self._numbers * self.rows // (self.rows + self.skipped)
-        )
+        return self._fold(self._ranks)
+
+    def numbered(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Chunks of the rows themselves, each with its slots and its rows' numbers in the reference."""
+        return (chunk[2:] for chunk in self._chunks(self._width))
 
     def encoded(self) -> Iterator[tuple[int, Array, Array]]:
         """Chunks of the rows themselves, each with its fold and its slots."""

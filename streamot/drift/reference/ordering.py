@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 from ...kernels.jit import Array
 from ...tables.columns import ID_NAME
 from ...tables.rows import concatenate, rows_at
-from ...tables.times import WallClock
 from ...tables.values import is_text, match_names, parse_numbers, plain, to_labels
+from ...tables.wall_clock import WallClock
 from .sample import Reference
 from .shares import MOST_BINS
 
@@ -21,8 +21,17 @@ _TAIL, _SPARSE = 0.02, 3
 _CLOSELY = 0.5
 
 
-def sorted_by(table: pa.Table, ignored: Sequence[str]) -> str | None:
-    """The column by which the rows were sorted, unless that is their time or their number."""
+def sorted_by(table: pa.Table, ignored: Sequence[str], seconds: Array | None = None) -> str | None:
+    """The column by which the rows were sorted, unless that is their time or their number.
+
+    `seconds` are the rows' times, if those are known.
+    """
+    if (
+        seconds is not None
+        and (steps := np.diff(seconds[~np.isnan(seconds)])).any()
+        and not steps.min() < 0 < steps.max()
+    ):
+        return None
     skipped, found, numeric = match_names(ignored, table.column_names), [], []
     for place, name in enumerate(table.column_names):
         column = plain(table.column(place))
@@ -46,8 +55,9 @@ def shuffled(reference: Reference, random: np.random.Generator) -> Reference:
     """Rows from all over the reference, as many as its sample, in a random order."""
     table, numbers = reference.sample, reference.numbers
     if reference.whole is not None:
-        ends = np.cumsum([0, *map(len, reference.pieces())])
-        numbers = np.sort(random.choice(ends[-1], len(table), replace=False))
+        kept = [each for _, each in reference.marked_pieces()]
+        ends = np.cumsum([0, *map(len, kept)])
+        numbers = np.sort(random.choice(np.flatnonzero(np.concatenate(kept)), len(table), replace=False))
         parts = zip(reference.pieces(), np.split(numbers, np.searchsorted(numbers, ends[1:-1])), ends, strict=False)
         table = concatenate([rows_at(piece, taken - start) for piece, taken, start in parts])
     order = random.permutation(len(table))

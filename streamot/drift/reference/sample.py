@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from os import PathLike
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,11 +13,32 @@ from ...kernels.jit import Array
 from ...tables.partitions import partition_columns
 from ...tables.rows import Rows, concatenate, declared_categories, gather, is_batch, rows_at, to_table
 from ...tables.spool import Spool
+from ...tables.time_column import Reading, TimeColumn
 from ...tables.values import list_width, plain
+from ...tables.wall_clock import WallClock
 
 #: The sample is made of runs of consecutive rows, which show how each row depends on the last.
 _RUN = 2048
 _MOST_RUNS, _MOST_VALUES = 32, 2**22
+
+
+@dataclass(frozen=True)
+class Exclusion:
+    """Spans of `rows`, and of `seconds` on the `wall` clock, that are no part of a reference."""
+
+    rows: list[Any]
+    seconds: list[list[float]]
+    time: TimeColumn | None
+    wall: WallClock | None
+
+    def keeps(self, table: pa.Table, numbers: Array) -> Array:
+        spans = [(numbers, span) for span in self.rows]
+        if self.seconds and self.time and self.wall and (times := self.time.find(table)) is not None:
+            seconds = self.wall.read(times)
+            spans += [(seconds, span) for span in self.seconds]
+        return ~np.any(
+            [np.zeros(len(table), bool), *((at >= start) & (at < end) for at, (start, end) in spans)], axis=0
+        )
 
 
 @dataclass(frozen=True)
@@ -25,6 +47,8 @@ class Reference:
 
     `whole` gives every row of a long one, as often as asked. `declared` names the columns whose type is a category,
     and `partitions` those that come from folders' names. An `amended` one lacks rows that format 1 took for data.
+    Its times have a `reading`. So many `unreadable` records of its source never became rows, and so many `refused`
+    rows were taken out of the sample. The sample lacks the rows of the `exclusion`.
     """
 
     sample: pa.Table
@@ -33,17 +57,43 @@ class Reference:
     declared: list[str] = field(default_factory=list)
     partitions: list[str] = field(default_factory=list)
     amended: bool = False
+    reading: Reading | None = None
+    exclusion: Exclusion | None = None
+    unreadable: int = 0
+    refused: int = 0
+
+    @property
+    def has_sure_times(self) -> bool:
+        return self.reading is not None and not self.reading.doubtful
+
+    @property
+    def wall(self) -> WallClock | None:
+        return self.reading.wall if self.reading else None
+
+    def timed(self, time: TimeColumn | None) -> "Reference":
+        """With its `reading`, if it has the times."""
+        times = time.find(self.sample) if time and not self.reading else None
+        return replace(self, reading=time.reading(times)) if time and times is not None else self
 
     def with_sample_rows(self, places: Array) -> "Reference":
         return replace(self, sample=self.sample.take(places), numbers=self.numbers[places])
 
     def only(self, places: Array) -> "Reference":
         """Just these rows of the sample, as a whole reference."""
-        return replace(self.with_sample_rows(places), whole=None)
+        return replace(self.with_sample_rows(places), whole=None, unreadable=0, refused=0)
 
     def tables(self) -> Iterator[pa.Table]:
-        """Every row, in tables of bounded size."""
-        return iter([self.sample]) if self.whole is None else self.pieces()
+        """Every row that is not excluded, in tables of bounded size."""
+        if self.whole is None:
+            return iter([self.sample])
+        return filter(None, (piece.filter(kept) if self.exclusion else piece for piece, kept in self.marked_pieces()))
+
+    def marked_pieces(self) -> Iterator[tuple[pa.Table, Array]]:
+        """The `pieces`, each with whether its rows are kept."""
+        start = 0
+        for piece in self.pieces():
+            numbers, start = start + np.arange(len(piece)), start + len(piece)
+            yield piece, self.exclusion.keeps(piece, numbers) if self.exclusion else np.ones(len(piece), bool)
 
     def pieces(self) -> Iterator[pa.Table]:
         """Every row of a long reference, in tables of bounded size."""

@@ -1,6 +1,5 @@
 """The usual rate of rows at each half-hour of the week, and how far it strays."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +10,10 @@ from ...errors import InputError
 from ...kernels import volume as kernel
 from ...kernels.jit import Array
 from ...storage.state import saved
-from ...tables.times import WallClock
-from ...tables.values import match_names, plain
+from ...tables.time_column import TimeColumn
+from ...tables.wall_clock import WallClock
 from .cycles import DAY, FEWEST_DAYS, SLOT_SECONDS, to_slots
+from .sample import Reference
 
 _DAY_SECONDS = DAY * SLOT_SECONDS
 #: Widths of a bin in seconds. Each divides the next, and the shortest that usually holds so many rows is taken.
@@ -49,7 +49,7 @@ class Volume:
 
 def instants_and_offsets(wall: WallClock, column: pa.Array) -> tuple[Array, Array]:
     """Bins go by instants, which a change of the clocks does not move. With their offsets they give the wall clock."""
-    instants = WallClock(only_dates=wall.only_dates).read(column)
+    instants = np.floor(wall.instants(column))
     instants = np.where(to_slots(instants) >= 0, instants, np.nan)
     return instants, np.nan_to_num(wall.read(column) - instants)
 
@@ -57,8 +57,12 @@ def instants_and_offsets(wall: WallClock, column: pa.Array) -> tuple[Array, Arra
 class Arrivals:
     """A reference's rows, counted in the narrowest bins of which there are not too many."""
 
-    def __init__(self) -> None:
-        self.wall: WallClock | None = None
+    def __init__(self, reference: Reference, time: TimeColumn) -> None:
+        self._time, self.wall = time, reference.wall
+        #: Spans on the wall clock that were left out of the reference.
+        self._holes = reference.exclusion.seconds if reference.exclusion else []
+        if reference.exclusion and reference.exclusion.rows:
+            raise InputError("with watch_volume, exclude must give times, and not row numbers")
         self.width = 1
         self.bins: Array = np.empty(0, int)
         self.counts: Array = np.empty(0)
@@ -67,18 +71,15 @@ class Arrivals:
         self.lateness: list[tuple[int, float]] = []
 
     @classmethod
-    def of(cls, tables: Iterable[pa.Table], time_column: str) -> "Arrivals":
-        arrivals = cls()
-        for table in tables:
-            arrivals.add(table, time_column)
+    def of(cls, reference: Reference, time: TimeColumn) -> "Arrivals":
+        arrivals = cls(reference, time)
+        for table in reference.tables():
+            arrivals.add(table)
         return arrivals
 
-    def add(self, table: pa.Table, time_column: str) -> None:
-        [place] = match_names([time_column], table.column_names)
-        if place is None:
+    def add(self, table: pa.Table) -> None:
+        if not self.wall or (column := self._time.find(table)) is None:
             return
-        column = plain(table.column(place))
-        self.wall = self.wall or WallClock.of(column)
         instants, offsets = instants_and_offsets(self.wall, column)
         instants, offsets = instants[timed := ~np.isnan(instants)], offsets[timed]
         if len(instants) > kernel.RECENT:
@@ -108,7 +109,11 @@ class Arrivals:
         ]
         bins = np.concatenate([np.empty(0, int), *ranges])
         near = np.searchsorted(self.bins, bins)
-        slots, counts = to_slots(bins * self.width + self.offsets[near]), self.counts[near] * (self.bins[near] == bins)
+        starts, counts = bins * self.width + self.offsets[near], self.counts[near] * (self.bins[near] == bins)
+        for start, end in self._holes:
+            outside = (starts + self.width <= start) | (starts >= end)
+            starts, counts = starts[outside], counts[outside]
+        slots = to_slots(starts)
         # A day without rows is a hole in the reference, unless that day of the week usually has none.
         days, places = np.unique(slots // DAY, return_inverse=True)
         empty = np.bincount(places, counts) == 0

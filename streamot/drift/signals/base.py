@@ -8,6 +8,7 @@ import numpy as np
 
 from ...kernels.features import TICK
 from ...kernels.jit import Array
+from ...storage.state import saved
 from ..explaining.distance import RECENT
 from ..reference.baseline import Baseline
 from ..reference.cycles import SLOT_SECONDS
@@ -17,8 +18,11 @@ from ..reference.cycles import SLOT_SECONDS
 OFF, WORSE, BACK, SETTLED = "off", "worse", "back", "settled"
 #: The signal of a finding that foresees a break: a drift that began so suddenly that it will be one if it lasts.
 SUSPECT = "suspect"
+#: Unless the user says when, a break settles after this share of the reference's rows, and not before so many.
+_SETTLING_SHARE, _SOONEST_SETTLING = 1 / 6, 750
 
 
+@saved("Finding")
 @dataclass(frozen=True, slots=True)
 class Finding:
     """At the stream's `row`, a `signal` found that a column is in a new `state`, as it has been since `onset`.
@@ -47,12 +51,19 @@ class Finding:
 
 @dataclass(frozen=True, slots=True)
 class Policy:
-    """The settings that bear on findings and events. A change settles after so many rows, or so many seconds."""
+    """The settings that bear on findings and events. A change settles after so many rows, or so many seconds.
+
+    Some columns have `own_distances` in place of the `min_distance`.
+    """
 
     min_distance: float = 0.0
     breaks_only: bool = False
     settle_rows: int | None = None
     settle_seconds: float | None = None
+    own_distances: tuple[tuple[str, float], ...] = ()
+
+    def least(self, baseline: Baseline, column: int) -> float:
+        return dict(self.own_distances).get(baseline.encoder.columns[column].name, self.min_distance)
 
     @property
     def settles(self) -> bool:
@@ -119,6 +130,10 @@ class Signal(Protocol):
 
     def judge(self, feed: Feed) -> list[Finding]:
         """Take all of the feed's rows. The findings must not depend on how the stream is cut into feeds."""
+
+
+def settling_rows(baseline: Baseline) -> int:
+    return max(int(_SETTLING_SHARE * baseline.rows), _SOONEST_SETTLING)
 
 
 def whole_ticks(rows: float) -> int:

@@ -18,7 +18,7 @@ from ..explaining.distance import RECENT
 from ..explaining.segments import Change, statistic
 from ..reference.baseline import Baseline
 from ..reference.tracks import restart
-from .base import BACK, OFF, SETTLED, WORSE, Feed, Finding, whole_ticks
+from .base import BACK, OFF, SETTLED, WORSE, Feed, Finding, settling_rows, whole_ticks
 
 _NAME = "breaks"
 _NORMAL, _BROKEN = slice(kernel.NORMAL, kernel.BROKEN), slice(kernel.BROKEN, kernel.RECORD)
@@ -37,9 +37,7 @@ _WELL_FILLED = 0.25
 _MORE_REPEATS = 0.15
 #: A verdict waits for so many of the track's own rows; and for so many of all, if there are segments to tell apart.
 _OWN_ROWS, _ROWS_OF_SEGMENTS = 16, 64
-#: Unless the user says when, a break settles after this share of the reference's rows, and not before so many.
-_SETTLING_SHARE, _SOONEST_SETTLING = 1 / 6, 750
-#: It waits so many rows at a time while its latest rows look normal.
+#: A break that is due to settle waits so many rows at a time while its latest rows look normal.
 _REPRIEVE = 64
 #: A brief break of no known cause raises the records to its peaks: up to the limits at first, and this many times
 #: farther for each earlier one.
@@ -94,8 +92,7 @@ class Breaks:
         return findings
 
     def _settles_at(self, feed: Feed, track: int) -> int:
-        rows = max(int(_SETTLING_SHARE * feed.baseline.rows), _SOONEST_SETTLING)
-        return self.reprieved.get(track) or feed.settles_at(*self.opened[track], rows)
+        return self.reprieved.get(track) or feed.settles_at(*self.opened[track], settling_rows(feed.baseline))
 
     def _limit(self, baseline: Baseline, track: int, cause: int) -> float:
         kind = baseline.tracks.kind(baseline.tracks.owners[track][1])
@@ -186,7 +183,7 @@ class Breaks:
             return []
         if not (explained := is_explained(change, feed.novel)):
             kernel.back_off(state, change.kind, feed.baseline.promise)
-        if feed.policy.min_distance and change.distance < feed.policy.min_distance:
+        if (least := feed.policy.least(feed.baseline, change.column)) and change.distance < least:
             self._dismiss(track)
             if not worse:
                 _forget(state)
@@ -280,7 +277,7 @@ class Breaks:
 
     def take_as_settled(self, baseline: Baseline, columns: list[int], rows: Array, slots: Array) -> None:
         """These columns were off before the signal began. What they are now is no break, and nor is their return."""
-        for column in columns:
+        for column in (column for column in columns if column < len(baseline.encoder.columns)):
             state, fit = self.tracks[column], baseline.tracks
             lanes = fit.lanes(column, rows[:, fit.channel(column)], slots).sum(axis=0) / max(len(rows), 1)
             state[_NORMAL] = _level(state, 0)

@@ -74,5 +74,4 @@ class Excursion:
         return row - np.maximum(opened[first], opened[second] * (second >= 0))
 
     def _excuse(self, baseline: Baseline) -> None:
-        (first, second), off = baseline.owners, self.off
-        self.drift[EXCUSED] = np.where(first < 0, off.any(), off[first] | ((second >= 0) & off[second]))
+        self.drift[EXCUSED] = baseline.features_of(self.off)

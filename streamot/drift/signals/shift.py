@@ -44,6 +44,7 @@ class Shift:
     """The arrays that `kernels.scan.watch` updates, and the `excursion` of the columns that are off, if any are.
 
     No new change can have begun before the stream's row `calm_from`. The columns that have `settled` are still off.
+    A column that has moved by less than its own `min_distance` is `tolerated` until some row.
     """
 
     history: Array
@@ -52,6 +53,7 @@ class Shift:
     calm_from: int = 0
     excursion: Excursion | None = None
     settled: list[int] = field(default_factory=list)
+    tolerated: dict[int, int] = field(default_factory=dict)
 
     @classmethod
     def start(cls, baseline: Baseline) -> "Shift":
@@ -77,7 +79,9 @@ class Shift:
         findings, row = list[Finding](), feed.start
         while row < feed.end:
             due, settling = self._next_review(row), self._settling(feed)
-            own = slice(row - feed.start, min([feed.end, due or feed.end, *settling.values()]) - feed.start)
+            self.tolerated = {column: until for column, until in self.tolerated.items() if until > row}
+            end = min([feed.end, due or feed.end, *settling.values(), *self.tolerated.values()])
+            own = slice(row - feed.start, end - feed.start)
             taken, alarmed = self._scan(feed.baseline, feed.rows[own], feed.slots[own])
             row += taken
             if alarmed:
@@ -94,8 +98,22 @@ class Shift:
         return np.flatnonzero(self.excursion.off).tolist() if self.excursion else []
 
     def _scan(self, baseline: Baseline, rows: Array, slots: Array) -> tuple[int, bool]:
-        running = self.history, self.averages, self.counters, self.excursion.drift if self.excursion else NO_DRIFT
-        return scan.watch(rows, slots, *baseline.tables, *running, *baseline.scratch())  # type: ignore[call-arg]
+        drift = kept = self.excursion.drift if self.excursion else NO_DRIFT
+        if self.tolerated:
+            drift = np.array(
+                [self._excused(baseline), kept[scan.TOTALS] if len(kept) else 0 * self.averages[0]], np.float32
+            )
+        running = self.history, self.averages, self.counters, drift
+        found = scan.watch(rows, slots, *baseline.tables, *running, *baseline.scratch())  # type: ignore[call-arg]
+        if self.tolerated and len(kept):
+            kept[scan.TOTALS] = drift[scan.TOTALS]
+        return found
+
+    def _excused(self, baseline: Baseline) -> Array | None:
+        """The features that raise no alarm, if there are any."""
+        if not self.tolerated:
+            return self.excursion.drift[scan.EXCUSED] > 0 if self.excursion else None
+        return baseline.features_of(np.isin(np.arange(len(baseline.encoder.columns)), [*self.off, *self.tolerated]))
 
     def _opened(self, column: int) -> tuple[int, int]:
         assert self.excursion is not None
@@ -117,12 +135,23 @@ class Shift:
 
     def _on_alarm(self, feed: Feed, row: int) -> list[Finding]:
         baseline, least = feed.baseline, feed.policy.min_distance
-        known = self.excursion.drift[scan.EXCUSED] > 0 if self.excursion else None
         seen = row - max(self.calm_from, feed.first)
-        if not (alarm := Alarm.found(baseline, self.averages[:-1], known, seen, partial(feed.latest, row))):
+        if not (
+            alarm := Alarm.found(baseline, self.averages[:-1], self._excused(baseline), seen, partial(feed.latest, row))
+        ):
             return []
-        if least > 0 and not alarm.is_beyond(least):
-            self.counters[scan.HOLD] = min(max(alarm.age // 4, 2 * TICK), _RECHECK) // TICK
+        wait = min(max(alarm.age // 4, 2 * TICK), _RECHECK) // TICK if least or feed.policy.own_distances else 0
+        if feed.policy.own_distances:
+            # Each column is judged by itself, and one that is within its bound must not hold up the others.
+            bounds = {each: feed.policy.least(baseline, each.column) for each in alarm.culprits}
+            within = [each for each, bound in bounds.items() if bound and not alarm.only([each]).is_beyond(bound)]
+            self.tolerated |= {each.column: row + TICK * wait for each in within}
+            # A column that only went along with such a one must raise an alarm of its own.
+            if within and (alarm.culprits[0] in within or len(within) == len(bounds)):
+                return []
+            alarm = alarm.only([each for each in bounds if each not in within]) if within else alarm
+        elif least > 0 and not alarm.is_beyond(least):
+            self.counters[scan.HOLD] = wait
             return []
         # One change may show in some columns much later than in others.
         same = self.excursion and alarm.may_be_as_old_as(row - self.excursion.onset)
@@ -145,7 +174,11 @@ class Shift:
         baseline, excursion, least = feed.baseline, self.excursion, feed.policy.min_distance
         assert excursion is not None
         verdicts, state = excursion.review(baseline, self.averages[:-1], row), excursion.columns
-        if least > 0 and row - state[review.OPENED].max() >= RECENT:
+        if feed.policy.own_distances and row - state[review.OPENED].max() >= RECENT:
+            bounds = np.array([feed.policy.least(baseline, column) for column in range(len(verdicts))])
+            within = excursion.off & (baseline.column_distances(*feed.latest(row)) < _WELL_WITHIN * bounds)
+            state[review.CALM_FROM, within], verdicts[within] = row - RECENT, review.BACK
+        elif least > 0 and row - state[review.OPENED].max() >= RECENT:
             rows, slots = feed.latest(row)
             if baseline.wasserstein_at(slots).is_within(rows, _WELL_WITHIN * least):
                 state[review.CALM_FROM, excursion.off], verdicts[excursion.off] = row - RECENT, review.BACK

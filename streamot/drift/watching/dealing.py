@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,35 +11,47 @@ import pyarrow.compute as pc
 
 from ...errors import InputError
 from ...kernels.jit import Array
-from ...tables.faults import without_bad_rows
-from ...tables.values import locate, plain
+from ...tables.faults import placed
+from ...tables.rows import RECORDS
+from ...tables.values import locate, match_names, plain
 from ..events import DriftEvent
 from .batch import Batch
 from .detector import Detector
 from .expiry import lives
 
-BLANK_KEY = "the key is blank"
 Reject = Callable[[InputError], None]
 
 
-def key_texts(table: pa.Table, key: Hashable) -> pa.DictionaryArray:
-    column = plain(table.column(locate([str(key)], table.column_names)[0]))
-    try:
-        text = pc.utf8_trim_whitespace(column.cast(pa.string()))
-    except pa.ArrowException:
-        raise InputError(f"keys must be text or numbers, not {column.type}", column=key) from None
-    return pc.dictionary_encode(pc.if_else(pc.equal(text, ""), None, text))
+def key_columns(key: Any) -> list[Hashable]:
+    return list(key) if isinstance(key, list | tuple) else [key]
 
 
-def sorted_by_key(keys: pa.DictionaryArray, places: Array) -> tuple[list[str | None], Array, Array]:
-    """The keys among these rows, blank first; the rows in order of those; and from 0 on, where each key's end."""
-    codes = keys.indices.fill_null(-1).to_numpy()[places]
+def key_texts(table: pa.Table, key: Any, strict: bool = True) -> pa.DictionaryArray:
+    """Several columns are joined by slashes. Unless `strict`, records that lack a column have a blank in it."""
+    names, parts = key_columns(key), []
+    for name, place in zip(names, match_names(list(map(str, names)), table.column_names), strict=True):
+        if place is None and (strict or table.schema.metadata != RECORDS):
+            locate([str(name)], table.column_names)
+        column = pa.nulls(len(table)) if place is None else plain(table.column(place))
+        try:
+            text = pc.if_else(column.is_null(nan_is_null=True), "", pc.utf8_trim_whitespace(column.cast(pa.string())))
+        except pa.ArrowException:
+            raise InputError(f"keys must be text or numbers, not {column.type}", column=name) from None
+        parts.append(
+            text if len(names) == 1 else pc.replace_substring(pc.replace_substring(text, "\\", "\\\\"), "/", "\\/")
+        )
+    return pc.dictionary_encode(parts[0] if len(names) == 1 else pc.binary_join_element_wise(*parts, "/"))
+
+
+def sorted_by_key(keys: pa.DictionaryArray, places: Array) -> tuple[list[str], Array, Array]:
+    """The keys among these rows; the rows in order of those; and from 0 on, where each key's end."""
+    codes = keys.indices.to_numpy()[places]
     order = np.argsort(codes, kind="stable")
     starts = np.flatnonzero(np.diff(codes[order], prepend=-2))
     return keys.take(places[order[starts]]).cast(pa.string()).to_pylist(), places[order], np.append(starts, len(order))
 
 
-def by_key(keys: pa.DictionaryArray, places: Array) -> Iterator[tuple[str | None, Array]]:
+def by_key(keys: pa.DictionaryArray, places: Array) -> Iterator[tuple[str, Array]]:
     """Each key among these rows, with its own."""
     names, order, ends = sorted_by_key(keys, places)
     return zip(names, np.split(order, ends[1:-1]), strict=False)
@@ -70,7 +83,7 @@ def feed_key(
         detector.adopt(template.state.follower(None))
         events += _feed(detector, batch, own, reject)
     detector.state.latest = latest
-    if detector.time_column is None:
+    if detector.time is None:
         # Only this tells an event from one at the same row of the key's earlier life.
         events = [
             (place, replace(each, time=datetime.fromtimestamp(times[place], UTC).isoformat())) for place, each in events
@@ -79,10 +92,31 @@ def feed_key(
 
 
 def _feed(detector: Detector, batch: Batch, places: Array, reject: Reject) -> list[tuple[int, DriftEvent]]:
-    start = detector.n
     try:
-        events, places = without_bad_rows(lambda at: detector.update_many(batch.subset(at)), places, reject)
+        return feed_sound(detector, batch, places, reject)
     except InputError as error:
         reject(InputError(error.cause, places.tolist(), error.column))
-        return []
-    return [(int(places[event.row - start]), event) for event in events or []]
+        return [(int(places[-1]), event) for event in skip_rows(detector, error, len(places))]
+
+
+def feed_sound(detector: Detector, batch: Batch, places: Array, reject: Reject) -> list[tuple[int, DriftEvent]]:
+    """Give a detector the sound ones of some rows, and tell it of the others. A fault that names no row is raised."""
+    start, skips = detector.n, batch.faults_among(places)
+    sound = np.delete(places, [row for skip in skips for row in skip.rows]) if skips else places
+    while True:
+        try:
+            events = detector.update_many(batch.subset(sound), skips)
+        except InputError as error:
+            if error.row is None:
+                raise
+            reject(placed(error, sound))
+            skips.append(placed(error, np.searchsorted(places, sound)))
+            sound = np.delete(sound, [row for row in error.rows if row >= 0])
+        else:
+            rows = np.append(sound, places[-1:])
+            return [(int(rows[min(max(event.row - start, 0), len(sound))]), event) for event in events]
+
+
+def skip_rows(detector: Detector, error: InputError, count: int) -> list[DriftEvent]:
+    """Tell a detector of so many rows that it will not get."""
+    return detector.update_many(Batch(pa.table({}), None), [InputError(error.cause, range(count), error.column)])

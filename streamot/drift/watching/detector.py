@@ -14,22 +14,25 @@ from ...errors import CheckpointError, InputError, check_number, check_optional,
 from ...kernels.features import TICK
 from ...kernels.jit import Array
 from ...storage.model import Core, settled_seed
-from ...tables.columns import CODE, listing
-from ...tables.faults import placed
-from ...tables.partitions import unnamed, without_partitions
+from ...tables.columns import listing
+from ...tables.partitions import without_partitions
 from ...tables.row_reader import RowReader
 from ...tables.rows import Row, as_batch
+from ...tables.time_column import TimeColumn
 from ...tables.times import duration_seconds, duration_text
-from ...tables.values import match_names
 from ...tables.warm_up import WarmUp
-from ..events import DriftEvent
-from ..reference.baseline import FEWEST_ROWS, Baseline, Choice, fit_baseline
+from ..events import DRIFT, DriftEvent
+from ..reference.baseline import FEWEST_ROWS, Baseline
 from ..reference.cycles import to_slots
-from ..reference.ordering import shuffled, sorted_by
+from ..reference.faults import BLANK, HORIZON, HORIZON_OF_KEYS
 from ..reference.sample import Reference
-from ..reference.volume import Arrivals, fit_volume
-from ..signals.base import Policy
+from ..reference.stretches import checked_spans
+from ..reference.volume import Arrivals
+from ..signals.base import BACK, Policy
+from ..signals.schema import NO_FAULTS, Schema
 from .batch import Batch
+from .checks import Checks, notices
+from .fitting import Fitting
 from .quiet import QuietState
 from .state import MonitorState
 
@@ -37,6 +40,8 @@ if TYPE_CHECKING:
     from .pool import Pool
 
 log = logging.getLogger("streamot")
+#: The name under which `min_distance` gives that of all columns that it does not name.
+_OTHER_COLUMNS = "*"
 _NO_SLOTS = np.full(TICK, -1, np.int32)
 
 
@@ -56,17 +61,22 @@ class Detector(Core):
         self,
         false_alarm_every: float | str | timedelta,
         seed: int | None,
-        min_distance: float,
+        min_distance: float | Mapping[Hashable, float],
         after_drift: str,
         warm_up: int,
         columns: Sequence[Hashable] | None,
         ignore: Sequence[Hashable] | None,
-        time_column: Hashable | None,
+        time_column: Hashable | Sequence[Hashable] | None,
         categories: Sequence[Hashable] | None,
         watch_volume: bool,
         alerts: str,
         settle_after: int | str | timedelta | None,
+        time_format: str | None = None,
+        time_zone: str | None = None,
+        exclude: Sequence[Sequence[Any]] | None = None,
+        unique: Sequence[Hashable] | None = None,
     ) -> None:
+        self.time = TimeColumn.checked(time_column, time_format, time_zone)
         if watch_volume and time_column is None:
             raise InputError("watch_volume needs a time_column (--time-column)")
         if isinstance(false_alarm_every, str | timedelta):
@@ -76,13 +86,17 @@ class Detector(Core):
         else:
             check_number("false_alarm_every", false_alarm_every, 10)
         check_optional("seed", seed, whole=True)
-        check_number("min_distance", min_distance)
+        for each in min_distance.values() if isinstance(min_distance, Mapping) else [min_distance]:
+            check_number("min_distance", each)
+        min_distance = dict(min_distance) if isinstance(min_distance, Mapping) else min_distance
         check_number("warm_up", warm_up, FEWEST_ROWS, whole=True)
         if after_drift not in ("keep", "relearn"):
             raise InputError(f"after_drift must be 'keep' or 'relearn', got {after_drift!r}")
         self.false_alarm_every, self.seed = false_alarm_every, seed
         self.min_distance, self.after_drift, self.warm_up = min_distance, after_drift, warm_up
-        self.columns, self.ignore, self.time_column = _listed(columns), _listed(ignore), time_column
+        self.columns, self.ignore, self.time_column = _listed(columns), _listed(ignore), self.time and self.time.name
+        self.time_format, self.time_zone = time_format, self.time.zone if self.time else None
+        self.exclude, self.unique = checked_spans(exclude), _listed(unique)
         self.categories, self.watch_volume = _listed(categories), bool(watch_volume)
         self.adopt(MonitorState(settled_seed(seed)))
         self.choose_alerts(alerts, settle_after)
@@ -97,9 +111,17 @@ class Detector(Core):
         elif settle_after is not None:
             check_number("settle_after", settle_after, 1, whole=True)
         self.alerts, self.settle_after = alerts, settle_after
-        self._check_settling(self._state.baseline)
+        self._check_settings(self._state.baseline)
 
-    def _check_settling(self, baseline: Baseline | None) -> None:
+    def configure(self, name: str, value: Any) -> None:
+        super().configure(name, value)
+        if name.startswith("time_"):
+            self.time, self._reader = TimeColumn.checked(self.time_column, self.time_format, self.time_zone), None
+
+    def _check_settings(self, baseline: Baseline | None) -> None:
+        names = [column.name for column in baseline.encoder.columns] if baseline else None
+        if names and (unknown := [name for name, _ in self.policy.own_distances if name not in names]):
+            raise InputError(f"min_distance names {listing(unknown)}, but the monitored columns are {listing(names)}")
         if baseline and self.policy.settle_seconds and not baseline.rows_a_second:
             raise InputError(
                 "settle_after is a duration, which needs a reference whose times cover a span of time; "
@@ -126,12 +148,17 @@ class Detector(Core):
         baseline, watch = self._state.baseline, self._state.watch
         if baseline is None or watch is None:
             return {}
-        machines, labels = (watch.background, watch.incidents), baseline.encoder.labels
-        return {labels[c.column]: str(each.severity(c.column)) for each in machines for c in list(each.causes)}
+        machines, labels = (watch.background, watch.incidents), watch.labels(baseline)
+        return {
+            "rows" if labels[c.column] is None else labels[c.column]: str(each.severity(c.column))
+            for each in machines
+            for c in list(each.causes)
+        }
 
     @property
     def policy(self) -> Policy:
-        return _policy(self.min_distance, self.alerts, self.settle_after)
+        least = tuple(self.min_distance.items()) if isinstance(self.min_distance, Mapping) else self.min_distance
+        return _policy(least, self.alerts, self.settle_after)
 
     @property
     def volume_is_off(self) -> bool:
@@ -157,7 +184,9 @@ class Detector(Core):
 
     @property
     def notices(self) -> list[str]:
-        return [*baseline.notices, *baseline.findings] if (baseline := self.state.baseline) else []
+        baseline, watch = self.state.baseline, self.state.watch
+        new = notices(baseline, watch.schema.appeared) if baseline and watch else []
+        return [*baseline.notices, *new, *baseline.findings] if baseline else []
 
     def announce(self) -> None:
         """Warn of what is wrong with the reference, and log what was found in it."""
@@ -175,14 +204,13 @@ class Detector(Core):
         return cells[-1] + np.square(cells[:-1] / 2).sum(axis=0)
 
     def update(self, row: Row) -> DriftEvent | None:
-        state = self.state
-        if (reader := self._reader) is None and state.baseline and state.watch and not state.baseline.volume:
-            wall = state.baseline.clock.wall if state.baseline.clock else None
-            reader = self._reader = RowReader(state.baseline.encoder, state.watch.first, self.time_column, wall)
+        state, reader = self.state, self._reader
         if reader is None or (values := reader.read(row)) is None:
+            width = len(state.baseline.encoder.names) if state.baseline and state.watch else None
             events = self.update_many(
-                Batch(as_batch(row, len(reader.encoder.names) if reader else None), state.baseline)
+                Batch(as_batch(self.time.with_index(row) if self.time else row, width), state.baseline)
             )
+            self._reader = self._reader or self._new_reader()
             return events[0] if events else None
         # Plain rows skip Arrow, and wait here until the kernel has a whole tick to judge.
         self._held.append(values)
@@ -198,38 +226,106 @@ class Detector(Core):
         self._flush()
         self.state.watch = self._reader = None
 
-    def update_many(self, batch: Batch) -> list[DriftEvent]:
-        """Take all the rows or, on an `InputError`, none."""
+    def _new_reader(self) -> RowReader | None:
+        """None where every row needs more than the short cut does."""
+        baseline, watch, time = self.state.baseline, self.state.watch, self.time
+        if not baseline or not watch or baseline.volume or self.unique or (time and len(time.names) > 1):
+            return None
+        appeared = [name for name, row in watch.schema.appeared.items() if not row]
+        filled = [name for name in baseline.faults.columns(BLANK) if name in appeared]
+        known = {*baseline.encoder.names, *self.expected, *appeared} - set(baseline.faults.columns(BLANK))
+        name, wall = (time.names[0], baseline.wall) if time else (None, None)
+        return RowReader(baseline.encoder, watch.first, name, wall, filled, [*known, *filled])
+
+    @property
+    def expected(self) -> list[str]:
+        """Columns that a stream may have, though the reference has not."""
+        return [*(self.time.names if self.time else ()), *map(str, self.apart), *map(str, self.ignore or ())]
+
+    def checks(self, batch: Batch, baseline: Baseline) -> Checks:
+        return Checks(batch, baseline, self.time, self.expected)
+
+    def tried(self, checks: Checks, places: Array, suspect: bool) -> Schema | None:
+        """The schema's state after these rows, if that stays quiet. Only `suspect` rows can have faults."""
+        # A pool that holds a part of the state leaves this part here.
+        baseline, watch = self._state.baseline, self._state.watch
+        if not baseline or not watch or not checks.names.items() <= watch.schema.appeared.items():
+            return None
+        if not (suspect or watch.schema.tallies or watch.schema.appeared.keys() - checks.names.keys()):
+            return watch.schema
+        schema = watch.schema.copy()
+        schema.take(baseline.faults, (), checks.faults(schema, places, 0, 0), len(places), 0, 0)
+        schema.take_skips(baseline.faults, (), (), len(places))
+        return schema if schema.is_quiet else None
+
+    def keep(self, schema: Schema) -> None:
+        """Adopt what `tried` gave."""
+        if watch := self._state.watch:
+            watch.schema = schema
+
+    def update_many(self, batch: Batch, skips: Sequence[InputError] = ()) -> list[DriftEvent]:
+        """Take all the rows or, on an `InputError`, none. The `skips` name rows that were left out among them."""
         self._flush()
         state, start = self.state, self.state.rows
-        if self.time_column is not None and len(batch):
-            batch.value(self.time_column, 0)
+        if self.time and len(batch):
+            batch.times(self.time)
         if state.baseline is not None:
             batch.encode(state.baseline, 0)
         # Only a reference learned after a drift in this very call can refuse rows once others are judged.
         before = state.copy() if self.after_drift == "relearn" and len(batch) > self.warm_up else None
         try:
-            return self._take(batch)
+            events = self._take_among(batch, skips)
         except InputError:
             if before and state.rows > start:
                 self.adopt(before)
             raise
+        if self.time and len(batch) and not state.journal.off:
+            state.journal.latest = batch.time_at(self.time, len(batch) - 1)
+        state.detected = any(event.kind == DRIFT for event in events)
+        return events
 
-    def _take(self, batch: Batch) -> list[DriftEvent]:
+    def _take_among(self, batch: Batch, skips: Sequence[InputError]) -> list[DriftEvent]:
         state, start, events = self.state, self.state.rows, list[DriftEvent]()
-        while (done := state.rows - start) < len(batch):
-            if state.baseline is None or state.watch is None:
+        baseline, watch, bad = state.baseline, state.watch, sum(row >= 0 for skip in skips for row in skip.rows)
+        if baseline and watch and (skips or watch.schema.tallies):
+            for sound, finding in watch.schema.take_skips(
+                baseline.faults, baseline.encoder.labels, skips, len(batch) + bad
+            ):
+                events += self._take(batch, start, sound)
+                if state.watch is watch and finding.state == BACK:
+                    watch.schema.defer(finding, state.rows, watch.first)
+                elif state.watch is watch:
+                    events += state.interject(finding, self.policy)
+        elif not watch:
+            # Only the share that falls within the warm-up is the reference's.
+            state.skipped += round(bad * min((self.warm_up - state.warm_up.rows) / max(len(batch), 1), 1))
+        return events + self._take(batch, start, len(batch))
+
+    def _take(self, batch: Batch, start: int, end: int) -> list[DriftEvent]:
+        """Go on to the `end` of a batch that began at the stream's row `start`."""
+        state, time, events = self.state, self.time, list[DriftEvent]()
+        while (done := state.rows - start) < end:
+            if (baseline := state.baseline) is None or (watch := state.watch) is None:
                 self._learn_reference(batch, done)
-            else:
-                encoded, novel = batch.encode(state.baseline, done)
-                slots = batch.slots(state.baseline, self.time_column)[done:]
-                times = batch.instants(state.baseline, self.time_column, done)
-                events += self._judge(
-                    encoded, slots, novel, lambda row: batch.value(self.time_column, row - start), times
-                )
-        if self.time_column is not None and len(batch) and not state.journal.off:
-            state.journal.latest = batch.value(self.time_column, len(batch) - 1)
-        state.detected = any(event.kind == "drift" for event in events)
+                continue
+            rest, own = batch.subset(np.arange(done, end)), slice(done, end)
+            encoded, novel = batch.encode(baseline, done)
+            horizon, known = (
+                min(baseline.faults.horizon, HORIZON_OF_KEYS if state.journal.off else HORIZON),
+                len(watch.schema.appeared),
+            )
+            faults = self.checks(rest, baseline).faults(watch.schema, slice(None), state.rows - watch.first, horizon)
+            if faults.flags or watch.schema.tallies:
+                watch.schema.take(baseline.faults, baseline.encoder.labels, faults, end - done, state.rows, watch.first)
+            self._reader = self._reader if len(watch.schema.appeared) == known else None
+            slots, times = batch.slots(baseline, time)[own], rest.instants(baseline, time, 0)
+            events += self._judge(
+                encoded[: end - done],
+                slots,
+                novel,
+                lambda row: time and batch.time_at(time, max(row - start, 0)),
+                times,
+            )
         return events
 
     def _judge(
@@ -240,7 +336,7 @@ class Detector(Core):
         time_at: Callable[[int], Any],
         times: tuple[Array, Array] | None = None,
     ) -> list[DriftEvent]:
-        timer = None if self.time_column is None else time_at
+        timer = time_at if self.time else None
         events = self.state.judge(rows, slots, novel, self.policy, self.after_drift == "relearn", timer, times)
         if self.state.watch is None:
             self._reader = None
@@ -251,45 +347,40 @@ class Detector(Core):
         if not self._held or self._reader is None:
             return []
         (rows, seconds), self._held = self._reader.encode(self._held), []
+        state, time = self.state, self.time
+        if (baseline := state.baseline) and (watch := state.watch) and watch.schema.tallies:
+            watch.schema.take(baseline.faults, baseline.encoder.labels, NO_FAULTS, len(rows), state.rows, watch.first)
+            for sound, finding in watch.schema.take_skips(baseline.faults, baseline.encoder.labels, (), len(rows)):
+                watch.schema.defer(finding, state.rows + sound, watch.first)
         return self._judge(
             rows,
-            _NO_SLOTS[: len(rows)] if seconds is None else to_slots(seconds),
+            _NO_SLOTS[: len(rows)] if seconds is None or not (baseline and baseline.clock) else to_slots(seconds),
             self._reader.take_novel(),
-            lambda _: Batch(as_batch(last, None), self.state.baseline).value(self.time_column, 0),
+            lambda _: time and Batch(as_batch(last, None), baseline).time_at(time, 0),
         )
 
+    @property
+    def fitting(self) -> Fitting:
+        lists = self.columns, self.ignore or (), self.categories or (), self.unique or (), self.apart
+        return Fitting(*lists, self.time, self.exclude, self.false_alarm_every, self.watch_volume, self.state.seed)
+
     def take_reference(self, reference: Reference, arrivals: Arrivals | None = None) -> None:
-        """`arrivals` are those of the rows for which the reference stands, if it is only a sample of them."""
-        if name := sorted_by(reference.sample, self._left_out(reference)):
-            reference = shuffled(reference, np.random.default_rng(self.state.seed))
-        try:
-            baseline = self._fit(reference, arrivals)
-        except InputError as error:
-            raise placed(error, reference.numbers) from None
-        if name:
-            notice = (
-                f"the reference is sorted by {name!r}, so it was shuffled. It cannot show how rows follow each "
-                "other, and a stream that comes in runs may raise alarms: give the rows in their own order if you can"
-            )
-            baseline = replace(baseline, notices=[notice, *baseline.notices], reclassified=True)
-        if folders := unnamed(reference.partitions, [*self._named, *(self.ignore or ())]):
-            notice = f"leaving out {listing(folders)}, from the folders' names; name it among the columns to watch it"
-            baseline = replace(baseline, notices=[*baseline.notices, notice])
-        baseline = replace(baseline, reclassified=True) if reference.amended else baseline
+        self.install(baseline := self.fitting.to_given(reference, arrivals))
         self.state.given = baseline.fingerprint
-        self.install(baseline)
 
     def _learn_reference(self, batch: Batch, done: int) -> None:
         state = self.state
         earlier = state.warm_up
         watched = [column.name for column in state.baseline.encoder.columns] if state.baseline else []
         piece = without_partitions(
-            batch.table[done : done + self.warm_up - earlier.rows], [*self._named, *watched, *(self.ignore or ())]
+            batch.table[done : done + self.warm_up - earlier.rows],
+            [*self.fitting.named, *watched, *(self.ignore or ())],
         )
         grown = earlier.extended(piece)
         if grown.rows == self.warm_up:
             try:
-                baseline = self._fit(Reference(grown.table(), np.arange(grown.rows), None, grown.declared))
+                reference = Reference(grown.table(), np.arange(grown.rows), None, grown.declared, refused=state.skipped)
+                baseline = self.fitting.to(reference, state.baseline)
             except InputError as error:
                 if state.baseline is not None and error.row is None:
                     warn(f"could not relearn the reference, and will try again on the next rows: {error}")
@@ -308,37 +399,8 @@ class Detector(Core):
         else:
             state.rows, state.warm_up = state.rows + len(piece), grown
 
-    @property
-    def _named(self) -> list[Any]:
-        return [self.time_column, *self.apart, *(self.columns or ()), *(self.categories or ())]
-
-    def _left_out(self, reference: Reference) -> list[str]:
-        table = reference.sample
-        apart = [str(name) for name in (self.time_column, *self.apart) if name is not None]
-        present = [table.column_names[i] for i in match_names(apart, table.column_names) if i is not None]
-        return [*map(str, self.ignore or ()), *present, *unnamed(reference.partitions, self._named)]
-
-    def _fit(self, reference: Reference, arrivals: Arrivals | None = None) -> Baseline:
-        time_column = None if self.time_column is None else str(self.time_column)
-        if former := self.state.baseline:
-            columns = former.encoder.columns
-            coded = [column.name for column in columns if column.kind == CODE]
-            choice = Choice([column.name for column in columns], [], coded, time_column)
-            reference = Reference(former.encoder.renamed(reference.sample), reference.numbers)
-        else:
-            wanted = None if self.columns is None else [str(name) for name in self.columns]
-            choice = Choice(wanted, self._left_out(reference), [*map(str, self.categories or ())], time_column)
-        baseline = fit_baseline(reference, choice, self.false_alarm_every, self.state.seed)
-        if not self.watch_volume:
-            return baseline
-        try:
-            arrivals = arrivals or Arrivals.of(reference.tables(), str(time_column))
-            return replace(baseline, volume=fit_volume(arrivals, baseline.calibration.every))
-        except InputError as error:
-            return replace(baseline, notices=[*baseline.notices, f"the volume is not watched: {error}"])
-
     def install(self, baseline: Baseline) -> None:
-        self._check_settling(baseline)
+        self._check_settings(baseline)
         self.state.install(baseline)
         self.adopt(self.state)
 
@@ -376,10 +438,14 @@ class Detector(Core):
 
 
 @lru_cache
-def _policy(min_distance: float, alerts: str, settle_after: int | str | timedelta | None) -> Policy:
+def _policy(
+    least: float | tuple[tuple[Hashable, float], ...], alerts: str, settle_after: int | str | timedelta | None
+) -> Policy:
+    own = {str(name): each for name, each in least} if isinstance(least, tuple) else {_OTHER_COLUMNS: least}
+    policy = Policy(own.pop(_OTHER_COLUMNS, 0.0), alerts == "breaks", own_distances=tuple(own.items()))
     if isinstance(settle_after, str | timedelta):
-        return Policy(min_distance, alerts == "breaks", None, duration_seconds("settle_after", settle_after))
-    return Policy(min_distance, alerts == "breaks", settle_after)
+        return replace(policy, settle_seconds=duration_seconds("settle_after", settle_after))
+    return replace(policy, settle_rows=settle_after)
 
 
 def _listed(names: Sequence[Hashable] | None) -> list[Hashable] | None:

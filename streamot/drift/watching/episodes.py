@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...storage.state import saved
-from ...tables.times import WallClock
+from ...tables.wall_clock import WallClock
 from ..events import BREAK, DRIFT, VOLUME, DriftEvent
 from ..reference.baseline import Baseline
 from ..reference.cycles import slot_start
@@ -120,7 +120,7 @@ def wall_seconds(time: Any, baseline: Baseline | None) -> float | None:
     """An event's `time` on the reference's wall clock, if it is one."""
     if time is None:
         return None
-    wall = baseline.clock.wall if baseline and baseline.clock else WallClock(as_written=True, only_dates=True)
+    wall = (baseline and baseline.wall) or WallClock(as_written=True, only_dates=True)
     seconds = wall.read_one(time)
     seconds = float(wall.read(pa.array([time]))[0]) if seconds is None else seconds
     return seconds if math.isfinite(seconds) else None

@@ -1,32 +1,32 @@
 """When a key that has fallen silent is forgotten."""
 
-import time
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+import time as clock
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ...errors import warn
 from ...kernels.jit import Array
 from ...storage.state import saved
-from ...tables.times import WallClock
-from ...tables.values import plain
+from ...tables.time_column import Reading, TimeColumn
+from ..reference.baseline import Baseline
 from .batch import Batch
 
 #: The stream's time is the median of so many latest rows' times, which a few wrong ones cannot move.
 _LATEST = 33
 
 
-def row_times(batch: Batch, time_column: Hashable | None) -> Array:
+def row_times(batch: Batch, time: TimeColumn | None, baseline: Baseline | None) -> Array:
     """In seconds, with NaN for what is no time. Without a time column, all rows have the time of their arrival."""
-    if time_column is None:
-        return np.full(len(batch), time.time())
-    if (column := batch.column(time_column)) is None:
+    if time is None:
+        return np.full(len(batch), clock.time())
+    if (column := batch.times(time)).null_count == len(column):
         return np.full(len(batch), np.nan)
-    seconds = WallClock(only_dates=True).read(plain(column))
-    if np.isnan(seconds).all() and column.null_count < len(column):
-        warn(f"keys cannot expire, because {time_column!r} holds neither ISO times nor epoch numbers")
-    return seconds
+    reading = Reading(baseline.wall) if baseline and baseline.wall else time.reading(column)
+    if not reading.wall or reading.doubtful:
+        warn(f"keys cannot expire, because their times are in doubt: {reading.words}")
+        return np.full(len(batch), np.nan)
+    return np.floor(replace(reading.wall, only_dates=True).instants(column))
 
 
 def lives(times: Array, last: float | None, silence: float) -> tuple[list[int], float | None]:

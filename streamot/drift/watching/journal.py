@@ -115,13 +115,15 @@ class Journal:
         if self.off:
             return
         baseline, now = view.baseline, wall_seconds(event.time, view.baseline)
-        columns = [baseline.encoder.labels.index(label) for label in event.columns]
+        columns = [baseline.encoder.labels.index(label) for label in event.columns if label in baseline.encoder.labels]
         self.look = event.row + _AFTER_ALARM if self.look is None else self.look
         if event.kind == SETTLED_KIND:
             self.episodes.settle(event, now)
-        if event.kind != DRIFT or (muted and watch.incidents.severity(columns[0]) == BREAK):
+        if event.kind != DRIFT or (muted and columns and watch.incidents.severity(columns[0]) == BREAK):
             return
         self.episodes.open(event, self._time_of(event.onset, view, now), MOST_EPISODES, muted)
+        if not columns or view.end - watch.first < FEWEST_MEASURED:
+            return
         # Until there is a longer look at the drift, the rows that raised the alarm stand for it.
         stretch = replace(Stretch.of(view, view.end - event.onset), time=now)
         costs = baseline.wasserstein_at(stretch.slots).excess(stretch.rows)[:-1]
@@ -167,12 +169,15 @@ class Journal:
 
     def _measure_episodes(self, view: View, watch: Watch, point: Point, costs: Array) -> None:
         baseline, causes = view.baseline, [*watch.incidents.causes, *watch.background.causes]
-        if not (since := {cause.column: cause.since for cause in causes if cause.calm_from is None}):
+        count = len(baseline.encoder.columns)
+        if not (
+            since := {each.column: each.since for each in causes if each.calm_from is None and each.column < count}
+        ):
             return
         distances = np.sqrt(np.bincount(baseline.encoder.owners, costs).clip(0))
         claimed, onsets = np.zeros(len(distances), bool), dict[int, int]()
         for episode in reversed([each for each in self.episodes.unclosed(DRIFT) if each.end is None]):
-            columns = list({cause.column for cause in _causes_of(episode, baseline, watch)})
+            columns = list({cause.column for cause in _causes_of(episode, baseline, watch) if cause.column < count})
             # What a later alarm names counts towards its own size.
             size, claimed[columns] = float(np.linalg.norm((distances * ~claimed)[columns])), True
             onsets = dict.fromkeys(columns, episode.onset) | onsets
@@ -223,9 +228,11 @@ def point_of(view: View, time: Any, totals: tuple[float, ...]) -> tuple[Point, A
 
 def _causes_of(episode: Episode, baseline: Baseline, watch: Watch) -> list[Cause]:
     """Those that keep an episode going. A drift that is older than a break does not."""
-    labels, causes = baseline.encoder.labels, (watch.background if episode.muted else watch.incidents).causes
-    own = (each for each in causes if labels[each.column] in episode.columns and each.where == episode.where)
-    return [each for each in own if each.since >= episode.onset]
+    labels, causes = watch.labels(baseline), (watch.background if episode.muted else watch.incidents).causes
+    own = (
+        each for each in causes if labels[each.column] in (episode.columns or [None]) and each.where == episode.where
+    )
+    return [each for each in own if each.since >= episode.onset - 1]
 
 
 def loudest_channels(baseline: Baseline, costs: Array) -> Array:

@@ -16,7 +16,7 @@ from ...kernels.jit import Array
 from ...storage.model import Core, around, core_of
 from ...storage.state import saved
 from ...tables.columns import listing
-from ...tables.faults import placed, without_bad_rows
+from ...tables.faults import placed
 from ...tables.rows import Rows
 from ...tables.times import duration_seconds, duration_text
 from ...tables.values import match_names
@@ -24,10 +24,11 @@ from ..events import ALARMS, BREAK, DRIFT, RECOVERED, SETTLED_KIND, VOLUME, Drif
 from ..reference.sample import Reference
 from ..reference.volume import Arrivals
 from .batch import Batch
-from .dealing import BLANK_KEY, Reject, by_key, feed_key, key_texts, sorted_by_key
+from .dealing import Reject, by_key, feed_key, key_columns, key_texts, sorted_by_key
 from .detector import Detector
 from .episodes import Episodes, wall_seconds
 from .expiry import Hearing, row_times
+from .keyless import Keyless
 from .pool import Pool
 from .state import MonitorState
 
@@ -57,6 +58,7 @@ class KeyedState:
     keys: dict[str, MonitorState]
     hearing: Hearing = field(default_factory=Hearing)
     episodes: Episodes = field(default_factory=Episodes)
+    keyless: Keyless = field(default_factory=Keyless)
 
 
 class KeyedDetector(Core):
@@ -64,11 +66,13 @@ class KeyedDetector(Core):
 
     kind = "KeyedMonitor"
 
-    def __init__(self, key: Hashable, max_keys: int, shared: Detector, expire_after: str | timedelta | None) -> None:
+    def __init__(self, key: Any, max_keys: int, shared: Detector, expire_after: str | timedelta | None) -> None:
         check_number("max_keys", max_keys, 1, whole=True)
-        self.key, self.max_keys, self.shared = key, max_keys, shared
+        if not (names := key_columns(key)):
+            raise InputError("key must name at least one column")
+        self.key, self.max_keys, self.shared = names if len(names) > 1 else names[0], max_keys, shared
         self.expire_after = None if expire_after is None else duration_text("expire_after", expire_after)
-        shared.apart = (key,)
+        shared.apart = tuple(names)
         self.forget_history()
         self.own: dict[str, Detector] = {}
         #: Each key's `DriftMonitor`. Users hold this very dict, and may remove keys from it.
@@ -97,7 +101,8 @@ class KeyedDetector(Core):
         return fresh
 
     def forget_history(self) -> None:
-        self._hearing, self.episodes = Hearing(), Episodes()
+        self._hearing, self.episodes, self._keyless = Hearing(), Episodes(), Keyless()
+        self._refusals = list[InputError]()
         self._pool: Pool | None = None
 
     @property
@@ -111,6 +116,7 @@ class KeyedDetector(Core):
 
     def take_reference(self, reference: Reference) -> None:
         """Share the reference, unless some key's own rows in it would be drift from the whole."""
+        reference = self.shared.fitting.prepared(reference)
         sample, pooled = reference.sample, self._fitted(reference)
         places = _places_by_key(sample, self.key)
         unlike = [key for key, own in places.items() if len(places) > 1 and _strays(pooled, sample.take(own))]
@@ -142,13 +148,14 @@ class KeyedDetector(Core):
         if not keys:
             raise InputError(
                 f"watch_volume needs {_FEWEST_OWN} rows of some key in this column of the reference, or no reference",
-                column=self.key,
+                column=self.shared.apart[0],
             )
-        arrivals, name = {key: Arrivals() for key in keys}, str(self.shared.time_column)
+        assert self.shared.time is not None
+        arrivals = {key: Arrivals(reference, self.shared.time) for key in keys}
         for table in reference.tables():
             for key, own in by_key(key_texts(table, self.key), np.arange(len(table))):
                 if key in arrivals:
-                    arrivals[key].add(table.take(own), name)
+                    arrivals[key].add(table.take(own))
         return arrivals
 
     def _fitted(
@@ -171,14 +178,23 @@ class KeyedDetector(Core):
         batch = Batch(rows, baseline)
         if not len(batch):
             return []
-        keys, places = key_texts(batch.table, self.key), np.arange(len(batch))
+        keys, places = key_texts(batch.table, self.key, strict=not self.monitors), np.arange(len(batch))
+        timed = next((each.state.baseline for each in (self.shared, *self.own.values()) if each.state.baseline), None)
+        times = row_times(batch, self.shared.time, timed) if self.expire_after else np.empty(0)
         if baseline and self.shared.after_drift == "keep":
             # Encoded once for all keys, which would otherwise each pay Arrow's fixed costs.
-            sound, places = without_bad_rows(lambda at: batch.subset(at).encoded(baseline), places, reject)
-            batch, keys = sound or batch, keys.take(places)
-        times = row_times(batch, self.shared.time_column) if self.expire_after else np.empty(0)
-        found = self._deal(batch, keys, times, np.arange(len(places)), lambda error: reject(placed(error, places)))
-        events = sorted(((int(places[place]), event) for place, event in found), key=lambda pair: pair[0])
+            batch.sift(baseline, reject, every_row=bool(self.monitors))
+        found = self._deal(batch, keys, times, places, reject)
+        found += [(len(batch) - 1, event) for event in self._keyless.take(self._refusals, len(batch))]
+        self._refusals = []
+        return self._noted(sorted(found, key=lambda pair: pair[0]))
+
+    def skip(self, error: InputError) -> list[DriftEvent]:
+        """Take note of a record that could not be read, and so has no key."""
+        events = self._keyless.take([InputError(error.cause, [0], error.column)], 1)
+        return [event for _, event in self._noted([(0, event) for event in events])]
+
+    def _noted(self, events: list[tuple[int, DriftEvent]]) -> list[tuple[int, DriftEvent]]:
         for _, event in events:
             self._note(event)
         return [(place, event) for place, event in events if event.kind != _EXPIRED]
@@ -221,14 +237,15 @@ class KeyedDetector(Core):
         detectors = [self._detector(name) for name in names]
         for index in self._left_by_pool(detectors, batch, order, ends, times):
             name, detector, own = names[index], detectors[index], order[ends[index] : ends[index + 1]]
-            if name is None or detector is None:
-                reject(self._refusal(name, own))
+            if detector is None:
+                reject(refusal := self._refusal(name, own))
+                self._refusals.append(refusal)
                 continue
             expire = partial(_mark_expiry, found, name)
             events = feed_key(detector, batch, own, reject, self.template(name), times, silence, expire)
             found += [(place, replace(event, key=name)) for place, event in events]
         if silence:
-            heard = [name for name in names if name is not None and name in self.monitors]
+            heard = [name for name in names if name in self.monitors]
             for name in self._hearing.silent_after(times[places], heard, silence):
                 if name in self.monitors and not self._hearing.spares(
                     name, core_of(self.monitors[name]).state.latest, silence
@@ -236,9 +253,9 @@ class KeyedDetector(Core):
                     _mark_expiry(found, name, int(places[-1]), self.monitors.pop(name).n)
         return found
 
-    def _detector(self, name: str | None) -> Detector | None:
+    def _detector(self, name: str) -> Detector | None:
         """A new key gets one, if there is room."""
-        if name is None or (name not in self.monitors and len(self.monitors) >= self.max_keys):
+        if name not in self.monitors and len(self.monitors) >= self.max_keys:
             return None
         if name not in self.monitors:
             self.monitors[name] = around(self.template(name).follower())
@@ -248,32 +265,52 @@ class KeyedDetector(Core):
         self, detectors: list[Detector | None], batch: Batch, order: Array, ends: Array, times: Array
     ) -> Iterable[int]:
         """Let the quiet keys take their rows together, and return the places of the others."""
-        baseline, name = self.shared.state.baseline, self.shared.time_column
-        if len(detectors) < _FEWEST_POOLED or not baseline or baseline.volume or self.shared.after_drift != "keep":
-            return range(len(detectors))
+        shared, baseline, everyone = self.shared, self.shared.state.baseline, range(len(detectors))
+        if (
+            len(detectors) < _FEWEST_POOLED
+            or not baseline
+            or baseline.volume
+            or shared.after_drift != "keep"
+            or shared.unique
+        ):
+            return everyone
         try:
-            if name is not None:
-                batch.column(name)
+            if shared.time:
+                batch.times(shared.time)
         except InputError:
-            return range(len(detectors))
+            return everyone
         if not (self._pool and self._pool.baseline is baseline and self._pool.has_room_for(detectors)):
             watching = [each for each in self.detectors.values() if each.state.watch]
             self._pool = Pool(baseline, len(self.monitors) * 3 // 2 + len(detectors), watching)
-        (rows, novel), slots = batch.encode(baseline, 0), batch.slots(baseline, name)
-        return np.flatnonzero(
-            self._pool.watch(detectors, order, ends, rows, slots, novel, times, self.silence)
-        ).tolist()
+        (rows, novel), slots, checks = (
+            batch.encode(baseline, 0),
+            batch.slots(baseline, shared.time),
+            shared.checks(batch, baseline),
+        )
+        bad, suspect = (
+            np.logical_or.reduceat(each[order], ends[:-1]).tolist() for each in (batch.refused, checks.suspects())
+        )
+        schemas = [
+            None if not each or bad[k] else each.tried(checks, order[ends[k] : ends[k + 1]], suspect[k])
+            for k, each in enumerate(detectors)
+        ]
+        fit = [each if schema else None for each, schema in zip(detectors, schemas, strict=True)]
+        left = self._pool.watch(fit, order, ends, rows, slots, novel, times, self.silence)
+        for each, schema, is_left in zip(fit, schemas, left.tolist(), strict=True):
+            if each and schema and not is_left:
+                each.keep(schema)
+        return np.flatnonzero(left).tolist()
 
-    def _refusal(self, name: str | None, places: Array) -> InputError:
-        cause = BLANK_KEY if name is None else f"{name[:60]!r} is beyond the limit of {self.max_keys:,} keys"
-        return InputError(cause, places.tolist(), self.key)
+    def _refusal(self, name: str, places: Array) -> InputError:
+        cause = f"{name[:60]!r} is beyond the limit of {self.max_keys:,} keys"
+        return InputError(cause, places.tolist(), self.shared.apart[0])
 
     def check(self, table: pa.Table) -> None:
         """Raise a fault that `update_many` would pass over, if it can be known beforehand."""
         batch, room = Batch(table, None), self.max_keys - len(self.monitors)
-        for name, own in by_key(key_texts(table, self.key), np.arange(len(table))):
+        for name, own in by_key(key_texts(table, self.key, strict=not self.monitors), np.arange(len(table))):
             room -= name not in self.monitors
-            if name is None or (name not in self.monitors and room < 0 and not self.expire_after):
+            if name not in self.monitors and room < 0 and not self.expire_after:
                 raise self._refusal(name, own)
             detector = core_of(self.monitors[name]) if name in self.monitors else self.template(name)
             try:
@@ -293,6 +330,7 @@ class KeyedDetector(Core):
             running,
             self._hearing,
             self.episodes,
+            self._keyless,
         )
 
     def restore(self, state: KeyedState) -> None:
@@ -314,7 +352,7 @@ class KeyedDetector(Core):
         self.shared = blank.follower() if state.own and state.shared.first_format else self.shared
         for template, stored in [(self.shared, state.shared), *((self.own[key], state.own[key]) for key in self.own)]:
             template.restore(stored)
-        self._hearing, self.episodes = state.hearing, state.episodes
+        self._hearing, self.episodes, self._keyless = state.hearing, state.episodes, state.keyless
         self.monitors = {key: around(self.template(key).follower(running)) for key, running in state.keys.items()}
 
 
@@ -322,13 +360,13 @@ def _mark_expiry(found: list[tuple[int, DriftEvent]], key: str, place: int, rows
     found.append((place, DriftEvent(_EXPIRED, rows, rows, 0.0, [], key=key)))
 
 
-def _places_by_key(table: pa.Table, key: Hashable) -> dict[str, Array]:
+def _places_by_key(table: pa.Table, key: Any) -> dict[str, Array]:
     """The rows of each key that has enough for a reference of its own."""
-    if match_names([str(key)], table.column_names) == [None]:
+    if None in match_names(list(map(str, key_columns(key))), table.column_names):
         return {}
     keys = key_texts(table, key)
-    codes, names = keys.indices.fill_null(-1).to_numpy(), keys.dictionary.to_pylist()
-    ample = np.flatnonzero(np.bincount(codes[codes >= 0]) >= _FEWEST_OWN)
+    codes, names = keys.indices.to_numpy(), keys.dictionary.to_pylist()
+    ample = np.flatnonzero(np.bincount(codes) >= _FEWEST_OWN)
     return {names[code]: np.flatnonzero(codes == code) for code in ample}
 
 
@@ -339,7 +377,7 @@ def _strays(pooled: Detector, rows: pa.Table) -> bool:
     if (baseline := detector.state.baseline) and baseline.volume:
         detector.install(replace(baseline, volume=None))
     if not (pooled.state.baseline and pooled.state.baseline.clock):
-        detector.time_column = None
+        detector.time = None
     for places in np.array_split(np.arange(len(rows)), 12):
         detector.update_many(Batch(rows.take(places), detector.state.baseline))
         drifting.append(detector.in_drift)

@@ -1,6 +1,6 @@
 """A key's running state between incidents, in a form whose bytes can take rows without being decoded."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from ...storage.checkpoint import Checkpoint
 from ...storage.state import Mould, saved
 from ..reference.baseline import Baseline
 from ..signals.breaks import Breaks
+from ..signals.schema import Schema
 from ..signals.shift import NO_DRIFT, Shift
 from .journal import Journal
 from .state import MonitorState
@@ -41,11 +42,14 @@ class QuietState:
     waiting_slots: Array
     tracks: Array | None = None
     layout: str = ""
+    appeared: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def of(cls, running: MonitorState) -> "QuietState | None":
         """None if the state has more to it."""
         if not (watch := running.watch) or not running.fit or not watch.is_quiet or watch.novel or running.meter:
+            return None
+        if watch.schema.tallies or watch.schema.ids:
             return None
         count, shift, tracked = len(watch.waiting), watch.shift, watch.breaks
         assert shift and tracked
@@ -53,16 +57,15 @@ class QuietState:
         latest = np.array([running.latest], float)
         waiting = np.pad(watch.waiting, [(0, TICK - count), (0, 0)]), np.pad(watch.waiting_slots, (0, TICK - count))
         arrays = shift.counters, shift.history, shift.averages, watch.recent, watch.recent_slots
-        return cls(
-            running.seed, running.given, running.fit, numbers, latest, *arrays, *waiting, tracked.tracks, tracked.layout
-        )
+        own = running.seed, running.given, running.fit, numbers, latest
+        return cls(*own, *arrays, *waiting, tracked.tracks, tracked.layout, watch.schema.appeared)
 
     def expanded(self) -> MonitorState:
         rows, first, calm_from, count = self.numbers.tolist()
         arrays = self.recent, self.recent_slots, self.waiting[:count], self.waiting_slots[:count]
         shift = Shift(self.history, self.averages, self.counters, calm_from)
         tracked = None if self.tracks is None else Breaks(self.tracks, self.layout)
-        watch = Watch(first, rows - first - count, *arrays, shift, tracked)
+        watch = Watch(first, rows - first - count, *arrays, shift, tracked, schema=Schema(appeared=dict(self.appeared)))
         latest = None if np.isnan(self.latest[0]) else float(self.latest[0])
         journal = Journal.switched_off()
         return MonitorState(self.seed, self.given, watch=watch, journal=journal, rows=rows, fit=self.fit, latest=latest)

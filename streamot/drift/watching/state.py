@@ -50,6 +50,8 @@ class MonitorState:
     first_format: bool = False
     latest: float | None = None
     meter: Meter | None = None
+    #: Bad rows that came while the `warm_up` grew.
+    skipped: int = 0
 
     @property
     def given_baseline(self) -> Baseline | None:
@@ -72,7 +74,7 @@ class MonitorState:
 
     def install(self, baseline: Baseline) -> None:
         self.baseline, self.watch, self.warm_up = baseline, Watch.start(baseline, self.rows), WarmUp()
-        self.meter = Meter() if baseline.volume else None
+        self.meter, self.skipped = Meter() if baseline.volume else None, 0
         self.journal.begin(self.watch)
 
     def judge(
@@ -89,6 +91,7 @@ class MonitorState:
         baseline, watch, start, events = self.baseline, self.watch, self.rows, list[DriftEvent]()
         assert baseline and watch and watch.shift and watch.breaks
         signals: list[Signal] = [watch.shift, watch.breaks, *([self.meter] if self.meter else [])]
+        signals += [] if watch.schema.is_quiet else [watch.schema]
         watch.novel.update(novel)
         most = _MOST_BEFORE_RELEARNING if relearn else len(rows)
         while (done := self.rows - start) < len(rows) and self.watch:
@@ -112,7 +115,7 @@ class MonitorState:
         self, watch: Watch, feed: Feed, findings: list[Finding], time_at: Callable[[int], Any] | None
     ) -> Iterator[DriftEvent]:
         """Step the incidents through the feed's rows, and keep the journal."""
-        by_row, labels, journal = dict[int, list[Finding]](), feed.baseline.encoder.labels, self.journal
+        by_row, labels, journal = dict[int, list[Finding]](), watch.labels(feed.baseline), self.journal
         for finding in findings:
             by_row.setdefault(finding.row, []).append(finding)
         while True:
@@ -135,6 +138,17 @@ class MonitorState:
                 journal.note(told := replace(told, time=time()), view, watch)
                 yield told
             journal.follow(view, watch, time)
+
+    def interject(self, finding: Finding, policy: Policy) -> list[DriftEvent]:
+        """Tell at once that rows are being skipped, since the row that would end the tick may never come."""
+        baseline, watch = self.baseline, self.watch
+        assert baseline and watch
+        view, last = watch.view(baseline), watch.end - 1
+        watch.schema.note(finding := replace(finding, row=last, onset=max(last - finding.onset, watch.first)), -1)
+        if not (event := watch.incidents.step(last, [finding], policy, watch.labels(baseline), view.distance_since)):
+            return []
+        self.journal.note(event := replace(event, row=self.rows, onset=min(event.onset, self.rows)), view, watch)
+        return [event]
 
     def running(self, shared: "MonitorState") -> "MonitorState":
         """This state without the journal, and without the baseline if that is the one of `shared`."""
@@ -176,7 +190,7 @@ class MonitorState:
         same = not moves or self.given == fresh.given
         baseline = new if moves else old
         if baseline and new and baseline is self.given_baseline and same and not baseline.fitted_tracks:
-            baseline = replace(baseline, fitted_tracks=new.fitted_tracks, seconds=new.seconds)
+            baseline = replace(baseline, fitted_tracks=new.fitted_tracks, seconds=new.seconds, faults=new.faults)
         if self.watch and baseline and (moves or not self.watch.shift):
             blamed = self.watch.incidents.told
             if not same:
@@ -184,7 +198,7 @@ class MonitorState:
                     "this release treats some columns otherwise, so a stored state cannot be checked against its "
                     "reference. It keeps its count of rows and its drift, and starts its averages afresh"
                 )
-                labels = [old.encoder.labels[column] for column in blamed] if old else []
+                labels = [self.watch.labels(old)[column] for column in blamed] if old else []
                 blamed = [column for column, label in enumerate(baseline.encoder.labels) if label in labels]
                 self.journal.forget_columns()
             self.watch = self.watch.carried_to(baseline, blamed, same)

@@ -1,6 +1,6 @@
 """The small running state of one stream against a baseline: its latest rows, its signals and its incidents."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..reference.baseline import Baseline
 from ..signals import shift
 from ..signals.base import Feed, Policy
 from ..signals.breaks import Breaks
+from ..signals.schema import Schema
 from ..signals.shift import Shift
 
 
@@ -53,6 +54,11 @@ class Watch:
     novel: dict[int, str] = field(default_factory=dict)
     incidents: Incidents = field(default_factory=Incidents)
     background: Incidents = field(default_factory=Incidents)
+    schema: Schema = field(default_factory=Schema)
+
+    def labels(self, baseline: Baseline) -> list[Hashable]:
+        """The names of the columns that findings give by their places."""
+        return [*baseline.encoder.labels, *self.schema.others] if self.schema.others else baseline.encoder.labels
 
     @classmethod
     def start(cls, baseline: Baseline, first: int) -> "Watch":
@@ -75,7 +81,9 @@ class Watch:
             rows = watch.waiting
         watch.remember(rows, slots)
         if self.incidents.alarming:
-            off = off or list(range(len(baseline.encoder.columns)))
+            off = [column for column in off if column < len(baseline.encoder.columns)] or list(
+                range(len(baseline.encoder.columns))
+            )
             causes = [Cause(shift.NAME, column, DRIFT, watch.end) for column in off]
             watch.incidents = Incidents(causes, told=off, onset=watch.first, alarming=True)
         watch.shift, watch.breaks = Shift.after(baseline, rows, slots, watch.incidents.told, watch.end), None
@@ -95,8 +103,10 @@ class Watch:
     @property
     def is_quiet(self) -> bool:
         """Whether nothing is going on, so that the signals' arrays are all that more rows will change."""
-        signals = self.shift and not self.shift.excursion and self.breaks and self.breaks.is_quiet
-        return bool(signals) and self.incidents.is_quiet and self.background.is_quiet
+        signals = (
+            self.shift and not (self.shift.excursion or self.shift.tolerated) and self.breaks and self.breaks.is_quiet
+        )
+        return bool(signals) and self.schema.is_quiet and self.incidents.is_quiet and self.background.is_quiet
 
     @property
     def arrays(self) -> list[tuple[object, str]]:

@@ -19,6 +19,7 @@ from ...tables.encoding import LIMIT
 from ...tables.partitions import without_partitions
 from ...tables.points import Layout
 from ...tables.rows import Row, Rows, as_batch, is_named, to_matrix, to_table
+from ...tables.time_column import TimeColumn, with_indexes
 from ...tables.times import duration_seconds, duration_text
 from ...tables.warm_up import WarmUp
 from ..base import SolverCore, check_epsilon
@@ -30,7 +31,7 @@ from .instants import read_instants
 from .pairing import Usage
 from .settings import Settings
 from .sketch_solver import last_milestone
-from .standardiser import FirstRows, embed_both, without_column
+from .standardiser import FirstRows, embed_both
 from .state import ContinuousState
 from .transport import Observer, Transport
 from .two_streams import X, check_regulariser
@@ -55,9 +56,11 @@ class ContinuousCore(SolverCore):
         n_features: int,
         regulariser: str,
         standardize: bool,
-        time_column: str | None = None,
+        time_column: str | Sequence[str] | None = None,
         false_alarm_every: float | str | timedelta | None = None,
         min_distance: float = 0.0,
+        time_format: str | None = None,
+        time_zone: str | None = None,
     ) -> None:
         check_epsilon(epsilon)
         cost_kind(cost)
@@ -69,8 +72,9 @@ class ContinuousCore(SolverCore):
             raise InputError(
                 "the cosine cost goes by the rows' directions, which standardize would change; use one or the other"
             )
-        if not isinstance(time_column, str | None):
+        if not isinstance(time_column, str | list | tuple | None):
             raise InputError(f"time_column must be a column's name, got {time_column!r}")
+        self.time = TimeColumn.checked(time_column, time_format, time_zone)
         self.half_life = _rows_or_duration("half_life", half_life, time_column)
         self.false_alarm_every = _rows_or_duration("false_alarm_every", false_alarm_every, time_column)
         seconds = duration_seconds("half_life", self.half_life) if isinstance(self.half_life, str) else None
@@ -80,7 +84,8 @@ class ContinuousCore(SolverCore):
             raise InputError("false_alarm_every can be a duration only if half_life (--half-life) is one")
         self.epsilon, self.cost, self.seed, self.debias, self.n_features = epsilon, cost, seed, debias, n_features
         self.regulariser, self.standardize = regulariser, standardize
-        self.time_column, self.min_distance = time_column, min_distance
+        self.time_column, self.min_distance = self.time and self.time.name, min_distance
+        self.time_format, self.time_zone = time_format, self.time and self.time.zone
         rows = math.inf if seconds else float(self.half_life or math.inf)
         self.tuning = Settings(cost, epsilon, regulariser == "chi2", rows, debias, n_features, seconds)
         self.restore(ContinuousState.start(self.tuning, settled_seed(seed)))
@@ -118,7 +123,7 @@ class ContinuousCore(SolverCore):
             return self._teach(self._transport, [x, y], observer)
         state = self.state
         _, wall_clocks = self._instants(state, [x, y])
-        first = FirstRows(state.first_rows, self.time_column).extended([x, y])
+        first = FirstRows(state.first_rows, self.time).extended([x, y])
         if first.are_enough:
             return self.restore(self._released(first.held, [each.rows for each in first.held], observer).state)
         state.first_rows, state.wall_clocks = first.within_limit(), wall_clocks
@@ -127,9 +132,9 @@ class ContinuousCore(SolverCore):
         return None
 
     def _instants(self, state: ContinuousState, tables: Sequence[Rows]) -> tuple[list[Array | None], list[Any]]:
-        if not (self.tuning.seconds and self.time_column):
+        if not (self.tuning.seconds and self.time):
             return [None, None], state.wall_clocks
-        return read_instants(tables, self.time_column, state.wall_clocks)
+        return read_instants(tables, self.time, state.wall_clocks)
 
     def _teach(self, transport: Transport, tables: Sequence[Rows], observer: Observer | None) -> None:
         """Take all the rows or, on an error, none."""
@@ -137,8 +142,8 @@ class ContinuousCore(SolverCore):
         embedding = before = state.embedding
         if embedding:
             tables, embedding = embed_both(embedding, tables)
-        elif self.time_column:
-            tables = [without_column(each, self.time_column) if each else None for each in tables]
+        elif self.time:
+            tables = [self.time.without(each) if each else None for each in tables]
         state.embedding, transport.observer = embedding, observer
         try:
             transport.learn_many(tables[0], tables[1], times)
@@ -151,7 +156,7 @@ class ContinuousCore(SolverCore):
 
     def _released(self, held: list[WarmUp], counts: Sequence[int], observer: Observer | None) -> Transport:
         """One that has learned so many of the held rows, in the scale of x's."""
-        kept, (embedding, tables) = self.state, FirstRows(held, self.time_column).sound(counts)
+        kept, (embedding, tables) = self.state, FirstRows(held, self.time).sound(counts)
         fresh = ContinuousState.start(self.tuning, kept.ascent.seed)
         state = replace(
             kept, intake=fresh.intake, ascent=fresh.ascent, first_rows=fresh.first_rows, embedding=embedding
@@ -172,20 +177,23 @@ class ContinuousCore(SolverCore):
 
     def _table(self, rows: Rows) -> pa.Table:
         names = self.state.embedding.encoder.names if self.state.embedding else None
+        rows = with_indexes(rows, self.time)
         table = to_table(rows if is_named(rows) else to_matrix(rows, len(names) if names else None))
         return (
-            without_partitions(table, [*(names or ()), *filter(None, [self.time_column])])
+            without_partitions(table, [*(names or ()), *(self.time.names if self.time else ())])
             if self.standardize
             else table
         )
 
     def one(self, row: Row) -> Rows:
-        return as_batch(row, None) if self.standardize or self.time_column else super().one(row)
+        return (
+            as_batch(with_indexes(row, self.time), None) if self.standardize or self.time_column else super().one(row)
+        )
 
     def _points(self, transport: Transport, rows: Rows) -> Rows:
         transport.check_rows()
         if not (embedding := transport.state.embedding):
-            return without_column(to_table(rows), self.time_column) if self.time_column and is_named(rows) else rows
+            return self.time.without(to_table(rows)) if self.time and is_named(rows) else rows
         points = embedding.embed(self._table(rows))[0]
         if (endless := np.flatnonzero((np.abs(points) >= LIMIT).any(axis=1))).size:
             raise InputError("wanted finite numbers", endless.tolist())
@@ -257,7 +265,7 @@ class ContinuousCore(SolverCore):
         return replace(state, embedding=Embedding.merged(embeddings)) if embeddings else state
 
 
-def _rows_or_duration(name: str, value: float | str | timedelta | None, time_column: str | None) -> float | str | None:
+def _rows_or_duration(name: str, value: float | str | timedelta | None, time_column: object) -> float | str | None:
     if not isinstance(value, str | timedelta):
         check_optional(name, value, 1)
         return value

@@ -1,6 +1,6 @@
 """Optimal transport between two unbounded streams."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from datetime import timedelta
 from typing import TypeVar
 
@@ -87,8 +87,8 @@ class ContinuousOT(TwoStreamSolver[ContinuousCore]):
         "entropy", or "chi2" for ε·χ²(π | μ⊗ν) in place of the KL term.
     standardize
         Take any table that a `DriftMonitor` takes, with numbers in standard deviations of x's first rows.
-    time_column
-        The rows' times. It is not compared.
+    time_column, time_format, time_zone
+        The rows' times, as for a `DriftMonitor`. They are not compared.
     false_alarm_every, min_distance
         With the first, `run` sends an event when the streams part by at least the second, and when they
         meet again. It is the mean number of rows, or the duration, between false alarms.
@@ -116,12 +116,16 @@ class ContinuousOT(TwoStreamSolver[ContinuousCore]):
         n_features: int = 256,
         regulariser: str = "entropy",
         standardize: bool = False,
-        time_column: str | None = None,
+        time_column: str | Sequence[str] | None = None,
         false_alarm_every: float | str | timedelta | None = None,
         min_distance: float = 0.0,
+        time_format: str | None = None,
+        time_zone: str | None = None,
     ) -> None:
         solving = epsilon, cost, half_life, seed, debias, n_features, regulariser
-        self._attach(ContinuousCore(*solving, standardize, time_column, false_alarm_every, min_distance))
+        self._attach(
+            ContinuousCore(*solving, standardize, time_column, false_alarm_every, min_distance, time_format, time_zone)
+        )
 
     @property
     def column_distances(self) -> dict[Hashable, float]:

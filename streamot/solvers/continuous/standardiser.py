@@ -11,6 +11,7 @@ from ...kernels.jit import Array
 from ...tables.embedding import Embedding, fit_embedding
 from ...tables.faults import without_bad_rows
 from ...tables.rows import RECORDS, is_positional
+from ...tables.time_column import TimeColumn
 from ...tables.values import match_names, missing_column
 from ...tables.warm_up import WarmUp
 from .two_streams import X, Y
@@ -23,15 +24,15 @@ _CHECKED_ROWS = 50
 
 @dataclass(frozen=True)
 class FirstRows:
-    """The `held` tables of x and y. Their `time_column` is not compared."""
+    """The `held` tables of x and y. Their `time` is not compared."""
 
     held: list[WarmUp]
-    time_column: str | None
+    time: TimeColumn | None
 
     def extended(self, tables: Sequence[pa.Table | None]) -> "FirstRows":
         held = [rows.extended(table) if table else rows for rows, table in zip(self.held, tables, strict=True)]
         self._check(held, tables)
-        return FirstRows(held, self.time_column)
+        return FirstRows(held, self.time)
 
     @property
     def are_enough(self) -> bool:
@@ -69,7 +70,7 @@ class FirstRows:
             embed_both(embedding, tables)
 
     def _fit(self, table: pa.Table, declared: Sequence[str]) -> tuple[Embedding, list[str]]:
-        return fit_embedding(without_column(table[:_FIRST_ROWS], self.time_column), declared)
+        return fit_embedding((self.time.without(table) if self.time else table)[:_FIRST_ROWS], declared)
 
     def sound(self, counts: Sequence[int]) -> tuple[Embedding, list[pa.Table | None]]:
         """The embedding that so many rows of each stream give, and those of them that it can read."""
@@ -88,11 +89,6 @@ class FirstRows:
         for notice in notices:
             warn(notice)
         return embedding, tables
-
-
-def without_column(table: pa.Table, name: str | None) -> pa.Table:
-    [place] = match_names([name], table.column_names) if name else [None]
-    return table if place is None else table.remove_column(place)
 
 
 def embed_both(embedding: Embedding, tables: Sequence[pa.Table | None]) -> tuple[list[Array | None], Embedding]:

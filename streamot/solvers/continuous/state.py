@@ -5,7 +5,7 @@ from typing import Any
 
 from ...storage.state import saved
 from ...tables.embedding import Embedding
-from ...tables.times import WallClock
+from ...tables.wall_clock import WallClock
 from ...tables.warm_up import WarmUp
 from .ascent import DualAscent
 from .clock import Clock

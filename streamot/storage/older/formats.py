@@ -144,8 +144,10 @@ def _watch_of_signals(old: Fields) -> Fields:
 
 
 def _with_alerts(old: Fields) -> Fields:
-    gained = {"alerts": "all", "settle_after": None} if "false_alarm_every" in old["settings"] else {}
-    timeless = {"time_column": None, "false_alarm_every": None, "min_distance": 0.0}
+    times = {"time_format": None, "time_zone": None}
+    gained = {"alerts": "all", "settle_after": None, "exclude": None, "unique": None} | times
+    gained = gained if "false_alarm_every" in old["settings"] else {}
+    timeless = {"time_column": None, "false_alarm_every": None, "min_distance": 0.0} | times
     return old | {"settings": old["settings"] | (timeless if "debias" in old["settings"] else gained)}
 
 
