@@ -39,6 +39,9 @@ def _monitors(random: np.random.Generator) -> None:
     KeyedMonitor("key", reference, seed=0).update_many(
         stream.append_column("key", pa.array(np.arange(len(stream)) % 50))
     )
+    DriftMonitor({"x": random.normal(size=99), "id": np.arange(99)}, unique="id").update_many(
+        {"x": [0, 0], "id": [1, 1]}
+    )
     for columns in (1, 3):
         rows = random.normal(size=(2000, columns))
         plain = DriftMonitor(rows, seed=0)

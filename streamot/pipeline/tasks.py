@@ -63,7 +63,11 @@ class MonitoringKeys(Task):
 
     def status(self) -> Event:
         drifting = sum(monitor.in_drift for monitor in self.model.monitors.values())
-        status = {"in_drift": drifting > 0, "keys": len(self.model.monitors), "keys_in_drift": drifting}
+        status = {
+            "in_drift": drifting > 0 or self.core.keyless.incidents.alarming,
+            "keys": len(self.model.monitors),
+            "keys_in_drift": drifting,
+        }
         if self.core.shared.watch_volume:
             status["volume_off"] = any(each.volume_is_off for each in self.core.detectors.values())
         return status | _alerts(self.core.shared)

@@ -116,6 +116,9 @@ def parse(text: pa.Array, spelling: str) -> tuple[Array, dict[str, Array]]:
     zone = found["zone"] if "%z" in spelling and (found := _ZONE.search(first)) else ""
     mark = re.search("([.,])%f", spelling)
     usual = _without_fraction(text, mark[1]) if mark else text
+    for pattern, replacement in _TIDYING:
+        if pc.match_substring_regex(first, pattern).as_py():
+            usual = pc.replace_substring_regex(usual, pattern, replacement)
     attempt(
         _with_month_numbers(usual) if "%b" in whole else usual,
         np.arange(len(text)),

@@ -136,7 +136,7 @@ def test_a_file_of_options_under_the_flags(cli, files):
         ("checkpoints = 'x'", "is it checkpoint?"),
         ("warm-up = 'many'", "--warm-up"),
         ("follow = 'yes'", "true or false"),
-        ("key = ['a']", "text or a number"),
+        ("seed = [1]", "text or a number"),
         ("[monitor]\nepsilon = 1", "under [monitor]"),
         ("events = https://host/secret", "not valid TOML"),
         ("on-error = 'https://host/secret'", "--on-error"),

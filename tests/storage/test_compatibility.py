@@ -44,7 +44,9 @@ def carry_on(model, seed, count, shift):
     if hasattr(model, "update_many"):
         # A reference fitted after loading gets today's thresholds, which may move an alarm by a few rows.
         form = labelled if getattr(model, "time_column", None) is None else timed
-        return [round(event.row / 50) for event in model.update_many(form(seed, count, shift))]
+        ids = form(seed, count, shift).append_column("id", [np.full(count, 7)])
+        given = ids if getattr(model, "unique", None) else form(seed, count, shift)
+        return [round(event.row / 50) for event in model.update_many(given)]
     if getattr(model, "time_column", None):
         hours = np.datetime64("2026-01-05T00:00:00") + (400 * seed + np.arange(count)) * np.timedelta64(1, "h")
         both = [each.append_column("t", [hours]) for each in (rows(seed, count, shift), rows(seed + 1, count, 1))]
@@ -69,7 +71,13 @@ def sketched():
 def models():
     drifting = streamot.DriftMonitor(labelled(0, 600), seed=0)
     drifting.update_many(labelled(1, 100, 3))
+    # An outage in its reference, and a fault that waits for the end of its tick.
+    good = timed(0, 1000).append_column("id", [np.arange(1000)])
+    good = good.set_column(0, "a", [np.where(np.arange(1000) // 100 == 4, 0, good["a"])])
+    faulty = streamot.DriftMonitor(good, seed=0, time_column="t", unique="id", exclude=[(0, 8)], min_distance={"a": 1})
+    faulty.update_many(timed(1, 18).append_column("id", [[7] * 18]))
     return {
+        "faulty": faulty,
         "monitor": streamot.DriftMonitor(rows(0, 600), seed=0),
         "drifted": drifting,
         "clocked": streamot.DriftMonitor(timed(0, 600), "10000d", 0, columns=["a"], time_column="t"),
@@ -143,7 +151,8 @@ if __name__ == "__main__":
     (folder := FOLDER / f"v{state.VERSION}").mkdir(parents=True)
     results = {}
     for name, model in models().items():
-        carry_on(model, 3, 700, 3 * (name == "drifted"))
+        if name != "faulty":
+            carry_on(model, 3, 700, 3 * (name == "drifted"))
         streamot.save(model, folder / f"{name}.streamot")
         if name == "monitor":
             (folder / "running.bytes").write_bytes(streamot.to_bytes(model, shared=model))

@@ -3,49 +3,39 @@
 import copy
 import logging
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import replace
-from datetime import timedelta
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from ...errors import CheckpointError, InputError, check_number, check_optional, warn
+from ...errors import CheckpointError, InputError, warn
 from ...kernels.features import TICK
 from ...kernels.jit import Array
-from ...storage.model import Core, settled_seed
-from ...tables.columns import listing
 from ...tables.partitions import without_partitions
 from ...tables.row_reader import RowReader
 from ...tables.rows import Row, as_batch
-from ...tables.time_column import TimeColumn
-from ...tables.times import duration_seconds, duration_text
 from ...tables.warm_up import WarmUp
 from ..events import DRIFT, DriftEvent
-from ..reference.baseline import FEWEST_ROWS, Baseline
+from ..reference.baseline import Baseline
 from ..reference.cycles import to_slots
 from ..reference.faults import BLANK, HORIZON, HORIZON_OF_KEYS
 from ..reference.sample import Reference
-from ..reference.stretches import checked_spans
 from ..reference.volume import Arrivals
-from ..signals.base import BACK, Policy
+from ..signals.base import BACK
 from ..signals.schema import NO_FAULTS, Schema
 from .batch import Batch
 from .checks import Checks, notices
-from .fitting import Fitting
 from .quiet import QuietState
+from .settings import Settings
 from .state import MonitorState
 
 if TYPE_CHECKING:
     from .pool import Pool
 
 log = logging.getLogger("streamot")
-#: The name under which `min_distance` gives that of all columns that it does not name.
-_OTHER_COLUMNS = "*"
 _NO_SLOTS = np.full(TICK, -1, np.int32)
 
 
-class Detector(Core):
+class Detector(Settings):
     """The pipeline, the keys and the engines work with this. Its settings are those of `DriftMonitor`."""
 
     kind = "DriftMonitor"
@@ -54,79 +44,6 @@ class Detector(Core):
     _state: MonitorState
     _held: list[Sequence[float]]
     _reader: RowReader | None
-    #: Columns that a host uses for its own ends, such as a key. They are left out if present.
-    apart: tuple[Hashable, ...] = ()
-
-    def __init__(
-        self,
-        false_alarm_every: float | str | timedelta,
-        seed: int | None,
-        min_distance: float | Mapping[Hashable, float],
-        after_drift: str,
-        warm_up: int,
-        columns: Sequence[Hashable] | None,
-        ignore: Sequence[Hashable] | None,
-        time_column: Hashable | Sequence[Hashable] | None,
-        categories: Sequence[Hashable] | None,
-        watch_volume: bool,
-        alerts: str,
-        settle_after: int | str | timedelta | None,
-        time_format: str | None = None,
-        time_zone: str | None = None,
-        exclude: Sequence[Sequence[Any]] | None = None,
-        unique: Sequence[Hashable] | None = None,
-    ) -> None:
-        self.time = TimeColumn.checked(time_column, time_format, time_zone)
-        if watch_volume and time_column is None:
-            raise InputError("watch_volume needs a time_column (--time-column)")
-        if isinstance(false_alarm_every, str | timedelta):
-            false_alarm_every = duration_text("false_alarm_every", false_alarm_every)
-            if time_column is None:
-                raise InputError("false_alarm_every can be a duration only with a time_column (--time-column)")
-        else:
-            check_number("false_alarm_every", false_alarm_every, 10)
-        check_optional("seed", seed, whole=True)
-        for each in min_distance.values() if isinstance(min_distance, Mapping) else [min_distance]:
-            check_number("min_distance", each)
-        min_distance = dict(min_distance) if isinstance(min_distance, Mapping) else min_distance
-        check_number("warm_up", warm_up, FEWEST_ROWS, whole=True)
-        if after_drift not in ("keep", "relearn"):
-            raise InputError(f"after_drift must be 'keep' or 'relearn', got {after_drift!r}")
-        self.false_alarm_every, self.seed = false_alarm_every, seed
-        self.min_distance, self.after_drift, self.warm_up = min_distance, after_drift, warm_up
-        self.columns, self.ignore, self.time_column = _listed(columns), _listed(ignore), self.time and self.time.name
-        self.time_format, self.time_zone = time_format, self.time.zone if self.time else None
-        self.exclude, self.unique = checked_spans(exclude), _listed(unique)
-        self.categories, self.watch_volume = _listed(categories), bool(watch_volume)
-        self.adopt(MonitorState(settled_seed(seed)))
-        self.choose_alerts(alerts, settle_after)
-
-    def choose_alerts(self, alerts: str, settle_after: int | str | timedelta | None) -> None:
-        if alerts not in ("all", "breaks"):
-            raise InputError(f"alerts must be 'all' or 'breaks', got {alerts!r}")
-        if isinstance(settle_after, str | timedelta):
-            settle_after = duration_text("settle_after", settle_after)
-            if self.time_column is None:
-                raise InputError("settle_after can be a duration only with a time_column (--time-column)")
-        elif settle_after is not None:
-            check_number("settle_after", settle_after, 1, whole=True)
-        self.alerts, self.settle_after = alerts, settle_after
-        self._check_settings(self._state.baseline)
-
-    def configure(self, name: str, value: Any) -> None:
-        super().configure(name, value)
-        if name.startswith("time_"):
-            self.time, self._reader = TimeColumn.checked(self.time_column, self.time_format, self.time_zone), None
-
-    def _check_settings(self, baseline: Baseline | None) -> None:
-        names = [column.name for column in baseline.encoder.columns] if baseline else None
-        if names and (unknown := [name for name, _ in self.policy.own_distances if name not in names]):
-            raise InputError(f"min_distance names {listing(unknown)}, but the monitored columns are {listing(names)}")
-        if baseline and self.policy.settle_seconds and not baseline.rows_a_second:
-            raise InputError(
-                "settle_after is a duration, which needs a reference whose times cover a span of time; "
-                "give it in rows, or fit the reference again with its time column"
-            )
 
     @property
     def state(self) -> MonitorState:
@@ -136,7 +53,7 @@ class Detector(Core):
 
     @state.setter
     def state(self, state: MonitorState) -> None:
-        self._state, self.pool = state, None
+        self._state, self.pool, self._held, self._reader = state, None, [], None
 
     @property
     def in_drift(self) -> bool:
@@ -154,11 +71,6 @@ class Detector(Core):
             for each in machines
             for c in list(each.causes)
         }
-
-    @property
-    def policy(self) -> Policy:
-        least = tuple(self.min_distance.items()) if isinstance(self.min_distance, Mapping) else self.min_distance
-        return _policy(least, self.alerts, self.settle_after)
 
     @property
     def volume_is_off(self) -> bool:
@@ -237,11 +149,6 @@ class Detector(Core):
         name, wall = (time.names[0], baseline.wall) if time else (None, None)
         return RowReader(baseline.encoder, watch.first, name, wall, filled, [*known, *filled])
 
-    @property
-    def expected(self) -> list[str]:
-        """Columns that a stream may have, though the reference has not."""
-        return [*(self.time.names if self.time else ()), *map(str, self.apart), *map(str, self.ignore or ())]
-
     def checks(self, batch: Batch, baseline: Baseline) -> Checks:
         return Checks(batch, baseline, self.time, self.expected)
 
@@ -310,10 +217,8 @@ class Detector(Core):
                 continue
             rest, own = batch.subset(np.arange(done, end)), slice(done, end)
             encoded, novel = batch.encode(baseline, done)
-            horizon, known = (
-                min(baseline.faults.horizon, HORIZON_OF_KEYS if state.journal.off else HORIZON),
-                len(watch.schema.appeared),
-            )
+            horizon = min(baseline.faults.horizon, HORIZON_OF_KEYS if state.journal.off else HORIZON)
+            known = len(watch.schema.appeared)
             faults = self.checks(rest, baseline).faults(watch.schema, slice(None), state.rows - watch.first, horizon)
             if faults.flags or watch.schema.tallies:
                 watch.schema.take(baseline.faults, baseline.encoder.labels, faults, end - done, state.rows, watch.first)
@@ -359,11 +264,6 @@ class Detector(Core):
             lambda _: time and Batch(as_batch(last, None), baseline).time_at(time, 0),
         )
 
-    @property
-    def fitting(self) -> Fitting:
-        lists = self.columns, self.ignore or (), self.categories or (), self.unique or (), self.apart
-        return Fitting(*lists, self.time, self.exclude, self.false_alarm_every, self.watch_volume, self.state.seed)
-
     def take_reference(self, reference: Reference, arrivals: Arrivals | None = None) -> None:
         self.install(baseline := self.fitting.to_given(reference, arrivals))
         self.state.given = baseline.fingerprint
@@ -400,12 +300,12 @@ class Detector(Core):
             state.rows, state.warm_up = state.rows + len(piece), grown
 
     def install(self, baseline: Baseline) -> None:
-        self._check_settings(baseline)
+        self.check_against(baseline)
         self.state.install(baseline)
         self.adopt(self.state)
 
     def adopt(self, state: MonitorState) -> None:
-        self.state, self._held, self._reader = state, [], None
+        self.state = state
 
     def follower(self, running: MonitorState | QuietState | None = None) -> Self:
         """A monitor that shares this one's settings and reference, fresh or in a running state."""
@@ -435,18 +335,3 @@ class Detector(Core):
             raise CheckpointError("the checkpoint was made with another reference")
         state.refit(self.state)
         self.adopt(state)
-
-
-@lru_cache
-def _policy(
-    least: float | tuple[tuple[Hashable, float], ...], alerts: str, settle_after: int | str | timedelta | None
-) -> Policy:
-    own = {str(name): each for name, each in least} if isinstance(least, tuple) else {_OTHER_COLUMNS: least}
-    policy = Policy(own.pop(_OTHER_COLUMNS, 0.0), alerts == "breaks", own_distances=tuple(own.items()))
-    if isinstance(settle_after, str | timedelta):
-        return replace(policy, settle_seconds=duration_seconds("settle_after", settle_after))
-    return replace(policy, settle_rows=settle_after)
-
-
-def _listed(names: Sequence[Hashable] | None) -> list[Hashable] | None:
-    return None if names is None else [names] if isinstance(names, str | int) else list(names)

@@ -101,7 +101,7 @@ class KeyedDetector(Core):
         return fresh
 
     def forget_history(self) -> None:
-        self._hearing, self.episodes, self._keyless = Hearing(), Episodes(), Keyless()
+        self._hearing, self.episodes, self.keyless = Hearing(), Episodes(), Keyless()
         self._refusals = list[InputError]()
         self._pool: Pool | None = None
 
@@ -185,13 +185,13 @@ class KeyedDetector(Core):
             # Encoded once for all keys, which would otherwise each pay Arrow's fixed costs.
             batch.sift(baseline, reject, every_row=bool(self.monitors))
         found = self._deal(batch, keys, times, places, reject)
-        found += [(len(batch) - 1, event) for event in self._keyless.take(self._refusals, len(batch))]
+        found += [(len(batch) - 1, event) for event in self.keyless.take(self._refusals, len(batch))]
         self._refusals = []
         return self._noted(sorted(found, key=lambda pair: pair[0]))
 
     def skip(self, error: InputError) -> list[DriftEvent]:
         """Take note of a record that could not be read, and so has no key."""
-        events = self._keyless.take([InputError(error.cause, [0], error.column)], 1)
+        events = self.keyless.take([InputError(error.cause, [0], error.column)], 1)
         return [event for _, event in self._noted([(0, event) for event in events])]
 
     def _noted(self, events: list[tuple[int, DriftEvent]]) -> list[tuple[int, DriftEvent]]:
@@ -330,7 +330,7 @@ class KeyedDetector(Core):
             running,
             self._hearing,
             self.episodes,
-            self._keyless,
+            self.keyless,
         )
 
     def restore(self, state: KeyedState) -> None:
@@ -352,7 +352,7 @@ class KeyedDetector(Core):
         self.shared = blank.follower() if state.own and state.shared.first_format else self.shared
         for template, stored in [(self.shared, state.shared), *((self.own[key], state.own[key]) for key in self.own)]:
             template.restore(stored)
-        self._hearing, self.episodes, self._keyless = state.hearing, state.episodes, state.keyless
+        self._hearing, self.episodes, self.keyless = state.hearing, state.episodes, state.keyless
         self.monitors = {key: around(self.template(key).follower(running)) for key, running in state.keys.items()}
 
 
