@@ -129,8 +129,10 @@ class KnownKeys:
         if table.schema.metadata != RECORDS:
             return table
         found = dict.fromkeys(table.column_names)
-        for name in self.names.keys() - found.keys():
-            table = table.append_column(name, pa.nulls(len(table)))
+        if absent := [name for name in self.names if name not in found]:
+            table = pa.table(
+                [*table.columns, *[pa.nulls(len(table))] * len(absent)], [*found, *absent], metadata=RECORDS
+            )
         if len(self.names) < 2000:
             self.names |= found
         return table

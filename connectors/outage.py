@@ -18,6 +18,17 @@ class AwayError(Exception):
         self.pause = pause
 
 
+class RefusedError(AwayError):
+    """It answers, and says no. That may pass too, as when a receiver is being set up.
+
+    `own` is whether it objects to this very message, so that others may fare better.
+    """
+
+    def __init__(self, cause: str, own: bool) -> None:
+        super().__init__(cause)
+        self.own = own
+
+
 class Outage:
     """`name` goes into the log, and so must hold no secret."""
 
@@ -39,12 +50,12 @@ class Outage:
         """Seconds to wait before the next try: half as long as the outage has lasted, within bounds."""
         return min(max(self.seconds / 2, _SHORTEST_BACK_OFF), _LONGEST_BACK_OFF)
 
-    def note(self, cause: str = "") -> None:
+    def note(self, cause: str = "", state: str = "is not answering") -> None:
         now = time.monotonic()
         if self._since is None:
             self._since, self._next_complaint, self._pause = now, now, _FIRST_PAUSE
         if now >= self._next_complaint:
-            log.warning("%s is not answering%s; still trying", self._name, f" ({cause})" if cause else "")
+            log.warning("%s %s%s; still trying", self._name, state, f" ({cause})" if cause else "")
             self._next_complaint, self._pause = now + self._pause, min(2 * self._pause, _LONGEST_PAUSE)
 
     def end(self) -> None:

@@ -3,7 +3,7 @@
 import queue
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pyarrow as pa
@@ -11,6 +11,7 @@ import pyarrow as pa
 from streamot.errors import BadRecordError, InputError
 from streamot.pipeline.protocols import Source
 from streamot.tables.rows import gather, is_batch, to_table
+from streamot.tables.time_column import TimeColumn
 
 from .cursor import IDLE, Cursor, Item
 from .files.formats import read_stream
@@ -46,14 +47,17 @@ class IterableSource(_OnePass):
         self.identity = "python"
         self._items, self._live = [items] if whole else items, isinstance(items, Iterator)
         self._whole = whole
-        #: What a model needs done to each batch before it becomes a table.
-        self.adapt: Callable[[Any], Any] = lambda batch: batch
+        self._time: TimeColumn | None = None
+
+    def use_time(self, time: TimeColumn) -> None:
+        self._time = time
 
     def open(self, position: Any) -> None:
         self._cursor = Cursor(self._tables(), "the stream", position, self._live)
 
     def _tables(self) -> Iterator[Item]:
-        for batch in map(self.adapt, self._items if self._whole else gather(self._items)):
+        for rows in self._items if self._whole else gather(self._items):
+            batch = self._time.with_index(rows) if self._time else rows
             if isinstance(batch, list):
                 yield from _convert(batch)
             elif isinstance(batch, Mapping) or hasattr(batch, "schema"):

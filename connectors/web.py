@@ -2,10 +2,12 @@
 
 import base64
 import http.client
+import re
 import ssl
 import time
 import urllib.error
 import urllib.request
+from collections.abc import Iterable
 from dataclasses import dataclass
 from email.message import Message
 from email.utils import parsedate_to_datetime
@@ -47,6 +49,9 @@ class Endpoint:
         try:
             parts = urlsplit(url.strip())
             sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+            # In user:12/34@host the password would pass for a port and a path.
+            rest, local = parts.path + parts.query + parts.fragment, re.search(r"[.\[]|^localhost:", parts.netloc)
+            sound = sound and not ("@" in rest and ":" in parts.netloc and "@" not in parts.netloc and not local)
         except ValueError:
             sound = False
         if not sound:
@@ -54,13 +59,15 @@ class Endpoint:
         self.name = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
         self._path, self._query = parts.path, f"?{parts.query}" if parts.query else ""
         self._headers = {"User-Agent": f"streamot/{__version__}"}
-        if login := (unquote(f"{parts.username}:{parts.password or ''}") if parts.username else login):
+        self._login = unquote(f"{parts.username}:{parts.password or ''}") if parts.username else login or ""
+        if login := self._login:
             self._headers["Authorization"] = f"Basic {base64.b64encode(login.encode()).decode()}"
         self._opener = urllib.request.build_opener(_NoRedirects, urllib.request.HTTPSHandler(context=tls))
 
     def request(self, path: str = "", json: bytes | None = None) -> Answer:
         """Get a path below the address, or post to it. Raises `AwayError` for whatever may pass."""
-        target = quote((self._path.rstrip("/") + path if path else self._path) + self._query, "%/:?&=@!$'()*+,;~[]")
+        query = self._query.replace("?", "&", 1) if "?" in path else self._query
+        target = quote((self._path.rstrip("/") + path if path else self._path) + query, "%/:?&=@!$'()*+,;~[]")
         headers = self._headers | ({} if json is None else {"Content-Type": "application/json"})
         try:
             try:
@@ -76,6 +83,14 @@ class Endpoint:
         except (OSError, http.client.HTTPException, UnicodeError) as error:
             cause = getattr(error, "reason", error)
             raise AwayError(getattr(cause, "strerror", None) or type(cause).__name__) from None
+
+    def reason(self, answer: Answer, secrets: Iterable[str] = ()) -> str:
+        """A refusal in a few words, without any part of the address that the server may have repeated."""
+        text = " ".join(re.sub(r"<[^>]*>", " ", answer.body[:4096].decode(errors="replace")).split())
+        parts = {*re.split(r"[/?&=:]", f"{self._path}{self._query}:{self._login}"), *secrets}
+        for part in sorted({form for each in parts for form in (each, unquote(each))}, key=len, reverse=True):
+            text = text.replace(part, "***") if len(part) > 2 else text
+        return f"status {answer.status}" + f": {text[:200]}" * bool(text)
 
 
 def _retry_after(headers: Message) -> float:

@@ -12,7 +12,8 @@ import pyarrow.csv
 from streamot.errors import BadRecordError, InputError, warn
 
 from ..cursor import Item
-from .dialect import Dialect, find_decimal_mark, records, sniff, with_decimal_points
+from .decimals import DecimalMarks
+from .dialect import Dialect, records, sniff
 from .text import LONGEST_LINE, TextOptions
 
 
@@ -29,14 +30,18 @@ def read_csv(chunks: Iterator[bytes], name: str, options: TextOptions) -> Iterat
     if dialect.titles:
         warn(f"{name}: skipped {dialect.titles} line(s) of title above the table")
     head = b"".join(head.splitlines(keepends=True)[dialect.skip :])
-    mark = options.decimal
+    marks = DecimalMarks(dialect.names, dialect.delimiter, options.decimal)
     for chunk in _whole_records(chain([head], chunks), dialect.delimiter):
-        for item in [chunk] if isinstance(chunk, BadRecordError) else _parse(chunk, dialect):
+        if isinstance(chunk, BadRecordError):
+            yield chunk
+            continue
+        items, has_commas = list(_parse(chunk, dialect)), (b'"' if dialect.delimiter == "," else b",") in chunk
+        # A bad record must not decide how many rows are evidence.
+        if tables := [item for item in items if isinstance(item, pa.Table)]:
+            whole = marks.applied(pa.concat_tables(tables), has_commas)
+        for item in items:
             if isinstance(item, pa.Table):
-                if mark is None and isinstance(chunk, bytes) and (b'"' if dialect.delimiter == "," else b",") in chunk:
-                    mark = find_decimal_mark(item, dialect.delimiter)
-                if mark == ",":
-                    item = pa.table([with_decimal_points(column) for column in item.columns], dialect.names)
+                item, whole = whole[: len(item)], whole[len(item) :]
             yield item
 
 

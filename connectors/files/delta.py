@@ -2,23 +2,25 @@
 
 import json
 import logging
-import re
+from collections.abc import Iterator
 from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
 
-from streamot.errors import CheckpointError, InputError
+from streamot.errors import CheckpointError, InputError, warn
 from streamot.extras import import_extra
-from streamot.tables.values import as_text
+from streamot.tables.time_column import TimeColumn
 
+from ..cursor import Item
+from .delta_schema import DeltaSchema
 from .lakes import DELTA_LOG
 from .storage import File, GoneError, Storage, natural
 
 log = logging.getLogger("streamot")
 
-#: Reader features under which the Parquet files still hold the table's rows. The first two only while unused.
-_HARMLESS = {"columnMapping", "deletionVectors", "timestampNtz", "typeWidening", "v2Checkpoint", "vacuumProtocolCheck"}
+#: Reader features under which the Parquet files still hold the table's rows.
+_SUPPORTED = {"columnMapping", "deletionVectors", "timestampNtz", "typeWidening", "v2Checkpoint", "vacuumProtocolCheck"}
 #: Commits that write rows again, changed or not, and bring none that are new.
 _REWRITES = {"DELETE", "UPDATE", "RESTORE", "OPTIMIZE", "REORG"}
 #: Commits whose files are all new rows, although they remove others.
@@ -29,7 +31,9 @@ _ACTIONS = ("add", "remove", "commitInfo", "protocol", "metaData")
 class DeltaStream:
     """Its `position` is the table's id and the version being read: `whole`, or only what that commit added."""
 
-    def __init__(self, storage: Storage, root: str, follow: bool, accept_gaps: bool, position: Any) -> None:
+    def __init__(
+        self, storage: Storage, root: str, follow: bool, accept_gaps: bool, position: Any, time: TimeColumn | None
+    ) -> None:
         """A `position` that is an empty dict starts at the first commit."""
         self._storage, self._root, self._follow, self._accept_gaps = storage, root, follow, accept_gaps
         table = self._load(None)
@@ -40,22 +44,37 @@ class DeltaStream:
         self._whole = position is None or position.get("whole", False)
         self._version = self._latest if position is None else position.get("version", 0)
         self._finished = bool(position and position["finished"])
-        self._columns = tuple(field.name for field in table.schema().fields)
+        self._schema, self._selections = DeltaSchema(table.schema().to_json()), dict[str, pa.Array]()
+        self._sorted = _is_reordered(table, time) if position is None else position.get("sorted", False)
+        if self._sorted and self._whole and not self._finished and not time:
+            raise CheckpointError(f"cannot resume: {root} was being read in the order of a time column")
         self._files: list[File] | None = self._live_files(table) if position is None else None
 
     def position(self) -> dict[str, Any]:
-        return {"id": self._id, "version": self._version, "whole": self._whole, "finished": self._finished}
+        position = {"id": self._id, "version": self._version, "whole": self._whole, "finished": self._finished}
+        return position | ({"sorted": True} if self._sorted and self._whole else {})
+
+    def live_rows(self, file: File, items: Iterator[Item]) -> Iterator[Item]:
+        """A file's items without the rows that were deleted from it, and under the table's names."""
+        selection, start = self._selections.get(file.key.rpartition("/")[2]) if self._whole else None, 0
+        for item in items:
+            if isinstance(item, pa.Table):
+                if selection is not None:
+                    own, start = selection[start : start + len(item)], start + len(item)
+                    item = item.filter(pa.concat_arrays([own, pa.repeat(True, len(item) - len(own))]))
+                item = self._schema.renamed(item)
+            yield item
 
     def unread(self, progress: dict[str, Any]) -> list[File]:
         """The next files to read. Those of a version that is finished are removed from `progress`."""
         while True:
             if not self._finished:
                 if self._files is None:
-                    self._files = self._live_files(self._load(self._version)) if self._whole else self._added(progress)
+                    self._files = self._snapshot() if self._whole else self._added(progress)
                 if left := [file for file in self._files if not progress.get(file.key, {}).get("done")]:
                     return left
-                for file in self._files:
-                    del progress[file.key]
+                for key in list(progress) if self._whole else [file.key for file in self._files]:
+                    del progress[key]
                 self._finished = True
             if self._follow and self._version >= self._latest:
                 self._check_same_table()
@@ -63,11 +82,25 @@ class DeltaStream:
                 return []
             self._version, self._whole, self._finished, self._files = self._version + 1, False, False, None
 
+    def _snapshot(self) -> list[File]:
+        """The files of the version that a checkpoint had begun; or of the latest, if the log has lost that."""
+        try:
+            return self._live_files(self._load(self._version))
+        except InputError:
+            if self._actions(self._version):
+                raise
+        self.gap(f"the log no longer has version {self._version}, which was being read")
+        self._version = self._latest
+        # Of sorted rows, those that were read cannot be told from the others.
+        return [] if self._sorted else self._live_files(self._load(self._latest))
+
     def _check_same_table(self) -> None:
-        """Loading a table is slow, so that is done only when an entry of the log that was seen has changed."""
+        """Loading a table is slow, so that is done only when an entry of the log that was seen has changed or gone."""
         version, actions = self._mark
-        if self._actions(version) != actions and self._load(None).metadata().id != self._id:
-            raise InputError(f"{self._root} was deleted and made anew; start with a new checkpoint folder")
+        if not actions or self._actions(version) != actions:
+            if (table := self._load(None)).metadata().id != self._id:
+                raise InputError(f"{self._root} was deleted and made anew; start with a new checkpoint folder")
+            self._latest = table.version()
         self._mark = self._version, self._actions(self._version)
 
     def gap(self, message: str) -> None:
@@ -79,21 +112,16 @@ class DeltaStream:
         deltalake = import_extra("deltalake", "delta", f"{self._root} is a Delta table, which")
         try:
             table = deltalake.DeltaTable(self._root, version, self._storage.delta_options())
-            protocol = table.protocol()
-            self._check(protocol.reader_features or [], table.metadata().configuration)
-            if "deletionVectors" in (protocol.reader_features or []) and len(pa.table(table.deletion_vectors())):
-                raise self._unsupported("deletion vectors, which REORG TABLE ... APPLY (PURGE) removes")
+            self._check(table.protocol().reader_features or [])
         except (deltalake.exceptions.DeltaError, OSError) as error:
             raise InputError(
                 f"cannot read the Delta table {self._root}: {' '.join(str(error).split())[:300]}"
             ) from None
         return table
 
-    def _check(self, features: list[str], configuration: dict[str, str]) -> None:
-        if unknown := set(features) - _HARMLESS:
+    def _check(self, features: list[str]) -> None:
+        if unknown := set(features) - _SUPPORTED:
             raise self._unsupported(f"the feature {min(unknown)}")
-        if configuration.get("delta.columnMapping.mode", "none") != "none":
-            raise self._unsupported("column mapping")
 
     def _unsupported(self, what: str) -> InputError:
         return InputError(f"cannot read the Delta table {self._root}: it uses {what}")
@@ -104,7 +132,16 @@ class DeltaStream:
         rows = sorted(
             actions.select(wanted).to_pylist(), key=lambda row: (row["modification_time"], natural(row["path"]))
         )
-        return self._described([(row["path"], row.get("partition") or {}) for row in rows])
+        if "deletionVectors" in (table.protocol().reader_features or []):
+            vectors = pa.table(table.deletion_vectors())
+            names = [unquote(path.rpartition("/")[2]) for path in vectors["filepath"].to_pylist()]
+            self._selections = {
+                name: each.values for name, each in zip(names, vectors["selection_vector"], strict=True)
+            }
+        schema = DeltaSchema(table.schema().to_json())
+        files = self._described([(row["path"], schema.partitions(row.get("partition") or {}, False)) for row in rows])
+        key = f"{self._root} at version {self._version}"
+        return [File(key, key, [1], parts=tuple(files))] if self._sorted else files
 
     def _added(self, progress: dict[str, Any]) -> list[File]:
         if not (actions := self._actions(self._version)):
@@ -112,11 +149,13 @@ class DeltaStream:
             return []
         of = {kind: [each[kind] for each in actions if each.get(kind)] for kind in _ACTIONS}
         for protocol in of["protocol"]:
-            self._check(protocol.get("readerFeatures") or [], {})
+            self._check(protocol.get("readerFeatures") or [])
         for metadata in of["metaData"]:
-            self._check([], metadata.get("configuration") or {})
-        adds = sorted((add for add in of["add"] if add["dataChange"]), key=lambda add: natural(add["path"]))
-        files = self._described([(add["path"], add["partitionValues"]) for add in adds])
+            self._schema = DeltaSchema(metadata["schemaString"]) if self._version > self._latest else self._schema
+        # A file with a deletion vector is an earlier one, which has lost some rows.
+        adds = [add for add in of["add"] if add["dataChange"] and not add.get("deletionVector")]
+        adds.sort(key=lambda add: natural(add["path"]))
+        files = self._described([(add["path"], self._schema.partitions(add["partitionValues"], True)) for add in adds])
         info = of["commitInfo"][0] if of["commitInfo"] else {}
         operation, metrics = info.get("operation", "a commit"), info.get("operationMetrics") or {}
         if (
@@ -130,8 +169,6 @@ class DeltaStream:
                 f"in version {self._version}, {operation[:40]} wrote new rows and earlier ones into the same files"
             )
             return []
-        if any(add.get("deletionVector") for add in adds):
-            raise self._unsupported("deletion vectors")
         return files
 
     def _actions(self, version: int) -> list[dict[str, Any]]:
@@ -150,8 +187,8 @@ class DeltaStream:
             if "://" in path or path.startswith(("/", "file:")):
                 raise self._unsupported("files outside its folder, as a shallow clone does")
             if self._storage.covers(key := f"{self._root}/{unquote(path)}"):
-                values = {name: _partition_text(value) for name, value in partitions.items()}
-                files.append(File(key, key, [1], values, tuple(name for name in self._columns if name not in values)))
+                columns = tuple(name for name in self._schema.names.values() if name not in partitions)
+                files.append(File(key, key, [1], partitions, columns))
         return files
 
 
@@ -169,6 +206,13 @@ def _overwrites(info: dict[str, Any], adds: list[dict[str, Any]]) -> bool:
     return int(metrics.get("numCopiedRows", 0)) == 0
 
 
-def _partition_text(value: Any) -> str | None:
-    """The log and the deltalake package spell a timestamp differently."""
-    return re.sub(r"^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(\.0+)?(Z|\+00:00)?$", r"\1 \2", as_text(value) or "") or None
+def _is_reordered(table: Any, time: TimeColumn | None) -> bool:
+    """Whether the live rows must be sorted, since the order of the files may no longer be that of their rows."""
+    history = table.history()
+    rewrite = next((each["operation"] for each in history if each.get("operation") in {*_REWRITES, "MERGE"}), None)
+    if rewrite and not time:
+        warn(
+            f"{rewrite} has rewritten files of this Delta table, so its rows may come out of order; "
+            "give --time-column to have them sorted"
+        )
+    return bool(time and (rewrite or len(history) <= table.version()))

@@ -7,9 +7,6 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
 
-import pyarrow as pa
-import pyarrow.compute as pc
-
 from streamot.errors import InputError
 from streamot.tables.values import BLANKS
 
@@ -17,8 +14,10 @@ from .text import LONGEST_LINE, TextOptions
 
 MOST_COLUMNS = 20_000
 _SAMPLE = 200
+#: A table has the same number of fields in more than this share of its lines.
+_REGULAR = 0.9
 _NUMERIC = re.compile(
-    r"[-+−($€£]*\d[\d.,' \xa0]*(e[-+]?\d+)?[%)€ ]*|[-+]?[.,]\d+|\d[-\d/.]+[ t]?[-+\d:.z]*|true|false", re.I
+    r"[-+−($€£]*\d[\d.,' \xa0]*(e[-+]?\d+)?[-%)€ ]*|[-+]?[.,]\d+|\d[-\d/.]+[ t]?[-+\d:.z]*|true|false", re.I
 )
 
 csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
@@ -32,6 +31,18 @@ class Dialect:
     names: list[str]
     skip: int
     titles: int
+
+
+def check_width(count: int, what: str = "columns") -> None:
+    if count > MOST_COLUMNS:
+        raise InputError(f"{count:,} {what} is over the limit of {MOST_COLUMNS:,}")
+
+
+def looks_like_a_table(text: str) -> bool:
+    """As opposed to prose, whose lines have commas in any number."""
+    samples = [_sample(text, delimiter) for delimiter in "\t;|,"]
+    numbers = [bool(_NUMERIC.fullmatch(cells[0])) for _, cells in samples[0][1:]]
+    return (bool(numbers) and all(numbers)) or any(len(rows) > 1 and _regularity(rows) > _REGULAR for rows in samples)
 
 
 def records(text: str, delimiter: str) -> "csv._reader":  # type: ignore[name-defined]
@@ -50,8 +61,7 @@ def sniff(text: str, options: TextOptions) -> Dialect:
     if not rows:
         return Dialect(delimiter, [], 0, 0)
     width = _usual_width(rows)
-    if width > MOST_COLUMNS:
-        raise InputError(f"{width:,} columns is over the limit of {MOST_COLUMNS:,}")
+    check_width(width)
     filled = max(sum(map(bool, cells)) for _, cells in rows)
     start = next((i for i, (_, cells) in enumerate(rows) if not _is_title(cells, width, filled)), 0)
     if options.header is None and width == 1:
@@ -114,45 +124,3 @@ def _is_header(first: list[str], rest: list[list[str]]) -> bool:
     if any(_NUMERIC.fullmatch(cell) for cell in first):
         return False
     return bool(words) and not all(first[i] in column for i, column in zip(words, below, strict=True))
-
-
-_END = r"([eE][-+]?\d+)?[\s\x{a0}]?[%€)]?\s*$"
-_START = r"^\s*[-+−(]?[$€£]?"
-
-
-def _only_with(mark: str, other: str) -> str:
-    """Numbers that make sense only with `mark` as the decimal mark."""
-    grouped = rf"\d{{1,3}}([{other} \x{{a0}}\x{{202f}}']\d{{3}})+"
-    not_a_group = rf"\d*[{mark}](\d{{1,2}}|\d{{4,}})|(0|\d{{4,}}|{grouped})[{mark}]\d+"
-    return rf"{_START}({not_a_group}|\d{{1,3}}([{other}]\d{{3}}){{2,}}){_END}"
-
-
-def find_decimal_mark(table: pa.Table, delimiter: str) -> str | None:
-    """The decimal mark that the table proves, or None if it holds no number with a comma."""
-
-    def first(pattern: str) -> tuple[str, int] | None:
-        for name, column in zip(table.column_names, table.columns, strict=True):
-            if (row := pc.index(pc.match_substring_regex(column, pattern), True).as_py()) >= 0:
-                return name, row
-        return None
-
-    if first(_only_with(".", ",")):
-        return "."
-    if first(_only_with(",", ".")):
-        return ","
-    if (unclear := first(rf"{_START}\d{{1,3}},\d{{3}}{_END}")) is None:
-        return None
-    if delimiter in ",;":
-        # Files use semicolons because the comma is taken.
-        return "." if delimiter == "," else ","
-    value = table[unclear[0]][unclear[1]].as_py()
-    raise InputError(
-        f"{value!r} could be a decimal or thousands; give the decimal mark with --decimal", column=unclear[0]
-    )
-
-
-def with_decimal_points(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    numbers = pc.match_substring_regex(
-        column, rf"{_START}(\d*|[1-9]\d{{0,2}}([. \x{{a0}}\x{{202f}}']\d{{3}})+)(,\d+)?{_END}"
-    )
-    return pc.if_else(numbers, pc.replace_substring(pc.replace_substring(column, ".", ""), ",", "."), column)

@@ -5,7 +5,6 @@ import re
 import tempfile
 import zlib
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import chain
 
@@ -13,15 +12,18 @@ import pyarrow as pa
 
 from streamot.errors import BadRecordError, InputError
 from streamot.storage.state import MAGIC
-from streamot.tables.rows import to_table
 
 from ..cursor import Item
+from .columnar import checked, read_arrow_file, read_parquet
 from .delimited import read_csv
-from .jsonlines import LARGEST_ARRAY, is_comment, read_json_array, read_json_lines
+from .dialect import looks_like_a_table
+from .jsonarray import read_json_array
+from .jsonlines import is_comment, read_json_lines
 from .text import TextOptions, whole_lines
 from .workbooks import XLS, XLSX, read_workbook
 
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22\x4d\x18": "lz4", b"BZh9": "bz2"}
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22\x4d\x18": "lz4"}
+_COMPRESSIONS |= {b"BZh%d%s" % (level, start): "bz2" for level in range(1, 10) for start in (b"1AY&", b"\x17rE8")}
 PARQUET, ARROW_FILE, ARROW_STREAM = b"PAR1", b"ARROW1", b"\xff\xff\xff\xff"
 BINARY = (*_COMPRESSIONS, PARQUET, ARROW_FILE, ARROW_STREAM, XLSX, XLS)
 _OTHERS = (b"Obj\x01", b"ORC\n", b"ORC\x11", b"ORC\0")
@@ -29,6 +31,13 @@ _OTHERS = (b"Obj\x01", b"ORC\n", b"ORC\x11", b"ORC\0")
 _ARRAY, _START = re.compile(rb"[\xef\xbb\xbf\xfe\xff]*\s*\[\s*[\[{\]]"), 4096
 #: What libraries raise on bytes that are cut short or damaged.
 DAMAGE = (pa.ArrowException, OSError, EOFError, zlib.error, UnicodeError)
+
+
+def holds_rows(head: bytes) -> bool:
+    """Whether a file that starts so is data, and not prose."""
+    text = head.decode("utf-16" if head[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
+    lines = text[: text.rfind("\n") + 1]
+    return head.startswith(BINARY) or bool(re.match(r'\s*(\{\s*"|\[\s*\{)', text)) or looks_like_a_table(lines)
 
 
 def read_stream(stream: io.BufferedReader, name: str, options: TextOptions, path: str | None = None) -> Iterator[Item]:
@@ -42,7 +51,7 @@ def read_stream(stream: io.BufferedReader, name: str, options: TextOptions, path
             yield from map(checked, pa.ipc.open_stream(stream))
         elif head.startswith((PARQUET, ARROW_FILE)):
             with _as_file(stream, path) as local:
-                yield from _read_parquet(local) if head.startswith(PARQUET) else _read_arrow_file(local)
+                yield from read_parquet(local) if head.startswith(PARQUET) else read_arrow_file(local)
         elif head.startswith((XLSX, XLS)):
             with _as_file(stream, path) as local:
                 yield from read_workbook(local, name, options, zipped=head.startswith(XLSX))
@@ -53,18 +62,14 @@ def read_stream(stream: io.BufferedReader, name: str, options: TextOptions, path
         elif head.startswith(_OTHERS):
             raise InputError("this is an Avro or ORC file, which streamot does not read; write it as Parquet")
         elif _ARRAY.match(stream.peek(_START)[:_START].replace(b"\0", b"")):
-            yield from read_json_array(whole_lines(stream, name, options.encoding, LARGEST_ARRAY))
+            yield from read_json_array(whole_lines(stream, name, options.encoding, ends=b"\n\r,"))
         else:
             yield from _read_text(whole_lines(stream, name, options.encoding), name, options)
+    except MemoryError:
+        raise InputError("a part of the file expands beyond the limit of this process's memory") from None
     except DAMAGE as error:
         detail = " ".join(str(error).split())[:160]
         yield BadRecordError(f"the file is truncated or damaged, and the rest of it cannot be read ({detail})")
-
-
-def checked(batch: pa.RecordBatch | pa.Table) -> pa.Table:
-    # Arrow trusts the offsets in what it reads, and a damaged one would crash the process.
-    batch.validate(full=True)
-    return to_table(batch).replace_schema_metadata(None)
 
 
 @contextmanager
@@ -82,34 +87,6 @@ def _as_file(stream: io.BufferedReader, path: str | None) -> Iterator[str]:
                 except OSError as error:
                     raise InputError(f"cannot keep a copy in {tempfile.gettempdir()}: {error.strerror}") from None
         yield copy.name
-
-
-def _read_parquet(path: str) -> Iterator[Item]:
-    from pyarrow.parquet import ParquetFile
-
-    with ParquetFile(path, pre_buffer=False, buffer_size=2**20, page_checksum_verification=True) as file:
-        if file.metadata.num_rows:
-            group = file.metadata.row_group(0)
-            values = sum(group.column(i).num_values for i in range(group.num_columns))
-            size = min(max(2**20 * group.num_rows // max(values, 1), 64), 65_536)
-            yield from _one_ahead(map(checked, file.iter_batches(size, use_threads=False)))
-
-
-def _read_arrow_file(path: str) -> Iterator[Item]:
-    with pa.memory_map(path) as mapped, pa.OSFile(path) as file:
-        # Reading frees each batch after use; only a file of huge batches is better mapped.
-        huge = file.size() > 2**27 * pa.ipc.open_file(file).num_record_batches
-        reader = pa.ipc.open_file(mapped if huge else file)
-        yield from (checked(reader.get_batch(i)) for i in range(reader.num_record_batches))
-
-
-def _one_ahead(tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
-    """Decode the next table on another thread while the model works on this one."""
-    with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, tables, None)
-        while (table := coming.result()) is not None:
-            coming = pool.submit(next, tables, None)
-            yield table
 
 
 def _read_text(chunks: Iterator[bytes], name: str, options: TextOptions) -> Iterator[Item]:

@@ -1,8 +1,9 @@
-"""Reading JSON objects: one to a line or to a message, or all in one array."""
+"""Reading JSON objects: one to a line, to a message, or to an element of an array."""
 
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,30 +17,19 @@ from streamot.kernels.jit import Array
 from streamot.tables.rows import RECORDS, to_table
 
 from ..cursor import Item
-from .dialect import MOST_COLUMNS
+from ..records import size_of, tables_of
+from .dialect import MOST_COLUMNS, check_width
 
-#: An array is parsed whole, which takes about ten times its size in memory.
-LARGEST_ARRAY = 128 * 2**20
 _DEEPEST = 32
 #: A document of up to so many bytes cannot nest deeply enough to trouble Arrow.
 _SURELY_SHALLOW = 400
 _TOO_DEEP = f"the object is nested deeper than the limit of {_DEEPEST} levels"
-#: Records of an array that make one table.
-_RECORDS = 16_384
-
-
-def read_json_array(chunks: Iterator[bytes]) -> Iterator[Item]:
-    text = bytearray()
-    for chunk in chunks:
-        text += chunk
-        if len(text) > LARGEST_ARRAY:
-            raise InputError(f"the JSON array is over the limit of {LARGEST_ARRAY // 2**20} MiB; write JSON Lines")
-    try:
-        records = _parse(text)
-    except BadRecordError as error:
-        raise InputError(error.cause) from None
-    for start in range(0, len(records), _RECORDS):
-        yield from _one_by_one(records[start : start + _RECORDS], _as_record)
+#: What Arrow takes for a number, and Python does not.
+_ODD_NUMBER = re.compile(rb"-NaN|Inf(?!inity)|(NaN|Infinity)[^,}\]\s]")
+#: From here up, a float may stand for a whole number that it cannot hold.
+_INEXACT = 2.0**53
+#: Arrow gets no objects that have, together or alone, more than this many times the keys of one that was sampled.
+_MORE_KEYS = 4
 
 
 def is_comment(line: bytes | bytearray) -> bool:
@@ -56,14 +46,14 @@ def parse_json(documents: Sequence[bytes]) -> Iterator[Item]:
     if documents and (table := parse_all_at_once(*_laid_end_to_end(documents))) is not None:
         yield table
     else:
-        yield from _one_by_one(documents, _decode)
+        yield from _one_by_one(documents)
 
 
-def _one_by_one(documents: Iterable[Any], decode: Callable[[Any], dict[str, Any]]) -> Iterator[Item]:
+def _one_by_one(documents: Sequence[bytes]) -> Iterator[Item]:
     rows: list[Any] = []
     for document in documents:
         try:
-            rows.append(decode(document))
+            rows.append(_decode(document))
         except BadRecordError as error:
             yield from _tables(rows)
             yield error
@@ -98,11 +88,18 @@ def parse_all_at_once(data: Array, ends: Array) -> pa.Table | None:
     try:
         # Arrow allocates a column for every key, so objects whose keys never repeat must not reach it whole.
         samples = [_decode(data[ends[i] : ends[i + 1]].tobytes()) for i in range(0, count, count // 16 + 1)]
-        if len({key for sample in samples for key in sample}) > 4 * len(samples[0]):
+        if size_of(samples)[0] > _MORE_KEYS * (usual := size_of(samples[:1])[0]) or usual > MOST_COLUMNS:
             return None
+        if lengths.max() > _SURELY_SHALLOW:
+            colons = np.add.reduceat(data == ord(":"), ends[:-1], dtype=int)
+            if colons.max() > _MORE_KEYS * colons[0] + _SURELY_SHALLOW:
+                return None
         text = _as_lines(data, ends)
         options = pyarrow.json.ReadOptions(use_threads=False, block_size=len(text) + 1)
-        table = to_table(pyarrow.json.read_json(pa.BufferReader(text), options))
+        parsed = pyarrow.json.read_json(pa.BufferReader(text), options)
+        if not all(_is_read_alike(each, text, 1) for column in parsed.columns for each in column.chunks):
+            return None
+        table = to_table(parsed)
         # Arrow turns text that looks like a date into a timestamp, but only if all of this batch does.
         if dates := [field.name for field in table.schema if pa.types.is_timestamp(field.type)]:
             if any("." in name for name in dates):
@@ -115,8 +112,24 @@ def parse_all_at_once(data: Array, ends: Array) -> pa.Table | None:
     return table.replace_schema_metadata(RECORDS) if len(table) == count and table.num_columns else None
 
 
+def _is_read_alike(values: pa.Array, text: pa.Buffer, depth: int) -> bool:
+    """Whether `_decode` would give these values too. Dates at the top are dealt with later."""
+    if pa.types.is_nested(values.type):
+        inner = values.flatten() if pa.types.is_struct(values.type) else [values.flatten()]
+        return depth < _DEEPEST and all(_is_read_alike(each, text, depth + 1) for each in inner)
+    if not pa.types.is_floating(values.type):
+        return depth == 1 or not pa.types.is_timestamp(values.type)
+    odd = pc.drop_null(values).to_numpy() if values.null_count else values.to_numpy()
+    odd = odd[~(np.abs(odd) < _INEXACT)]
+    return not odd.size or not (np.isfinite(odd).any() or _ODD_NUMBER.search(memoryview(text).cast("B")))
+
+
 def _decode(document: bytes) -> dict[str, Any]:
-    return _as_record(_parse(document))
+    record = _as_record(_parse(document))
+    # A key and its value take at least four bytes.
+    if len(document) > 4 * MOST_COLUMNS and (count := size_of([record])[0]) > MOST_COLUMNS:
+        raise BadRecordError(f"{count:,} keys is over the limit of {MOST_COLUMNS:,} columns")
+    return record
 
 
 def _parse(document: bytes | bytearray) -> Any:
@@ -125,7 +138,7 @@ def _parse(document: bytes | bytearray) -> Any:
             return orjson.loads(document)
         except orjson.JSONDecodeError:
             # Python's own parser also takes NaN and Infinity, which Python's own writer produces.
-            return json.loads(document)
+            return json.loads(document, object_pairs_hook=_with_whole_keys)
     except RecursionError:
         raise BadRecordError(_TOO_DEEP) from None
     except json.JSONDecodeError as error:
@@ -141,6 +154,12 @@ def _parse(document: bytes | bytearray) -> Any:
         raise BadRecordError(f"not valid JSON: {cause}") from None
     except ValueError as error:
         raise BadRecordError(f"not valid JSON: {getattr(error, 'reason', 'a number has too many digits')}") from None
+
+
+def _with_whole_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A key that holds half of a surrogate pair can name no column. It raises a `UnicodeError` here."""
+    "".join(key + " " for key, _ in pairs).encode()
+    return dict(pairs)
 
 
 def _as_record(value: Any) -> dict[str, Any]:
@@ -162,9 +181,5 @@ def _depth(value: Any) -> int:
 
 
 def _tables(rows: list[dict[str, Any]]) -> Iterator[pa.Table]:
-    if (count := len({key for row in rows for key in row})) > MOST_COLUMNS:
-        raise InputError(f"{count:,} different keys is over the limit of {MOST_COLUMNS:,} columns")
-    # In pieces, which bounds the cells made for objects that share few keys.
-    size = max(2**22 // max(count, 1), 1)
-    for start in range(0, len(rows), size):
-        yield to_table(rows[start : start + size])
+    check_width(len(set(chain.from_iterable(rows))), "different keys")
+    return tables_of(rows)

@@ -1,11 +1,13 @@
 """Folders that are tables. A log says which of their files count, so reading them all would count rows twice."""
 
+import json
 import re
 from collections.abc import Iterable
+from urllib.parse import unquote
 
 from streamot.errors import InputError
 
-from .storage import Storage
+from .storage import File, GoneError, Storage
 
 DELTA_LOG = "_delta_log"
 _ICEBERG = re.compile(r"\.metadata\.json(\.gz)?$")
@@ -38,3 +40,36 @@ def _unsupported(table: str, kind: str) -> InputError:
         f"{table} belongs to a table of Apache {kind}, which streamot does not read: its files may hold deleted rows. "
         "Export it as Parquet, or hand the batches of a scan to streamot.run"
     )
+
+
+class SparkLog:
+    """The files that a Spark stream has committed to a folder. After a crash, others there repeat their rows."""
+
+    def __init__(self, storage: Storage) -> None:
+        self._storage, self._entries = storage, dict[str, set[str]]()
+
+    def committed(self, files: list[File]) -> list[File]:
+        storage, folder = self._storage, self._storage.root
+        # A partition's folder is listed in the log of the whole.
+        while "=" in folder.rpartition("/")[2] and (parent := storage.parent(folder)):
+            folder = parent
+        if not files or not storage.is_folder(log := f"{folder}/_spark_metadata"):
+            return files
+        batches = [name for name in storage.names_in(log) or () if re.fullmatch(r"\d+(\.compact)?", name)]
+        batches.sort(key=lambda name: int(name.partition(".")[0]))
+        # A compacted batch holds all that came before it.
+        start = max((place for place, name in enumerate(batches) if "." in name), default=0)
+        self._entries = {name: self._entries.get(name) or self._read(f"{log}/{name}") for name in batches[start:]}
+        listed = set().union(*self._entries.values())
+        return [file for file in files if file.key.rpartition("/")[2] in listed]
+
+    def _read(self, key: str) -> set[str]:
+        """Spark gives each file a name of its own, which still holds if the folder has been moved."""
+        try:
+            with self._storage.open(key) as file:
+                entries = [json.loads(line) for line in file if line.startswith(b"{")]
+            return {unquote(each["path"].rpartition("/")[2]) for each in entries if each.get("action") != "delete"}
+        except GoneError:
+            return set()
+        except (ValueError, KeyError) as error:
+            raise InputError(f"cannot read Spark's log {key}: {error}") from None

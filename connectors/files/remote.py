@@ -19,8 +19,10 @@ Result = TypeVar("Result")
 #: Bytes fetched in one request, whose delay is then a small share of its time.
 _PIECE = 2**23
 #: How the stores' libraries say that trying again will not help.
-_REFUSED = re.compile(r"access.?denied|forbidden|permission|unauthori[sz]ed|invalid.?access|signature", re.I)
-_MISSING = re.compile(r"no.?such.?(key|bucket)|does not exist", re.I)
+_REFUSED = re.compile(
+    r"access.?denied|forbidden|permission|unauthori[sz]ed|invalid.?access|signature|status 40[13]", re.I
+)
+_MISSING = re.compile(r"no.?such.?(key|bucket)|does not exist|resource_not_found", re.I)
 _ADDRESS = re.compile(
     r"(?P<scheme>\w+)://((?P<login>[^/]*)@)?(?P<host>[^/?]*)(?P<path>.*?)(\?(?P<query>\w+=.*))?", re.S
 )
@@ -34,6 +36,7 @@ class Remote(Storage):
     pause = 2.0
 
     def __init__(self, url: str) -> None:
+        super().__init__()
         parts = _ADDRESS.fullmatch(url)
         if not parts or not parts["host"] or (":" in parts["host"] and "@" in parts["path"]):
             raise InputError("an address looks like s3://bucket/path; write a / in a secret key as %2F")
@@ -62,7 +65,7 @@ class Remote(Storage):
 
     def files(self) -> list[File]:
         info = self._info(self.root)
-        if info.type == fs.FileType.File and not self.is_glob:
+        if info.type == fs.FileType.File and not self.is_glob and info.size:
             return [File(self.root, self.name, _stamp(info))]
         selector = fs.FileSelector(self._path(self.root), allow_not_found=True, recursive=True)
         listed = {self._key(info.path): info for info in self._ask(lambda: self._system.get_file_info(selector))}
@@ -70,7 +73,9 @@ class Remote(Storage):
         for key, info in listed.items():
             self._folders.setdefault(key.rpartition("/")[0], []).append(info.base_name)
         found = ((key, key, _stamp(info)) for key, info in listed.items() if info.is_file and self.covers(key))
-        return self.described(found)
+        # Some writers mark a folder by an empty object of its name.
+        alone = info.type == fs.FileType.File and not self.is_glob and not listed
+        return [File(self.root, self.name, _stamp(info))] if alone else self.described(found)
 
     def whole(self, files: list[File]) -> list[File]:
         """Objects turn up whole, but files on HDFS grow."""
@@ -78,8 +83,15 @@ class Remote(Storage):
         return [file for file in files if before.get(file.key) == file.stamp]
 
     def open(self, key: str) -> io.BufferedReader:
-        file = self._ask(lambda: self._system.open_input_file(self._path(key)))
-        return io.BufferedReader(_Fetching(file, self._ask), _PIECE)
+        def opened() -> pa.NativeFile:
+            return self._system.open_input_file(self._path(key))
+
+        def check() -> None:
+            if version and _version(self._ask(opened)) != version:
+                raise InputError("the object was overwritten while it was read; write new rows under a new name")
+
+        version = _version(file := self._ask(opened))
+        return io.BufferedReader(_Fetching(file, self._ask, check), _PIECE)
 
     def names_in(self, folder: str) -> list[str] | None:
         if self._is_listed(folder):
@@ -90,7 +102,7 @@ class Remote(Storage):
         return [info.base_name for info in self._ask(lambda: self._system.get_file_info(selector))]
 
     def is_folder(self, key: str) -> bool:
-        if self._is_listed(key):
+        if self._is_listed(key) or key in self._folders:
             return key in self._folders
         try:
             return bool(self._info(key).type == fs.FileType.Directory)
@@ -132,9 +144,10 @@ class Remote(Storage):
             return request()
         except (OSError, pa.ArrowException) as error:
             cause = self._told(str(error))
-            if isinstance(error, FileNotFoundError) or _MISSING.search(cause):
+            status = _status(str(error))
+            if isinstance(error, FileNotFoundError) or _MISSING.search(status):
                 raise GoneError(cause) from None
-            if not isinstance(error, OSError) or _REFUSED.search(cause):
+            if not isinstance(error, OSError) or _REFUSED.search(status):
                 raise InputError(f"cannot read {self.name}: {cause}") from None
             raise AwayError(cause) from None
 
@@ -145,14 +158,34 @@ class Remote(Storage):
 
 
 class _Fetching(io.RawIOBase):
-    def __init__(self, file: pa.NativeFile, ask: Callable[[Callable[[], int]], int]) -> None:
-        self._file, self._ask = file, ask
+    """Each piece is a request of its own, after which `check` sees that the object is still the same."""
+
+    def __init__(self, file: pa.NativeFile, ask: Callable[[Callable[[], int]], int], check: Callable[[], None]) -> None:
+        self._file, self._ask, self._check = file, ask, check
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        return self._ask(lambda: self._file.readinto(buffer))
+        try:
+            count = self._ask(lambda: self._file.readinto(buffer))
+        except AwayError:
+            self._check()
+            raise
+        if count:
+            self._check()
+        return count
+
+
+def _version(file: pa.NativeFile) -> list[bytes]:
+    return [value for name, value in sorted(file.metadata().items()) if name.lower() in ("etag", "generation")]
+
+
+def _status(message: str) -> str:
+    """What a store answered, without the names of the objects, which may hold any word."""
+    if found := re.findall(r"AWS Error (.*?)(?: during|:|$)", message):
+        return found[-1]
+    return re.sub(r"'[^']*'|\"[^\"]*\"|\S*/\S*", "", message)
 
 
 def _stamp(info: Any) -> list[int]:

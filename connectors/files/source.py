@@ -12,13 +12,14 @@ import pyarrow as pa
 from streamot.errors import InputError, warn
 from streamot.pipeline.protocols import Source
 from streamot.tables.partitions import with_partitions
-from streamot.tables.rows import is_positional
+from streamot.tables.time_column import TimeColumn
 
 from ..cursor import IDLE, Cursor, Item
 from ..outage import AwayError, Outage
 from .delta import DeltaStream
 from .formats import read_stream
-from .lakes import delta_root
+from .lakes import SparkLog, delta_root
+from .ordering import in_time_order
 from .storage import Disk, File, GoneError, Storage
 from .text import TextOptions
 from .totals import without_totals
@@ -50,6 +51,8 @@ class FileSource(Source):
         self._storage = storage = _storage_for(os.fspath(path), self._options)
         self.identity, self._outage = storage.identity, Outage(storage.name)
         self._items: Generator[Item] | None = None
+        self._time: TimeColumn | None = None
+        self._spark_log = SparkLog(storage)
         try:
             files = storage.files()
             #: Whether rows are left out that format 1 took for data: totals, or the removed files of a Delta table.
@@ -63,6 +66,9 @@ class FileSource(Source):
     def is_finite(self) -> bool:
         """Whether the source ends, and can be read again."""
         return not (self._follow or self._storage.is_pipe(self._storage.root))
+
+    def use_time(self, time: TimeColumn) -> None:
+        self._time = time
 
     def open(self, position: Any) -> None:
         #: For each file begun: its cursor's position, and its stamp once it was read to the end.
@@ -102,9 +108,9 @@ class FileSource(Source):
             assert self._cursor
             try:
                 if (table := self._cursor.read(limit)) is not None:
-                    return self._completed(table) if table else table
+                    return _completed(table, self._file) if table else table
             except GoneError:
-                self._miss()
+                self._miss(self._file.name)
             self._leave_file(self._file.stamp)
 
     def position(self) -> Any:
@@ -156,12 +162,12 @@ class FileSource(Source):
 
     def _plain_files(self) -> list[File]:
         """Those that are unread; or none, if the folder proves to be a Delta table."""
-        files = {file.key: file for file in self._storage.files()}
+        files = {file.key: file for file in self._spark_log.committed(self._storage.files())}
         unread = [file for key, file in files.items() if self._progress.get(key, {}).get("done") != file.stamp]
         if (unread or not self._listed) and (root := delta_root(self._storage, (file.key for file in unread))):
             # Files that were read as a plain folder's are passed over, commit by commit from the first.
             position = self._delta_position or ({} if self._progress else None)
-            self._delta = DeltaStream(self._storage, root, self._follow, self._accept_gaps, position)
+            self._delta = DeltaStream(self._storage, root, self._follow, self._accept_gaps, position, self._time)
             return []
         if self._follow:
             # Forgetting files that are gone bounds the position of a folder that is tidied.
@@ -178,8 +184,13 @@ class FileSource(Source):
             self._progress[self._file.key] = {"at": self._cursor.position(), "done": stamp}
         self._cursor = None
 
-    def _miss(self) -> None:
-        name = self._file.name
+    def _read_part(self, file: File) -> Iterator[Item]:
+        try:
+            yield from self._read_file(file)
+        except GoneError:
+            self._miss(file.name)
+
+    def _miss(self, name: str) -> None:
         if not self._delta:
             raise InputError(f"{name}: the file was removed before it was read")
         self._delta.gap(f"{os.path.basename(name)} was removed before it was read, as VACUUM does")
@@ -189,18 +200,25 @@ class FileSource(Source):
             self.amended = True
             warn(f"{file.name}: leaving out {count} row(s) of totals under the table")
 
+        if file.parts and self._time:
+            items: Iterator[Item] = (
+                _completed(item, part) if isinstance(item, pa.Table) and item else item
+                for part in file.parts
+                for item in self._read_part(part)
+            )
+            yield from in_time_order(items, self._time, self._storage.name)
+            return
         with self._storage.open(file.key) as stream:
-            items: Iterator[Item] = read_stream(stream, file.name, self._options, self._storage.local_path(file.key))
+            items = read_stream(stream, file.name, self._options, self._storage.local_path(file.key))
+            items = self._delta.live_rows(file, items) if self._delta else items
             # Only the end shows totals for what they are, and a pipe's rows must not wait for that.
             yield from items if self._delta or self._storage.is_pipe(file.key) else without_totals(items, note)
 
-    def _completed(self, table: pa.Table) -> pa.Table:
-        if self._file.columns:
-            present = {part for name in table.column_names for part in (name, name.partition(".")[0])}
-            for name in (name for name in self._file.columns if name not in present):
-                table = table.append_column(name, pa.nulls(len(table)))
-        partitions = self._file.partitions
-        return with_partitions(table, partitions) if partitions and not is_positional(table.column_names) else table
+
+def _completed(table: pa.Table, file: File) -> pa.Table:
+    for name in (name for name in file.columns if name not in table.column_names):
+        table = table.append_column(name, pa.nulls(len(table)))
+    return with_partitions(table, file.partitions)
 
 
 def _storage_for(path: str, options: TextOptions) -> Storage:

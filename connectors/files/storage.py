@@ -2,11 +2,12 @@
 
 import glob
 import io
+import logging
 import os
 import re
 import stat
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,15 +15,22 @@ from typing import Any
 from urllib.parse import unquote
 
 from streamot.errors import InputError
+from streamot.tables.columns import listing
 
 from .arrivals import Arrivals
+from .formats import holds_rows
 from .text import TextOptions
 
-#: What writers call a file until it is whole, and the notes that they leave beside the data.
-NOT_DATA = re.compile(
-    r"^[._~]|(\.(tmp|temp|part|partial|crc|inprogress|crdownload|swp|md|_copying_)|~|_\$folder\$)$|^(readme|licen[cs]e)\b",
-    re.I,
+log = logging.getLogger("streamot")
+
+#: What writers call a file or a folder until it is whole, or that is their own. No content can show that.
+_UNFINISHED = re.compile(
+    r"^[._~]|(\.(tmp|temp|part|partial|crc|inprogress|crdownload|swp|_copying_)|~|_\$folder\$)$", re.I
 )
+#: Of those, the ones that every user knows to hold no rows.
+_MARKERS = re.compile(r"_SUCCESS|_(common_)?metadata|_spark_metadata|_delta_log|\.DS_Store|.*(\.crc|_\$folder\$)")
+#: Files with such names are often notes, and are data only if their first so many bytes look like it.
+_NOTES, _HEAD = re.compile(r"^(readme|licen[cs]e)|\.md$", re.I), 8192
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -35,6 +43,7 @@ class File:
     """`key` names the file in checkpoints and `name` in messages. Its `stamp` changes when its content does.
 
     Its rows get the values of its `partitions`, and blanks for those of the table's `columns` that it lacks.
+    One with `parts` stands for all their rows, in the order of their times.
     """
 
     key: str
@@ -42,6 +51,7 @@ class File:
     stamp: list[int]
     partitions: dict[str, str | None] = field(default_factory=dict)
     columns: tuple[str, ...] = ()
+    parts: tuple["File", ...] = ()
 
 
 class Storage(ABC):
@@ -53,6 +63,11 @@ class Storage(ABC):
     is_glob: bool
     #: The fewest seconds between two listings.
     pause: float
+
+    def __init__(self) -> None:
+        #: For files that may be notes: their stamp, and whether they hold rows.
+        self._notes: dict[str, tuple[tuple[int, ...], bool]] = {}
+        self._has_told = False
 
     @abstractmethod
     def files(self) -> list[File]:
@@ -94,22 +109,42 @@ class Storage(ABC):
         return key.startswith(self.root.rstrip("/") + "/")
 
     def described(self, found: Iterable[tuple[str, str, list[int]]]) -> list[File]:
-        """From the key, name and stamp of files under the root."""
-        files = []
+        """The data files, from the key, name and stamp of all under the root. The first listing tells of the others."""
+        files, left_out = [], dict[str, None]()
         for key, name, stamp in found:
-            *folders, last = key[len(self.root) :].replace(os.sep, "/").strip("/").split("/")
-            hidden = any(_is_hidden(folder) and folder not in self.name.split("/") for folder in folders)
-            if not hidden and not NOT_DATA.search(last):
+            *folders, last = parts = key[len(self.root) :].replace(os.sep, "/").strip("/").split("/")
+            hidden = [each for each in folders if self.is_hidden(each)] or [last] * bool(_UNFINISHED.search(last))
+            if hidden or (_NOTES.search(last) and not self._holds_rows(key, tuple(stamp))):
+                told = parts[: parts.index((hidden or [last])[0]) + 1]
+                left_out |= {} if _MARKERS.fullmatch(told[-1]) else {"/".join(told): None}
+            else:
                 pairs = (folder.partition("=") for folder in folders)
                 values = {unquote(a): None if b == _HIVE_NULL else unquote(b) for a, sign, b in pairs if a and sign}
                 files.append(File(key, name, stamp, values))
+        if left_out and not self._has_told:
+            log.info("%s: leaving out %s, as hidden, unfinished or no table", self.name, listing(list(left_out), 5))
+        self._has_told = True
         return sorted(files, key=lambda file: natural(file.name))
+
+    def is_hidden(self, folder: str) -> bool:
+        """Such as _temporary. A partition's folder holds data whatever its name, and so does one that a glob names."""
+        return bool(_UNFINISHED.search(folder)) and "=" not in folder[1:] and folder not in self.name.split("/")
+
+    def _holds_rows(self, key: str, stamp: tuple[int, ...]) -> bool:
+        if (known := self._notes.get(key)) is None or known[0] != stamp:
+            try:
+                with self.open(key) as file:
+                    known = self._notes[key] = stamp, holds_rows(file.read(_HEAD))
+            except GoneError:
+                return False
+        return known[1]
 
 
 class Disk(Storage):
     pause = 0.5
 
     def __init__(self, path: str, options: TextOptions) -> None:
+        super().__init__()
         self.name = os.path.expanduser(path.removeprefix("file://"))
         self.identity = os.path.abspath(self.name)
         self.is_glob = not os.path.exists(self.name) and has_wildcards(self.name)
@@ -122,13 +157,28 @@ class Disk(Storage):
         if self.is_glob:
             paths = [str(path) for name in glob.glob(self.name, recursive=True) if (path := Path(name)).is_file()]
         elif os.path.isdir(self.name):
-            paths = []
-            for folder, folders, names in os.walk(self.name, onerror=_refuse):
-                folders[:] = [name for name in folders if "=" in name[1:] or not NOT_DATA.search(name)]
-                paths += [os.path.join(folder, name) for name in names]
+            paths = list(self._walk())
         else:
             return [File(self.identity, self.name, _stamp(self.name))]
         return self.described((os.path.abspath(path), path, _stamp(path)) for path in paths)
+
+    def _walk(self) -> Iterator[str]:
+        """A link is followed unless its rows are read anyway. A hidden folder stands for all that is in it."""
+        entered = [Path(self.name).resolve()]
+        for folder, folders, names in os.walk(self.name, onerror=_refuse, followlinks=True):
+            for name in sorted(folders):
+                path, hidden = Path(folder, name), self.is_hidden(name)
+                target = path.resolve() if path.is_symlink() and not hidden else None
+                if hidden or (target and any(self._is_read(target, each) for each in entered)):
+                    folders.remove(name)
+                    names += [name] * hidden
+                elif target:
+                    entered.append(target)
+            yield from (os.path.join(folder, name) for name in names)
+
+    def _is_read(self, target: Path, top: Path) -> bool:
+        within = target.is_relative_to(top) and not any(map(self.is_hidden, target.relative_to(top).parts))
+        return within or top.is_relative_to(target)
 
     def whole(self, files: list[File]) -> list[File]:
         ready = set(self._arrivals.whole([file.key for file in files]))
@@ -164,12 +214,7 @@ class Disk(Storage):
             # Of a glob, only the files that it finds now are known.
             return os.path.realpath(path) in (os.path.realpath(file.key) for file in self.files())
         written, root = Path(path).resolve(), Path(self.name).resolve()
-        return written.is_relative_to(root) and not any(map(NOT_DATA.search, written.relative_to(root).parts))
-
-
-def _is_hidden(folder: str) -> bool:
-    """Such as _temporary. A partition's folder holds data whatever its name."""
-    return folder.startswith((".", "_")) and "=" not in folder
+        return written.is_relative_to(root) and not any(map(_UNFINISHED.search, written.relative_to(root).parts))
 
 
 def _refuse(error: OSError) -> None:

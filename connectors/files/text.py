@@ -39,14 +39,14 @@ class TextOptions:
             raise InputError(f"the decimal mark must be '.' or ',', got {self.decimal!r}")
 
 
-def whole_lines(
-    stream: BufferedIOBase, name: str, encoding: str | None, longest: int = LONGEST_LINE
-) -> Iterator[bytes]:
-    """Chunks that end at the end of a line, each as soon as the stream has it."""
+def whole_lines(stream: BufferedIOBase, name: str, encoding: str | None, ends: bytes = b"\n\r") -> Iterator[bytes]:
+    """Chunks that end with one of the `ends` of a line, each as soon as the stream has it."""
     held: list[bytes] = []
-    warned = False
+    warned, blank = False, 0
     for data in _as_utf8(stream, encoding):
-        cut = max(data.rfind(b"\n"), data.rfind(b"\r")) + 1
+        if (blank := (blank + len(data)) * data.isspace()) > LONGEST_LINE:
+            raise InputError(f"a stretch of blank lines is longer than the limit of {LONGEST_LINE // 2**20} MiB")
+        cut = max(map(data.rfind, ends)) + 1
         if cut or not data:
             chunk, held = b"".join([*held, data[:cut]]), []
             chunk = chunk.replace(codecs.BOM_UTF8, b"").rstrip(b"\x1a")
@@ -60,8 +60,8 @@ def whole_lines(
             if chunk:
                 yield chunk
         held.append(data[cut:])
-        if sum(map(len, held)) > longest:
-            raise InputError(f"a line is longer than the limit of {longest // 2**20} MiB")
+        if sum(map(len, held)) > LONGEST_LINE:
+            raise InputError(f"a line is longer than the limit of {LONGEST_LINE // 2**20} MiB")
 
 
 def _as_utf8(stream: BufferedIOBase, encoding: str | None) -> Iterator[bytes]:

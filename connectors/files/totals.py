@@ -16,7 +16,8 @@ from ..cursor import Item
 
 _WORD = r"(grand |sub)?(totals?|totaal|totale|sum|summe|somme|suma|gesamt|合计|合計|итого)"
 _TOTAL = re.compile(_WORD + r"\b.{0,20}", re.I)
-#: A label could be a firm's name. So its row must also have a number that is this many times any above it.
+#: A label could be a firm's name, so it takes two signs: a label of just that word, empty cells, and a number that is
+#: this many times any above it.
 _OUTSIZED = 4
 _SUMMARY = re.compile(rf"{_TOTAL.pattern}|(average|avg|mean|median|count|min|max|std)\b.{{0,20}}", re.I)
 #: Totals are sought in so many last rows and first columns, and set against so many rows above them.
@@ -34,6 +35,9 @@ def without_totals(items: Iterator[Item], note: Callable[[int], None]) -> Iterat
     size = 0
     try:
         for item in items:
+            if isinstance(item, pa.Table) and not len(item):
+                yield item
+                continue
             held.append(item)
             while sum(1 if isinstance(each, BadRecordError) else len(each) for each in held[1:]) >= _FOOT:
                 if isinstance(first := held.pop(0), pa.Table) and given is not None:
@@ -72,7 +76,9 @@ def _count_totals(tables: list[pa.Table], whole: bool) -> int:
         labels = _labels(row, _TOTAL, above)
         bare = any(re.fullmatch(_WORD + r"\W*", row[name].strip(), re.I) for name in labels)
         in_a_numbers_place = any(_number(above[-1].get(name)) for name in labels)
-        if labels and (size > _OUTSIZED or in_a_numbers_place or (bare and _emptier(row, above))):
+        # Where the sums cannot be checked, the size of a number stands in for them.
+        signs = bare + _emptier(row, above) + (size > _OUTSIZED and not whole)
+        if labels and (in_a_numbers_place or signs >= 2):
             return count
         if whole and size > 1 and _are_sums(concatenate(tables), count, list(numbers)):
             return count

@@ -2,11 +2,13 @@
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
+from datetime import timedelta
 from itertools import chain, islice
 from typing import Any
 
@@ -17,8 +19,9 @@ from streamot.extras import import_extra
 from streamot.tables.columns import listing
 
 from ..cursor import Item
+from .decimals import DecimalMarks
 from .delimited import read_csv
-from .dialect import find_decimal_mark
+from .layout import find_table, is_empty
 from .text import TextOptions
 
 XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -29,7 +32,13 @@ _ROWS = 2000
 #: A sheet with fewer rows is passed over for a longer one, as a cover or a page of notes.
 _TABLE_ROWS = 50
 
-#: The rows of each sheet that is not hidden, by its name.
+#: Excel has no more rows than this.
+_MOST_ROWS = 2**20
+#: A cell with a formula and no value, unless that is empty text. It is sought in so many first bytes of each sheet.
+_UNSAVED = re.compile(rb'<c (?![^>]*t="str")[^>]*>\s*<f(?:[^>]*/>|[^>]*>[^<]*</f>)\s*(?:<v\s*/>|<v></v>)?\s*</c>')
+_SEARCHED = 2**22
+
+#: The rows of each sheet that is not hidden, or is asked for, by its name.
 _Sheets = dict[str, Iterator[Sequence[Any]]]
 
 
@@ -37,16 +46,17 @@ def read_workbook(path: str, name: str, options: TextOptions, zipped: bool) -> I
     """Cells are written out as CSV, so that titles, headers and blanks are found as they are there."""
     with open(path, "rb") as file:
         try:
+            if zipped:
+                _check_archive(file, name)
             with warnings.catch_warnings(action="ignore"):
-                sheets = _xlsx_sheets(file) if zipped else _xls_sheets(file)
+                sheets = (_xlsx_sheets if zipped else _xls_sheets)(file, options.sheet)
             rows = _chosen(sheets, name, options.sheet)
-            head = list(islice(rows, _ROWS))
-            # Numbers that were stored as text may have a decimal comma.
-            texts = pa.array([cell for row in head for cell in row if isinstance(cell, str)], pa.string())
-            mark = options.decimal or find_decimal_mark(pa.table({"": texts}), ",") or "."
-            chunks = _as_csv(chain(head, rows), mark)
-            yield from read_csv(chunks, name, replace(options, delimiter=",", decimal=mark))
-        except InputError:
+            columns, notes, head = find_table(list(islice(rows, _ROWS)))
+            if notes:
+                warn(f"{name}: leaving out {len(notes)} column(s) of notes beside the table")
+            chunks = _as_csv(chain(head, rows), columns, options.decimal)
+            yield from read_csv(chunks, name, replace(options, delimiter=",", decimal="."))
+        except (InputError, MemoryError):
             raise
         except Exception as error:
             # The libraries raise errors of many kinds on a damaged file.
@@ -55,34 +65,56 @@ def read_workbook(path: str, name: str, options: TextOptions, zipped: bool) -> I
             ) from None
 
 
-def _xlsx_sheets(file: io.BufferedReader) -> _Sheets:
+def _check_archive(file: io.BufferedReader, name: str) -> None:
     with closing(zipfile.ZipFile(file)) as archive:
-        if not any(name.startswith("xl/") and name.endswith("workbook.xml") for name in archive.namelist()):
+        if not any(each.startswith("xl/") and each.endswith("workbook.xml") for each in archive.namelist()):
             raise InputError("this is a zip archive, or a spreadsheet other than .xlsx; unpack it, or save it as CSV")
         if sum(entry.file_size for entry in archive.infolist()) > MOST_BYTES:
             raise InputError(f"the workbook unpacks to more than the limit of {MOST_BYTES // 2**20:,} MiB")
+        sheets = (each for each in archive.namelist() if each.startswith("xl/worksheets/") and each.endswith(".xml"))
+        if any(_UNSAVED.search(archive.open(each).read(_SEARCHED)) for each in sheets):
+            warn(f"{name} has formulas with no saved value, which are read as blanks; open it in Excel, and save it")
+
+
+def _xlsx_sheets(file: io.BufferedReader, wanted: str | None) -> _Sheets:
     book = import_extra("openpyxl", "excel", "an Excel workbook").load_workbook(file, read_only=True, data_only=True)
     for sheet in book.worksheets:
         # Some writers state a wrong size, which would cut the table short.
         sheet.reset_dimensions()
-    return {each.title: each.iter_rows(values_only=True) for each in book.worksheets if each.sheet_state == "visible"}
+    shown = (each for each in book.worksheets if each.sheet_state == "visible" or each.title == wanted)
+    return {each.title: each.iter_rows(values_only=True) for each in shown}
 
 
-def _xls_sheets(file: io.BufferedReader) -> _Sheets:
+def _xls_sheets(file: io.BufferedReader, wanted: str | None) -> _Sheets:
     xlrd = import_extra("xlrd", "excel", "an Excel workbook")
     if len(content := file.read(MOST_BYTES + 1)) > MOST_BYTES:
         raise InputError(f"the workbook is larger than the limit of {MOST_BYTES // 2**20:,} MiB")
-    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
+    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), formatting_info=True)
     readers = {
-        xlrd.XL_CELL_DATE: lambda value: xlrd.xldate_as_datetime(value, book.datemode),
         xlrd.XL_CELL_BOOLEAN: bool,
         xlrd.XL_CELL_ERROR: xlrd.error_text_from_code.get,
         xlrd.XL_CELL_NUMBER: lambda value: int(value) if value.is_integer() else value,
     }
+
+    def value_of(cell: Any) -> Any:
+        if cell.ctype != xlrd.XL_CELL_DATE:
+            return readers.get(cell.ctype, str)(cell.value)
+        # Only its format tells a duration or a time of day from a date.
+        shown = re.sub(
+            r'"[^"]*"|\[[^hms\]][^\]]*\]',
+            "",
+            book.format_map[book.xf_list[cell.xf_index].format_key].format_str.lower(),
+        )
+        dated = bool(re.search("[dy]|mmm", shown))
+        if "[" in shown or not (dated or 0 <= cell.value < 1):
+            return timedelta(milliseconds=round(cell.value * 86_400_000))
+        moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+        return moment if dated else moment.time()
+
     return {
-        sheet.name: ([readers.get(cell.ctype, str)(cell.value) for cell in row] for row in sheet.get_rows())
+        sheet.name: ([value_of(cell) for cell in row] for row in sheet.get_rows())
         for sheet in book.sheets()
-        if not sheet.visibility
+        if not sheet.visibility or sheet.name == wanted
     }
 
 
@@ -90,10 +122,7 @@ def _chosen(sheets: _Sheets, name: str, wanted: str | None) -> Iterator[Sequence
     """The rows that are not empty."""
     if wanted is not None and wanted not in sheets:
         raise InputError(f"the workbook has no sheet {wanted!r}; it has {listing(list(sheets))}")
-    rows = {
-        title: (row for row in sheets[title] if any(cell not in (None, "") for cell in row))
-        for title in (sheets if wanted is None else [wanted])
-    }
+    rows = {title: _filled(sheets[title]) for title in (sheets if wanted is None else [wanted])}
     heads = {title: head for title in rows if (head := list(islice(rows[title], _TABLE_ROWS)))}
     if not heads:
         return iter(())
@@ -103,19 +132,29 @@ def _chosen(sheets: _Sheets, name: str, wanted: str | None) -> Iterator[Sequence
     return chain(heads[chosen], rows[chosen])
 
 
-def _as_csv(rows: Iterator[Sequence[Any]], mark: str) -> Iterator[bytes]:
-    start = end = 0
-    while part := [[_as_text(cell, mark) for cell in row] for row in islice(rows, _ROWS)]:
-        if not end:
-            used = [place for row in part for place, cell in enumerate(row) if cell] or [0]
-            start, end = min(used), max(used) + 1
-        csv.writer(text := io.StringIO()).writerows(row[start:] + [""] * (end - max(len(row), start)) for row in part)
-        yield text.getvalue().encode(errors="replace")
+def _filled(rows: Iterator[Sequence[Any]]) -> Iterator[Sequence[Any]]:
+    for number, row in enumerate(rows):
+        if number >= _MOST_ROWS:
+            raise InputError(f"the sheet has a row beyond Excel's limit of {_MOST_ROWS:,}")
+        if row.count(None) < len(row) and not all(map(is_empty, row)):
+            yield row
 
 
-def _as_text(cell: Any, mark: str) -> str:
+def _as_csv(rows: Iterator[Sequence[Any]], places: list[int], decimal: str | None) -> Iterator[bytes]:
+    marks = DecimalMarks(names := list(map(str, places)), "", decimal)
+    while part := list(islice(rows, _ROWS)):
+        columns = [[row[place] if place < len(row) else None for row in part] for place in places]
+        # Numbers that were stored as text may have a decimal comma.
+        texts = [pa.array([cell if isinstance(cell, str) else None for cell in each], pa.string()) for each in columns]
+        pairs = zip(columns, marks.applied(pa.table(texts, names), True).columns, strict=True)
+        cells = (
+            [text or _as_text(cell) for cell, text in zip(own, texts.to_pylist(), strict=True)] for own, texts in pairs
+        )
+        csv.writer(out := io.StringIO()).writerows(zip(*cells, strict=True))
+        yield out.getvalue().encode(errors="replace")
+
+
+def _as_text(cell: Any) -> str:
     if isinstance(cell, bool):
         return str(cell).lower()
-    if hasattr(cell, "total_seconds"):
-        cell = cell.total_seconds()
-    return "" if cell is None else str(cell).replace(".", mark) if isinstance(cell, float) else str(cell)
+    return "" if cell is None else str(cell.total_seconds() if hasattr(cell, "total_seconds") else cell)

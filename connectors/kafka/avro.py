@@ -1,22 +1,74 @@
 """Avro values behind Confluent's header."""
 
 import io
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
+from uuid import UUID
 
 from streamot.errors import BadRecordError
 from streamot.extras import import_extra
 
-#: The bytes before a value: a zero, and the id of its schema.
-HEADER = 5
+#: The bytes before a value, by the first of them: a zero and the id of its schema, or a one and its GUID.
+_HEADERS = (5, 17)
+#: Ids are given out in turn, so their first byte stays under this. JSON in UTF-16 has a greater one there.
+_FIRST_ID_BYTE = 8
+#: Logical types that are read in a way of our own are renamed so, which leaves other users of fastavro alone.
+_OURS = "streamot:"
+
+
+def header_of(data: bytes) -> bytes:
+    """Empty for a message that is not in the framing."""
+    framed = len(data) > 1 and (data[0] == 1 or (data[0] == 0 and data[1] < _FIRST_ID_BYTE))
+    return data[: _HEADERS[data[0]]] if framed and len(data) >= _HEADERS[data[0]] else b""
+
+
+def readable(schema: Any) -> Any:
+    """A writer's schema without what a reader has no use for, and could stumble on.
+
+    Those are defaults, and logical types that are invalid, which Avro says to ignore.
+    """
+    if isinstance(schema, list):
+        return [readable(each) for each in schema]
+    if not isinstance(schema, dict):
+        return schema
+    inner = ("type", "fields", "items", "values")
+    kept = {key: readable(value) if key in inner else value for key, value in schema.items() if key != "default"}
+    logical, kind = kept.pop("logicalType", None), kept.get("type")
+    readers = import_extra("fastavro", "avro", "Avro").read.LOGICAL_READERS
+    if logical == "decimal":
+        precision, scale = kept.get("precision"), kept.get("scale", 0)
+        digits = math.log10(2) * (8 * kept["size"] - 1) if kind == "fixed" else math.inf
+        if type(precision) is type(scale) is int and 0 <= scale <= precision <= digits and precision:
+            return kept | {"logicalType": logical}
+    elif (kind, logical) == ("fixed", "uuid"):
+        readers[f"fixed-{_OURS}uuid"] = partial(_or_blank, lambda data, *_: str(UUID(bytes=data)))
+        return kept | {"logicalType": f"{_OURS}uuid"}
+    elif logical != "uuid" and (read := readers.get(f"{kind}-{logical}")):
+        readers[f"{kind}-{_OURS}{logical}"] = partial(_or_blank, read)
+        return kept | {"logicalType": f"{_OURS}{logical}"}
+    return kept
+
+
+def _or_blank(read: Callable[..., Any], *arguments: Any) -> Any:
+    """A time that no calendar holds stands for "never"."""
+    try:
+        return read(*arguments)
+    except (OverflowError, ValueError):
+        return None
 
 
 class AvroReader:
-    """Reads the messages of one schema, as fastavro has parsed it."""
+    """Reads the messages of one schema, which may use the `named` types that fastavro has parsed."""
 
-    def __init__(self, number: int, schema: Any) -> None:
-        self._number, self._schema = number, schema
-        self._read = import_extra("fastavro", "avro", "Avro").schemaless_reader
+    def __init__(self, header: bytes, number: str, schema: Any, named: dict[str, Any]) -> None:
+        fastavro = import_extra("fastavro", "avro", "Avro")
+        self._header, self._number, self._read = len(header), number, fastavro.schemaless_reader
+        # Only a record carries the named types along, so any other schema is read as the one field of one.
+        self._wrapped = not (isinstance(schema, dict) and schema.get("type") == "record")
+        wrapper = {"type": "record", "name": "streamot_value", "fields": [{"name": "value", "type": schema}]}
+        self._schema = fastavro.parse_schema(wrapper if self._wrapped else schema, named)
 
     def __call__(self, message: bytes) -> Any:
         return self.many(message, [len(message)])[0]
@@ -25,7 +77,7 @@ class AvroReader:
         """The values of messages that lie end to end."""
         stream, values, read, schema = io.BytesIO(data), [], self._read, self._schema
         for end in ends:
-            stream.seek(HEADER, io.SEEK_CUR)
+            stream.seek(self._header, io.SEEK_CUR)
             try:
                 values.append(read(stream, schema))
             except Exception as error:
@@ -33,4 +85,4 @@ class AvroReader:
                 raise BadRecordError(f"not valid Avro of schema {self._number} ({type(error).__name__})") from None
             if left := end - stream.tell():
                 raise BadRecordError(f"not valid Avro of schema {self._number}: {left:,} bytes are left over")
-        return values
+        return [each["value"] for each in values] if self._wrapped else values

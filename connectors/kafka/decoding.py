@@ -2,7 +2,7 @@
 
 import json
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import accumulate, groupby, pairwise
@@ -16,16 +16,20 @@ from streamot.errors import BadRecordError, InputError
 from streamot.tables.rows import is_batch, to_table
 
 from ..cursor import IDLE, Item
-from ..files.formats import ARROW_FILE, ARROW_STREAM, DAMAGE, checked
+from ..files.columnar import checked
+from ..files.formats import ARROW_FILE, ARROW_STREAM, DAMAGE
 from ..files.jsonlines import parse_all_at_once, parse_json
-from .avro import HEADER
+from ..records import tables_of
+from .avro import header_of
 from .messages import OFFSET, PARTITION, TIMESTAMP, Messages
-from .registry import Registry, is_framed
+from .registry import Registry
 
 #: From a message's bytes to a row, a list of rows or a table; or None to pass the message over.
 Decoder: TypeAlias = Callable[[bytes], Any]
 #: An Arrow stream starts with a mark and the length of its schema, in so many bytes, and ends with these.
 _PREFIX, _END_OF_STREAM = 8, ARROW_STREAM + bytes(4)
+#: The bytes of a Java long.
+_LONG = 8
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,7 @@ class Decoding:
 
     def _values(self, messages: Messages) -> Iterator[Decoded]:
         if self.decoder is None and len(messages) > 1 and (decoded := self._all_at_once(messages)):
-            yield decoded
+            yield from decoded
             return
         results, start = [self._one(value) for value in messages.values.to_pylist()], 0
         # Neighbours of one form become one table, since each table costs the model a fixed time.
@@ -81,9 +85,9 @@ class Decoding:
             run = list(group)
             own, start = messages[start : start + len(run)], start + len(run)
             if form is bytes:
-                yield from _from_json(run, own)
+                yield from _one_row_each(map(self._explained, parse_json(run)), own)
             elif form is dict:
-                yield Decoded(to_table(run), own)
+                yield from _one_row_each(tables_of(run), own)
             elif form is pa.Table:
                 for alike in (list(group) for _, group in groupby(run, lambda table: table.schema)):
                     yield from _checked(alike, own[: len(alike)])
@@ -91,21 +95,27 @@ class Decoding:
             else:
                 yield from (Decoded(error, own[place : place + 1]) for place, error in enumerate(run))
 
-    def _all_at_once(self, messages: Messages) -> Decoded | None:
+    def _all_at_once(self, messages: Messages) -> list[Decoded] | None:
         """The short cut for sound messages that are all of one form."""
         first = messages.values[0].as_py() or b""
         if first.startswith(ARROW_STREAM):
-            return _from_arrow_streams(messages, first)
-        table = self._from_avro(messages, first) if is_framed(first) else parse_all_at_once(*messages.laid_out())
-        return None if table is None else Decoded(table, messages)
+            return [decoded] if (decoded := _from_arrow_streams(messages, first)) else None
+        if header_of(first):
+            return list(_one_row_each(tables_of(self._from_avro(messages, first) or []), messages))
+        return None if (table := parse_all_at_once(*messages.laid_out())) is None else [Decoded(table, messages)]
 
-    def _from_avro(self, messages: Messages, first: bytes) -> pa.Table | None:
-        if self.registry and _all(pc.starts_with(messages.values, first[:HEADER])):
+    def _explained(self, item: Item) -> Item:
+        if self.registry and isinstance(item, BadRecordError) and item.cause.startswith("not valid JSON"):
+            return BadRecordError(f"{item.cause}. Nor does it name a schema; ids in a message's headers are not read")
+        return item
+
+    def _from_avro(self, messages: Messages, first: bytes) -> list[Any] | None:
+        if self.registry and _all(pc.starts_with(messages.values, header_of(first))):
             data, ends = messages.laid_out()
             with suppress(BadRecordError):
                 if reader := self.registry.reader(first):
                     rows = reader.many(data[ends[0] : ends[-1]].tobytes(), (ends[1:] - ends[0]).tolist())
-                    return to_table(rows) if set(map(type, rows)) == {dict} else None
+                    return rows if set(map(type, rows)) == {dict} else None
         return None
 
     def _one(self, value: bytes | None) -> Any:
@@ -114,7 +124,7 @@ class Decoding:
             return BadRecordError("the message is a tombstone: it has no value")
         if self.decoder:
             return _by_decoder(self.decoder, value)
-        if is_framed(value):
+        if header_of(value):
             return self._framed(value)
         if not value.startswith((ARROW_STREAM, ARROW_FILE)):
             return bytes(value)
@@ -124,13 +134,14 @@ class Decoding:
             return _damaged(error)
 
     def _framed(self, value: bytes) -> Any:
+        rest = value[len(header_of(value)) :]
         if self.registry is None:
-            if value[HEADER:].startswith(b'{"') and value.endswith(b"}"):
-                return value[HEADER:]
+            if rest.startswith(b'{"') and value.endswith(b"}"):
+                return rest
             return BadRecordError("the message is in Confluent's framing; give the registry with --schema-registry")
         try:
             if (read := self.registry.reader(value)) is None:
-                return value[HEADER:]
+                return rest
             return row if isinstance(row := read(value), dict) else {"value": row}
         except BadRecordError as error:
             return error
@@ -154,10 +165,12 @@ class Decoding:
 
     def _key_text(self, key: bytes) -> str:
         """A key that is no text, such as a Java long, is written in hexadecimal."""
-        if self.registry and is_framed(key) and any(key[:HEADER]):
+        if self.registry and any(header := header_of(key)):
             with suppress(BadRecordError, ValueError):
-                value = read(key) if (read := self.registry.reader(key)) else json.loads(key[HEADER:])
-                return "/".join(map(str, value.values())) if isinstance(value, dict) else str(value)
+                value = read(key) if (read := self.registry.reader(key)) else json.loads(key[len(header) :])
+                # A long can begin as the framing does, and its other bytes can happen to decode.
+                if len(key) != _LONG or self.registry.serves_keys(key):
+                    return "/".join(map(str, value.values())) if isinstance(value, dict) else str(value)
         with suppress(UnicodeError):
             if (text := key.decode()).isprintable():
                 return text
@@ -188,9 +201,9 @@ def _from_arrow_streams(messages: Messages, first: bytes) -> Decoded | None:
     return Decoded(table, messages, [len(batch) for batch in batches])
 
 
-def _from_json(documents: Sequence[bytes], messages: Messages) -> Iterator[Decoded]:
+def _one_row_each(items: Iterable[Item], messages: Messages) -> Iterator[Decoded]:
     start = 0
-    for item in parse_json(documents):
+    for item in items:
         end = start + (1 if isinstance(item, BadRecordError) else len(item))
         yield Decoded(item, messages[start:end])
         start = end

@@ -1,26 +1,27 @@
-"""Messages in Confluent's framing: a zero byte, the id of a schema in a registry, and the value."""
+"""Messages in Confluent's framing: a byte, the id or the GUID of a schema in a registry, and the value."""
 
 import json
+import re
 import threading
-from typing import Any
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
 from urllib.parse import quote
+from uuid import UUID
 
 from streamot.errors import BadRecordError, InputError
 from streamot.extras import import_extra
 
 from ..outage import AwayError, Outage
 from ..web import Endpoint
-from .avro import HEADER, AvroReader
+from .avro import AvroReader, header_of, readable
 from .properties import Properties
 
+Result = TypeVar("Result")
 #: The registry's code for an id that it does not know.
 _UNKNOWN_SCHEMA = 40403
-#: Ids are given out in turn, so their first byte stays under this. JSON in UTF-16 has a greater one there.
-_FIRST_ID_BYTE = 8
-
-
-def is_framed(data: bytes) -> bool:
-    return len(data) >= HEADER and data[0] == 0 and data[1] < _FIRST_ID_BYTE
+#: A schema that could not be had is asked for again after so many seconds. So many such are remembered.
+_REMEMBERED, _MOST_REMEMBERED = 600, 100_000
 
 
 class StoppedError(Exception):
@@ -31,6 +32,8 @@ class Registry:
     """Fetches each schema once, and waits for a registry that is away until `stopping` is set."""
 
     def __init__(self, urls: str, properties: Properties) -> None:
+        if re.search(r"://[^,@]*[/?#][^,@]*@", urls):
+            raise InputError("the address of a schema registry has an @ in its path; write a / in a password as %2F")
         self._endpoints = [
             Endpoint(url, "a schema registry", properties.registry_login, properties.registry_tls)
             for url in urls.split(",")
@@ -39,52 +42,78 @@ class Registry:
         self.outage, self.stopping = Outage(self._name), threading.Event()
         #: For each schema's first bytes, what reads its values; None if they are JSON.
         self._readers: dict[bytes, AvroReader | None] = {}
+        self._failures: dict[bytes, tuple[float, InputError]] = {}
+        self._of_keys: dict[bytes, bool] = {}
 
     def reader(self, data: bytes) -> AvroReader | None:
-        if (header := data[:HEADER]) not in self._readers:
-            number = int.from_bytes(header)
-            entry = self._get(f"/schemas/ids/{number}", f"schema {number}")
-            if (kind := entry.get("schemaType", "AVRO")) not in ("AVRO", "JSON"):
-                raise InputError(f"schema {number} is {kind}, which needs your own --decoder; see docs/kafka.md")
-            self._readers[header] = None if kind == "JSON" else self._avro_reader(number, entry)
+        if (header := header_of(data)) in self._readers:
+            return self._readers[header]
+        if header in self._failures and (failure := self._failures[header])[0] > time.monotonic():
+            raise type(failure[1])(failure[1].cause)
+        try:
+            self._readers[header] = self._fetch(header)
+        except InputError as error:
+            self._failures = self._failures if len(self._failures) < _MOST_REMEMBERED else {}
+            self._failures[header] = time.monotonic() + _REMEMBERED, error.with_traceback(None)
+            raise
         return self._readers[header]
 
-    def _avro_reader(self, number: int, entry: dict[str, Any]) -> AvroReader:
-        fastavro, named = import_extra("fastavro", "avro", "Avro"), dict[str, Any]()
+    def serves_keys(self, data: bytes) -> bool:
+        """Whether a message's schema is registered for the keys of some topic."""
+        if (header := header_of(data)) not in self._of_keys:
+            answer = self._patiently(
+                lambda: self._endpoints[0].request(f"/schemas/ids/{int.from_bytes(header)}/versions")
+            )
+            self._of_keys[header] = answer.status == 200 and answer.body.startswith(b"[") and b'-key"' in answer.body
+        return self._of_keys[header]
 
-        def parse(entry: dict[str, Any]) -> Any:
+    def _fetch(self, header: bytes) -> AvroReader | None:
+        number = str(UUID(bytes=header[1:]) if header[0] else int.from_bytes(header))
+        entry = self._get(f"/schemas/{'guids' if header[0] else 'ids'}/{number}", f"schema {number}")
+        if (kind := entry.get("schemaType", "AVRO")) not in ("AVRO", "JSON"):
+            raise InputError(f"schema {number} is {kind}, which needs your own --decoder; see docs/kafka.md")
+        if kind == "JSON":
+            return None
+        fastavro, named, met = import_extra("fastavro", "avro", "Avro"), dict[str, Any](), set[str]()
+
+        def with_references(entry: dict[str, Any]) -> Any:
             for each in entry.get("references") or ():
-                if each["name"] not in named:
-                    path = f"/subjects/{quote(each['subject'], safe='')}/versions/{each['version']}"
-                    parse(self._get(path, f"subject {each['subject']!r}"))
-            return fastavro.parse_schema(json.loads(entry["schema"]), named)
+                if (path := f"/subjects/{quote(each['subject'], safe='')}/versions/{each['version']}") not in met:
+                    met.add(path)
+                    referred = self._get(f"{path}?deleted=true", f"subject {each['subject']!r}")
+                    fastavro.parse_schema(with_references(referred), named)
+            return readable(json.loads(entry["schema"]))
 
         try:
-            schema = parse(entry)
+            return AvroReader(header, number, with_references(entry), named)
         except (InputError, StoppedError):
             raise
         except Exception as error:
             raise InputError(f"schema {number} in {self._name} is not valid Avro: {str(error)[:120]}") from None
-        return AvroReader(number, schema)
 
     def _get(self, path: str, what: str) -> dict[str, Any]:
+        return self._patiently(lambda: self._ask(path, what))
+
+    def _patiently(self, request: Callable[[], Result]) -> Result:
         while True:
             try:
-                entry = self._ask(path, what)
+                result = request()
             except AwayError as error:
                 self.outage.note(str(error))
                 self._endpoints.append(self._endpoints.pop(0))
                 if self.stopping.wait(max(error.pause, self.outage.back_off)):
                     raise StoppedError from None
             else:
-                return entry
+                self.outage.end()
+                return result
 
     def _ask(self, path: str, what: str) -> dict[str, Any]:
         answer = self._endpoints[0].request(path)
-        self.outage.end()
         try:
             entry = dict(json.loads(answer.body))
         except (ValueError, TypeError):
+            if answer.status == 200 and answer.body.lstrip()[:1] in (b"", b"{"):
+                raise AwayError("its answer was cut short") from None
             entry = {}
         if answer.status in (401, 403):
             raise InputError(f"{self._name} refused the login, or needs one (status {answer.status})")

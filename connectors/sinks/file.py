@@ -1,8 +1,10 @@
 """Events as lines of JSON in a file."""
 
 import os
+import re
 from collections.abc import Mapping
 from io import BufferedRandom
+from pathlib import Path
 from typing import Any
 
 from streamot.errors import InputError, warn
@@ -19,6 +21,12 @@ class FileSink(Sink):
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = os.fspath(path).removeprefix("file://")
+        # The rest of such a path may be the secret of an address without its scheme.
+        if absent := [each for each in Path(self._path).parents if not each.exists()]:
+            shown = re.sub(r"[^/]*@|\?.*", "", str(absent[-1]))
+            raise InputError(
+                f"cannot write events: there is no folder {shown}; a webhook's address begins with https://"
+            )
         self.identity = os.path.abspath(self._path)
         self._file: BufferedRandom | None = None
         self._offset = self._kept = 0

@@ -3,7 +3,7 @@
 import threading
 import time
 from abc import abstractmethod
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Mapping
 from itertools import islice
 from typing import Any, ClassVar
@@ -11,12 +11,14 @@ from typing import Any, ClassVar
 from streamot.errors import warn
 from streamot.pipeline.protocols import Sink, event_id, to_json
 
-from ..outage import AwayError, Outage
+from ..outage import AwayError, Outage, RefusedError
 
 #: Seconds that a checkpoint, and a run that is told to stop, wait for events that are on their way.
 _MOMENT, _STOPPING = 1.0, 3.0
 #: Events that are handed to `deliver` at once.
 _BATCH = 1000
+#: An event that is refused so many times for its own content lets the later ones go first.
+_REFUSALS = 5
 
 
 class Outbox(Sink):
@@ -34,7 +36,8 @@ class Outbox(Sink):
         self._waiting: deque[str] = deque()
         self._changed, self._closing = threading.Condition(), threading.Event()
         self._fault: Exception | None = None
-        self._delivered_at = 0.0
+        self._delivered_at, self._cause = 0.0, ""
+        self._refusals = Counter[str]()
 
     @abstractmethod
     def deliver(self, lines: list[str]) -> int:
@@ -83,12 +86,22 @@ class Outbox(Sink):
                 if kept
                 else "a checkpoint would keep them"
             )
-            warn(f"{len(self._waiting):,} event(s) could not be delivered to {self._name}; {fate}")
+            warn(f"{len(self._waiting):,} event(s) could not be delivered to {self._name}{self._cause}; {fate}")
 
     def close(self) -> None:
         self._closing.set()
         with self._changed:
             self._changed.notify_all()
+
+    def _note(self, error: AwayError, line: str) -> None:
+        self._cause = f" ({error})" * bool(str(error))
+        if not isinstance(error, RefusedError):
+            return self._outage.note(str(error))
+        self._refusals[line] += error.own
+        if self._refusals[line] >= _REFUSALS:
+            with self._changed:
+                self._waiting.rotate(-1)
+        return self._outage.note(str(error), "refuses an event")
 
     def _work(self) -> None:
         while True:
@@ -100,13 +113,14 @@ class Outbox(Sink):
             try:
                 count = self.deliver(lines)
             except AwayError as error:
-                self._outage.note(str(error))
+                self._note(error, lines[0])
                 self._closing.wait(min(max(error.pause, self._outage.back_off), threading.TIMEOUT_MAX))
                 continue
             except Exception as error:
                 self._fault = error
                 return
             self._outage.end()
+            self._refusals.pop(lines[0], None)
             with self._changed:
                 for _ in range(count):
                     self._waiting.popleft()

@@ -1,18 +1,25 @@
 """Events as POST requests, with a line of text that a chat shows as it is."""
 
 import hashlib
+import json
 import re
 from collections.abc import Mapping
 from typing import Any
+from urllib.parse import parse_qsl, urlencode, urlsplit, urlunsplit
 
+from streamot.errors import InputError
+from streamot.pipeline.protocols import to_json
 from streamot.pipeline.wording import TROUBLES, severity_in_words, state_in_words, where_and_when
 
-from ..outage import AwayError
+from ..outage import RefusedError
 from ..web import Endpoint
+from .forms import FORMS, form_at
 from .outbox import Outbox
 
 #: Changes that the text names, and its longest length in characters.
 _MOST_CHANGES, _LONGEST = 3, 600
+#: Statuses that refuse what was posted, and not the address or the login.
+_ABOUT_THE_BODY = (400, 413, 422)
 #: What chats read as a mention, a link or code, and a sign that looks alike but means nothing to them.
 _INERT = str.maketrans({"<": "‹", ">": "›", "@": "＠", "#": "＃", "&": "＆", "[": "［", "]": "］", "`": "ˋ", "*": "∗"})
 
@@ -23,7 +30,20 @@ class WebhookSink(Outbox):
     patience = 10.0
 
     def __init__(self, url: str) -> None:
-        self._endpoint = Endpoint(url, "a webhook")
+        prefix, address = re.fullmatch(r"(?s)(?:(\w+)\+)?(.*)", url).groups()  # type: ignore[union-attr]
+        self._endpoint, parts = Endpoint(address, "a webhook"), urlsplit(address.strip())
+        form, self._routing_key = (prefix or "").lower() or form_at(parts.hostname or "", parts.path), ""
+        if form not in FORMS:
+            raise InputError(f"a webhook's prefix must be one of {', '.join(f'{each}+' for each in FORMS)}")
+        if form == "pagerduty":
+            # PagerDuty wants its key in the body.
+            query = dict(parse_qsl(parts.query))
+            self._routing_key = query.pop("routing_key", "") or parts.username or ""
+            if not self._routing_key:
+                raise InputError("PagerDuty needs its integration key, as in .../v2/enqueue?routing_key=KEY")
+            host, path = parts.netloc.rpartition("@")[2], parts.path.rstrip("/") or "/v2/enqueue"
+            self._endpoint = Endpoint(urlunsplit((parts.scheme, host, path, urlencode(query), "")), "a webhook")
+        self._form = FORMS[form]
         self.identity = f"webhook {hashlib.sha256(url.encode(errors='replace')).hexdigest()[:8]}"
         super().__init__(f"the webhook at {self._endpoint.name}")
 
@@ -31,9 +51,11 @@ class WebhookSink(Outbox):
         return super().line({**event, "text": inert(in_one_line(event))})
 
     def deliver(self, lines: list[str]) -> int:
-        # Even a refusal may pass, as when a receiver is being set up; and its events must not be lost.
-        if not 200 <= (status := self._endpoint.request(json=lines[0].encode()).status) < 300:
-            raise AwayError(f"status {status}")
+        """Events wait in the plain form, so that they can go to an address of another service."""
+        if (body := self._form(json.loads(lines[0]), self.run, self._routing_key)) is not None:
+            answer = self._endpoint.request(json=to_json(body).encode())
+            if not 200 <= answer.status < 300:
+                raise RefusedError(self._endpoint.reason(answer, [self._routing_key]), answer.status in _ABOUT_THE_BODY)
         return 1
 
 

@@ -23,6 +23,7 @@ class DriftEvent:
     The `severity` is "break" for a column that is suddenly unlike its own recent past, and "drift" for one that
     has left the reference. `where` is None, or the one segment that changed, such as {"carrier": "WN"}.
     With `alerts="breaks"` or `settle_after`, the kind "settled" says that a change has become the new normal.
+    It has `still_open` set if other columns are off, so that another event will end the incident.
 
     `row` is where that became clear and `onset` where it probably began, both counted from 0.
     `distance` is from the rows since the onset to the reference, in its standard deviations.
@@ -43,6 +44,7 @@ class DriftEvent:
     key: str | None = None
     severity: str | None = None
     where: dict[str, str] | None = None
+    still_open: bool | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The event as the command writes it."""

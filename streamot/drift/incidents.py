@@ -113,7 +113,7 @@ class Incidents:
         event, *waiting = self.queue
         self.queue = [replace(each, row=row + TICK) for each in waiting]
         self.alarming = event.kind == DRIFT or (event.kind == SETTLED_KIND and bool(self.causes or waiting))
-        return replace(event, row=row)
+        return replace(event, row=row, still_open=(event.kind == SETTLED_KIND and self.alarming) or None)
 
     def _cause(self, finding: Finding) -> Cause | None:
         wanted = finding.signal, finding.column, finding.where

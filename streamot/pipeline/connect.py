@@ -55,8 +55,10 @@ def inherit_undelivered(sinks: list[Sink], positions: dict[str, Any]) -> None:
     for sink in (each for each in sinks if isinstance(each, Delivering) and each.identity not in positions):
         kind = re.split("[ :]", sink.identity)[0]
         gone = [name for name in positions if name not in current and re.split("[ :]", name)[0] == kind]
-        if waiting := next((name for name in gone if positions[name]), None):
-            positions[sink.identity] = positions.pop(waiting)
+        positions[sink.identity] = list(dict.fromkeys(line for name in gone for line in positions.pop(name) or ()))
+    # An address that comes back later is then a new one.
+    for name in [name for name, position in positions.items() if name not in current and position == []]:
+        del positions[name]
 
 
 class _Callback(Sink):
@@ -80,6 +82,7 @@ def _connector(group: str, scheme: str) -> Any:
     known = entry_points(group=f"streamot.{group}")
     if not known:
         raise InputError("streamot's connectors are not registered; install it with pip")
-    if scheme not in known.names:
+    # A prefix such as teams+ is for the connector to read.
+    if (scheme := scheme if scheme in known.names else scheme.rpartition("+")[2]) not in known.names:
         raise InputError(f"none of the {group} reads {scheme}://; there are {', '.join(sorted(known.names))}")
     return known[scheme].load()

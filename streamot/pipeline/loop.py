@@ -1,11 +1,12 @@
 """The one loop: sources to model to sinks, with checkpoints."""
 
 import logging
+import math
 import os
 import threading
 import time
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -23,7 +24,7 @@ from ..tables.times import duration_seconds
 from .connect import check_apart, inherit_undelivered, open_sink, read
 from .protocols import Delivering, Sink, Source, position_before
 from .resume import RunState, resume
-from .signals import stop_on_signals
+from .signals import interruptible, stop_on_signals
 from .silence import Silences
 from .task import Event, Task
 from .tasks import task_for
@@ -148,14 +149,24 @@ def run(
         loop = _Loop(task, sources, sinks, state, store, Silences(sources, limit, state.silent_since))
         # Saved before any event is written, so that a crash at any point finds the sinks' start.
         loop.save()
-        loop.observe()
-        while loop.live and not stop.is_set():
-            loop.step(checkpoint_rows - loop.unsaved)
-            if loop.unsaved >= checkpoint_rows or time.monotonic() - loop.last_save >= checkpoint_seconds:
-                loop.save()
-            summary = loop.observe()
-            if progress:
-                progress(summary)
+        try:
+            loop.tell()
+            loop.observe()
+            while loop.live and not stop.is_set():
+                loop.step(checkpoint_rows - loop.unsaved)
+                if (
+                    state.untold
+                    or loop.unsaved >= checkpoint_rows
+                    or time.monotonic() - loop.last_save >= checkpoint_seconds
+                ):
+                    loop.save()
+                loop.tell()
+                summary = loop.observe()
+                if progress:
+                    progress(summary)
+        except BaseException as error:
+            loop.abandon(stop, hurry=not isinstance(error, Exception))
+            raise
         loop.end(stop)
         if not loop.live:
             task.finish()
@@ -191,7 +202,8 @@ class _Loop:
             before = sum(rows)
             size = min(limit, _BATCH, every - before % every if every else _BATCH, turn - rows[index] % turn)
             try:
-                table = self.sources[index].read(size, _PATIENCE / len(self.live) if self._idle else 0)
+                with interruptible():
+                    table = self.sources[index].read(size, _PATIENCE / len(self.live) if self._idle else 0)
             except BadRecordError as error:
                 if not self.skip:
                     self._save_before(index, 0)
@@ -209,9 +221,7 @@ class _Loop:
             if table is None:
                 self.live.remove(index)
             elif len(table):
-                self._emit(self._silences.ends(index, rows[index]))
                 self._feed(index, table)
-                self._silences.hear(index)
                 if every and sum(rows) // every > before // every:
                     self._emit(self.task.report(sum(rows)))
             else:
@@ -239,9 +249,13 @@ class _Loop:
         except InputError as error:
             self._save_before(index, 0)
             raise InputError(message_at(error, source.locate(0))) from None
-        self._emit(events or [])
         passed, self.task.faults = self.task.faults, []
         faults += passed
+        bad = [row for fault in faults for row in fault.rows if row >= 0]
+        if len(bad) < len(table) and (self.skip or 0 not in bad):
+            self._emit(self._silences.ends(index, rows[index]))
+            self._silences.hear(index)
+        self._emit(events or [])
         for fault in sorted(faults, key=lambda fault: fault.rows[0]):
             # A monitor finds faults among its first rows only when it fits them; those rows are negative.
             row = fault.rows[0]
@@ -273,10 +287,35 @@ class _Loop:
     def _emit(self, events: list[Event]) -> None:
         for event in events:
             self.state.drifts += event["event"] in ALARMS
-            # Where there are alarms, estimates go only to functions, and not to files, topics or chats.
-            quiet = self.task.alerts and event["event"] == "estimate"
-            for sink in (sink for sink in self.sinks if not (quiet and sink.identity)):
-                sink.write(event)
+            # No one is shown an alarm that a crash could still keep from its receivers.
+            if self.store and self._outboxes and (event["event"] != "estimate" or self.state.untold):
+                self._write(event, self._outboxes)
+                self.state.untold.append(event)
+                self.unsaved += 1
+            else:
+                self._write(event, self.sinks)
+
+    def _write(self, event: Event, sinks: Sequence[Any]) -> None:
+        # Where there are alarms, estimates go only to functions, and not to files, topics or chats.
+        quiet = self.task.alerts and event["event"] == "estimate"
+        for sink in (sink for sink in sinks if not (quiet and sink.identity)):
+            sink.write(event)
+
+    def tell(self) -> None:
+        """Give the other sinks the events that the outboxes have."""
+        while self.state.untold:
+            self._write(self.state.untold.pop(0), [sink for sink in self.sinks if not isinstance(sink, Delivering)])
+            self.unsaved += 1
+
+    def abandon(self, stop: threading.Event, hurry: bool) -> None:
+        """On the way out after an error, which no further one may hide."""
+        with suppress(Exception):
+            self.tell()
+        (stopping := threading.Event()).set()
+        for outbox in self._outboxes:
+            with suppress(Exception):
+                outbox.drain(stopping if hurry or outbox.patience == math.inf else stop)
+                outbox.conclude(kept=self.store is not None)
 
     def save(self, earlier: Mapping[int, Any] | None = None) -> None:
         """A source that has given more rows than the model took has an `earlier` position."""
@@ -309,6 +348,7 @@ class _Loop:
             self._emit(events := self.task.last_events())
             self.unsaved += len(events)
         self.save()
+        self.tell()
         for outbox in self._outboxes:
             outbox.drain(stop)
         if self._outboxes:

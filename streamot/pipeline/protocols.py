@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from threading import Event
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, ClassVar, Protocol, runtime_checkable
 from zlib import crc32
 
 import pyarrow as pa
@@ -74,6 +74,12 @@ class Source(ABC):
                     yield table
 
 
+def tell_time(source: Source, core: Any) -> None:
+    """Some sources have a use for a model's time column: to find it in an index, or to sort by it."""
+    if hasattr(source, "use_time") and (time := getattr(getattr(core, "shared", core), "time", None)):
+        source.use_time(time)
+
+
 def reads_path(source: Source, path: str) -> bool:
     """Whether what is written to this path would change the source. Sources of files have a method that tells."""
     return bool(hasattr(source, "reads_path") and source.reads_path(path))
@@ -109,7 +115,9 @@ class Sink(ABC):
 
 @runtime_checkable
 class Delivering(Protocol):
-    """A sink that sends events in the background."""
+    """A sink that sends events in the background. It waits for its receiver for so many seconds of `patience`."""
+
+    patience: ClassVar[float]
 
     def undelivered(self) -> int: ...
 

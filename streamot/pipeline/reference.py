@@ -9,17 +9,21 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..drift.reference.sample import Reference, read_reference
+from ..drift.reference.sample import read_reference
 from ..errors import BadRecordError, InputError, message_at
 from ..kernels.jit import Array
+from ..storage.model import core_of
 from ..tables.faults import without_bad_rows
-from .protocols import Source
+from .protocols import Source, tell_time
+from .signals import interruptible
 
 log = logging.getLogger("streamot")
 
 
-def fit_monitor(source: Source, make: Callable[[Reference], Any], skip: bool) -> Any:
-    """`make` builds the monitor from the source's rows."""
+@interruptible()
+def fit_monitor(source: Source, make: Callable[..., Any], skip: bool) -> Any:
+    """`make` builds the monitor from the source's rows, or from none."""
+    tell_time(source, core_of(make()))
     skipped: list[tuple[str, int]] = []
 
     def tables() -> Iterator[pa.Table]:

@@ -27,6 +27,8 @@ class RunState:
     drifts: int = 0
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:16])
     silent_since: dict[int, float] = field(default_factory=dict)
+    #: Events that are in the outboxes, and may not have reached the other sinks.
+    untold: list[dict[str, Any]] = field(default_factory=list)
 
 
 def resume(checkpoint: Checkpoint, core: Core, fresh: RunState) -> RunState:

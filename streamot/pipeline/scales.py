@@ -15,6 +15,7 @@ from ..tables.time_column import TimeColumn
 from ..tables.values import to_labels
 from ..tables.wall_clock import WallClock
 from .protocols import Source
+from .signals import interruptible
 
 _BATCH = 65_536
 #: So many times of each batch are kept while their spelling is in doubt.
@@ -31,6 +32,7 @@ def _tables(source: Source) -> Iterator[pa.Table]:
                 yield table
 
 
+@interruptible()
 def clock_of(source: Source, time: TimeColumn) -> WallClock | None:
     """How a file writes its times, from as many of its rows as it takes to be sure. None if they cannot be read."""
     kept, reading = list[pa.Array](), None
@@ -46,6 +48,7 @@ def clock_of(source: Source, time: TimeColumn) -> WallClock | None:
     return reading.wall if reading else None
 
 
+@interruptible()
 def scales_of(source: Source, time: TimeColumn | None) -> Embedding | None:
     """None if the source has faults, which the run will then meet and name."""
     try:

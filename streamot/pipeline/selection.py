@@ -31,6 +31,9 @@ class Selected(Source):
         table = table.select([place for place in chosen if place not in ignored])
         return as_ordinary_columns(table) if self._columns else table
 
+    def use_time(self, time: Any) -> None:
+        getattr(self._source, "use_time", id)(time)
+
     def open(self, position: Any) -> None:
         self._source.open(position)
 

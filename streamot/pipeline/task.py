@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ..errors import InputError
 from ..storage.model import core_of
-from .protocols import Source
+from .protocols import Source, tell_time
 
 Event: TypeAlias = dict[str, Any]
 
@@ -40,8 +40,7 @@ class Task:
     def prepare(self, sources: Sequence[Source]) -> None:
         """Called before the sources are opened."""
         for source in sources:
-            if hasattr(source, "adapt") and (time := getattr(getattr(self.core, "shared", self.core), "time", None)):
-                source.adapt = time.with_index
+            tell_time(source, self.core)
 
     def progress_of(self, source: int, rows: int) -> float:
         """How far a source has come after so many rows. The one that is furthest behind is read first."""

@@ -14,6 +14,7 @@ from ..kernels.features import MOST_LABELS, standardise
 from ..kernels.jit import Array
 from ..storage.state import saved
 from .columns import CODE, NUMBER, VECTOR, Column, listing
+from .partitions import without_needless_partitions
 from .rows import RECORDS, is_positional
 from .values import (
     is_text,
@@ -88,6 +89,7 @@ class Encoder:
 
         Records may lack the columns for which `optional` is true.
         """
+        table = without_needless_partitions(table, self.names)
         found = (schema := table.schema).names
         places = match_names([column.name for column in self.columns], found)
         if (None in places and self.positional) or (is_positional(found) and found != self.names):

@@ -9,6 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from .rows import is_positional
 from .values import match_names
 
 _MARK = {b"streamot": b"partition"}
@@ -41,6 +42,20 @@ def unnamed(partitions: list[str], named: Collection[Any]) -> list[str]:
 def without_partitions(table: pa.Table, named: Collection[Any] = ()) -> pa.Table:
     found = partition_columns(table)
     return table.drop_columns(unnamed(found, named)) if found else table
+
+
+def keeping_partitions(table: pa.Table, like: pa.Table) -> pa.Table:
+    """The table with those columns last, and marked, that are partitions in the other."""
+    for name in reversed(partition_columns(like)):
+        column = table[name].cast(pa.string())
+        table = table.drop_columns(name).append_column(pa.field(name, pa.string(), metadata=_MARK), column)
+    return table
+
+
+def without_needless_partitions(table: pa.Table, named: Collection[Any]) -> pa.Table:
+    """Columns without names are known as such only while they stand alone."""
+    found = partition_columns(table) if table.num_columns and table.field(0).name == "0" else []
+    return without_partitions(table, named) if found and is_positional(table.column_names[: -len(found)]) else table
 
 
 def as_ordinary_columns(table: pa.Table) -> pa.Table:

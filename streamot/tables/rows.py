@@ -56,7 +56,7 @@ def to_table(rows: Rows) -> pa.Table:
     else:
         table = _from_columns(dict(enumerate(to_matrix(rows).T)))
     while (kinds := table.schema.types) and _STRUCT in [kind.id for kind in kinds]:
-        table = table.flatten()
+        table = _flattened(table)
     for place, kind in enumerate(kinds):
         if kind.id in _UNUSUAL and (usual := _usual_type(kind)) != kind:
             chunks = [_converted(chunk, usual) for chunk in table.column(place).chunks]
@@ -68,6 +68,27 @@ def to_table(rows: Rows) -> pa.Table:
     if len(set(names)) < len(names):
         raise InputError("the name is used by two columns", column=next(n for n in names if names.count(n) > 1))
     return table
+
+
+def _flattened(table: pa.Table) -> pa.Table:
+    """One level flatter. A field "id" of "user" and a column "user.id" are one, and the column's value comes first."""
+    own, flat = table.column_names, table.flatten()
+    if len(set(flat.column_names)) == flat.num_columns or len(set(own)) < len(own):
+        return flat
+    return _merged(list(zip(own, table.columns, strict=True))).replace_schema_metadata(table.schema.metadata)
+
+
+def _merged(named: list[tuple[str, pa.Array]]) -> pa.Table:
+    """Columns and the fields of structs, of which those with one name become one."""
+    columns = dict[Hashable, Any]()
+    for name, column in sorted(named, key=lambda pair: pair[1].type.id == _STRUCT):
+        flat = pa.table({name: column}).flatten()
+        for field, values in zip(flat.column_names, flat.columns, strict=True):
+            if field in columns:
+                earlier = columns[field] if isinstance(columns[field], list) else columns[field].to_pylist()
+                values = [new if old is None else old for old, new in zip(earlier, values.to_pylist(), strict=True)]
+            columns[field] = values
+    return _from_columns(columns)
 
 
 def _usual_type(kind: pa.DataType) -> pa.DataType:
@@ -235,23 +256,30 @@ def _from_columns(columns: Mapping[Hashable, Any]) -> pa.Table:
         raise InputError("wanted a batch of rows, got a single row")
     if len({len(values) for values in columns.values()}) > 1:
         raise InputError("the columns differ in length")
-    return pa.Table.from_arrays([_to_column(values) for values in columns.values()], [str(key) for key in columns])
+    named = [(str(key), column) for key, values in columns.items() for column in _to_columns(values)]
+    if len(named) > len(columns):
+        return _merged(named)
+    return pa.Table.from_arrays([column for _, column in named], [name for name, _ in named])
 
 
-def _to_column(values: Any) -> pa.Array:
+def _to_columns(values: Any) -> list[pa.Array]:
+    """One column; or two, where some values are dicts and others are not."""
     if isinstance(values, pa.Array | pa.ChunkedArray):
-        return values
+        return [values]
     if isinstance(values, np.ndarray) and values.ndim > 1:
         values = list(values)
     try:
-        return pa.array(values, from_pandas=True)
+        return [pa.array(values, from_pandas=True)]
     except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
-        # Mixed types: as text, each value is judged later against what its column should hold.
-        if all(value is None or isinstance(value, Mapping) for value in values):
-            return from_records([value or {} for value in values]).to_struct_array()
-        if all(value is None or isinstance(value, list | np.ndarray) for value in values):
-            return pa.array([None if value is None else [as_text(item) for item in value] for value in values])
-        return pa.array([as_text(value) for value in values], pa.string())
+        pass
+    if any(nested := [isinstance(value, Mapping) for value in values]):
+        fields = from_records([value if own else {} for value, own in zip(values, nested, strict=True)])
+        others = [None if own else value for value, own in zip(values, nested, strict=True)]
+        return [fields.to_struct_array(), *(_to_columns(others) if any(each is not None for each in others) else ())]
+    # Mixed types: as text, each value is judged later against what its column should hold.
+    if all(value is None or isinstance(value, list | np.ndarray) for value in values):
+        return [pa.array([None if value is None else [as_text(item) for item in value] for value in values])]
+    return [pa.array([as_text(value) for value in values], pa.string())]
 
 
 def declared_categories(table: pa.Table) -> list[str]:

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Hashable, Sequence
 from functools import lru_cache, reduce
+from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
@@ -53,7 +54,9 @@ def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     if isinstance(column, pa.ChunkedArray):
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if isinstance(column, pa.ExtensionArray):
-        column = column.storage
+        is_uuid, column = column.type.extension_name == "arrow.uuid", column.storage
+        if is_uuid:
+            column = pa.array([each and str(UUID(bytes=each)) for each in column.to_pylist()], pa.string())
     if pa.types.is_dictionary(column.type):
         column = plain(column.dictionary).take(column.indices)
     if pa.types.is_large_string(column.type) or pa.types.is_string_view(column.type):
@@ -134,6 +137,7 @@ def _respell(text: pa.Array) -> pa.Array:
         seconds = reduce(pc.add, (pc.multiply(part.cast(pa.float64()), unit) for part, unit in parts))
         text = pc.coalesce(seconds.cast(pa.string()), text)
     text = pc.replace_substring_regex(text, r"^\((.*\d.*)\)$", r"-\1")
+    text = pc.replace_substring_regex(text, r"^([$€£¥]?\d[\d.,]*)-$", r"-\1")
     text = pc.replace_substring_regex(text, r"^([-+]?)[$€£¥]\s?|[\s\x{a0}]?[$€£¥]$", r"\1")
     ungrouped = pc.replace_substring_regex(text, r"[,' \x{a0}\x{202f}]", "")
     text = pc.if_else(pc.match_substring_regex(text, _GROUPED), ungrouped, text)

@@ -16,7 +16,7 @@ from test_sources import values
 
 import streamot
 from streamot import InputError, StreamotWarning
-from streamot.connectors.files import jsonlines, workbooks
+from streamot.connectors.files import text, workbooks
 
 RANDOM = np.random.default_rng(0)
 HEADER = ["price", "count", "city", "paid", "at"]
@@ -99,12 +99,12 @@ def test_a_json_array(tmp_path, indent, encoding):
         cells(path)
 
 
-def test_a_json_array_has_its_own_limit(tmp_path, monkeypatch):
+def test_a_json_array_is_read_in_pieces(tmp_path, monkeypatch):
     (path := tmp_path / "rows").write_text(json.dumps([{"a": 1, "note": "x" * 2**20}] * 17 + [7]))
     assert streamot.run(path, streamot.DriftMonitor(), on_error="skip").skipped == 1
-    monkeypatch.setattr(jsonlines, "LARGEST_ARRAY", 2**24)
-    with pytest.raises(InputError, match="limit of 16 MiB"):
-        cells(path)
+    monkeypatch.setattr(text, "_CHUNK", 7)
+    path.write_text(json.dumps(rows := [{"a": [n, 1], "note": '\\"],{' * n} for n in range(30)]))
+    assert [row for table in streamot.read(path) for row in table.to_pylist()] == rows
 
 
 @pytest.mark.parametrize(

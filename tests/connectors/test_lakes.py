@@ -107,7 +107,7 @@ def test_hive_partitions_are_columns(lake, cli, random):
     good, today = f"{lake.url}/good", f"{lake.url}/today"
     result = cli("monitor", today, "--reference", good, "--key", "shop")
     assert [(event["key"], sorted(event["columns"])) for event in result.events] == [("b/c", ["a", "b"])]
-    assert result.summary["skipped"] == 7
+    assert (result.summary["skipped"], result.summary["keys"]) == (0, 3)
     # Unless they are named, models leave them out.
     unkeyed = cli("monitor", good, "--reference", good)
     assert not unkeyed.events and "folders' names" in unkeyed.errors

@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import InputError
 from ...tables.columns import CODE, listing
 from ...tables.faults import placed
-from ...tables.partitions import unnamed
+from ...tables.partitions import unnamed, without_needless_partitions
 from ...tables.time_column import Reading, TimeColumn
 from ...tables.values import match_names
 from ..reference.baseline import Baseline, Choice, fit_baseline
@@ -52,6 +52,9 @@ class Fitting:
     def to_given(self, reference: Reference, arrivals: Arrivals | None) -> Baseline:
         """`arrivals` are those of the rows for which the reference stands, if it is only a sample of them."""
         reference = self.prepared(reference)
+        reference = replace(
+            reference, sample=without_needless_partitions(reference.sample, [*self.named, *self.ignore])
+        )
         wall, times = reference.wall, self.time and self.time.find(reference.sample)
         if name := sorted_by(reference.sample, self._left_out(reference), wall.read(times) if wall else None):
             reference = shuffled(reference, np.random.default_rng(self.seed))
@@ -98,4 +101,8 @@ class Fitting:
         names = reference.sample.column_names
         reserved = [name for name in self.reserved if name not in self.unique or name not in (self.columns or ())]
         present = [names[place] for place in match_names(list(dict.fromkeys(reserved)), names) if place is not None]
-        return [*map(str, self.ignore), *present, *unnamed(reference.partitions, self.named)]
+        return [
+            *map(str, self.ignore),
+            *present,
+            *(name for name in unnamed(reference.partitions, self.named) if name in names),
+        ]

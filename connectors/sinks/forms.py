@@ -1,0 +1,74 @@
+"""What each service wants posted to it, for an event that has an `id` and a `text` of at most 600 characters."""
+
+import hashlib
+import json
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from streamot.pipeline.wording import TROUBLES
+
+#: From an event, the run's id and a routing key, to the body; or None if the service has no use for the event.
+Form = Callable[[Mapping[str, Any], str, str], Mapping[str, Any] | None]
+#: The event's own fields go along only if they are under so many bytes. Teams takes 28 kB in all.
+_MOST_DETAILS = 16_000
+#: The kinds of event that end an incident of another kind.
+_ENDS = {"recovered": "drift", "settled": "drift", "resumed": "silence"}
+
+
+def _details(event: Mapping[str, Any]) -> Mapping[str, Any]:
+    return event if len(json.dumps(event)) < _MOST_DETAILS else {name: event[name] for name in ("event", "text")}
+
+
+def _slack(event: Mapping[str, Any], *_: str) -> Mapping[str, Any]:
+    return {"text": event["text"], "mrkdwn": False}
+
+
+def _discord(event: Mapping[str, Any], *_: str) -> Mapping[str, Any]:
+    """It takes 2,000 characters."""
+    return {"content": re.sub(r"[_~|\\]", r"\\\g<0>", event["text"]), "allowed_mentions": {"parse": []}}
+
+
+def _teams(event: Mapping[str, Any], *_: str) -> Mapping[str, Any]:
+    """A run of text, unlike a block, is not read as Markdown. Other workflows can use the event's fields."""
+    body = [{"type": "RichTextBlock", "inlines": [{"type": "TextRun", "text": event["text"]}]}]
+    card = {"type": "AdaptiveCard", "version": "1.2", "body": body}
+    attachment = {"contentType": "application/vnd.microsoft.card.adaptive", "contentUrl": None, "content": card}
+    return {**_details(event), "type": "message", "attachments": [attachment]}
+
+
+def _pagerduty(event: Mapping[str, Any], run: str, routing_key: str) -> Mapping[str, Any] | None:
+    """Events API v2. The alarms of one key share an incident, which their end resolves."""
+    if (kind := event["event"]) not in TROUBLES or event.get("still_open"):
+        return None
+    subject = _ENDS.get(kind, kind.removesuffix("_recovered"))
+    whose = hashlib.sha256(json.dumps([event.get("key"), event.get("side")]).encode()).hexdigest()[:16]
+    body = {"routing_key": routing_key, "dedup_key": f"streamot-{run}-{subject}-{whose}"}
+    if not TROUBLES[kind][1]:
+        return body | {"event_action": "resolve"}
+    severity = "warning" if event.get("severity") == "drift" else "error"
+    payload = {"summary": event["text"], "source": "streamot", "severity": severity, "custom_details": _details(event)}
+    return {**body, "event_action": "trigger", "payload": payload}
+
+
+FORMS: dict[str, Form] = {
+    "json": lambda event, *_: event,
+    "slack": _slack,
+    "teams": _teams,
+    "discord": _discord,
+    "pagerduty": _pagerduty,
+}
+_DOMAINS = {
+    "slack": r"hooks\.slack(-gov)?\.com",
+    "teams": r"webhook\.office\.com|logic\.azure\.(com|us)|api\.powerplatform\.com",
+    "discord": r"discord(app)?\.com",
+    "pagerduty": r"pagerduty\.com",
+}
+
+
+def form_at(host: str, path: str) -> str:
+    """Slack's workflows take variables of any name, and Discord has an address that takes Slack's form."""
+    found = next((name for name, domains in _DOMAINS.items() if re.search(rf"(^|\.)({domains})$", host)), "json")
+    if found == "slack" and not path.startswith("/services/"):
+        return "json"
+    return "slack" if found == "discord" and path.endswith("/slack") else found
