@@ -1,5 +1,5 @@
 PYTHON ?= python3
-BENCHMARKS ?= pairs_of_tables semidiscrete continuous discrete monitor times mixed_table start_up growth vectorised memory pipeline kills alarms_kept limits fuzz engines calibration power traffic untuned on_call verdict canary
+BENCHMARKS ?= pairs_of_tables semidiscrete continuous discrete monitor times mixed_table start_up growth vectorised memory pipeline kills alarms_kept limits fuzz engines calibration power traffic untuned on_call text verdict canary
 
 .PHONY: demo test test-oldest lint bench kafka
 
@@ -19,7 +19,8 @@ lint: .venv/.dev
 	.venv/bin/mypy
 
 bench: .venv/.bench
-	export NANNYML_PYTHON=.venv-nannyml/bin/python GEOMLOSS_PYTHON=.venv-geomloss/bin/python; \
+	export NANNYML_PYTHON=.venv-nannyml/bin/python GEOMLOSS_PYTHON=.venv-geomloss/bin/python \
+		EVIDENTLY_PYTHON=.venv-evidently/bin/python ALIBI_PYTHON=.venv-geomloss/bin/python; \
 	for name in $(BENCHMARKS); do .venv/bin/python benchmarks/$$name.py || exit; done
 
 kafka: .venv/.core
@@ -41,11 +42,13 @@ kafka: .venv/.core
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/constraints.txt --editable '.[dev]'
 	@touch $@
 
-# NannyML pins old libraries, and GeomLoss brings PyTorch, which POT would then load. So each lives apart.
+# NannyML and Evidently pin old libraries. GeomLoss and alibi-detect need PyTorch, which POT would then load. So they live apart.
 .venv/.bench: .venv/.dev
 	.venv/bin/pip install --quiet ott-jax regot
 	$(PYTHON) -m venv .venv-nannyml
 	.venv-nannyml/bin/pip install --quiet nannyml statsmodels
 	$(PYTHON) -m venv .venv-geomloss
-	.venv-geomloss/bin/pip install --quiet geomloss
+	.venv-geomloss/bin/pip install --quiet geomloss alibi-detect
+	$(PYTHON) -m venv .venv-evidently
+	.venv-evidently/bin/pip install --quiet evidently 'pandas<3'
 	@touch $@

@@ -106,3 +106,11 @@ def first_release():
         subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
         os.rename(f"{folder}/connectors", f"{folder}/streamot/connectors")
         yield {"env": os.environ | {"PYTHONPATH": folder}, "cwd": folder}
+
+
+def data(name):
+    """The path of a public data set."""
+    folder = Path(os.environ.get("STREAMOT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not (folder / name).exists():
+        sys.exit("the public data sets are absent; point STREAMOT_DATA at them (see docs/benchmarks.md)")
+    return folder / name

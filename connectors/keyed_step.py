@@ -103,7 +103,7 @@ class KeyedStep:
 
     def _stored(self, monitor: DriftMonitor, fitted: DriftMonitor) -> bytes:
         checkpoint, template = running_checkpoint(monitor, fitted), core_of(fitted)
-        if (quiet := QuietState.of(checkpoint.state)) and template.state.baseline:
+        if (quiet := QuietState.of(checkpoint.state)) and template.state.baseline and not template.text_examples:
             checkpoint = replace(checkpoint, state=quiet, time=0.0)
             if template not in self._quiet:
                 self._quiet[template] = QuietStep(checkpoint, template.state.baseline)
@@ -150,7 +150,7 @@ def _to_refit(monitor: DriftMonitor, apart: tuple[Hashable, ...]) -> Reference |
 
 
 def _watched(detector: Detector, apart: tuple[Hashable, ...]) -> str | None:
-    names = [column.name for column in detector.state.baseline.encoder.columns] if detector.state.baseline else []
+    names = [column.name for column in detector.state.baseline.encoder.inputs] if detector.state.baseline else []
     return next((names[place] for place in match_names(list(map(str, apart)), names) if place is not None), None)
 
 

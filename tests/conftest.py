@@ -11,6 +11,7 @@ import pytest
 
 # Two test workers already use both cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
 
 COMMAND = [sys.executable, "-m", "streamot"]
 
@@ -20,7 +21,7 @@ def random():
     return np.random.default_rng(0)
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def data():
     folder = Path(os.environ.get("STREAMOT_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not folder.is_dir():

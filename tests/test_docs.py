@@ -40,7 +40,7 @@ def test_the_commands_run(cli, tmp_path, monkeypatch, random):
     commands = [shlex.split(line, comments=True)[1:] for line in text.splitlines() if line.startswith("streamot ")]
     assert len(commands) > 5
     for command in commands:
-        if any("://" in word or word == "--metrics-port" for word in command):
+        if any("://" in word or word in ("--metrics-port", "--text", "--target") for word in command):
             parser.build().parse_args(command)
         else:
             assert cli(*command).status == 0, command

@@ -22,7 +22,7 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     sources = [source_for(target, options) for target in (options.x, options.y)]
     if options.columns or options.ignore:
         times = options.time_column if isinstance(options.time_column, list) else filter(None, [options.time_column])
-        columns = options.columns and list(dict.fromkeys([*options.columns, *times]))
+        columns = options.columns and list(dict.fromkeys([*options.columns, *times, *(options.text or ())]))
         sources = [Selected(source, columns, options.ignore or []) for source in sources]
     solver = ContinuousOT(
         options.epsilon,
@@ -32,6 +32,8 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
         debias=not options.no_divergence,
         standardize=options.standardize,
         time_column=options.time_column,
+        text=options.text,
+        text_model=options.text_model,
         time_format=options.time_format,
         time_zone=options.time_zone,
         false_alarm_every=_promise(options),
@@ -44,7 +46,7 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
         )
     except InputError as error:
         if (
-            options.standardize
+            core_of(solver).standardize
             or not re.search("wanted a (finite )?number", error.cause)
             or all(usage.used + usage.waiting for usage in solver.usage)
         ):

@@ -25,7 +25,7 @@ exit status: 0 done, 1 drift under --fail-on-drift, 2 bad input or usage,
 3 a crash"""
 
 #: Options that may be given more than once.
-REPEATABLE = ("events", "columns", "ignore", "categories", "unique", "exclude")
+REPEATABLE = ("events", "columns", "ignore", "categories", "unique", "exclude", "text")
 #: Options of which a file may give a list, or a table, that stands for one value with commas.
 JOINED = ("key", "time_column", "min_distance")
 #: A flag that also has a --no- form, to override a file of options.
@@ -195,6 +195,7 @@ def _settings(parser: argparse.ArgumentParser) -> None:
     )
     add("--unique", metavar="A,B", type=names, action="extend", help="columns of ids that should not repeat")
     add("--categories", metavar="A,B", type=names, action="extend", help="columns of numbers that are labels")
+    add("--text-examples", action=_FLAG, default=False, help="let whole texts into events, reports and saved state")
     add("--watch-volume", action=_FLAG, default=False, help="report when the rate of rows leaves its usual course")
     _choosing(add)
 
@@ -242,6 +243,8 @@ def _timing(add: Callable[..., object], purpose: str) -> None:
 def _choosing(add: Callable[..., object]) -> None:
     add("--columns", metavar="A,B", type=names, action="extend", help="use only these columns")
     add("--ignore", metavar="A,B", type=names, action="extend", help="leave these out")
+    add("--text", metavar="A,B", type=names, action="extend", help="columns of free text, to be read by their topics")
+    add("--text-model", metavar="NAME", help="a model on Hugging Face, or a folder (default: a fast one for English)")
     add("--seed", metavar="N", type=count, default=0, help="for random numbers (default: 0)")
 
 

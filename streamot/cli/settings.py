@@ -29,6 +29,8 @@ _SETTINGS = (
     "time_zone",
     "exclude",
     "unique",
+    "text",
+    "text_examples",
 )
 #: No fit depends on these, so a run may choose them otherwise than its profile did.
 _OF_THE_RUN = ("alerts", "settle_after")
@@ -39,7 +41,7 @@ PROFILE = "the profile"
 
 def monitor_maker(options: Namespace) -> Callable[..., Any]:
     """A function from a reference, or none, to the monitor."""
-    settings = {name: getattr(options, name) for name in (*_SETTINGS, *_OF_THE_RUN)}
+    settings = {name: getattr(options, name) for name in (*_SETTINGS, *_OF_THE_RUN, "text_model")}
     if options.exclude and options.reference is None:
         raise InputError("--exclude needs a --reference")
     if options.key is not None:
@@ -59,7 +61,7 @@ def from_profile(data: bytes, name: str, options: Namespace) -> tuple[Any, str]:
         raise CheckpointError(f"{name}: {error}") from None
     if checkpoint.kind not in ("DriftMonitor", "KeyedMonitor"):
         raise InputError(f"{name} is no profile: it holds a {checkpoint.kind}")
-    core = core_of(monitor := checkpoint.model())
+    core = core_of(monitor := checkpoint.model(text_model=options.text_model))
     templates = [core.shared, *core.own.values()] if isinstance(monitor, KeyedMonitor) else [core]
     if not any(each.state.given_baseline for each in templates):
         raise InputError(

@@ -175,7 +175,7 @@ class Incidents:
         if kind == DRIFT:
             self.onset, distance = onset, max(each.distance for each in findings)
             self.told += [column for column in places if column not in self.told]
-            changes = [each.words for each in findings]
+            changes = list(dict.fromkeys(each.words for each in findings))
         else:
             distance, where = distance_since(onset), f", where {segment_name(first.where)}" if first.where else ""
             names = [column_name(label) for label in columns] or ["rows"]
@@ -193,7 +193,7 @@ def stream_event(finding: Finding) -> DriftEvent:
 
 def _named(labels: Sequence[Hashable], places: Sequence[int]) -> list[Hashable]:
     """The label None stands for records that have no columns, since they could not be read."""
-    return [labels[place] for place in places if labels[place] is not None]
+    return list(dict.fromkeys(labels[place] for place in places if labels[place] is not None))
 
 
 def _rounded(distance: float) -> float:

@@ -12,6 +12,7 @@ from ..errors import warn
 from ..kernels.jit import Array
 from ..storage.model import Model, core_of
 from ..tables.rows import Row, Rows
+from ..tables.text_models import TextModel
 from ..tables.time_column import is_time_index, with_indexes
 from .events import DriftEvent
 from .reference.diagnosis import AS_TIME_COLUMN
@@ -63,6 +64,12 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         Stretches to leave out of the reference, as pairs of times or of row numbers: from, and up to.
     unique
         Columns of ids. It is an event if they repeat more than the reference's do.
+    text
+        Columns of free text, whose topics, length, case and script are watched. It needs streamot[text].
+    text_model
+        A model's name on Hugging Face, a folder, or a function from a list of texts to their vectors.
+    text_examples
+        Let whole texts into events, reports, profiles and checkpoints, as examples.
     categories
         Columns of numbers that are labels, such as status codes.
     watch_volume
@@ -106,10 +113,13 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         time_zone: str | None = None,
         exclude: Sequence[Sequence[Any]] | None = None,
         unique: Sequence[Hashable] | None = None,
+        text: Sequence[Hashable] | None = None,
+        text_model: TextModel = None,
+        text_examples: bool = False,
     ) -> None:
         self.reference = reference
         choices = columns, ignore, time_column, categories, watch_volume, alerts, settle_after
-        more = time_format, time_zone, exclude, unique
+        more = time_format, time_zone, exclude, unique, text, text_model, text_examples
         self._attach(Detector(false_alarm_every, seed, min_distance, after_drift, warm_up, *choices, *more))
         if reference is not None:
             self._core.take_reference(read_reference(with_indexes(reference, self._core.time)))

@@ -73,7 +73,9 @@ class Comparing(Pairing):
         super().prepare(sources)
         core, finite = self.core, [getattr(each, "is_finite", False) for each in sources]
         if core.is_holding and finite[0] and not (core.tuning.tracks or core.state.first_rows[0].rows):
-            core.state.embedding = None if core.state.first_rows[1].rows else scales_of(sources[0], core.time)
+            core.state.embedding = (
+                None if core.state.first_rows[1].rows else scales_of(sources[0], core.time, core.texts)
+            )
         for side, source in enumerate(sources):
             if finite[side] and core.time and core.tuning.seconds and not core.state.wall_clocks[side]:
                 core.state.wall_clocks[side] = clock_of(source, core.time)

@@ -11,6 +11,7 @@ from ..drift.reference.sample import read_reference
 from ..errors import BadRecordError, InputError, warn
 from ..tables.embedding import Embedding, fit_embedding
 from ..tables.partitions import without_partitions
+from ..tables.summaries import TextSettings
 from ..tables.time_column import TimeColumn
 from ..tables.values import to_labels
 from ..tables.wall_clock import WallClock
@@ -49,7 +50,7 @@ def clock_of(source: Source, time: TimeColumn) -> WallClock | None:
 
 
 @interruptible()
-def scales_of(source: Source, time: TimeColumn | None) -> Embedding | None:
+def scales_of(source: Source, time: TimeColumn | None, text: TextSettings) -> Embedding | None:
     """None if the source has faults, which the run will then meet and name."""
     try:
         tables = (without_partitions(table, ()) for table in _tables(source))
@@ -57,7 +58,7 @@ def scales_of(source: Source, time: TimeColumn | None) -> Embedding | None:
         # In its order, a sorted column would pass for a counter.
         if sorted_by(reference.sample, []):
             reference = shuffled(reference, np.random.default_rng(0))
-        embedding, notices = fit_embedding(reference.sample, reference.declared)
+        embedding, notices = fit_embedding(reference.sample, reference.declared, text)
     except InputError:
         return None
     for notice in notices:

@@ -17,6 +17,7 @@ from ..tables.wording import column_name, label_shares, percent
 from . import plots, timelines
 from .html import MOST_LINES, counted, folded, table
 from .incidents import listed, moment, promise, subject
+from .topics import topic_parts
 
 #: Incidents that the page opens with, and rows of the picture of columns against time.
 _FIRST_INCIDENTS, _PICTURED = 5, 24
@@ -39,6 +40,7 @@ def drift_parts(detector: Detector) -> list[str]:
         axis = timelines.Axis.of(points)
         parts += [_picture(baseline, journal, points, axis, ranked), _moved(baseline, journal, points, axis)]
     if baseline and watch:
+        parts += topic_parts(baseline, journal, watch.latest()[0])
         parts.append(_others(baseline, Stretch.of(watch.view(baseline))))
     if notices := detector.notices:
         parts += ["<h2>About the reference</h2>", *(f'<p class="notice">{escape(each)}</p>' for each in notices)]

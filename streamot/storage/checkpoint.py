@@ -31,7 +31,7 @@ class Checkpoint:
         core = core_of(model)
         return cls(core.kind, stored_settings(core), core.snapshot(), time.time(), run)
 
-    def model(self, cost: Any = None) -> Any:
+    def model(self, cost: Any = None, text_model: Any = None) -> Any:
         if self.kind == _RUNNING:
             raise CheckpointError("this is a monitor's running state; pass the fitted monitor as shared=...")
         settings = self.settings
@@ -39,6 +39,10 @@ class Checkpoint:
             if not callable(cost):
                 raise CheckpointError("the model was saved with a cost function; pass it again as cost=...")
             settings = settings | {"cost": cost}
+        if text_model is not None and "text_model" in settings:
+            settings = settings | {"text_model": text_model}
+        elif settings.get("text_model") == USER_COST:
+            raise CheckpointError("the model reads its texts with a function; pass that again as text_model=...")
         model = public_class(self.kind)(**settings)
         core_of(model).restore(self.state)
         return model
@@ -62,11 +66,11 @@ def running_checkpoint(model: Model[Any], shared: Any) -> Checkpoint:
     return replace(checkpoint, kind=_RUNNING, state=checkpoint.state.running(_checked(shared, checkpoint).state))
 
 
-def from_bytes(data: bytes, *, shared: Any = None, cost: Any = None) -> Any:
-    """The model that `to_bytes` wrote, given the same `shared` monitor or `cost` function, if it had one."""
+def from_bytes(data: bytes, *, shared: Any = None, cost: Any = None, text_model: Any = None) -> Any:
+    """The model that `to_bytes` wrote, given the same `shared` monitor, `cost` or `text_model`, if it had one."""
     checkpoint = decode_checkpoint(data)
     if checkpoint.kind != _RUNNING or shared is None:
-        return checkpoint.model(cost)
+        return checkpoint.model(cost, text_model)
     return sibling(shared, _checked(shared, checkpoint).follower(checkpoint.state))
 
 
@@ -74,7 +78,7 @@ def _checked(shared: Any, checkpoint: Checkpoint) -> Any:
     if not isinstance(shared, Model) or core_of(shared).kind != "DriftMonitor":
         raise CheckpointError(f"shared must be a DriftMonitor, not a {type(shared).__name__}")
     core = core_of(shared)
-    if checkpoint.kind not in (core.kind, _RUNNING) or checkpoint.settings != core.settings():
+    if checkpoint.kind not in (core.kind, _RUNNING) or checkpoint.settings != stored_settings(core):
         raise CheckpointError("the state was made by another model or with other settings than the shared monitor's")
     return core
 

@@ -33,21 +33,22 @@ def save(model: Model[Any], path: Location) -> None:
     write_atomically(local(path), to_bytes(model))
 
 
-def load(path: Location, *, cost: Any = None) -> Any:
+def load(path: Location, *, cost: Any = None, text_model: Any = None) -> Any:
     """Read a model from a file, or from the newest sound checkpoint in a folder.
 
-    Checkpoints hold no code, so a solver with a cost function needs it again as `cost`.
+    Checkpoints hold no code, so a solver with a cost function needs it again as `cost`. So does a model
+    that reads texts with a function, as `text_model`.
     """
-    return read_checkpoint(path).model(cost)
+    return read_checkpoint(path).model(cost, text_model)
 
 
-def history(folder: Location, *, cost: Any = None) -> Iterator[Any]:
+def history(folder: Location, *, cost: Any = None, text_model: Any = None) -> Iterator[Any]:
     """The model in each checkpoint that a folder keeps, oldest first."""
     if not Path(folder).is_dir():
         raise CheckpointError(f"{folder}: no such folder")
     for path in checkpoint_files(folder):
         try:
-            yield read_checkpoint(path).model(cost)
+            yield read_checkpoint(path).model(cost, text_model)
         except DamagedError as error:
             warn(f"skipped {error}")
 

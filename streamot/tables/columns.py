@@ -15,9 +15,10 @@ from ..storage.state import saved
 from .values import is_text, list_lengths, list_width, locate, parse_numbers, plain, to_codes, to_labels
 
 #: A code is a number that stands for a label.
-NUMBER, CATEGORY, CODE, VECTOR = "number", "category", "code", "vector"
+NUMBER, CATEGORY, CODE, VECTOR, TEXT = "number", "category", "code", "vector", "text"
 #: The reasons for leaving out a column that may serve as the clock.
 TIMES, COUNTER = "dates or times", "an id, a counter or a timestamp"
+_FREE_TEXT = "free text; to have its topics watched, give it as --text (text= in Python)"
 #: Up to this share of odd values are faults in their rows. More show that the column is of another kind.
 _MOST_FAULTY = 0.1
 MOST_CHANNELS = 20_000
@@ -52,13 +53,15 @@ def choose_columns(
     ignored: Sequence[str],
     categories: Sequence[str] = (),
     verb: str = "monitoring",
+    texts: Sequence[str] = (),
 ) -> tuple[list[Column], dict[str, list[str]]]:
     """The columns to monitor, and the names of the rest under each reason for leaving them out.
 
-    A column that is `wanted` by name is not second-guessed. Numbers in `categories` are labels.
+    A column that is `wanted` by name is not second-guessed. Numbers in `categories` are labels. The `texts` are
+    not among those returned.
     """
     names = table.column_names
-    skipped, coded = set(locate(ignored, names)), set(locate(categories, names))
+    skipped, coded = set(locate([*ignored, *texts], names)), set(locate(categories, names))
     columns: list[Column] = []
     left_out: dict[str, list[str]] = {}
     for place in range(len(names)) if wanted is None else locate(wanted, names):
@@ -68,7 +71,7 @@ def choose_columns(
                 columns.append(verdict)
             else:
                 left_out.setdefault(verdict, []).append(names[place])
-    if not columns:
+    if not columns and not texts:
         raise InputError("; ".join([f"no column is left {_INFINITIVES[verb]}", *leaving_notices(left_out, verb)]))
     if (count := sum(column.width for column in columns)) > MOST_CHANNELS:
         raise InputError(f"{count:,} values a row is over the limit of {MOST_CHANNELS:,}; choose some columns")
@@ -113,7 +116,8 @@ def _classify(name: str, values: pa.Array, forced: bool, coded: bool) -> Column 
         return TIMES
     counts = pc.value_counts(text).to_pylist()
     if not forced and (len(counts) > 0.5 * len(text) > 10 or _never_returns(text, len(counts))):
-        return "an id or free text"
+        # Few ids have spaces in them, or letters beyond ASCII.
+        return _FREE_TEXT if pc.mean(pc.match_substring_regex(text, r"[^!-~]")).as_py() > 0.5 else "an id or free text"
     counts.sort(key=lambda entry: (-entry["counts"], entry["values"]))
     return Column(name, CODE if coded else CATEGORY, 1, [entry["values"] for entry in counts[:MOST_LABELS]])
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,13 @@ from ..storage.state import saved
 from .columns import VECTOR, Column, choose_columns, leaving_notices, listing
 from .encoding import Encoder, fit_encoder
 from .faults import without_bad_rows
+from .summaries import TextSettings
 
 #: So many of a category's commonest labels get a coordinate each. The others, and new ones, share a few by hash:
 #: the second number if there are none but new ones, or else the third.
 _OWN_LABELS, _FEW_BUCKETS, _BUCKETS = 48, 8, 32
+#: A text has at most so many topics, each with its own coordinate.
+_TOPICS = 32
 #: A label is rare in a sample if it has fewer rows than this.
 _RARE = 30
 #: Two labels are a swap apart, and so are a blank and a typical number.
@@ -130,18 +133,19 @@ def _label_coordinates(column: Column) -> tuple[int, int]:
     return min(count, _OWN_LABELS), _FEW_BUCKETS if count <= _OWN_LABELS else _BUCKETS
 
 
-def fit_embedding(table: pa.Table, categories: Sequence[str]) -> tuple[Embedding, list[str]]:
+def fit_embedding(table: pa.Table, categories: Sequence[str], text: TextSettings) -> tuple[Embedding, list[str]]:
     """An embedding that goes by the sound rows of this table, and notices of the columns that it leaves out."""
-    columns, left_out = choose_columns(table, None, [], categories, verb="comparing")
-    fitted, _ = without_bad_rows(
-        lambda places: fit_encoder(table.take(places), columns), np.arange(len(table)), lambda _: None
-    )
-    encoder, rows = fitted or fit_encoder(table, columns)
+    columns, left_out = choose_columns(table, None, [], categories, "comparing", text.columns)
+    fit = partial(fit_encoder, columns=columns, text=text, embeddings=False, topics=_TOPICS)
+    fitted, _ = without_bad_rows(lambda places: fit(table.take(places)), np.arange(len(table)), lambda _: None)
+    encoder, rows = fitted or fit(table)
     constant = ~encoder.categorical & ~(np.nan_to_num(rows) != 0).any(axis=0)
     optional = np.bincount(encoder.owners, np.isnan(rows).any(axis=0)) > 0
     notices = leaving_notices(left_out, "comparing")
     if fixed := [
-        name for name, varies in zip(encoder.labels, np.bincount(encoder.owners, ~constant), strict=True) if not varies
+        name
+        for name, varies in zip(encoder.labels[: len(columns)], np.bincount(encoder.owners, ~constant), strict=False)
+        if not varies
     ]:
         notices.append(
             f"{listing(fixed)} never varied in x's first rows, and will count only as above, at or below that value"

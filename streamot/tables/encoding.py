@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,11 +13,15 @@ from ..errors import InputError
 from ..kernels.features import MOST_LABELS, standardise
 from ..kernels.jit import Array
 from ..storage.state import saved
-from .columns import CODE, NUMBER, VECTOR, Column, listing
+from .columns import CODE, NUMBER, TEXT, VECTOR, Column, listing
 from .partitions import without_needless_partitions
 from .rows import RECORDS, is_positional
+from .summaries import MOST_TOPICS, Summary, TextSettings, summarise_texts, summarise_vectors
+from .text_models import TextModel
 from .values import (
+    NARROWEST_EMBEDDING,
     is_text,
+    locate,
     match_names,
     missing_column,
     plain,
@@ -31,6 +35,9 @@ from .values import (
 #: Encoded values stop here, which keeps infinities out of the kernels.
 LIMIT = 1e30
 _JOINED = 32
+#: Rows of so many numbers and nothing else are an embedding too, if nine in ten spread alike within this factor.
+_NARROWEST_ROW, _ALIKE = 128, 4
+_WHOLE_ROW = "embedding"
 
 
 @saved("Encoder")
@@ -39,13 +46,47 @@ class Encoder:
     """Numbers become deviations from the reference's median, in its standard deviations.
 
     A category becomes its rank among the known labels, or a hash above all ranks. A blank is NaN.
-    `names` lists all the reference's columns, monitored or not.
+    `names` lists all the reference's columns, monitored or not. The last `columns` are the aspects of the
+    `summaries`, and are not read from rows.
     """
 
     names: list[str]
     columns: list[Column]
     centre: Array
     scale: Array
+    summaries: list[Summary] = field(default_factory=list)
+
+    @cached_property
+    def direct(self) -> list[Column]:
+        """The columns that are read from rows as they are."""
+        return self.columns[: self.summaries[0].first] if self.summaries else self.columns
+
+    @cached_property
+    def inputs(self) -> list[Column]:
+        """All that are read from rows: the `direct` ones, and then the texts."""
+        return [*self.direct, *(Column(each.source, TEXT) for each in self.summaries if not each.channels)]
+
+    @cached_property
+    def input_places(self) -> list[int]:
+        """For each of the `inputs`, a column that is blank when it is."""
+        return [*range(len(self.direct)), *(each.first for each in self.summaries if not each.channels)]
+
+    @cached_property
+    def summary_of(self) -> list[Summary | None]:
+        """For each column, the summary that it is an aspect or the source of."""
+        sources = {each.source: each for each in self.summaries}
+        aspects = [each for each in self.summaries for _ in each.columns]
+        return [*(sources.get(column.name) for column in self.direct), *aspects]
+
+    @cached_property
+    def sources(self) -> list[Hashable]:
+        """How events name the columns. An aspect goes by its source."""
+        pairs = zip(self.labels, self.summary_of, strict=True)
+        return [self._label(summary.source) if summary else label for label, summary in pairs]
+
+    def use_text_model(self, model: TextModel) -> None:
+        for summary in self.summaries:
+            summary.use(model)
 
     @cached_property
     def owners(self) -> Array:
@@ -59,8 +100,15 @@ class Encoder:
 
     @cached_property
     def labels(self) -> list[Hashable]:
-        """How events name the columns: by index where the reference had no names."""
-        return [int(column.name) if self.positional else column.name for column in self.columns]
+        """The columns' names, or their indices where the reference had no names."""
+        return [self._label(column.name) for column in self.columns]
+
+    def _label(self, name: str) -> Hashable:
+        return int(name) if self.positional and name.isdecimal() else name
+
+    @cached_property
+    def input_labels(self) -> list[Hashable]:
+        return [self._label(column.name) for column in self.inputs]
 
     @cached_property
     def positional(self) -> bool:
@@ -70,11 +118,11 @@ class Encoder:
     def places(self) -> list[int]:
         """Where each monitored column stands in an unnamed row."""
         index = {name: i for i, name in enumerate(self.names)}
-        return [index[column.name] for column in self.columns]
+        return [index[column.name] for column in self.inputs]
 
     @cached_property
     def all_numbers(self) -> bool:
-        return all(column.kind == NUMBER for column in self.columns)
+        return all(column.kind == NUMBER for column in self.inputs)
 
     @cached_property
     def codes(self) -> dict[str, dict[str, int]]:
@@ -82,7 +130,20 @@ class Encoder:
 
     def from_matrix(self, matrix: Array) -> Array:
         """The raw channels of unnamed rows of numbers."""
-        return matrix if self.places == list(range(matrix.shape[1])) else matrix[:, self.places]
+        return self.completed(matrix if self.places == list(range(matrix.shape[1])) else matrix[:, self.places])
+
+    def completed(self, raw: Array, texts: Sequence[pa.Array] = ()) -> Array:
+        """The `direct` channels, and after them the aspects, for which each text needs its column."""
+        if not self.summaries:
+            return raw
+        given = iter(texts)
+        aspects = [
+            each.of_vectors(raw[:, slice(*each.channels)].astype(float))
+            if each.channels
+            else each.of_texts(next(given))
+            for each in self.summaries
+        ]
+        return np.hstack([raw, np.vstack(aspects).T])
 
     def from_table(self, table: pa.Table, optional: Array | None = None) -> tuple[Array, dict[int, str]]:
         """The raw channels of a table, and the labels behind the hashes in them.
@@ -91,20 +152,20 @@ class Encoder:
         """
         table = without_needless_partitions(table, self.names)
         found = (schema := table.schema).names
-        places = match_names([column.name for column in self.columns], found)
+        places = match_names([column.name for column in self.inputs], found)
         if (None in places and self.positional) or (is_positional(found) and found != self.names):
             if len(found) != len(self.names):
                 raise InputError(f"wanted rows of shape (n, {len(self.names)}), got shape {table.shape}")
             places = list(self.places)
         records = schema.metadata == RECORDS
-        excused = optional if records and optional is not None else np.zeros(len(places), bool)
+        excused = optional[self.input_places] if records and optional is not None else np.zeros(len(places), bool)
         if missing := [
-            label for label, at, ok in zip(self.labels, places, excused, strict=True) if at is None and not ok
+            label for label, at, ok in zip(self.input_labels, places, excused, strict=True) if at is None and not ok
         ]:
             raise missing_columns(missing, found, range(len(table)) if records else ())
-        raw, novel, at = np.empty((len(self.owners), len(table))), dict[int, str](), 0
+        raw, novel, at = np.empty((sum(each.width for each in self.direct), len(table))), dict[int, str](), 0
         given, others = table.columns, set(found).difference(self.names)
-        for column, label, place in zip(self.columns, self.labels, places, strict=True):
+        for column, label, place in zip(self.direct, self.labels, places, strict=False):
             own = raw[at : at + column.width]
             own[:] = np.nan if place is None else self._channels(column, label, given[place], novel)
             # Rows that spell the name otherwise may be in the same batch.
@@ -112,7 +173,8 @@ class Encoder:
                 for other in respellings(column.name, found, self._taken):
                     np.copyto(own, self._channels(column, label, given[other], novel), where=np.isnan(own))
             at += column.width
-        return raw.T, novel
+        texts = [pa.nulls(len(table)) if at is None else plain(given[at]) for at in places[len(self.direct) :]]
+        return self.completed(raw.T, texts), novel
 
     @cached_property
     def _taken(self) -> frozenset[str]:
@@ -140,7 +202,7 @@ class Encoder:
         """A table whose monitored columns bear the reference's names, and are all present."""
         found = table.column_names
         names = list(self.names) if self.positional or is_positional(found) else list(found)
-        for column, place in zip(self.columns, match_names([c.name for c in self.columns], names), strict=True):
+        for column, place in zip(self.inputs, match_names([c.name for c in self.inputs], names), strict=True):
             if place is None:
                 table, names = table.append_column(column.name, pa.nulls(len(table))), [*names, column.name]
             else:
@@ -173,11 +235,35 @@ def novel_code(label: str) -> int:
     return MOST_LABELS + zlib.crc32(label.encode()) % 2**23
 
 
-def fit_encoder(table: pa.Table, columns: list[Column]) -> tuple[Encoder, Array]:
-    """An encoder for a reference, and the reference encoded."""
-    width = sum(column.width for column in columns)
-    encoder = Encoder(table.column_names, columns, np.zeros(width), np.ones(width))
-    raw, _ = encoder.from_table(table)
+def _embeddings(columns: list[Column], raw: Array) -> list[tuple[str, tuple[int, int]]]:
+    """The name and the channels of each."""
+    ends = np.cumsum([column.width for column in columns]).tolist()
+    if len(columns) >= _NARROWEST_ROW and all(column.kind == NUMBER for column in columns):
+        narrow, wide = np.quantile(np.nan_to_num(raw[:1000]).clip(-1e100, 1e100).std(axis=0), [0.05, 0.95])
+        return [(_WHOLE_ROW, (0, len(columns)))] * bool(wide < _ALIKE * narrow)
+    return [
+        (c.name, (end - c.width, end)) for c, end in zip(columns, ends, strict=True) if c.width >= NARROWEST_EMBEDDING
+    ]
+
+
+def fit_encoder(
+    table: pa.Table, columns: list[Column], text: TextSettings, embeddings: bool = True, topics: int = MOST_TOPICS
+) -> tuple[Encoder, Array]:
+    """An encoder for a reference, and the reference encoded. Texts get summaries, and so do `embeddings`."""
+    names, summaries, aspects = table.column_names, list[Summary](), list[Column]()
+    raw = (
+        Encoder(names, columns, np.empty(0), np.empty(0)).from_table(table)[0] if columns else np.empty((len(table), 0))
+    )
+    for name, channels in _embeddings(columns, raw) if embeddings else ():
+        if summary := summarise_vectors(name, len(columns) + len(aspects), raw, channels):
+            summaries, aspects = [*summaries, summary], aspects + summary.columns
+    texts = {names[place]: plain(table.column(place)) for place in locate(text.columns, names)}
+    for name, column in texts.items():
+        summaries.append(summarise_texts(name, len(columns) + len(aspects), column, text, topics))
+        aspects += summaries[-1].columns
+    width = raw.shape[1] + len(aspects)
+    encoder = Encoder(names, columns + aspects, np.zeros(width), np.ones(width), summaries)
+    raw = encoder.completed(raw, list(texts.values()))
     for channel in np.flatnonzero(~encoder.categorical):
         values = raw[:, channel]
         if (values := values[np.abs(values) < 1e150]).size:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels.jit import Array
-from .columns import CODE, VECTOR
+from .columns import CODE, TEXT, VECTOR
 from .encoding import Encoder, novel_code
 from .rows import Row
 from .values import BLANKS
@@ -34,14 +34,14 @@ class RowReader:
         filled: Sequence[str],
         known: Collection[Hashable],
     ) -> None:
-        self.encoder, self.first, self._known = encoder, first, {*known, *encoder.labels}
+        self.encoder, self.first, self._known = encoder, first, {*known, *encoder.input_labels}
         self._filled = {name: encoder.names.index(name) for name in filled}
-        self._usable = all(column.kind not in (VECTOR, CODE) for column in encoder.columns)
+        self._usable = all(column.kind not in (VECTOR, CODE, TEXT) for column in encoder.inputs)
         self._width = len(encoder.names) if time_column is None or str(time_column) in encoder.names else -1
         # The first key is repeated so that one column also gives a tuple.
-        self._by_name = itemgetter(*encoder.labels, encoder.labels[0])
+        self._by_name = itemgetter(*encoder.input_labels, encoder.input_labels[0])
         self._by_place = itemgetter(*encoder.places, encoder.places[0])
-        self._codes = [encoder.codes.get(column.name) for column in encoder.columns]
+        self._codes = [encoder.codes.get(column.name) for column in encoder.inputs]
         self._novel: dict[int, str] = {}
         self._wall, self._time = wall, time_column
 
@@ -97,8 +97,8 @@ class RowReader:
         """The rows that `read` gave, encoded; and their times, if there is a clock."""
         raw = np.array(rows, float)
         if self._wall is None:
-            return self.encoder.standardise(raw), None
-        return self.encoder.standardise(np.ascontiguousarray(raw[:, :-1])), raw[:, -1]
+            return self.encoder.standardise(self.encoder.completed(raw)), None
+        return self.encoder.standardise(np.ascontiguousarray(self.encoder.completed(raw[:, :-1]))), raw[:, -1]
 
     def take_novel(self) -> dict[int, str]:
         novel, self._novel = self._novel, {}

@@ -34,6 +34,8 @@ BLANKS = (
     ".",
 )
 _LONGEST_BLANK = max(map(len, BLANKS))
+#: A list of so many numbers is taken for an embedding.
+NARROWEST_EMBEDDING = 32
 _FLOAT64 = pa.float64().id
 _TRUTHS = {"1": "true|yes", "0": "false|no"}
 _NUMBER = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
@@ -165,7 +167,8 @@ def to_vectors(column: pa.Array, name: Hashable, width: int) -> Array:
         column = pc.split_pattern_regex(pc.utf8_trim(to_labels(column), "[] \n"), r"\s*,\s*|\s+")
     lengths = pc.list_value_length(column).fill_null(-1).to_numpy(zero_copy_only=False)
     if (wrong := np.flatnonzero((lengths > 0) & (lengths != width))).size:
-        raise InputError(f"wanted a list of {width} numbers, got {lengths[wrong[0]]}", wrong.tolist(), name)
+        hint = "; has the embedding model changed?" * (min(width, lengths[wrong[0]]) >= NARROWEST_EMBEDDING)
+        raise InputError(f"wanted a list of {width} numbers, got {lengths[wrong[0]]}{hint}", wrong.tolist(), name)
     present = np.flatnonzero(lengths > 0)
     try:
         flat = to_numbers(plain(column.flatten()), name).reshape(-1, width)

@@ -18,6 +18,7 @@ _COMMON, _MOST_OF_THE_GAP = 0.1, 0.7
 _MEDIAN_SERVES = 0.45
 #: A value is outside the reference's range, or far outside it, at so many times its width from its middle.
 _JUST_OUT, _FAR_OUT = 0.55, 1.5
+_TOPICS_TOLD = 3
 
 
 def column_name(label: Hashable) -> str:
@@ -68,6 +69,18 @@ def label_shares(labels: list[str], codes: Distribution, novel: Mapping[int, str
             name = labels[int(code)] if code < len(labels) else novel.get(int(code), "(other new values)")
             shares[name] = shares.get(name, 0) + share
     return shares
+
+
+def change_of_topics(names: list[str], before: Array, after: Array) -> str:
+    """Those that gained most mass and those that lost most, from their shares."""
+    moves, parts = np.sqrt(after) - np.sqrt(before), []
+    for word, own in (("gained", moves), ("lost", -moves)):
+        places = [
+            place for place in np.argsort(-own, kind="stable")[:_TOPICS_TOLD].tolist() if own[place] >= own.max() / 2
+        ]
+        told = (f"{names[place]!r} {change_of_share(before[place], after[place])}" for place in places)
+        parts.append(f"{word}: {', '.join(told)}")
+    return "; ".join(parts)
 
 
 def change_of_labels(labels: list[str], before: Distribution, after: Distribution, novel: Mapping[int, str]) -> str:

@@ -49,7 +49,9 @@ def delays(detector: Detector, tables: Iterable[pa.Table]) -> dict[Hashable, lis
         for shift in SHIFTS:
             shifted = _shifted(baseline, rows, column, shift, random)
             trials = [
-                _delay(baseline, rows[:start], shifted[start:], slots, label, detector.policy)
+                _delay(
+                    baseline, rows[:start], shifted[start:], slots, baseline.encoder.sources[column], detector.policy
+                )
                 for start in (starts if None not in medians else ())
             ]
             # A slighter shift that was seen sooner was seen by luck.

@@ -1,6 +1,6 @@
 """Everything that is fitted once to a reference, and never changes afterwards."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import cached_property, partial
@@ -15,6 +15,7 @@ from ...kernels.scan import new_scratch
 from ...storage.state import digest, saved
 from ...tables.columns import CODE, choose_columns, is_mostly_one_value, rises_throughout
 from ...tables.encoding import Encoder, fit_encoder
+from ...tables.summaries import SIZE, TextSettings
 from ...tables.time_column import TimeColumn
 from ...tables.times import duration_seconds
 from ...tables.wall_clock import WallClock
@@ -172,6 +173,14 @@ class Baseline:
     def distance(self, rows: Array, slots: Array) -> float:
         return self.wasserstein_at(slots).distance(rows)
 
+    def source_distances(self, rows: Array, slots: Array) -> dict[Hashable, float]:
+        """By the names that events use. A text's aspects add up, and an embedding has its channels' distance."""
+        encoder, squares = self.encoder, dict[Hashable, float]()
+        for place, distance in enumerate(self.column_distances(rows, slots).tolist()):
+            if place < len(encoder.direct) or not getattr(encoder.summary_of[place], "channels", None):
+                squares[encoder.sources[place]] = squares.get(encoder.sources[place], 0) + distance**2
+        return {name: square**0.5 for name, square in squares.items()}
+
     def column_distances(self, rows: Array, slots: Array) -> Array:
         """Each column's own distance from these rows to the reference."""
         if len(rows) < FEWEST_MEASURED:
@@ -201,6 +210,7 @@ class Choice:
     unique: Sequence[str] = ()
     #: Columns that are watched for blanks, beside those that turn out not to be worth monitoring.
     filled: Sequence[str] = ()
+    text: TextSettings = field(default_factory=TextSettings)
 
 
 def fit_baseline(reference: Reference, choice: Choice, every: float | str | timedelta, seed: int) -> Baseline:
@@ -211,8 +221,8 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
         )
     random = np.random.default_rng(seed)
     table, categories = reference.sample, [*choice.categories, *reference.declared]
-    columns, left_out = choose_columns(table, choice.wanted, choice.ignored, categories)
-    encoder, rows = fit_encoder(table, columns)
+    columns, left_out = choose_columns(table, choice.wanted, choice.ignored, categories, texts=choice.text.columns)
+    encoder, rows = fit_encoder(table, columns, choice.text)
     reading = reference.timed(choice.time).reading
     wall = reading.wall if reading else None
     seconds_of = partial(_seconds, wall, choice.time)
@@ -258,6 +268,7 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
     notices = [
         *diagnosis.about_left_out(left_out, table, choice.time),
         *diagnosis.about_labels(encoder, len(rows)),
+        *diagnosis.about_scripts(encoder, rows, choice.text),
         *diagnosis.about_steadiness(rows, encoder, feature_map, residuals),
         *diagnosis.about_history(history, choice.time, reading, clocked),
         *(stretch.notice for stretch in stretches),
@@ -265,7 +276,7 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
     rare_flag = any(is_mostly_one_value(each) and rises_throughout(each) and np.ptp(each) for each in rows.T)
     return Baseline(
         *(encoder, feature_map, cycles.whole, calibration, wasserstein, notices, history.rows),
-        fingerprint=digest([columns, encoder.centre, np.nan_to_num(rows)]),
+        fingerprint=_fingerprint(encoder, rows),
         clock=Clock(wall, history.rows / history.days) if wall and clocked else None,
         findings=findings,
         reclassified=rare_flag or any(column.kind == CODE for column in columns),
@@ -275,6 +286,13 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
         faults=faults,
         stretches=stretches,
     )
+
+
+def _fingerprint(encoder: Encoder, rows: Array) -> str:
+    """Of what was read alone. A text stands in by its length, which no processor rounds otherwise."""
+    read = [*range(sum(column.width for column in encoder.direct))]
+    read += [int(np.searchsorted(encoder.owners, each.first + SIZE)) for each in encoder.summaries if not each.channels]
+    return digest([encoder.inputs, encoder.centre[read], np.nan_to_num(rows[:, read] if encoder.summaries else rows)])
 
 
 def _seconds(wall: WallClock | None, time: TimeColumn | None, table: pa.Table) -> Array:

@@ -8,6 +8,7 @@ from ...kernels.jit import Array
 from ...kernels.scan import WEEK
 from ...tables.columns import CODE, COUNTER, TIMES, leaving_notices, listing
 from ...tables.encoding import Encoder
+from ...tables.summaries import SCRIPT, TextSettings
 from ...tables.time_column import Reading, TimeColumn
 from ...tables.values import plain
 from . import features as kind
@@ -45,6 +46,17 @@ def about_labels(encoder: Encoder, rows: int) -> list[str]:
     return [
         f"{listing(unique)} hardly ever repeats a value, and as labels such values show little change. "
         "If they are measurements, do not declare them as categories"
+    ]
+
+
+def about_scripts(encoder: Encoder, rows: Array, text: TextSettings) -> list[str]:
+    texts = [each for each in encoder.summaries if not each.channels and text.model is None]
+    scripts = {each.source: rows[:, np.searchsorted(encoder.owners, each.first + SCRIPT)] for each in texts}
+    if not (foreign := [name for name, own in scripts.items() if np.sum(own > 0) > np.sum(own == 0)]):
+        return []
+    return [
+        f"{listing(foreign)} is mostly not in Latin letters, and the default text model knows only English, so its "
+        "topics will be rough: give a multilingual one as --text-model (text_model= in Python)"
     ]
 
 

@@ -195,7 +195,9 @@ def fit_features(
     bounds = np.cumsum([0, *(padded(size) for size in sizes)], dtype=np.int64)
     bins, size = fit_bins(levelled, encoder, int(bounds[-1]))
     bounds = np.append(bounds, bounds[-1] + padded(size))
-    support, ramp, members, novelty = fit_support(errors, joint, projection, paired, random)
+    # Wide rows are compared in principal components, along which the rows that chose them spread more than new ones.
+    honest_rows = np.flatnonzero(~fitted) if (wide := count > kernel.MOST_PAIRED) else np.arange(len(errors))
+    support, ramp, members, novelty = fit_support(errors[honest_rows], joint, projection, paired, random)
     feature_map = FeatureMap(count, offsets, channels, bins, projection, cells, support, ramp, bounds, slow, wanders)
 
     # Predictions err a little more on new rows than on those they were fitted to (Akaike's correction).
@@ -207,14 +209,16 @@ def fit_features(
     features = replace(feature_map, offsets=held_out, channels=honest).at(rows, hours)
     kinds, owners, _ = feature_map.legend
     [novel] = np.flatnonzero(kinds == NOVELTY)
-    features[members, novel] = novelty
+    features[honest_rows[members], novel] = novelty
     whole = np.flatnonzero((owners < 0) & np.isin(kinds, [PAIR, CELL, COST]))
     inside, outside = features[np.ix_(fitted, whole)], features[np.ix_(~fitted, whole)]
     stretch = np.clip(outside.std(axis=0) / (inside.std(axis=0) + 1e-9), 0.5, 2)
     features[np.ix_(fitted, whole)] = outside.mean(axis=0) + (inside - inside.mean(axis=0)) * stretch
+    if wide:
+        features[fitted, novel] = np.resize(features[~fitted, novel], np.count_nonzero(fitted))
     labels = as_on_new_rows(features, rows[order:], bins, folds[order:])
     evidence = np.ones(len(kinds))
-    evidence[whole] = 1 - fitted.mean()
+    evidence[[*whole, *[novel] * wide]] = 1 - fitted.mean()
     return feature_map, Sampled(features, np.concatenate([whole, [novel], labels]), evidence, held_out), cycles
 
 

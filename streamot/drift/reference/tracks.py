@@ -162,7 +162,7 @@ def _laid_out(encoder: Encoder, wasserstein: Wasserstein, shares: dict[tuple[int
 def _label_shares(encoder: Encoder, by_channel: Array) -> dict[tuple[int, int], float]:
     """By channel and label, the shares that are neither rare nor nearly all."""
     found = dict[tuple[int, int], float]()
-    for channel in np.flatnonzero(encoder.categorical).tolist():
+    for channel in np.flatnonzero(encoder.categorical & (encoder.owners < len(encoder.direct))).tolist():
         codes = by_channel[channel]
         shares = np.bincount(codes[codes < MOST_LABELS].astype(int)) / len(codes)
         found |= {(channel, code): share for code, share in enumerate(shares.tolist())}

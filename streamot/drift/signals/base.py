@@ -63,7 +63,7 @@ class Policy:
     own_distances: tuple[tuple[str, float], ...] = ()
 
     def least(self, baseline: Baseline, column: int) -> float:
-        return dict(self.own_distances).get(baseline.encoder.columns[column].name, self.min_distance)
+        return dict(self.own_distances).get(str(baseline.encoder.sources[column]), self.min_distance)
 
     @property
     def settles(self) -> bool:

@@ -14,8 +14,9 @@ from ...kernels.jit import Array
 from ...tables.encoding import missing_columns
 from ...tables.faults import without_bad_rows
 from ...tables.rows import Rows, is_named, to_matrix, to_table
+from ...tables.summaries import LONGEST_EXAMPLE
 from ...tables.time_column import TimeColumn
-from ...tables.values import is_text, match_names, parse_numbers, respellings
+from ...tables.values import is_text, locate, match_names, parse_numbers, plain, respellings, to_labels
 from ...tables.wall_clock import WallClock
 from ..reference.baseline import Baseline
 from ..reference.cycles import to_slots
@@ -121,9 +122,12 @@ class Batch:
     def _require_keys(self, baseline: Baseline, records: Sequence[Mapping[Any, Any]]) -> None:
         """Refuse a dict that lacks a column, as would happen had it come alone."""
         found = self.table.column_names
-        names = [column.name for column in baseline.encoder.columns]
+        names = [column.name for column in baseline.encoder.inputs]
         for place, optional, label in zip(
-            match_names(names, found), baseline.optional, baseline.encoder.labels, strict=True
+            match_names(names, found),
+            baseline.optional[baseline.encoder.input_places],
+            baseline.encoder.input_labels,
+            strict=True,
         ):
             if place is not None and not optional and self.table.column(place).null_count:
                 keys = {found[each] for each in (place, *respellings(found[place], found, baseline.encoder.names))}
@@ -131,6 +135,19 @@ class Batch:
                 lacking = [i for i, row in enumerate(records) if not keys & row.keys()]
                 if lacking:
                     raise missing_columns([label], [str(name) for name in records[lacking[0]]], lacking)
+
+    def unlike_texts(self, baseline: Baseline) -> dict[str, list[tuple[int, str]]]:
+        """For each text, those that are unlike any in the reference, with their places."""
+        encoder, found = baseline.encoder, {}
+        for summary in (each for each in encoder.summaries if not each.channels):
+            topics = self.encode(baseline, 0)[0][:, np.searchsorted(encoder.owners, summary.first)]
+            if (places := np.flatnonzero(topics == summary.topics.unlike)).size:
+                [column] = locate([summary.source], self.table.column_names)
+                texts = to_labels(plain(self.table.column(column)).take(places)).to_pylist()
+                found[summary.source] = [
+                    (place, text[:LONGEST_EXAMPLE]) for place, text in zip(places.tolist(), texts, strict=True)
+                ]
+        return found
 
     def times(self, time: TimeColumn) -> pa.Array:
         if self._times is None:

@@ -36,7 +36,7 @@ class Checks:
         self._batch, self._baseline, self._time, self._expected = batch, baseline, time, expected
         self._table = (
             batch.table
-            if batch.has_names or len(baseline.encoder.names) > len(baseline.encoder.columns)
+            if batch.has_names or len(baseline.encoder.names) > len(baseline.encoder.inputs)
             else pa.table({})
         )
         found = self._table.column_names
@@ -148,7 +148,9 @@ class Checks:
         Unless the two names are spelt alike, the column must have had no blanks, and have gone just as the other came.
         """
         encoder, renames = self._baseline.encoder, {}
-        for column, optional in zip(encoder.columns, self._baseline.optional, strict=True) if late else ():
+        for column, optional in (
+            zip(encoder.inputs, self._baseline.optional[encoder.input_places], strict=True) if late else ()
+        ):
             alike = [self._found[place] for place in respellings(column.name, self._found, encoder.names)]
             gone = are_blank(plain(self._table[column.name]))[places] if column.name in self._found else True
             for name, filled in late.items():

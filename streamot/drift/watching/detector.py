@@ -14,7 +14,8 @@ from ...tables.partitions import without_partitions
 from ...tables.row_reader import RowReader
 from ...tables.rows import Row, as_batch
 from ...tables.warm_up import WarmUp
-from ..events import DRIFT, DriftEvent
+from ..events import BREAK, DRIFT, DriftEvent
+from ..explaining.topic_words import EXAMPLES
 from ..reference.baseline import Baseline
 from ..reference.cycles import to_slots
 from ..reference.faults import BLANK, HORIZON, HORIZON_OF_KEYS
@@ -66,11 +67,10 @@ class Detector(Settings):
         if baseline is None or watch is None:
             return {}
         machines, labels = (watch.background, watch.incidents), watch.labels(baseline)
-        return {
-            "rows" if labels[c.column] is None else labels[c.column]: str(each.severity(c.column))
-            for each in machines
-            for c in list(each.causes)
-        }
+        causes = sorted(
+            (cause for each in machines for cause in list(each.causes)), key=lambda each: each.severity == BREAK
+        )
+        return {"rows" if labels[each.column] is None else labels[each.column]: each.severity for each in causes}
 
     @property
     def volume_is_off(self) -> bool:
@@ -88,7 +88,7 @@ class Detector(Settings):
         baseline, watch = self.state.baseline, self.state.watch
         if baseline is None or watch is None:
             return {}
-        return dict(zip(baseline.encoder.labels, baseline.column_distances(*watch.latest()).tolist(), strict=True))
+        return baseline.source_distances(*watch.latest())
 
     @property
     def n(self) -> int:
@@ -156,7 +156,7 @@ class Detector(Settings):
         """The schema's state after these rows, if that stays quiet. Only `suspect` rows can have faults."""
         # A pool that holds a part of the state leaves this part here.
         baseline, watch = self._state.baseline, self._state.watch
-        if not baseline or not watch or not checks.names.items() <= watch.schema.appeared.items():
+        if not baseline or not watch or self.text_examples or not checks.names.items() <= watch.schema.appeared.items():
             return None
         if not (suspect or watch.schema.tallies or watch.schema.appeared.keys() - checks.names.keys()):
             return watch.schema
@@ -196,7 +196,7 @@ class Detector(Settings):
         baseline, watch, bad = state.baseline, state.watch, sum(row >= 0 for skip in skips for row in skip.rows)
         if baseline and watch and (skips or watch.schema.tallies):
             for sound, finding in watch.schema.take_skips(
-                baseline.faults, baseline.encoder.labels, skips, len(batch) + bad
+                baseline.faults, baseline.encoder.sources, skips, len(batch) + bad
             ):
                 events += self._take(batch, start, sound)
                 if state.watch is watch and finding.state == BACK:
@@ -221,8 +221,12 @@ class Detector(Settings):
             known = len(watch.schema.appeared)
             faults = self.checks(rest, baseline).faults(watch.schema, slice(None), state.rows - watch.first, horizon)
             if faults.flags or watch.schema.tallies:
-                watch.schema.take(baseline.faults, baseline.encoder.labels, faults, end - done, state.rows, watch.first)
+                watch.schema.take(
+                    baseline.faults, baseline.encoder.sources, faults, end - done, state.rows, watch.first
+                )
             self._reader = self._reader if len(watch.schema.appeared) == known else None
+            for name, texts in rest.unlike_texts(baseline).items() if self.text_examples else ():
+                watch.examples[name] = watch.examples.get(name, []) + [(state.rows + at, text) for at, text in texts]
             slots, times = batch.slots(baseline, time)[own], rest.instants(baseline, time, 0)
             events += self._judge(
                 encoded[: end - done],
@@ -231,6 +235,7 @@ class Detector(Settings):
                 lambda row: time and batch.time_at(time, max(row - start, 0)),
                 times,
             )
+            watch.examples = {name: texts[-EXAMPLES - TICK :] for name, texts in watch.examples.items()}
         return events
 
     def _judge(
@@ -254,8 +259,8 @@ class Detector(Settings):
         (rows, seconds), self._held = self._reader.encode(self._held), []
         state, time = self.state, self.time
         if (baseline := state.baseline) and (watch := state.watch) and watch.schema.tallies:
-            watch.schema.take(baseline.faults, baseline.encoder.labels, NO_FAULTS, len(rows), state.rows, watch.first)
-            for sound, finding in watch.schema.take_skips(baseline.faults, baseline.encoder.labels, (), len(rows)):
+            watch.schema.take(baseline.faults, baseline.encoder.sources, NO_FAULTS, len(rows), state.rows, watch.first)
+            for sound, finding in watch.schema.take_skips(baseline.faults, baseline.encoder.sources, (), len(rows)):
                 watch.schema.defer(finding, state.rows + sound, watch.first)
         return self._judge(
             rows,
@@ -271,7 +276,7 @@ class Detector(Settings):
     def _learn_reference(self, batch: Batch, done: int) -> None:
         state = self.state
         earlier = state.warm_up
-        watched = [column.name for column in state.baseline.encoder.columns] if state.baseline else []
+        watched = [column.name for column in state.baseline.encoder.inputs] if state.baseline else []
         piece = without_partitions(
             batch.table[done : done + self.warm_up - earlier.rows],
             [*self.fitting.named, *watched, *(self.ignore or ())],
@@ -305,6 +310,8 @@ class Detector(Settings):
         self.adopt(self.state)
 
     def adopt(self, state: MonitorState) -> None:
+        if state.baseline:
+            state.baseline.encoder.use_text_model(self.text_model)
         self.state = state
 
     def follower(self, running: MonitorState | QuietState | None = None) -> Self:

@@ -11,6 +11,7 @@ from ...errors import InputError
 from ...tables.columns import CODE, listing
 from ...tables.faults import placed
 from ...tables.partitions import unnamed, without_needless_partitions
+from ...tables.summaries import TextSettings
 from ...tables.time_column import Reading, TimeColumn
 from ...tables.values import match_names
 from ..reference.baseline import Baseline, Choice, fit_baseline
@@ -35,6 +36,7 @@ class Fitting:
     false_alarm_every: float | str | timedelta
     watch_volume: bool
     seed: int
+    text: TextSettings
 
     @property
     def reserved(self) -> list[str]:
@@ -43,7 +45,7 @@ class Fitting:
 
     @property
     def named(self) -> list[Any]:
-        return [*self.reserved, *(self.columns or ()), *self.categories]
+        return [*self.reserved, *(self.columns or ()), *self.categories, *self.text.columns]
 
     def prepared(self, reference: Reference) -> Reference:
         """With its times found, and without the rows that are excluded."""
@@ -77,17 +79,25 @@ class Fitting:
         """A reference that takes the place of a `former` one has the same columns, and the same way to write times."""
         unique = list(map(str, self.unique))
         if former:
-            columns = former.encoder.columns
+            columns = former.encoder.direct
             coded = [column.name for column in columns if column.kind == CODE]
             choice = Choice(
-                [column.name for column in columns], [], coded, self.time, unique, former.faults.columns(BLANK)
+                [column.name for column in columns],
+                [],
+                coded,
+                self.time,
+                unique,
+                former.faults.columns(BLANK),
+                self.text,
             )
             reference = replace(reference, sample=former.encoder.renamed(reference.sample), declared=[])
             if former.wall and former.wall.spelling and not (reference := reference.timed(self.time)).has_sure_times:
                 reference = replace(reference, reading=Reading(former.wall))
         else:
             wanted = None if self.columns is None else [str(name) for name in self.columns]
-            choice = Choice(wanted, self._left_out(reference), [*map(str, self.categories)], self.time, unique)
+            choice = Choice(
+                wanted, self._left_out(reference), [*map(str, self.categories)], self.time, unique, (), self.text
+            )
         baseline = fit_baseline(reference := reference.timed(self.time), choice, self.false_alarm_every, self.seed)
         if not (self.watch_volume and self.time):
             return baseline

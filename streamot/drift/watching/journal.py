@@ -115,7 +115,12 @@ class Journal:
         if self.off:
             return
         baseline, now = view.baseline, wall_seconds(event.time, view.baseline)
-        columns = [baseline.encoder.labels.index(label) for label in event.columns if label in baseline.encoder.labels]
+        sources, off = (
+            baseline.encoder.sources,
+            {each.column for each in (*watch.incidents.causes, *watch.background.causes)},
+        )
+        columns = [place for place in sorted(off) if place < len(sources) and sources[place] in event.columns]
+        columns.sort(key=lambda place: event.columns.index(sources[place]))
         self.look = event.row + _AFTER_ALARM if self.look is None else self.look
         if event.kind == SETTLED_KIND:
             self.episodes.settle(event, now)

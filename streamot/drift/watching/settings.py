@@ -9,6 +9,8 @@ from typing import Any
 from ...errors import InputError, check_number, check_optional
 from ...storage.model import Core, settled_seed
 from ...tables.columns import listing
+from ...tables.summaries import TextSettings
+from ...tables.text_models import TextModel
 from ...tables.time_column import TimeColumn
 from ...tables.times import duration_seconds, duration_text
 from ..reference.baseline import FEWEST_ROWS, Baseline
@@ -46,7 +48,12 @@ class Settings(Core):
         time_zone: str | None = None,
         exclude: Sequence[Sequence[Any]] | None = None,
         unique: Sequence[Hashable] | None = None,
+        text: Sequence[Hashable] | None = None,
+        text_model: TextModel = None,
+        text_examples: bool = False,
     ) -> None:
+        self.texts = TextSettings.checked(_listed(text), text_model, text_examples)
+        self.text, self.text_model, self.text_examples = _listed(text), self.texts.model, self.texts.examples
         self.time = TimeColumn.checked(time_column, time_format, time_zone)
         if watch_volume and time_column is None:
             raise InputError("watch_volume needs a time_column (--time-column)")
@@ -90,7 +97,7 @@ class Settings(Core):
             self.time = TimeColumn.checked(self.time_column, self.time_format, self.time_zone)
 
     def check_against(self, baseline: Baseline | None) -> None:
-        names = [column.name for column in baseline.encoder.columns] if baseline else None
+        names = list(dict.fromkeys(map(str, baseline.encoder.sources))) if baseline else None
         if names and (unknown := [name for name, _ in self.policy.own_distances if name not in names]):
             raise InputError(f"min_distance names {listing(unknown)}, but the monitored columns are {listing(names)}")
         if baseline and self.policy.settle_seconds and not baseline.rows_a_second:
@@ -112,7 +119,9 @@ class Settings(Core):
     @property
     def fitting(self) -> Fitting:
         lists = self.columns, self.ignore or (), self.categories or (), self.unique or (), self.apart
-        return Fitting(*lists, self.time, self.exclude, self.false_alarm_every, self.watch_volume, self.state.seed)
+        return Fitting(
+            *lists, self.time, self.exclude, self.false_alarm_every, self.watch_volume, self.state.seed, self.texts
+        )
 
 
 @lru_cache

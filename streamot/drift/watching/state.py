@@ -117,7 +117,7 @@ class MonitorState:
         """Step the incidents through the feed's rows, and keep the journal."""
         by_row, labels, journal = dict[int, list[Finding]](), watch.labels(feed.baseline), self.journal
         for finding in findings:
-            by_row.setdefault(finding.row, []).append(finding)
+            by_row.setdefault(finding.row, []).append(watch.retold(finding, feed))
         while True:
             due = [each for each in (watch.incidents.due, watch.background.due, journal.look) if each is not None]
             if (row := min([*by_row, *(each for each in due if each < feed.end)], default=None)) is None:
@@ -187,9 +187,18 @@ class MonitorState:
         """Make a stored state ready to carry on, under the `fresh` fit to its reference if it needs one."""
         old, new = self.baseline, fresh.given_baseline
         moves = new and (old is None or (old is self.given_baseline and old.first_format and not new.first_format))
-        same = not moves or self.given == fresh.given
+        # An embedding has gained aspects since format 2.
+        alike = bool(new and (not self.watch or self.watch.recent.shape[1] == new.features.count))
+        same = not moves or (self.given == fresh.given and alike)
         baseline = new if moves else old
-        if baseline and new and baseline is self.given_baseline and same and not baseline.fitted_tracks:
+        if (
+            baseline
+            and new
+            and baseline is self.given_baseline
+            and same
+            and not baseline.fitted_tracks
+            and len(baseline.encoder.columns) == len(new.encoder.columns)
+        ):
             baseline = replace(baseline, fitted_tracks=new.fitted_tracks, seconds=new.seconds, faults=new.faults)
         if self.watch and baseline and (moves or not self.watch.shift):
             blamed = self.watch.incidents.told
@@ -199,7 +208,7 @@ class MonitorState:
                     "reference. It keeps its count of rows and its drift, and starts its averages afresh"
                 )
                 labels = [self.watch.labels(old)[column] for column in blamed] if old else []
-                blamed = [column for column, label in enumerate(baseline.encoder.labels) if label in labels]
+                blamed = [column for column, label in enumerate(baseline.encoder.sources) if label in labels]
                 self.journal.forget_columns()
             self.watch = self.watch.carried_to(baseline, blamed, same)
             self.journal.due = max(self.journal.due, self.watch.end + TICK)

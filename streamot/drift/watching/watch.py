@@ -11,10 +11,11 @@ from ...kernels.jit import Array
 from ...storage.state import saved
 from ..events import DRIFT
 from ..explaining.distance import RECENT
+from ..explaining.topic_words import EXAMPLES, describe_summary
 from ..incidents import Cause, Incidents
 from ..reference.baseline import Baseline
-from ..signals import shift
-from ..signals.base import Feed, Policy
+from ..signals import schema, shift
+from ..signals.base import OFF, WORSE, Feed, Finding, Policy
 from ..signals.breaks import Breaks
 from ..signals.schema import Schema
 from ..signals.shift import Shift
@@ -55,10 +56,24 @@ class Watch:
     incidents: Incidents = field(default_factory=Incidents)
     background: Incidents = field(default_factory=Incidents)
     schema: Schema = field(default_factory=Schema)
+    #: If the user allows it: for each text, the latest ones that were unlike any in the reference, with their rows.
+    examples: dict[str, list[tuple[int, str]]] = field(default_factory=dict)
+
+    def retold(self, finding: Finding, feed: Feed) -> Finding:
+        """With words that a person can use, if it is about a text or an embedding."""
+        encoder, column = feed.baseline.encoder, finding.column
+        if column is None or column >= len(encoder.columns) or not (summary := encoder.summary_of[column]):
+            return finding
+        if finding.state not in (OFF, WORSE) or finding.signal.startswith(schema.NAME):
+            return finding
+        rows = feed.latest(finding.row + 1, max(finding.row + 1 - finding.onset, 1))[0]
+        texts = [text for row, text in self.examples.get(summary.source, []) if finding.onset <= row <= finding.row]
+        words = describe_summary(encoder, column, rows, feed.baseline.wasserstein.blanks, texts[-EXAMPLES:])
+        return replace(finding, words=words or finding.words)
 
     def labels(self, baseline: Baseline) -> list[Hashable]:
         """The names of the columns that findings give by their places."""
-        return [*baseline.encoder.labels, *self.schema.others] if self.schema.others else baseline.encoder.labels
+        return [*baseline.encoder.sources, *self.schema.others] if self.schema.others else baseline.encoder.sources
 
     @classmethod
     def start(cls, baseline: Baseline, first: int) -> "Watch":

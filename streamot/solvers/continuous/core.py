@@ -19,6 +19,8 @@ from ...tables.encoding import LIMIT
 from ...tables.partitions import without_partitions
 from ...tables.points import Layout
 from ...tables.rows import Row, Rows, as_batch, is_named, to_matrix, to_table
+from ...tables.summaries import TextSettings
+from ...tables.text_models import TextModel
 from ...tables.time_column import TimeColumn, with_indexes
 from ...tables.times import duration_seconds, duration_text
 from ...tables.warm_up import WarmUp
@@ -61,7 +63,12 @@ class ContinuousCore(SolverCore):
         min_distance: float = 0.0,
         time_format: str | None = None,
         time_zone: str | None = None,
+        text: Sequence[str] | None = None,
+        text_model: TextModel = None,
     ) -> None:
+        self.text = None if text is None else [text] if isinstance(text, str) else list(text)
+        self.texts = TextSettings.checked(self.text, text_model, False)
+        self.text_model, standardize = self.texts.model, standardize or bool(self.text)
         check_epsilon(epsilon)
         cost_kind(cost)
         check_optional("seed", seed, whole=True)
@@ -95,6 +102,8 @@ class ContinuousCore(SolverCore):
         return self._transport.state
 
     def restore(self, state: ContinuousState) -> None:
+        if state.embedding:
+            state.embedding.encoder.use_text_model(self.text_model)
         self._transport = Transport(self.tuning, state)
         self._provisional = dict[tuple[int, ...], Transport]()
         self._differences: tuple[int, Differences] | None = None
@@ -123,7 +132,7 @@ class ContinuousCore(SolverCore):
             return self._teach(self._transport, [x, y], observer)
         state = self.state
         _, wall_clocks = self._instants(state, [x, y])
-        first = FirstRows(state.first_rows, self.time).extended([x, y])
+        first = FirstRows(state.first_rows, self.time, self.texts).extended([x, y])
         if first.are_enough:
             return self.restore(self._released(first.held, [each.rows for each in first.held], observer).state)
         state.first_rows, state.wall_clocks = first.within_limit(), wall_clocks
@@ -156,7 +165,7 @@ class ContinuousCore(SolverCore):
 
     def _released(self, held: list[WarmUp], counts: Sequence[int], observer: Observer | None) -> Transport:
         """One that has learned so many of the held rows, in the scale of x's."""
-        kept, (embedding, tables) = self.state, FirstRows(held, self.time).sound(counts)
+        kept, (embedding, tables) = self.state, FirstRows(held, self.time, self.texts).sound(counts)
         fresh = ContinuousState.start(self.tuning, kept.ascent.seed)
         state = replace(
             kept, intake=fresh.intake, ascent=fresh.ascent, first_rows=fresh.first_rows, embedding=embedding

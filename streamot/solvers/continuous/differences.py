@@ -11,7 +11,7 @@ from ...kernels.jit import Array
 from ...tables.distribution import Distribution
 from ...tables.embedding import Embedding
 from ...tables.points import Layout
-from ...tables.wording import Units, change_of_labels, change_of_numbers, change_of_share
+from ...tables.wording import Units, change_of_labels, change_of_numbers, change_of_share, change_of_topics
 from .sketching.sample import Cloud
 from .state import ContinuousState
 from .two_streams import X, Y
@@ -41,6 +41,7 @@ class Channel:
     labels: list[str] | None = None
     #: Whether x never varied, so that the values only say whether a row is above or below it.
     constant: bool = False
+    are_topics: bool = False
 
     @property
     def name(self) -> str:
@@ -70,6 +71,8 @@ class ColumnChange:
             return "no difference beyond chance"
         if not (before.values.size and after.values.size) or self.of_blanks > self.distance**2 / 2:
             return f"blanks {change_of_share(before.blanks, after.blanks)}"
+        if channel.labels and channel.are_topics:
+            return change_of_topics(channel.labels, before.weights, after.weights)
         if channel.labels:
             return change_of_labels(channel.labels, before, after, {})
         if channel.constant:
@@ -234,6 +237,7 @@ def _embedded(embedding: Embedding, clouds: list[Cloud]) -> Iterator[Channel]:
                 Units(float(encoder.centre[channel]), float(encoder.scale[channel])),
                 embedding.labels(index) if labelled else None,
                 bool(embedding.constant[channel]),
+                any(index == each.first for each in encoder.summaries),
             )
 
 

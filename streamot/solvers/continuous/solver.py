@@ -7,6 +7,7 @@ from typing import TypeVar
 from ...kernels.jit import Array
 from ...storage.model import around
 from ...tables.rows import Row, Rows
+from ...tables.text_models import TextModel
 from ..base import Solver
 from ..costs import Cost
 from ..estimate import Estimate
@@ -89,6 +90,8 @@ class ContinuousOT(TwoStreamSolver[ContinuousCore]):
         Take any table that a `DriftMonitor` takes, with numbers in standard deviations of x's first rows.
     time_column, time_format, time_zone
         The rows' times, as for a `DriftMonitor`. They are not compared.
+    text, text_model
+        Columns of free text, which are compared by x's topics, as for a `DriftMonitor`. They imply `standardize`.
     false_alarm_every, min_distance
         With the first, `run` sends an event when the streams part by at least the second, and when they
         meet again. It is the mean number of rows, or the duration, between false alarms.
@@ -121,10 +124,22 @@ class ContinuousOT(TwoStreamSolver[ContinuousCore]):
         min_distance: float = 0.0,
         time_format: str | None = None,
         time_zone: str | None = None,
+        text: Sequence[str] | None = None,
+        text_model: TextModel = None,
     ) -> None:
         solving = epsilon, cost, half_life, seed, debias, n_features, regulariser
         self._attach(
-            ContinuousCore(*solving, standardize, time_column, false_alarm_every, min_distance, time_format, time_zone)
+            ContinuousCore(
+                *solving,
+                standardize,
+                time_column,
+                false_alarm_every,
+                min_distance,
+                time_format,
+                time_zone,
+                text,
+                text_model,
+            )
         )
 
     @property

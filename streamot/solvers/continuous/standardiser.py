@@ -11,8 +11,9 @@ from ...kernels.jit import Array
 from ...tables.embedding import Embedding, fit_embedding
 from ...tables.faults import without_bad_rows
 from ...tables.rows import RECORDS, is_positional
+from ...tables.summaries import TextSettings
 from ...tables.time_column import TimeColumn
-from ...tables.values import match_names, missing_column
+from ...tables.values import locate, match_names, missing_column
 from ...tables.warm_up import WarmUp
 from .two_streams import X, Y
 
@@ -28,11 +29,12 @@ class FirstRows:
 
     held: list[WarmUp]
     time: TimeColumn | None
+    text: TextSettings
 
     def extended(self, tables: Sequence[pa.Table | None]) -> "FirstRows":
         held = [rows.extended(table) if table else rows for rows, table in zip(self.held, tables, strict=True)]
         self._check(held, tables)
-        return FirstRows(held, self.time)
+        return FirstRows(held, self.time, self.text)
 
     @property
     def are_enough(self) -> bool:
@@ -63,18 +65,23 @@ class FirstRows:
             # A few new rows must not vouch for themselves.
             rows = earlier[X] if earlier[X].rows and held[X].rows - earlier[X].rows < _CHECKED_ROWS else held[X]
             try:
-                embedding, _ = self._fit(rows.table(), rows.declared)
+                # Any value will do as a text, and topics take long to find.
+                texts = locate(self.text.columns, (known := rows.table()).column_names)
+                others = known.select([place for place in range(known.num_columns) if place not in texts])
+                embedding, _ = self._fit(
+                    others, [name for name in rows.declared if name in others.column_names], TextSettings()
+                )
             except InputError:
                 # No column is of use so far, which later rows may change.
                 return
             embed_both(embedding, tables)
 
-    def _fit(self, table: pa.Table, declared: Sequence[str]) -> tuple[Embedding, list[str]]:
-        return fit_embedding((self.time.without(table) if self.time else table)[:_FIRST_ROWS], declared)
+    def _fit(self, table: pa.Table, declared: Sequence[str], text: TextSettings) -> tuple[Embedding, list[str]]:
+        return fit_embedding((self.time.without(table) if self.time else table)[:_FIRST_ROWS], declared, text)
 
     def sound(self, counts: Sequence[int]) -> tuple[Embedding, list[pa.Table | None]]:
         """The embedding that so many rows of each stream give, and those of them that it can read."""
-        embedding, notices = self._fit(self.held[X].table()[: counts[X]], self.held[X].declared)
+        embedding, notices = self._fit(self.held[X].table()[: counts[X]], self.held[X].declared, self.text)
         tables = [rows.table()[:count] if count else None for rows, count in zip(self.held, counts, strict=True)]
         for side, table in ((side, table) for side, table in enumerate(tables) if table):
             faults = list[InputError]()
