@@ -38,7 +38,11 @@ _FIELDS = {
     "count": types.LongType(),
 }
 #: Fields that give way to a key of the same name.
-_OPTIONAL_FIELDS = {"severity": types.StringType(), "where": types.MapType(types.StringType(), types.StringType())}
+_OPTIONAL_FIELDS = {
+    "severity": types.StringType(),
+    "where": types.MapType(types.StringType(), types.StringType()),
+    "cost": types.DoubleType(),
+}
 _KEY, _ORDER, _SIDE, _DRAW = "_streamot_key", "_streamot_order", "_streamot_side", "_streamot_draw"
 
 

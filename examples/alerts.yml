@@ -39,6 +39,10 @@ groups:
         expr: streamot_volume_off == 1
         annotations:
           summary: "{{ $labels.job }} gets far more or fewer rows than is usual at this hour"
+      - alert: ModelWorse
+        expr: streamot_performance_off == 1
+        annotations:
+          summary: "The model behind {{ $labels.job }} has lost more than it may"
       - alert: SourceSilent
         expr: streamot_silent == 1
         annotations:

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .drift.events import DriftEvent
     from .drift.keyed import KeyedMonitor
     from .drift.monitor import DriftMonitor
+    from .drift.performance.estimator import Performance
     from .pipeline.connect import read
     from .pipeline.loop import Summary, run
     from .pipeline.protocols import Sink, Source
@@ -34,6 +35,7 @@ __all__ = [
     "InputError",
     "KernelSGD",
     "KeyedMonitor",
+    "Performance",
     "SemiDiscreteOT",
     "Sink",
     "Solution",
@@ -60,6 +62,7 @@ _HOMES = {
     "Estimate": "solvers.estimate",
     "KernelSGD": "solvers.continuous.solver",
     "KeyedMonitor": "drift.keyed",
+    "Performance": "drift.performance.estimator",
     "SemiDiscreteOT": "solvers.semidiscrete.solver",
     "Sink": "pipeline.protocols",
     "Solution": "solvers.discrete.solve",

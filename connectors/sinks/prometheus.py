@@ -44,6 +44,12 @@ _GAUGES = {
     "marginal_error": "The L1 error of the plan's marginal.",
     "converged": "1 once the value can be trusted.",
 }
+_PERFORMANCE = {
+    "estimated": "The model's metric on the latest rows, estimated without labels.",
+    "stderr": "The standard error of that estimate.",
+    "reference": "The model's metric in the reference.",
+    "measured": "The model's metric on the latest rows that have labels.",
+}
 
 
 class PrometheusSink(Sink, Collector):
@@ -91,7 +97,9 @@ class PrometheusSink(Sink, Collector):
     def _counters(self, summary: Summary, first: Summary) -> Iterator[Metric]:
         yield CounterMetricFamily("streamot_rows", "Rows given to the model.", self._rows)
         yield CounterMetricFamily("streamot_skipped_rows", "Bad rows left out.", summary.skipped - first.skipped)
-        yield CounterMetricFamily("streamot_drifts", "Drift and volume events.", summary.drifts - first.drifts)
+        yield CounterMetricFamily(
+            "streamot_drifts", "Drift, volume and performance events.", summary.drifts - first.drifts
+        )
 
     def collect(self) -> Iterator[Metric]:
         if self._latest is None:
@@ -129,12 +137,30 @@ def _of_model(model: Any) -> Iterator[Metric]:
     )
     columns = sorted(getattr(model, "column_distances", {}).items(), key=lambda pair: -pair[1])[:_MOST_COLUMNS]
     yield _labelled("column", "distance", "The distance of one column.", columns)
+    if isinstance(model, DriftMonitor) and core_of(model).model:
+        yield from _of_performance(model)
+    if isinstance(model, KeyedMonitor) and core_of(model).shared.model:
+        yield _performance_off(any(each.performance_is_off for each in core_of(model).detectors.values()))
     if isinstance(model, KeyedMonitor):
         ranked = core_of(model).ranked()[:MOST_KEYS]
         yield _labelled("key", "distance", "The distance of one key.", ranked)
         yield _labelled(
             "key", "in_drift", "1 while one key is in drift.", [(k, model.monitors[k].in_drift) for k, _ in ranked]
         )
+
+
+def _of_performance(monitor: DriftMonitor) -> Iterator[Metric]:
+    performance = monitor.performance
+    for name, text in _PERFORMANCE.items():
+        family = GaugeMetricFamily(f"streamot_performance_{name}", text, labels=["metric"])
+        for metric, value in getattr(performance, name).items():
+            family.add_metric([metric], value)
+        yield family
+    yield _performance_off(core_of(monitor).performance_is_off)
+
+
+def _performance_off(is_off: bool) -> Metric:
+    return GaugeMetricFamily("streamot_performance_off", "1 from a performance event until its recovery.", is_off)
 
 
 def _labelled(label: str, name: str, text: str, values: list[tuple[Any, float]]) -> Metric:

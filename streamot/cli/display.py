@@ -14,7 +14,7 @@ from rich.text import Text
 from ..errors import StreamotWarning
 from ..kernels.jit import can_cache, on_first_compile
 from ..pipeline.protocols import to_json
-from ..pipeline.wording import TROUBLES, severity_in_words, state_in_words, where_and_when
+from ..pipeline.wording import TROUBLES, performance_in_words, severity_in_words, state_in_words, where_and_when
 from .terminal import printable
 
 if TYPE_CHECKING:
@@ -117,7 +117,11 @@ def _in_words(event: Mapping[str, Any], origin: str) -> tuple[str, str, list[str
         return (
             "Done" if event["finished"] else "Stopped",
             "bold",
-            [f": {', '.join(counts)}; {state_in_words(event)}", *_differences(event)],
+            [
+                f": {', '.join(counts)}; {state_in_words(event)}",
+                *_differences(event),
+                *(f"    {each}" for each in performance_in_words(event.get("performance", {}))),
+            ],
         )
     return kind, "bold", ["", *(f"  {name}: {_short(value)}" for name, value in event.items() if name != "event")]
 

@@ -25,8 +25,8 @@ from .settings import PROFILE, from_profile, monitor_maker
 
 
 def main(options: Namespace, display: Display, stop: Event) -> int:
-    if options.source == options.reference == "-":
-        raise InputError("standard input cannot be both the stream and its reference")
+    if [options.source, options.reference, options.labels].count("-") > 1:
+        raise InputError("standard input cannot be both the stream and its reference or labels")
     source = source_for(options.source, options)
     check_apart([source], [options.report])
     resuming = bool(options.checkpoint and checkpoint_files(options.checkpoint))

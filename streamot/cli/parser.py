@@ -25,9 +25,9 @@ exit status: 0 done, 1 drift under --fail-on-drift, 2 bad input or usage,
 3 a crash"""
 
 #: Options that may be given more than once.
-REPEATABLE = ("events", "columns", "ignore", "categories", "unique", "exclude", "text")
+REPEATABLE = ("events", "columns", "ignore", "categories", "unique", "exclude", "text", "prediction")
 #: Options of which a file may give a list, or a table, that stands for one value with commas.
-JOINED = ("key", "time_column", "min_distance")
+JOINED = ("key", "time_column", "min_distance", "max_loss")
 #: A flag that also has a --no- form, to override a file of options.
 _FLAG = argparse.BooleanOptionalAction
 
@@ -140,6 +140,7 @@ def _monitor(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("source", metavar="SOURCE", help="the rows to watch")
     add("--reference", metavar="SOURCE", help="a profile, or rows from when all was well (default: the first rows)")
+    add("--labels", metavar="SOURCE", help="late labels, in the columns of --row-id and --target")
     add("--new-reference", action=_FLAG, default=False, help="resume although the reference has changed")
     add("--report", metavar="FILE.html", help="write a report at the end, and every minute until then")
     add("--fail-on-drift", action=_FLAG, default=False, help="exit with status 1 if there was any drift")
@@ -195,6 +196,13 @@ def _settings(parser: argparse.ArgumentParser) -> None:
     )
     add("--unique", metavar="A,B", type=names, action="extend", help="columns of ids that should not repeat")
     add("--categories", metavar="A,B", type=names, action="extend", help="columns of numbers that are labels")
+    add("--prediction", metavar="A,B", type=names, action="extend", help="a model's scores, predicted label or both")
+    add("--target", metavar="COLUMN", help="the reference's true labels; alarms then say what they cost the model")
+    add("--threshold", metavar="T", type=float, help="a score above this predicts the positive class (default: 0.5)")
+    add("--row-id", metavar="COLUMN", help="by which late labels find their rows")
+    add(
+        "--max-loss", metavar="L", type=distances, help="alarm when accuracy or MAE is worse by L; or as in recall=0.05"
+    )
     add("--text-examples", action=_FLAG, default=False, help="let whole texts into events, reports and saved state")
     add("--watch-volume", action=_FLAG, default=False, help="report when the rate of rows leaves its usual course")
     _choosing(add)

@@ -67,6 +67,7 @@ def stream(
         progress=progress,
         stop=stop,
         silence=options.silence,
+        labels=source_for(options.labels, options) if getattr(options, "labels", None) else None,
     )
     if report:
         display.doing("writing the report")

@@ -31,9 +31,13 @@ _SETTINGS = (
     "unique",
     "text",
     "text_examples",
+    "prediction",
+    "target",
+    "threshold",
+    "row_id",
 )
 #: No fit depends on these, so a run may choose them otherwise than its profile did.
-_OF_THE_RUN = ("alerts", "settle_after")
+_OF_THE_RUN = ("alerts", "settle_after", "max_loss")
 _OF_KEYS = ("key", "max_keys", "expire_after")
 #: How a checkpoint's note of its reference starts, if that was a profile.
 PROFILE = "the profile"

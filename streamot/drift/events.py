@@ -8,11 +8,14 @@ from ..storage.state import saved
 
 #: Kinds of event. "drift" is also the lesser of the two severities.
 DRIFT, RECOVERED, SETTLED_KIND, VOLUME, VOLUME_RECOVERED = "drift", "recovered", "settled", "volume", "volume_recovered"
+PERFORMANCE, PERFORMANCE_RECOVERED = "performance", "performance_recovered"
 BREAK = "break"
 #: The kinds of event that say that something is wrong with the rows.
-ALARMS = (DRIFT, VOLUME)
+ALARMS = (DRIFT, VOLUME, PERFORMANCE)
 #: An event names no more columns than this.
 MOST_COLUMNS = 20
+#: The cost comes after at most so many changes, so that a message which is cut short still has it.
+BEFORE_COST = 2
 
 
 @saved("DriftEvent")
@@ -32,6 +35,10 @@ class DriftEvent:
 
     With `watch_volume` there are also the kinds "volume" and "volume_recovered", which name no columns.
     Their `distance` is that of the count of rows, in its own deviations.
+
+    With `prediction`, one of an alarm's `changes` says what it probably costs the model, and `cost` is that as a share
+    of the metric's usual value. `max_loss` adds the kinds "performance" and "performance_recovered", whose `distance`
+    is the loss.
     """
 
     kind: str
@@ -45,6 +52,7 @@ class DriftEvent:
     severity: str | None = None
     where: dict[str, str] | None = None
     still_open: bool | None = None
+    cost: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The event as the command writes it."""

@@ -87,7 +87,9 @@ class Incidents:
         """Take the findings of the last row of a tick, and return that row's event."""
         news, settled = list[Finding](), list[Finding]()
         for finding in sorted(findings, key=lambda each: each.severity != BREAK):
-            if finding.state in (OFF, WORSE):
+            if finding.column is None:
+                self.queue.append(stream_event(finding))
+            elif finding.state in (OFF, WORSE):
                 news += self._open(finding, policy)
             elif finding.state == SETTLED:
                 settled += self._settle(finding, policy)
@@ -112,7 +114,8 @@ class Incidents:
             return None
         event, *waiting = self.queue
         self.queue = [replace(each, row=row + TICK) for each in waiting]
-        self.alarming = event.kind == DRIFT or (event.kind == SETTLED_KIND and bool(self.causes or waiting))
+        if event.kind in (DRIFT, RECOVERED, SETTLED_KIND):
+            self.alarming = event.kind == DRIFT or (event.kind == SETTLED_KIND and bool(self.causes or waiting))
         return replace(event, row=row, still_open=(event.kind == SETTLED_KIND and self.alarming) or None)
 
     def _cause(self, finding: Finding) -> Cause | None:

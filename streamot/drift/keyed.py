@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from ..errors import warn
 from ..storage.model import Model, core_of, sibling
-from ..tables.rows import Row, Rows, as_batch
+from ..tables.rows import Row, Rows, as_batch, to_table
 from ..tables.time_column import with_indexes
 from .events import DriftEvent
 from .monitor import DriftMonitor, notebook_report
@@ -69,6 +69,10 @@ class KeyedMonitor(Model[KeyedDetector]):
         """Take rows of any keys, and return their events in the order of the rows that raised them."""
         rows = with_indexes(rows, self._core.shared.time)
         return [event for _, event in self._core.update_many(rows, lambda error: warn(f"skipped {error}"))]
+
+    def add_labels(self, labels: Rows) -> list[DriftEvent]:
+        """As for a `DriftMonitor`. Without the key's column, the ids must be unique among all keys."""
+        return self._core.add_labels(to_table(labels))
 
     def _repr_html_(self) -> str:
         return notebook_report(self)

@@ -11,10 +11,11 @@ from river import base
 from ..errors import warn
 from ..kernels.jit import Array
 from ..storage.model import Model, core_of
-from ..tables.rows import Row, Rows
+from ..tables.rows import Row, Rows, to_table
 from ..tables.text_models import TextModel
 from ..tables.time_column import is_time_index, with_indexes
 from .events import DriftEvent
+from .performance.estimator import Performance
 from .reference.diagnosis import AS_TIME_COLUMN
 from .reference.sample import read_reference
 from .watching.batch import Batch
@@ -70,6 +71,15 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         A model's name on Hugging Face, a folder, or a function from a list of texts to their vectors.
     text_examples
         Let whole texts into events, reports, profiles and checkpoints, as examples.
+    prediction, target
+        The column or columns with a model's output, and the reference's column of true labels. See `performance`.
+    threshold
+        A score above this predicts the positive class. The default is a half.
+    row_id
+        The column by which `add_labels` finds a label's row.
+    max_loss
+        Raise a "performance" event when accuracy falls, or the mean absolute error rises, by more than this.
+        A dict such as {"recall": 0.05} gives bounds for other metrics.
     categories
         Columns of numbers that are labels, such as status codes.
     watch_volume
@@ -116,11 +126,17 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         text: Sequence[Hashable] | None = None,
         text_model: TextModel = None,
         text_examples: bool = False,
+        prediction: Hashable | Sequence[Hashable] | None = None,
+        target: Hashable | None = None,
+        threshold: float | None = None,
+        row_id: Hashable | None = None,
+        max_loss: float | Mapping[str, float] | None = None,
     ) -> None:
         self.reference = reference
         choices = columns, ignore, time_column, categories, watch_volume, alerts, settle_after
         more = time_format, time_zone, exclude, unique, text, text_model, text_examples
-        self._attach(Detector(false_alarm_every, seed, min_distance, after_drift, warm_up, *choices, *more))
+        model = prediction, target, threshold, row_id, max_loss
+        self._attach(Detector(false_alarm_every, seed, min_distance, after_drift, warm_up, *choices, *more, *model))
         if reference is not None:
             self._core.take_reference(read_reference(with_indexes(reference, self._core.time)))
             self._core.announce()
@@ -161,6 +177,15 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
     def potential(self) -> Array:
         """The semi-discrete potential that balances the reference over its clusters; empty until fitted."""
         return self._core.potential
+
+    @property
+    def performance(self) -> Performance:
+        """How the model behind the `prediction` does on the latest rows: estimated, and measured if labels came."""
+        return self._core.performance
+
+    def add_labels(self, labels: Rows) -> list[DriftEvent]:
+        """Take a table with the `row_id` and `target` columns, before or after its rows. Return its events."""
+        return self._core.add_labels(to_table(labels))
 
     def update(self, row: Row) -> DriftEvent | None:  # type: ignore[override]
         """Take one row, and return the event that it raises, if any. River's detectors return nothing."""

@@ -27,7 +27,7 @@ from .resume import RunState, resume
 from .signals import interruptible, stop_on_signals
 from .silence import Silences
 from .task import Event, Task
-from .tasks import task_for
+from .tasks import WithLabels, task_for
 
 log = logging.getLogger("streamot")
 
@@ -46,7 +46,7 @@ class Summary:
     `lag` is how many records wait in the sources, and `checkpoint_time` when the last checkpoint
     was written; each is None where there is none to tell. `sources_up` is false while a source's server
     does not answer, and `undelivered` events wait for a sink's. `silent` is true from a silence event until
-    the source resumes. `drifts` counts volume events too.
+    the source resumes. `drifts` counts volume and performance events too.
     """
 
     rows: int
@@ -75,6 +75,7 @@ def run(
     progress: Callable[[Summary], object] | None = None,
     stop: threading.Event | None = None,
     silence: str | timedelta | None = None,
+    labels: Any = None,
 ) -> Summary:
     """Feed a source to a model until it ends or is stopped.
 
@@ -104,6 +105,8 @@ def run(
     silence
         A duration such as "10m". A source that gives no rows for so long raises a "silence" event, and a
         "resumed" one when it does again. A Python iterator must yield empty batches for that to be seen.
+    labels
+        A source of late labels for a monitor's `add_labels`. It may be added to a run that resumes.
 
     Examples
     --------
@@ -127,6 +130,9 @@ def run(
     if task.sources > 1 and not (isinstance(source, list | tuple) and len(source) == task.sources):
         raise InputError(f"{type(model).__name__} needs a pair of sources")
     sources = [read(each) for each in (source if task.sources > 1 else [source])]
+    if labels is not None:
+        task = WithLabels(task)
+        sources.append(read(labels))
     sinks = [open_sink(each) for each in (events if isinstance(events, list | tuple) else [events])]
     # A sink to a file is known by the file's path.
     check_apart(sources, [checkpoint, *(sink.identity for sink in sinks if os.path.isabs(sink.identity))])
@@ -139,14 +145,14 @@ def run(
         store = None if checkpoint is None else stack.enter_context(Store(checkpoint, keep_checkpoints))
         if store and (latest := store.latest()):
             state = resume(latest, task.core, state)
-            log.info("resuming after %s rows", f"{sum(state.rows):,}")
+            log.info("resuming after %s rows", f"{sum(state.rows[: task.sources]):,}")
         task.prepare(sources)
         for each, position in zip(sources, state.positions, strict=True):
             stack.enter_context(closing(each)).open(position)
         inherit_undelivered(sinks, state.sinks)
         for sink in sinks:
             stack.enter_context(closing(sink)).open(state.sinks.get(sink.identity), state.id)
-        loop = _Loop(task, sources, sinks, state, store, Silences(sources, limit, state.silent_since))
+        loop = _Loop(task, sources, sinks, state, store, Silences(sources[: task.sources], limit, state.silent_since))
         # Saved before any event is written, so that a crash at any point finds the sinks' start.
         loop.save()
         try:
@@ -209,7 +215,7 @@ class _Loop:
                     self._save_before(index, 0)
                     raise InputError(str(error)) from None
                 self._skip(str(error), 1)
-                self._emit(self.task.skip(error))
+                self._emit(self.task.skip(error) if index < self.task.sources else [])
                 self.unsaved += 1
                 return
             except InputError:
@@ -225,7 +231,7 @@ class _Loop:
                 if every and sum(rows) // every > before // every:
                     self._emit(self.task.report(sum(rows)))
             else:
-                if events := self._silences.begins(index, rows[index]):
+                if index < self.task.sources and (events := self._silences.begins(index, rows[index])):
                     self._emit(events)
                     self.unsaved += 1
                     self.save()
@@ -252,7 +258,7 @@ class _Loop:
         passed, self.task.faults = self.task.faults, []
         faults += passed
         bad = [row for fault in faults for row in fault.rows if row >= 0]
-        if len(bad) < len(table) and (self.skip or 0 not in bad):
+        if index < self.task.sources and len(bad) < len(table) and (self.skip or 0 not in bad):
             self._emit(self._silences.ends(index, rows[index]))
             self._silences.hear(index)
         self._emit(events or [])
@@ -361,7 +367,7 @@ class _Loop:
         lag = sum(lags) if lags else None
         up, waiting = all(each.is_up() for each in self.sources), sum(each.undelivered() for each in self._outboxes)
         return Summary(
-            sum(state.rows),
+            sum(state.rows[: self.task.sources]),
             state.skipped,
             state.drifts,
             not self.live,

@@ -35,6 +35,10 @@ def resume(checkpoint: Checkpoint, core: Core, fresh: RunState) -> RunState:
     """Put the checkpoint's state into the model, unless it was made by a different run."""
     if checkpoint.run is None:
         raise CheckpointError("cannot resume: the checkpoint holds a model but no position in a source")
+    if len(checkpoint.run.sources) == len(fresh.sources) - 1 and checkpoint.kind == core.kind:
+        # Labels come late, and so may their source.
+        for name in ("sources", "positions", "rows"):
+            getattr(checkpoint.run, name).append(getattr(fresh, name)[-1])
     before = {"model": checkpoint.kind, "source": checkpoint.run.sources} | checkpoint.settings | checkpoint.run.context
     now = {"model": core.kind, "source": fresh.sources} | stored_settings(core) | fresh.context
     # Another profile brings other settings with it, and is the cause to name.
@@ -65,7 +69,7 @@ def change_reference(folder: Location, keep: int, monitor: Any, source: str, con
             or (latest.run.context, latest.settings) == (context, stored_settings(core))
         ):
             return False
-        if (latest.kind, latest.settings.get("key"), latest.run.sources) != (
+        if (latest.kind, latest.settings.get("key"), latest.run.sources[:1]) != (
             core.kind,
             core.settings().get("key"),
             [source],

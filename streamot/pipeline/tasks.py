@@ -1,5 +1,7 @@
 """How each kind of model takes a table, and what it has to report."""
 
+from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,11 @@ from ..solvers.continuous.solver import ContinuousOT, TwoStreamSolver
 from ..solvers.semidiscrete.solver import SemiDiscreteOT
 from ..tables.columns import listing
 from .comparing import Comparing, Pairing
+from .protocols import Source
 from .task import Event, Task
+
+#: The rows of a stream, and then of its labels, that are read in one turn.
+_TURN = 16_384
 
 
 class Monitoring(Task):
@@ -41,6 +47,13 @@ class Monitoring(Task):
         return (
             {"in_drift": self.model.in_drift, "distance": round(self.model.distance, 3)} | volume | _alerts(self.core)
         )
+
+    def conclusion(self) -> Event:
+        if not self.core.model:
+            return self.status()
+        return self.status() | {
+            "performance": {name: each for name, each in asdict(self.model.performance).items() if each}
+        }
 
     def finish(self) -> None:
         if not self.model.n:
@@ -75,6 +88,39 @@ class MonitoringKeys(Task):
     def finish(self) -> None:
         if young := [key for key, monitor in self.core.detectors.items() if monitor.state.baseline is None]:
             warn(f"these keys had too few rows to make a reference, and were not monitored: {listing(young)}")
+
+
+class WithLabels(Task):
+    """A monitor's task, with a second source for its labels."""
+
+    def __init__(self, task: Task) -> None:
+        if not isinstance(task, Monitoring | MonitoringKeys):
+            raise InputError("labels are for a monitor")
+        super().__init__(task.model, None)
+        task.core.add_labels(pa.table({}))
+        self._task, self.strict, self._is_finite = task, task.strict, False
+
+    @property
+    def turn(self) -> int:
+        """A stream that ends is read before its labels. One that does not must leave them time."""
+        return super().turn if self._is_finite else _TURN
+
+    def prepare(self, sources: Sequence[Source]) -> None:
+        self._task.prepare(sources[:1])
+        self._is_finite = getattr(sources[0], "is_finite", False)
+
+    def feed(self, source: int, table: pa.Table) -> list[Event]:
+        if source:
+            return [event.to_dict() for event in self.core.add_labels(table)]
+        events = self._task.feed(source, table)
+        self.faults, self._task.faults = self._task.faults, []
+        return events
+
+    def skip(self, error: InputError) -> list[Event]:
+        return self._task.skip(error)
+
+    def finish(self) -> None:
+        self._task.finish()
 
 
 def _alerts(detector: Any) -> Event:

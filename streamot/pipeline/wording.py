@@ -4,7 +4,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from ..drift.events import BREAK, SETTLED_KIND, VOLUME, VOLUME_RECOVERED
+from ..drift.events import BREAK, PERFORMANCE, PERFORMANCE_RECOVERED, SETTLED_KIND, VOLUME, VOLUME_RECOVERED
+from ..drift.performance.metrics import SHOWN, in_words
 from ..tables.times import shown_duration
 
 #: Each kind of event that marks the start or the end of trouble: its name for people, and whether it is the start.
@@ -14,6 +15,8 @@ TROUBLES = {
     SETTLED_KIND: ("SETTLED", False),
     VOLUME: ("VOLUME", True),
     VOLUME_RECOVERED: ("VOLUME RECOVERED", False),
+    PERFORMANCE: ("PERFORMANCE", True),
+    PERFORMANCE_RECOVERED: ("PERFORMANCE RECOVERED", False),
     "silence": ("SILENCE", True),
     "resumed": ("RESUMED", False),
 }
@@ -28,6 +31,18 @@ def where_and_when(event: Mapping[str, Any]) -> str:
     who = f" of {event['key']!r}" if "key" in event else ""
     when = f" ({re.sub(r'[.]0+(?![0-9])', '', str(event['time']))})" if "time" in event else ""
     return f"{who} at row {event['row']:,}{when}"
+
+
+def performance_in_words(performance: Mapping[str, Any]) -> list[str]:
+    """A line for each metric, and the note."""
+    lines = []
+    for name, value in performance.get("estimated", {}).items():
+        line = (
+            f"{SHOWN.get(name, name)} {in_words(name, performance['reference'][name])} → about {in_words(name, value)}"
+        )
+        measured = performance.get("measured", {}).get(name)
+        lines.append(line if measured is None else f"{line}; {in_words(name, measured)} by the latest labels")
+    return [*lines, *filter(None, [performance.get("note")])]
 
 
 def state_in_words(status: Mapping[str, Any]) -> str:

@@ -17,6 +17,7 @@ from ..tables.wording import column_name, label_shares, percent
 from . import plots, timelines
 from .html import MOST_LINES, counted, folded, table
 from .incidents import listed, moment, promise, subject
+from .performance import performance_part
 from .topics import topic_parts
 
 #: Incidents that the page opens with, and rows of the picture of columns against time.
@@ -34,11 +35,15 @@ def drift_parts(detector: Detector) -> list[str]:
         and (not points or points[-1].row < watch.end - 1)
     ):
         points.append(point_of(watch.view(baseline), journal.latest, state.totals)[0])
-    ranked = sorted(journal.episodes.kept, key=lambda episode: -episode.weight(detector.n))
+    ranked = sorted(journal.episodes.kept, key=lambda episode: episode.rank(detector.n))
     parts = [_verdict(detector, ranked, points), _incidents(journal, ranked)]
     if baseline and points:
         axis = timelines.Axis.of(points)
-        parts += [_picture(baseline, journal, points, axis, ranked), _moved(baseline, journal, points, axis)]
+        parts += [
+            performance_part(detector, points, axis),
+            _picture(baseline, journal, points, axis, ranked),
+            _moved(baseline, journal, points, axis),
+        ]
     if baseline and watch:
         parts += topic_parts(baseline, journal, watch.latest()[0])
         parts.append(_others(baseline, Stretch.of(watch.view(baseline))))
@@ -51,7 +56,9 @@ def _verdict(detector: Detector, ranked: list[Episode], points: list[Point]) -> 
     state, lasting = detector.state, [episode for episode in ranked if episode.end is None]
     broken = BREAK in detector.severities.values()
     going_on = [each for each in lasting if not each.muted and (each.severity == BREAK or not broken)]
-    if detector.in_drift or detector.volume_is_off:
+    if detector.performance_is_off and not detector.in_drift:
+        style, verdict, detail = "drift", "The model is worse", "It has lost more than it may."
+    elif detector.in_drift or detector.volume_is_off:
         style, verdict = "drift", "Broken" if broken else "In drift" if detector.in_drift else "Volume is off"
         since = min(going_on, key=lambda episode: episode.onset, default=None)
         subjects = escape(subject(going_on))

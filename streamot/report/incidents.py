@@ -49,10 +49,13 @@ def _line(episode: Episode, number: str) -> str:
     size = f"{float(f'{episode.size:.2g}'):,g}"
     tag = '<b class="drift">Break</b><br>' * (episode.severity == BREAK)
     tag += '<span class="quiet">Drift, which sent no event</span><br>' * episode.muted
+    cost = f"<br><b>{escape(episode.cost_words.capitalize()[:1] + episode.cost_words[1:])}</b>" * bool(
+        episode.cost_words
+    )
     return (
         f'<div class="incident"><div><b>{number}{moment(episode.onset, episode.began)}</b><br>{until}</div>'
         f'<div><b>{size}</b> deviations<br><span class="quiet">{unit}</span></div>'
-        f"<div>{tag}{'<br>'.join(map(escape, episode.changes))}</div></div>"
+        f"<div>{tag}{'<br>'.join(map(escape, episode.changes))}{cost}</div></div>"
     )
 
 

@@ -38,13 +38,14 @@ def keyed_parts(keyed: KeyedDetector) -> list[str]:
     troubled.sort(
         key=lambda key: (
             not (detectors[key].in_drift or detectors[key].volume_is_off),
+            -max((episode.cost for episode in episodes.get(key, [])), default=0),
             -_weight(episodes.get(key, []), detectors[key].n),
         )
     )
     parts += ["<h2>Keys with incidents, worst first</h2>"] * bool(troubled)
     distances = dict(ranked)
     for rank, key in enumerate(troubled[:_CARDS], 1):
-        own = sorted(episodes.get(key, []), key=lambda episode: -episode.weight(detectors[key].n))
+        own = sorted(episodes.get(key, []), key=lambda episode: episode.rank(detectors[key].n))
         rows, status, distance = _facts(keyed, key, distances[key])
         parts.append(
             f'<div class="card column"><h3>{rank}. {escape(key)}: {status}</h3>'

@@ -153,6 +153,23 @@ def volume(axis: Axis, points: Sequence[Point], episodes: Sequence[Episode]) -> 
     return _twice(_WIDE, 1.7, 1.15, draw)
 
 
+def estimates(axis: Axis, points: Sequence[Point], episodes: Sequence[Episode], name: str, usual: float) -> str:
+    """A metric's estimate, with two standard errors on each side."""
+    known = [(place, *point.estimate) for place, point in zip(axis.places, points, strict=True) if point.estimate]
+    places, values, errors = np.reshape(known, (-1, 3)).T
+
+    def draw(axes: Axes, ticks: int) -> None:
+        axes.axhline(usual, color=BEFORE, label="the reference")
+        axes.fill_between(places, values - 2 * errors, values + 2 * errors, color=LINE, alpha=0.2, linewidth=0)
+        axes.plot(places, values, color=LINE, linewidth=1.3, label="estimated")
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 0.95), ncols=2, frameon=False)
+        axis.shade(axes, episodes)
+        axes.set(ylabel=name)
+        axis.label(axes, ticks)
+
+    return _twice(_WIDE, 1.9, 1.15, draw)
+
+
 def expected_and_seen(axis: Axis, points: Sequence[Point], place: int, column: Column) -> str:
     """The figure of one column that moved most, over the whole run."""
     values = np.full((2, len(points), figures.FIRST_LABEL + figures.LABELS + 1), np.nan)

@@ -46,5 +46,11 @@ def _drawn(summary: Summary, topics: Array) -> str:
         example = "".join(
             f'<br><span class="quiet">{escape(each)}</span>' for each in summary.examples[topic : topic + 1]
         )
-        lines.append([escape(summary.names[topic]) + example, change_of_share(pair[0][0], pair[1][0]), bars])
+        lines.append(
+            [
+                escape(summary.names[topic]) + example,
+                change_of_share(pair[0][0], pair[1][0]).replace(" ", "&nbsp;"),
+                bars,
+            ]
+        )
     return table(["Topic", "Share", "The reference in grey, and the stream in orange"], lines)

@@ -52,6 +52,8 @@ def saved(name: str, **stored_as: str) -> Callable[[Class], Class]:
     """
 
     def register(cls: Class) -> Class:
+        if name in SCHEMAS and SCHEMAS[name].cls.__module__ != cls.__module__:
+            raise TypeError(f"two classes are saved as {name!r}")
         fields = {field.name: stored_as.get(field.name, field.name) for field in dataclasses.fields(cls)}
         SCHEMAS[name] = _BY_CLASS[cls] = Schema(cls, name, fields)
         return cls

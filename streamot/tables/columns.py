@@ -54,21 +54,27 @@ def choose_columns(
     categories: Sequence[str] = (),
     verb: str = "monitoring",
     texts: Sequence[str] = (),
+    needed: Sequence[str] = (),
 ) -> tuple[list[Column], dict[str, list[str]]]:
     """The columns to monitor, and the names of the rest under each reason for leaving them out.
 
     A column that is `wanted` by name is not second-guessed. Numbers in `categories` are labels. The `texts` are
-    not among those returned.
+    not among those returned, and the `needed` ones are wanted in any case.
     """
     names = table.column_names
     skipped, coded = set(locate([*ignored, *texts], names)), set(locate(categories, names))
     columns: list[Column] = []
     left_out: dict[str, list[str]] = {}
-    for place in range(len(names)) if wanted is None else locate(wanted, names):
-        if place not in skipped:
-            verdict = _classify(names[place], plain(table.column(place)), wanted is not None, place in coded)
+    forced = locate(needed, names)
+    for place in range(len(names)) if wanted is None else dict.fromkeys([*locate(wanted, names), *forced]):
+        if place not in skipped or place in forced:
+            verdict = _classify(
+                names[place], plain(table.column(place)), wanted is not None or place in forced, place in coded
+            )
             if isinstance(verdict, Column):
                 columns.append(verdict)
+            elif place in forced:
+                raise InputError(f"it cannot be used: {verdict}", column=names[place])
             else:
                 left_out.setdefault(verdict, []).append(names[place])
     if not columns and not texts:

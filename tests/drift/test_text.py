@@ -97,9 +97,11 @@ def test_odd_texts_are_read(fitted):
     monitor = fitted[0][0].clone()
     monitor.update_many({"text": ["", None, "   ", "x" * 3_000_000, "支付失败了", "🙂🙂", "a\0b", "<script>"] * 4})
     assert monitor.n == 32 and monitor.in_drift and np.isfinite(monitor.distance)
-    for invalid in ({"text": ["\ud800"]}, pa.table({"text": [[1.0, 2.0]]})):
-        with pytest.raises(InputError):
-            monitor.update_many(invalid)
+    with pytest.raises(InputError, match="wanted text"):
+        monitor.update_many(pa.table({"text": [[1.0, 2.0]]}))
+    monitor.update_many({"text": ["half a pair: \ud800", "sound"]})
+    monitor.update_many(pa.table({"text": [b"not UTF-8: \xff\xfe", b"sound"]}))
+    assert monitor.n == 36
 
 
 def test_whole_texts_are_kept_only_on_request(banking, off_topic, tmp_path):

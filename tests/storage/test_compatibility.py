@@ -39,13 +39,35 @@ def timed(seed, count, shift=0):
     return labelled(seed, count, shift).append_column("t", [hours])
 
 
+def scored(seed, count, shift=0):
+    own = labelled(seed, count, shift)
+    chances = 1 / (1 + np.exp(-3 * own["a"].to_numpy()))
+    labels = np.random.RandomState(seed + 50).rand(count) < chances
+    return (
+        own.append_column("p", [chances])
+        .append_column("y", [labels])
+        .append_column("id", [1000 * seed + np.arange(count)])
+    )
+
+
+def embedded(seed, count, shift=0):
+    return pyarrow.table({"e": list(np.random.RandomState(seed).normal(shift, 1, (count, 32)))})
+
+
 def carry_on(model, seed, count, shift):
     """Feed a model, and return numbers that depend on all of its state."""
     if hasattr(model, "update_many"):
         # A reference fitted after loading gets today's thresholds, which may move an alarm by a few rows.
         form = labelled if getattr(model, "time_column", None) is None else timed
-        ids = form(seed, count, shift).append_column("id", [np.full(count, 7)])
-        given = ids if getattr(model, "unique", None) else form(seed, count, shift)
+        form = (
+            scored
+            if getattr(model, "target", None)
+            else embedded
+            if "e" in getattr(model, "column_distances", ())
+            else form
+        )
+        given = form(seed, count, shift)
+        given = given.append_column("id", [np.full(count, 7)]) if getattr(model, "unique", None) else given
         return [round(event.row / 50) for event in model.update_many(given)]
     if getattr(model, "time_column", None):
         hours = np.datetime64("2026-01-05T00:00:00") + (400 * seed + np.arange(count)) * np.timedelta64(1, "h")
@@ -76,7 +98,11 @@ def models():
     good = good.set_column(0, "a", [np.where(np.arange(1000) // 100 == 4, 0, good["a"])])
     faulty = streamot.DriftMonitor(good, seed=0, time_column="t", unique="id", exclude=[(0, 8)], min_distance={"a": 1})
     faulty.update_many(timed(1, 18).append_column("id", [[7] * 18]))
+    scoring = streamot.KeyedMonitor("k", scored(0, 600), seed=0, prediction="p", target="y", row_id="id", max_loss=0.1)
+    scoring.add_labels(scored(3, 700).select(["id", "y"]))
     return {
+        "scoring": scoring,
+        "embedded": streamot.DriftMonitor(embedded(0, 300), seed=0),
         "faulty": faulty,
         "monitor": streamot.DriftMonitor(rows(0, 600), seed=0),
         "drifted": drifting,

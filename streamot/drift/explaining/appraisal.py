@@ -29,7 +29,7 @@ _FEW_VALUES = 12
 def replay(detector: Detector, tables: Iterable[pa.Table]) -> list[DriftEvent]:
     """The alarms that a fresh monitor raises on these rows. Bad ones are passed over."""
     follower, events = detector.follower(), []
-    follower.after_drift = "keep"
+    follower.after_drift, follower.row_id = "keep", None
     for table in tables:
         batch = Batch(table, follower.state.baseline)
         found = feed_key(follower, batch, np.arange(len(batch)), lambda _: None, detector, np.empty(0), None)
@@ -42,7 +42,7 @@ def delays(detector: Detector, tables: Iterable[pa.Table]) -> dict[Hashable, lis
     baseline = detector.state.baseline
     assert baseline is not None
     rows, slots = _first_rows(detector, baseline, tables)
-    baseline, random, found = replace(baseline, volume=None), np.random.default_rng(0), {}
+    baseline, random, found = replace(baseline, volume=None, estimator=None), np.random.default_rng(0), {}
     starts = np.arange(1, _TRIALS + 1) * len(rows) // (3 * _TRIALS)
     for column, label in enumerate(baseline.encoder.labels[:_MOST_COLUMNS]):
         medians: list[int | None] = []

@@ -21,6 +21,8 @@ from ...tables.times import duration_seconds
 from ...tables.wall_clock import WallClock
 from ...threads import one_blas_thread
 from ..explaining.distance import FEWEST_MEASURED, Wasserstein, fit_wasserstein
+from ..performance.estimator import Estimator, fit_estimator
+from ..performance.outputs import ModelSettings, UnsupportedError
 from . import diagnosis
 from .calibration import Calibration, calibrate
 from .cycles import DAY, FEWEST_DAYS, SLOT_SECONDS, Clock, Cycles, Expectation, fit_cycles, to_slots
@@ -34,6 +36,7 @@ from .tracks import Tracks, fit_tracks, unlearned_tracks
 from .volume import Volume
 
 FEWEST_ROWS = 50
+NO_ESTIMATE = "the model's performance is not estimated"
 #: Cycles are fitted to rows with at most this many values, since their tables grow with the width.
 _MOST_CLOCKED = 2048
 #: The rows between false alarms, for a baseline that was stored without that number.
@@ -70,6 +73,7 @@ class Baseline:
     reading: WallClock | None = None
     faults: UsualFaults = field(default_factory=UsualFaults)
     stretches: list[OddStretch] = field(default_factory=list)
+    estimator: Estimator | None = None
 
     @property
     def wall(self) -> WallClock | None:
@@ -211,6 +215,7 @@ class Choice:
     #: Columns that are watched for blanks, beside those that turn out not to be worth monitoring.
     filled: Sequence[str] = ()
     text: TextSettings = field(default_factory=TextSettings)
+    model: ModelSettings | None = None
 
 
 def fit_baseline(reference: Reference, choice: Choice, every: float | str | timedelta, seed: int) -> Baseline:
@@ -221,8 +226,16 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
         )
     random = np.random.default_rng(seed)
     table, categories = reference.sample, [*choice.categories, *reference.declared]
-    columns, left_out = choose_columns(table, choice.wanted, choice.ignored, categories, texts=choice.text.columns)
+    needed = choice.model.prediction if choice.model else ()
+    columns, left_out = choose_columns(
+        table, choice.wanted, choice.ignored, categories, texts=choice.text.columns, needed=needed
+    )
     encoder, rows = fit_encoder(table, columns, choice.text)
+    estimator, unsupported = None, list[str]()
+    try:
+        estimator = fit_estimator(choice.model, encoder, rows, table, categories) if choice.model else None
+    except UnsupportedError as error:
+        unsupported = [f"{NO_ESTIMATE}: {error}"]
     reading = reference.timed(choice.time).reading
     wall = reading.wall if reading else None
     seconds_of = partial(_seconds, wall, choice.time)
@@ -272,6 +285,7 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
         *diagnosis.about_steadiness(rows, encoder, feature_map, residuals),
         *diagnosis.about_history(history, choice.time, reading, clocked),
         *(stretch.notice for stretch in stretches),
+        *unsupported,
     ]
     rare_flag = any(is_mostly_one_value(each) and rises_throughout(each) and np.ptp(each) for each in rows.T)
     return Baseline(
@@ -285,6 +299,7 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
         reading=wall,
         faults=faults,
         stretches=stretches,
+        estimator=estimator,
     )
 
 

@@ -61,6 +61,7 @@ class Policy:
     settle_rows: int | None = None
     settle_seconds: float | None = None
     own_distances: tuple[tuple[str, float], ...] = ()
+    max_loss: float | Mapping[str, float] | None = None
 
     def least(self, baseline: Baseline, column: int) -> float:
         return dict(self.own_distances).get(str(baseline.encoder.sources[column]), self.min_distance)

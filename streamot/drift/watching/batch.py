@@ -13,6 +13,7 @@ from ...errors import InputError
 from ...kernels.jit import Array
 from ...tables.encoding import missing_columns
 from ...tables.faults import without_bad_rows
+from ...tables.repeats import hashes_of
 from ...tables.rows import Rows, is_named, to_matrix, to_table
 from ...tables.summaries import LONGEST_EXAMPLE
 from ...tables.time_column import TimeColumn
@@ -34,6 +35,7 @@ class Batch:
     #: The rows from some start on, as a baseline encoded them; their times; and those on a wall clock.
     _encoded: _Encoded | None = None
     _times: pa.Array | None = None
+    _ids: Array | None = None
     #: What `sift` found, and the place there of each row's fault, or -1.
     _faults: Sequence[InputError] = ()
     _fault_of: Array
@@ -149,6 +151,12 @@ class Batch:
                 ]
         return found
 
+    def ids(self, name: str) -> Array:
+        """A column's hashes."""
+        if self._ids is None:
+            self._ids = hashes_of(plain(self.table.column(locate([name], self.table.column_names)[0])))
+        return self._ids
+
     def times(self, time: TimeColumn) -> pa.Array:
         if self._times is None:
             self._times = time.require(self.table, self._names)
@@ -204,6 +212,9 @@ class _Subset(Batch):
     @property
     def has_names(self) -> bool:
         return self._whole.has_names
+
+    def ids(self, name: str) -> Array:
+        return self._whole.ids(name)[self._places]
 
     def times(self, time: TimeColumn) -> pa.Array:
         return self._whole.times(time).take(self._places)

@@ -3,20 +3,26 @@
 import copy
 import logging
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pyarrow as pa
 
 from ...errors import CheckpointError, InputError, warn
 from ...kernels.features import TICK
 from ...kernels.jit import Array
 from ...tables.partitions import without_partitions
+from ...tables.repeats import NO_HASHES, hashes_of
 from ...tables.row_reader import RowReader
 from ...tables.rows import Row, as_batch
+from ...tables.values import locate, plain
 from ...tables.warm_up import WarmUp
 from ..events import BREAK, DRIFT, DriftEvent
 from ..explaining.topic_words import EXAMPLES
-from ..reference.baseline import Baseline
+from ..incidents import stream_event
+from ..performance.estimator import Performance
+from ..reference.baseline import NO_ESTIMATE, Baseline
 from ..reference.cycles import to_slots
 from ..reference.faults import BLANK, HORIZON, HORIZON_OF_KEYS
 from ..reference.sample import Reference
@@ -75,6 +81,49 @@ class Detector(Settings):
     @property
     def volume_is_off(self) -> bool:
         return self._state.meter is not None and self._state.meter.is_off
+
+    @property
+    def performance_is_off(self) -> bool:
+        return bool((watch := self._state.watch) and watch.scorecard and watch.scorecard.is_off)
+
+    @property
+    def performance(self) -> Performance:
+        if not self.model:
+            raise InputError("to estimate a model's performance, give the monitor a prediction and a target")
+        self._flush()
+        baseline, watch = self.state.baseline, self.state.watch
+        if baseline and baseline.estimator and watch and watch.scorecard:
+            return watch.scorecard.performance(baseline.estimator)
+        notices = baseline.notices if baseline and watch else []
+        return Performance(
+            note=next((each for each in notices if each.startswith(NO_ESTIMATE)), "there is no reference yet")
+        )
+
+    def read_labels(self, table: pa.Table) -> tuple[Array, Array]:
+        """The hashed ids, and the labels as the estimator has them, of the rows that have both."""
+        if not self.model or self.model.row_id is None:
+            raise InputError("labels need a row_id (--row-id), by which they find their rows")
+        if not (len(table) and (baseline := self.state.baseline) and baseline.estimator):
+            return NO_HASHES, np.empty(0)
+        ids, labels = (
+            plain(table.column(place)) for place in locate([self.model.row_id, self.model.target], table.column_names)
+        )
+        hashes, values = hashes_of(ids), baseline.estimator.outputs.labels(labels)
+        return hashes[known := (hashes != 0) & ~np.isnan(values)], values[known]
+
+    def add_labels(self, table: pa.Table) -> list[DriftEvent]:
+        return self.join_labels(*self.read_labels(table), keep=True)[1]
+
+    def join_labels(self, ids: Array, labels: Array, keep: bool) -> tuple[Array, list[DriftEvent]]:
+        """Which labels found their rows, and the events. With `keep`, the others wait for them."""
+        baseline, watch = self.state.baseline, self.state.watch
+        if not (baseline and baseline.estimator and watch and (card := watch.scorecard)):
+            return np.zeros(len(ids), bool), []
+        used = card.ledger.join(ids, labels)
+        if keep:
+            card.ledger.early.add(ids[~used], labels[~used], card.ledger.whole)
+        findings = card.review(baseline.estimator, self.max_loss, watch.end, None) if used.any() else []
+        return used, [replace(stream_event(each), time=self.state.journal.latest) for each in findings]
 
     @property
     def distance(self) -> float:
@@ -141,7 +190,14 @@ class Detector(Settings):
     def _new_reader(self) -> RowReader | None:
         """None where every row needs more than the short cut does."""
         baseline, watch, time = self.state.baseline, self.state.watch, self.time
-        if not baseline or not watch or baseline.volume or self.unique or (time and len(time.names) > 1):
+        if (
+            not baseline
+            or not watch
+            or baseline.volume
+            or self.unique
+            or self.row_id is not None
+            or (time and len(time.names) > 1)
+        ):
             return None
         appeared = [name for name, row in watch.schema.appeared.items() if not row]
         filled = [name for name in baseline.faults.columns(BLANK) if name in appeared]
@@ -178,6 +234,8 @@ class Detector(Settings):
             batch.times(self.time)
         if state.baseline is not None:
             batch.encode(state.baseline, 0)
+            if self.row_id is not None and len(batch):
+                batch.ids(str(self.row_id))
         # Only a reference learned after a drift in this very call can refuse rows once others are judged.
         before = state.copy() if self.after_drift == "relearn" and len(batch) > self.warm_up else None
         try:
@@ -227,6 +285,9 @@ class Detector(Settings):
             self._reader = self._reader if len(watch.schema.appeared) == known else None
             for name, texts in rest.unlike_texts(baseline).items() if self.text_examples else ():
                 watch.examples[name] = watch.examples.get(name, []) + [(state.rows + at, text) for at, text in texts]
+            if watch.scorecard and (estimator := baseline.estimator) and self.row_id is not None:
+                predictions = estimator.read(encoded[: end - done, estimator.channels])
+                watch.scorecard.ledger.enter(state.rows, batch.ids(str(self.row_id))[own], predictions)
             slots, times = batch.slots(baseline, time)[own], rest.instants(baseline, time, 0)
             events += self._judge(
                 encoded[: end - done],

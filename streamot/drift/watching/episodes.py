@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ...storage.state import saved
 from ...tables.wall_clock import WallClock
-from ..events import BREAK, DRIFT, VOLUME, DriftEvent
+from ..events import BEFORE_COST, BREAK, DRIFT, VOLUME, DriftEvent
 from ..reference.baseline import Baseline
 from ..reference.cycles import slot_start
 from .watch import View
@@ -49,6 +49,14 @@ class Episode:
     where: dict[str, str] | None = None
     settled: bool = False
     muted: bool = False
+    #: What it costs the user's model, as in an event; that in words; and whether it rests on more than the first rows.
+    cost: float = 0.0
+    cost_words: str = ""
+    cost_is_firm: bool = False
+
+    def rank(self, now: int) -> tuple[float, float]:
+        """Those that matter most come first: by their cost, and then by their weight."""
+        return -self.cost, -self.weight(now)
 
     def weight(self, now: int) -> float:
         """How much it matters: twice as much while it lasts, and far more as a break. Size outweighs length."""
@@ -76,12 +84,14 @@ class Episodes:
     count: int = 0
 
     def open(self, event: DriftEvent, began: float | None, most: int, muted: bool = False) -> None:
-        changes = event.changes[:_MOST_CHANGES]
-        changes += [f"and {len(event.changes) - _MOST_CHANGES} more"] * (len(event.changes) > _MOST_CHANGES)
+        changes = list(event.changes)
+        cost_words = "" if event.cost is None else changes.pop(min(BEFORE_COST, len(changes) - 1))
+        changes[_MOST_CHANGES:] = [f"and {len(changes) - _MOST_CHANGES} more"] * (len(changes) > _MOST_CHANGES)
         episode = Episode(
             event.kind, event.onset, event.row, event.distance, event.columns, changes, began, key=event.key
         )
         episode.severity, episode.where, episode.muted = event.severity, event.where, muted
+        episode.cost, episode.cost_words = event.cost or 0.0, cost_words
         for earlier in self.unclosed(event.kind, event.key):
             if (
                 earlier.muted
@@ -95,7 +105,7 @@ class Episodes:
             # One that has ended does not go on again for the sake of a later alarm on its columns.
             earlier.closed = earlier.end is not None and bool(set(earlier.columns) & set(event.columns))
         if len(self.kept) >= most:
-            ranks = [(each.end is None, each.weight(each.alarm)) for each in self.kept]
+            ranks = [(each.end is None, each.cost, each.weight(each.alarm)) for each in self.kept]
             del self.kept[ranks.index(min(ranks))]
         self.kept.append(episode)
         self.count += 1

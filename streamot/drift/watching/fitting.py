@@ -13,7 +13,8 @@ from ...tables.faults import placed
 from ...tables.partitions import unnamed, without_needless_partitions
 from ...tables.summaries import TextSettings
 from ...tables.time_column import Reading, TimeColumn
-from ...tables.values import match_names
+from ...tables.values import locate, match_names
+from ..performance.outputs import ModelSettings
 from ..reference.baseline import Baseline, Choice, fit_baseline
 from ..reference.faults import BLANK
 from ..reference.ordering import shuffled, sorted_by
@@ -37,15 +38,27 @@ class Fitting:
     watch_volume: bool
     seed: int
     text: TextSettings
+    model: ModelSettings | None
 
     @property
     def reserved(self) -> list[str]:
         """Columns that have a job other than being monitored."""
-        return [*(self.time.names if self.time else ()), *map(str, self.apart), *map(str, self.unique)]
+        return [
+            *(self.time.names if self.time else ()),
+            *map(str, self.apart),
+            *map(str, self.unique),
+            *(self.model.apart if self.model else ()),
+        ]
 
     @property
     def named(self) -> list[Any]:
-        return [*self.reserved, *(self.columns or ()), *self.categories, *self.text.columns]
+        return [
+            *self.reserved,
+            *(self.columns or ()),
+            *self.categories,
+            *self.text.columns,
+            *(self.model.prediction if self.model else ()),
+        ]
 
     def prepared(self, reference: Reference) -> Reference:
         """With its times found, and without the rows that are excluded."""
@@ -57,6 +70,8 @@ class Fitting:
         reference = replace(
             reference, sample=without_needless_partitions(reference.sample, [*self.named, *self.ignore])
         )
+        if self.model:
+            locate([*self.model.prediction, self.model.target], reference.sample.column_names)
         wall, times = reference.wall, self.time and self.time.find(reference.sample)
         if name := sorted_by(reference.sample, self._left_out(reference), wall.read(times) if wall else None):
             reference = shuffled(reference, np.random.default_rng(self.seed))
@@ -89,6 +104,7 @@ class Fitting:
                 unique,
                 former.faults.columns(BLANK),
                 self.text,
+                self.model,
             )
             reference = replace(reference, sample=former.encoder.renamed(reference.sample), declared=[])
             if former.wall and former.wall.spelling and not (reference := reference.timed(self.time)).has_sure_times:
@@ -96,7 +112,14 @@ class Fitting:
         else:
             wanted = None if self.columns is None else [str(name) for name in self.columns]
             choice = Choice(
-                wanted, self._left_out(reference), [*map(str, self.categories)], self.time, unique, (), self.text
+                wanted,
+                self._left_out(reference),
+                [*map(str, self.categories)],
+                self.time,
+                unique,
+                (),
+                self.text,
+                self.model,
             )
         baseline = fit_baseline(reference := reference.timed(self.time), choice, self.false_alarm_every, self.seed)
         if not (self.watch_volume and self.time):

@@ -12,7 +12,9 @@ from ...storage.state import saved
 from ..events import BREAK, DRIFT, SETTLED_KIND, VOLUME, DriftEvent
 from ..explaining.distance import FEWEST_MEASURED, RECENT
 from ..incidents import Cause
+from ..performance.estimator import Performance
 from ..reference.baseline import Baseline
+from ..signals.performance import FIRST_ROWS, cost_of
 from .episodes import Episode, Episodes, recent_time, wall_seconds
 from .figures import FIRST_LABEL, figures_of
 from .watch import View, Watch
@@ -68,6 +70,8 @@ class Point:
     distances: Array = field(default_factory=lambda: np.empty(0, np.float32))
     figures: Array = field(default_factory=lambda: np.empty(0))
     totals: tuple[float, ...] = ()
+    #: The estimate of the model's first metric, and its standard error.
+    estimate: tuple[float, float] | None = None
 
 
 @saved("Journal")
@@ -167,10 +171,31 @@ class Journal:
     def _add_point(self, view: View, watch: Watch, time: Any, totals: tuple[float, ...]) -> None:
         point, costs = point_of(view, time, totals)
         self._measure_episodes(view, watch, point, costs)
+        if watch.scorecard and (estimator := view.baseline.estimator):
+            last = next((each.row for each in reversed(self.points) if each.estimate), -FIRST_ROWS)
+            # An estimate takes far longer than the rest of a point.
+            if view.end != self.due or point.row - last >= max(FIRST_ROWS, 2 * self.interval):
+                point = self._priced(point, watch.scorecard.estimate(estimator, view.end))
         self.points.append(point)
         self.latest = time
         while len(self.points) > MOST_POINTS:
             self._thin()
+
+    def _priced(self, point: Point, performance: Performance) -> Point:
+        """The cost goes to the latest episode that names a broken column, or if none is broken to the latest of all."""
+        if not (name := next(iter(performance.estimated), None)):
+            return point
+        lasting = [each for each in self.episodes.unclosed(DRIFT) if each.end is None]
+        own = [each for each in lasting if set(each.columns) & set(performance.columns)] or lasting
+        if own and min(performance.rows, point.row - own[-1].onset) >= FIRST_ROWS:
+            episode, (cost, words) = own[-1], cost_of(performance)
+            if (
+                not episode.cost_is_firm
+                or cost > episode.cost
+                or performance.rows > point.row - episode.onset - FIRST_ROWS
+            ):
+                episode.cost, episode.cost_words, episode.cost_is_firm = cost, words, True
+        return replace(point, estimate=(performance.estimated[name], performance.stderr[name]))
 
     def _measure_episodes(self, view: View, watch: Watch, point: Point, costs: Array) -> None:
         baseline, causes = view.baseline, [*watch.incidents.causes, *watch.background.causes]

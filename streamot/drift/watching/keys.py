@@ -1,7 +1,7 @@
 """What stands behind a `KeyedMonitor`: a detector for each key, and the references that they start from."""
 
 import copy
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
@@ -17,10 +17,22 @@ from ...storage.model import Core, around, core_of
 from ...storage.state import saved
 from ...tables.columns import listing
 from ...tables.faults import placed
+from ...tables.repeats import NO_HASHES
 from ...tables.rows import Rows
 from ...tables.times import duration_seconds, duration_text
 from ...tables.values import match_names
-from ..events import ALARMS, BREAK, DRIFT, RECOVERED, SETTLED_KIND, VOLUME, DriftEvent
+from ..events import (
+    ALARMS,
+    BREAK,
+    DRIFT,
+    PERFORMANCE,
+    PERFORMANCE_RECOVERED,
+    RECOVERED,
+    SETTLED_KIND,
+    VOLUME,
+    DriftEvent,
+)
+from ..performance.ledger import EarlyLabels
 from ..reference.sample import Reference
 from ..reference.volume import Arrivals
 from .batch import Batch
@@ -39,6 +51,8 @@ _SMALLEST_PIECE = 32
 #: Fewer keys in a batch than this are as quick one by one.
 _FEWEST_POOLED = 16
 
+#: So many labels without a key wait for their rows.
+_MOST_EARLY = 50_000
 #: Of all keys together, for the report.
 _MOST_EPISODES = 1000
 #: The kind of a mark among the events, which is never sent. It ends a key's episodes in their order.
@@ -59,6 +73,8 @@ class KeyedState:
     hearing: Hearing = field(default_factory=Hearing)
     episodes: Episodes = field(default_factory=Episodes)
     keyless: Keyless = field(default_factory=Keyless)
+    #: Labels that no key's rows have claimed.
+    early: EarlyLabels = field(default_factory=EarlyLabels)
 
 
 class KeyedDetector(Core):
@@ -102,7 +118,7 @@ class KeyedDetector(Core):
 
     def forget_history(self) -> None:
         self._hearing, self.episodes, self.keyless = Hearing(), Episodes(), Keyless()
-        self._refusals = list[InputError]()
+        self._refusals, self._early = list[InputError](), EarlyLabels()
         self._pool: Pool | None = None
 
     @property
@@ -187,7 +203,34 @@ class KeyedDetector(Core):
         found = self._deal(batch, keys, times, places, reject)
         found += [(len(batch) - 1, event) for event in self.keyless.take(self._refusals, len(batch))]
         self._refusals = []
+        if self._early.ids.size:
+            found += [(len(batch) - 1, event) for event in self._claim_labels(batch, keys)]
         return self._noted(sorted(found, key=lambda pair: pair[0]))
+
+    def add_labels(self, table: pa.Table) -> list[DriftEvent]:
+        """A label goes to its key's rows, or without a key to those of any."""
+        has_keys = None not in match_names(list(map(str, key_columns(self.key))), table.column_names)
+        # All are read before any is taken, so that an error leaves none behind.
+        read = {template: template.read_labels(table) for template in (self.shared, *self.own.values())}
+        events, used = list[DriftEvent](), [NO_HASHES]
+        parts = dict(by_key(key_texts(table, self.key), np.arange(len(table)))) if has_keys and len(table) else {}
+        for key in list(parts or self.monitors):
+            if detector := self._detector(key):
+                ids, labels = detector.read_labels(table.take(parts[key])) if parts else read[self.template(key)]
+                found, raised = detector.join_labels(ids, labels, keep=has_keys)
+                events += [replace(event, key=key) for event in raised]
+                used.append(ids[found])
+        ids, labels = read[self.shared]
+        if not has_keys:
+            self._early.add(ids[left := ~np.isin(ids, np.concatenate(used))], labels[left], _MOST_EARLY)
+        return events
+
+    def _claim_labels(self, batch: Batch, keys: pa.DictionaryArray) -> Iterator[DriftEvent]:
+        labels = self._early.claim(ids := batch.ids(str(self.shared.row_id)))
+        for key, own in by_key(keys, np.flatnonzero(~np.isnan(labels))):
+            if key in self.monitors:
+                events = core_of(self.monitors[key]).join_labels(ids[own], labels[own], keep=False)[1]
+                yield from (replace(event, key=key) for event in events)
 
     def skip(self, error: InputError) -> list[DriftEvent]:
         """Take note of a record that could not be read, and so has no key."""
@@ -202,6 +245,8 @@ class KeyedDetector(Core):
     def _note(self, event: DriftEvent) -> None:
         """Keys have no journals, so an episode lasts from an alarm to the event that ends it."""
         time = wall_seconds(event.time, self.template(str(event.key)).state.baseline)
+        if event.kind in (PERFORMANCE, PERFORMANCE_RECOVERED):
+            return
         if event.kind in ALARMS:
             self.episodes.open(event, time, _MOST_EPISODES)
             if event.kind == DRIFT and self.shared.after_drift == "relearn":
@@ -272,6 +317,7 @@ class KeyedDetector(Core):
             or baseline.volume
             or shared.after_drift != "keep"
             or shared.unique
+            or shared.model
         ):
             return everyone
         try:
@@ -331,6 +377,7 @@ class KeyedDetector(Core):
             self._hearing,
             self.episodes,
             self.keyless,
+            self._early,
         )
 
     def restore(self, state: KeyedState) -> None:
@@ -353,6 +400,7 @@ class KeyedDetector(Core):
         for template, stored in [(self.shared, state.shared), *((self.own[key], state.own[key]) for key in self.own)]:
             template.restore(stored)
         self._hearing, self.episodes, self.keyless = state.hearing, state.episodes, state.keyless
+        self._early = state.early
         self.monitors = {key: around(self.template(key).follower(running)) for key, running in state.keys.items()}
 
 
@@ -374,10 +422,11 @@ def _strays(pooled: Detector, rows: pa.Table) -> bool:
     """Whether a monitor would spend over a third of these rows in drift."""
     detector, drifting = pooled.follower(), []
     detector.after_drift, detector.alerts, detector.settle_after = "keep", "all", None
-    if (baseline := detector.state.baseline) and baseline.volume:
-        detector.install(replace(baseline, volume=None))
+    if (baseline := detector.state.baseline) and (baseline.volume or baseline.estimator):
+        detector.install(replace(baseline, volume=None, estimator=None))
     if not (pooled.state.baseline and pooled.state.baseline.clock):
         detector.time = None
+    detector.row_id = None
     for places in np.array_split(np.arange(len(rows)), 12):
         detector.update_many(Batch(rows.take(places), detector.state.baseline))
         drifting.append(detector.in_drift)

@@ -13,6 +13,7 @@ from ...tables.summaries import TextSettings
 from ...tables.text_models import TextModel
 from ...tables.time_column import TimeColumn
 from ...tables.times import duration_seconds, duration_text
+from ..performance.outputs import ModelSettings
 from ..reference.baseline import FEWEST_ROWS, Baseline
 from ..reference.stretches import checked_spans
 from ..signals.base import Policy
@@ -51,7 +52,14 @@ class Settings(Core):
         text: Sequence[Hashable] | None = None,
         text_model: TextModel = None,
         text_examples: bool = False,
+        prediction: Any = None,
+        target: Hashable | None = None,
+        threshold: float | None = None,
+        row_id: Hashable | None = None,
+        max_loss: float | Mapping[str, float] | None = None,
     ) -> None:
+        self.prediction, self.target, self.threshold, self.row_id = _listed(prediction), target, threshold, row_id
+        self.model = ModelSettings.checked(self.prediction, target, threshold, row_id)
         self.texts = TextSettings.checked(_listed(text), text_model, text_examples)
         self.text, self.text_model, self.text_examples = _listed(text), self.texts.model, self.texts.examples
         self.time = TimeColumn.checked(time_column, time_format, time_zone)
@@ -77,9 +85,16 @@ class Settings(Core):
         self.exclude, self.unique = checked_spans(exclude), _listed(unique)
         self.categories, self.watch_volume = _listed(categories), bool(watch_volume)
         self.state = MonitorState(settled_seed(seed))
-        self.choose_alerts(alerts, settle_after)
+        self.choose_alerts(alerts, settle_after, max_loss)
 
-    def choose_alerts(self, alerts: str, settle_after: int | str | timedelta | None) -> None:
+    def choose_alerts(
+        self, alerts: str, settle_after: int | str | timedelta | None, max_loss: float | Mapping[str, float] | None
+    ) -> None:
+        if max_loss is not None and not self.model:
+            raise InputError("max_loss needs a prediction and a target (--prediction, --target)")
+        for each in max_loss.values() if isinstance(max_loss, Mapping) else [max_loss]:
+            check_optional("max_loss", each, above=True)
+        self.max_loss = dict(max_loss) if isinstance(max_loss, Mapping) else max_loss
         if alerts not in ("all", "breaks"):
             raise InputError(f"alerts must be 'all' or 'breaks', got {alerts!r}")
         if isinstance(settle_after, str | timedelta):
@@ -100,6 +115,13 @@ class Settings(Core):
         names = list(dict.fromkeys(map(str, baseline.encoder.sources))) if baseline else None
         if names and (unknown := [name for name, _ in self.policy.own_distances if name not in names]):
             raise InputError(f"min_distance names {listing(unknown)}, but the monitored columns are {listing(names)}")
+        metrics = list(baseline.estimator.reference) if baseline and baseline.estimator else None
+        if (
+            metrics
+            and isinstance(self.max_loss, Mapping)
+            and not (self.max_loss and self.max_loss.keys() <= set(metrics))
+        ):
+            raise InputError(f"max_loss names {listing(list(self.max_loss))}, but the metrics are {listing(metrics)}")
         if baseline and self.policy.settle_seconds and not baseline.rows_a_second:
             raise InputError(
                 "settle_after is a duration, which needs a reference whose times cover a span of time; "
@@ -109,18 +131,31 @@ class Settings(Core):
     @property
     def policy(self) -> Policy:
         least = tuple(self.min_distance.items()) if isinstance(self.min_distance, Mapping) else self.min_distance
-        return _policy(least, self.alerts, self.settle_after)
+        policy = _policy(least, self.alerts, self.settle_after)
+        return policy if self.max_loss is None else replace(policy, max_loss=self.max_loss)
 
     @property
     def expected(self) -> list[str]:
         """Columns that a stream may have, though the reference has not."""
-        return [*(self.time.names if self.time else ()), *map(str, self.apart), *map(str, self.ignore or ())]
+        return [
+            *(self.time.names if self.time else ()),
+            *map(str, self.apart),
+            *map(str, self.ignore or ()),
+            *(self.model.apart if self.model else ()),
+        ]
 
     @property
     def fitting(self) -> Fitting:
         lists = self.columns, self.ignore or (), self.categories or (), self.unique or (), self.apart
         return Fitting(
-            *lists, self.time, self.exclude, self.false_alarm_every, self.watch_volume, self.state.seed, self.texts
+            *lists,
+            self.time,
+            self.exclude,
+            self.false_alarm_every,
+            self.watch_volume,
+            self.state.seed,
+            self.texts,
+            self.model,
         )
 
 

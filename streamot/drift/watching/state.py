@@ -12,10 +12,11 @@ from ...kernels.jit import Array
 from ...storage.older.formats import FIRST_FORMAT
 from ...storage.state import saved
 from ...tables.warm_up import WarmUp
-from ..events import DRIFT, DriftEvent
+from ..events import DRIFT, VOLUME, DriftEvent
 from ..incidents import stream_event
 from ..reference.baseline import Baseline
 from ..signals.base import OFF, Feed, Finding, Policy, Signal
+from ..signals.performance import Scorecard
 from ..signals.volume import Meter
 from .journal import Journal
 from .watch import View, Watch
@@ -75,6 +76,8 @@ class MonitorState:
     def install(self, baseline: Baseline) -> None:
         self.baseline, self.watch, self.warm_up = baseline, Watch.start(baseline, self.rows), WarmUp()
         self.meter, self.skipped = Meter() if baseline.volume else None, 0
+        if baseline.estimator:
+            self.watch.scorecard = Scorecard.start(baseline.estimator, self.rows, of_a_key=self.journal.off)
         self.journal.begin(self.watch)
 
     def judge(
@@ -90,7 +93,7 @@ class MonitorState:
         """Judge encoded rows; with `relearn`, only up to a drift, which ends the watch. `times` are for the meter."""
         baseline, watch, start, events = self.baseline, self.watch, self.rows, list[DriftEvent]()
         assert baseline and watch and watch.shift and watch.breaks
-        signals: list[Signal] = [watch.shift, watch.breaks, *([self.meter] if self.meter else [])]
+        signals: list[Signal] = [watch.shift, watch.breaks, *filter(None, [self.meter, watch.scorecard])]
         signals += [] if watch.schema.is_quiet else [watch.schema]
         watch.novel.update(novel)
         most = _MOST_BEFORE_RELEARNING if relearn else len(rows)
@@ -105,6 +108,8 @@ class MonitorState:
                     self.watch, self.meter, self.rows = None, None, event.row + 1
                     return events
             watch.remember(feed.rows, feed.slots[: len(feed.rows)])
+            if watch.scorecard:
+                watch.scorecard.trim()
             if self.rows == self.journal.due:
                 self.journal.measure(watch.view(baseline), watch, (time_at or _no_time)(self.rows - 1), self.totals)
         if watch.novel:
@@ -123,7 +128,7 @@ class MonitorState:
             if (row := min([*by_row, *(each for each in due if each < feed.end)], default=None)) is None:
                 return
             found, time = by_row.pop(row, []), cache(partial(time_at or _no_time, row))
-            if found and found[0].column is None:
+            if found and found[0].signal == VOLUME:
                 yield (event := replace(stream_event(found[0]), time=time()))
                 journal.note_volume(event, found[0].began)
                 continue
@@ -133,9 +138,9 @@ class MonitorState:
             found = [each for each in found if not (feed.policy.breaks_only and each in muted and each.state == OFF)]
             muted = [each for each in muted if feed.policy.breaks_only or each.state != OFF]
             if aside := watch.background.step(row, muted, feed.policy, labels, view.distance_since):
-                journal.note(replace(aside, time=time()), view, watch, muted=True)
+                journal.note(replace(watch.priced(aside, feed.baseline), time=time()), view, watch, muted=True)
             if told := watch.incidents.step(row, found, feed.policy, labels, view.distance_since):
-                journal.note(told := replace(told, time=time()), view, watch)
+                journal.note(told := replace(watch.priced(told, feed.baseline), time=time()), view, watch)
                 yield told
             journal.follow(view, watch, time)
 

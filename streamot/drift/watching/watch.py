@@ -9,7 +9,7 @@ from ...kernels import scan
 from ...kernels.features import MOST_LABELS, TICK
 from ...kernels.jit import Array
 from ...storage.state import saved
-from ..events import DRIFT
+from ..events import BEFORE_COST, DRIFT, DriftEvent
 from ..explaining.distance import RECENT
 from ..explaining.topic_words import EXAMPLES, describe_summary
 from ..incidents import Cause, Incidents
@@ -17,6 +17,7 @@ from ..reference.baseline import Baseline
 from ..signals import schema, shift
 from ..signals.base import OFF, WORSE, Feed, Finding, Policy
 from ..signals.breaks import Breaks
+from ..signals.performance import Scorecard
 from ..signals.schema import Schema
 from ..signals.shift import Shift
 
@@ -58,6 +59,17 @@ class Watch:
     schema: Schema = field(default_factory=Schema)
     #: If the user allows it: for each text, the latest ones that were unlike any in the reference, with their rows.
     examples: dict[str, list[tuple[int, str]]] = field(default_factory=dict)
+    scorecard: Scorecard | None = None
+
+    def priced(self, event: DriftEvent, baseline: Baseline) -> DriftEvent:
+        """With what it costs the user's model, if it is an alarm about columns."""
+        if not (self.scorecard and baseline.estimator and event.kind == DRIFT):
+            return event
+        if not (cost := self.scorecard.cost(baseline.estimator, event.row + 1, event.onset)):
+            return event
+        return replace(
+            event, cost=cost[0], changes=[*event.changes[:BEFORE_COST], cost[1], *event.changes[BEFORE_COST:]]
+        )
 
     def retold(self, finding: Finding, feed: Feed) -> Finding:
         """With words that a person can use, if it is about a text or an embedding."""
@@ -121,7 +133,13 @@ class Watch:
         signals = (
             self.shift and not (self.shift.excursion or self.shift.tolerated) and self.breaks and self.breaks.is_quiet
         )
-        return bool(signals) and self.schema.is_quiet and self.incidents.is_quiet and self.background.is_quiet
+        return (
+            bool(signals)
+            and not self.scorecard
+            and self.schema.is_quiet
+            and self.incidents.is_quiet
+            and self.background.is_quiet
+        )
 
     @property
     def arrays(self) -> list[tuple[object, str]]:

@@ -146,6 +146,7 @@ def _watch_of_signals(old: Fields) -> Fields:
 def _with_alerts(old: Fields) -> Fields:
     times = {"time_format": None, "time_zone": None, "text": None, "text_model": None}
     gained = {"alerts": "all", "settle_after": None, "exclude": None, "unique": None, "text_examples": False} | times
+    gained |= dict.fromkeys(["prediction", "target", "threshold", "row_id", "max_loss"])
     gained = gained if "false_alarm_every" in old["settings"] else {}
     timeless = {"time_column": None, "false_alarm_every": None, "min_distance": 0.0} | times
     return old | {"settings": old["settings"] | (timeless if "debias" in old["settings"] else gained)}

@@ -1,0 +1,200 @@
+"""The signal that asks how well the user's model is doing."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...kernels.jit import Array
+from ...storage.state import saved
+from ...tables.columns import listing
+from ..events import PERFORMANCE
+from ..performance.estimator import COLUMN, Estimator, Performance
+from ..performance.ledger import Ledger
+from ..performance.metrics import SHOWN, by_row, in_words, known_outcomes, loss_of
+from .base import BACK, OFF, Feed, Finding
+
+#: The rows that an estimate rests on, and the predictions that all wait for labels: for a stream, and for a key.
+_OF_A_STREAM, _OF_A_KEY = (4096, 50_000), (1024, 2000)
+#: The estimate is held against `max_loss` every so many rows, and needs the second number of them to raise an alarm.
+_EVERY, _FEWEST = 512, 64
+#: The first rows of a fault are no fair sample up to so many.
+FIRST_ROWS = 256
+#: A loss costs nothing if it is under this share of the reference's value.
+_NEGLIGIBLE = 0.015
+#: Labels contradict the estimate if so many have come, and they differ from it by so many standard errors.
+_FEWEST_LABELS, _CONTRADICTING = 100, 4
+
+
+@saved("Scorecard")
+@dataclass
+class Scorecard:
+    """The `recent` rows of the estimator's channels, up to the stream's row `end`. It keeps so many as its `size`.
+
+    `reasons` says whether the estimate, and whether the labels, have raised the alarm that is open.
+    """
+
+    size: int
+    end: int
+    recent: Array
+    ledger: Ledger
+    reasons: list[bool] = field(default_factory=lambda: [False, False])
+
+    @classmethod
+    def start(cls, estimator: Estimator, first: int, of_a_key: bool) -> "Scorecard":
+        size, waiting = _OF_A_KEY if of_a_key else _OF_A_STREAM
+        return cls(size, first, np.empty((0, len(estimator.channels)), np.float32), Ledger(waiting, size))
+
+    @property
+    def is_off(self) -> bool:
+        return any(self.reasons)
+
+    def judge(self, feed: Feed) -> list[Finding]:
+        """The rows stay in `recent` until `trim`, so that the feed's events can be given their costs."""
+        estimator, findings = feed.baseline.estimator, []
+        assert estimator is not None
+        self.recent, self.end = np.vstack([self.recent, feed.rows[:, estimator.channels]]), feed.end
+        for end in range(feed.start + _EVERY - (feed.start - feed.first) % _EVERY, feed.end + 1, _EVERY):
+            if feed.policy.max_loss is not None or (self._has_ids and (end - feed.first) % (self.size // 2) == 0):
+                performance, expected = estimator.estimate(self._before(end, self.size))
+                self.ledger.expect(end, expected)
+                findings += self.review(estimator, feed.policy.max_loss, end, performance)
+            if (end - feed.first) % self.size == 0:
+                self.ledger.prune(end)
+        return findings
+
+    @property
+    def _has_ids(self) -> bool:
+        return bool(self.ledger.fresh) or self.ledger.predictions is not None
+
+    def trim(self) -> None:
+        self.recent = self.recent[-self.size :].copy()
+
+    def _before(self, end: int, count: int) -> Array:
+        return self.recent[: len(self.recent) - (self.end - end)][-min(count, self.size) :]
+
+    def estimate(self, estimator: Estimator, end: int) -> Performance:
+        return estimator.estimate(self._before(end, self.size))[0]
+
+    def performance(self, estimator: Estimator) -> Performance:
+        performance, expected = estimator.estimate(self.recent)
+        if not (places := self.ledger.latest(self.end + _EVERY)).size or self.ledger.predictions is None:
+            return performance
+        measured = estimator.measure(self.ledger.labels[places], self.ledger.predictions[places])
+        note = self._contradiction(estimator, self.end, expected)[1] or performance.note
+        return replace(performance, measured=measured, labelled=len(places), note=note)
+
+    def _contradiction(self, estimator: Estimator, end: int, latest: Array) -> tuple[float, str | None]:
+        """By how much the labels are worse than was estimated for their own rows, and words if that is no chance.
+
+        `latest` has the parts of the rows just before `end`, which the ledger may lack.
+        """
+        ledger, name = self.ledger, estimator.headline
+        places = ledger.latest(end)
+        expected, ages = ledger.expected[places].astype(float), end - ledger.rows[places]
+        lacking = np.isnan(expected) & (ages <= len(latest))
+        expected[lacking] = latest[-ages[lacking]]
+        places, expected = places[~np.isnan(expected)], expected[~np.isnan(expected)]
+        if len(places) < _FEWEST_LABELS or ledger.predictions is None:
+            return 0.0, None
+        predictions, usual = ledger.predictions[places], estimator.reference[name]
+        seen = by_row(
+            estimator.classes, known_outcomes(estimator.classes, ledger.labels[places], predictions), predictions[:, 0]
+        )
+        noise = max(estimator.deviations[name], (seen - expected).std()) * np.sqrt(
+            1 / len(places) + 1 / len(estimator.labels)
+        )
+        gap = loss_of(name, float(expected.mean()), float(seen.mean()))
+        if abs(gap) < _CONTRADICTING * noise + _NEGLIGIBLE * usual + abs(expected.mean() - usual) / _CONTRADICTING:
+            return gap, None
+        return gap, (
+            f"the latest {len(places):,} labels give {SHOWN.get(name, name)} {in_words(name, seen.mean())}, where "
+            f"{in_words(name, expected.mean())} was estimated for their rows: the label's own law has changed, "
+            "which nothing can see without labels"
+        )
+
+    def review(
+        self,
+        estimator: Estimator,
+        max_loss: float | Mapping[str, float] | None,
+        end: int,
+        performance: Performance | None,
+    ) -> list[Finding]:
+        """Hold the labels, and any new estimate, against `max_loss`.
+
+        An alarm needs a loss that is a standard error beyond its bound, and ends at half the bound.
+        """
+        if max_loss is None:
+            return []
+        bounds, before = (
+            max_loss if isinstance(max_loss, Mapping) else {estimator.headline: max_loss},
+            list(self.reasons),
+        )
+        words, losses = list[str](), dict[str, float]()
+        if performance and performance.rows >= _FEWEST:
+            losses = {name: loss for name, loss in _losses(performance).items() if name in bounds}
+            limits = {
+                name: bounds[name] / 2 if before[0] else bounds[name] + performance.stderr[name] for name in losses
+            }
+            beyond = [name for name in losses if losses[name] > limits[name]]
+            self.reasons[0] = bool(beyond)
+            words += [_change(performance, name) + _because(performance) for name in beyond or list(losses)[:1]]
+        gap, note = self._contradiction(estimator, end, np.empty(0))
+        bound = bounds.get(estimator.headline, min(bounds.values()))
+        self.reasons[1] = gap > bound / 2 if before[1] else bool(note) and gap > bound
+        if any(now and not then for now, then in zip(self.reasons, before, strict=True)):
+            state, words = (
+                OFF,
+                words[: len(words) * self.reasons[0]] + [str(note)] * (self.reasons[1] and not before[1]),
+            )
+        elif any(before) and not self.is_off:
+            state, words = BACK, words or ["the latest labels agree with the estimate again"]
+        else:
+            return []
+        onset = max(end - (performance.rows if performance else 0), 0)
+        distance = float(f"{max([0.0, gap, *losses.values()]):.3g}")
+        return [
+            Finding(
+                PERFORMANCE, state, end - 1, min(onset, end - 1), None, None, distance=distance, words="; ".join(words)
+            )
+        ]
+
+    def cost(self, estimator: Estimator, end: int, onset: int) -> tuple[float, str] | None:
+        """That of the rows since an onset."""
+        rows = self._before(end, max(end - onset, 1))
+        if not (performance := estimator.estimate(rows)[0]).estimated:
+            return None
+        name = estimator.headline
+        if len(rows) < FIRST_ROWS and (foreseen := estimator.foresee(rows)) is not None:
+            performance = replace(performance, estimated={name: foreseen})
+        return cost_of(performance)
+
+
+def cost_of(performance: Performance) -> tuple[float, str]:
+    """The share of a metric's usual value that is lost, and that in words."""
+    name = next(iter(performance.estimated))
+    shares = {each: loss / max(performance.reference[each], 1e-12) for each, loss in _losses(performance).items()}
+    # A model of a rare class can become useless, and keep its accuracy.
+    plain = [each for each in shares if shares[each] * performance.reference[each] > 2 * performance.stderr[each]]
+    worst = max(
+        [name, *(each for each in plain if shares[each] > 2 * shares[name] + 5 * _NEGLIGIBLE)], key=shares.__getitem__
+    )
+    changes = ", and ".join(_change(performance, each) for each in dict.fromkeys([name, worst]))
+    verdict = "it probably costs the model nothing" if shares[worst] < _NEGLIGIBLE else "probable cost to the model"
+    few = f", judging by only {performance.rows} rows" * (performance.rows < _FEWEST)
+    return round(shares[worst], 3) if shares[worst] >= _NEGLIGIBLE else 0.0, f"{verdict}: {changes}{few}"
+
+
+def _losses(performance: Performance) -> dict[str, float]:
+    return {name: loss_of(name, performance.reference[name], value) for name, value in performance.estimated.items()}
+
+
+def _change(performance: Performance, name: str) -> str:
+    before, after = (in_words(name, each[name]) for each in (performance.reference, performance.estimated))
+    return f"{SHOWN.get(name, name)} {before} → about {after}"
+
+
+def _because(performance: Performance) -> str:
+    if performance.cause == COLUMN:
+        return f", as {listing(performance.columns)} {'is' if len(performance.columns) == 1 else 'are'} broken"
+    return f", as other rows have come, which shows most in {performance.column!r}" * bool(performance.cause)
