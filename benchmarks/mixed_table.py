@@ -1,8 +1,9 @@
-"""The monitor's speed on a year of flights, beside NannyML's. The data comes from the folder in STREAMOT_DATA."""
+"""The monitor's speed on real tables in their own order, beside NannyML's."""
 
 import os
 import subprocess
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -11,13 +12,16 @@ import pyarrow.parquet
 
 import streamot
 
-FLIGHTS = Path(os.environ.get("STREAMOT_DATA", Path(__file__).parents[2] / "shared" / "data")) / "flights.parquet"
-#: January and February.
-REFERENCE = 51_955
+#: For each table: the rows of its reference, its clock, and the columns that are left out.
+TABLES = {
+    "flights": (51_955, "ts", []),
+    "retail": (100_000, "ts", ["InvoiceNo", "StockCode", "Description", "CustomerID"]),
+    "census": (20_000, None, []),
+}
 # Run by the Python that NANNYML_PYTHON names: the seconds for its univariate defaults, in chunks of 5,000 rows.
 NANNYML = """
 import sys, time, nannyml, pandas as pd
-rows, count, times = pd.read_parquet(sys.argv[1]).drop(columns="ts"), int(sys.argv[2]), []
+rows, count, times = pd.read_parquet(sys.argv[1]).drop(columns="ts", errors="ignore"), int(sys.argv[2]), []
 detector = nannyml.UnivariateDriftCalculator(column_names=list(rows), chunk_size=5000).fit(rows[:count])
 for _ in range(3):
     start = time.perf_counter()
@@ -27,28 +31,24 @@ print(min(times))
 """
 
 
-def lines():
-    rows, peer = pyarrow.parquet.read_table(FLIGHTS), float("nan")
-    stream = rows[REFERENCE:]
-    if python := os.environ.get("NANNYML_PYTHON"):
-        environment = os.environ | {"NML_DISABLE_USAGE_LOGGING": "1"}
-        peer = float(
-            subprocess.check_output([python, "-c", NANNYML, FLIGHTS, str(REFERENCE)], env=environment).split()[-1]
-        )
-    cases = {
-        "Winter as the reference": streamot.DriftMonitor(rows[:REFERENCE], seed=0),
-        "The same, with the clock": streamot.DriftMonitor(rows[:REFERENCE], seed=0, time_column="ts"),
-        "The whole year as the reference, with the clock": streamot.DriftMonitor(rows, seed=0, time_column="ts"),
-    }
-    for name, monitor in cases.items():
-        seconds = common.seconds(lambda monitor=monitor: monitor.clone().update_many(stream))
-        alarms = sum(event.kind == "drift" for event in monitor.update_many(stream))
-        yield name, alarms, len(stream) / seconds, len(stream) / peer, peer / seconds
+def peer_seconds(rows, count):
+    if not (python := os.environ.get("NANNYML_PYTHON")):
+        return float("nan")
+    with tempfile.TemporaryDirectory() as folder:
+        pyarrow.parquet.write_table(rows, path := Path(folder, "rows.parquet"))
+        command, environment = [python, "-Wignore", "-c", NANNYML, path, str(count)], {"NML_DISABLE_USAGE_LOGGING": "1"}
+        return float(subprocess.check_output(command, env=os.environ | environment).split()[-1])
+
+
+def line(name):
+    count, clock, left_out = TABLES[name]
+    rows = pyarrow.parquet.read_table(common.data(f"{name}.parquet")).drop_columns(left_out)
+    monitor, stream = streamot.DriftMonitor(rows[:count], seed=0, time_column=clock), rows[count:]
+    seconds, peer = common.seconds(lambda: monitor.clone().update_many(stream), 5), peer_seconds(rows, count)
+    return name, len(stream) / seconds, len(stream) / peer, peer / seconds
 
 
 if __name__ == "__main__":
-    if not FLIGHTS.exists():
-        sys.exit(print("the public data sets are absent; point STREAMOT_DATA at them (see docs/benchmarks.md)"))
     warnings.simplefilter("ignore")
     common.show_machine()
-    common.show("March to December", ["Monitor", "Alarms", "Rows a second", "NannyML", "Faster by"], lines())
+    common.show("Real tables", ["Table", "Rows a second", "NannyML", "Faster by"], map(line, sys.argv[1:] or TABLES))

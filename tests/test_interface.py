@@ -16,7 +16,7 @@ from streamot.cli import parser
 from streamot.connectors import quix, river, spark
 
 RECORD = Path(__file__).with_name("interface.json")
-LAYERS = ["errors", "kernels", "threads", "storage", "tables", "solvers", "drift", "report", "pipeline", "cli"]
+LAYERS = ["errors", "extras", "kernels", "threads", "storage", "tables", "solvers", "drift", "report", "pipeline", "cli"]
 
 
 def parameters(name, function):

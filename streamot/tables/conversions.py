@@ -69,11 +69,12 @@ class Values:
     @cached_property
     def grid(self) -> float:
         """The largest decimal of which all the values are multiples, where their errors let that be told; or 0."""
-        for step in _STEPS.tolist():
-            multiples, clear = np.round(self.values / step), self.errors < step / 10
-            fits = clear.mean() > 0.5 and (np.abs(self.values - step * multiples) <= self.errors)[clear].all()
-            if fits and (divisor := int(np.gcd.reduce(multiples[clear].astype(np.int64)))):
-                return float(f"{step * divisor:.12g}")
+        steps = _STEPS[:, None]
+        multiples, clear = np.round(self.values / steps), self.errors < steps / 10
+        fits = (clear.mean(axis=1) > 0.5) & ((np.abs(self.values - steps * multiples) <= self.errors) | ~clear).all(axis=1)
+        for place in np.flatnonzero(fits).tolist():
+            if divisor := int(np.gcd.reduce(multiples[place, clear[place]].astype(np.int64))):
+                return float(f"{_STEPS[place] * divisor:.12g}")
         return 0.0
 
     def undone(self, conversion: Conversion) -> "Values":

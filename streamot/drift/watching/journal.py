@@ -160,10 +160,11 @@ class Journal:
             if view.end != self.due:
                 self._add_point(view, watch, time(), ())
 
-    def measure(self, view: View, watch: Watch, time: Any, totals: tuple[float, ...]) -> None:
+    def measure(self, view: View, watch: Watch, time: Any, totals: tuple[float, ...], end: int) -> None:
+        """No report is drawn before the stream's row `end`, so points need be no closer than it will show."""
         self._add_point(view, watch, time, totals)
         self.interval = max(
-            self.interval, (view.end - 1 - self.points[0].row) // _FINENESS // _FIRST_POINT * _FIRST_POINT
+            self.interval, (end - 1 - self.points[0].row) // _FINENESS // _FIRST_POINT * _FIRST_POINT
         )
         # Points are close together at first, so that a short run has some.
         self.due = view.end + max(self.interval, min(len(self.points) // 16 * _FIRST_POINT, RECENT))

@@ -111,7 +111,7 @@ class MonitorState:
             if watch.scorecard:
                 watch.scorecard.trim()
             if self.rows == self.journal.due:
-                self.journal.measure(watch.view(baseline), watch, (time_at or _no_time)(self.rows - 1), self.totals)
+                self.journal.measure(watch.view(baseline), watch, (time_at or _no_time)(self.rows - 1), self.totals, start + len(rows))
         if watch.novel:
             watch.forget_labels(baseline)
         return events
