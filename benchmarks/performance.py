@@ -83,10 +83,52 @@ def trials(table, kind, seed):
         }
 
 
+def in_order(name, table, size):
+    """Nothing is put in. The model is trained on the first rows, and the next are the reference."""
+    rows = table.rows.sort_index()
+    scored, outputs = table.scorer(rows[:size], "boosting")
+    reference, stream, found = scored(rows[size : 2 * size]), scored(rows[2 * size :]), []
+    monitor = streamot.DriftMonitor(reference, prediction=outputs, target="label", seed=0)
+    pieces = np.array_split(np.arange(len(stream)), 20)
+    seen = []
+    for piece in pieces:
+        monitor.update_many(stream.iloc[piece].drop(columns="label"))
+        own = monitor.performance
+        seen.append(stream[: piece[-1] + 1][-own.rows :])
+        name_of_metric, truth = next(iter(table.truth(seen[-1]).items()))
+        unit = 100 / (truth if table.task == "regression" else 1)
+        found.append([truth, unit, own.estimated[name_of_metric], own.stderr[name_of_metric], own.cause == "column"])
+    truths, units, estimates, errors, broken = np.transpose(found)
+    gaps, theirs = np.abs(estimates - truths), np.abs(peer(reference, seen) - truths)
+    return name, np.mean(units * gaps), np.mean(units * theirs), broken.mean(), np.mean(gaps <= 2 * errors)
+
+
+def speed(table):
+    training, reference, stream = table.parts(0)
+    scored, outputs = table.scorer(training, "boosting")
+    streams = [
+        scored(pd.concat([each] * 5)).drop(columns="label") for each in (stream, table.faults()["another unit"](stream))
+    ]
+    for max_loss in (None, 0.02):
+        monitor = streamot.DriftMonitor(
+            scored(reference), prediction=outputs, target="label", max_loss=max_loss, seed=0
+        )
+        yield (
+            max_loss,
+            *(
+                len(rows) / common.seconds(lambda m=monitor, rows=rows: m.clone().update_many(rows), 1)
+                for rows in streams
+            ),
+        )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     common.show_machine("scikit-learn")
     tables = {make.__name__: make(common.data("")) for make in TABLES}
+    lines = [in_order(name, each, min(len(each.rows) // 5, 10_000)) for name, each in tables.items()]
+    common.show("In their own order", ["Table", "streamot", "NannyML", "Called broken", "Within two errors"], lines)
+    common.show("Rows a second", ["max_loss", "Sound", "With a broken column"], speed(tables["census"]))
     found = pd.DataFrame(
         {"table": name} | trial
         for name, table in tables.items()

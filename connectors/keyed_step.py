@@ -2,26 +2,22 @@
 
 from collections.abc import Hashable
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from streamot.drift.keyed import KeyedMonitor
-from streamot.drift.monitor import DriftMonitor
 from streamot.drift.reference.sample import Reference, read_reference
 from streamot.drift.watching.batch import Batch
-from streamot.drift.watching.checks import Checks
-from streamot.drift.watching.dealing import feed_key
 from streamot.drift.watching.detector import Detector
-from streamot.drift.watching.expiry import lives, row_times
+from streamot.drift.watching.expiry import row_times
 from streamot.drift.watching.keys import KeyedDetector
-from streamot.drift.watching.quiet import QuietState, QuietStep
+from streamot.drift.watching.routing import feed_key
 from streamot.drift.watching.state import MonitorState
 from streamot.errors import CheckpointError, InputError, message_at
-from streamot.storage.checkpoint import from_bytes, running_checkpoint
+from streamot.monitors.keyed import KeyedMonitor
+from streamot.monitors.single import DriftMonitor
+from streamot.storage.checkpoint import from_bytes, to_bytes
 from streamot.storage.model import around, core_of
-from streamot.storage.state import encode
 from streamot.tables.rows import Rows
 from streamot.tables.values import match_names
 from streamot.tables.wall_clock import WallClock
@@ -52,7 +48,7 @@ class KeyedStep:
                 keyed.take_reference(reference)
         else:
             raise InputError(f"wanted a DriftMonitor or a KeyedMonitor, got {type(monitor).__name__}")
-        self.silence, self._quiet = keyed.silence, dict[Detector, QuietStep]()
+        self.silence = keyed.silence
         self._shared = around(keyed.shared.follower())
         self._own = {key: around(template.follower()) for key, template in keyed.own.items()}
 
@@ -65,8 +61,6 @@ class KeyedStep:
     def advance(self, key: str, stored: bytes | None, rows: Rows) -> tuple[bytes | None, list[dict[str, Any]]]:
         """Bad rows become "skipped" events with their `count`, so that they never fail a job."""
         fitted = self._own.get(key, self._shared)
-        if stored and (advanced := self._advance_quietly(core_of(fitted), stored, rows)):
-            return advanced, []
         fitted, monitor = self._resume(fitted, stored)
         detector, template, skipped = core_of(monitor), core_of(fitted), list[InputError]()
         detector.apart = self._apart
@@ -76,41 +70,7 @@ class KeyedStep:
             found = feed_key(detector, batch, np.arange(len(batch)), skipped.append, template, times, self.silence)
         except InputError as error:
             found, skipped = [], [error]
-        return self._stored(monitor, fitted), [*map(_skipped, skipped), *(event.to_dict() for _, event in found)]
-
-    def _advance_quietly(self, template: Detector, stored: bytes, rows: Rows) -> bytes | None:
-        """The usual case, by a short cut: a key that is quiet, and stays so. None for any other."""
-        if not (step := self._quiet.get(template)) or not step.mould.read(stored):
-            return None
-        baseline, time = template.state.baseline, template.time
-        assert baseline is not None
-        try:
-            batch = Batch(rows, baseline)
-            (encoded, novel), slots = batch.encode(baseline, 0), batch.slots(baseline, time)
-            if time:
-                batch.times(time)
-            checks = Checks(batch, baseline, time, [*template.expected, *map(str, self._apart)])
-        except InputError:
-            return None
-        if novel or not len(encoded) or checks.names != step.state.appeared or checks.suspects().any():
-            return None
-        if self.silence:
-            starts, latest = lives(row_times(batch, time, baseline), step.state.latest[0], self.silence)
-            step.state.latest[0] = np.nan if latest is None else latest
-            if starts:
-                return None
-        return step.mould.write() if step.take(encoded, slots) else None
-
-    def _stored(self, monitor: DriftMonitor, fitted: DriftMonitor) -> bytes:
-        checkpoint, template = running_checkpoint(monitor, fitted), core_of(fitted)
-        if (quiet := QuietState.of(checkpoint.state)) and template.state.baseline and not template.text_examples:
-            checkpoint = replace(checkpoint, state=quiet, time=0.0)
-            if template not in self._quiet:
-                self._quiet[template] = QuietStep(checkpoint, template.state.baseline)
-        return encode(checkpoint)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_quiet": {}}
+        return to_bytes(monitor, shared=fitted), [*map(_skipped, skipped), *(event.to_dict() for _, event in found)]
 
     def _resume(self, fitted: DriftMonitor, stored: bytes | None) -> tuple[DriftMonitor, DriftMonitor]:
         """The key's monitor, and before it the one whose fit it shares."""

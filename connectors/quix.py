@@ -3,10 +3,10 @@
 from datetime import timedelta
 from typing import Any
 
-from streamot.drift.keyed import KeyedMonitor
-from streamot.drift.monitor import DriftMonitor
-from streamot.drift.watching.dealing import key_texts
+from streamot.drift.watching.routing import key_texts
 from streamot.errors import InputError
+from streamot.monitors.keyed import KeyedMonitor
+from streamot.monitors.single import DriftMonitor
 from streamot.storage.model import core_of
 from streamot.tables.rows import to_table
 

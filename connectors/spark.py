@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame, functions, types
 
-from streamot.drift.keyed import KeyedMonitor
-from streamot.drift.monitor import DriftMonitor
-from streamot.drift.watching.dealing import key_texts
+from streamot.drift.watching.routing import key_texts
 from streamot.errors import InputError, check_number
+from streamot.monitors.keyed import KeyedMonitor
+from streamot.monitors.single import DriftMonitor
 from streamot.solvers.continuous.solver import ContinuousOT
 from streamot.solvers.merging import merge
 from streamot.solvers.semidiscrete.solver import SemiDiscreteOT

@@ -8,9 +8,9 @@ from .storage.older import modules as _former_modules
 
 if TYPE_CHECKING:
     from .drift.events import DriftEvent
-    from .drift.keyed import KeyedMonitor
-    from .drift.monitor import DriftMonitor
     from .drift.performance.estimator import Performance
+    from .monitors.keyed import KeyedMonitor
+    from .monitors.single import DriftMonitor
     from .pipeline.connect import read
     from .pipeline.loop import Summary, run
     from .pipeline.protocols import Sink, Source
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from .storage.checkpoint import from_bytes, to_bytes
     from .storage.store import history, load, save
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BadRecordError",
@@ -58,10 +58,10 @@ __all__ = [
 _HOMES = {
     "ContinuousOT": "solvers.continuous.solver",
     "DriftEvent": "drift.events",
-    "DriftMonitor": "drift.monitor",
+    "DriftMonitor": "monitors.single",
     "Estimate": "solvers.estimate",
     "KernelSGD": "solvers.continuous.solver",
-    "KeyedMonitor": "drift.keyed",
+    "KeyedMonitor": "monitors.keyed",
     "Performance": "drift.performance.estimator",
     "SemiDiscreteOT": "solvers.semidiscrete.solver",
     "Sink": "pipeline.protocols",

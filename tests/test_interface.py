@@ -7,6 +7,8 @@ import ast
 import dataclasses
 import inspect
 import json
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -16,7 +18,20 @@ from streamot.cli import parser
 from streamot.connectors import quix, river, spark
 
 RECORD = Path(__file__).with_name("interface.json")
-LAYERS = ["errors", "extras", "kernels", "threads", "storage", "tables", "solvers", "drift", "report", "pipeline", "cli"]
+LAYERS = [
+    "errors",
+    "extras",
+    "kernels",
+    "threads",
+    "storage",
+    "tables",
+    "solvers",
+    "drift",
+    "report",
+    "monitors",
+    "pipeline",
+    "cli",
+]
 
 
 def parameters(name, function):
@@ -78,6 +93,32 @@ def test_imports_point_one_way(rank):
             if isinstance(node, ast.ImportFrom) and node.module:
                 assert not node.module.startswith("streamot"), path
                 assert node.level != top or node.module.split(".")[0] in LAYERS[:rank], (path, node.module)
+
+
+def imports_of(name, path):
+    """The modules that one imports anywhere: at its top, in a function, for types only, or by a string."""
+    package = name if path.name == "__init__.py" else name.rpartition(".")[0]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (base, *(f"{base}.{each.name}" for each in node.names))
+        elif isinstance(node, ast.Import):
+            yield from (each.name for each in node.names)
+        elif isinstance(node, ast.Call) and "import_module" in ast.unparse(node.func):
+            yield getattr(node.args[0], "value", "")
+
+
+def test_imports_make_no_circle():
+    root = Path(streamot.__file__).parents[1]
+    paths = {
+        ".".join(path.relative_to(root).with_suffix("").parts).replace("connectors", "streamot.connectors"): path
+        for folder in ("streamot", "connectors")
+        for path in (root / folder).rglob("*.py")
+        # Packages only offer names, and import them on first use.
+        if path.name != "__init__.py"
+    }
+    graph = {name: set(imports_of(name, path)) & paths.keys() for name, path in paths.items()}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(paths) and sum(map(len, graph.values())) > 500
 
 
 if __name__ == "__main__":

@@ -11,9 +11,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from streamot.drift.events import BREAK
-from streamot.drift.keyed import KeyedMonitor
-from streamot.drift.monitor import DriftMonitor
 from streamot.errors import InputError
+from streamot.monitors.keyed import KeyedMonitor
+from streamot.monitors.single import DriftMonitor
 from streamot.pipeline.loop import Summary
 from streamot.pipeline.protocols import Sink
 from streamot.pipeline.tasks import task_for

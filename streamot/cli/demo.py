@@ -6,7 +6,7 @@ from threading import Event
 import numpy as np
 import pyarrow as pa
 
-from ..drift.monitor import DriftMonitor
+from ..monitors.single import DriftMonitor
 from . import parser
 from .display import Display
 from .running import stream

@@ -14,14 +14,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..drift.events import ALARMS, DriftEvent
-from ..drift.explaining.appraisal import SHIFTS, delays, replay
-from ..drift.keyed import KeyedMonitor
+from ..drift.explaining.sensitivity import SHIFTS, delays, replay
 from ..drift.reference.sample import Reference
 from ..drift.reference.stretches import OddStretch
-from ..drift.watching.dealing import key_texts
 from ..drift.watching.detector import Detector
+from ..drift.watching.routing import key_texts
 from ..drift.watching.state import MonitorState
 from ..errors import InputError
+from ..monitors.keyed import KeyedMonitor
 from ..pipeline.connect import check_apart
 from ..pipeline.reference import fit_monitor
 from ..storage.model import core_of

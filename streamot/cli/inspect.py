@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..drift.monitor import DriftMonitor
 from ..errors import InputError, warn
+from ..monitors.single import DriftMonitor
 from ..pipeline.tasks import task_for
 from ..report.page import write_report
 from ..storage.checkpoint import USER_COST, Checkpoint

@@ -8,16 +8,17 @@ from argparse import Namespace
 from threading import Event
 from typing import Any
 
-from ..drift.keyed import KeyedMonitor
-from ..drift.monitor import DriftMonitor
 from ..drift.watching.keys import KeyedState
 from ..drift.watching.state import MonitorState
 from ..errors import InputError
+from ..monitors.keyed import KeyedMonitor
+from ..monitors.single import DriftMonitor
 from ..pipeline.connect import check_apart
 from ..pipeline.loop import Summary
 from ..pipeline.reference import fit_monitor
 from ..pipeline.resume import change_reference
 from ..storage.model import core_of
+from ..storage.older.monitors import is_outdated
 from ..storage.store import checkpoint_files, read_checkpoint
 from .display import Display
 from .running import profile_at, source_for, stream
@@ -90,9 +91,7 @@ def _gains_by_refitting(options: Namespace) -> bool:
         checkpoint = read_checkpoint(options.checkpoint)
     state = checkpoint.state
     states = [state.shared, *state.own.values()] if isinstance(state, KeyedState) else [state]
-    outdated = any(
-        isinstance(each, MonitorState) and (fit := each.given_baseline) and fit.first_format for each in states
-    )
+    outdated = any(isinstance(each, MonitorState) and is_outdated(each.given_baseline) for each in states)
     return outdated and _stored_context(options) == {"reference": _identify(options.reference)}
 
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..drift.keyed import KeyedMonitor
-from ..drift.monitor import DriftMonitor
 from ..drift.reference.stretches import checked_spans
 from ..errors import CheckpointError, InputError
+from ..monitors.keyed import KeyedMonitor
+from ..monitors.single import DriftMonitor
 from ..storage.checkpoint import decode_checkpoint
 from ..storage.model import core_of
 from ..storage.state import digest

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from ..storage.state import saved
+from ..storage.schemas import saved
 
 #: Kinds of event. "drift" is also the lesser of the two severities.
 DRIFT, RECOVERED, SETTLED_KIND, VOLUME, VOLUME_RECOVERED = "drift", "recovered", "settled", "volume", "volume_recovered"

@@ -9,7 +9,7 @@ import numpy as np
 from ..solvers.continuous.differences import ColumnChange, Differences, columns_of
 from ..solvers.continuous.state import ContinuousState
 from ..solvers.continuous.verdict import LEVEL, Stretches, Verdict, judge
-from ..storage.state import saved
+from ..storage.schemas import saved
 from .events import DRIFT, DriftEvent
 from .incidents import Incidents
 from .signals.base import BACK, OFF, Finding, Policy

@@ -111,13 +111,13 @@ def marginals(costs: Array, f: Array, g: Array, m: int, chi2: bool) -> tuple[Arr
 
 
 @kernel
-def _potential(features: Array, coefficients: Array, guide: Array, width: int) -> Array:
+def _potential(features: Array, coefficients: Array, prior: Array, width: int) -> Array:
     values, narrow = workspace(width), workspace(len(coefficients))
     for k in range(len(coefficients)):
         narrow[k] = coefficients[k]
-    row_sums(features, len(guide), narrow, values)
+    row_sums(features, len(prior), narrow, values)
     for i in range(width):
-        values[i] = values[i] + guide[i] if i < len(guide) else ABSENT
+        values[i] = values[i] + prior[i] if i < len(prior) else ABSENT
     return values
 
 
@@ -167,10 +167,10 @@ def climb(
     coefficients: Array,
     x: Array,
     form_x: PotentialForm,
-    guide_x: Array,
+    prior_x: Array,
     y: Array,
     form_y: PotentialForm,
-    guide_y: Array,
+    prior_y: Array,
     strongest: float,
 ) -> tuple[Array, Array, Array, Array]:
     """Score coefficients[1], the average, and take the gradient at coefficients[0], the iterate.
@@ -179,18 +179,18 @@ def climb(
     the mean penalty; the gradients; and the squared marginal error, its variance, the gradient's noise
     and the mean marginal error, noise included.
     """
-    features_x, scores_x, far_x = expand(x, form_x, guide_x)
-    features_y, scores_y, far_y = expand(y, form_y, guide_y)
+    features_x, scores_x, far_x = expand(x, form_x, prior_x)
+    features_y, scores_y, far_y = expand(y, form_y, prior_y)
     if kind == DOT:
         costs = _pair_costs(kind, x, y, form_x[0], form_y[0], form_x[2][FACTOR], given)
     else:
         costs = _pair_costs(kind, x, y, form_x[0], form_x[0], 1 / epsilon, given)
-    n, m, width = len(guide_x), len(guide_y), costs.shape[1]
+    n, m, width = len(prior_x), len(prior_y), costs.shape[1]
     gradients, facts = np.zeros((2, features_x.shape[1]), np.float32), np.zeros(4)
     for which in range(0 if strongest else 1, 2):
         for _ in range(2):
-            f = _potential(features_x, coefficients[which, 0], guide_x, n)
-            g = _potential(features_y, coefficients[which, 1], guide_y, width)
+            f = _potential(features_x, coefficients[which, 0], prior_x, n)
+            g = _potential(features_y, coefficients[which, 1], prior_y, width)
             if not chi2:
                 _rein_in(costs, f, g, far_x, far_y)
             rows, columns, squares = marginals(costs, f, g, m, chi2)

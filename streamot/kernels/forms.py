@@ -11,11 +11,11 @@ from .simd import LANES, PAD, cosine, fma, load, repeat, splat, store, total
 #: Coordinates that get all their products, and the Fourier features.
 LEADING = 16
 #: Polynomial features stop growing this many standard deviations out.
-_REACH = 6.0
+_EXTENT = 6.0
 #: A point this far out along one axis is far, however narrow the axis: few rows have shaped its features.
 _RARE = 4.0
 #: Entries of a side's `numbers`.
-FACTOR, REST_CURVATURE, REST_SCALE, GUIDE_SCALE, FAR, OWN_SHARE, LEVEL = range(7)
+FACTOR, REST_CURVATURE, REST_SCALE, PRIOR_SCALE, FAR, OWN_SHARE, LEVEL = range(7)
 #: centre, slope, numbers, basis, curvature, scales, waves, phases and the padded number of features.
 PotentialForm: TypeAlias = tuple[Array, Array, Array, Array, Array, Array, Array, Array, int]
 
@@ -48,11 +48,11 @@ def _leading(rows: Array, count: int) -> Array:
 
 
 @kernel
-def expand(points: Array, form: PotentialForm, guide: Array) -> tuple[Array, Array, Array]:
+def expand(points: Array, form: PotentialForm, prior: Array) -> tuple[Array, Array, Array]:
     """The features of points, each point's own share of the squared distance, and whether it is far out.
 
     With x the centred point and t = basis·x, tᵀ·curvature·t + rest_curvature·(‖x‖² − ‖t‖²) is added
-    to `guide`. Features are 1, the guide and that rest; then, if there are `phases`, t, its squares,
+    to `prior`. Features are 1, the prior and that rest; then, if there are `phases`, t, its squares,
     the products among its leading entries and their Fourier features.
     """
     centre, slope, numbers, basis, curvature, scales, waves, phases, size = form
@@ -77,13 +77,13 @@ def expand(points: Array, form: PotentialForm, guide: Array) -> tuple[Array, Arr
             value = load(padded, i * padded.shape[1] + c)
             quadratic, inside = fma(value, load(bent, i * padded.shape[1] + c), quadratic), fma(value, value, inside)
         rest = max(square * numbers[FACTOR] ** 2 - total(inside), 0.0) if k < d else 0.0
-        guide[i] += total(quadratic) + numbers[REST_CURVATURE] * rest
+        prior[i] += total(quadratic) + numbers[REST_CURVATURE] * rest
         out[i * size] = 1.0
-        out[i * size + 1] = min(max(guide[i] * numbers[GUIDE_SCALE], -_REACH), _REACH)
-        out[i * size + 2] = min(rest * numbers[REST_SCALE], _REACH)
+        out[i * size + 1] = min(max(prior[i] * numbers[PRIOR_SCALE], -_EXTENT), _EXTENT)
+        out[i * size + 2] = min(rest * numbers[REST_SCALE], _EXTENT)
         scaled = np.float32(0.0)
         for c in range(k):
-            clipped[i, c] = min(max(t[i, c] * scales[c], -_REACH), _REACH)
+            clipped[i, c] = min(max(t[i, c] * scales[c], -_EXTENT), _EXTENT)
             scaled = max(scaled, abs(clipped[i, c]))
         far[i] = square > numbers[FAR] or (len(phases) > 0 and scaled > _RARE)
     if len(phases):

@@ -34,10 +34,10 @@ def chosen_rows(points: Array, first: int, share: float) -> tuple[Array, Array]:
 
 
 @partial(kernel, fastmath=ANY_ORDER)
-def trend(rows: Array, centre: Array, reach: float, stretches: int) -> float:
+def trend(rows: Array, centre: Array, radius: float, stretches: int) -> float:
     """The share of the variance that lies between stretches: of the rows or, if more, of their distances from `centre`.
 
-    Rows are pulled in to at most `reach` from it, so that an outlier hides nothing.
+    Rows are pulled in to at most `radius` from it, so that an outlier hides nothing.
     """
     length, d = len(rows) // stretches, rows.shape[1]
     # The last column is the distance.
@@ -47,7 +47,7 @@ def trend(rows: Array, centre: Array, reach: float, stretches: int) -> float:
             distance = 0.0
             for k in range(d):
                 distance += (rows[i, k] - centre[k]) ** 2
-            pull = min(reach / np.sqrt(distance + 1e-300), 1.0)
+            pull = min(radius / np.sqrt(distance + 1e-300), 1.0)
             for k in range(d):
                 means[s, k] += (rows[i, k] - centre[k]) * (pull / length)
             means[s, d] += np.sqrt(distance) * pull / length

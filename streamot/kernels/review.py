@@ -9,9 +9,9 @@ import numpy as np
 from .jit import Array, inline, leaf
 from .scan import WINDOWS
 
-#: Rows of `columns`. A column that IS_OFF was OPENED at a row and a slot, by a WITNESS feature in some WINDOW. Its
+#: Rows of `columns`. A column that IS_OFF was OPENED at a row and a slot, by a TRIGGER feature in some WINDOW. Its
 #: drift SHOWS from some window up, and its LEAD feature has looked normal since CALM_FROM.
-IS_OFF, OPENED, OPENED_SLOT, WITNESS, WINDOW, SHOWS, LEAD, CALM_FROM, FIELDS = range(9)
+IS_OFF, OPENED, OPENED_SLOT, TRIGGER, WINDOW, SHOWS, LEAD, CALM_FROM, FIELDS = range(9)
 #: Verdicts, as bits. A column is BACK from a real change, or its alarm has FADED to nothing.
 BACK, FADED = 1, 2
 
@@ -41,7 +41,7 @@ def judge_columns(
     own: Array,
     starts: Array,
     rooms: Array,
-    loudness: Array,
+    magnitudes: Array,
     ages: Array,
     totals: Array,
     columns: Array,
@@ -50,20 +50,20 @@ def judge_columns(
 ) -> None:
     """Move the test of each column that is off on from the row `reviewed`, and set its verdict.
 
-    Column c has the features own[starts[c] : starts[c + 1]]. `loudness` is |u|, and `totals` are the features' sums
+    Column c has the features own[starts[c] : starts[c + 1]]. `magnitudes` is |u|, and `totals` are the features' sums
     over their `ages`. `rooms` says how far one row can take each feature down, and then up.
     """
     for c in range(len(verdicts)):
         if not columns[IS_OFF, c] or columns[OPENED, c] >= row:
             continue
-        witness, former, window = columns[WITNESS, c], columns[LEAD, c], columns[WINDOW, c]
+        trigger, former, window = columns[TRIGGER, c], columns[LEAD, c], columns[WINDOW, c]
         end = starts[c + 1] if c + 1 < len(starts) else len(own)
         lead = own[starts[c]]
         for i in range(starts[c], end):
             if _strength(totals, scales, own[i]) >= _strength(totals, scales, lead):
                 lead = own[i]
-        if _strength(totals, scales, lead) <= _CLEARLY * _strength(totals, scales, witness):
-            lead = witness
+        if _strength(totals, scales, lead) <= _CLEARLY * _strength(totals, scales, trigger):
+            lead = trigger
         if former >= 0 and _strength(totals, scales, lead) < _CLEARLY * _strength(totals, scales, former):
             lead = former
         level = np.float64(totals[lead]) / (ages[lead] if ages[lead] > 0 else 1)
@@ -83,12 +83,12 @@ def judge_columns(
 
         back, faded, longest = statistic > _SURE, True, 0
         for w in range(len(spans)):
-            loud = loudness[w, witness] >= _QUIET
+            large = magnitudes[w, trigger] >= _QUIET
             for i in range(starts[c], end):
-                loud |= loudness[w, own[i]] >= _QUIET
+                large |= magnitudes[w, own[i]] >= _QUIET
             emptied = w == 0 or SETTLE_SPANS * spans[w] <= row - columns[CALM_FROM, c]
-            back &= not (loud and emptied)
-            faded &= not loud and loudness[w, witness] < _NOTHING
+            back &= not (large and emptied)
+            faded &= not large and magnitudes[w, trigger] < _NOTHING
             if 2 * spans[w] <= row - columns[OPENED, c]:
                 longest = w
         faded &= longest >= window and size * scales[side, longest, lead] < _NOTHING

@@ -29,8 +29,8 @@ _FIRST_DAY = 719_465
 #: Entries of `counters`. HOLD is in ticks, during which nothing alarms.
 SEEN, HOLD = range(2)
 
-#: Rows of `drift`: 1 for each feature that is EXCUSED, because its column is off already; and the features' TOTALS.
-EXCUSED, TOTALS = range(2)
+#: Rows of `drift`: 1 for each feature that is MASKED, because its column is off already; and the features' TOTALS.
+MASKED, TOTALS = range(2)
 
 
 def steps_for(spans: Array) -> Array:
@@ -90,7 +90,7 @@ def _advance(tick: Array, phase: int, rates: Array, averages: Array) -> int:
 
 @inline
 def _news(averages: Array, window: int, k: int, scales: Array, drift: Array) -> Vec:
-    """|u|, or 0 for the features that are excused."""
+    """|u|, or 0 for the features that are masked."""
     u = _over_limit(load(averages, window * averages.shape[1] + k), scales, window * averages.shape[1] + k)
     return if_below(load(drift, k), 0.5, u, 0.0) if len(drift) else u
 
@@ -149,7 +149,7 @@ def watch(
 ) -> tuple[int, bool]:
     """Take whole ticks of rows until a window alarms; return the rows taken, and whether one did.
 
-    `slots` are the rows' half-hours, or -1. `drift` is empty while no feature is excused.
+    `slots` are the rows' half-hours, or -1. `drift` is empty while no feature is masked.
     """
     size, order = bounds[GROUPS], channels.shape[0] - LAGS
     # Numba would compile `featurise` once more for each constant that it is given.

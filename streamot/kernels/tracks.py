@@ -54,7 +54,7 @@ TOP, TOP_ROWS, FARTHEST, FARTHEST_LATELY, EXPLAINED, LESSONS, PEERS, UNRULY, FIE
 CALM, SETTLED, PENDING, OPEN = range(4)
 #: An ALERT is 0, or 1 + the cause that passed its limit, or this.
 MENDED = -1
-#: A break that is over within so many rows may have been one of the column's own moods.
+#: A break that is over within so many rows may have been one of the column's own fluctuations.
 BRIEF = 256
 
 #: The least limits, by kind and statistic: a change that is smaller is drift, however sure and sudden it is.

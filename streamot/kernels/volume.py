@@ -8,8 +8,8 @@ from .jit import Array, kernel
 
 #: Entries of `settings`. Bins are WIDTH seconds long, and close GRACE seconds after their end.
 WIDTH, GRACE = range(2)
-#: Rows of `limits`, which has a column for each window. A count's variance is CLUMPING·mean + MOOD·mean².
-SPAN, CLUMPING, MOOD, LOWEST, HIGHEST = range(5)
+#: Rows of `limits`, which has a column for each window. A count's variance is CLUMPING·mean + DISPERSION·mean².
+SPAN, CLUMPING, DISPERSION, LOWEST, HIGHEST = range(5)
 #: Entries of `state`: the stream's CLOCK and its zone's OFFSET; the NEXT bin to close, and the FIRST that windows
 #: may hold; the count of TIMED rows. While the rate is OFF, it is RATIO times the usual, as a WINDOW showed at the
 #: ALARM bin. The last event found SEEN rows in its window, where EXPECTED are usual.
@@ -29,9 +29,9 @@ _SLOT_SECONDS, _MONDAY = 1800, 3 * 48
 
 
 @kernel
-def score(seen: float, expected: float, clumping: float, mood: float) -> float:
+def score(seen: float, expected: float, clumping: float, dispersion: float) -> float:
     """In deviations. Square roots make the noise of counts the same at all rates."""
-    return 2 * (math.sqrt(seen + 0.375) - math.sqrt(expected + 0.375)) / math.sqrt(clumping + mood * expected)
+    return 2 * (math.sqrt(seen + 0.375) - math.sqrt(expected + 0.375)) / math.sqrt(clumping + dispersion * expected)
 
 
 @kernel
@@ -50,15 +50,15 @@ def _close(rates: Array, width: float, limits: Array, state: Array, counts: Arra
             state[ALL_SECONDS] += width
             state[ALL_SEEN] += seen
             state[ALL_EXPECTED] += expected
-        clumping, mood = limits[CLUMPING, window], limits[MOOD, window]
-        low, high, z = limits[LOWEST, window], limits[HIGHEST, window], score(seen, expected, clumping, mood)
+        clumping, dispersion = limits[CLUMPING, window], limits[DISPERSION, window]
+        low, high, z = limits[LOWEST, window], limits[HIGHEST, window], score(seen, expected, clumping, dispersion)
         if not state[OFF]:
             if low <= z <= high:
                 continue
             state[RATIO], state[WINDOW], state[ALARM] = seen / max(expected, 0.1), window, last
         else:
             # A lull proves nothing: the rows must be too many for the fault, or too few, and for longer than it took.
-            away, needed = score(seen, state[RATIO] * expected, clumping, mood), min(-low, high)
+            away, needed = score(seen, state[RATIO] * expected, clumping, dispersion), min(-low, high)
             long = (window > state[WINDOW] or window == limits.shape[1] - 1) and last - span >= state[ALARM]
             if not (long and _BACK * low < z < _BACK * high and away**2 - z**2 > _LIKELIER * needed**2):
                 continue

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import CheckpointError
 from ..storage.checkpoint import Checkpoint, stored_settings
 from ..storage.model import Core, core_of
-from ..storage.state import saved
+from ..storage.schemas import saved
 from ..storage.store import Location, Store
 
 

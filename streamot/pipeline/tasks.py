@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..drift.keyed import KeyedMonitor
-from ..drift.monitor import DriftMonitor
 from ..drift.watching.batch import Batch
-from ..drift.watching.dealing import feed_sound, skip_rows
+from ..drift.watching.routing import feed_sound, skip_rows
 from ..errors import InputError, warn
+from ..monitors.keyed import KeyedMonitor
+from ..monitors.single import DriftMonitor
 from ..solvers.continuous.solver import ContinuousOT, TwoStreamSolver
 from ..solvers.semidiscrete.solver import SemiDiscreteOT
 from ..tables.columns import listing

@@ -11,7 +11,7 @@ from ..drift.explaining.wording import describe_channel
 from ..drift.reference.baseline import Baseline
 from ..drift.watching.detector import Detector
 from ..drift.watching.episodes import Episode
-from ..drift.watching.journal import Journal, Point, Stretch, loudest_channels, point_of
+from ..drift.watching.journal import Journal, Point, Stretch, farthest_channels, point_of
 from ..tables.columns import VECTOR
 from ..tables.wording import column_name, label_shares, percent
 from . import plots, timelines
@@ -126,7 +126,7 @@ def _moved(baseline: Baseline, journal: Journal, points: list[Point], axis: time
             rows[:, peak.channel] = peak.rows[:, 0]
         comparison = Comparison(baseline, rows, peak.slots)
         channel = (
-            int(loudest_channels(baseline, comparison.excess[:-1])[column]) if peak.channel is None else peak.channel
+            int(farthest_channels(baseline, comparison.excess[:-1])[column]) if peak.channel is None else peak.channel
         )
         words = escape(_words(comparison, channel, peak.novel))
         course = timelines.expected_and_seen(axis, points, column, baseline.encoder.columns[column])
@@ -152,7 +152,7 @@ def _others(baseline: Baseline, stretch: Stretch) -> str:
         Comparison(baseline, stretch.rows, stretch.slots),
         baseline.column_distances(stretch.rows, stretch.slots),
     )
-    channels = loudest_channels(baseline, comparison.excess[:-1])
+    channels = farthest_channels(baseline, comparison.excess[:-1])
     lines = [
         [
             escape(column_name(labels[column])),

@@ -1,17 +1,18 @@
 """A model's report, as a file or in a notebook."""
 
 from html import escape
+from typing import Any
 
-from ..drift.keyed import KeyedMonitor
-from ..drift.monitor import DriftMonitor
+from ..drift.watching.detector import Detector
+from ..drift.watching.keys import KeyedDetector
 from ..errors import InputError
-from ..solvers.continuous.solver import ContinuousOT
-from ..storage.model import core_of
+from ..solvers.continuous.core import ContinuousCore
+from ..storage.model import Model, core_of
 from ..storage.store import Location, local, write_atomically
 from .html import as_page
 
 
-def write_report(monitor: DriftMonitor | KeyedMonitor | ContinuousOT, path: Location) -> None:
+def write_report(monitor: Model[Any], path: Location) -> None:
     """Write one self-contained HTML page on what a monitor has seen, or on how a `ContinuousOT`'s streams differ.
 
     A loaded one serves as well.
@@ -25,12 +26,13 @@ def report_of(model: object) -> str:
     from .drift import drift_parts
     from .keys import keyed_parts
 
-    if isinstance(model, ContinuousOT):
-        return as_page("Comparison", comparison_parts(core_of(model)))
-    if isinstance(model, DriftMonitor):
-        return as_page("Drift report", drift_parts(core_of(model)))
-    if isinstance(model, KeyedMonitor):
-        return as_page("Drift report", keyed_parts(core_of(model)))
+    core = core_of(model) if isinstance(model, Model) else None
+    if isinstance(core, ContinuousCore):
+        return as_page("Comparison", comparison_parts(core))
+    if isinstance(core, Detector):
+        return as_page("Drift report", drift_parts(core))
+    if isinstance(core, KeyedDetector):
+        return as_page("Drift report", keyed_parts(core))
     raise InputError(f"only a monitor or a ContinuousOT has a report, not a {type(model).__name__}")
 
 

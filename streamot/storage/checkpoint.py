@@ -6,7 +6,8 @@ from typing import Any
 
 from ..errors import CheckpointError
 from .model import Core, Model, core_of, public_class, sibling
-from .state import decode, encode, saved
+from .schemas import saved
+from .state import decode, encode
 
 #: Stands in checkpoints for a user's function, which they cannot hold.
 USER_COST = "<function>"

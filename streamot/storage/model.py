@@ -79,7 +79,7 @@ class Model(base.Base, Generic[CoreType]):
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         if "_core" not in vars(self):
             kind = next(cls.__name__ for cls in type(self).__mro__ if cls.__module__.startswith("streamot."))
-            settings, state, attributes = pickles.read_model(kind, attributes)
+            settings, state, attributes = pickles.read_model(kind, attributes, core_of)
             public_class(kind).__init__(self, **settings)
             self._core.restore(state)
         vars(self).update(attributes)

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from ..errors import InputError
 from ..kernels.features import MOST_LABELS
 from ..kernels.jit import Array
-from ..storage.state import saved
+from ..storage.schemas import saved
 from .values import is_text, list_lengths, list_width, locate, parse_numbers, plain, to_codes, to_labels
 
 #: A code is a number that stands for a label.

@@ -71,7 +71,9 @@ class Values:
         """The largest decimal of which all the values are multiples, where their errors let that be told; or 0."""
         steps = _STEPS[:, None]
         multiples, clear = np.round(self.values / steps), self.errors < steps / 10
-        fits = (clear.mean(axis=1) > 0.5) & ((np.abs(self.values - steps * multiples) <= self.errors) | ~clear).all(axis=1)
+        fits = (clear.mean(axis=1) > 0.5) & ((np.abs(self.values - steps * multiples) <= self.errors) | ~clear).all(
+            axis=1
+        )
         for place in np.flatnonzero(fits).tolist():
             if divisor := int(np.gcd.reduce(multiples[place, clear[place]].astype(np.int64))):
                 return float(f"{_STEPS[place] * divisor:.12g}")

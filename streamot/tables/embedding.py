@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ..kernels.distance import SWAP
 from ..kernels.jit import Array
-from ..storage.state import saved
+from ..storage.schemas import saved
 from .columns import VECTOR, Column, choose_columns, leaving_notices, listing
 from .encoding import Encoder, fit_encoder
 from .faults import without_bad_rows

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from ..errors import InputError
 from ..kernels.features import MOST_LABELS, standardise
 from ..kernels.jit import Array
-from ..storage.state import saved
+from ..storage.schemas import saved
 from .columns import CODE, NUMBER, TEXT, VECTOR, Column, listing
 from .partitions import without_needless_partitions
 from .rows import RECORDS, is_positional
@@ -158,9 +158,9 @@ class Encoder:
                 raise InputError(f"wanted rows of shape (n, {len(self.names)}), got shape {table.shape}")
             places = list(self.places)
         records = schema.metadata == RECORDS
-        excused = optional[self.input_places] if records and optional is not None else np.zeros(len(places), bool)
+        tolerated = optional[self.input_places] if records and optional is not None else np.zeros(len(places), bool)
         if missing := [
-            label for label, at, ok in zip(self.input_labels, places, excused, strict=True) if at is None and not ok
+            label for label, at, ok in zip(self.input_labels, places, tolerated, strict=True) if at is None and not ok
         ]:
             raise missing_columns(missing, found, range(len(table)) if records else ())
         raw, novel, at = np.empty((sum(each.width for each in self.direct), len(table))), dict[int, str](), 0
@@ -273,6 +273,6 @@ def fit_encoder(
             sizes = np.abs(gaps)[np.abs(gaps) > 1e-14 * abs(centre)]
             if sizes.size:
                 rank = int(0.95 * (sizes.size - 1))
-                reach = 20 * np.partition(sizes, rank)[rank]
-                encoder.scale[channel] = reach * np.clip(gaps / reach, -1, 1).std()
+                bound = 20 * np.partition(sizes, rank)[rank]
+                encoder.scale[channel] = bound * np.clip(gaps / bound, -1, 1).std()
     return encoder, encoder.standardise(raw)

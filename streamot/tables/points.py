@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError, warn
 from ..kernels.costs import farthest
 from ..kernels.jit import Array
-from ..storage.state import saved
+from ..storage.schemas import saved
 from .columns import listing
 from .partitions import without_partitions
 from .rows import Row, Rows, as_batch, is_named, to_matrix, to_table

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from ..errors import InputError
 from ..kernels.jit import Array
-from ..storage.state import saved
+from ..storage.schemas import saved
 from .columns import CATEGORY, NUMBER, Column
 from .text_models import TextModel, checked_model, embed, model_name
 from .texts import LONGEST_READ, SCRIPTS, case_and_script, telling_words

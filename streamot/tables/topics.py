@@ -8,7 +8,7 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
 from ..kernels.jit import Array
-from ..storage.state import saved
+from ..storage.schemas import saved
 
 #: Directions are kept as whole numbers of this length. Their products are then exact in 32 bits, in any order of
 #: summing, so that a row's result does not depend on its batch.
@@ -60,13 +60,13 @@ class Topics:
         """
         (points, squares), directions = self._points, _directions(vectors)
         nearest, products = np.empty(len(vectors), int), np.empty(len(vectors))
-        reach = min(_NEIGHBOURS, len(points) // 100)
+        span = min(_NEIGHBOURS, len(points) // 100)
         for start in range(0, len(vectors), _ROWS_AT_ONCE):
             own = directions[start : start + _ROWS_AT_ONCE]
             scores = own @ points.T
             best, places = scores.argmax(axis=1), np.arange(len(own))
             same = np.flatnonzero(scores[places, best] > _SAME * np.sqrt(squares[best] * np.square(own).sum(axis=1)))
-            scores[same[:, None], (best[same, None] + np.arange(-reach, reach + 1)).clip(0, len(points) - 1)] = -np.inf
+            scores[same[:, None], (best[same, None] + np.arange(-span, span + 1)).clip(0, len(points) - 1)] = -np.inf
             best[same] = scores[same].argmax(axis=1)
             nearest[start : start + len(own)], products[start : start + len(own)] = best, scores[places, best]
         costs = np.where(directions.any(axis=1), 1 - products / _LENGTH**2, np.nan)

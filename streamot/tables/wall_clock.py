@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from ..errors import InputError
 from ..kernels.jit import Array
-from ..storage.state import saved
+from ..storage.schemas import saved
 from . import spellings
 from .times import EPOCH
 from .values import is_text, parse_numbers, to_codes, to_labels

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from ..errors import InputError
 from ..kernels.jit import Array
-from ..storage.state import saved
+from ..storage.schemas import saved
 from .rows import concatenate, declared_categories, from_ipc, is_positional, to_ipc
 
 

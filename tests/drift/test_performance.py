@@ -292,4 +292,5 @@ def test_a_stream_that_is_like_its_reference_raises_no_performance_alarm():
 
 
 def test_the_example():
-    assert "probable cost to the model: accuracy" in run_example("model_cost.py")
+    said = run_example("model_cost.py")
+    assert "from miles to km\n    probable cost to the model: accuracy" in said and "performance_recovered" in said

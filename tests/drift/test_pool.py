@@ -56,21 +56,20 @@ def test_the_pool_changes_no_event_and_no_state(random, options, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("options", [{}, {"time_column": "t", "expire_after": "9h"}])
-def test_an_engines_short_cut_changes_no_event(random, options):
+def test_an_engines_stored_state_changes_no_event(random, options):
     reference, stream = rows(random, 0, 6000).drop_columns("k"), rows(random, 6000, 6000, new=0.0005)
     steps = np.arange(len(stream))
     stream = stream.set_column(0, "k", pa.array(np.full(len(stream), 2)))
     stream = stream.set_column(3, "b", pa.array(stream["b"].to_numpy() + 2 * (steps // 500 == 2)))
     stream = stream.filter(pa.array(steps // 1000 != 4))
     monitor = KeyedMonitor("k", reference, seed=0, **options)
-    step, stored, found, quiet = KeyedStep(monitor), None, [], []
+    step, stored, found = KeyedStep(monitor), None, []
     for start in range(0, len(stream), 7):
         stored, events = step.advance("2", stored, stream[start : start + 7])
         found += [event | {"key": "2"} for event in events]
-        quiet += [stored] * (b"QuietState" in stored)
-    assert found == [event.to_dict() for event in monitor.update_many(stream)] != [] and len(quiet) > 20
+    assert found == [event.to_dict() for event in monitor.update_many(stream)] != []
     with pytest.raises(streamot.CheckpointError, match="damaged"):
-        step.advance("2", quiet[-1][:-100] + b"x" + quiet[-1][-99:], stream[:7])
+        step.advance("2", stored[:-100] + b"x" + stored[-99:], stream[:7])
 
 
 def even(random, count, keys=20):

@@ -8,10 +8,10 @@ from streamot.kernels import review, scan, volume
 SPANS = np.append(scan.SPANS, 1600)
 
 
-def plain_review(row, reviewed, z, spans, scales, own, starts, rooms, loudness, ages, totals, columns, tests):
+def plain_review(row, reviewed, z, spans, scales, own, starts, rooms, magnitudes, ages, totals, columns, tests):
     """For one column: its statistic, lead, the row from which it is calm, the window that shows it, and verdicts."""
     strength = np.abs(totals) * np.where(totals < 0, scales[1], scales[0])[scan.WINDOWS - 1]
-    opened, witness, window, former = columns[[review.OPENED, review.WITNESS, review.WINDOW, review.LEAD], 0]
+    opened, witness, window, former = columns[[review.OPENED, review.TRIGGER, review.WINDOW, review.LEAD], 0]
     lead = own[strength[own].argmax()]
     lead = lead if strength[lead] > 1.5 * strength[witness] else witness
     lead = former if former >= 0 and strength[lead] < 1.5 * strength[former] else lead
@@ -22,10 +22,10 @@ def plain_review(row, reviewed, z, spans, scales, own, starts, rooms, loudness, 
     statistic = max(tests[0, 0] + gained, 0) * (lead == former)
     telling = np.append(abs(level) * inverses[:-1] > 1, True).argmax()
     calm, shows = columns[[review.CALM_FROM, review.SHOWS], 0] if statistic else (row, min(telling, window + 1))
-    quiet = loudness[:, [*own, witness]].max(axis=1) < 0.8
+    quiet = magnitudes[:, [*own, witness]].max(axis=1) < 0.8
     back = statistic > 8 and quiet[3 * spans <= max(row - calm, 3 * spans[0])].all()
     longest = (2 * spans[1:] <= row - opened).sum()
-    nothing = max(abs(level) * inverses[longest], *loudness[:, witness]) < 0.4
+    nothing = max(abs(level) * inverses[longest], *magnitudes[:, witness]) < 0.4
     return (
         statistic,
         lead,
@@ -39,13 +39,13 @@ def test_the_review_of_a_column(random):
     found = []
     for _ in range(1000):
         scales, row = random.lognormal(0, 1, (2, len(SPANS), 8)).astype(np.float32), 5000
-        loudness = (random.random((len(SPANS), 8)) * random.choice([0.4, 0.85, 3])).astype(np.float32)
+        magnitudes = (random.random((len(SPANS), 8)) * random.choice([0.4, 0.85, 3])).astype(np.float32)
         columns, age = np.zeros((review.FIELDS, 1), np.int64), int(random.integers(1, 4000))
-        fields = [review.IS_OFF, review.OPENED, review.WITNESS, review.WINDOW, review.LEAD, review.CALM_FROM]
+        fields = [review.IS_OFF, review.OPENED, review.TRIGGER, review.WINDOW, review.LEAD, review.CALM_FROM]
         columns[fields, 0] = 1, row - age, *random.integers([0, 0, -1], [8, 5, 6]), row - age // 2
         totals, tests = (age * random.normal(0, 0.3, 8)).astype(np.float32), np.array([[random.uniform(0, 20)], [0]])
         tests[1] = totals[columns[review.LEAD]] + random.normal(0, 10)
-        given = row, row - 32, 4.0, SPANS, scales, np.arange(6), np.zeros(1, int), random.random((2, 8)), loudness
+        given = row, row - 32, 4.0, SPANS, scales, np.arange(6), np.zeros(1, int), random.random((2, 8)), magnitudes
         given += np.full(8, age), totals, columns, tests
         wanted = plain_review(*given)
         review.judge_columns(*given, verdicts := np.zeros(1, np.int64))

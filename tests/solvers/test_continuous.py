@@ -116,7 +116,7 @@ def test_a_stalled_stream_leaves_memory_bounded(random):
     # A sketch takes rows in by the batch, so up to one batch of them waits in it.
     batch = 16_384 * 2 * 8
     assert sizes[1] < sizes[0] + batch and max(sizes[4:]) < sizes[3] + batch
-    assert solver.usage[0].dropped == 200_000 - 32_768
+    assert solver.usage[0].dropped == 0 and solver.usage[0].used + solver.usage[0].waiting == 600_000
     # Rows that stand in many times are still only 9,000 rows.
     assert solver.estimate().stderr > 3 * fitted(*random.normal(size=(2, 400_000, 2))).estimate().stderr
 

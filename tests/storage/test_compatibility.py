@@ -20,6 +20,7 @@ from helpers import table
 import streamot
 from streamot.storage import state
 from streamot.storage.model import core_of
+from streamot.storage.schemas import SCHEMAS
 
 ROOT = Path(__file__).parents[2]
 FOLDER = ROOT / "tests" / "checkpoints"
@@ -136,7 +137,7 @@ def test_the_kept_checkpoints_hold_every_saved_class():
     files = b"".join(path.read_bytes() for path in (FOLDER / f"v{state.VERSION}").rglob("*.*"))
     assert all(getattr(streamot, name) for name in streamot.__all__)
     # Only format 1 stored events.
-    assert [name for name in state.SCHEMAS if f'"$class":"{name}"'.encode() not in files] == ["DriftEvent"]
+    assert [name for name in SCHEMAS if f'"$class":"{name}"'.encode() not in files] == ["DriftEvent"]
 
 
 @pytest.mark.parametrize("profile", sorted(FOLDER.glob("v*/*.profile")), ids=lambda path: "-".join(path.parts[-2:]))

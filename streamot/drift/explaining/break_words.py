@@ -29,8 +29,8 @@ _EXPLAINS, _NOISE = 0.4, 1.5
 _ROUGH, _EXACT = 0.2, 0.04
 #: Fewer rows than this do not even show their own noise.
 _FEWEST_FOR_FACTOR = 12
-#: A proven conversion may be this far from the factor that the rows suggest, in logarithms: a column has its moods.
-_MOODS = 0.9
+#: A proven conversion may be this far from the factor that the rows suggest, in logarithms: columns fluctuate.
+_FLUCTUATION = 0.9
 #: No accident moves a temperature by so many of its deviations, and then just by a conversion's offset.
 _FAR = 8
 
@@ -41,7 +41,7 @@ def describe_break(change: Change, novel: Mapping[int, str]) -> str:
 
 
 def is_explained(change: Change, novel: Mapping[int, str]) -> bool:
-    """Whether the break is surely a fault. A mere factor may be a mood, and so may a flag that stays as it is."""
+    """Whether the break is surely a fault. A mere factor may be a fluctuation, and so may a flag that stays."""
     return len(np.unique(change.usual)) > 2 and known_cause(change, novel, or_factor=False) is not None
 
 
@@ -166,13 +166,13 @@ def _change_of_unit(change: Change, or_factor: bool) -> str | None:
         if conversion.offset:
             plausible = misfit(conversion) < misfit(Conversion(1))
         else:
-            plausible = abs(np.log(conversion.factor) - middle) < max(_MOODS, min(2 * doubt, abs(middle)))
+            plausible = abs(np.log(conversion.factor) - middle) < max(_FLUCTUATION, min(2 * doubt, abs(middle)))
         return bool(plausible) and (now.prove(own, conversion) or now.prove(known, conversion))
 
     def is_plain(conversion: Conversion) -> bool:
         """A power of ten needs less precision than a named unit, since it claims less."""
         size = abs(np.log(conversion.factor))
-        precise = doubt < (_EXACT if conversion.units else min(_ROUGH * size, _MOODS))
+        precise = doubt < (_EXACT if conversion.units else min(_ROUGH * size, _FLUCTUATION))
         close = abs(np.log(conversion.factor) - middle) < doubt + _EXACT / 4
         return bool(precise and close and not conversion.offset and misfit(conversion) < enough)
 

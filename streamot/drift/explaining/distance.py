@@ -9,7 +9,7 @@ import numpy as np
 from ...kernels import distance as kernel
 from ...kernels.features import MOST_PAIRED
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 
 #: Rows kept for the running distance, and for explaining an event.
 RECENT = 512

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ...tables.columns import VECTOR
 from ...tables.encoding import Encoder
 from ...tables.values import locate, match_names, plain
@@ -26,6 +26,8 @@ _MOST_ROWS, _MOST_INPUTS = 32_768, 64
 _MOST_MODELS = 16
 #: The metrics' noise is found from so many draws of so many rows, in runs of so many.
 _DRAWS, _DRAWN, _RUN = 100, 1024, 16
+#: The estimate's own wandering is found from so many stretches.
+_STRETCHES = 8
 #: The method itself is taken to be off by this share of the change that it finds, if a column is broken or not.
 _DOUBT = {True: 0.05, False: 0.15}
 #: A fault is tried on so many of the reference's rows.
@@ -106,6 +108,19 @@ class Estimator:
             for name, value in self.reference.items()
         }
 
+    @cached_property
+    def wanderings(self) -> dict[str, float]:
+        """How far each metric strays from its estimate, beyond chance, over stretches of the reference."""
+        outcomes, gaps = self._trusting(self.dependence.levels, self.predictions), []
+        for rows in np.array_split(np.arange(len(self.labels)), _STRETCHES):
+            true, seeming = (
+                self.measure(self.labels[rows], self.predictions[rows]),
+                metrics_of(self.classes, outcomes[rows], self.predictions[rows]),
+            )
+            gaps.append([true.get(name, 0) - seeming.get(name, 0) if name in true else 0 for name in self.reference])
+        chance = np.square(list(self.deviations.values())) * _STRETCHES / len(self.labels)
+        return dict(zip(self.reference, np.sqrt((np.var(gaps, axis=0, ddof=1) - chance).clip(0)).tolist(), strict=True))
+
     def read(self, rows: Array) -> Array:
         """The predictions in some rows of the `channels`."""
         return self.outputs.read(rows[:, self.dependence.inputs :])
@@ -129,7 +144,14 @@ class Estimator:
             noise = self.deviations[name] * np.sqrt(1 / len(places) + 1 / len(self.labels))
             noise *= 1 if self.classes else min(value / max(self.reference[name], 1e-12), 1)
             stderr[name] = float(
-                np.linalg.norm([noise, _DOUBT[broken] * (value - self.reference[name]), correction[name] / 2])
+                np.linalg.norm(
+                    [
+                        noise,
+                        self.wanderings[name],
+                        _DOUBT[broken] * (value - self.reference[name]),
+                        correction[name] / 2,
+                    ]
+                )
             )
         columns = list(dict.fromkeys(self.names[column] for column in diagnosis.repairs))
         moved = None if diagnosis.moved is None else self.names[diagnosis.moved]

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 
 #: No prediction waits for more rows than this.
 _OLDEST = 2**30

@@ -11,7 +11,7 @@ from scipy import optimize
 
 from ...errors import InputError
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ...tables.columns import listing
 from ...tables.encoding import Encoder, novel_code
 from ...tables.values import locate, parse_numbers, to_labels, to_numbers

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...kernels.features import MOST_LABELS
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 
 #: A value's level is its rank among so many, or else UNKNOWN or BLANK. That is one byte, and all that trees can use.
 _LEVELS, UNKNOWN, BLANK = 250, 254, 255
@@ -28,11 +28,16 @@ _OUTSIDE = 0.001
 _ERRORS, _MARGIN = 3, 1.5
 #: The least gain in nats a row, and the least share of odd values, that make a column broken.
 _LEAST_GAIN, _LEAST_ODD = 0.02, 0.05
+#: Seasons bend the ties between columns a little. So a gain must also be this share of the column's usual agreement.
+_BENDING = 1 / 6
 #: A column has moved if its distribution function has by this much, and by so many times the deviation of chance.
 _LEAST_MOVE, _MOVE_ERRORS = 0.03, 2
-_LENGTHS, _STRETCHES = np.array([8, 64, 512, 4096]), 16
+#: Limits are found for stretches of these lengths, from so many of each.
+_LENGTHS, _STRETCHES = np.array([8, 64, 512, 4096]), (96, 96, 32, 16)
 #: A change is dated to a block of so many rows.
 _BLOCK = 32
+#: A broken column has broken anew if this share of its values has moved.
+_ANOTHER_FAULT = 0.6
 _MOST_BROKEN = 4
 
 
@@ -136,8 +141,10 @@ class Dependence:
 
     def _evidence(self, column: int, values: Array, levels: Array, binned: Array) -> Evidence:
         stuck, (low, high) = self._stuck(column, values, levels), self.usual[column]
-        odd = stuck | (values < low) | (values > high)
+        odd = stuck | (outside := (values < low) | (values > high))
+        # The reference cannot vouch for a value outside its range, though the nearest bin may speak against it.
         before = self._agreement(column, binned[column], binned)
+        before[outside] = np.minimum(before[outside], 0)
         best: Evidence | None = None
         for repair in self._repairs(column, values, levels, stuck, odd):
             gains = self._agreement(column, self.bins[column, repair], binned) - before
@@ -197,7 +204,11 @@ class Dependence:
             for column, split in _splits(counts[:, first:]):
                 cut = start + (first + split) * _BLOCK
                 parts = slice(start + first * _BLOCK, cut), slice(cut, None)
-                if any(self._is_to_blame(column, values[:, part], levels[:, part]) for part in parts):
+                before, after = (self._is_to_blame(column, values[:, part], levels[:, part]) for part in parts)
+                moved = counts[column, first : first + split].mean(axis=0) - counts[column, first + split :].mean(
+                    axis=0
+                )
+                if before != after or (after and np.abs(moved).sum() / 2 > _ANOTHER_FAULT * _BLOCK):
                     first += split
                     break
             else:
@@ -212,8 +223,10 @@ class Dependence:
     def with_limits(self, values: Array) -> "Dependence":
         """Real rows come in runs and seasons, so evidence must be beyond what stretches of the reference give."""
         limits, binned = self.limits.copy(), np.take_along_axis(self.bins, self.levels, axis=1)
+        for column, own in enumerate(binned):
+            limits[column, :, 0] += _BENDING * self._agreement(column, own, binned).mean()
         for place, length in enumerate(np.minimum(_LENGTHS, values.shape[1] // 2).tolist()):
-            for start in np.linspace(0, values.shape[1] - length, _STRETCHES).astype(int).tolist():
+            for start in np.linspace(0, values.shape[1] - length, _STRETCHES[place]).astype(int).tolist():
                 part = slice(start, start + length)
                 for column in np.flatnonzero(self._moves(self.levels[:, part])).tolist():
                     found = self._evidence(column, values[column, part], self.levels[column, part], binned[:, part])

@@ -12,7 +12,8 @@ import pyarrow as pa
 from ...errors import InputError
 from ...kernels.jit import Array
 from ...kernels.scan import new_scratch
-from ...storage.state import digest, saved
+from ...storage.schemas import saved
+from ...storage.state import digest
 from ...tables.columns import CODE, choose_columns, is_mostly_one_value, rises_throughout
 from ...tables.encoding import Encoder, fit_encoder
 from ...tables.summaries import SIZE, TextSettings
@@ -48,9 +49,8 @@ _USUAL_PROMISE = 100_000
 class Baseline:
     """`fingerprint` identifies the sampled values of the reference, and `rows` counts all of its rows.
 
-    `notices` say what is wrong with the reference, and `findings` which cycles it has. One that is
-    `reclassified` treats some column otherwise than format 1 did, and so has another fingerprint than
-    it had then. One of the `first_format` has no clock, long windows, novelty or bins of numbers.
+    `notices` say what is wrong with the reference, and `findings` which cycles it has.
+    `reclassified` and `first_format` are for `storage.older`.
     """
 
     encoder: Encoder

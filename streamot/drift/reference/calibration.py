@@ -15,7 +15,7 @@ from scipy import special
 from ...kernels import scan
 from ...kernels.features import GROUPS
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from . import features as kind
 from .cycles import Cycles
 from .dependence import shared_movement
@@ -32,7 +32,7 @@ _SPAN_GROWTH, _LONGEST_SHARE = 4, 1 / 8
 _CLOCK_ERROR = 0.03
 #: A share that is noisy in under half of the hours is so too briefly for a window to feel all of it.
 _MOST_PEAK = 2.0
-#: Moods are trusted to make a long window cross at most this many times less often.
+#: Slow fluctuations are trusted to make a long window cross at most this many times less often.
 _MOST_SMOOTHER = 4.0
 #: A direction in which features move together adds its eigenvalue times z² to their sum, less what it had anyway.
 _SHARED_SUM = 0.75
@@ -95,7 +95,7 @@ def calibrate(
     )
     watched = watched & ~(brief & (np.arange(len(spans))[:, None] >= scan.WINDOWS))
     squares = find_thresholds(residuals, independent, bounds, watched, spans, every, z, random)
-    # Where slow moods make up most of a long window's variance, it is that much smoother, and crosses that much less.
+    # Where slow fluctuations make up most of a long window's variance, it is smoother, and crosses that much less.
     smoother = np.where(spans[:, None] > scan.SPANS[-1], wide / wide[scan.WINDOWS - 1], 1).clip(1, _MOST_SMOOTHER)
     thresholds = np.sqrt(
         np.repeat(squares[:, :GROUPS], np.diff(bounds), axis=1) - 2 * np.log(smoother) * (kinds == kind.MEAN)
@@ -109,13 +109,13 @@ def calibrate(
     limits = np.maximum(limits, (filled > 0) * (moments.room[:, None] * filled + deviations))
     limits = allowing_for_spells(limits, lengths, moments, feature_map, spans)
 
-    by_episodes, reach = episode_limits(seen, deviations, limits, watched, spans, every)
+    by_episodes, growth = episode_limits(seen, deviations, limits, watched, spans, every)
     scales = (watched / np.maximum(limits, by_episodes)).astype(np.float32, order="C")
 
     # Features that move together add to Σ z² all at once.
     together = [shared_movement(residuals[:, bounds[g] : bounds[g + 1]], random) for g in range(scan.SUMS)]
     short, sum_limits = squares[: scan.WINDOWS], np.full((len(spans), scan.SUMS), np.inf, np.float32)
-    by_peaks = highest_sums(held_out(), scales, bounds) * reach[: scan.WINDOWS]
+    by_peaks = highest_sums(held_out(), scales, bounds) * growth[: scan.WINDOWS]
     sum_limits[: scan.WINDOWS] = np.maximum(
         (short[:, GROUPS:] + np.multiply(together, _SHARED_SUM * z * z)) / short[:, : scan.SUMS], by_peaks
     )

@@ -8,7 +8,7 @@ import numpy as np
 from ...kernels.history import add_by_cell, to_residuals
 from ...kernels.jit import Array
 from ...kernels.scan import FIRST, KINDS_OF_DAY, LAST, WEEK
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ...tables.wall_clock import WallClock
 
 DAY, SLOT_SECONDS = 48, 1800
@@ -171,7 +171,7 @@ def _fit_centres(sums: Array, counts: Array, days: float, settled: Array) -> tup
         centres[:, :-1] += np.tile(effect, (1, len(kinds), 1))
         gains[int(poolings is not _DAILY)] += gain / counts.sum()
     for own in kinds[1:]:
-        # These days are few, and each may have a mood of its own.
+        # These days are few, and each may have a fluctuation of its own.
         effect, gain = best_effect(own, _DAILY, DAY)
         centres[:, own] += effect
         gains[-1] += gain / counts.sum()

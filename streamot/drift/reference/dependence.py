@@ -6,9 +6,9 @@ from ...kernels.jit import Array
 
 #: Fewer blocks than this say nothing of the correlation between them.
 _FEWEST_BLOCKS = 8
-#: Once blocks outgrow a column's memory, their correlation halves with each doubling. While it is still
-#: high they have not, and it falls more slowly. The guess is good to about a third of the last one.
-_FADING, _HIGH, _FADING_IF_HIGH, _GUESS_ERROR = 0.5, 0.6, 0.75, 0.35
+#: Once blocks outgrow a column's memory, their correlation halves with each doubling.
+#: That guess is good to about a third of the last correlation.
+_FADING, _GUESS_ERROR = 0.5, 0.35
 #: A feature this many standard errors from those like it is believed: dependence in one column is common.
 _STANDS_OUT = 2.7
 #: Rows that cancel each other, as those of a timetable do, are trusted to quarter the variance and no more.
@@ -29,7 +29,7 @@ def variance_ratios(correlations: Array, rows: int, kinds: Array, z: float) -> A
     ratios, doubts = np.ones((len(correlations) + 1, len(kinds))), np.zeros((len(correlations) + 1, len(kinds)))
     previous = np.zeros(len(kinds))
     for octave, measured in enumerate(correlations):
-        expected = previous * np.where(previous > _HIGH, _FADING_IF_HIGH, _FADING)
+        expected = previous * _FADING
         doubt = np.square(_GUESS_ERROR * previous)
         if (count := rows >> octave) >= _FEWEST_BLOCKS:
             # On few blocks a correlation comes out low in proportion to itself, and high by the error of

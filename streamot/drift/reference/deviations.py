@@ -13,16 +13,10 @@ from .replay import Replay
 #: As if the reference had also held this many rows at a feature's bound: nothing it never showed is impossible.
 _UNSEEN_ROWS = 1.5
 #: A sum over columns never nears its bound. Its unseen rows lie this many deviations out.
-_SUMS_REACH = 4
+_SUMS_EXTENT = 4
 #: The pooled spread of more columns than this is so steady that a trace of overfitting would shift it. It gets
 #: the variance that about twice as many have, and an error of ten rows' worth for the fitting.
 _MANY_COLUMNS, _POOLED_VARIANCE, _FITTED_ROWS = 16, 0.03, 10
-#: A variance is taken to be known to a seventh at worst; the unseen rows stand for the rest of its doubt.
-_MOST_DOUBT = 0.02
-#: A bin follows its column's level by this many times their squared correlation, which sees only the linear part.
-_FOLLOWS_LEVEL, _MOST_COMPARED = 2, 8192
-#: Errors are clipped, so a spell of large ones multiplies the variance of a product by at most about this.
-_MOST_SPELL = 2.5
 #: Tails are extrapolated, and an autoregression is only a model. For each tenfold by which the promise reaches
 #: beyond the reference, every feature gets the first share more variance, and a predicted one the second too.
 _TAIL_ERROR, _MODEL_ERROR = 0.03, 0.05
@@ -49,23 +43,9 @@ def widening(
     wide[1:] = np.where(least > _REPEATS, np.maximum(wide[1:], least), wide[1:])
 
     # Rare features show little of their dependence, so they borrow that of their column's common ones.
-    blank, tail, share = (np.flatnonzero(kinds == each) for each in (kind.BLANK, kind.TAIL, kind.SHARE))
+    blank, tail = (np.flatnonzero(kinds == each) for each in (kind.BLANK, kind.TAIL))
     wide[:, blank] = np.maximum(wide[:, blank], 1)
     wide[:, tail] = np.maximum(wide[:, tail], wide[:, kinds == kind.SPREAD]).clip(1)
-    level = np.flatnonzero(kinds == kind.LEVEL)[owners[share]]
-    some = residuals[:: len(residuals) // _MOST_COMPARED + 1]
-    shares, levels = some[:, share], some[:, level]
-    linear_part = np.square(np.vecdot(shares.T, levels.T)) / (
-        np.vecdot(shares.T, shares.T) * np.vecdot(levels.T, levels.T) + 1e-9
-    )
-    following = np.minimum(_FOLLOWS_LEVEL * linear_part, 1) * (wide[:, level] - 1)
-    wide[:, share] = np.maximum(wide[:, share], np.where(following > 0, 1 + following, 0))
-
-    # A spell of large errors in one column strikes all that it is multiplied with, and the whole row.
-    spells = np.sqrt(wide[:, kinds == kind.SPREAD].clip(1)).clip(None, _MOST_SPELL)
-    spells = np.column_stack([spells, spells.max(axis=1)])
-    joint = np.flatnonzero(np.isin(kinds, [kind.PAIR, kind.CELL]))
-    wide[:, joint] *= np.maximum(spells[:, owners[joint]], spells[:, others[joint]])
 
     # An error in a slow column's coefficients shows only on new rows, as a mean that drifts.
     lags, linear = feature_map.lags, np.isin(kinds, [kind.MEAN, kind.SKEW])
@@ -92,7 +72,7 @@ class Moments:
         variance, third, fourth = seen.moments
         room, pooled = np.abs(kind.RANGES[kinds].T[::-1] - means), kinds == kind.ALL_SPREAD
         summed = pooled | (kinds == kind.COST)
-        room[:, summed] = np.minimum(room[:, summed], _SUMS_REACH * np.sqrt(variance[summed] + 1e-4))
+        room[:, summed] = np.minimum(room[:, summed], _SUMS_EXTENT * np.sqrt(variance[summed] + 1e-4))
         self.variance = variance + _UNSEEN_ROWS * room**2 / rows + 1e-8
         self.variance[:, pooled] += _POOLED_VARIANCE * (np.count_nonzero(kinds == kind.SPREAD) > _MANY_COLUMNS)
         self.overfit = pooled * np.square(_FITTED_ROWS / rows)
@@ -110,8 +90,8 @@ class Moments:
         rate, wide = -np.expm1(-TICK / spans)[:, None], np.ones(1) if widening is None else widening
         variance = self.variance[:, None] * wide * rate / (2 - rate) / TICK
         if widening is not None:
-            error, doubt = widening[-1] / self.rows, ((self.kurtosis - 1) / self.rows).clip(0, _MOST_DOUBT)
-            variance = (variance + self.variance[:, None] * error) * (1 + z * z * doubt / 4) + self.overfit
+            error = widening[-1] / self.rows
+            variance = variance + self.variance[:, None] * error + self.overfit
             # A skewed feature whose mean came out too low had its variance come out too low as well.
             variance *= 1 + (self.third / self.variance**1.5).clip(0, 10)[:, None] * np.sqrt(error) / 2
         # Dependent rows act as fewer, larger ones: this is the third moment of runs of geometric length.

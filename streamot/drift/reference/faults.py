@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ...tables.repeats import NO_HASHES, gaps, hashes_of
 from ...tables.values import are_blank, match_names, missing_column, plain
 

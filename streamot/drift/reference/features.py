@@ -9,7 +9,7 @@ import numpy as np
 from ...kernels import features as kernel
 from ...kernels.jit import Array
 from ...kernels.simd import padded
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ...tables.encoding import Encoder
 from .cycles import Cycles, Expectation, cells_of
 from .dynamics import LEAP, LEAP_FOLLOWED, fill_blanks, fit_autoregressions, memory, only_repeats, wandering

@@ -7,7 +7,7 @@ from ...kernels.features import PIECES
 from ...kernels.jit import Array
 
 #: How far the maps reach, in standard deviations of their output.
-_REACH = 6.0
+_EXTENT = 6.0
 #: A width b at which asinh is a straight line.
 _STRAIGHT = 1e3
 
@@ -15,7 +15,7 @@ _STRAIGHT = 1e3
 def fit_map(values: Array, predictable: bool) -> tuple[Array, Array]:
     """Knots x and their images u, at most PIECES + 1 of each, for values without blanks."""
     if not values.size or values.min() == values.max():
-        return np.array([-1e-30, 0, 1e-30]) + (values[0] if values.size else 0), np.array([-_REACH, 0, _REACH])
+        return np.array([-1e-30, 0, 1e-30]) + (values[0] if values.size else 0), np.array([-_EXTENT, 0, _EXTENT])
     ordered = np.sort(values)
     knots, images = _to_normal(ordered)
     if predictable and len(knots) > 6:
@@ -48,9 +48,9 @@ def _to_normal(ordered: Array) -> tuple[Array, Array]:
     ranks = np.searchsorted(ordered, knots, "left") + np.searchsorted(ordered, knots, "right")
     images = special.ndtri(ranks / (2 * n))
     inner = min(3, len(knots) - 1)
-    low = knots[0] - (_REACH + images[0]) * (knots[inner] - knots[0]) / (images[inner] - images[0])
-    high = knots[-1] + (_REACH - images[-1]) * (knots[-1] - knots[-1 - inner]) / (images[-1] - images[-1 - inner])
-    return np.array([low, *knots, high]), np.array([-_REACH, *images, _REACH])
+    low = knots[0] - (_EXTENT + images[0]) * (knots[inner] - knots[0]) / (images[inner] - images[0])
+    high = knots[-1] + (_EXTENT - images[-1]) * (knots[-1] - knots[-1 - inner]) / (images[-1] - images[-1 - inner])
+    return np.array([low, *knots, high]), np.array([-_EXTENT, *images, _EXTENT])
 
 
 def _to_even_noise(values: Array, ordered: Array) -> tuple[Array, Array]:
@@ -84,11 +84,11 @@ def _to_even_noise(values: Array, ordered: Array) -> tuple[Array, Array]:
     mapped = np.arcsinh((values - best[0]) / best[1])
     mean, deviation = mapped.mean(), mapped.std()
     # Finer pieces where the data is, and room beyond it for a slow column's unseen excursions.
-    reach = max(_REACH, 2 * np.abs(mapped - mean).max() / deviation)
-    images = np.sinh(np.linspace(-1, 1, PIECES + 1) * np.arcsinh(reach / 2)) * 2
+    extent = max(_EXTENT, 2 * np.abs(mapped - mean).max() / deviation)
+    images = np.sinh(np.linspace(-1, 1, PIECES + 1) * np.arcsinh(extent / 2)) * 2
     if best[1] == _STRAIGHT:
         # A straight line can go on far enough for the rare leaps of heavy-tailed noise.
-        images = np.array([-20, -1, 1, 20]) * reach
+        images = np.array([-20, -1, 1, 20]) * extent
         return middle + _STRAIGHT * (mean + deviation * images), images
     return best[0] + best[1] * np.sinh(np.clip(mean + deviation * images, -40, 40)), images
 

@@ -7,7 +7,7 @@ import numpy as np
 from ...kernels import features as kernel
 from ...kernels.jit import Array
 from ...kernels.simd import padded
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ...tables.columns import NUMBER
 from ...tables.encoding import Encoder
 

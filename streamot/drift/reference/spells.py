@@ -24,8 +24,6 @@ _LOPSIDED = 1.5
 _RARE, _ALONG = 3, 1.5
 #: Errors are clipped, so a spell adds at most this many times their variance.
 _MOST_VARIANCE = 5
-#: Spells sway a feature of the whole row fully if one channel in so many has them, and less if fewer do.
-_SWAYS = 4
 #: A ratio comes from clipped errors in a window that the longest spells outlast. Their mean is so many times as long.
 _BY_SIZES = 1.5
 #: The tail of the stays' lengths is fitted to so many of the longest.
@@ -78,7 +76,6 @@ def allowing_for_spells(
     (kinds, first, second), flags = feature_map.legend, feature_map.few_valued
     own = np.where(first < 0, lengths.max(), np.maximum(lengths[first], lengths[second] * (second >= 0)))
     filled = -np.expm1(-own / spans[:, None]) * (kinds != kind.BLANK)
-    filled *= np.where(first < 0, min(_SWAYS * np.mean(lengths > lengths.max() / 2), 1), 1)
     # A spell of large errors makes these noisier, and moves the others toward their bounds.
     signed = np.isin(kinds, [kind.MEAN, kind.SKEW, kind.PAIR]) & ~flags[first] & ~(flags[second] & (second >= 0))
     moved = limits + filled * moments.room[:, None]

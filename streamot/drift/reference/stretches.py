@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ...tables.encoding import Encoder
 from ...tables.time_column import TimeColumn
 from ...tables.times import as_datetime

@@ -12,7 +12,8 @@ from ...kernels.breaks import ALIKE, CENTRE, CHANNEL, GAIN, KIND, SMALL, ZERO, f
 from ...kernels.features import MOST_LABELS, TICK
 from ...kernels.jit import Array
 from ...kernels.simd import PAD, padded
-from ...storage.state import digest, saved
+from ...storage.schemas import saved
+from ...storage.state import digest
 from ...tables.columns import VECTOR
 from ...tables.encoding import Encoder
 from ..explaining.distance import Wasserstein
@@ -44,7 +45,7 @@ _REPEAT_ROWS = 16_384
 #: Without a reference, records come from so many independent rows, each worth this share of a real one.
 _MADE_UP_ROWS, _WORTH = 2048, 1 / 8
 #: How far the stream may begin from the reference's mean, by statistic, where the reference cannot show that.
-_UNKNOWN_REACH = np.array([2.5, 1.0, 0.5, 0.3], np.float32)
+_UNKNOWN_EXTENT = np.array([2.5, 1.0, 0.5, 0.3], np.float32)
 
 
 @saved("Tracks")
@@ -207,7 +208,7 @@ def unlearned_tracks(encoder: Encoder, wasserstein: Wasserstein) -> Tracks:
         restart(tracks.start[column], lanes)
     _learn_records(tracks, [(rows, slots)])
     tracks.start[:, kernel.SEEN] *= _WORTH
-    tracks.far[:columns], tracks.far[columns:] = np.tile(_UNKNOWN_REACH, kernel.WINDOWS), 0
+    tracks.far[:columns], tracks.far[columns:] = np.tile(_UNKNOWN_EXTENT, kernel.WINDOWS), 0
     return tracks
 
 
@@ -253,7 +254,7 @@ def fit_tracks(
             tracks.start[track, kernel.PEERS] *= _RARER_IN_SPELLS
         tracks.start[track, kernel.UNRULY] = (stormy | wanders)[tracks.channel(column)]
         if wanders[tracks.channel(column)]:
-            tracks.far[track] = np.maximum(tracks.far[track], np.tile(_UNKNOWN_REACH, kernel.WINDOWS))
+            tracks.far[track] = np.maximum(tracks.far[track], np.tile(_UNKNOWN_EXTENT, kernel.WINDOWS))
             # A random walk goes twice as far in four times the rows, which a short reference cannot show.
             records = tracks.start[track, kernel.RECORD : kernel.PEAK].reshape(kernel.WINDOWS, -1)[:, : kernel.REPEATS]
             for window in range(1, kernel.WINDOWS):

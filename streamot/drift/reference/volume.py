@@ -9,7 +9,7 @@ from scipy import ndimage, optimize, special
 from ...errors import InputError
 from ...kernels import volume as kernel
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ...tables.time_column import TimeColumn
 from ...tables.wall_clock import WallClock
 from .cycles import DAY, FEWEST_DAYS, SLOT_SECONDS, to_slots
@@ -25,7 +25,7 @@ _GAP_DAYS, _STRAY = 7, 0.01
 _POOLS = ([0] * 7, [0, 0, 0, 0, 0, 1, 1], [0, 0, 0, 0, 0, 1, 2], [0, 1, 2, 3, 4, 5, 6])
 _SMOOTHINGS = (1000, 3, 1, 0.1)
 #: A rate is allowed to wander by at least this share, as a deviation, so that slow growth pages nobody.
-_LEAST_MOOD = 0.04
+_LEAST_DISPERSION = 0.04
 #: A limit is at least this many times the farthest that the reference went.
 _MARGIN = 1.15
 #: A bin stays open until all but this share of the reference's rows would have come.
@@ -190,8 +190,8 @@ def _fit_window(span: int, counts: Array, expected: Array, chance: float) -> lis
     # Hours that never have rows would pass for a stream without noise.
     busy = (usual >= 1) | (usual == usual.max())
     terms = np.column_stack([np.ones(len(usual)), usual])[busy]
-    clumping, mood = optimize.nnls(terms, np.minimum(squares, np.quantile(squares[busy], 0.99))[busy])[0]
-    clumping, mood = max(clumping, 1), max(mood, _LEAST_MOOD**2)
-    scores = np.sqrt(squares / (clumping + mood * usual)) * np.sign(seen - usual)
+    clumping, dispersion = optimize.nnls(terms, np.minimum(squares, np.quantile(squares[busy], 0.99))[busy])[0]
+    clumping, dispersion = max(clumping, 1), max(dispersion, _LEAST_DISPERSION**2)
+    scores = np.sqrt(squares / (clumping + dispersion * usual)) * np.sign(seen - usual)
     limit = -special.stdtrit(max(busy.sum() / span, 4), chance)
-    return [span, clumping, mood, min(-limit, _MARGIN * scores.min()), max(limit, _MARGIN * scores.max())]
+    return [span, clumping, dispersion, min(-limit, _MARGIN * scores.min()), max(limit, _MARGIN * scores.max())]

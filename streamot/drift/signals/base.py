@@ -8,7 +8,7 @@ import numpy as np
 
 from ...kernels.features import TICK
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ..explaining.distance import RECENT
 from ..reference.baseline import Baseline
 from ..reference.cycles import SLOT_SECONDS

@@ -11,7 +11,7 @@ from ...kernels.features import TICK
 from ...kernels.jit import Array
 from ...kernels.simd import PAD
 from ...kernels.tracks import AGE, ALERT, BRIEF, CAUSE, PHASE
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ..events import BREAK
 from ..explaining.break_words import describe_break, is_explained
 from ..explaining.distance import RECENT
@@ -29,16 +29,10 @@ _LONGEST_PASTS = slice(kernel.LEVELS + kernel.WINDOWS * PAD, kernel.NORMAL)
 _OF_THE_BREAK = np.r_[_NORMAL, _BROKEN, PHASE:ALERT]
 #: The most rows between an alarm and its verdict. Some of those before the alarm must still be at hand.
 _LONGEST_WAIT = RECENT * 3 // 4
-#: Leaving out the rows of a segment with this share changes the mix of the others, whose pasts then no longer hold.
-_LARGE_SEGMENT = 0.1
-#: Nor does a longest past that is filled to less than this share, since the broken rows may be most of it.
-_WELL_FILLED = 0.25
 #: A segment's record of repeats is out of date once their share in all rows has risen by this much.
 _MORE_REPEATS = 0.15
 #: A verdict waits for so many of the track's own rows; and for so many of all, if there are segments to tell apart.
 _OWN_ROWS, _ROWS_OF_SEGMENTS = 16, 64
-#: A break that is due to settle waits so many rows at a time while its latest rows look normal.
-_REPRIEVE = 64
 #: A brief break of no known cause raises the records to its peaks: up to the limits at first, and this many times
 #: farther for each earlier one.
 _LESSON = 3
@@ -51,7 +45,6 @@ class Breaks:
 
     `pending` has the row at which each track passed its limit, in that order, and `opened` the row and the slot of
     each open break. `former` keeps the state of a track that had settled, while a later break takes its place.
-    A break that was due to settle, but may be mending, is `reprieved` until some row.
     """
 
     tracks: Array
@@ -60,7 +53,6 @@ class Breaks:
     opened: dict[int, tuple[int, int]] = field(default_factory=dict)
     former: dict[int, Array] = field(default_factory=dict)
     verdict: int | None = None
-    reprieved: dict[int, int] = field(default_factory=dict)
 
     @classmethod
     def start(cls, baseline: Baseline) -> "Breaks":
@@ -85,14 +77,12 @@ class Breaks:
             if row == self.verdict:
                 findings += self._verdicts(feed, row)
             for track in (t for t, due in settling.items() if due == row and t in self.opened):
-                if self.tracks[track, kernel.EVIDENCE] > kernel.SPANS[0]:
-                    self.reprieved[track] = row + _REPRIEVE
-                elif self._settles_at(feed, track) == row:
+                if self._settles_at(feed, track) == row:
                     findings.append(self._settle(feed, track, row))
         return findings
 
     def _settles_at(self, feed: Feed, track: int) -> int:
-        return self.reprieved.get(track) or feed.settles_at(*self.opened[track], settling_rows(feed.baseline))
+        return feed.settles_at(*self.opened[track], settling_rows(feed.baseline))
 
     def _limit(self, baseline: Baseline, track: int, cause: int) -> float:
         kind = baseline.tracks.kind(baseline.tracks.owners[track][1])
@@ -192,7 +182,6 @@ class Breaks:
             state, change.lanes(change.own[change.own >= len(change.rows) - change.age]).sum(axis=0), kernel.OPEN
         )
         self.opened[track] = row, feed.slot(row)
-        self.reprieved.pop(track, None)
         self._restart_others(feed.baseline, track, settled=False)
         where, words = _where(feed.baseline, track), describe_break(change, feed.novel)
         state[kernel.EXPLAINED] = explained
@@ -226,7 +215,6 @@ class Breaks:
         state, fit = self.tracks[track], feed.baseline.tracks
         (group, column), settled = fit.owners[track], state[PHASE] == kernel.SETTLED
         opened = self.opened.pop(track, (feed.first, 0))[0]
-        self.reprieved.pop(track, None)
         onset = max(row - int(state[kernel.CALM_ROWS] / fit.shares[group]), opened)
         if not settled and state[AGE] - state[kernel.CALM_ROWS] < BRIEF and state[AGE] < 2 * BRIEF:
             self._learn_from(feed.baseline, track)
@@ -241,7 +229,7 @@ class Breaks:
         return Finding(_NAME, BACK, row - 1, min(onset, row - 1), column, BREAK, where, hold=hold)
 
     def _learn_from(self, baseline: Baseline, track: int) -> None:
-        """A brief break is taken for one of the column's moods, unless its cause was named."""
+        """A brief break is taken for one of the column's fluctuations, unless its cause was named."""
         if not (state := self.tracks[track])[kernel.EXPLAINED]:
             limits = np.array([self._limit(baseline, track, cause) for cause in range(kernel.STUCK)])
             taught = np.minimum(state[_PEAKS], _LESSON ** state[kernel.LESSONS] * limits)
@@ -249,7 +237,7 @@ class Breaks:
 
     def _settle(self, feed: Feed, track: int, row: int) -> Finding:
         state, (onset, _) = self.tracks[track], self.opened.pop(track)
-        for each in (self.former, self.pending, self.reprieved):
+        for each in (self.former, self.pending):
             each.pop(track, None)
         state[_RECORDS] = np.maximum(state[_RECORDS], state[_PEAKS])
         restart(state, np.zeros(PAD))
@@ -259,16 +247,14 @@ class Breaks:
         return Finding(_NAME, SETTLED, row - 1, onset - 1, column, BREAK, _where(feed.baseline, track))
 
     def _restart_others(self, baseline: Baseline, track: int, settled: bool) -> None:
-        """The column's other tracks have felt this one's change. They go on from their longest pasts, if those hold."""
-        group, column = baseline.tracks.owners[track]
-        forget = settled or (group > 0 and baseline.tracks.shares[group] >= _LARGE_SEGMENT)
+        """The column's other tracks have felt this one's change. Unless it settled, they keep their longest pasts."""
+        column = baseline.tracks.owners[track][1]
         for other in baseline.tracks.places[:, column].tolist():
             if other >= 0 and other != track and other not in self.opened:
                 if self.pending.pop(other, None):
                     self._dismiss(other)
                 state = self.tracks[other]
-                holds = not forget and state[kernel.NORMAL - PAD + kernel.ROWS] >= _WELL_FILLED
-                restart(state, _level(state, len(kernel.SPANS) - 1) * holds)
+                restart(state, _level(state, len(kernel.SPANS) - 1) * (not settled))
                 state[kernel.BLOCK : kernel.LEVELS], state[kernel.COUNT] = 0, state[kernel.COUNT] // TICK * TICK
                 state[[ALERT, kernel.FARTHEST_LATELY]] = 0
                 state[kernel.SEEN] -= max(state[kernel.RUN], 0)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...kernels.jit import Array
-from ...kernels.review import CALM_FROM, FADED, FIELDS, IS_OFF, LEAD, OPENED, WITNESS, judge_columns
-from ...kernels.scan import EXCUSED, TOTALS
-from ...storage.state import saved
+from ...kernels.review import CALM_FROM, FADED, FIELDS, IS_OFF, LEAD, OPENED, TRIGGER, judge_columns
+from ...kernels.scan import MASKED, TOTALS
+from ...storage.schemas import saved
 from ..explaining.attribution import Culprit
 from ..reference.baseline import Baseline
 
@@ -36,18 +36,18 @@ class Excursion:
     def off(self) -> Array:
         return self.columns[IS_OFF] == 1
 
-    def open(self, baseline: Baseline, culprits: list[Culprit], witness: int, window: int, row: int, slot: int) -> None:
-        """Take these columns to be off. `witness` is the feature that raised the alarm, in this window."""
+    def open(self, baseline: Baseline, culprits: list[Culprit], trigger: int, window: int, row: int, slot: int) -> None:
+        """Take these columns to be off. `trigger` is the feature that raised the alarm, in this window."""
         columns, state = [culprit.column for culprit in culprits], self.columns
         state[:LEAD, columns] = np.array([1, row, slot, 0, window, window])[:, None]
         # Where only the whole row showed the change, only the whole row can show its end.
-        state[WITNESS, columns] = [each.feature if baseline.owners[0, witness] >= 0 else witness for each in culprits]
+        state[TRIGGER, columns] = [each.feature if baseline.owners[0, trigger] >= 0 else trigger for each in culprits]
         state[CALM_FROM, columns], self.tests[:, columns] = row, 0
         restarted = self._ages(baseline, row) == 0
         self.drift[TOTALS, restarted] = 0
         # A test cannot go on with a feature whose total has started again.
         state[LEAD, restarted[state[LEAD]]] = state[LEAD, columns] = -1
-        self._excuse(baseline)
+        self._mask(baseline)
 
     def review(self, baseline: Baseline, averages: Array, row: int) -> Array:
         """Each column's verdict."""
@@ -61,11 +61,11 @@ class Excursion:
 
     def close(self, baseline: Baseline, columns: list[int], averages: Array | None) -> None:
         """Take these columns to be back, and clear what their drift has left in the `averages`."""
-        excused = self.drift[EXCUSED] > 0
+        masked = self.drift[MASKED] > 0
         self.columns[IS_OFF, columns] = 0
-        self._excuse(baseline)
+        self._mask(baseline)
         if averages is not None:
-            averages[:, excused & (self.drift[EXCUSED] == 0)] = 0
+            averages[:, masked & (self.drift[MASKED] == 0)] = 0
 
     def _ages(self, baseline: Baseline, row: int) -> Array:
         """For each feature, the rows since its column went off; or since the latest of its columns did."""
@@ -73,5 +73,5 @@ class Excursion:
         opened = np.concatenate([opened, opened.max(keepdims=True)])
         return row - np.maximum(opened[first], opened[second] * (second >= 0))
 
-    def _excuse(self, baseline: Baseline) -> None:
-        self.drift[EXCUSED] = baseline.features_of(self.off)
+    def _mask(self, baseline: Baseline) -> None:
+        self.drift[MASKED] = baseline.features_of(self.off)

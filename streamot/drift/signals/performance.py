@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ...tables.columns import listing
 from ..events import PERFORMANCE
 from ..performance.estimator import COLUMN, Estimator, Performance
@@ -105,7 +105,12 @@ class Scorecard:
             1 / len(places) + 1 / len(estimator.labels)
         )
         gap = loss_of(name, float(expected.mean()), float(seen.mean()))
-        if abs(gap) < _CONTRADICTING * noise + _NEGLIGIBLE * usual + abs(expected.mean() - usual) / _CONTRADICTING:
+        if (
+            abs(gap)
+            < _CONTRADICTING * np.hypot(noise, estimator.wanderings[name])
+            + _NEGLIGIBLE * usual
+            + abs(expected.mean() - usual) / _CONTRADICTING
+        ):
             return gap, None
         return gap, (
             f"the latest {len(places):,} labels give {SHOWN.get(name, name)} {in_words(name, seen.mean())}, where "

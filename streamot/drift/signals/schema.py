@@ -10,7 +10,7 @@ from ...errors import InputError
 from ...kernels.features import TICK
 from ...kernels.jit import Array
 from ...kernels.schema import FIELDS, HITS, LEVEL, ROWS, UNDER, follow_share
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ...tables.wording import column_name, percent
 from ..events import BREAK
 from ..reference.faults import BLANK, OUTSIDE, RENAMED, REPEATED, SKIPPED, UNTIMED, Check, UsualFaults

@@ -8,7 +8,7 @@ import numpy as np
 from ...kernels import review, scan
 from ...kernels.features import TICK
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ..events import BREAK, DRIFT, MOST_COLUMNS
 from ..explaining.alarm import Alarm
 from ..explaining.attribution import Culprit
@@ -68,9 +68,9 @@ class Shift:
         shift._scan(baseline, rows, slots)  # noqa: SLF001 - of this class
         shift.counters[scan.HOLD] = _AFTERMATH // TICK * bool(off)
         if off:
-            loudness = np.abs(baseline.calibration.over_limits(shift.averages[:-1])).max(axis=0)
+            magnitudes = np.abs(baseline.calibration.over_limits(shift.averages[:-1])).max(axis=0)
             own = np.split(baseline.own_features[0], baseline.own_features[1][1:])
-            culprits = [Culprit(column, int(max(own[column], key=loudness.__getitem__))) for column in off]
+            culprits = [Culprit(column, int(max(own[column], key=magnitudes.__getitem__))) for column in off]
             shift.excursion = Excursion.start(baseline, row)
             shift.excursion.open(baseline, culprits, culprits[0].feature, scan.WINDOWS - 1, row, -1)
         return shift
@@ -101,7 +101,7 @@ class Shift:
         drift = kept = self.excursion.drift if self.excursion else NO_DRIFT
         if self.tolerated:
             drift = np.array(
-                [self._excused(baseline), kept[scan.TOTALS] if len(kept) else 0 * self.averages[0]], np.float32
+                [self._masked(baseline), kept[scan.TOTALS] if len(kept) else 0 * self.averages[0]], np.float32
             )
         running = self.history, self.averages, self.counters, drift
         found = scan.watch(rows, slots, *baseline.tables, *running, *baseline.scratch())  # type: ignore[call-arg]
@@ -109,10 +109,10 @@ class Shift:
             kept[scan.TOTALS] = drift[scan.TOTALS]
         return found
 
-    def _excused(self, baseline: Baseline) -> Array | None:
+    def _masked(self, baseline: Baseline) -> Array | None:
         """The features that raise no alarm, if there are any."""
         if not self.tolerated:
-            return self.excursion.drift[scan.EXCUSED] > 0 if self.excursion else None
+            return self.excursion.drift[scan.MASKED] > 0 if self.excursion else None
         return baseline.features_of(np.isin(np.arange(len(baseline.encoder.columns)), [*self.off, *self.tolerated]))
 
     def _opened(self, column: int) -> tuple[int, int]:
@@ -137,7 +137,7 @@ class Shift:
         baseline, least = feed.baseline, feed.policy.min_distance
         seen = row - max(self.calm_from, feed.first)
         if not (
-            alarm := Alarm.found(baseline, self.averages[:-1], self._excused(baseline), seen, partial(feed.latest, row))
+            alarm := Alarm.found(baseline, self.averages[:-1], self._masked(baseline), seen, partial(feed.latest, row))
         ):
             return []
         wait = min(max(alarm.age // 4, 2 * TICK), _RECHECK) // TICK if least or feed.policy.own_distances else 0

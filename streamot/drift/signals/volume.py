@@ -7,7 +7,7 @@ import numpy as np
 from ...kernels import volume as kernel
 from ...kernels.features import TICK
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ...tables.times import shown_duration, shown_time
 from ..events import VOLUME
 from ..reference.cycles import to_slots
@@ -60,12 +60,12 @@ class Meter:
     def _finding(self, volume: Volume, row: int) -> Finding:
         state = self.state
         seen, expected = state[kernel.SEEN], state[kernel.EXPECTED]
-        span, clumping, mood = volume.limits[: kernel.LOWEST, int(state[kernel.WINDOW])]
+        span, clumping, dispersion = volume.limits[: kernel.LOWEST, int(state[kernel.WINDOW])]
         began = float((state[kernel.NEXT] - span) * volume.width + state[kernel.OFFSET])
         words = (
             f"volume: {seen:,.0f} row{'s' * int(seen != 1)} in the {shown_duration(span * volume.width)} "
             f"from {shown_time(began, volume.width)}, against about {float(f'{expected:.2g}'):,.0f} as a rule"
         )
-        distance = float(f"{abs(kernel.score(seen, expected, clumping, mood)):.3g}")
+        distance = float(f"{abs(kernel.score(seen, expected, clumping, dispersion)):.3g}")
         onset, found = max(row - int(seen), 0), OFF if self.is_off else BACK
         return Finding(VOLUME, found, row, onset, None, None, distance=distance, words=words, began=began)

@@ -4,7 +4,7 @@ import copy
 import logging
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pyarrow as pa
@@ -31,15 +31,17 @@ from ..signals.base import BACK
 from ..signals.schema import NO_FAULTS, Schema
 from .batch import Batch
 from .checks import Checks, notices
-from .quiet import QuietState
 from .settings import Settings
 from .state import MonitorState
 
-if TYPE_CHECKING:
-    from .pool import Pool
-
 log = logging.getLogger("streamot")
 _NO_SLOTS = np.full(TICK, -1, np.int32)
+
+
+class Keeper(Protocol):
+    """Holds a part of a detector's state for a while, as a pool does."""
+
+    def give_back(self, detector: "Detector", state: MonitorState) -> None: ...
 
 
 class Detector(Settings):
@@ -47,7 +49,7 @@ class Detector(Settings):
 
     kind = "DriftMonitor"
     #: The pool that holds a part of the state, until anyone looks at that.
-    pool: "Pool | None" = None
+    pool: Keeper | None = None
     _state: MonitorState
     _held: list[Sequence[float]]
     _reader: RowReader | None
@@ -375,10 +377,10 @@ class Detector(Settings):
             state.baseline.encoder.use_text_model(self.text_model)
         self.state = state
 
-    def follower(self, running: MonitorState | QuietState | None = None) -> Self:
+    def follower(self, running: MonitorState | None = None) -> Self:
         """A monitor that shares this one's settings and reference, fresh or in a running state."""
         follower = copy.copy(self)
-        follower.adopt(self.state.follower(running.expanded() if isinstance(running, QuietState) else running))
+        follower.adopt(self.state.follower(running))
         return follower
 
     def take_over(self, earlier: MonitorState) -> None:

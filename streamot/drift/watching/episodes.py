@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ...tables.wall_clock import WallClock
 from ..events import BEFORE_COST, BREAK, DRIFT, VOLUME, DriftEvent
 from ..reference.baseline import Baseline

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import warn
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ...tables.time_column import Reading, TimeColumn
 from ..reference.baseline import Baseline
 from .batch import Batch
@@ -35,13 +35,13 @@ def lives(times: Array, last: float | None, silence: float) -> tuple[list[int], 
     return np.flatnonzero(times - latest[:-1] > silence).tolist(), None if np.isnan(latest[-1]) else float(latest[-1])
 
 
-@saved("Hearing")
+@saved("Hearing", times="heard")
 @dataclass
-class Hearing:
-    """The stream's `latest` times, and what its time was when each key was last `heard`, the longest ago first."""
+class LastSeen:
+    """The stream's `latest` times, and its `times` when each key last had a row, the longest ago first."""
 
     latest: Array = field(default_factory=lambda: np.empty(0))
-    heard: dict[str, float] = field(default_factory=dict)
+    times: dict[str, float] = field(default_factory=dict)
 
     @property
     def now(self) -> float:
@@ -54,14 +54,14 @@ class Hearing:
             return []
         now, silent = self.now, []
         for key in keys:
-            self.heard.pop(key, None)
-            self.heard[key] = now
-        for key, then in self.heard.items():
+            self.times.pop(key, None)
+            self.times[key] = now
+        for key, then in self.times.items():
             if now - then <= silence:
                 break
             silent.append(key)
         for key in silent:
-            del self.heard[key]
+            del self.times[key]
         return silent
 
     def spares(self, key: str, latest: float | None, silence: float) -> bool:
@@ -71,5 +71,5 @@ class Hearing:
         """
         if latest is None or not self.now - silence <= latest <= np.median(self.latest[-3:]) + silence:
             return False
-        self.heard[key] = min(latest, self.now)
+        self.times[key] = min(latest, self.now)
         return True

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ..events import BREAK, DRIFT, SETTLED_KIND, VOLUME, DriftEvent
 from ..explaining.distance import FEWEST_MEASURED, RECENT
 from ..incidents import Cause
@@ -163,9 +163,7 @@ class Journal:
     def measure(self, view: View, watch: Watch, time: Any, totals: tuple[float, ...], end: int) -> None:
         """No report is drawn before the stream's row `end`, so points need be no closer than it will show."""
         self._add_point(view, watch, time, totals)
-        self.interval = max(
-            self.interval, (end - 1 - self.points[0].row) // _FINENESS // _FIRST_POINT * _FIRST_POINT
-        )
+        self.interval = max(self.interval, (end - 1 - self.points[0].row) // _FINENESS // _FIRST_POINT * _FIRST_POINT)
         # Points are close together at first, so that a short run has some.
         self.due = view.end + max(self.interval, min(len(self.points) // 16 * _FIRST_POINT, RECENT))
 
@@ -224,7 +222,7 @@ class Journal:
                 )
 
     def _keep_peak(self, baseline: Baseline, column: int, stretch: Stretch, costs: Array) -> None:
-        channel = int(loudest_channels(baseline, costs)[column])
+        channel = int(farthest_channels(baseline, costs)[column])
         self.peaks[column] = replace(stretch, rows=stretch.rows[:, [channel]], channel=channel)
         if len(self.peaks) > _MOST_PEAKS:
             del self.peaks[min(self.peaks, key=lambda column: self.peaks[column].distance)]
@@ -248,7 +246,7 @@ def point_of(view: View, time: Any, totals: tuple[float, ...]) -> tuple[Point, A
     excess = wasserstein.excess(rows)
     distances = np.sqrt(np.bincount(baseline.encoder.owners, excess[:-1]).clip(0))
     columns = np.sort(np.argsort(-distances, kind="stable")[:_MOST_COLUMNS])
-    channels = loudest_channels(baseline, excess[:-1])[columns]
+    channels = farthest_channels(baseline, excess[:-1])[columns]
     figures = figures_of(baseline, channels, wasserstein, rows)
     distance, time = round(float(np.sqrt(max(excess.sum(), 0))), 4), wall_seconds(time, baseline)
     point = Point(
@@ -266,7 +264,7 @@ def _causes_of(episode: Episode, baseline: Baseline, watch: Watch) -> list[Cause
     return [each for each in own if each.since >= episode.onset - 1]
 
 
-def loudest_channels(baseline: Baseline, costs: Array) -> Array:
+def farthest_channels(baseline: Baseline, costs: Array) -> Array:
     """For each column, the channel that moved most."""
     owners = baseline.encoder.owners
     return np.lexsort([-costs, owners])[np.searchsorted(owners, np.arange(owners[-1] + 1))]

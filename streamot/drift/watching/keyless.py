@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from ...errors import InputError
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ..events import DriftEvent
 from ..incidents import Incidents
 from ..reference.faults import SKIPPED, UsualFaults

@@ -14,7 +14,8 @@ import pyarrow as pa
 from ...errors import CheckpointError, InputError, check_number, warn
 from ...kernels.jit import Array
 from ...storage.model import Core, around, core_of
-from ...storage.state import saved
+from ...storage.older.monitors import is_unchecked
+from ...storage.schemas import saved
 from ...tables.columns import listing
 from ...tables.faults import placed
 from ...tables.repeats import NO_HASHES
@@ -36,12 +37,12 @@ from ..performance.ledger import EarlyLabels
 from ..reference.sample import Reference
 from ..reference.volume import Arrivals
 from .batch import Batch
-from .dealing import Reject, by_key, feed_key, key_columns, key_texts, sorted_by_key
 from .detector import Detector
 from .episodes import Episodes, wall_seconds
-from .expiry import Hearing, row_times
+from .expiry import LastSeen, row_times
 from .keyless import Keyless
 from .pool import Pool
+from .routing import Reject, by_key, feed_key, key_columns, key_texts, sorted_by_key
 from .state import MonitorState
 
 #: The fewest rows of a reference that serve one key as its own.
@@ -59,7 +60,7 @@ _MOST_EPISODES = 1000
 _EXPIRED = "expired"
 
 
-@saved("KeyedState")
+@saved("KeyedState", last_seen="hearing")
 @dataclass
 class KeyedState:
     """`keys` holds running states, without the baseline where that is that of the key's template.
@@ -70,7 +71,7 @@ class KeyedState:
     shared: MonitorState
     own: dict[str, MonitorState]
     keys: dict[str, MonitorState]
-    hearing: Hearing = field(default_factory=Hearing)
+    last_seen: LastSeen = field(default_factory=LastSeen)
     episodes: Episodes = field(default_factory=Episodes)
     keyless: Keyless = field(default_factory=Keyless)
     #: Labels that no key's rows have claimed.
@@ -117,7 +118,7 @@ class KeyedDetector(Core):
         return fresh
 
     def forget_history(self) -> None:
-        self._hearing, self.episodes, self.keyless = Hearing(), Episodes(), Keyless()
+        self._last_seen, self.episodes, self.keyless = LastSeen(), Episodes(), Keyless()
         self._refusals, self._early = list[InputError](), EarlyLabels()
         self._pool: Pool | None = None
 
@@ -200,7 +201,7 @@ class KeyedDetector(Core):
         if baseline and self.shared.after_drift == "keep":
             # Encoded once for all keys, which would otherwise each pay Arrow's fixed costs.
             batch.sift(baseline, reject, every_row=bool(self.monitors))
-        found = self._deal(batch, keys, times, places, reject)
+        found = self._route(batch, keys, times, places, reject)
         found += [(len(batch) - 1, event) for event in self.keyless.take(self._refusals, len(batch))]
         self._refusals = []
         if self._early.ids.size:
@@ -266,19 +267,21 @@ class KeyedDetector(Core):
 
     def take_over(self, earlier: KeyedState) -> None:
         """Go on, under this fresh monitor's references, from where one with others has got to."""
-        self._hearing, self.episodes = earlier.hearing, earlier.episodes
+        self._last_seen, self.episodes = earlier.last_seen, earlier.episodes
         for key, running in earlier.keys.items():
             self.monitors[key] = around(detector := self.template(key).follower())
             detector.take_over(running)
             self._end_episodes(key, running.rows, None)
 
-    def _deal(
+    def _route(
         self, batch: Batch, keys: pa.DictionaryArray, times: Array, places: Array, reject: Reject
     ) -> list[tuple[int, DriftEvent]]:
         names, order, ends = sorted_by_key(keys, places)
         silence, found = self.silence, list[tuple[int, DriftEvent]]()
         if silence and len(places) > _SMALLEST_PIECE and len(self.monitors.keys() | names) > self.max_keys:
-            return [each for half in np.array_split(places, 2) for each in self._deal(batch, keys, times, half, reject)]
+            return [
+                each for half in np.array_split(places, 2) for each in self._route(batch, keys, times, half, reject)
+            ]
         detectors = [self._detector(name) for name in names]
         for index in self._left_by_pool(detectors, batch, order, ends, times):
             name, detector, own = names[index], detectors[index], order[ends[index] : ends[index + 1]]
@@ -291,8 +294,8 @@ class KeyedDetector(Core):
             found += [(place, replace(event, key=name)) for place, event in events]
         if silence:
             heard = [name for name in names if name in self.monitors]
-            for name in self._hearing.silent_after(times[places], heard, silence):
-                if name in self.monitors and not self._hearing.spares(
+            for name in self._last_seen.silent_after(times[places], heard, silence):
+                if name in self.monitors and not self._last_seen.spares(
                     name, core_of(self.monitors[name]).state.latest, silence
                 ):
                     _mark_expiry(found, name, int(places[-1]), self.monitors.pop(name).n)
@@ -374,7 +377,7 @@ class KeyedDetector(Core):
             self.shared.state,
             {key: each.state for key, each in self.own.items()},
             running,
-            self._hearing,
+            self._last_seen,
             self.episodes,
             self.keyless,
             self._early,
@@ -387,19 +390,19 @@ class KeyedDetector(Core):
             each.state.is_source_of(state.own[key]) for key, each in self.own.items()
         )
         # A key's rows in the reference may pass for the whole under one release, and not under another.
-        if self.own and not same and not state.shared.first_format:
+        if self.own and not same and not is_unchecked(state.shared):
             raise CheckpointError("the checkpoint was made with another reference")
         for key, running in state.keys.items():
             # These were watched under the fits that were saved with them.
-            if not running.first_format and (baseline := state.own.get(key, state.shared).given_baseline):
+            if not is_unchecked(running) and (baseline := state.own.get(key, state.shared).given_baseline):
                 running.fit = baseline.fit_digest
         blank = Detector(**self.shared.settings())
         blank.apart = self.shared.apart
         self.own = {key: copy.copy(self.own.get(key, blank)) for key in state.own}
-        self.shared = blank.follower() if state.own and state.shared.first_format else self.shared
+        self.shared = blank.follower() if state.own and is_unchecked(state.shared) else self.shared
         for template, stored in [(self.shared, state.shared), *((self.own[key], state.own[key]) for key in self.own)]:
             template.restore(stored)
-        self._hearing, self.episodes, self.keyless = state.hearing, state.episodes, state.keyless
+        self._last_seen, self.episodes, self.keyless = state.last_seen, state.episodes, state.keyless
         self._early = state.early
         self.monitors = {key: around(self.template(key).follower(running)) for key, running in state.keys.items()}
 

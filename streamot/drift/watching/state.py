@@ -9,8 +9,8 @@ from typing import Any
 from ...errors import CheckpointError, InputError, warn
 from ...kernels.features import TICK
 from ...kernels.jit import Array
-from ...storage.older.formats import FIRST_FORMAT
-from ...storage.state import saved
+from ...storage.older import monitors as older
+from ...storage.schemas import saved
 from ...tables.warm_up import WarmUp
 from ..events import DRIFT, VOLUME, DriftEvent
 from ..incidents import stream_event
@@ -35,7 +35,7 @@ class MonitorState:
     """`given` is the fingerprint of the caller's reference. Without a `watch`, rows go to `warm_up`.
 
     A running state, which leaves the baseline out, has the digest of the `fit` that it was watched under.
-    One that is just read from the `first_format` cannot be used before `refit`. A key that can expire
+    One that is just read cannot be used before `refit`; `first_format` is for `storage.older`. A key that can expire
     has the time of its `latest` row.
     """
 
@@ -111,7 +111,9 @@ class MonitorState:
             if watch.scorecard:
                 watch.scorecard.trim()
             if self.rows == self.journal.due:
-                self.journal.measure(watch.view(baseline), watch, (time_at or _no_time)(self.rows - 1), self.totals, start + len(rows))
+                self.journal.measure(
+                    watch.view(baseline), watch, (time_at or _no_time)(self.rows - 1), self.totals, start + len(rows)
+                )
         if watch.novel:
             watch.forget_labels(baseline)
         return events
@@ -184,15 +186,14 @@ class MonitorState:
 
     def is_source_of(self, stored: "MonitorState") -> bool:
         """Whether a stored state was made from this one's reference, as far as can be told."""
-        if stored.given == self.given:
-            return True
-        return bool(stored.given and stored.first_format and self.baseline and self.baseline.reclassified)
+        return stored.given == self.given or older.may_have_another_fingerprint(stored, self.baseline)
 
     def refit(self, fresh: "MonitorState") -> None:
         """Make a stored state ready to carry on, under the `fresh` fit to its reference if it needs one."""
         old, new = self.baseline, fresh.given_baseline
-        moves = new and (old is None or (old is self.given_baseline and old.first_format and not new.first_format))
-        # An embedding has gained aspects since format 2.
+        moves = new and (
+            old is None or (old is self.given_baseline and older.is_outdated(old) and not older.is_outdated(new))
+        )
         alike = bool(new and (not self.watch or self.watch.recent.shape[1] == new.features.count))
         same = not moves or (self.given == fresh.given and alike)
         baseline = new if moves else old
@@ -219,9 +220,8 @@ class MonitorState:
             self.journal.due = max(self.journal.due, self.watch.end + TICK)
         if self.watch and baseline:
             self.watch.ready(baseline)
-        if baseline and baseline.first_format and self.first_format:
-            warn(FIRST_FORMAT)
-        self.baseline, self.fit, self.first_format = baseline, None, False
+        self.baseline, self.fit = baseline, None
+        older.take_up(self)
         self.given = fresh.given if new else self.given
 
     def check_refittable(self, reference: Any, new_params: Mapping[str, Any]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from ...kernels import scan
 from ...kernels.features import MOST_LABELS, TICK
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ..events import BEFORE_COST, DRIFT, DriftEvent
 from ..explaining.distance import RECENT
 from ..explaining.topic_words import EXAMPLES, describe_summary

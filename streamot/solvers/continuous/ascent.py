@@ -11,7 +11,7 @@ import numpy as np
 
 from ...kernels.forms import LEADING
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ...threads import side_by_side
 from ..costs import default_epsilon
 from .dual import Dual, Objective, Outcome, Potentials, fit_dual, sinkhorn_potentials
@@ -174,7 +174,7 @@ class DualAscent:
         )
 
     def _gains_by_refitting(self, settings: Settings) -> bool:
-        """Whether there is only the guide, the sample is still growing, or the guide has terms that no feature has."""
+        """Whether there is only the prior, the sample is still growing, or the prior has terms that no feature has."""
         if not self.duals[0].rich:
             return True
         if self.fitted < settings.most_blocks * settings.block:
@@ -198,7 +198,7 @@ class DualAscent:
             if index < len(starts) or not features:
                 self.duals.append(fit(starts[index] if features else None, stiffness))
                 continue
-            # The guide is the better start where ε is small for the dimension, and Sinkhorn elsewhere.
+            # The prior is the better start where ε is small for the dimension, and Sinkhorn elsewhere.
             trials = [self._blocks(self._match(index, pair)) for pair in self._all_pairs(0)[:16]]
             options = [fit(None), fit(sinkhorn_potentials(objective, pair))]
             self.duals.append(max(options, key=lambda d: sum(d.evaluate(objective, *each).value for each in trials)))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from .verdict import Stretches
 
 #: Slots in a half-life; and a row may come so many slots after its time.

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from ...kernels import continuous as kernel
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ...threads import side_by_side
 from ..costs import Cost, Ground, call_cost, cost_kind, mirrored
 from ..discrete.solve import solve_discrete
@@ -67,16 +67,16 @@ class Dual:
 
     @property
     def rich(self) -> bool:
-        """Whether there are features to learn, or only the guides."""
+        """Whether there are features to learn, or only the priors."""
         return bool(self.inverses.size)
 
     def potential(self, objective: Objective, side: int, points: Array) -> Array:
         values = np.empty(len(points))
         for start in range(0, len(points), 1024):
             block = slice(start, start + 1024)
-            features, guide, _, offsets = self.forms[side].expand(objective.cost, objective.epsilon, points[block])
+            features, prior, _, offsets = self.forms[side].expand(objective.cost, objective.epsilon, points[block])
             learned = np.einsum("ij,j->i", features, self.coefficients[AVERAGE, side], dtype=float)
-            values[block] = offsets + objective.epsilon * (guide + learned)
+            values[block] = offsets + objective.epsilon * (prior + learned)
         return values
 
     def evaluate(self, objective: Objective, x: Array, y: Array) -> Outcome:
@@ -84,8 +84,8 @@ class Dual:
         first, second = self.forms
         u, v, gradients, facts = kernel.climb(
             *(cost_kind(cost), call_cost(cost, x, y) if callable(cost) else _NO_COSTS, epsilon, objective.chi2),
-            *(self.coefficients, x, first.tables, first.landmark_guide(cost, epsilon, x)),
-            *(y, second.tables, second.landmark_guide(cost, epsilon, y)),
+            *(self.coefficients, x, first.tables, first.landmark_prior(cost, epsilon, x)),
+            *(y, second.tables, second.landmark_prior(cost, epsilon, y)),
             self.rich * min(2 + 4 * self.noise**0.5, 30.0),
         )
         return Outcome((u, v), gradients, *facts.tolist())
@@ -119,7 +119,7 @@ def fit_dual(
     start: Potentials | None,
     stiffness: float = 1e-3,
 ) -> Dual:
-    """A dual in new forms: at its guides, or fitted to `start` by ridge regression of this `stiffness`."""
+    """A dual in new forms: at its priors, or fitted to `start` by ridge regression of this `stiffness`."""
     cost, epsilon = objective.cost, objective.epsilon
     forms, constant = fit_forms(cost, epsilon, moments, samples, n_features, seed)
     symmetric = moments[0] is moments[1]
@@ -132,7 +132,7 @@ def fit_dual(
     inverses = np.zeros((2, size, size), np.float32)
 
     def fit_side(side: int) -> None:
-        features, guide, far, offsets = forms[side].expand(cost, epsilon, samples[side])
+        features, prior, far, offsets = forms[side].expand(cost, epsilon, samples[side])
         peaks = np.maximum(features.max(axis=0), -features.min(axis=0))[:used]
         features = features[:, :used].astype(float)
         gram = features.T @ features / len(features)
@@ -142,7 +142,7 @@ def fit_dual(
         ridge += np.diag(100 * peaks**2 / len(features))
         inverses[side, :used, :used] = _inverse(gram + _RIDGE * ridge)
         if start:
-            wanted = (start(side, samples[side]) - offsets) / epsilon - guide
+            wanted = (start(side, samples[side]) - offsets) / epsilon - prior
             low, level, high = np.quantile(wanted[~far], [0, 0.5, 1])
             moment = (wanted.clip(2 * low - high, 2 * high - low) - level) @ features / len(features)
             fitted = linalg.cho_solve(linalg.cho_factor(gram + stiffness * ridge, check_finite=False), moment)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...kernels import tally
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ..estimate import Estimate, is_precise, standard_error
 from ..merging import merge_tallies
 from .dual import Outcome
@@ -81,7 +81,7 @@ class RunningEstimates:
         return np.square(self.weights).sum(axis=1)
 
     def shows_error(self, half_life: float) -> bool:
-        """Whether the marginals are off by more than noise, and a guide that rests on few rows, explain."""
+        """Whether the marginals are off by more than noise, and a prior that rests on few rows, explain."""
         return bool(self.squared_error > 0.01 + 80 / half_life + 3 * math.sqrt(self.error_variance))
 
     def estimate(self, kind: int, n: int, epsilon: float, settled: bool) -> Estimate:

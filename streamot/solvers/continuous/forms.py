@@ -9,7 +9,7 @@ from ...kernels import forms as kernel
 from ...kernels.costs import DOT, PANEL, to_panels
 from ...kernels.jit import Array
 from ...kernels.simd import PAD, padded
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ..costs import Cost, Ground, cost_kind, mirrored
 from ..discrete.solve import solve_discrete
 from .moments import Moments, gaussian_potentials, shared_axes
@@ -33,9 +33,9 @@ class Landmarks:
 class PotentialForm:
     """One stream's arguments to `kernels.forms.expand`.
 
-    The potential is offset + level + ε·(guide + features·θ). Under the squared distance, the guide is
+    The potential is offset + level + ε·(prior + features·θ). Under the squared distance, the prior is
     the exact potential between Gaussians, and the offset is the part of the cost that depends on
-    this point alone. Under other costs the offset is 0 and the guide comes from `landmarks`.
+    this point alone. Under other costs the offset is 0 and the prior comes from `landmarks`.
     """
 
     centre: Array
@@ -78,7 +78,7 @@ class PotentialForm:
             self.size,
         )
 
-    def landmark_guide(self, cost: Cost, epsilon: float, points: Array) -> Array:
+    def landmark_prior(self, cost: Cost, epsilon: float, points: Array) -> Array:
         if not (marks := self.landmarks):
             return np.zeros(len(points))
         if cost not in self._grounds:
@@ -87,10 +87,10 @@ class PotentialForm:
         return self._grounds[cost].soft_minima(points, marks.potential, weights, marks.blur) / epsilon
 
     def expand(self, cost: Cost, epsilon: float, points: Array) -> tuple[Array, Array, Array, Array]:
-        """Features, guide, whether each point is far out, and offset plus level."""
-        guide = self.landmark_guide(cost, epsilon, points)
-        features, offsets, far = kernel.expand(points, self.tables, guide)
-        return features, guide, far, offsets
+        """Features, prior, whether each point is far out, and offset plus level."""
+        prior = self.landmark_prior(cost, epsilon, points)
+        features, offsets, far = kernel.expand(points, self.tables, prior)
+        return features, prior, far, offsets
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -99,7 +99,7 @@ class PotentialForm:
 def fit_forms(
     cost: Cost, epsilon: float, moments: list[Moments], samples: list[Array], n_features: int, seed: int
 ) -> tuple[list[PotentialForm], float]:
-    """Forms for both streams, and the constant that each guide lacks. With no `n_features`, only guides."""
+    """Forms for both streams, and the constant that each prior lacks. With no `n_features`, only priors."""
     random, quadratic = np.random.default_rng(seed), cost_kind(cost) == DOT
     basis, covariances, rests = shared_axes(moments, samples, random)
     d, k = basis.shape
@@ -141,8 +141,8 @@ def fit_forms(
             landmarks[side],
         )
         if n_features:
-            guide = form.expand(cost, epsilon, sample[:256])[1]
-            numbers[kernel.GUIDE_SCALE] = 1 / (np.quantile(np.abs(guide), 0.9) + 1e-6)
+            prior = form.expand(cost, epsilon, sample[:256])[1]
+            numbers[kernel.PRIOR_SCALE] = 1 / (np.quantile(np.abs(prior), 0.9) + 1e-6)
         forms.append(form)
     return forms, constant / 2
 

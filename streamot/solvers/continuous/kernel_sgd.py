@@ -15,7 +15,7 @@ from ...kernels.jit import Array
 from ...kernels.simd import padded
 from ...kernels.softmin import ABSENT
 from ...storage.model import settled_seed
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ..base import check_epsilon
 from ..costs import Cost, Ground, cost_kind, default_epsilon, median_row, paired_costs
 from ..estimate import NOTHING_YET, Estimate

@@ -5,23 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ..costs import median_row
 
 #: Up to this many dimensions the whole covariance is kept. Beyond, a subspace of this size is fitted to a sample.
 RANK = 64
 
 
-@saved("Moments")
+@saved("Moments", radius="reach")
 @dataclass
 class Moments:
-    """Sums of rows less `origin`, each pulled in to at most `reach` from it. `second` is empty for wide rows.
+    """Sums of rows less `origin`, each pulled in to at most `radius` from it. `second` is empty for wide rows.
 
     The arrays are replaced, never changed, so a shallow copy is a safe one.
     """
 
     origin: Array
-    reach: float
+    radius: float
     count: float
     first: Array
     second: Array
@@ -31,14 +31,14 @@ class Moments:
         some, d = sample[:: len(sample) // 256 + 1], sample.shape[1]
         origin = median_row(some)
         squares = np.sort(np.square(some - origin).sum(axis=1))
-        reach = 10 * float(squares[int(0.98 * (len(some) - 1))]) ** 0.5 or np.inf
-        return cls(origin, reach, 0.0, np.zeros(d), np.zeros((d, d) if d <= RANK else (0, 0)))
+        radius = 10 * float(squares[int(0.98 * (len(some) - 1))]) ** 0.5 or np.inf
+        return cls(origin, radius, 0.0, np.zeros(d), np.zeros((d, d) if d <= RANK else (0, 0)))
 
     def tamed(self, points: Array) -> Array:
         local = points - self.origin
         squares = np.einsum("ij,ij->i", local, local)
-        if squares.max() > self.reach**2:
-            local *= np.minimum(self.reach / np.sqrt(squares + 1e-300), 1)[:, None]
+        if squares.max() > self.radius**2:
+            local *= np.minimum(self.radius / np.sqrt(squares + 1e-300), 1)[:, None]
         return local
 
     def add(self, points: Array, keep: float = 1.0) -> None:

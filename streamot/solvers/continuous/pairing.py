@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...kernels.jit import Array
 from ...kernels.reservoir import chosen_rows, trend
-from ...storage.state import saved
+from ...storage.schemas import saved
 from .moments import Moments
 
 
@@ -38,7 +38,7 @@ class Reservoir:
     def shows_change(self, moments: Moments) -> bool:
         """Whether stretches of the stream differ in place or spread by more than chance, and enough to matter."""
         rows = self.sample()
-        return len(rows) >= 256 and trend(rows, moments.origin, moments.reach, 16) > 0.005 + 45 / len(rows)
+        return len(rows) >= 256 and trend(rows, moments.origin, moments.radius, 16) > 0.005 + 45 / len(rows)
 
     @classmethod
     def merged(cls, reservoirs: Sequence["Reservoir"]) -> "Reservoir":

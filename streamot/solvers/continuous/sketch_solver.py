@@ -68,7 +68,6 @@ class SketchSolver:
         """Rows that find no partner for the dual still go into their stream's sketch."""
         rows = take_sound(intake, side, count)
         intake.sketches[side] = intake.sketches[side].extended(rows)
-        intake.queues[side].discount(len(rows))
 
     @property
     def _waiting(self) -> list[int]:

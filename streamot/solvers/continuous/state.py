@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ...tables.embedding import Embedding
 from ...tables.wall_clock import WallClock
 from ...tables.warm_up import WarmUp

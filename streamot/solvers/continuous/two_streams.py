@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...kernels.jit import Array
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ...tables.points import Layout, read_points
 from ...tables.rows import Rows
 from ..base import SolverCore, are_wild

@@ -72,7 +72,7 @@ def sinkhorn(problem: SemiDual, point: Point, epsilon: float) -> Iterator[Point]
     shortened, and at last replaced by the plain one, which never does.
     """
     past: list[tuple[Array, Array, float]] = []
-    reach = 1.0
+    step_size = 1.0
     while True:
         direction = problem.weights - point.received
         scale = epsilon / problem.weights
@@ -84,14 +84,14 @@ def sinkhorn(problem: SemiDual, point: Point, epsilon: float) -> Iterator[Point]
         direction *= scale * (np.clip(past[-1][2] / _dot(past[-1][1], scale * past[-1][1]), 1, 100) if past else 1)
         for move, turn, curvature in past:
             direction += (shares.pop() - _dot(turn, direction) / curvature) * move
-        trial = problem.at(point.v + reach * direction, epsilon)
+        trial = problem.at(point.v + step_size * direction, epsilon)
         if past and not _no_worse(trial, point, epsilon):
-            past, reach = (past, reach / 3) if reach > 0.1 else ([], 1.0)
+            past, step_size = (past, step_size / 3) if step_size > 0.1 else ([], 1.0)
         else:
             move, turn = trial.v - point.v, trial.received - point.received
             if (curvature := _dot(move, turn)) > 0:
                 past = [*past[-_MEMORY:], (move, turn, curvature)]
-            point, reach = trial, min(3 * reach, 1.0)
+            point, step_size = trial, min(3 * step_size, 1.0)
         yield point
 
 

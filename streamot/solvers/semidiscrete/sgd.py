@@ -13,7 +13,7 @@ from ...kernels import semidiscrete as kernel
 from ...kernels import tally
 from ...kernels.jit import Array
 from ...kernels.softmin import sweep
-from ...storage.state import saved
+from ...storage.schemas import saved
 from ...tables.points import Layout, read_points, read_weights
 from ...tables.rows import Rows
 from ..base import SolverCore, without_wild

@@ -3,11 +3,14 @@
 A migration spells out the layout of both versions in numbers, since today's constants may change again.
 """
 
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
+
+from ..schemas import construct
 
 Fields: TypeAlias = dict[str, Any]
 
@@ -22,8 +25,6 @@ WITHOUT_SKETCHES = (
 
 
 def _build(name: str, version: int = 2, **fields: Any) -> Any:
-    from ..state import rebuild
-
     return rebuild(name, fields, version)
 
 
@@ -116,7 +117,7 @@ def _checkpoint(old: Fields) -> Fields:
 
 
 def _excursion(old: Fields) -> Fields:
-    """Format 3 keeps only the tests of the columns that are off: no cooling, and no reach."""
+    """Format 3 keeps only the tests of the columns that are off."""
     columns = old["columns"][:8].copy()
     columns[0] = columns[0] == 1
     return {"columns": columns, "tests": old["tests"], "drift": old["drift"][:2].copy(), "reviewed": old["reviewed"]}
@@ -143,6 +144,20 @@ def _watch_of_signals(old: Fields) -> Fields:
     }
 
 
+def _quiet_state(old: Fields) -> Fields:
+    """Format 2 had a form of its own for the state of a calm key on an engine."""
+    rows, first, calm_from, count = old["numbers"].tolist()
+    shift = _build("Shift", 3, **{name: old[name] for name in ("history", "averages", "counters")}, calm_from=calm_from)
+    arrays = {name: old[name] for name in ("recent", "recent_slots")}
+    arrays |= {name: old[name][:count] for name in ("waiting", "waiting_slots")}
+    return {name: old[name] for name in ("seed", "given", "fit")} | {
+        "watch": _build("Watch", 3, first=first, seen=rows - first - count, shift=shift, breaks=None, **arrays),
+        "journal": _build("Journal", 3, off=True, due=sys.maxsize),
+        "rows": rows,
+        "latest": None if np.isnan(old["latest"][0]) else float(old["latest"][0]),
+    }
+
+
 def _with_alerts(old: Fields) -> Fields:
     times = {"time_format": None, "time_zone": None, "text": None, "text_model": None}
     gained = {"alerts": "all", "settle_after": None, "exclude": None, "unique": None, "text_examples": False} | times
@@ -165,12 +180,17 @@ _MIGRATIONS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
     (1, "Watch"): _watch,
     (2, "Checkpoint"): _with_alerts,
     (2, "Incident"): _excursion,
+    (2, "QuietState"): _quiet_state,
     (2, "Watch"): _watch_of_signals,
 }
+_LATEST = max(since for since, _ in _MIGRATIONS)
+#: Classes that have become others.
+_SUCCESSORS = {"QuietState": "MonitorState"}
 
 
-def upgrade(name: str, fields: Fields, version: int) -> Fields:
-    for (since, migrated), migrate in sorted(_MIGRATIONS.items()):
-        if migrated == name and since >= version:
+def rebuild(name: str, fields: Fields, version: int) -> Any:
+    """Today's object for one that a format of this version stored under this name."""
+    for since in range(version, _LATEST + 1):
+        if migrate := _MIGRATIONS.get((since, name)):
             fields = migrate(fields)
-    return fields
+    return construct(_SUCCESSORS.get(name, name), fields)

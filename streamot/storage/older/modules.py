@@ -47,6 +47,8 @@ _DISCARDED = {
 }
 #: What is still itself, and the module that it is in now.
 _MOVED = {
+    "drift.keyed": {"KeyedMonitor": "monitors.keyed"},
+    "drift.monitor": {"DriftMonitor": "monitors.single"},
     "solvers.continuous": {"ContinuousOT": "solvers.continuous.solver"},
     "solvers.discrete": dict.fromkeys(["Solution", "_plan", "_look_up"], "solvers.discrete.solve"),
     "solvers.kernel_sgd": {"KernelSGD": "solvers.continuous.solver"},
@@ -83,7 +85,7 @@ def former_names(module: str) -> Callable[[str], Any]:
 class _FormerModules(MetaPathFinder, Loader):
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         package, _, rest = name.partition(".")
-        return ModuleSpec(name, self) if package == "streamot" and (rest in _SAVED or rest in _DISCARDED) else None
+        return ModuleSpec(name, self) if package == "streamot" and rest in _SAVED | _DISCARDED | _MOVED else None
 
     def exec_module(self, module: ModuleType) -> None:
         vars(module)["__getattr__"] = former_names(module.__name__)

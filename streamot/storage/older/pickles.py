@@ -1,13 +1,14 @@
 """Models as the first release pickled them: all their attributes, where later pickles hold checkpoint bytes."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 import streamot
 
-from ..state import rebuild
+from .formats import rebuild
 from .modules import Pickled
 
 #: The attributes that a model had besides its settings.
@@ -24,7 +25,9 @@ _CACHED = {
 }
 
 
-def read_model(kind: str, attributes: dict[str, Any]) -> tuple[dict[str, Any], Any, dict[str, Any]]:
+def read_model(
+    kind: str, attributes: dict[str, Any], core_of: Callable[[Any], Any]
+) -> tuple[dict[str, Any], Any, dict[str, Any]]:
     """A pickled model's settings, its state, and the attributes that its user or a subclass added."""
     names = inspect.signature(getattr(streamot, kind)).parameters.keys() - _WORKINGS
     settings = {name: value for name, value in attributes.items() if name in names}
@@ -33,8 +36,6 @@ def read_model(kind: str, attributes: dict[str, Any]) -> tuple[dict[str, Any], A
         return settings, renewed(attributes["_state"]), added
 
     # Its monitors were unpickled first, and are today's by now.
-    from ..model import core_of
-
     shared = core_of(attributes["_shared"])
     own, keys = ({key: core_of(each).state for key, each in attributes[name].items()} for name in ("_own", "monitors"))
     running = {key: state.running(own.get(key, shared.state)) for key, state in keys.items()}

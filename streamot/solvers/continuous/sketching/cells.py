@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ....kernels.jit import Array
-from ....storage.state import saved
+from ....storage.schemas import saved
 from ...costs import Ground
 from ..moments import RANK
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....kernels.jit import Array
-from ....storage.state import saved
+from ....storage.schemas import saved
 from .cells import Cells, group_sums, scatter_of
 
 #: A sample is cut into this many parts. Each gets two rows of every cell, which is the fewest that have a spread.

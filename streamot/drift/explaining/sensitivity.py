@@ -12,9 +12,9 @@ from ..events import ALARMS, DriftEvent
 from ..reference.baseline import Baseline
 from ..signals.base import Policy
 from ..watching.batch import Batch
-from ..watching.dealing import feed_key
 from ..watching.detector import Detector
 from ..watching.journal import Journal
+from ..watching.routing import feed_key
 from ..watching.state import MonitorState
 
 #: The shifts that are tried, as distances.

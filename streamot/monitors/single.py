@@ -3,29 +3,24 @@
 import copy
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from datetime import timedelta
-from importlib import import_module
 from typing import Any, Self
 
 from river import base
 
+from ..drift.events import DriftEvent
+from ..drift.performance.estimator import Performance
+from ..drift.reference.diagnosis import AS_TIME_COLUMN
+from ..drift.reference.sample import read_reference
+from ..drift.watching.batch import Batch
+from ..drift.watching.detector import Detector
+from ..drift.watching.state import MonitorState
 from ..errors import warn
 from ..kernels.jit import Array
+from ..report.page import as_frame
 from ..storage.model import Model, core_of
 from ..tables.rows import Row, Rows, to_table
 from ..tables.text_models import TextModel
 from ..tables.time_column import is_time_index, with_indexes
-from .events import DriftEvent
-from .performance.estimator import Performance
-from .reference.diagnosis import AS_TIME_COLUMN
-from .reference.sample import read_reference
-from .watching.batch import Batch
-from .watching.detector import Detector
-from .watching.state import MonitorState
-
-
-def notebook_report(monitor: Any) -> str:
-    # The report is a layer above the monitor, so it is imported only when a notebook asks for it.
-    return import_module("streamot.report.page").as_frame(monitor)
 
 
 class DriftMonitor(Model[Detector], base.DriftDetector):
@@ -200,7 +195,7 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         self._core.relearn()
 
     def _repr_html_(self) -> str:
-        return notebook_report(self)
+        return as_frame(self)
 
     def clone(self, new_params: dict[str, Any] | None = None, include_attributes: bool = False) -> Self:
         """A monitor that has seen no rows. It shares this one's fitted reference, so it costs little."""

@@ -5,14 +5,15 @@ from collections.abc import Hashable, Iterable, Sequence
 from datetime import timedelta
 from typing import Any, Self
 
+from ..drift.events import DriftEvent
+from ..drift.reference.sample import read_reference
+from ..drift.watching.keys import KeyedDetector
 from ..errors import warn
+from ..report.page import as_frame
 from ..storage.model import Model, core_of, sibling
 from ..tables.rows import Row, Rows, as_batch, to_table
 from ..tables.time_column import with_indexes
-from .events import DriftEvent
-from .monitor import DriftMonitor, notebook_report
-from .reference.sample import read_reference
-from .watching.keys import KeyedDetector
+from .single import DriftMonitor
 
 
 class KeyedMonitor(Model[KeyedDetector]):
@@ -75,7 +76,7 @@ class KeyedMonitor(Model[KeyedDetector]):
         return self._core.add_labels(to_table(labels))
 
     def _repr_html_(self) -> str:
-        return notebook_report(self)
+        return as_frame(self)
 
     def clone(self, new_params: dict[str, Any] | None = None, include_attributes: bool = False) -> Self:
         if new_params:

@@ -1,0 +1,1 @@
+"""The public monitors. They stand above the report, which they show in a notebook."""

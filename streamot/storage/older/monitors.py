@@ -1,0 +1,32 @@
+"""What it means for a monitor that its state, or its fit to the reference, comes from an earlier release.
+
+The migrations set `first_format` on both. A fit of that format has no clock, long windows, novelty or bins of
+numbers. Today's fit is marked `reclassified` if it treats some column or row otherwise than that format did.
+"""
+
+from typing import Any
+
+from ...errors import warn
+from .formats import FIRST_FORMAT
+
+
+def is_outdated(baseline: Any) -> bool:
+    """Whether a monitor would see more after fitting again."""
+    return bool(baseline and baseline.first_format)
+
+
+def is_unchecked(state: Any) -> bool:
+    """Whether a state was just read from a release that fitted otherwise, and so cannot be held against today's fit."""
+    return bool(state.first_format)
+
+
+def may_have_another_fingerprint(stored: Any, baseline: Any) -> bool:
+    """Whether a stored state may come from this baseline's reference, although their fingerprints differ."""
+    return bool(stored.given and stored.first_format and baseline and baseline.reclassified)
+
+
+def take_up(state: Any) -> None:
+    """Call this once a stored state has the baseline that it goes on with."""
+    if is_outdated(state.baseline) and state.first_format:
+        warn(FIRST_FORMAT)
+    state.first_format = False
