@@ -44,13 +44,12 @@ monitor = streamot.DriftMonitor(
     prediction="score",
     target="late",
     row_id="flight",
-    max_loss=0.04,
     seed=0,
 )
 
-print("Watching May, without labels. From the 14th to the 17th, a bug sends the delays in seconds.\n")
+print("Watching May, without labels. From the 14th to the 17th, a bug sends the distance in km.\n")
 may = between("2013-05-01", "2013-05-22")
-may["dep_delay"] = may.dep_delay.mask(may.time.between("2013-05-14", "2013-05-18"), may.dep_delay * 60)
+may["distance"] = may.distance.mask(may.time.between("2013-05-14", "2013-05-18"), may.distance * 1.609)
 for event in monitor.update_many(scored(may).drop(columns="late")):
     print(f"{event.time[:16]}  {event.severity or event.kind}", *event.changes, sep="\n    ")
 

@@ -41,7 +41,11 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     if isinstance(monitor, KeyedMonitor):
         options.on_error = options.on_error or "skip"
     summary = stream(source, monitor, options, display, stop, context)
-    if options.fail_on_drift and not summary.drifts and (cause := _why_nothing_was_judged(monitor, summary)):
+    if (
+        options.fail_on_drift
+        and not (summary.drifts and summary.rows)
+        and (cause := _why_nothing_was_judged(monitor, summary))
+    ):
         raise InputError(f"cannot tell whether there is drift: {cause}")
     return int(options.fail_on_drift and summary.drifts > 0)
 

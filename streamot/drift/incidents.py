@@ -12,11 +12,14 @@ from ..kernels.features import TICK
 from ..storage.schemas import saved
 from ..tables.wording import column_name, segment_name
 from .events import BREAK, DRIFT, MOST_COLUMNS, RECOVERED, SETTLED_KIND, DriftEvent
-from .signals.base import OFF, SETTLED, SUSPECT, WORSE, Finding, Policy
+from .signals.base import OFF, SETTLED, SUSPECT, WORSE, Finding, Policy, whole_ticks
 
 #: Drift in another column is the last event's change if their onsets differ by less than this share of its age, and so
 #: many rows: an onset is only an estimate. A break that is found at once is dated to within its age.
 _SAME_ONSET, _SAME_ROWS = 0.5, 32
+#: A column that is back must stay so for as long as its signal asks, and then for this share of the time that it
+#: was off, up to so many rows.
+_HOLD, _LONGEST_HOLD = 1 / 32, 1024
 
 
 @saved("Cause")
@@ -91,7 +94,8 @@ class Incidents:
             elif finding.state == SETTLED:
                 settled += self._settle(finding, policy)
             elif cause := self._cause(finding):
-                cause.calm_from, cause.until = finding.onset, row + finding.hold
+                hold = whole_ticks(min(_HOLD * (finding.onset - cause.since), _LONGEST_HOLD))
+                cause.calm_from, cause.until = finding.onset, row + finding.hold + hold
                 if suspect := self._cause(replace(finding, signal=SUSPECT)):
                     suspect.until = min(suspect.until or row, cause.until)
         for cause in [cause for cause in self.causes if cause.until is not None and cause.until <= row]:

@@ -272,7 +272,8 @@ def test_a_long_reference_is_used_from_end_to_end(random):
 def test_state_stops_growing(random):
     monitor, sizes = DriftMonitor(random.normal(size=(2000, 2)), 300, 0), []
     for rows in (100_000, 500_000):
-        monitor.update_many(random.normal(size=(rows, 2)))
+        for part in np.split(random.normal(size=(rows, 2)), 20):
+            monitor.update_many(part)
         sizes.append(len(state.encode(core_of(monitor).snapshot())))
     assert sizes[1] < 1.15 * sizes[0]
 

@@ -293,4 +293,4 @@ def test_a_stream_that_is_like_its_reference_raises_no_performance_alarm():
 
 def test_the_example():
     said = run_example("model_cost.py")
-    assert "from miles to km\n    probable cost to the model: accuracy" in said and "performance_recovered" in said
+    assert "from miles to km\n    probable cost to the model: accuracy" in said and "recovered" in said

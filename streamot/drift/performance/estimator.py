@@ -1,6 +1,6 @@
 """What the predictions that a model really made are worth, without their labels."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -255,15 +255,21 @@ class Estimator:
         outcomes = self._trusting(self.dependence.levels, self.predictions)
         return self.reference, metrics_of(self.classes, outcomes, self.predictions)
 
-    def foresee(self, rows: Array) -> float | None:
-        """The headline from the first few rows of a fault, or None if no input is broken in them.
+    def foresee(self, rows: Array, broken: Collection[Hashable]) -> float | None:
+        """The headline from the first few rows of a fault, or None if no input is broken in them. The monitor
+        may know already that some columns are `broken`.
 
         So few rows are no fair sample. The fault is therefore put into the reference's rows, with the small model in
         place of the user's, and these rows only correct for the difference between the two.
         """
         rows = rows[~np.isnan(self.read(rows)[:, 0])]
         values, said = np.ascontiguousarray(rows.T), self.read(rows)[:, 0]
-        diagnosis = self.dependence.diagnose(values, levels := self.dependence.levels_of(values)) if len(rows) else None
+        suspects = [column for column, name in enumerate(self.names) if name in broken]
+        diagnosis = (
+            self.dependence.diagnose(values, levels := self.dependence.levels_of(values), suspects)
+            if len(rows)
+            else None
+        )
         if not diagnosis or not diagnosis.repairs or min(diagnosis.repairs) >= self.dependence.inputs:
             return None
         tried = np.flatnonzero(held_out(len(self.labels)))[:: len(self.labels) // (5 * _TRIED) + 1]

@@ -6,7 +6,7 @@ reference's, or left out. Agreement is the pointwise mutual information with its
 little to say, a column is broken if many of its values are ones that the reference could hardly have given.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -28,6 +28,8 @@ _OUTSIDE = 0.001
 _ERRORS, _MARGIN = 3, 1.5
 #: The least gain in nats a row, and the least share of odd values, that make a column broken.
 _LEAST_GAIN, _LEAST_ODD = 0.02, 0.05
+#: Odd values are nearly always a default or another unit. Any other repair of them must gain so many nats more.
+_FAR_BETTER = 0.1
 #: Seasons bend the ties between columns a little. So a gain must also be this share of the column's usual agreement.
 _BENDING = 1 / 6
 #: A column has moved if its distribution function has by this much, and by so many times the deviation of chance.
@@ -102,19 +104,25 @@ class Dependence:
             levels[column] = np.where(np.isnan(own), BLANK, ranks)
         return levels
 
-    def diagnose(self, values: Array, levels: Array) -> Diagnosis:
-        """Mend the column that gains most, and then look again at the others."""
+    def diagnose(self, values: Array, levels: Array, suspects: Collection[int] = ()) -> Diagnosis:
+        """Mend the column that gains most, and look again at the others. In `suspects`, odd values are proof enough."""
         moves, repairs = self._moves(levels), dict[int, Array]()
         binned = np.take_along_axis(self.bins, levels, axis=1)
         for columns in (range(self.inputs), range(self.inputs, len(values))):
             while len(repairs) < _MOST_BROKEN:
-                suspects = (
+                tried = (
                     c
                     for c in columns
                     if c not in repairs and (moves[c] or self._agreement(c, binned[c], binned).sum() < 0)
                 )
-                found = {column: self._evidence(column, values[column], levels[column], binned) for column in suspects}
-                if not (broken := [column for column, each in found.items() if self._is_broken(column, each)]):
+                found = {column: self._evidence(column, values[column], levels[column], binned) for column in tried}
+                if not (
+                    broken := [
+                        column
+                        for column, each in found.items()
+                        if self._is_broken(column, each) or (column in suspects and each.odd > _LEAST_ODD)
+                    ]
+                ):
                     break
                 worst = max(broken, key=lambda column: found[column].gain + found[column].odd)
                 repairs[worst], binned[worst] = found[worst].repair, self.bins[worst, found[worst].repair]
@@ -150,7 +158,9 @@ class Dependence:
             gains = self._agreement(column, self.bins[column, repair], binned) - before
             error = float(np.hypot(gains.std(), 1 / np.sqrt(len(gains))) / np.sqrt(len(gains)))
             # The likelier repairs come first, and a later one must be clearly better.
-            if best is None or gains.mean() > best.gain + max(error, _LEAST_GAIN):
+            if best is None or gains.mean() > best.gain + max(
+                error, _FAR_BETTER if odd.mean() > _LEAST_ODD else _LEAST_GAIN
+            ):
                 best = Evidence(repair, float(gains.mean()), error, max(int(odd.sum()) - 1, 0) / len(odd))
         assert best is not None
         return best
@@ -166,7 +176,9 @@ class Dependence:
                 repair = np.where(stuck, UNKNOWN, levels).astype(np.uint8)
                 repair[sound] = np.searchsorted(self._cumulative[column], each)[places]
                 yield repair
-        yield np.where(odd, UNKNOWN, levels).astype(np.uint8)
+        # If most numbers are out of range, the others are in it by luck.
+        if self.labelled[column] or np.mean(odd & ~stuck) < 0.5:
+            yield np.where(odd, UNKNOWN, levels).astype(np.uint8)
         yield np.full(len(levels), UNKNOWN, np.uint8)
 
     def _stuck(self, column: int, values: Array, levels: Array) -> Array:

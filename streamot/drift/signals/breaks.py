@@ -29,10 +29,14 @@ _LONGEST_PASTS = slice(kernel.LEVELS + kernel.WINDOWS * PAD, kernel.NORMAL)
 _OF_THE_BREAK = np.r_[_NORMAL, _BROKEN, PHASE:ALERT]
 #: The most rows between an alarm and its verdict. Some of those before the alarm must still be at hand.
 _LONGEST_WAIT = RECENT * 3 // 4
+#: A longest past that is filled to less than this share does not outlast a break, whose rows may be most of it.
+_WELL_FILLED = 0.25
 #: A segment's record of repeats is out of date once their share in all rows has risen by this much.
 _MORE_REPEATS = 0.15
 #: A verdict waits for so many of the track's own rows; and for so many of all, if there are segments to tell apart.
 _OWN_ROWS, _ROWS_OF_SEGMENTS = 16, 64
+#: A break that is due to settle waits so many rows at a time while its latest rows look normal.
+_POSTPONEMENT = 64
 #: A brief break of no known cause raises the records to its peaks: up to the limits at first, and this many times
 #: farther for each earlier one.
 _LESSON = 3
@@ -45,6 +49,7 @@ class Breaks:
 
     `pending` has the row at which each track passed its limit, in that order, and `opened` the row and the slot of
     each open break. `former` keeps the state of a track that had settled, while a later break takes its place.
+    A break that was due to settle, but may be mending, is `postponed` until some row.
     """
 
     tracks: Array
@@ -53,6 +58,7 @@ class Breaks:
     opened: dict[int, tuple[int, int]] = field(default_factory=dict)
     former: dict[int, Array] = field(default_factory=dict)
     verdict: int | None = None
+    postponed: dict[int, int] = field(default_factory=dict)
 
     @classmethod
     def start(cls, baseline: Baseline) -> "Breaks":
@@ -77,12 +83,14 @@ class Breaks:
             if row == self.verdict:
                 findings += self._verdicts(feed, row)
             for track in (t for t, due in settling.items() if due == row and t in self.opened):
-                if self._settles_at(feed, track) == row:
+                if self.tracks[track, kernel.EVIDENCE] > kernel.SPANS[0]:
+                    self.postponed[track] = row + _POSTPONEMENT
+                elif self._settles_at(feed, track) == row:
                     findings.append(self._settle(feed, track, row))
         return findings
 
     def _settles_at(self, feed: Feed, track: int) -> int:
-        return feed.settles_at(*self.opened[track], settling_rows(feed.baseline))
+        return self.postponed.get(track) or feed.settles_at(*self.opened[track], settling_rows(feed.baseline))
 
     def _limit(self, baseline: Baseline, track: int, cause: int) -> float:
         kind = baseline.tracks.kind(baseline.tracks.owners[track][1])
@@ -182,6 +190,7 @@ class Breaks:
             state, change.lanes(change.own[change.own >= len(change.rows) - change.age]).sum(axis=0), kernel.OPEN
         )
         self.opened[track] = row, feed.slot(row)
+        self.postponed.pop(track, None)
         self._restart_others(feed.baseline, track, settled=False)
         where, words = _where(feed.baseline, track), describe_break(change, feed.novel)
         state[kernel.EXPLAINED] = explained
@@ -215,6 +224,7 @@ class Breaks:
         state, fit = self.tracks[track], feed.baseline.tracks
         (group, column), settled = fit.owners[track], state[PHASE] == kernel.SETTLED
         opened = self.opened.pop(track, (feed.first, 0))[0]
+        self.postponed.pop(track, None)
         onset = max(row - int(state[kernel.CALM_ROWS] / fit.shares[group]), opened)
         if not settled and state[AGE] - state[kernel.CALM_ROWS] < BRIEF and state[AGE] < 2 * BRIEF:
             self._learn_from(feed.baseline, track)
@@ -237,7 +247,7 @@ class Breaks:
 
     def _settle(self, feed: Feed, track: int, row: int) -> Finding:
         state, (onset, _) = self.tracks[track], self.opened.pop(track)
-        for each in (self.former, self.pending):
+        for each in (self.former, self.pending, self.postponed):
             each.pop(track, None)
         state[_RECORDS] = np.maximum(state[_RECORDS], state[_PEAKS])
         restart(state, np.zeros(PAD))
@@ -247,14 +257,15 @@ class Breaks:
         return Finding(_NAME, SETTLED, row - 1, onset - 1, column, BREAK, _where(feed.baseline, track))
 
     def _restart_others(self, baseline: Baseline, track: int, settled: bool) -> None:
-        """The column's other tracks have felt this one's change. Unless it settled, they keep their longest pasts."""
+        """The column's other tracks have felt this one's change. They go on from their longest pasts, if those hold."""
         column = baseline.tracks.owners[track][1]
         for other in baseline.tracks.places[:, column].tolist():
             if other >= 0 and other != track and other not in self.opened:
                 if self.pending.pop(other, None):
                     self._dismiss(other)
                 state = self.tracks[other]
-                restart(state, _level(state, len(kernel.SPANS) - 1) * (not settled))
+                holds = not settled and state[kernel.NORMAL - PAD + kernel.ROWS] >= _WELL_FILLED
+                restart(state, _level(state, len(kernel.SPANS) - 1) * holds)
                 state[kernel.BLOCK : kernel.LEVELS], state[kernel.COUNT] = 0, state[kernel.COUNT] // TICK * TICK
                 state[[ALERT, kernel.FARTHEST_LATELY]] = 0
                 state[kernel.SEEN] -= max(state[kernel.RUN], 0)

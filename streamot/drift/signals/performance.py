@@ -8,7 +8,7 @@ import numpy as np
 from ...kernels.jit import Array
 from ...storage.schemas import saved
 from ...tables.columns import listing
-from ..events import PERFORMANCE
+from ..events import BREAK, PERFORMANCE, DriftEvent
 from ..performance.estimator import COLUMN, Estimator, Performance
 from ..performance.ledger import Ledger
 from ..performance.metrics import SHOWN, by_row, in_words, known_outcomes, loss_of
@@ -164,13 +164,16 @@ class Scorecard:
             )
         ]
 
-    def cost(self, estimator: Estimator, end: int, onset: int) -> tuple[float, str] | None:
-        """That of the rows since an onset."""
-        rows = self._before(end, max(end - onset, 1))
+    def cost(self, estimator: Estimator, event: DriftEvent) -> tuple[float, str] | None:
+        """That of the rows since an alarm's onset."""
+        rows = self._before(event.row + 1, max(event.row + 1 - event.onset, 1))
         if not (performance := estimator.estimate(rows)[0]).estimated:
             return None
         name = estimator.headline
-        if len(rows) < FIRST_ROWS and (foreseen := estimator.foresee(rows)) is not None:
+        if (
+            len(rows) < FIRST_ROWS
+            and (foreseen := estimator.foresee(rows, event.columns * (event.severity == BREAK))) is not None
+        ):
             performance = replace(performance, estimated={name: foreseen})
         return cost_of(performance)
 
@@ -180,7 +183,11 @@ def cost_of(performance: Performance) -> tuple[float, str]:
     name = next(iter(performance.estimated))
     shares = {each: loss / max(performance.reference[each], 1e-12) for each, loss in _losses(performance).items()}
     # A model of a rare class can become useless, and keep its accuracy.
-    plain = [each for each in shares if shares[each] * performance.reference[each] > 2 * performance.stderr[each]]
+    plain = [
+        each
+        for each in shares
+        if performance.rows >= _FEWEST and shares[each] * performance.reference[each] > 2 * performance.stderr[each]
+    ]
     worst = max(
         [name, *(each for each in plain if shares[each] > 2 * shares[name] + 5 * _NEGLIGIBLE)], key=shares.__getitem__
     )
