@@ -9,7 +9,7 @@ demo: .venv/.demo
 test: .venv/.dev
 	.venv/bin/pytest -n 2 $(ARGS)
 
-# For use while working: no servers, no processes, and no statistics over many seeds.
+# For use while working: without Kafka, Spark, and the tests that take seconds.
 test-quick: .venv/.dev
 	.venv/bin/pytest -n 2 -m 'not (slow or kafka or engines)' $(ARGS)
 

@@ -1,11 +1,8 @@
 """The flights, dealt out 9 to 1 as a control and its canary; and the cost of asking for the map while learning."""
 
-import os
-import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import common
 import numpy as np
@@ -13,7 +10,7 @@ import pandas as pd
 
 import streamot
 
-DATA = Path(os.environ.get("STREAMOT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+DATA = common.data("")
 STARTS = pd.to_datetime(["2013-02-20", "2013-04-10", "2013-07-01", "2013-09-15", "2013-12-01"])
 
 
@@ -58,8 +55,6 @@ if __name__ == "__main__":
     by_turns(300)
     header = ["Rows so far", "Settings", "`transform_one`, ms", "With `learn_one`, ms", "Ratio"]
     common.show("The map while learning", header, (by_turns(rows, **settings) for rows, settings in cases))
-    if not DATA.is_dir():
-        sys.exit(print("the public data sets are absent; point STREAMOT_DATA at them (see docs/benchmarks.md)"))
     common.use_cores(None)
     with ProcessPoolExecutor() as pool:
         lines = pool.map(line, ["1d", "2d", "2d", "7d"], range(4))

@@ -3,18 +3,16 @@
 import json
 import os
 import subprocess
-import sys
 import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import common
 import numpy as np
 import pandas as pd
 from outages import TABLES, Score, Year, marked_windows
 
-DATA = Path(os.environ.get("STREAMOT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+DATA = common.data("")
 PLACES = 8
 # Run by the Python that NANNYML_PYTHON names: its univariate defaults, and for each file the chunks that alert.
 NANNYML = """
@@ -65,8 +63,6 @@ def lines(name):
 
 
 if __name__ == "__main__":
-    if not DATA.is_dir():
-        sys.exit(print("the public data sets are absent; point STREAMOT_DATA at them (see docs/benchmarks.md)"))
     warnings.simplefilter("ignore")
     common.use_cores(None)
     header = ["Stream", "Monitor", "Faults found", "In alert, new or not", "Ended", "Alarms", "Rows in alarm"]

@@ -4,17 +4,15 @@ import argparse
 import json
 import os
 import subprocess
-import sys
 import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import common
 import numpy as np
 from production import CASES
 
-DATA = Path(os.environ.get("STREAMOT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+DATA = common.data("")
 #: NannyML judges chunks, and is given this many rows of a fault at most.
 CHUNK, SMALL_CHUNK, MOST_ROWS = 5000, 2000, 200_000
 # Run by the Python that NANNYML_PYTHON names: its univariate defaults, and for each file the chunks that alert.
@@ -76,8 +74,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--variants", type=int, default=4, help="seeds or splits of each case")
     options = parser.parse_args()
-    if not DATA.is_dir():
-        sys.exit(print("the public data sets are absent; point STREAMOT_DATA at them (see docs/benchmarks.md)"))
     common.use_cores(None)
     header = ["Fault", "Wanted", "streamot", "On other seeds or splits", "NannyML"]
     common.show("Rows until the faulty column is named", header, lines(options.variants))

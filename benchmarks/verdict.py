@@ -1,18 +1,15 @@
 """The verdict between two streams: its false positives on real tables, and its power beside permutation tests."""
 
-import os
-import sys
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import common
 import numpy as np
 from halvings import differs, false_verdicts, table
 from scipy.spatial.distance import cdist
 
-DATA = Path(os.environ.get("STREAMOT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+DATA = common.data("")
 ROWS, TRIALS, PERMUTATIONS = 500, 100, 299
 
 
@@ -75,8 +72,6 @@ def halvings(seed):
 
 
 if __name__ == "__main__":
-    if not DATA.is_dir():
-        sys.exit(print("the public data sets are absent; point STREAMOT_DATA at them (see docs/benchmarks.md)"))
     common.use_cores(None)
     with ProcessPoolExecutor() as pool:
         wrong = [Counter(f"{name}, {way}" for name, way, said in each if said) for each in pool.map(halvings, range(4))]

@@ -13,7 +13,7 @@ from helpers import write_csv
 from streamot.cli import parser
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: The walk-through has a test of its own.
 SNIPPETS = [page for page in PAGES if page.name != "walkthrough.md"]
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -60,9 +60,11 @@ def test_the_list_of_the_api_is_whole():
 
 
 @pytest.mark.parametrize("name", ["discrete", "semidiscrete", "continuous"])
+@pytest.mark.slow
 def test_the_papers_experiments(name):
     assert f"wrote {name}.png" in run_example(f"paper_{name}.py", "--quick")
 
 
+@pytest.mark.slow
 def test_the_river_example():
     assert "retrained after the alarm" in run_example("river_pipeline.py")

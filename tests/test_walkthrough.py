@@ -6,9 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from broker import free_ports
 
 
+@pytest.mark.slow
 def test_the_walk_through(tmp_path):
     [port], page = free_ports(1), (Path(__file__).parents[1] / "docs" / "walkthrough.md").read_text()
     blocks = re.findall(r"```(\w+)\n(.*?)```", page.replace("8099", str(port)), re.S)

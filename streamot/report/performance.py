@@ -1,9 +1,10 @@
 """How the user's model is doing."""
 
+import math
 from html import escape
 
 from ..drift.performance.estimator import COLUMN
-from ..drift.performance.metrics import SHOWN, in_words
+from ..drift.performance.metrics import ERRORS, SHOWN, in_words
 from ..drift.watching.detector import Detector
 from ..drift.watching.journal import Point
 from ..tables.columns import listing
@@ -29,10 +30,11 @@ def performance_part(detector: Detector, points: list[Point], axis: timelines.Ax
         ][: len(header)]
         for name, value in found.estimated.items()
     ]
+    most = math.inf if first in ERRORS else 1
     episodes, name = detector.state.journal.episodes.kept, SHOWN.get(first, first)
     return (
         '<h2>The model</h2><p class="quiet">Estimates need no labels. Bands and margins are two standard errors. '
-        f"{escape(cause)}</p>{timelines.estimates(axis, points, episodes, name, found.reference[first])}"
+        f"{escape(cause)}</p>{timelines.estimates(axis, points, episodes, name, found.reference[first], most)}"
         + table(header, lines)
         + f'<p class="notice">{escape(found.note or "")}</p>' * bool(found.note)
     )

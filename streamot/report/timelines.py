@@ -153,8 +153,10 @@ def volume(axis: Axis, points: Sequence[Point], episodes: Sequence[Episode]) -> 
     return _twice(_WIDE, 1.7, 1.15, draw)
 
 
-def estimates(axis: Axis, points: Sequence[Point], episodes: Sequence[Episode], name: str, usual: float) -> str:
-    """A metric's estimate, with two standard errors on each side."""
+def estimates(
+    axis: Axis, points: Sequence[Point], episodes: Sequence[Episode], name: str, usual: float, most: float
+) -> str:
+    """A metric's estimate, with two standard errors on each side. It cannot be over `most`."""
     known = [(place, *point.estimate) for place, point in zip(axis.places, points, strict=True) if point.estimate]
     places, values, errors = np.reshape(known, (-1, 3)).T
 
@@ -164,7 +166,7 @@ def estimates(axis: Axis, points: Sequence[Point], episodes: Sequence[Episode], 
         axes.plot(places, values, color=LINE, linewidth=1.3, label="estimated")
         axes.legend(loc="lower left", bbox_to_anchor=(0, 0.95), ncols=2, frameon=False)
         axis.shade(axes, episodes)
-        axes.set(ylabel=name)
+        axes.set(ylabel=name, ylim=(max(axes.get_ylim()[0], 0), min(axes.get_ylim()[1], most)))
         axis.label(axes, ticks)
 
     return _twice(_WIDE, 1.9, 1.15, draw)

@@ -113,6 +113,7 @@ def test_help_imports_nothing_heavy():
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_signal_saves_and_stops_while_the_input_is_silent(cli, spawn, files, tmp_path, number):
     process = spawn("monitor", "-", *files[1:], "--checkpoint", tmp_path / "saved")
     process.stdin.write(b"".join(files[0].read_bytes().splitlines(keepends=True)[:3100]))
@@ -125,6 +126,7 @@ def test_a_signal_saves_and_stops_while_the_input_is_silent(cli, spawn, files, t
     assert cli("inspect", tmp_path / "saved").lines[0]["rows"] == summary["rows"] > 3000
 
 
+@pytest.mark.slow
 def test_killed_twenty_times_it_leaves_the_same_events(cli, spawn, tmp_path, random):
     rows = random.normal(size=(400_000, 3)) + 2 * (np.arange(400_000) // 1500 % 2)[:, None]
     arguments = ["monitor", write_csv(tmp_path / "stream.csv", rows)]

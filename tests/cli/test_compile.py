@@ -21,6 +21,7 @@ def files(tmp_path, random):
     return [write_csv(tmp_path / f"{shift}.csv", random.normal(shift, 1, (6000, 5))) for shift in (1, 0)]
 
 
+@pytest.mark.slow
 def test_after_it_the_commands_compile_nothing(tmp_path, files):
     cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     assert json.loads(run(cache, "compile").stdout)["event"] == "compiled"
@@ -30,6 +31,7 @@ def test_after_it_the_commands_compile_nothing(tmp_path, files):
     assert sorted((tmp_path / "cache").rglob("*.nbc")) == kept != []
 
 
+@pytest.mark.slow
 def test_where_no_cache_can_be_written_nothing_is_promised(files):
     refused, done = run(NOWHERE, "compile"), run(NOWHERE, "monitor", files[0], "--reference", files[1])
     assert refused.returncode == 2 and "NUMBA_CACHE_DIR" in refused.stderr

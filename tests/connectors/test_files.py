@@ -197,6 +197,7 @@ def test_limits_and_wrong_forms_are_refused(tmp_path, content, words):
 
 @pytest.mark.filterwarnings("ignore::streamot.StreamotWarning")
 @pytest.mark.parametrize("kind", FORMATS)
+@pytest.mark.slow
 def test_a_mangled_file_is_read_or_refused_and_never_crashes(tmp_path, kind, random):
     path = write(tmp_path / f"data.{kind}", ROWS[:120])
     whole, fitted, refused = path.read_bytes(), streamot.DriftMonitor(dict(zip("abc", ROWS.T, strict=True))), 0
@@ -221,6 +222,7 @@ def test_a_mangled_file_is_read_or_refused_and_never_crashes(tmp_path, kind, ran
 
 
 @pytest.mark.parametrize("kind", ["csv", "parquet", "csv.gz"])
+@pytest.mark.slow
 def test_following_a_folder_reads_each_row_once(tmp_path, kind, monkeypatch):
     monkeypatch.setattr(arrivals, "_QUIET", 0.1)
     (folder := tmp_path / "in").mkdir()

@@ -153,6 +153,7 @@ def test_totals_under_a_table_are_left_out(tmp_path, form, random):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_ordinary_last_rows_are_no_totals(tmp_path, random):
     laws = [
         lambda n: random.choice([-1, 0, 1], n),

@@ -99,6 +99,7 @@ def test_following(lake):
     assert seen == list(range(102))
 
 
+@pytest.mark.slow
 def test_hive_partitions_are_columns(lake, cli, random):
     for shop, shift in (("a", 0), ("b%2Fc", 4)):
         lake.put(f"good/day=1/shop={shop}/0.parquet", table(random.normal(size=(600, 2))))
@@ -116,6 +117,7 @@ def test_hive_partitions_are_columns(lake, cli, random):
     assert cli("monitor", today, "--reference", good, "--columns", "a,shop").events[0]["columns"] == ["shop"]
 
 
+@pytest.mark.slow
 def test_a_delta_table_gives_its_live_rows_and_then_each_new_one_once(lake):
     for start in (0, 100, 200):
         write_deltalake(lake.url, span(start, start + 100, shop="x y"), mode="append", partition_by=["shop"])

@@ -21,6 +21,7 @@ from test_sources import ROWS
 from streamot.connectors.sinks.prometheus import MOST_KEYS
 
 
+@pytest.mark.slow
 def test_metrics_and_counters_that_start_anew(spawn, tmp_path):
     [port], name = free_ports(1), 'a"} 1\nevil{b="\\'
     arguments = "monitor", "-", "--metrics-port", port, "--checkpoint", tmp_path, "--on-error", "skip", "--warm-up", 500

@@ -208,6 +208,7 @@ def test_a_long_text_that_repeats_is_read_in_pieces(tmp_path):
     assert sum(rows for rows, _ in sizes) == 10_000 and max(size for _, size in sizes) < 1e8
 
 
+@pytest.mark.slow
 def test_a_signal_stops_a_read_that_never_returns(tmp_path, spawn):
     (tmp_path / "rows").write_text("a\n1\n2\n")
     process = spawn("monitor", tmp_path / "rows", "--reference", "-")

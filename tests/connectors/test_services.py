@@ -94,6 +94,7 @@ def test_the_host_chooses_the_form(host, path, form):
     assert form_at(host, path) == form
 
 
+@pytest.mark.slow
 def test_a_refusal_is_told_with_its_reason_and_holds_up_no_other(watch, monkeypatch, caplog):
     monkeypatch.setattr(outbox, "_REFUSALS", 2)
     monkeypatch.setattr("streamot.connectors.sinks.webhook.WebhookSink.patience", 2)
@@ -121,6 +122,7 @@ def test_events_before_a_bad_row_all_arrive(hook, cli, tmp_path, random):
     assert result.fails_with("oops") and len(hook.received) == len(result.events) == 3
 
 
+@pytest.mark.slow
 def test_a_dead_webhooks_events_go_to_one_that_comes_back(hook, cli, tmp_path, random):
     (folder := tmp_path / "rows").mkdir()
     with serving(lambda _: (500, b"")) as dead:
@@ -155,6 +157,7 @@ def test_an_address_without_its_scheme_is_refused_unsaid(watch):
 
 
 @pytest.mark.parametrize("piped", [False, True])
+@pytest.mark.slow
 def test_every_alarm_that_was_printed_arrives(tmp_path, piped):
     printed, lost = lost_alarms(tmp_path, 3, piped)
     assert len(printed) >= 3 and not lost

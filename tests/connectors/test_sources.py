@@ -55,6 +55,7 @@ def test_each_format_resumes_from_any_row(tmp_path, kind):
 
 
 @pytest.mark.parametrize("kind", FORMATS)
+@pytest.mark.slow
 def test_standard_input(tmp_path, spawn, kind):
     process = spawn("monitor", "-", "--warm-up", 500)
     out, errors = process.communicate(write(tmp_path / f"data.{kind}", ROWS).read_bytes())

@@ -46,6 +46,7 @@ def watch(cli, tmp_path, random):
     return lambda *options: cli("monitor", tmp_path / "rows", *options)
 
 
+@pytest.mark.slow
 def test_each_event_is_posted_with_an_id_and_a_text(hook, watch, monkeypatch):
     monkeypatch.setattr(web, "_TIMEOUT", 0.3)
     monkeypatch.setattr(WebhookSink, "patience", 20)
@@ -63,6 +64,7 @@ def test_each_event_is_posted_with_an_id_and_a_text(hook, watch, monkeypatch):
     assert {request[1:] for request in hook.requests} == {(SECRET, "application/json")}
 
 
+@pytest.mark.slow
 def test_a_dead_endpoint_loses_nothing_and_its_address_stays_secret(hook, watch, tmp_path, caplog):
     hook.answers, saved = [(404, SECRET.encode())], tmp_path / "saved"
     saved.mkdir()
@@ -102,6 +104,7 @@ def test_users_text_cannot_become_a_mention_or_a_link(text):
     assert inert(plain := "unit_price: median 1,200.5 → 0.47 at 09:30") == plain
 
 
+@pytest.mark.slow
 def test_a_silence_is_reported_once_across_a_restart_and_so_is_its_end(hook, tmp_path, random):
     sending, events = threading.Event(), []
 

@@ -238,12 +238,14 @@ def test_the_command_takes_alerts_beside_a_profile(cli, tmp_path):
 
 
 @pytest.mark.parametrize("name", outages.TABLES)
+@pytest.mark.slow
 def test_a_year_on_call(data, name):
     score = outages.Year(data, name).score(places=4)
     assert score.found >= 0.9 * score.tried and score.ended >= 0.9 * score.found
     assert score.alarms <= 15 and score.in_alarm <= 0.15
 
 
+@pytest.mark.slow
 def test_the_windows_that_people_marked(data):
     hit, marked, elsewhere = outages.marked_windows(data)
     assert hit >= 0.55 * marked and elsewhere <= 35

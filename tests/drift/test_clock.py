@@ -52,6 +52,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_a_day_that_behaves_like_a_night_is_drift(random, form):
     reference, (rows, start) = office(random, "2026-01-05", 8), night_at_noon(office(random, "2026-01-13", 6), 2)
     monitor = clocked(reference.assign(ts=FORMS[form](reference.ts)))
@@ -163,6 +164,7 @@ def test_the_command_has_a_clock(cli, random, tmp_path):
 
 
 @pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.slow
 def test_a_fault_that_returns_each_evening_is_one_event_and_hides_no_other(size):
     right = 0
     for seed in range(6):

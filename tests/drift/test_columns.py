@@ -93,6 +93,7 @@ def test_scores_rounded_to_zero(random):
 
 
 @pytest.mark.parametrize(("shift", "events"), [(0.1, 0), (0.4, 1)])
+@pytest.mark.slow
 def test_min_distance_holds_at_every_scale(shift, events):
     for seed, rows in enumerate([3000, 5000, 20_000, 200_000]):
         values = np.random.default_rng(seed).normal(size=(rows + 100_000, 3))
@@ -161,6 +162,7 @@ def test_repeated_rows_keep_the_promise(repeats):
 
 
 @pytest.mark.parametrize("code", [-999, np.inf])
+@pytest.mark.slow
 def test_a_code_for_unknown_is_shown_as_it_is(code):
     told = 0
     for seed in range(10):

@@ -29,6 +29,7 @@ def monitor():
 
 
 @pytest.mark.parametrize(("width", "rows"), [(128, 1000), (384, 2000)])
+@pytest.mark.slow
 def test_wide_independent_rows_keep_the_promise(width, rows):
     alarms, seeds = 0, 4
     for seed in range(seeds):

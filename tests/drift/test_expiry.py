@@ -49,6 +49,7 @@ def test_an_engines_state_from_a_monitor_that_watched_the_key_carries_on(random)
     assert event["columns"] == ["a"] and 200 <= event["row"] < 216
 
 
+@pytest.mark.slow
 def test_a_key_that_speaks_in_time_outlasts_a_change_of_pace(random):
     minutes = np.sort(np.concatenate([np.arange(0, 1440, 60), np.arange(1440, 6100)]))
     rows = pa.table(

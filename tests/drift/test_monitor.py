@@ -23,6 +23,7 @@ def quiet(reference, seed=0, **options):
 @pytest.mark.filterwarnings("ignore::streamot.StreamotWarning")
 @pytest.mark.parametrize("every", [1000, 10_000])
 @pytest.mark.parametrize("kind", STEADY)
+@pytest.mark.slow
 def test_false_alarms_come_at_the_promised_rate(kind, every):
     alarms, length = 0, 30_000 if every == 1000 else 150_000
     for seed in range(5):
@@ -33,6 +34,7 @@ def test_false_alarms_come_at_the_promised_rate(kind, every):
 
 
 @pytest.mark.parametrize(("change", "most"), list(zip(CHANGES, [91, 38, 48, 96, 122, 100], strict=True)))
+@pytest.mark.slow
 def test_changes_are_caught_soon(change, most):
     delays = []
     for seed in range(4):
@@ -45,6 +47,7 @@ def test_changes_are_caught_soon(change, most):
 @pytest.mark.parametrize("coefficient", [0, 0.9])
 @pytest.mark.parametrize("size", [0.5, 1, 4, 1000])
 @pytest.mark.parametrize("columns", [1, 8])
+@pytest.mark.slow
 def test_one_lasting_shift_is_one_event_and_its_end_another(coefficient, size, columns):
     right = 0
     for seed in range(10):
@@ -92,6 +95,7 @@ def test_a_swing_to_the_other_side_is_a_new_event(random):
 
 
 @pytest.mark.parametrize("change", [lambda x: x + 1, lambda x: 2 * x])
+@pytest.mark.slow
 def test_the_changed_column_of_twenty_is_named_first(change):
     right = 0
     for seed in range(10):
@@ -112,6 +116,7 @@ def test_one_column_of_fifty_or_all(random, columns):
 
 
 @pytest.mark.parametrize("change", ["none", "shift", "topic"])
+@pytest.mark.slow
 def test_embeddings(random, change):
     topics, mixing = random.normal(size=(11, 768)), random.normal(size=(40, 768)) / 6
 
@@ -257,6 +262,7 @@ def test_a_sound_reference_is_not(random, kind):
     assert DriftMonitor(STEADY[kind](random, 4000), 1000).notices == []
 
 
+@pytest.mark.slow
 def test_a_long_reference_is_used_from_end_to_end(random):
     def reference():
         return (random.normal(size=(50_000, 2)) for _ in range(40))
@@ -269,6 +275,7 @@ def test_a_long_reference_is_used_from_end_to_end(random):
         DriftMonitor(np.ones((10, 2)))
 
 
+@pytest.mark.slow
 def test_state_stops_growing(random):
     monitor, sizes = DriftMonitor(random.normal(size=(2000, 2)), 300, 0), []
     for rows in (100_000, 500_000):
@@ -279,6 +286,7 @@ def test_state_stops_growing(random):
 
 
 @pytest.mark.filterwarnings("ignore::streamot.StreamotWarning")
+@pytest.mark.slow
 def test_tennessee_eastman(data):
     def read(name):
         return pyarrow.csv.read_csv(data / "tep" / f"{name}.csv")

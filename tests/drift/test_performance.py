@@ -68,6 +68,7 @@ def test_metrics_are_those_of_scikit_learn(random, classes):
 @pytest.mark.parametrize(
     ("make", "kind", "share"), [(census, "boosting", 0.03), (lateness, "linear", 0.05), (delay, "boosting", 0.06)]
 )
+@pytest.mark.slow
 def test_real_models_are_estimated_within_their_errors(data, make, kind, share):
     table = make(data)
     training, reference, stream = table.parts(0)
@@ -125,6 +126,12 @@ def test_a_prediction_that_no_longer_follows_its_columns_is_the_cause(fitted, ra
     rows = applicants(1, 2000)
     (monitor := fitted.clone()).update_many(unlabelled(rows := rows.assign(score=random.permutation(rows.score))))
     assert monitor.performance.column == "score"
+    assert monitor.performance.estimated["accuracy"] == pytest.approx(accuracy(rows), abs=0.04)
+
+
+def test_scores_that_go_wrong_cost_all_even_where_no_column_is_known():
+    monitor, rows = DriftMonitor(applicants(0, 2000)[["score", "label"]], **SETTINGS), broken(applicants(1, 1000))
+    monitor.update_many(rows[["score"]])
     assert monitor.performance.estimated["accuracy"] == pytest.approx(accuracy(rows), abs=0.04)
 
 
@@ -291,6 +298,7 @@ def test_a_stream_that_is_like_its_reference_raises_no_performance_alarm():
         assert "performance" not in [event.kind for event in events] and monitor.performance.note is None
 
 
+@pytest.mark.slow
 def test_the_example():
     said = run_example("model_cost.py")
     assert "from miles to km\n    probable cost to the model: accuracy" in said and "recovered" in said

@@ -34,6 +34,7 @@ def rows(random, start, count, new=0.0):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("options", [{}, {"time_column": "t", "expire_after": "9h"}, {"min_distance": 0.1}])
+@pytest.mark.slow
 def test_the_pool_changes_no_event_and_no_state(random, options, monkeypatch):
     reference, stream = rows(random, 0, 6000).drop_columns("k"), rows(random, 6000, 24_000, new=0.002)
     fitted, results = KeyedMonitor("k", reference, seed=0, false_alarm_every=3000, **options), []

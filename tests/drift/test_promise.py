@@ -41,6 +41,7 @@ def few_levels(random, count):
 
 @pytest.mark.parametrize("kind", [sent_twice, sent_thrice, sent_again, volatile, queued, few_levels])
 @pytest.mark.parametrize(("reference", "every"), [(5000, 10_000), (20_000, 100_000)])
+@pytest.mark.slow
 def test_false_alarms_are_within_twice_the_promise(kind, reference, every):
     alarms, seeds, promises = 0, 6, 4
     for seed in range(seeds):

@@ -211,6 +211,7 @@ def test_a_spreadsheets_errors_are_blanks(fitted):
 
 
 @pytest.mark.parametrize(("count", "time_column"), [(20_000, None), (20_000, "ts"), (90_000, "ts")])
+@pytest.mark.slow
 def test_an_outage_in_the_reference_is_pointed_out_and_can_be_left_out(cli, tmp_path, count, time_column):
     good, length = orders(count).drop(columns="load").assign(x=lambda rows: rows.x + 10), 3 * count // 100
     good.loc[7000 : 7000 + length, "x"] = 0

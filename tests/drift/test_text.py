@@ -46,6 +46,7 @@ def hashed(texts):
     return vectors
 
 
+@pytest.mark.slow
 def test_a_twentieth_off_topic_is_seen_and_named(fitted, off_topic):
     found = [first_alarm(monitor, mixed(rows, off_topic, 0.05, 0)[["text"]]) for monitor, rows in fitted]
     assert np.median([delay for _, delay in found]) < 600
@@ -73,6 +74,7 @@ def test_a_change_of_form_is_seen_at_once(fitted, change, words):
     assert delay <= 32 and event.columns == ["text"] and words in " ".join(event.changes)
 
 
+@pytest.mark.slow
 def test_false_alarms_on_texts_and_on_conversations_are_within_twice_the_promise(banking):
     for order in (lambda rows, seed: rows.sample(frac=1, random_state=seed), in_conversations):
         alarms = 0
@@ -149,6 +151,7 @@ def test_what_is_missing_is_named(banking, monkeypatch, tmp_path):
         text_monitor(rows, text_model="any/other")
 
 
+@pytest.mark.slow
 def test_keys_share_the_topics(banking, off_topic):
     reference, rows = split(banking, 0, 2000)
     monitor = streamot.KeyedMonitor("k", reference[["text"]], text=["text"], seed=0)
@@ -158,6 +161,7 @@ def test_keys_share_the_topics(banking, off_topic):
     assert len({id(core_of(each).state.baseline) for each in monitor.monitors.values()}) == 1
 
 
+@pytest.mark.slow
 def test_the_commands_take_text(banking, cli, tmp_path):
     reference, rows = split(banking, 0, 3000)
     surge = mixed(rows[:3000], rows[rows.label.str.contains("passcode")], 0.2, 0)

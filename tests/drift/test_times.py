@@ -108,6 +108,7 @@ def test_day_and_month_are_never_guessed_in_silence(wanted):
         lambda ts: {name: getattr(ts.dt, name) for name in ("year", "month", "day", "hour", "minute")},
     ],
 )
+@pytest.mark.slow
 def test_a_time_in_several_columns(wanted, parts):
     reference, rows = (pd.DataFrame(parts(each.ts) | {"load": each.load}) for each in (GOOD, TODAY))
     monitor = clocked(reference, list(reference.columns[:-1]), watch_volume=True)
@@ -215,6 +216,7 @@ def test_the_ends_of_the_month_are_expected(peak):
     assert right >= 4
 
 
+@pytest.mark.slow
 def test_days_with_moods_make_no_monthly_cycle():
     found = 0
     for seed in range(20):

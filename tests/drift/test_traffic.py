@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::streamot.StreamotWarning")
 
 @pytest.mark.parametrize("variant", [0, 1])
 @pytest.mark.parametrize("name", ["flights", "census"])
+@pytest.mark.slow
 def test_faults_in_real_traffic_are_named_in_time_and_once(data, name, variant):
     case = production.CASES[name](data, variant)
     monitor = case.monitor(variant)
@@ -28,6 +29,7 @@ def test_faults_in_real_traffic_are_named_in_time_and_once(data, name, variant):
         assert 1 <= len(delays) <= 2 and delays[0] <= most, fault
 
 
+@pytest.mark.slow
 def test_faults_in_a_shop_with_cycles():
     delays = defaultdict(list)
     for variant in range(4):
@@ -42,6 +44,7 @@ def test_faults_in_a_shop_with_cycles():
 
 
 @pytest.mark.parametrize(("shift", "rows"), [(0.05, 200_000), (0.1, 50_000), (0.15, 20_000), (0.25, 5000)])
+@pytest.mark.slow
 def test_a_slight_lasting_shift_is_one_event(shift, rows):
     right = 0
     for seed in range(5):
@@ -53,6 +56,7 @@ def test_a_slight_lasting_shift_is_one_event(shift, rows):
     assert right >= 4
 
 
+@pytest.mark.slow
 def test_a_year_of_flights(data):
     rows = pd.read_parquet(data / "flights.parquet")
     monitor, rows = DriftMonitor(rows[rows.ts < "2013-03"], seed=0, time_column="ts"), rows[rows.ts >= "2013-03"]
@@ -80,6 +84,7 @@ def test_a_rise_that_does_not_come(data):
     assert event.time.startswith("2014-04-11 09")
 
 
+@pytest.mark.slow
 def test_rows_of_an_unseen_kind_show_in_their_transport_cost():
     (pixels, digits), delays, told = load_digits(return_X_y=True), [], 0
     for seed in range(12):

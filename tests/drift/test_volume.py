@@ -35,6 +35,7 @@ def day_of(event):
     return (pd.Timestamp(event.time).timestamp() - MONDAY) / DAY
 
 
+@pytest.mark.slow
 def test_cycles_and_moods_raise_no_more_alarms_than_promised():
     alarms = 0
     for random in map(np.random.default_rng, range(6)):
@@ -44,6 +45,7 @@ def test_cycles_and_moods_raise_no_more_alarms_than_promised():
 
 
 @pytest.mark.parametrize(("factor", "days", "hours"), [(0, 0.15, 4), (0.5, 3, 4), (2, 3, 2)])
+@pytest.mark.slow
 def test_a_fault_is_one_alarm_and_one_recovery(factor, days, hours):
     for random in map(np.random.default_rng, range(4)):
         times = arrivals(random, 28, 40, lambda at: np.where((at > 30.4) & (at < 30.4 + days), factor, 1))
@@ -52,6 +54,7 @@ def test_a_fault_is_one_alarm_and_one_recovery(factor, days, hours):
         assert 0 < day_of(alarm) - 30.4 < hours / 24 and 0 < day_of(recovery) - 30.4 - days < 0.7
 
 
+@pytest.mark.slow
 def test_events_do_not_depend_on_batches_checkpoints_or_a_few_wrong_times(random):
     monitor, times = fitted(random), arrivals(random, 28, 32, lambda at: np.where((at > 30.4) & (at < 30.7), 0.2, 1))
     stream = rows(random, times)

@@ -42,6 +42,7 @@ def test_log2(random):
 
 @pytest.mark.parametrize("epsilon", [0, 0.01, 0.3, 5])
 @pytest.mark.parametrize("count", [1, 7, 37, 64])
+@pytest.mark.slow
 def test_assignment_under_two_potentials(random, epsilon, count):
     costs, scores = random.normal(size=(70, 96)).astype(np.float32), random.normal(size=96).astype(np.float32)
     # Rows far above and below those that choose the common level.

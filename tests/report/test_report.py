@@ -65,6 +65,7 @@ def in_browser(page, folder, width):
 
 @pytest.mark.parametrize("width", [1100, 360])
 @pytest.mark.parametrize("keyed", [False, True])
+@pytest.mark.slow
 def test_a_browser_shows_users_text_as_text_at_any_width(rows, tmp_path, width, keyed):
     rows = rows.append_column("shop", [[TAG * 3, "b"] * 2000]) if keyed else rows
     monitor = (
@@ -86,6 +87,7 @@ def test_a_notebook_shows_the_report(rows):
     assert frame.tag == "iframe" and "In drift" in frame.get("srcdoc")
 
 
+@pytest.mark.slow
 def test_a_long_run_keeps_its_largest_incident_in_real_time_and_in_bounded_memory(random, tmp_path):
     def part(start, count):
         minutes = np.arange(start, start + count)
@@ -104,6 +106,7 @@ def test_a_long_run_keeps_its_largest_incident_in_real_time_and_in_bounded_memor
     assert re.search(r"The 100 largest of [3-9]\d\d incidents", page) and sizes[1] < 1.3 * sizes[0]
 
 
+@pytest.mark.slow
 def test_the_flights_year_keeps_all_of_its_events(data, tmp_path):
     flights = pyarrow.parquet.read_table(data / "flights.parquet")
     monitor = streamot.DriftMonitor(flights[:52_000], seed=0, time_column="ts")

@@ -31,6 +31,7 @@ def lopsided(x, y):
 
 
 @pytest.mark.parametrize(("d", "scale", "shift"), [(1, 1, 0), (2, 1e4, 0), (8, 1e-4, 0), (16, 1, 1e9), (32, 1, 0)])
+@pytest.mark.slow
 def test_within_one_percent_of_the_gaussian_closed_form(d, scale, shift):
     random = np.random.default_rng(d)
     a, b = Gaussian.drawn(random, d), Gaussian.drawn(random, d)
@@ -42,6 +43,7 @@ def test_within_one_percent_of_the_gaussian_closed_form(d, scale, shift):
 
 
 @pytest.mark.parametrize(("d", "epsilon"), [(1, 0.1), (2, 0.5), (8, 0.5)])
+@pytest.mark.slow
 def test_within_two_percent_at_small_epsilon(random, d, epsilon):
     a, b = Gaussian.drawn(random, d, 1), Gaussian.drawn(random, d, 1)
     solver = fitted(a.sample(random, 500_000), b.sample(random, 500_000), epsilon)
@@ -52,6 +54,7 @@ def test_within_two_percent_at_small_epsilon(random, d, epsilon):
     ("d", "epsilon", "cost"),
     [(1, 0.3, "sqeuclidean"), (2, 1, "sqeuclidean"), (2, 0.3, "euclidean"), (2, 0.4, "cityblock"), (1, 0.3, lopsided)],
 )
+@pytest.mark.slow
 def test_mixtures_match_sinkhorn_on_a_fine_grid(random, d, epsilon, cost):
     x, a, y, b, value, plan, u, v = on_grids(*MIXTURES[d], epsilon, cost)
     solver = fitted(*(law.sample(random, 300_000) for law in MIXTURES[d]), epsilon, cost)
@@ -68,6 +71,7 @@ def test_cosine_cost(random):
     assert fitted(x, y, 0.1, "cosine").estimate().value == pytest.approx(exact, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_interval_covers_the_truth():
     a, b, covered = Gaussian([0, 0], np.eye(2)), Gaussian([1, 0], 2 * np.eye(2)), 0
     for seed in range(100):
@@ -135,6 +139,7 @@ def test_tracking_settles_within_five_half_lives(random, half_life, before, afte
 
 
 @pytest.mark.parametrize("half_life", [500, 2000])
+@pytest.mark.slow
 def test_tracking_a_steady_stream_stays_converged_until_an_outlier_dominates(random, half_life):
     solver, flags = ContinuousOT(half_life=half_life, debias=True, seed=0), []
     for call in range(31):
@@ -157,6 +162,7 @@ def test_tracking_follows_a_long_slow_walk_of_both_streams(random):
 
 @pytest.mark.parametrize("make", [lambda: ContinuousOT(debias=True), lambda: ContinuousOT(cost="l1"), KernelSGD])
 @pytest.mark.parametrize("freedom", [1, 3])
+@pytest.mark.slow
 def test_heavy_tails_never_give_nan(random, make, freedom):
     solver, (x, y) = make(), random.standard_t(freedom, (2, 40_000, 3))
     solver.learn_many(x, y + 1)
@@ -182,6 +188,7 @@ def test_identical_points_cost_nothing(make, rows):
     assert solver.estimate().value == pytest.approx(0, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_memory_is_linear_in_the_dimension(random):
     sizes = []
     for d in (384, 768):
@@ -246,6 +253,7 @@ def test_the_kernels_against_numpy(random, d):
     np.testing.assert_allclose(outcome.gradients[0], pulls @ features / 101, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_compare_resumes_both_sources(cli, tmp_path, random):
     x, y = random.normal(size=(30_000, 2)), random.normal([2, 0], 1, (21_000, 2))
     files = write_csv(tmp_path / "x.csv", x), write_csv(tmp_path / "y.csv", y)
@@ -278,6 +286,7 @@ def test_compare_names_what_is_wrong(cli, tmp_path, random):
 @pytest.mark.parametrize(
     ("width", "debias", "regulariser"), [(3, True, "chi2"), (20, False, "chi2"), (3, True, "entropy")]
 )
+@pytest.mark.slow
 def test_estimates_between_long_steps_change_nothing(random, width, debias, regulariser):
     x, y = random.normal(size=(2, 200_000, width))
     whole, watched = (ContinuousOT(seed=0, debias=debias, n_features=16, regulariser=regulariser) for _ in range(2))
@@ -358,6 +367,7 @@ def test_without_a_half_life_the_order_of_rows_does_not_matter(random, order):
     assert streamot.from_bytes(streamot.to_bytes(cut)).estimate() == whole.estimate()
 
 
+@pytest.mark.slow
 def test_compare_tells_of_a_change_and_thins_its_estimates(cli, tmp_path, random):
     x, y = random.normal(size=(2, 30_000, 1))
     y[6000:] += 4

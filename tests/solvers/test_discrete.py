@@ -24,6 +24,7 @@ def problem(seed, n=90, m=70, d=None):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("fraction", [0.1, 1e-2, 1e-3])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_value_matches_pot(method, fraction, seed):
     x, y, a, b = problem(seed)
     costs = cdist(x, y, "sqeuclidean")

@@ -79,6 +79,7 @@ def test_zones_and_spellings_meet_at_the_same_instant(random):
     assert solver.divergence().value < 0.05 and solver.usage[0].used > 7000
 
 
+@pytest.mark.slow
 def test_a_stall_holds_the_comparison_still_in_bounded_memory(random):
     (solver := tracking()).learn_many(daily(random, 600, 6), daily(random, 600, 5))
     before, rows = solver.divergence(), daily(random, 8000, 600, 5)
@@ -102,6 +103,7 @@ def test_a_stall_shows_in_the_output(cli, tmp_path, random):
     )
 
 
+@pytest.mark.slow
 def test_one_drift_when_streams_part_and_one_recovery_when_they_meet(cli, tmp_path, random):
     command = written(tmp_path, x=daily(random, 900, 60), y=daily(random, 200, 60, 0.8, 20, 30))
     result = cli(*command, "--events", tmp_path / "events", "--fail-on-drift", "--report", tmp_path / "page")
@@ -127,6 +129,7 @@ def test_alerts_by_a_half_life_in_rows(random):
     assert drift["columns"] == ["2"] and 20_000 < drift["row"] < 24_000 and 40_000 < recovery["row"] < 48_000
 
 
+@pytest.mark.slow
 def test_false_alarms_keep_the_promise_when_rows_come_in_visits():
     alarms = 0
     for random in map(np.random.default_rng, range(2)):

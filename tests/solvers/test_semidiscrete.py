@@ -73,6 +73,7 @@ def test_the_interval_covers_the_truth(epsilon, coefficient):
 
 
 @pytest.mark.parametrize("epsilon", [0.8, 0.08])
+@pytest.mark.slow
 def test_marginal_error_is_below_pots_in_any_units(random, epsilon):
     x, y, fresh = random.normal(size=(200_000, 8)), random.normal(0.5, 1, (256, 8)), random.normal(size=(400_000, 8))
     batches = iter(x.reshape(-1, 32, 8))

@@ -33,6 +33,7 @@ def far_rows(random, count):
 
 
 @pytest.mark.parametrize("name", pairs.SHIPPED)
+@pytest.mark.slow
 def test_real_pairs_match_pot(name):
     pair = small(name)
     for share, tolerance in ((1, 0.03), (0.1, 0.1)):
@@ -55,6 +56,7 @@ def test_wide_real_rows_that_never_repeat(random, name):
     assert np.sqrt(np.square(solver.transform_many(rows) - images).sum(axis=1).mean()) < 0.1 * spread
 
 
+@pytest.mark.slow
 def test_the_divergences_interval_covers_the_truth():
     pair, covered = small("flares").blurred(), 0
     value = pair.truth(pair.epsilon)[0]
@@ -82,6 +84,7 @@ def test_short_streams_are_solved_exactly(random, count):
     np.testing.assert_allclose(solver.transform_many(x), images, atol=0.03)
 
 
+@pytest.mark.slow
 def test_rows_that_nearly_repeat_in_many_dimensions_are_not_claimed(random):
     """Cells blur such rows, and the result is too low. Its error must say so."""
     pair = pairs.Pair([[random.standard_t(5, (900, 50)) for _ in range(2)]]).blurred()
@@ -100,6 +103,7 @@ def test_the_potentials_are_those_of_the_estimate(random, blur):
     assert abs(u.mean() + v.mean() - solver.estimate().value) < 3 * solver.estimate().stderr
 
 
+@pytest.mark.slow
 def test_equal_streams_are_within_their_error_of_zero():
     law, covered = Gaussian.drawn(np.random.default_rng(0), 6), 0
     for seed, random in enumerate(map(np.random.default_rng, range(12))):

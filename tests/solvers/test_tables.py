@@ -89,6 +89,7 @@ def test_equal_tables_differ_in_nothing(cli, tmp_path):
     assert found <= 1
 
 
+@pytest.mark.slow
 def test_the_plan_says_where_a_lost_group_went(cli, tmp_path, random):
     def shop(shares):
         kind = random.choice(3, 12_000, p=shares)

@@ -28,11 +28,13 @@ EQUAL = {
 
 
 @pytest.mark.parametrize("kind", EQUAL)
+@pytest.mark.slow
 def test_equal_streams_seldom_differ(kind, random):
     sizes = [(3000, 300), (1000, 1000)] * 75
     assert sum(differs(EQUAL[kind](random, x), EQUAL[kind](random, y), epsilon=1) for x, y in sizes) <= 4
 
 
+@pytest.mark.slow
 def test_halves_of_real_tables_seldom_differ(data):
     assert sum(said for *_, said in halvings.false_verdicts(data, 200)) <= 5
 
@@ -95,6 +97,7 @@ def test_the_divergence_takes_no_step_where_rows_become_cells(random):
     assert values[1:3] == pytest.approx([values[0]] * 2, rel=0.2) and abs(values[3] - values[4]) < 0.1 * values[0]
 
 
+@pytest.mark.slow
 def test_the_order_of_a_file_does_not_change_its_scales(cli, tmp_path, random):
     x, y = (pd.DataFrame({"a": random.lognormal(size=20_000), "b": random.normal(size=20_000)}) for _ in range(2))
     for name, rows in {"x": x, "sorted": x.sort_values("a"), "y": y + 1}.items():

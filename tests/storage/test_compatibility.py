@@ -156,6 +156,7 @@ def test_a_run_of_the_first_format_resumes(tmp_path):
     assert next(streamot.history(tmp_path)).estimate().n == 300
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing_and_no_cache_is_needed(tmp_path):
     script = (
         "from streamot.kernels import jit, tally\n"

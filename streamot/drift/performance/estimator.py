@@ -30,6 +30,8 @@ _DRAWS, _DRAWN, _RUN = 100, 1024, 16
 _STRETCHES = 8
 #: The method itself is taken to be off by this share of the change that it finds, if a column is broken or not.
 _DOUBT = {True: 0.05, False: 0.15}
+#: The small model knows something of the user's from this correlation with it, and can stand in for it from that.
+_INFORMED, _STANDS_IN = 0.2, 0.6
 #: A fault is tried on so many of the reference's rows.
 _TRIED = 2048
 
@@ -58,11 +60,12 @@ class Performance:
 
 @dataclass(frozen=True)
 class _Fitted:
-    """A label model, with its `metrics` on held-out rows, and its covariance with their predictions."""
+    """A label model, with its `metrics` on held-out rows, and its covariance and correlation with the user's."""
 
     model: LabelModel
     metrics: dict[str, float]
     agreement: float
+    correlation: float
 
 
 @saved("Estimator")
@@ -129,7 +132,7 @@ class Estimator:
         """From the latest rows of the `channels`. Also each one's part in the headline, or NaN if it was not used."""
         places, expected = np.flatnonzero(~np.isnan(self.read(rows)[:, 0])), np.full(len(rows), np.nan)
         if not places.size:
-            note = "no row has a prediction" if len(rows) else "no rows have come"
+            note = "no row has a prediction" if len(rows) else "too few rows have come"
             return Performance(reference=dict(self.reference), note=note), expected
         values = np.ascontiguousarray(rows[places].T)
         levels = self.dependence.levels_of(values)
@@ -169,7 +172,10 @@ class Estimator:
         if diagnosis.repairs:
             outcomes, means = self._after_repair(diagnosis, said)
             usual = self._fitted(())
-            kept = float(np.clip(self._agreement(means, said) / usual.agreement, 0, 1)) if usual.agreement > 0 else 0
+            if usual.correlation > _INFORMED:
+                kept = float(np.clip(self._agreement(means, said) / usual.agreement, 0, 1))
+            else:
+                kept = float(max(diagnosis.repairs) < self.dependence.inputs)
             truth, seeming = self._held_out_truth, usual.metrics
         else:
             outcomes, (truth, seeming) = self._trusting(diagnosis.levels, predictions), self._trusted
@@ -221,13 +227,19 @@ class Estimator:
             if len(self._models) >= _MOST_MODELS:
                 self._models.clear()
             metrics = metrics_of(self.classes, outcomes, self.predictions[trying])
-            self._models[without] = fitted = _Fitted(model, metrics, self._agreement(means, said))
+            agreement, variances = (
+                self._agreement(means, said),
+                means.var(axis=0).sum() * self._spread(said).var(axis=0).sum(),
+            )
+            self._models[without] = fitted = _Fitted(model, metrics, agreement, agreement / (variances**0.5 + 1e-12))
         return fitted
 
     def _agreement(self, means: Array, said: Array) -> float:
         """The covariance of the predictions with the label's mean."""
-        spread = said[:, None] == np.arange(self.classes) if self.classes else said[:, None]
-        return float(((means - means.mean(axis=0)) * spread).sum() / len(said))
+        return float(((means - means.mean(axis=0)) * self._spread(said)).sum() / len(said))
+
+    def _spread(self, said: Array) -> Array:
+        return said[:, None] == np.arange(self.classes) if self.classes else said[:, None]
 
     @cached_property
     def _held_out_truth(self) -> dict[str, float]:
@@ -271,6 +283,8 @@ class Estimator:
             else None
         )
         if not diagnosis or not diagnosis.repairs or min(diagnosis.repairs) >= self.dependence.inputs:
+            return None
+        if self._fitted(()).correlation < _STANDS_IN:
             return None
         tried = np.flatnonzero(held_out(len(self.labels)))[:: len(self.labels) // (5 * _TRIED) + 1]
         model, sound = self._fitted(()).model, Diagnosis(self.dependence.levels[:, tried], {}, None)

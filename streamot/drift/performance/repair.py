@@ -40,7 +40,8 @@ _LENGTHS, _STRETCHES = np.array([8, 64, 512, 4096]), (96, 96, 32, 16)
 _BLOCK = 32
 #: A broken column has broken anew if this share of its values has moved.
 _ANOTHER_FAULT = 0.6
-_MOST_BROKEN = 4
+#: No more columns are repaired than this, and so many only if this share of their values is odd.
+_MOST_BROKEN, _NEARLY_ALL = 4, 0.7
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class Dependence:
 
     def diagnose(self, values: Array, levels: Array, suspects: Collection[int] = ()) -> Diagnosis:
         """Mend the column that gains most, and look again at the others. In `suspects`, odd values are proof enough."""
-        moves, repairs = self._moves(levels), dict[int, Array]()
+        moves, repairs, odd = self._moves(levels), dict[int, Array](), dict[int, float]()
         binned = np.take_along_axis(self.bins, levels, axis=1)
         for columns in (range(self.inputs), range(self.inputs, len(values))):
             while len(repairs) < _MOST_BROKEN:
@@ -126,9 +127,13 @@ class Dependence:
                     break
                 worst = max(broken, key=lambda column: found[column].gain + found[column].odd)
                 repairs[worst], binned[worst] = found[worst].repair, self.bins[worst, found[worst].repair]
+                odd[worst] = found[worst].odd
             # The outputs follow a broken input, and are not to blame.
             if repairs:
                 break
+        if len(repairs) == _MOST_BROKEN:
+            # So many columns seldom break at once. The world has changed, except where nearly all values are odd.
+            repairs = {column: repair for column, repair in repairs.items() if odd[column] > _NEARLY_ALL}
         moved = moves[: self.inputs] if moves[: self.inputs].any() else moves
         return Diagnosis(levels, repairs, int(moved.argmax()) if moved.any() else None)
 

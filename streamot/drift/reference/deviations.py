@@ -17,6 +17,8 @@ _SUMS_EXTENT = 4
 #: The pooled spread of more columns than this is so steady that a trace of overfitting would shift it. It gets
 #: the variance that about twice as many have, and an error of ten rows' worth for the fitting.
 _MANY_COLUMNS, _POOLED_VARIANCE, _FITTED_ROWS = 16, 0.03, 10
+#: Errors are clipped, so a spell of large ones multiplies the variance of a product by at most about this.
+_MOST_SPELL = 2.5
 #: Tails are extrapolated, and an autoregression is only a model. For each tenfold by which the promise reaches
 #: beyond the reference, every feature gets the first share more variance, and a predicted one the second too.
 _TAIL_ERROR, _MODEL_ERROR = 0.03, 0.05
@@ -46,6 +48,12 @@ def widening(
     blank, tail = (np.flatnonzero(kinds == each) for each in (kind.BLANK, kind.TAIL))
     wide[:, blank] = np.maximum(wide[:, blank], 1)
     wide[:, tail] = np.maximum(wide[:, tail], wide[:, kinds == kind.SPREAD]).clip(1)
+
+    # A spell of large errors in one column strikes all that it is multiplied with, and the whole row.
+    spells = np.sqrt(wide[:, kinds == kind.SPREAD].clip(1)).clip(None, _MOST_SPELL)
+    spells = np.column_stack([spells, spells.max(axis=1)])
+    joint = np.flatnonzero(np.isin(kinds, [kind.PAIR, kind.CELL]))
+    wide[:, joint] *= np.maximum(spells[:, owners[joint]], spells[:, others[joint]])
 
     # An error in a slow column's coefficients shows only on new rows, as a mean that drifts.
     lags, linear = feature_map.lags, np.isin(kinds, [kind.MEAN, kind.SKEW])

@@ -1,6 +1,6 @@
 """The signal that asks how well the user's model is doing."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -164,12 +164,17 @@ class Scorecard:
             )
         ]
 
-    def cost(self, estimator: Estimator, event: DriftEvent) -> tuple[float, str] | None:
-        """That of the rows since an alarm's onset."""
+    def cost(self, estimator: Estimator, event: DriftEvent, told: Collection[Hashable]) -> tuple[float, str] | None:
+        """That of the rows since an alarm's onset, unless it is due to other columns that were `told` of before."""
         rows = self._before(event.row + 1, max(event.row + 1 - event.onset, 1))
         if not (performance := estimator.estimate(rows)[0]).estimated:
             return None
         name = estimator.headline
+        if performance.columns and performance.column in told and performance.column not in event.columns:
+            return (
+                0.0,
+                f"no cost of its own to the model can be seen: {_change(performance, name)}{_because(performance)}",
+            )
         if (
             len(rows) < FIRST_ROWS
             and (foreseen := estimator.foresee(rows, event.columns * (event.severity == BREAK))) is not None
@@ -193,7 +198,7 @@ def cost_of(performance: Performance) -> tuple[float, str]:
     )
     changes = ", and ".join(_change(performance, each) for each in dict.fromkeys([name, worst]))
     verdict = "it probably costs the model nothing" if shares[worst] < _NEGLIGIBLE else "probable cost to the model"
-    few = f", judging by only {performance.rows} rows" * (performance.rows < _FEWEST)
+    few = f", judging by only {performance.rows} row{'s' * (performance.rows > 1)}" * (performance.rows < _FEWEST)
     return round(shares[worst], 3) if shares[worst] >= _NEGLIGIBLE else 0.0, f"{verdict}: {changes}{few}"
 
 

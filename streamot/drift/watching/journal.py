@@ -80,7 +80,7 @@ class Journal:
     """A point every `interval` rows, which grows with the stream, and the episodes.
 
     `peaks` has, for a column that was in drift from the present reference, the stretch where it was farthest.
-    That of format 1 is under -1, and has all columns.
+    One under -1 has all columns.
     Monitors of single keys have their journal `off`.
     """
 
@@ -185,14 +185,13 @@ class Journal:
         if not (name := next(iter(performance.estimated), None)):
             return point
         lasting = [each for each in self.episodes.unclosed(DRIFT) if each.end is None]
-        own = [each for each in lasting if set(each.columns) & set(performance.columns)] or lasting
+        named = [each for each in self.episodes.kept if performance.column in each.columns and performance.columns]
+        own = [each for each in named or lasting if each.end is None]
         if own and min(performance.rows, point.row - own[-1].onset) >= FIRST_ROWS:
             episode, (cost, words) = own[-1], cost_of(performance)
-            if (
-                not episode.cost_is_firm
-                or cost > episode.cost
-                or performance.rows > point.row - episode.onset - FIRST_ROWS
-            ):
+            # An estimate replaces the last one if it covers the whole episode, or finds it worse on plenty of rows.
+            covers = performance.rows > point.row - episode.onset - FIRST_ROWS
+            if covers or (performance.rows >= 2 * RECENT and (cost > episode.cost or not episode.cost_is_firm)):
                 episode.cost, episode.cost_words, episode.cost_is_firm = cost, words, True
         return replace(point, estimate=(performance.estimated[name], performance.stderr[name]))
 

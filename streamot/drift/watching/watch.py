@@ -65,7 +65,8 @@ class Watch:
         """With what it costs the user's model, if it is an alarm about columns."""
         if not (self.scorecard and baseline.estimator and event.kind == DRIFT):
             return event
-        if not (cost := self.scorecard.cost(baseline.estimator, event)):
+        told = [self.labels(baseline)[cause.column] for cause in self.incidents.causes]
+        if not (cost := self.scorecard.cost(baseline.estimator, event, told)):
             return event
         return replace(
             event, cost=cost[0], changes=[*event.changes[:BEFORE_COST], cost[1], *event.changes[BEFORE_COST:]]

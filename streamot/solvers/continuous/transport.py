@@ -44,7 +44,7 @@ Observer: TypeAlias = Callable[[ContinuousState, Stretches, float, float], None]
 class Transport(TwoStreamCore):
     """Answers by the sketches, and by the dual where those cannot resolve the problem.
 
-    It has no sketches if its regulariser is χ², or if it carries on from a `KernelSGD` or from format 1.
+    It has no sketches if its regulariser is χ², or if it carries on from a `KernelSGD` or from a state without them.
     Under a clock it has no dual.
     """
 
