@@ -39,8 +39,14 @@ def rates():
         for row in some:
             update(row)
 
-    many, single, peer = common.in_turns(lambda: fitted.clone().update_many(rows), one_by_one, adwin)
-    found = {"`update_many`": len(rows) / many, "`update`": len(some) / single}
+    drifted = rows + np.eye(8)[0]
+    works = (lambda own=own: fitted.clone().update_many(own) for own in (rows, drifted))
+    many, in_drift, single, peer = common.in_turns(*works, one_by_one, adwin)
+    found = {
+        "`update_many`": len(rows) / many,
+        "The same, in drift": len(rows) / in_drift,
+        "`update`": len(some) / single,
+    }
     found["river, an ADWIN a column"] = len(some) / peer
     return [(name, rate, found["`update_many`"] / rate) for name, rate in found.items()]
 

@@ -75,6 +75,7 @@ def expected(kind):
     return events, kind.result(model)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_cuts(kind, expected, random):
     model, events = kind.make(), []
     for part in np.split(ROWS, np.sort(random.integers(len(ROWS), size=60))):
@@ -85,6 +86,7 @@ def test_results_do_not_depend_on_the_cuts(kind, expected, random):
 
 
 @pytest.mark.parametrize("form", [list, np.array, lambda row: dict(zip("cba", row[::-1], strict=True))])
+@pytest.mark.slow
 def test_row_by_row_is_the_same(kind, expected, form):
     model = kind.make()
     events = kind.many(model, table(ROWS[:1]))
@@ -93,6 +95,7 @@ def test_row_by_row_is_the_same(kind, expected, form):
 
 
 @pytest.mark.parametrize("form", [pd.DataFrame, pl.DataFrame, dict, lambda c: pd.DataFrame(c).to_dict("records")])
+@pytest.mark.slow
 def test_columns_match_by_name_in_any_form(kind, expected, form):
     model = kind.make()
     events = kind.many(model, table(ROWS[:1]))
@@ -102,6 +105,7 @@ def test_columns_match_by_name_in_any_form(kind, expected, form):
 
 @pytest.mark.parametrize("cut", [0, 101, 1603])
 @pytest.mark.parametrize("way", ["file", "pickle", "deepcopy"])
+@pytest.mark.slow
 def test_a_copy_carries_on_exactly(kind, expected, cut, way, tmp_path):
     model = kind.make()
     events = kind.many(model, table(ROWS[:cut]))

@@ -73,6 +73,9 @@ def to_table(rows: Rows) -> pa.Table:
 def _flattened(table: pa.Table) -> pa.Table:
     """One level flatter. A field "id" of "user" and a column "user.id" are one, and the column's value comes first."""
     own, flat = table.column_names, table.flatten()
+    if not flat.num_columns:
+        # Records that hold only empty objects are rows all the same.
+        return pa.table({"": pa.nulls(len(table))}, metadata=table.schema.metadata)
     if len(set(flat.column_names)) == flat.num_columns or len(set(own)) < len(own):
         return flat
     return _merged(list(zip(own, table.columns, strict=True))).replace_schema_metadata(table.schema.metadata)

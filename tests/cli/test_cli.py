@@ -25,6 +25,7 @@ def files(tmp_path, random):
     )
 
 
+@pytest.mark.slow
 def test_demo(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = cli("demo")
@@ -43,11 +44,13 @@ def test_monitor_reports_a_drift_and_its_end(cli, files, tmp_path):
     assert (tmp_path / "events").read_text().splitlines() == result.out.splitlines()[:-1]
 
 
+@pytest.mark.slow
 def test_tennessee_eastman(cli, data):
     result = cli("monitor", data / "tep/d01_te.csv", "--reference", data / "tep/d00_te.csv")
     assert 160 <= result.events[0]["row"] < 180
 
 
+@pytest.mark.slow
 def test_an_events_file_is_neither_overwritten_nor_repeated(cli, files, tmp_path):
     events = tmp_path / "events"
     first = cli("monitor", *files, "--events", events).out.splitlines()[:-1]
@@ -58,6 +61,7 @@ def test_an_events_file_is_neither_overwritten_nor_repeated(cli, files, tmp_path
     assert events.read_text().splitlines() == ["mine", *first]
 
 
+@pytest.mark.slow
 def test_resume_and_inspect(cli, files, tmp_path):
     whole, text, saved = cli("monitor", *files), files[0].read_text(), ("--checkpoint", tmp_path / "saved")
     files[0].write_text("".join(text.splitlines(keepends=True)[:4002]))
@@ -90,6 +94,7 @@ def test_bad_usage_is_one_line(cli, arguments, words):
     assert result.fails_with(words) and result.errors.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_words_and_no_ones_escape_codes(files):
     for path in (files[0], files[2]):
         path.write_text(path.read_text().replace("b", "[bold]\x1b]0;x\x07", 1))

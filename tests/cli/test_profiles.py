@@ -28,6 +28,7 @@ def files(tmp_path, monkeypatch, random):
 
 
 @pytest.mark.parametrize("settings", [["--ignore", "shop", "--false-alarm-every", "1e6"], ["--key", "shop"]])
+@pytest.mark.slow
 def test_a_profile_gives_the_events_of_its_rows_without_them(cli, files, settings):
     direct = cli("monitor", "today", "--reference", "good", *settings)
     [facts] = cli("fit", "good", "-o", "profile.csv", *settings).lines
@@ -84,6 +85,7 @@ def test_what_contradicts_a_profile_is_refused(cli, files):
 
 
 @pytest.mark.parametrize("settings", [["--ignore", "shop"], ["--key", "shop"]])
+@pytest.mark.slow
 def test_going_on_under_a_new_reference(cli, files, random, settings):
     (files / "in").mkdir()
     (files / "today").rename("in/1")

@@ -50,6 +50,7 @@ def skipped(events):
     return [(event["key"], event["count"]) for event in events if event["event"] == "skipped"]
 
 
+@pytest.mark.slow
 def test_spark_from_kafka_with_a_restart(spark, broker, case, tmp_path, random):
     from pyspark.sql import functions
 
@@ -89,6 +90,7 @@ def on_spark(spark, folder, parts, *arguments, **options):
     return [json.loads(line) for path in (folder / "out").glob("*.json") for line in path.read_text().splitlines()]
 
 
+@pytest.mark.slow
 def test_spark_names_a_segment(spark, tmp_path, random):
     kind, price = random.choice([*"abcd"], 6000), random.lognormal(3, 0.3, 6000)
     rows = pa.table({"kind": kind, "price": price * np.where((kind == "c") & (np.arange(6000) > 5000), 100, 1)})
@@ -127,6 +129,7 @@ def shops(random, start, hours):
     return pa.table({"shop": np.array(["a", "b", "c"])[shop], "ts": times, "price": price, "user": age})
 
 
+@pytest.mark.slow
 def test_the_same_rows_give_the_same_events_on_one_machine_on_spark_and_on_quix(spark, broker, tmp_path, random):
     """With a reference for each key, cycles, a key that expires, and a struct that is null in a whole micro-batch."""
     reference, rows = shops(random, 0, 24 * 21), shops(random, 24 * 21, 24 * 9).to_pylist()
@@ -167,6 +170,7 @@ def test_the_same_rows_give_the_same_events_on_one_machine_on_spark_and_on_quix(
     assert whole(on_quix(broker, tmp_path / "quix", [messages[:1203], messages[1203:]], monitor)) == whole(expected)
 
 
+@pytest.mark.slow
 def test_spark_orders_by_dates_and_refuses_what_it_cannot_do(spark, tmp_path, random):
     from streamot.connectors.spark import drift_events
 
@@ -184,6 +188,7 @@ def test_spark_orders_by_dates_and_refuses_what_it_cannot_do(spark, tmp_path, ra
         drift_events(stream, "shop", "day", loaded)
 
 
+@pytest.mark.slow
 def test_spark_fits_to_ml_vectors(spark, random):
     from pyspark.ml.linalg import Vectors
 
@@ -196,6 +201,7 @@ def test_spark_fits_to_ml_vectors(spark, random):
     assert fitted.estimate().value == pytest.approx(alone.estimate().value, rel=0.1) and fitted.estimate().n == 3000
 
 
+@pytest.mark.slow
 def test_spark_fits_over_eight_shards(spark, random, tmp_path):
     from streamot.connectors.spark import fit
 
@@ -215,6 +221,7 @@ def test_spark_fits_over_eight_shards(spark, random, tmp_path):
     assert fitted.column_distances == pytest.approx(alone.column_distances, rel=0.1) and fitted.estimate().n == 200_000
 
 
+@pytest.mark.slow
 def test_quix_streams_with_a_restart(broker, case, tmp_path):
     monitor, rows, expected = case
     messages = [(row["key"], row) for row in rows]
@@ -222,6 +229,7 @@ def test_quix_streams_with_a_restart(broker, case, tmp_path):
     assert comparable(found) == expected and skipped(found) == [("k0", 1)] * 2
 
 
+@pytest.mark.slow
 def test_quix_recovers_wide_state_from_its_changelog(broker, tmp_path, random):
     rows = (random.normal(size=(1300, 384)) + 2 * (np.arange(1300) >= 1200)[:, None]).round(3)
     messages, topic = [("k", part.tolist()) for part in np.split(rows, 26)], broker.topic()
@@ -234,10 +242,12 @@ def test_quix_recovers_wide_state_from_its_changelog(broker, tmp_path, random):
     assert [each["row"] for each in found] == [event.row for event in DriftMonitor(seed=0).update_many(rows)] != []
 
 
+@pytest.mark.slow
 def test_the_quix_example(broker):
     assert "south drift" in run_example("quix_monitor.py", broker.address)
 
 
+@pytest.mark.slow
 def test_the_spark_example():
     require("java")
     assert "south" in run_example("spark_monitor.py")

@@ -92,6 +92,7 @@ def monitor(cli, tmp_path):
 
 
 @pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.slow
 def test_a_variant_gives_the_same_result(monitor, name, monkeypatch):
     clean = monitor(saved(STREAM).encode())
     assert clean.events[0]["columns"] == ["unit price"]
@@ -149,6 +150,7 @@ def test_what_is_ambiguous_is_named_and_has_an_option(tmp_path):
         ([*STREAM[0], "x"], "6 fields"),
     ],
 )
+@pytest.mark.slow
 def test_a_bad_row_is_named_or_skipped(monitor, row, words):
     content = saved([*STREAM[:450], row, *STREAM[450:]]).encode()
     stopped, skipped = monitor(content), monitor(content, "--on-error", "skip")
@@ -254,6 +256,7 @@ def test_following_a_folder_reads_each_row_once(tmp_path, kind, monkeypatch):
 
 @pytest.mark.parametrize("options", [[], ["--key", "paid"]])
 @pytest.mark.parametrize("bad", [["oops", *STREAM[0][1:]], ["1", "2"]])
+@pytest.mark.slow
 def test_a_run_stopped_by_a_bad_row_has_saved_all_before_it(monitor, tmp_path, bad, options):
     options = [*options, "--on-error", "stop", "--events", tmp_path / "events", "--checkpoint"]
     for _ in range(2):

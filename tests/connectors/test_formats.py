@@ -90,6 +90,7 @@ def test_workbooks_that_are_refused(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("indent", [None, 2])
+@pytest.mark.slow
 def test_a_json_array(tmp_path, indent, encoding):
     records = [{"a": i / 2, "user": {"city": "Köln"}} for i in range(20_000)]
     (path := tmp_path / "rows").write_text(text := json.dumps(records, indent=indent, ensure_ascii=False), encoding)
@@ -126,6 +127,7 @@ def test_a_line_that_is_no_json_gets_its_true_cause(tmp_path, line, words):
             cells(path)
 
 
+@pytest.mark.slow
 def test_views_and_runs_with_a_key_and_a_bad_row(cli, tmp_path, random):
     prices = (random.normal(size=1600) + 4 * (np.arange(1600) > 1400)).astype(str)
     prices[1300] = "oops"

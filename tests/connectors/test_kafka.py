@@ -28,6 +28,7 @@ def committed(broker, group, topic, partitions):
 
 
 @pytest.mark.parametrize("compression", [None, "gzip", "lz4", "snappy", "zstd"])
+@pytest.mark.slow
 def test_a_backlog_is_read_in_timestamp_order(broker, random, compression):
     topic, places = broker.topic(4), random.choice(3, 30_000, p=[0.7, 0.25, 0.05]).tolist()
     count = 3000 if compression else 30_000
@@ -64,6 +65,7 @@ def test_json_arrow_and_a_decoder(broker):
 
 
 @pytest.mark.parametrize("bad", [b"{oops", None, b"", b"\xff\xff\xff\xffoops", {"a": "text"}, b'{"a": 1}{"a": 2}'])
+@pytest.mark.slow
 def test_an_undecodable_message_is_named_or_skipped(broker, cli, random, bad):
     values = [{"a": value} for value in random.normal(size=400)]
     values[301] = bad
@@ -74,6 +76,7 @@ def test_an_undecodable_message_is_named_or_skipped(broker, cli, random, bad):
     assert (summary["rows"], summary["skipped"]) == (399, 1)
 
 
+@pytest.mark.slow
 def test_killed_it_counts_each_message_once(broker, cli, spawn, tmp_path, random):
     customers = random.integers(3, size=30_000)
     rows = random.normal(size=(30_000, 2)) + np.column_stack([3 * customers, np.arange(30_000) // 5000 % 2 * 2])
@@ -157,6 +160,7 @@ def test_a_number_that_is_meant_as_a_time_is_named(broker, cli):
 
 
 @pytest.mark.parametrize("error", [3_000_000, -3_000_000])
+@pytest.mark.slow
 def test_a_wrong_timestamp_moves_no_other_message(broker, error):
     topic = broker.topic(2)
     broker.send(topic, numbered(0, 12_000), lambda i: i % 2, time=lambda i: i + error * (i == 3001))
@@ -213,6 +217,7 @@ def test_a_bad_row_inside_a_message_is_where_the_run_resumes(broker, cli, tmp_pa
     assert summaries[0] == summaries[1] and summaries[0]["rows"] == 899
 
 
+@pytest.mark.slow
 def test_a_compacted_topic_after_a_transaction_of_the_java_client(broker):
     require("javac")
     quick = {"segment.ms": 100, "delete.retention.ms": 0, "min.cleanable.dirty.ratio": 0, "cleanup.policy": "compact"}
@@ -234,6 +239,7 @@ def test_a_compacted_topic_after_a_transaction_of_the_java_client(broker):
     assert wait_until(plain_client_fails, 60) == numbers(broker.url(topic))[-1]
 
 
+@pytest.mark.slow
 def test_a_wrong_address_or_topic_is_named(broker, cli):
     [port] = free_ports(1)
     assert cli("monitor", f"kafka://127.0.0.1:{port}/t").fails_with(f"127.0.0.1:{port}")
@@ -244,6 +250,7 @@ def test_a_wrong_address_or_topic_is_named(broker, cli):
     assert refused.fails_with("--kafka-config") and "hunter2" not in refused.errors
 
 
+@pytest.mark.slow
 def test_compare_two_topics_at_unequal_rates(broker, tmp_path, random):
     fast, slow = broker.topic(2), broker.topic()
     for turn in range(1, 3):
@@ -262,10 +269,12 @@ def test_compare_two_topics_at_unequal_rates(broker, tmp_path, random):
     assert solver.divergence().value == pytest.approx(4, rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_example(broker):
     assert "price: median" in run_example("kafka_end_to_end.py", broker.address)
 
 
+@pytest.mark.slow
 def test_the_canary_example(broker):
     start, drift, recovery, last = run_example("canary.py", broker.address, "--days", "70").splitlines()
     assert start.endswith("02-05 00:00:00") and "2013-02-05" < drift < "2013-02-08" and "_delay: " in drift

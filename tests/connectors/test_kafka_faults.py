@@ -28,6 +28,7 @@ def as_lines(rows):
     return "".join(json.dumps(row) + "\n" for row in rows).encode()
 
 
+@pytest.mark.slow
 def test_an_outage_shows_and_loses_nothing(broker, cli, spawn, tmp_path, random):
     """One monitor is held still while a backlog builds up in its topic. Another is stopped with an event to send."""
     customers, topic, alerts, [port] = np.arange(16_000) % 2, broker.topic(2), broker.topic(), free_ports(1)
@@ -77,6 +78,7 @@ def test_a_recreated_topic_is_refused(broker, cli, tmp_path, random):
             wait_until(lambda: live.read(1000, 0.1) is None)
 
 
+@pytest.mark.slow
 def test_a_deleted_topic_stops_the_run_with_its_cause(broker, spawn, tmp_path, random):
     topic, alerts, [port] = broker.topic(), broker.topic(), free_ports(1)
     broker.send(topic, shifting(random, 600))
@@ -95,6 +97,7 @@ def test_a_deleted_topic_stops_the_run_with_its_cause(broker, spawn, tmp_path, r
     assert not {topic, alerts} & set(broker.admin.list_topics())
 
 
+@pytest.mark.slow
 def test_the_loss_of_a_leader_among_three_brokers(broker, tmp_path, caplog):
     with ExitStack() as stack, caplog.at_level(logging.INFO, "streamot"):
         second, third = (stack.enter_context(Broker(tmp_path / str(n), first=broker, node=n)) for n in (2, 3))

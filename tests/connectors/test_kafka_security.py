@@ -28,6 +28,7 @@ def login(broker, path, mechanism="PLAIN", password=PASSWORD):
     return path
 
 
+@pytest.mark.slow
 def test_sasl_over_tls_keeps_its_secret(broker, cli, tmp_path, caplog, random):
     topic, alerts = broker.topic(), broker.topic()
     broker.send(topic, table(random.normal(size=(900, 2)) + 3 * (np.arange(900) > 700)[:, None]).to_pylist())
@@ -54,6 +55,7 @@ def test_sasl_over_tls_keeps_its_secret(broker, cli, tmp_path, caplog, random):
 
 
 @pytest.mark.parametrize("mechanism", ["SCRAM-SHA-256", "SCRAM-SHA-512"])
+@pytest.mark.slow
 def test_scram(broker, tmp_path, mechanism):
     broker.send(topic := broker.topic(), numbered(0, 10))
     broker.admin.alter_user_scram_credentials([UserScramCredentialUpsertion(USER, mechanism, "salted")])
@@ -64,6 +66,7 @@ def test_scram(broker, tmp_path, mechanism):
             numbers(url, kafka_config=login(broker, tmp_path / "wrong", mechanism))
 
 
+@pytest.mark.slow
 def test_a_clients_certificate(broker, tmp_path):
     broker.send(topic := broker.topic(), numbered(0, 10))
     url, config = f"kafka://{broker.mutual_address}/{topic}", tmp_path / "client.properties"

@@ -50,6 +50,7 @@ def test_the_alert_rules():
 
 @pytest.mark.kafka
 @pytest.mark.xdist_group("kafka")
+@pytest.mark.slow
 def test_each_query_of_the_dashboard_on_a_real_prometheus(broker, spawn, tmp_path, random):
     require("prometheus")
     count = np.arange(12_000)

@@ -29,6 +29,7 @@ def others(rows, place):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.slow
 def test_a_spoilt_json_record_changes_no_other(seed):
     random = np.random.default_rng(seed)
     sound = records(random, 40)
@@ -197,6 +198,7 @@ PAST_A_LIMIT = {
 
 
 @pytest.mark.parametrize("name", PAST_A_LIMIT)
+@pytest.mark.slow
 def test_a_limit_is_named(tmp_path, cli, name):
     PAST_A_LIMIT[name](tmp_path / "rows")
     assert cli("monitor", tmp_path / "rows").fails_with("limit")
@@ -217,3 +219,9 @@ def test_a_signal_stops_a_read_that_never_returns(tmp_path, spawn):
     process.terminate()
     wait_until(lambda: process.poll() is not None, 30)
     assert process.returncode == -signal.SIGTERM
+
+
+@pytest.mark.parametrize("others", [[], [b"junk"], [b'{"a": 1}']])
+def test_a_record_of_nothing_but_an_empty_object_is_a_blank_row(others):
+    rows = as_read(decoded([b'{"n": {}}', *others]))
+    assert len(rows) == 1 + len(others) and rows[0] == {}

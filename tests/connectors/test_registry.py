@@ -143,5 +143,6 @@ def test_bad_messages_and_the_login(broker, registry, cli, tmp_path, caplog, ran
     assert cli(*arguments, "--kafka-config", config).fails_with("pip install 'streamot[avro]'")
 
 
+@pytest.mark.slow
 def test_the_protobuf_example(broker):
     assert "price: median" in run_example("protobuf_decoder.py", broker.address)

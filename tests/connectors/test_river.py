@@ -45,6 +45,7 @@ def test_a_solver_is_a_step_of_a_pipeline(random):
     assert pipeline.transform_one({"a": -18, "b": 50})["a"] > 1
 
 
+@pytest.mark.slow
 def test_the_monitor_triggers_retraining():
     rows = list(datasets.Phishing())
     stream = rows * 2 + [(x, not y) for x, y in rows]

@@ -48,6 +48,7 @@ TAKES = {
 
 @pytest.mark.parametrize("name", ["price", "é_" * 200_000], ids=["short", "long"])
 @pytest.mark.parametrize("service", TAKES)
+@pytest.mark.slow
 def test_each_service_takes_its_form(service, name, random):
     taken, rows = [], random.normal(size=(4000, 1))
     rows[1500:2500] += 3

@@ -73,6 +73,7 @@ def test_a_day_that_behaves_like_a_night_is_drift(random, form):
         ("local text", "offset text"),
     ],
 )
+@pytest.mark.slow
 def test_the_cycle_follows_a_change_of_the_clocks(random, stored, streamed):
     reference, rows = office(random, "2026-02-20", 8), office(random, "2026-03-06", 5)
     monitor = clocked(reference.assign(ts=FORMS[stored](reference.ts)))
@@ -136,6 +137,7 @@ def test_without_a_clock_cycles_widen_the_limits_and_one_is_suggested(random):
     assert not monitor.update_many(office(random, "2026-01-13", 20))
 
 
+@pytest.mark.slow
 def test_false_alarms_by_the_duration(random):
     reference, rows = office(random, "2026-01-05", 8), office(random, "2026-01-13", 50)
     by_rows, *others = (
@@ -192,6 +194,7 @@ def test_keys_share_a_clock(random):
 
 
 @pytest.mark.parametrize("form", [lambda ts: ts.dt.date, lambda ts: ts.dt.strftime("%Y-%m-%d")])
+@pytest.mark.slow
 def test_a_date_alone_is_not_midnight(random, form):
     reference, rows = office(random, "2026-01-05", 56, weekend=2), office(random, "2026-03-16", 7, weekend=2)
     rows["ts"] = form(rows.ts)
@@ -201,6 +204,7 @@ def test_a_date_alone_is_not_midnight(random, form):
     assert "a weekly cycle in 'load'" in notice
 
 
+@pytest.mark.slow
 def test_a_slow_column_is_seldom_taken_for_a_cycle():
     times, found = pd.date_range("2026-01-05", periods=6000, freq="5min"), 0
     for seed in range(12):

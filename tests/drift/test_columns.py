@@ -27,6 +27,7 @@ def figures(text):
 
 
 @pytest.mark.parametrize(("labels", "skew"), [(35, 0), (100, 0), (400, 0), (1000, 0), (100, 1), (5000, 1.1)])
+@pytest.mark.slow
 def test_many_labels_keep_the_promise(labels, skew):
     shares, alarms = np.arange(1.0, labels + 1) ** -skew, 0
     for seed in range(6):
@@ -103,6 +104,7 @@ def test_min_distance_holds_at_every_scale(shift, events):
 
 @pytest.mark.parametrize("rows", [4000, 100_000])
 @pytest.mark.parametrize("by", ["price", "kind", "member"])
+@pytest.mark.slow
 def test_a_sorted_reference_is_noticed_and_raises_no_alarm(random, by, rows):
     price, kind = random.normal(40, 4, rows), random.integers(3, size=rows)
     frame = pd.DataFrame(
@@ -149,6 +151,7 @@ def test_bad_rows_outside_the_sample_of_a_long_reference_are_counted(random):
 
 
 @pytest.mark.parametrize("repeats", [2, 8])
+@pytest.mark.slow
 def test_repeated_rows_keep_the_promise(repeats):
     alarms = 0
     for seed in range(4):

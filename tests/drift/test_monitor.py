@@ -196,6 +196,7 @@ def test_distance_is_in_standard_deviations(random, shift):
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow
 def test_min_distance_ignores_small_shifts(seed):
     random = np.random.default_rng(seed)
     reference, rows = random.normal(size=(4000, 8)), random.normal(size=(30_000, 8))

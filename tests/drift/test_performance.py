@@ -291,6 +291,7 @@ def test_the_command_takes_labels_later(cli, tmp_path):
     assert summary["rows"] == 1500 and summary["performance"]["measured"]["accuracy"] == pytest.approx(accuracy(rows))
 
 
+@pytest.mark.slow
 def test_a_stream_that_is_like_its_reference_raises_no_performance_alarm():
     for seed in range(4):
         monitor = DriftMonitor(applicants(seed, 2000), **SETTINGS, row_id="id", max_loss=0.02)

@@ -57,6 +57,7 @@ def test_the_pool_changes_no_event_and_no_state(random, options, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("options", [{}, {"time_column": "t", "expire_after": "9h"}])
+@pytest.mark.slow
 def test_an_engines_stored_state_changes_no_event(random, options):
     reference, stream = rows(random, 0, 6000).drop_columns("k"), rows(random, 6000, 6000, new=0.0005)
     steps = np.arange(len(stream))

@@ -51,6 +51,7 @@ def test_false_alarms_are_within_twice_the_promise(kind, reference, every):
 
 
 @pytest.mark.parametrize(("kind", "change"), [(sent_thrice, 0.3), (volatile, 0.5)])
+@pytest.mark.slow
 def test_the_allowance_leaves_a_lasting_shift_in_sight(kind, change):
     for seed in range(5):
         rows = kind(np.random.default_rng(seed), 23_000)

@@ -69,6 +69,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_a_fault_is_one_incident_that_ends_however_the_rows_are_cut(fitted, fault, tmp_path):
     spoil, column, words = FAULTS[fault]
     rows = spoil(orders(3500, 4000))
@@ -86,6 +87,7 @@ def test_a_fault_is_one_incident_that_ends_however_the_rows_are_cut(fitted, faul
 
 
 @pytest.mark.parametrize("fault", ["blank times", "blank ids", "case"])
+@pytest.mark.slow
 def test_single_rows_give_the_same_events(fault):
     monitor, rows = DriftMonitor(orders(4000), 10**7, 0, time_column="ts"), FAULTS[fault][0](orders(2000, 4000))
     wanted = monitor.clone().update_many(rows)
@@ -110,6 +112,7 @@ def test_a_column_that_takes_another_name_and_a_new_one(fitted):
 
 
 @pytest.mark.parametrize("share", [0.01, 0.2, 0.6])
+@pytest.mark.slow
 def test_faults_as_common_as_in_the_reference_are_no_news(cli, tmp_path, share):
     def usual(rows):
         random = np.random.default_rng(len(rows))
@@ -127,6 +130,7 @@ def test_faults_as_common_as_in_the_reference_are_no_news(cli, tmp_path, share):
 
 @pytest.mark.parametrize("keyed", [[], ["--key", "kind"]])
 @pytest.mark.parametrize("line", [lambda row: json.dumps(row | {"x": "oops"}), lambda row: json.dumps(row)[:-5]])
+@pytest.mark.slow
 def test_a_file_of_mostly_bad_rows_fails_the_check(cli, tmp_path, keyed, line):
     orders(2000).to_csv(tmp_path / "good", index=False)
     rows = orders(1000, 2000).to_dict("records")
@@ -248,6 +252,7 @@ def test_a_wrong_exclusion_is_refused(exclude, words):
         DriftMonitor(orders(1000), time_column="ts", exclude=exclude)
 
 
+@pytest.mark.slow
 def test_each_column_has_its_own_least_distance():
     for seed in range(5):
         random = np.random.default_rng(seed)
@@ -285,6 +290,7 @@ def test_keys_of_several_columns_and_blank_ones(cli, random, tmp_path):
 
 
 @pytest.mark.parametrize("fault", ["blank times", "blank ids", "skips", "case"])
+@pytest.mark.slow
 def test_keys_and_engines_see_what_one_stream_does(fault):
     def thinned(rows):
         return rows.assign(order_id=rows.order_id.mask(rows.index % 50 == 7))

@@ -21,6 +21,7 @@ from streamot.storage.model import core_of
 
 
 @pytest.mark.parametrize("after_drift", ["keep", "relearn"])
+@pytest.mark.slow
 def test_running_state_is_small_and_carries_on_exactly(random, after_drift):
     rows = ar1(random, 9000, 8, 0.8)
     rows[6000:, 3] += 4
@@ -58,6 +59,7 @@ def test_merged_semidiscrete_shards_are_as_one_stream(random, cost):
 
 @pytest.mark.parametrize("laws", [MIXTURES[2], (Gaussian([0, 0], np.eye(2)), Gaussian([1, 2], np.diag([2, 1])))])
 @pytest.mark.parametrize("size", [16_000, 300_000])
+@pytest.mark.slow
 def test_merged_continuous_shards_are_as_one_stream(random, laws, size):
     x, y = (law.sample(random, size) for law in laws)
     whole = learned(ContinuousOT(1, seed=0, debias=size < 10**5), x, y)
@@ -96,6 +98,7 @@ def shops(random):
 
 @pytest.mark.parametrize("shared", [True, False])
 @pytest.mark.parametrize("after_drift", ["keep", "relearn"])
+@pytest.mark.slow
 def test_each_key_gets_the_events_of_a_monitor_of_its_own(shops, shared, after_drift):
     options = {"seed": 0, "after_drift": after_drift}
     keyed, events = KeyedMonitor("shop", shops[:3000] if shared else None, **options), []
@@ -125,6 +128,7 @@ def test_resuming_a_keyed_clone_leaves_the_original_alone(shops, tmp_path):
 
 
 @pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.slow
 def test_one_keys_bad_rows_do_not_stop_the_others(cli, shops, tmp_path, shared):
     pyarrow.csv.write_csv(shops, path := tmp_path / "shops.csv")
     pyarrow.csv.write_csv(shops[:3000], reference := tmp_path / "reference.csv")

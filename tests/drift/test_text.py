@@ -106,6 +106,7 @@ def test_odd_texts_are_read(fitted):
     assert monitor.n == 36
 
 
+@pytest.mark.slow
 def test_whole_texts_are_kept_only_on_request(banking, off_topic, tmp_path):
     reference, rows = split(banking, 0, 1500)
     secret = "my <b>gerbil</b> swallowed a harmonica"
@@ -120,6 +121,7 @@ def test_whole_texts_are_kept_only_on_request(banking, off_topic, tmp_path):
         assert any(text.encode() in stored for text in reference.text if len(text) > 25) == examples
 
 
+@pytest.mark.slow
 def test_a_profile_refuses_another_model(banking):
     rows = banking.sample(1200, random_state=0)
     stored = streamot.to_bytes(text_monitor(rows, text_model=hashed))
@@ -131,6 +133,7 @@ def test_a_profile_refuses_another_model(banking):
             streamot.from_bytes(stored, text_model=other)
 
 
+@pytest.mark.slow
 def test_a_network_gives_the_vectors_of_its_model():
     """The cosines are those of the example that Sentence Transformers publishes for this model."""
     texts = ["The weather is lovely today.", "It's so sunny outside!", "He drove to the stadium."]

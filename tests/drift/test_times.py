@@ -46,6 +46,7 @@ def wanted():
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
+@pytest.mark.slow
 def test_every_spelling_gives_the_same_events(wanted, spelling):
     spelt = SPELLINGS[spelling]
     monitor = streamot.from_bytes(streamot.to_bytes(clocked(GOOD.assign(ts=spelt(GOOD.ts)), watch_volume=True)))
@@ -117,6 +118,7 @@ def test_a_time_in_several_columns(wanted, parts):
 
 
 @pytest.mark.parametrize("name", ["ts", None])
+@pytest.mark.slow
 def test_a_pandas_index(wanted, name):
     reference, rows = (each.set_index("ts").rename_axis(name) for each in (GOOD, TODAY))
     monitor, found = clocked(reference, name or "index", watch_volume=True), []
@@ -195,6 +197,7 @@ def test_the_kernel_knows_the_calendar(random):
 
 
 @pytest.mark.parametrize("peak", ["is_month_start", "is_month_end"])
+@pytest.mark.slow
 def test_the_ends_of_the_month_are_expected(peak):
     right = 0
     for seed in range(5):

@@ -55,6 +55,7 @@ def test_the_review_of_a_column(random):
     assert set(found) == {0, 1, 2, 3}
 
 
+@pytest.mark.slow
 def test_rows_are_counted_in_their_bins_until_a_window_is_out_of_its_limits(random):
     width, grace, spans = 60.0, 20.0, np.array([1, 4, 16])
     times = np.sort(random.uniform(0, 60_000, 50_000))

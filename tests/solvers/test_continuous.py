@@ -127,6 +127,7 @@ def test_a_stalled_stream_leaves_memory_bounded(random):
 
 @pytest.mark.parametrize("half_life", [500, 5000])
 @pytest.mark.parametrize(("before", "after", "both"), [(0, 3, 0), (5, 1, 0), (1, 1.3, 0), (1, 2, 1e4)])
+@pytest.mark.slow
 def test_tracking_settles_within_five_half_lives(random, half_life, before, after, both):
     def law(shift, origin):
         return Gaussian(np.array([shift, 0, 0]) + origin, np.diag([1 + shift / 2, 1, 1]))
@@ -354,6 +355,7 @@ def test_the_name_of_a_cost_may_have_capitals(random):
 
 
 @pytest.mark.parametrize("order", ["changes late", "spreads", "sorted"])
+@pytest.mark.slow
 def test_without_a_half_life_the_order_of_rows_does_not_matter(random, order):
     x, y = random.normal(size=(2, 60_000, 2))
     y[45_000:] = y[45_000:] * 3 if order == "spreads" else y[45_000:] + 3

@@ -29,6 +29,7 @@ def between(rows, start, end):
 
 
 @pytest.mark.parametrize("rates", [(3000, 300), (300, 3000)])
+@pytest.mark.slow
 def test_a_shared_cycle_is_no_difference_at_any_rates(rates, random):
     (x, y), solver, found = (daily(random, rate, 36) for rate in rates), tracking(), []
     for hour in range(0, 36, 4):

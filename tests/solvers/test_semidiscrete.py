@@ -177,6 +177,7 @@ def test_a_huge_epsilon_gives_the_mean_cost(random):
 
 
 @pytest.mark.parametrize("points", [200, 3000])
+@pytest.mark.slow
 def test_rare_far_rows_leave_it_right_or_not_converged(points):
     [(x, y)] = pairs.whole(*pairs.shuttle()).blocks
     solver = SemiDiscreteOT(y[:points])

@@ -48,6 +48,7 @@ def test_real_pairs_match_pot(name):
 
 
 @pytest.mark.parametrize("name", ["tumours", "digits"])
+@pytest.mark.slow
 def test_wide_real_rows_that_never_repeat(random, name):
     pair = pairs.column_by_column(*pairs.SHIPPED[name]())
     value, rows, images, spread = pair.truth(pair.epsilon)
@@ -66,6 +67,7 @@ def test_the_divergences_interval_covers_the_truth():
     assert covered >= 34
 
 
+@pytest.mark.slow
 def test_one_far_row_in_a_thousand():
     grid = np.linspace(-4, 4, 161)
     bulk = np.repeat(grid, np.rint(np.exp(-(grid**2) / 2) * 2e4).astype(int))[:, None]
@@ -93,6 +95,7 @@ def test_rows_that_nearly_repeat_in_many_dimensions_are_not_claimed(random):
 
 
 @pytest.mark.parametrize("blur", [0, 0.01])
+@pytest.mark.slow
 def test_the_potentials_are_those_of_the_estimate(random, blur):
     pair = pairs.Pair(small("shuttle").blocks, blur)
     solver, (x, y) = fitted(*pair.sample(random, 100_000), pair.epsilon), pair.blocks[0]
@@ -118,6 +121,7 @@ def test_the_features_learn_only_where_the_sketches_cannot_resolve(random):
 
 
 @pytest.mark.parametrize("blur", [0, 0.01])
+@pytest.mark.slow
 def test_unlike_shards_merge_to_the_whole(random, blur):
     pair = pairs.Pair(small("segments").blocks, blur)
     x, y = (rows[rows[:, 0].argsort()] for rows in pair.sample(random, 40_000))
@@ -133,6 +137,7 @@ def test_a_half_life_weighs_rows_by_their_age(random):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_a_sketch_keeps_its_streams_moments_however_it_is_cut(seed):
     random = np.random.default_rng(seed)
     width, half_life = random.choice([1, 6, 70]), random.choice([math.inf, 20_000])

@@ -52,6 +52,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.slow
 def test_a_change_has_the_monitors_unit_and_true_words(cli, tmp_path, random, change):
     (column, distance, words, changed), x, y = CHANGES[change], orders(random, 9000), orders(random, 9000)
     result = cli("compare", *saved(tmp_path, x=x, y=y.assign(**{column: changed(y)})), "--standardize")
@@ -144,6 +145,7 @@ def test_what_cannot_be_standardised_is_refused(random):
         streamot.merge(compared(orders(random, 300), orders(random, 300), epsilon=1) for _ in range(2))
 
 
+@pytest.mark.slow
 def test_a_warmer_office_is_named_although_light_drowns_it(cli, data, tmp_path):
     rows = pd.read_csv(data / "occupancy.csv").drop(columns=["part", "date"])
     result = cli("compare", *saved(tmp_path, x=rows, y=rows.assign(Temperature=rows.Temperature + 5)))

@@ -122,6 +122,7 @@ def models():
 
 
 @pytest.mark.parametrize("version", range(1, state.VERSION + 1))
+@pytest.mark.slow
 def test_checkpoints_of_every_format_open_and_carry_on(version):
     folder = FOLDER / f"v{version}"
     expected = json.loads((folder / "expected.json").read_text())

@@ -54,6 +54,7 @@ def relocate(checkpoint, folder):
 
 @pytest.mark.parametrize("when", stored.STOPS)
 @pytest.mark.parametrize("name", stored.COMMANDS)
+@pytest.mark.slow
 def test_the_same_command_resumes_and_repeats_no_event(folder, name, when, cli, tmp_path, monkeypatch):
     shutil.copytree(folder / f"{name}-{when}", here := tmp_path.resolve() / "run")
     monkeypatch.chdir(here)
@@ -70,6 +71,7 @@ def test_the_same_command_resumes_and_repeats_no_event(folder, name, when, cli, 
 
 
 @pytest.mark.parametrize("name", stored.models())
+@pytest.mark.slow
 def test_a_pickle_opens_and_carries_on(folder, name):
     model = pickle.loads((folder / f"{name}.pickle").read_bytes())
     assert name != "subclass" or (type(model), model.label) == (stored.Labelled, "mine")
@@ -85,6 +87,7 @@ def test_a_pickle_opens_and_carries_on(folder, name):
         assert_alike(found, wanted)
 
 
+@pytest.mark.slow
 def test_a_pickle_needs_no_import_beforehand(folder):
     script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).in_drift)"
     given = (folder / "monitor.pickle").read_bytes()
@@ -101,6 +104,7 @@ def test_pickled_results_open(folder):
 @pytest.mark.parametrize("another_fit", [False, True])
 @pytest.mark.parametrize("when", stored.STOPS)
 @pytest.mark.parametrize("name", stored.ENGINE_MONITORS)
+@pytest.mark.slow
 def test_an_upgraded_job_carries_on_from_its_state(folder, name, when, another_fit, monkeypatch):
     if another_fit:
         # Other clusters, and tables of other shapes, as a later release may fit.

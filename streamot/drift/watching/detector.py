@@ -50,6 +50,9 @@ class Detector(Settings):
     kind = "DriftMonitor"
     #: The pool that holds a part of the state, until anyone looks at that.
     pool: Keeper | None = None
+    #: Its place there; and the columns that its schema has met, if that has no tests running.
+    seat = -1
+    plain_schema: dict[str, int] | None = None
     _state: MonitorState
     _held: list[Sequence[float]]
     _reader: RowReader | None
@@ -226,7 +229,7 @@ class Detector(Settings):
     def keep(self, schema: Schema) -> None:
         """Adopt what `tried` gave."""
         if watch := self._state.watch:
-            watch.schema = schema
+            watch.schema, self.plain_schema = schema, None if schema.tallies else schema.appeared
 
     def update_many(self, batch: Batch, skips: Sequence[InputError] = ()) -> list[DriftEvent]:
         """Take all the rows or, on an `InputError`, none. The `skips` name rows that were left out among them."""

@@ -282,7 +282,10 @@ class KeyedDetector(Core):
             return [
                 each for half in np.array_split(places, 2) for each in self._route(batch, keys, times, half, reject)
             ]
-        detectors = [self._detector(name) for name in names]
+        known = map(self.monitors.get, names)
+        detectors = [
+            self._detector(name) if each is None else core_of(each) for name, each in zip(names, known, strict=True)
+        ]
         for index in self._left_by_pool(detectors, batch, order, ends, times):
             name, detector, own = names[index], detectors[index], order[ends[index] : ends[index + 1]]
             if detector is None:
@@ -336,18 +339,16 @@ class KeyedDetector(Core):
             batch.slots(baseline, shared.time),
             shared.checks(batch, baseline),
         )
-        bad, suspect = (
-            np.logical_or.reduceat(each[order], ends[:-1]).tolist() for each in (batch.refused, checks.suspects())
-        )
-        schemas = [
-            None if not each or bad[k] else each.tried(checks, order[ends[k] : ends[k + 1]], suspect[k])
-            for k, each in enumerate(detectors)
-        ]
-        fit = [each if schema else None for each, schema in zip(detectors, schemas, strict=True)]
-        left = self._pool.watch(fit, order, ends, rows, slots, novel, times, self.silence)
-        for each, schema, is_left in zip(fit, schemas, left.tolist(), strict=True):
-            if each and schema and not is_left:
-                each.keep(schema)
+        bad, suspect = (np.logical_or.reduceat(each[order], ends[:-1]) for each in (batch.refused, checks.suspects()))
+        # Most keys sit in the pool, and these rows can change nothing in their schemas.
+        seats, fit, schemas = self._pool.seats_of(detectors, checks.names), {}, {}
+        seats[bad | suspect] = -1
+        for k in np.flatnonzero((seats < 0) & ~bad).tolist():
+            if (each := detectors[k]) and (schema := each.tried(checks, order[ends[k] : ends[k + 1]], suspect[k])):
+                fit[k], schemas[k] = each, schema
+        left = self._pool.watch(seats, fit, order, ends, rows, slots, novel, times, self.silence)
+        for k in (k for k in fit if not left[k]):
+            fit[k].keep(schemas[k])
         return np.flatnonzero(left).tolist()
 
     def _refusal(self, name: str, places: Array) -> InputError:

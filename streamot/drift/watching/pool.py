@@ -32,7 +32,7 @@ class Pool:
         ]
         self._waiting = np.zeros((size, TICK, model.recent.shape[1]), np.float32)
         self._waiting_slots, self._tallies = np.zeros((size, TICK), np.int32), np.zeros((size, 3), np.int64)
-        self._latest = np.full(size, np.nan)
+        self._latest, self._is_lent = np.full(size, np.nan), np.zeros(size, bool)
         self._seats: dict[Detector, int] = {}
         self._novel: dict[int, str] = {}
         self._lock = Lock()
@@ -44,13 +44,17 @@ class Pool:
         self._most_novel = len(self._novel) + max(len(self._novel), _MOST_NOVEL)
 
     def has_room_for(self, detectors: Sequence[Detector | None]) -> bool:
-        new = sum(each not in self._seats for each in detectors)
+        new = sum(each not in self._seats for each in detectors if not each or each.pool is not self)
         return len(self._seats) + new <= len(self._latest) and len(self._novel) < self._most_novel
 
-    def _lend(self, detector: Detector | None) -> int:
+    def seats_of(self, detectors: Sequence[Detector | None], names: dict[str, int]) -> Array:
+        """Those of the detectors that are lent, and whose schemas have met just these columns; -1 for the others."""
+        return np.array(
+            [each.seat if each and each.pool is self and each.plain_schema == names else -1 for each in detectors]
+        )
+
+    def _lend(self, detector: Detector) -> int:
         """The detector's seat; or -1 if something is going on in it, or has a baseline of its own."""
-        if detector is None:
-            return -1
         if detector.pool is self:
             return self._seats[detector]
         state = detector.snapshot()
@@ -72,14 +76,15 @@ class Pool:
             np.nan if state.latest is None else state.latest,
         )
         self._novel |= watch.novel
-        state.detected, detector.pool = False, self
+        self._is_lent[seat] = True
+        state.detected, detector.pool, detector.seat, detector.plain_schema = False, self, seat, None
         return seat
 
     def give_back(self, detector: Detector, state: MonitorState) -> None:
         with self._lock:
             if detector.pool is self:
                 self._complete(self._seats[detector], state)
-                detector.pool = None
+                detector.pool, self._is_lent[self._seats[detector]] = None, False
 
     def _complete(self, seat: int, state: MonitorState) -> None:
         assert state.watch is not None
@@ -96,7 +101,8 @@ class Pool:
 
     def watch(
         self,
-        detectors: Sequence[Detector | None],
+        seats: Array,
+        others: Mapping[int, Detector],
         order: Array,
         ends: Array,
         rows: Array,
@@ -105,9 +111,14 @@ class Pool:
         times: Array,
         silence: float | None,
     ) -> Array:
-        """Give detector k the rows order[ends[k] : ends[k + 1]]. Return which must take theirs by themselves."""
+        """Give key k the rows order[ends[k] : ends[k + 1]]. Return which must take theirs by themselves.
+
+        A key is known by one of the `seats`, or is among the `others`, which are lent now if they can be.
+        """
         with self._lock:
-            seats = np.array([self._lend(detector) for detector in detectors])
+            seats[list(others)] = [self._lend(detector) for detector in others.values()]
+            # Another thread may have looked at a key since its seat was found.
+            seats[~self._is_lent[seats]] = -1
             refused = seats < 0
             if silence:
                 own = times[order]
