@@ -44,8 +44,9 @@ class Pool:
         self._most_novel = len(self._novel) + max(len(self._novel), _MOST_NOVEL)
 
     def has_room_for(self, detectors: Sequence[Detector | None]) -> bool:
-        new = sum(each not in self._seats for each in detectors if not each or each.pool is not self)
-        return len(self._seats) + new <= len(self._latest) and len(self._novel) < self._most_novel
+        free = len(self._latest) - len(self._seats)
+        fits = len(detectors) <= free or sum(each not in self._seats for each in detectors) <= free
+        return fits and len(self._novel) < self._most_novel
 
     def seats_of(self, detectors: Sequence[Detector | None], names: dict[str, int]) -> Array:
         """Those of the detectors that are lent, and whose schemas have met just these columns; -1 for the others."""
