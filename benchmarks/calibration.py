@@ -30,7 +30,7 @@ def line(kind, options):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("every", nargs="*", type=int, default=[1000, 10_000, 100_000, 1_000_000])
+    parser.add_argument("every", nargs="*", type=int, default=[1000, 10_000, 100_000])
     parser.add_argument("--references", type=int, default=8)
     parser.add_argument("--reference-rows", type=int, default=5000)
     parser.add_argument("--length", type=int, default=30, help="of each stream, in promises")
