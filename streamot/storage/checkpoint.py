@@ -59,12 +59,11 @@ def to_bytes(model: Model[Any], *, shared: Any = None) -> bytes:
     With `shared`, the fitted monitor of which this one is a clone, only the small running state is
     written: not the reference, nor the record for a report.
     """
-    return encode(Checkpoint.of(model) if shared is None else running_checkpoint(model, shared))
-
-
-def running_checkpoint(model: Model[Any], shared: Any) -> Checkpoint:
     checkpoint = Checkpoint.of(model)
-    return replace(checkpoint, kind=_RUNNING, state=checkpoint.state.running(_checked(shared, checkpoint).state))
+    if shared is not None:
+        running = checkpoint.state.running(_checked(shared, checkpoint).state)
+        checkpoint = replace(checkpoint, kind=_RUNNING, state=running)
+    return encode(checkpoint)
 
 
 def from_bytes(data: bytes, *, shared: Any = None, cost: Any = None, text_model: Any = None) -> Any:

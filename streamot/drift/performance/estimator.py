@@ -114,7 +114,7 @@ class Estimator:
     @cached_property
     def wanderings(self) -> dict[str, float]:
         """How far each metric strays from its estimate, beyond chance, over stretches of the reference."""
-        outcomes, gaps = self._trusting(self.dependence.levels, self.predictions), []
+        outcomes, gaps = self._trusted_outcomes, []
         for rows in np.array_split(np.arange(len(self.labels)), _STRETCHES):
             true, seeming = (
                 self.measure(self.labels[rows], self.predictions[rows]),
@@ -130,7 +130,8 @@ class Estimator:
 
     def estimate(self, rows: Array) -> tuple[Performance, Array]:
         """From the latest rows of the `channels`. Also each one's part in the headline, or NaN if it was not used."""
-        places, expected = np.flatnonzero(~np.isnan(self.read(rows)[:, 0])), np.full(len(rows), np.nan)
+        predictions = self.read(rows)
+        places, expected = np.flatnonzero(~np.isnan(predictions[:, 0])), np.full(len(rows), np.nan)
         if not places.size:
             note = "no row has a prediction" if len(rows) else "too few rows have come"
             return Performance(reference=dict(self.reference), note=note), expected
@@ -138,7 +139,7 @@ class Estimator:
         levels = self.dependence.levels_of(values)
         start = self.dependence.latest_change(values, levels)
         places, diagnosis = places[start:], self.dependence.diagnose(values[:, start:], levels[:, start:])
-        predictions, broken = self.read(rows[places]), bool(diagnosis.repairs)
+        predictions, broken = predictions[places], bool(diagnosis.repairs)
         estimated, outcomes, correction = self._estimated(diagnosis, predictions)
         parts = by_row(self.classes, outcomes, predictions[:, 0])
         expected[places] = parts + estimated[self.headline] - parts.mean()
@@ -178,7 +179,8 @@ class Estimator:
                 kept = float(max(diagnosis.repairs) < self.dependence.inputs)
             truth, seeming = self._held_out_truth, usual.metrics
         else:
-            outcomes, (truth, seeming) = self._trusting(diagnosis.levels, predictions), self._trusted
+            outcomes = self._trusting(diagnosis.levels, predictions)
+            truth, seeming = self.reference, self._trusted_metrics
         found, power = metrics_of(self.classes, outcomes, predictions), 1 if self.classes else 2
         estimated = {
             name: float(
@@ -244,7 +246,7 @@ class Estimator:
     @cached_property
     def _held_out_truth(self) -> dict[str, float]:
         """The reference's metrics as they would be on its held-out rows, less the noise of so few labels."""
-        trying, seeming = held_out(len(self.labels)), self._trusted[1]
+        trying, seeming = held_out(len(self.labels)), self._trusted_metrics
         levels, predictions = self.dependence.levels[:, trying], self.predictions[trying]
         own = metrics_of(self.classes, self._trusting(levels, predictions), predictions)
         return {name: own[name] + value - seeming[name] for name, value in self.reference.items() if name in own}
@@ -263,9 +265,13 @@ class Estimator:
         return self._trust.outcomes(levels, np.zeros(len(predictions)))[0]
 
     @cached_property
-    def _trusted(self) -> tuple[dict[str, float], dict[str, float]]:
-        outcomes = self._trusting(self.dependence.levels, self.predictions)
-        return self.reference, metrics_of(self.classes, outcomes, self.predictions)
+    def _trusted_outcomes(self) -> Array:
+        """Those of the reference's own rows."""
+        return self._trusting(self.dependence.levels, self.predictions)
+
+    @cached_property
+    def _trusted_metrics(self) -> dict[str, float]:
+        return metrics_of(self.classes, self._trusted_outcomes, self.predictions)
 
     def foresee(self, rows: Array, broken: Collection[Hashable]) -> float | None:
         """The headline from the first few rows of a fault, or None if no input is broken in them. The monitor
