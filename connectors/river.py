@@ -92,7 +92,7 @@ class DriftCorrector(base.Transformer):
         if self._is_flat(x):
             x = {name: x[key] for name, key in self._keys(x).items() if x[key] is not None}
             if lacking := [name for name in names if name not in x]:
-                typical = core_of(self._solver).support.mean(axis=0) if self._typical is None else self._typical
+                typical = core_of(self._solver).config.support.mean(axis=0) if self._typical is None else self._typical
                 x = self._layout.as_dict(typical * self._scale) | x
         points, self._layout = read_points(one_point(x, self._layout), self._layout)
         return points / self._scale, lacking

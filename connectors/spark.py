@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame, functions, types
 
+from streamot.compare.model import ContinuousOT
 from streamot.drift.watching.routing import key_texts
 from streamot.errors import InputError, check_number
 from streamot.monitors.keyed import KeyedMonitor
 from streamot.monitors.single import DriftMonitor
-from streamot.solvers.continuous.solver import ContinuousOT
 from streamot.solvers.merging import merge
 from streamot.solvers.semidiscrete.solver import SemiDiscreteOT
 from streamot.storage.checkpoint import from_bytes, to_bytes
@@ -148,12 +148,12 @@ def fit(
     rows = without_vectors(x).withColumn(_SIDE, functions.lit(0))
     rows = rows if y is None else rows.unionByName(without_vectors(y).withColumn(_SIDE, functions.lit(1)))
     merged: Any = solver.clone()
-    rows = rows.withColumn(_DRAW, functions.rand(core_of(merged).seed or 0))
+    rows = rows.withColumn(_DRAW, functions.rand(core_of(merged).config.seed or 0))
     if y is not None and (merged.epsilon is None or merged.standardize):
         # All shards must share one ε, and one scale for the columns.
         samples = (rows.where(rows[_SIDE] == side).orderBy(_DRAW).limit(4096).drop(_SIDE, _DRAW) for side in (0, 1))
         merged.learn_many(*(sample.toArrow() for sample in samples))
-        embedding, merged = core_of(merged).transport().state.embedding, solver.clone({"epsilon": merged.epsilon_})
+        embedding, merged = core_of(merged).current().state.embedding, solver.clone({"epsilon": merged.epsilon_})
         core_of(merged).state.embedding = embedding
     edges = np.cumsum([0, *4.0 ** np.arange(rounds)])
     for low, high in zip(edges[:-1] / edges[-1], edges[1:] / edges[-1], strict=True):

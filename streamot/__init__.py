@@ -7,6 +7,7 @@ from .errors import BadRecordError, CheckpointError, InputError, StreamotWarning
 from .storage.older import modules as _former_modules
 
 if TYPE_CHECKING:
+    from .compare.model import ContinuousOT
     from .drift.events import DriftEvent
     from .drift.performance.estimator import Performance
     from .monitors.keyed import KeyedMonitor
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from .pipeline.loop import Summary, run
     from .pipeline.protocols import Sink, Source
     from .report.page import write_report
-    from .solvers.continuous.solver import ContinuousOT, KernelSGD
+    from .solvers.continuous.kernel import KernelSGD
     from .solvers.discrete.solve import Solution, solve_discrete
     from .solvers.estimate import Estimate
     from .solvers.merging import merge
@@ -56,11 +57,11 @@ __all__ = [
 
 # Imported on first use, so that `streamot --help` does not wait for Numba and river.
 _HOMES = {
-    "ContinuousOT": "solvers.continuous.solver",
+    "ContinuousOT": "compare.model",
     "DriftEvent": "drift.events",
     "DriftMonitor": "monitors.single",
     "Estimate": "solvers.estimate",
-    "KernelSGD": "solvers.continuous.solver",
+    "KernelSGD": "solvers.continuous.kernel",
     "KeyedMonitor": "monitors.keyed",
     "Performance": "drift.performance.estimator",
     "SemiDiscreteOT": "solvers.semidiscrete.solver",

@@ -27,6 +27,7 @@ LAYERS = [
     "tables",
     "solvers",
     "drift",
+    "compare",
     "report",
     "monitors",
     "pipeline",

@@ -4,9 +4,9 @@ import re
 from argparse import Namespace
 from threading import Event
 
+from ..compare.model import ContinuousOT
 from ..errors import InputError
 from ..pipeline.selection import Selected
-from ..solvers.continuous.solver import ContinuousOT
 from ..storage.model import core_of
 from ..tables.times import duration_seconds
 from .display import Display
@@ -46,7 +46,7 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
         )
     except InputError as error:
         if (
-            core_of(solver).standardize
+            core_of(solver).config.standardize
             or not re.search("wanted a (finite )?number", error.cause)
             or all(usage.used + usage.waiting for usage in solver.usage)
         ):

@@ -8,12 +8,13 @@ from threading import Event
 import numpy as np
 import pyarrow as pa
 
+from ..compare.model import ContinuousOT
 from ..errors import InputError
 from ..kernels.jit import can_cache
 from ..kernels.records import find_records
 from ..monitors.keyed import KeyedMonitor
 from ..monitors.single import DriftMonitor
-from ..solvers.continuous.solver import ContinuousOT, KernelSGD
+from ..solvers.continuous.kernel import KernelSGD
 from ..solvers.discrete.solve import solve_discrete
 from ..solvers.semidiscrete.solver import SemiDiscreteOT
 from .demo import orders

@@ -5,17 +5,18 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
+from datetime import timedelta
 
 import pyarrow as pa
 
-from ..drift.parting import USUAL_LEVEL, Parting, shown_instant
+from ..compare.comparison import Comparison, Observer
+from ..compare.groups import find_groups, find_moves
+from ..compare.parting import USUAL_LEVEL, Parting, shown_instant
+from ..compare.stretches import Stretches, pace, stretches_of
+from ..compare.verdict import LEVEL
 from ..errors import InputError, warn
-from ..solvers.continuous.clock import SLOTS
-from ..solvers.continuous.core import ContinuousCore
-from ..solvers.continuous.groups import find_groups, find_moves
-from ..solvers.continuous.state import ContinuousState
-from ..solvers.continuous.transport import Observer
-from ..solvers.continuous.verdict import LEVEL, Stretches
+from ..solvers.features.order import shows_order
+from ..solvers.intake.clock import SLOTS
 from ..tables.times import duration_seconds, shown_duration
 from .protocols import Source
 from .scales import clock_of, scales_of
@@ -58,32 +59,32 @@ class Pairing(Task):
 class Comparing(Pairing):
     """A `ContinuousOT`, which has a verdict, and may have a clock and alerts."""
 
-    core: ContinuousCore
+    core: Comparison
     _told_of_change = _told_of_stall = False
 
     @property
     def alerts(self) -> bool:
-        return self.core.false_alarm_every is not None
+        return self.core.config.false_alarm_every is not None
 
     @property
     def turn(self) -> int:
-        return int(min(max(self.core.tuning.half_life, _SHORTEST_TURN), _LONGEST_TURN))
+        return int(min(max(self.core.config.half_life_rows, _SHORTEST_TURN), _LONGEST_TURN))
 
     def prepare(self, sources: Sequence[Source]) -> None:
         super().prepare(sources)
         core, finite = self.core, [getattr(each, "is_finite", False) for each in sources]
-        if core.is_holding and finite[0] and not (core.tuning.tracks or core.state.first_rows[0].rows):
+        if core.is_holding and finite[0] and not (core.config.tracks or core.state.first_rows[0].rows):
             core.state.embedding = (
-                None if core.state.first_rows[1].rows else scales_of(sources[0], core.time, core.texts)
+                None if core.state.first_rows[1].rows else scales_of(sources[0], core.time, core.config.texts)
             )
         for side, source in enumerate(sources):
-            if finite[side] and core.time and core.tuning.seconds and not core.state.wall_clocks[side]:
+            if finite[side] and core.time and core.config.seconds and not core.state.wall_clocks[side]:
                 core.state.wall_clocks[side] = clock_of(source, core.time)
-        if self.alerts and not (core.tuning.tracks or all(finite)):
+        if self.alerts and not (core.config.tracks or all(finite)):
             warn("without a half-life, the streams are judged only once both have ended")
 
     def progress_of(self, source: int, rows: int) -> float:
-        clock = self.core.state.intake.clock
+        clock = self.core.transport.intake.clock
         return clock.lanes[source].reached if clock and not self.core.is_holding else rows // self.turn
 
     def note_idle(self, source: int, idle: bool) -> None:
@@ -93,51 +94,55 @@ class Comparing(Pairing):
         self._told_of_stall = bool(stalled)
 
     def _observer(self, events: list[Event]) -> Observer | None:
-        core, every = self.core, self.core.false_alarm_every
+        core, every = self.core, self.core.config.false_alarm_every
 
-        def observe(state: ContinuousState, stretches: Stretches, rows: float, seconds: float) -> None:
-            if isinstance(every, str):
+        def observe(seen: Comparison, stretches: Stretches) -> None:
+            rows, seconds = pace(core.config, stretches)
+            if isinstance(every, str | timedelta):
                 level = seconds / duration_seconds("false_alarm_every", every)
             else:
                 level = rows / every if every else USUAL_LEVEL
-            events.extend(self._look(state, stretches, level))
+            events.extend(self._look(seen, stretches, level))
 
         return observe if self.alerts or core.is_reported else None
 
-    def _look(self, state: ContinuousState, stretches: Stretches, level: float) -> list[Event]:
-        watch = state.watch = state.watch or Parting()
-        events = watch.look(state, stretches, level, self.core.min_distance)
+    def _look(self, seen: Comparison, stretches: Stretches, level: float) -> list[Event]:
+        watch = seen.state.watch = seen.state.watch or Parting()
+        events = watch.look(seen.columns, stretches, level, self.core.config.min_distance)
         return [event.to_dict() for event in events if self.alerts]
 
     def feed(self, source: int, table: pa.Table) -> list[Event]:
         events = list[Event]()
-        x, y = (None, table) if source else (table, None)
-        self.core.learn_many(x, y, self._observer(events))
+        self.core.learn_many([None, table] if source else [table, None], self._observer(events))
         return events
 
     def last_events(self) -> list[Event]:
         """A copy is flushed, so that the checkpoint still suits sources that grow."""
         core, events = copy.copy(self.core), list[Event]()
-        if not (observe := self._observer(events)) or not (self.alerts or core.tuning.tracks):
+        if not (observe := self._observer(events)) or not (self.alerts or core.config.tracks):
             return []
         core.restore(copy.deepcopy(core.state))
         core.flush(observe)
         if core.has_rows:
-            stretches = core.transport().stretches()
-            if core.tuning.tracks:
-                observe(core.state, stretches, *core.transport().pace(stretches))
+            stretches = stretches_of(core.transport)
+            if core.config.tracks:
+                observe(core, stretches)
             else:
-                events += self._look(core.state, stretches, LEVEL)
+                events += self._look(core, stretches, LEVEL)
         self.core.state.watch = core.state.watch
         return events
 
     def report(self, rows: int) -> list[Event]:
-        transport, history, half_life = self.core.transport(), self.core.state.history, self.core.tuning.half_life
-        if (changed := transport.dual.shows_change()) and not self._told_of_change:
+        transport, history, half_life = (
+            self.core.current().transport,
+            self.core.state.history,
+            self.core.config.half_life_rows,
+        )
+        if (changed := shows_order(transport.state.ascent, transport.intake)) and not self._told_of_change:
             log.info("a stream has changed on the way; results are for all rows so far, unless you give a half-life")
             self._told_of_change = True
         # Solving takes a fraction of a second, and results move slowly.
-        if history and math.isfinite((last := history[-1])["value"]) and (changed or transport.sketches):
+        if history and math.isfinite((last := history[-1])["value"]) and (changed or transport.state.sketches):
             if clock := transport.intake.clock:
                 fresh = clock.latest < last["slot"] + SLOTS / 2
             else:
@@ -154,13 +159,13 @@ class Comparing(Pairing):
 
     def status(self) -> Event:
         status, core = Task.status(self) | {"epsilon": self.model.epsilon_}, self.core
-        if core.debias:
+        if core.config.debias:
             divergence = core.divergence()
             status |= {"divergence": divergence.value, "divergence_stderr": divergence.stderr}
             status |= {"converged": status["converged"] and divergence.converged}
         status["differs"] = core.has_rows and core.differences().verdict.differs
-        if core.has_rows and core.tuning.seconds and (clock := core.transport().intake.clock):
-            status["time"] = shown_instant((clock.latest + 1) * core.tuning.seconds / SLOTS)
+        if core.has_rows and core.config.seconds and (clock := core.current().transport.intake.clock):
+            status["time"] = shown_instant((clock.latest + 1) * core.config.seconds / SLOTS)
         return status | self._lag() | self._alarm() | self._usage()
 
     def _alarm(self) -> Event:
@@ -168,7 +173,7 @@ class Comparing(Pairing):
 
     def _lag(self) -> Event:
         """A stream has stalled if it is over a half-life behind, and has no rows to give."""
-        if not (clock := self.core.state.intake.clock) or not (seconds := self.core.tuning.seconds):
+        if not (clock := self.core.transport.intake.clock) or not (seconds := self.core.config.seconds):
             return {}
         behind = int(clock.lead > 0)
         stalled = abs(clock.lead) > SLOTS and behind in self.core.idle
@@ -179,7 +184,7 @@ class Comparing(Pairing):
             return self.status()
         differences = self.core.differences()
         changes, groups = sorted(differences.changes, key=lambda each: -each.distance), find_groups(differences)
-        moves = find_moves(differences, groups, self.core.transport().latest_coupling()) if groups else []
+        moves = find_moves(differences, groups, self.core.current().transport.coupling(latest=True)) if groups else []
         words = [f"{each.name}: {each.words}" for each in changes[:_MOST_CHANGES] if each.distance]
         return self.status() | {
             "columns": {str(each.column): round(each.distance, 3) for each in changes},
@@ -197,7 +202,7 @@ class Comparing(Pairing):
         super().finish()
         self.core.flush()
         if not self.core.has_rows:
-            slot = shown_duration((self.core.tuning.seconds or 0) / SLOTS)
+            slot = shown_duration((self.core.config.seconds or 0) / SLOTS)
             raise InputError(
                 f"x and y have no rows from the same {slot}; check their times, or give a longer half-life"
             )

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ..compare.model import ContinuousOT
 from ..drift.watching.batch import Batch
 from ..drift.watching.routing import feed_sound, skip_rows
 from ..errors import InputError, warn
 from ..monitors.keyed import KeyedMonitor
 from ..monitors.single import DriftMonitor
-from ..solvers.continuous.solver import ContinuousOT, TwoStreamSolver
+from ..solvers.continuous.solver import TwoStreamSolver
 from ..solvers.semidiscrete.solver import SemiDiscreteOT
 from ..tables.columns import listing
 from .comparing import Comparing, Pairing

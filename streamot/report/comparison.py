@@ -4,11 +4,11 @@ from html import escape
 
 import numpy as np
 
-from ..drift.parting import Parting
-from ..solvers.continuous.core import ContinuousCore
-from ..solvers.continuous.coupling import Coupling
-from ..solvers.continuous.differences import ColumnChange, Differences
-from ..solvers.continuous.groups import find_groups, find_moves
+from ..compare.comparison import Comparison
+from ..compare.differences import ColumnChange, Differences
+from ..compare.groups import find_groups, find_moves
+from ..compare.parting import Parting
+from ..solvers.mapping import Coupling
 from ..tables.wording import percent
 from . import plots
 from .html import MOST_FIGURES, MOST_LINES, card, table
@@ -19,11 +19,11 @@ _QUANTILES = 2048
 _ERRORS = {"divergence": "divergence_stderr", "value": "stderr"}
 
 
-def comparison_parts(core: ContinuousCore) -> list[str]:
-    if empty := core.transport().intake.empty_side:
-        lack = "the streams have no time in common" if core.tuning.seconds else f"{empty} has no rows"
+def comparison_parts(core: Comparison) -> list[str]:
+    if empty := core.current().transport.intake.empty_side:
+        lack = "the streams have no time in common" if core.config.seconds else f"{empty} has no rows"
         return [f"<h1>Comparison: {lack} yet</h1>"]
-    name, estimate = ("divergence", core.divergence()) if core.debias else ("value", core.estimate())
+    name, estimate = ("divergence", core.divergence()) if core.config.debias else ("value", core.estimate())
     rows, differences = [usage.used + usage.waiting for usage in core.usage], core.differences()
     parts = [
         f"<h1>Comparison: {name} {estimate.value:.3g} ± {estimate.stderr:.2g}</h1>",
@@ -31,21 +31,21 @@ def comparison_parts(core: ContinuousCore) -> list[str]:
         if differences.verdict.differs
         else '<p class="verdict"><b class="steady">No difference</b> beyond chance.</p>',
         f'<p class="quiet">{rows[0]:,} rows of x and {rows[1]:,} of y, with ε = {core.epsilon_:.3g}. Columns are in '
-        f"{'standard deviations of x' if core.standardize else 'their own units'}.</p>",
+        f"{'standard deviations of x' if core.config.standardize else 'their own units'}.</p>",
     ]
     if not estimate.converged:
         parts.append(
             '<p class="notice">This has not converged, and may be off. More rows, or a larger ε, will help.</p>'
         )
-    if core.tuning.tracks and (watch := core.state.watch) and watch.course:
+    if core.config.tracks and (watch := core.state.watch) and watch.course:
         parts += _partings(watch)
     if history := [(each["rows"], each[name], each[_ERRORS[name]]) for each in core.state.history]:
         parts += [
             f"<h2>The {name} as the rows came</h2>",
             plots.band([*history, (sum(rows), estimate.value, estimate.stderr)], name),
         ]
-    now = ["<p><b>The rest of this page is about the latest rows.</b></p>"] * core.tuning.tracks
-    return [*parts, *now, _groups(differences, core.transport().latest_coupling()), _columns(differences)]
+    now = ["<p><b>The rest of this page is about the latest rows.</b></p>"] * core.config.tracks
+    return [*parts, *now, _groups(differences, core.current().transport.coupling(latest=True)), _columns(differences)]
 
 
 def _partings(watch: Parting) -> list[str]:

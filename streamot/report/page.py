@@ -3,10 +3,10 @@
 from html import escape
 from typing import Any
 
+from ..compare.comparison import Comparison
 from ..drift.watching.detector import Detector
 from ..drift.watching.keys import KeyedDetector
 from ..errors import InputError
-from ..solvers.continuous.core import ContinuousCore
 from ..storage.model import Model, core_of
 from ..storage.store import Location, local, write_atomically
 from .html import as_page
@@ -27,7 +27,7 @@ def report_of(model: object) -> str:
     from .keys import keyed_parts
 
     core = core_of(model) if isinstance(model, Model) else None
-    if isinstance(core, ContinuousCore):
+    if isinstance(core, Comparison):
         return as_page("Comparison", comparison_parts(core))
     if isinstance(core, Detector):
         return as_page("Drift report", drift_parts(core))

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import CheckpointError, InputError
 from ..kernels import costs as kernels
 from ..kernels.jit import Array
 from ..kernels.softmin import ABSENT, exponentiate, sweep
@@ -54,6 +54,26 @@ def call_cost(cost: Callable[[Array, Array], Array], x: Array, y: Array) -> Arra
     if (faulty := np.flatnonzero(~np.isfinite(costs).all(axis=1))).size:
         raise InputError("the cost function gave a value that is not finite", faulty.tolist())
     return costs
+
+
+def try_cost(cost: Cost, points: Array, others: Array) -> None:
+    """Try a user's cost on every row first, so that a fault leaves the state as it was."""
+    if callable(cost):
+        for start in range(0, len(points), 256):
+            try:
+                call_cost(cost, points[start : start + 256], others)
+            except InputError as error:
+                raise InputError(error.cause, [start + row for row in error.rows]) from None
+
+
+def probe_cost(cost: Cost, points: Array) -> Array:
+    """A few values of a user's cost, by which a checkpoint knows the function again."""
+    return call_cost(cost, points[:4], points[-4:]) if callable(cost) else np.empty(0)
+
+
+def check_probe(cost: Cost, points: Array, probe: Array) -> None:
+    if not np.allclose(probe_cost(cost, points), probe, rtol=1e-6, atol=0):
+        raise CheckpointError("the cost function is not the one that this checkpoint was made with")
 
 
 def mirrored(cost: Any) -> Any:
@@ -161,6 +181,11 @@ def default_epsilon(cost: Cost, samples: list[Array]) -> float:
     """A tenth of the mean cost within the streams, which moving one of them does not change."""
     within = np.mean([_mean_cost(cost, sample, np.roll(sample, len(sample) // 2, axis=0)) for sample in samples])
     return 0.1 * float(within or _mean_cost(cost, samples[0][:1], samples[1][:1]) or 1)
+
+
+def revised_epsilon(first: float, whole: float) -> float:
+    """The first rows of a sorted stream say little about its scale. Their ε stays if it is within a factor of two."""
+    return first if 0.5 < whole / first < 2 else whole
 
 
 def _mean_cost(cost: Cost, x: Array, y: Array) -> float:

@@ -33,7 +33,7 @@ def merge(solvers: Iterable[Mergeable]) -> Mergeable:
     parts: list[Any] = [core_of(each) if isinstance(each, Model) else each for each in given]
     if not parts or not hasattr(parts[0], "merged_state"):
         raise InputError("merge takes one or more SemiDiscreteOT, or one or more ContinuousOT")
-    if parts[0].half_life is not None:
+    if parts[0].config.half_life is not None:
         raise InputError("solvers with a half_life cannot be merged: their rows have no common age")
     first = parts[0].settings()
     for solver, other in zip(given[1:], parts[1:], strict=True):

@@ -32,7 +32,7 @@ class Core:
 
     def settings(self) -> dict[str, Any]:
         """The arguments that rebuild the model. A run resumes only with the same ones."""
-        return {name: getattr(self, name) for name in _argument_names(type(self))}  # type: ignore[arg-type]
+        return {name: getattr(self, name) for name in argument_names(type(self))}  # type: ignore[arg-type]
 
     def configure(self, name: str, value: Any) -> None:
         setattr(self, name, value)
@@ -46,7 +46,7 @@ class Core:
 
 
 @cache
-def _argument_names(cls: Callable[..., Any]) -> tuple[str, ...]:
+def argument_names(cls: Callable[..., Any]) -> tuple[str, ...]:
     return tuple(inspect.signature(cls).parameters)
 
 

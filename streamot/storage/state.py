@@ -16,7 +16,7 @@ from ..errors import CheckpointError
 from .older.formats import rebuild
 from .schemas import BY_CLASS
 
-VERSION = 3
+VERSION = 4
 MAGIC = b"STREAMOT"
 _PREFIX = struct.Struct("<8sIQ")
 _DIGEST = hashlib.sha256().digest_size

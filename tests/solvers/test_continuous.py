@@ -11,7 +11,7 @@ from streamot import ContinuousOT, InputError, KernelSGD, StreamotWarning
 from streamot.kernels import forms
 from streamot.kernels.continuous import climb
 from streamot.kernels.costs import DOT
-from streamot.solvers.continuous.moments import gaussian_potentials
+from streamot.solvers.gaussian import gaussian_potentials
 from streamot.storage import state
 from streamot.storage.model import core_of
 
@@ -231,8 +231,8 @@ def test_gaussian_potentials_give_the_right_marginals(random):
 def test_the_kernels_against_numpy(random, d):
     x, y = random.normal(size=(2, 900, d))
     solver = fitted(x, y, float(d), regulariser="chi2", n_features=21)
-    view = core_of(solver).transport().dual.view()
-    dual, objective, x, y = view.duals[0], view.objective(core_of(solver).tuning), x[:101], y[:77]
+    view = core_of(solver).transport.sgd
+    dual, objective, x, y = view.duals[0], view.objective(core_of(solver).config), x[:101], y[:77]
     form = dual.forms[0]
 
     def dense(panels, columns):
@@ -392,10 +392,10 @@ def test_rare_values_in_a_narrow_column_do_not_upset_the_estimate(data):
 def test_one_potential_far_too_high_costs_little(random):
     x, y = random.uniform(-1, 1, (2, 256, 2))
     x[7] = 0
-    state = core_of(solver := ContinuousOT(1.0, seed=0)).state
+    state = core_of(solver := ContinuousOT(1.0, seed=0)).state.transport
     state.ascent.resting = False
     solver.learn_many(x, y)
-    view = core_of(solver).transport().dual.view()
+    view = core_of(solver).transport.sgd
     [dual], guides = view.duals, np.zeros((2, 256))
     guides[1, 7] = 15
     sides = [(x, dual.forms[0].tables, guide, y, dual.forms[1].tables, np.zeros(256)) for guide in guides]

@@ -6,7 +6,6 @@ from oracles import sinkhorn
 from scipy.spatial.distance import cdist
 
 from streamot import InputError, StreamotWarning, solve_discrete
-from streamot.solvers.discrete import semi_dual
 
 METHODS = ["auto", "sinkhorn", "sag"]
 
@@ -65,7 +64,7 @@ def test_units_do_not_matter(scale, shift):
 def test_costs_computed_in_blocks_and_on_threads_change_nothing(monkeypatch):
     x, y, a, b = problem(1, 2000, 1500)
     whole = solve_discrete(x, y, a, b)
-    monkeypatch.setattr(semi_dual, "CACHE_BYTES", 2**20)
+    monkeypatch.setattr("streamot.solvers.sinkhorn.CACHE_BYTES", 2**20)
     monkeypatch.setenv("STREAMOT_THREADS", "1")
     np.testing.assert_array_equal(solve_discrete(x, y, a, b).v, whole.v)
 

@@ -8,7 +8,7 @@ import pytest
 
 import streamot
 from streamot import ContinuousOT, InputError, StreamotWarning
-from streamot.solvers.continuous.sketching import problem
+from streamot.solvers.sketches import problem
 
 START = pd.Timestamp("2026-01-05")
 

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import streamot
 from streamot import ContinuousOT
-from streamot.solvers.continuous.sketching.sketch import Sketch
+from streamot.solvers.sketches.sketch import Sketch
 from streamot.storage.model import core_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:the columns are on very different scales")
@@ -117,7 +117,10 @@ def test_equal_streams_are_within_their_error_of_zero():
 
 def test_the_features_learn_only_where_the_sketches_cannot_resolve(random):
     x, y = random.normal(size=(2, 40_000, 8))
-    assert [bool(core_of(fitted(x, y + 1, epsilon)).state.ascent.duals) for epsilon in (None, 0.3)] == [False, True]
+    assert [bool(core_of(fitted(x, y + 1, epsilon)).state.transport.ascent.duals) for epsilon in (None, 0.3)] == [
+        False,
+        True,
+    ]
 
 
 @pytest.mark.parametrize("blur", [0, 0.01])

@@ -9,7 +9,7 @@ from helpers import ar1
 from scipy import stats
 
 from streamot import ContinuousOT, SemiDiscreteOT
-from streamot.solvers.continuous.verdict import tail_of_squares
+from streamot.compare.verdict import tail_of_squares
 
 pytestmark = pytest.mark.filterwarnings("ignore::streamot.StreamotWarning")
 

@@ -86,7 +86,7 @@ def sketched():
     """A solver that standardises, and whose first stream has become cells."""
     solver = streamot.ContinuousOT(seed=0, standardize=True)
     solver.learn_many(rows(0, 4400), rows(1, 4400, 1))
-    sketches = core_of(solver).state.intake.sketches
+    sketches = core_of(solver).state.transport.sketches
     sketches[0] = sketches[0].settled()
     return solver
 

@@ -1,4 +1,4 @@
-"""Transport between two streams."""
+"""The front door for two streams, which feeds the solvers and chooses the one that answers."""
 
 from ...storage.older.modules import former_names
 

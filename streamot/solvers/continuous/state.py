@@ -1,42 +1,47 @@
-"""All that a `ContinuousOT` stores."""
+"""All that the solvers between two streams store."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
+from ...storage.model import settled_seed
 from ...storage.schemas import saved
-from ...tables.embedding import Embedding
-from ...tables.wall_clock import WallClock
-from ...tables.warm_up import WarmUp
-from .ascent import DualAscent
-from .clock import Clock
-from .reservoir import Reservoir
-from .settings import Settings
-from .sketching.sketch import Sketch
-from .two_streams import Intake
+from ..features.ascent import DualAscent
+from ..intake.clock import Clock
+from ..intake.reservoir import Reservoir
+from ..intake.two_streams import Intake
+from ..kernel_sgd.expansion import Expansion, KernelSettings
+from ..settings import StreamSettings
+from ..sketches.sketch import Sketch
 
 
-@saved("ContinuousState", ascent="coupling")
+@saved("TransportState")
 @dataclass
-class ContinuousState:
-    """`flushed` counts the rows that had come at the last flush. A solver that standardises keeps both
-    streams' `first_rows` until it has its `embedding`. `wall_clocks` read their times.
+class TransportState:
+    """The intake, and each solver's state. `flushed` counts the rows that had come at the last flush.
 
-    A run keeps here the `history` of its estimates, and its `watch` for streams that part.
+    Kernel SGD has an `expansion` until that is compressed into the features of the `ascent`, with some error.
     """
 
     intake: Intake
     ascent: DualAscent
+    sketches: list[Sketch] = field(default_factory=list)
+    expansion: Expansion | None = None
     compression_error: float | None = None
     flushed: int = 0
-    first_rows: list[WarmUp] = field(default_factory=lambda: [WarmUp(), WarmUp()])
-    embedding: Embedding | None = None
-    history: list[dict[str, Any]] = field(default_factory=list)
-    wall_clocks: list[WallClock | None] = field(default_factory=lambda: [None, None])
-    watch: Any = None
 
     @classmethod
-    def start(cls, settings: Settings, seed: int) -> "ContinuousState":
+    def start(cls, settings: StreamSettings, seed: int | None) -> "TransportState":
+        seed = settled_seed(seed)
+        if isinstance(settings, KernelSettings):
+            return cls(Intake(), DualAscent(seed))
         reservoirs = [] if settings.tracks else [Reservoir(), Reservoir()]
-        sketches = [] if settings.chi2 else [Sketch(seed, settings.half_life)] * 2
-        intake = Intake(reservoirs=reservoirs, sketches=sketches, clock=Clock() if settings.seconds else None)
-        return cls(intake, DualAscent(seed, resting=bool(sketches)))
+        sketches = [] if settings.chi2 else [Sketch(seed, settings.half_life_rows)] * 2
+        intake = Intake(reservoirs=reservoirs, clock=Clock() if settings.seconds else None)
+        return cls(intake, DualAscent(seed, resting=bool(sketches)), sketches)
+
+    def fork(self) -> "TransportState":
+        """A copy that can learn apart from this one."""
+        ascent, expansion = self.ascent.preview(), self.expansion and self.expansion.preview()
+        ascent.scored = {}
+        return replace(
+            self, intake=self.intake.copy(), ascent=ascent, sketches=list(self.sketches), expansion=expansion
+        )

@@ -1,246 +1,224 @@
-"""Transport between two streams of points, put together from the clock, the sketches and the dual."""
+"""Transport between two streams of points: it takes rows for the solvers, and chooses the one that answers."""
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import TypeAlias
+from functools import partial
 
-import numpy as np
-
-from ...errors import InputError, warn
+from ...errors import InputError
 from ...kernels.jit import Array
-from ...tables.points import warn_of_scales
-from ...tables.times import shown_duration
+from ...tables.points import read_points
+from ...tables.rows import Rows
 from ...threads import one_blas_thread
-from ..costs import is_cosine
+from ..costs import check_probe, embed
 from ..estimate import NOTHING_YET, Estimate
-from .clock import LATENESS, SLOTS
-from .coupling import Coupling
-from .dual_solver import DualSolver
-from .estimates import DIVERGENCE, VALUE
-from .pairing import Queue, Usage
-from .pooling import pool
-from .reservoir import Reservoir
-from .settings import Settings
-from .sketch_solver import SketchSolver, coupling_of
-from .sketching.problem import SketchedProblem
-from .sketching.sample import Cloud
-from .sketching.sketch import Sketch
-from .state import ContinuousState
-from .two_streams import Intake, TwoStreamCore, X, Y, are_sound
-from .verdict import Stretches
+from ..features.ascent import DualAscent
+from ..features.order import shows_order, without_order
+from ..features.pooling import branch, pool
+from ..intake.queue import Queue
+from ..intake.reservoir import Reservoir
+from ..intake.two_streams import Intake, X, Y
+from ..kernel_sgd.expansion import Expansion
+from ..mapping import Coupling
+from ..marginal import Marginal
+from ..potentials.estimates import DIVERGENCE, VALUE
+from ..settings import StreamSettings
+from ..sketches.problem import SketchedProblem
+from ..sketches.sketch import Sketch
+from ..sketches.solver import SketchSolver
+from .feeding import feed, has_work, is_expanding
+from .state import TransportState
 
-#: The dual's value has converged when the sketches' is at most this share above it.
+#: The value of SGD has converged when the sketches' is at most this share above it.
 _MOST_GAP = 0.1
-#: Tracked streams are looked at so often in a half-life, and at least once in so many seconds.
-_LOOKS, _LONGEST_WAIT = 4, 12 * 3600
-#: Under a clock, the default ε is fixed once each stream has given so many rows.
-_ROWS_FOR_EPSILON = 1024
-#: Is given the state and the recent rows at each look; and the rows, and the seconds, from one look to the next.
-Observer: TypeAlias = Callable[[ContinuousState, Stretches, float, float], None]
 
 
-class Transport(TwoStreamCore):
-    """Answers by the sketches, and by the dual where those cannot resolve the problem.
+def _nothing() -> None:
+    """Stands in where no one follows the steps."""
 
-    It has no sketches if its regulariser is χ², or if it carries on from a `KernelSGD` or from a state without them.
-    Under a clock it has no dual.
-    """
 
-    state: ContinuousState
-    observer: Observer | None = None
+class Transport:
+    """Answers by the sketches if it has any, and by SGD if it has none or they cannot resolve the problem."""
 
-    def __init__(self, settings: Settings, state: ContinuousState) -> None:
-        self.tuning, self.cost = settings, settings.cost
-        self.restore(state)
+    def __init__(self, settings: StreamSettings, state: TransportState) -> None:
+        # Beside sketches, SGD need not solve each stream against itself.
+        self.settings = replace(settings, debias=False) if settings.debias and state.sketches else settings
+        self.state = state
+        self._solved: dict[str, tuple[object, SketchedProblem]] = {}
+        self._sgd: DualAscent | Expansion | None = None
+        if state.intake.probe:
+            check_probe(settings.cost, *state.intake.probe)
 
-    def restore(self, state: ContinuousState) -> None:
-        self.sketches = SketchSolver(self.tuning, state) if state.intake.sketches else None
-        # With sketches, the dual need not solve each stream against itself.
-        settings = replace(self.tuning, debias=self.tuning.debias and not self.sketches)
-        self.dual = DualSolver(settings, state, SketchSolver(settings, state) if self.sketches else None)
-        super().restore(state)
+    @property
+    def intake(self) -> Intake:
+        return self.state.intake
 
-    def forget_view(self) -> None:
-        self.dual.forget_view()
+    @property
+    def has_rows(self) -> bool:
+        return not self.intake.empty_side
 
-    def fork(self, intake: Intake) -> ContinuousState:
-        ascent = self.state.ascent.preview()
-        ascent.scored = {}
-        return replace(self.state, intake=intake, ascent=ascent)
+    def learn_many(
+        self,
+        both: Sequence[Rows],
+        times: Sequence[Array | None] = (None, None),
+        after_step: Callable[[], None] = _nothing,
+    ) -> None:
+        """Take all the rows or, on an error, none. A step is a pair of blocks, or a period of the clock."""
+        with self._undone_if_the_cost_fails():
+            sides = self.intake.admit(self.settings, both, times)
+            try:
+                if sides and has_work(self.settings, self.state):
+                    self._feed(False, after_step)
+            finally:
+                for side in sides:
+                    self.intake.queues[side].detach()
 
-    def admit(self, side: int, points: Array, times: Array | None) -> None:
-        if not (clock := self.intake.clock):
-            return super().admit(side, points, times)
-        assert times is not None and self.tuning.seconds
-        slot = self.tuning.seconds / SLOTS
-        if late := clock.lanes[side].add(points, (times // slot).astype(np.int64), clock.closed):
-            self.intake.queues[side].dropped += late
-            warn(
-                f"left out rows of {'xy'[side]} that came over {shown_duration(LATENESS * slot)} after later ones; "
-                "sort the rows by their times, or give a longer half-life"
-            )
-        return None
-
-    def has_work(self) -> bool:
-        return bool(self.intake.clock) or self.dual.has_work
-
-    def consume(self, everything: bool = False) -> None:
-        self.forget_view()
-        if self.intake.clock:
-            return self._close_slots(everything)
-        with one_blas_thread():
-            return self.dual.learn(self.intake, self.state.ascent, everything, self._look_by_rows)
-
-    def flush(self) -> None:
+    def flush(self, after_step: Callable[[], None] = _nothing) -> None:
         if self.intake.clock or self.has_rows:
-            with self._undone_if_the_cost_fails(self.intake.copy()):
-                self.consume(everything=True)
-        self.state.flushed = self.rows
+            with self._undone_if_the_cost_fails():
+                self._feed(True, after_step)
+        self.state.flushed = self.intake.rows
+
+    def _feed(self, everything: bool, after_step: Callable[[], None]) -> None:
+        try:
+            with one_blas_thread():
+                feed(self.settings, self.state, everything, after_step)
+        except InputError as error:
+            # Its rows are those of an inner block, which would mislead.
+            raise InputError(error.cause) from None
+
+    @contextmanager
+    def _undone_if_the_cost_fails(self) -> Iterator[None]:
+        """A user's cost is tried on each row, but may still fail on some pair of them."""
+        before, self._sgd = self.state.fork() if callable(self.settings.cost) else self.state, None
+        try:
+            yield
+        except Exception:
+            vars(self.state).update(vars(before))
+            raise
+
+    def _up_to_date(self) -> TransportState:
+        """The state as queries see it. Until SGD has its first fit, or while it expands, the waiting rows count."""
+        state = self.state
+        with one_blas_thread():
+            if not state.ascent.started:
+                feed(self.settings, state := state.fork(), True, _nothing)
+            return state if state.expansion else replace(state, ascent=state.ascent.settled(self.settings))
 
     @property
-    def _period(self) -> int:
-        """The slots, or else the blocks, from one look to the next."""
-        if seconds := (settings := self.tuning).seconds:
-            return int(np.clip(_LONGEST_WAIT * SLOTS // seconds, 1, SLOTS // _LOOKS))
-        return int(max(settings.half_life // settings.block, settings.most_blocks) // _LOOKS)
-
-    def pace(self, stretches: Stretches) -> tuple[float, float]:
-        """The rows, and the seconds, from one look to the next."""
-        if not self.tuning.seconds:
-            return 2 * self._period * self.tuning.block, 0
-        rows_a_slot = (stretches.before[-1] - stretches.before[0]) / len(stretches.faded)
-        return self._period * rows_a_slot, self._period * self.tuning.seconds / SLOTS
-
-    def _look_by_rows(self) -> None:
-        ascent = self.state.ascent
-        if self.observer and self.tuning.tracks and ascent.fitted and not ascent.turns % self._period:
-            end = sum(queue.used for queue in self.intake.queues)
-            stretches = Stretches.by_place([each.sample() for each in ascent.marginals], end, tracked=True)
-            self.observer(self.state, stretches, *self.pace(stretches))
-
-    def _close_slots(self, everything: bool) -> None:
-        intake, ascent, period = self.intake, self.state.ascent, self._period
-        clock = intake.clock
-        assert clock and self.sketches
-        for end, both in clock.close(period, everything):
-            sound = [each[are_sound(intake, s, each.points)] if len(each) else each for s, each in enumerate(both)]
-            for side, (rows, logs) in enumerate(clock.pair(sound)):
-                intake.queues[side].used += (used := int(rows.rows.sum()))
-                intake.queues[side].dropped += int(both[side].rows.sum()) - used
-                intake.sketches[side] = intake.sketches[side].extended(rows.points, logs)
-            if end % period or clock.latest < end - period:
-                continue
-            counts = [each.count for each in intake.sketches]
-            if not clock.marks or end // (SLOTS // 2) > clock.marked:
-                clock.marks, clock.marked = counts, end // (SLOTS // 2)
-            if math.isnan(ascent.epsilon) and min(counts) >= _ROWS_FOR_EPSILON:
-                ascent.epsilon = self.sketches.epsilon(intake.sketches)
-            if self.observer:
-                stretches = self.stretches()
-                self.observer(self.state, stretches, *self.pace(stretches))
-        for side, lane in enumerate(clock.lanes):
-            if lost := lane.bound():
-                intake.queues[side].dropped += lost
-                warn(f"{'yx'[side]} is so far behind that the oldest waiting rows of {'xy'[side]} are left out")
+    def sgd(self) -> DualAscent | Expansion:
+        """The state of SGD that answers. Both streams must have rows."""
+        if self._sgd is None:
+            state = self._up_to_date()
+            self._sgd = state.expansion or state.ascent
+            if shows_order(state.ascent, self.intake):
+                with one_blas_thread():
+                    self._sgd = without_order(self.settings, state.ascent, self.intake, self._sgd_rows)
+        return self._sgd
 
     @property
-    def usage(self) -> tuple[Usage, Usage]:
-        x, y = super().usage
-        if clock := self.intake.clock:
-            pairs = zip((x, y), clock.lanes, strict=True)
-            x, y = (replace(each, waiting=lane.sent - each.used - each.dropped) for each, lane in pairs)
-        return x, y
+    def _sgd_rows(self) -> int:
+        return min(queue.used + (0 if self.state.ascent.started else queue.waiting) for queue in self.intake.queues)
 
     @property
-    def rows(self) -> int:
-        return sum(each.used + each.waiting + each.dropped for each in self.usage)
+    def _sketches(self) -> SketchSolver:
+        return SketchSolver(self.settings, self.state.sketches, self.intake, self.state.ascent.epsilon, self._solved)
 
     @property
-    def epsilon_(self) -> float:
+    def epsilon(self) -> float:
+        """The ε in use; NaN until both streams have rows."""
         if not self.has_rows:
             return math.nan
-        if self.intake.clock and self.sketches:
-            return self.sketches.epsilon(self.intake.sketches)
-        return self.dual.view().epsilon
+        return self._sketches.epsilon(self.state.sketches) if self.intake.clock else self.sgd.epsilon
 
     def problem(self) -> SketchedProblem | None:
-        if not (self.sketches and self.has_rows):
-            return None
-        problem = self.sketches.problem(self.epsilon_)
-        if not (self.state.embedding or callable(self.cost) or is_cosine(self.cost)) and self.layout:
-            warn_of_scales(self.layout, problem.sketches[X].variances + problem.sketches[Y].variances)
-        return problem
+        """That between the sketches of all rows so far, if there are any."""
+        return self._sketches.problem(self.epsilon) if self.state.sketches and self.has_rows else None
 
-    def _dual_is_better(self, problem: SketchedProblem) -> bool:
-        """Whether the dual gives a better lower bound for a value that the sketches cannot resolve."""
-        if self.state.ascent.resting or not self.dual.view().duals or problem.value.resolved:
+    def _sgd_is_better(self, problem: SketchedProblem) -> bool:
+        """Whether SGD gives a better lower bound for a value that the sketches cannot resolve."""
+        if self.state.ascent.resting or not getattr(self.sgd, "duals", None) or problem.value.resolved:
             return False
         ceiling = problem.value.value + 2 * math.hypot(problem.value.sampling, problem.value.solving)
         # The floor rests on samples too, and is raised by them as the value is.
-        return problem.floor - problem.value.solving < self.dual.estimate(VALUE).value < ceiling
+        return problem.floor - problem.value.solving < self._sgd_estimate(VALUE).value < ceiling
+
+    def _sgd_estimate(self, kind: int) -> Estimate:
+        return self.sgd.estimate(self.settings, kind, self._sgd_rows)
 
     def estimate(self, kind: int = VALUE) -> Estimate:
-        if not (self.sketches and (problem := self.problem())):
-            return self.dual.estimate(kind) if self.has_rows else NOTHING_YET
-        if kind == DIVERGENCE or not self._dual_is_better(problem):
-            reading = problem.divergence if kind == DIVERGENCE else problem.value
-            return self.sketches.estimate(problem, reading, self.state.flushed == self.rows)
-        # The truth lies between the dual's value, which is a lower bound, and that of the sketches.
-        lower = self.dual.estimate(VALUE)
-        gap = max(problem.value.value - lower.value, 0)
-        converged = lower.converged and gap < _MOST_GAP * abs(lower.value)
-        return replace(lower, stderr=math.hypot(lower.stderr, gap / 2), converged=converged)
+        if not (problem := self.problem()):
+            return self._sgd_estimate(kind) if self.has_rows else NOTHING_YET
+        if kind == VALUE and self._sgd_is_better(problem):
+            # The truth lies between the value of SGD, which is a lower bound, and that of the sketches.
+            lower = self._sgd_estimate(VALUE)
+            gap = max(problem.value.value - lower.value, 0)
+            converged = lower.converged and gap < _MOST_GAP * abs(lower.value)
+            return replace(lower, stderr=math.hypot(lower.stderr, gap / 2), converged=converged)
+        rows = min(each.used + more for each, more in zip(self.intake.queues, self._sketches.waiting, strict=True))
+        reading, ascent = problem.divergence if kind == DIVERGENCE else problem.value, self.state.ascent
+        found = problem.estimate(reading, rows, whole=self.state.flushed == self.intake.rows)
+        # After a jump, the sketches start over.
+        return replace(found, converged=False) if ascent.started and not ascent.fitted else found
 
-    def coupling(self) -> Coupling:
-        if self.state.flushed == self.rows or not self.sketches:
-            return self.latest_coupling()
-        problem, coupling = self.sketches.at_milestone()
-        return self.dual.coupling() if self._dual_is_better(problem) else coupling
+    def coupling(self, latest: bool = False) -> Coupling:
+        """The solution from which the potentials and the map answer: that of the last milestone, or the `latest`."""
+        self.intake.check_rows()
+        if self.state.sketches:
+            latest = latest or self.state.flushed == self.intake.rows
+            problem = self._sketches.problem(self.epsilon) if latest else self._sketches.at_milestone()
+            if not self._sgd_is_better(problem):
+                return problem.coupling
+        sgd, settings = self.sgd, self.settings
+        potential = partial(sgd.potential, settings)
+        return Coupling(
+            settings.cost, sgd.epsilon, settings.chi2, potential, sgd.sample(X), Marginal.even(sgd.sample(Y))
+        )
 
-    def latest_coupling(self) -> Coupling:
-        problem = self.problem()
-        return coupling_of(problem) if problem and not self._dual_is_better(problem) else self.dual.coupling()
+    def _points(self, rows: Rows) -> Array:
+        self.intake.check_rows()
+        return embed(self.settings.cost, read_points(rows, self.intake.layout)[0])
 
-    def clouds(self) -> tuple[list[Cloud], list[float]]:
-        """Weighted points that stand for each stream, and how many independent rows it is worth."""
-        if problem := self.problem():
-            return problem.clouds, [each.effective_rows for each in problem.sketches]
-        samples = [self.dual.recent(side) for side in (X, Y)]
-        return [*map(Cloud.even, samples)], [*map(len, samples)]
+    def potential_at(self, side: int, rows: Rows) -> Array:
+        points = self._points(rows)
+        return self.coupling().potential(side, points)
 
-    def stretches(self) -> Stretches:
-        """The rows on which a verdict rests."""
-        intake = self.intake
-        if intake.clock and self.tuning.seconds:
-            return intake.clock.stretches(sum(queue.used for queue in intake.queues), self.tuning.seconds)
-        if intake.reservoirs and all(each.seen for each in intake.reservoirs):
-            return Stretches.by_place([each.sample() for each in intake.reservoirs], self.rows, tracked=False)
-        return Stretches.by_place([self.dual.recent(side) for side in (X, Y)], self.rows, self.tuning.tracks)
+    def transform_many(self, rows: Rows) -> Array:
+        points = self._points(rows)
+        return self.coupling().map(points)
 
-    def branch_state(self, count: int) -> ContinuousState:
+    def compressed(self, settings: StreamSettings) -> TransportState:
+        """The state of a solver with these settings that carries on from these potentials, in its own features."""
+        sgd, intake = self.sgd, (self._up_to_date() if is_expanding(self.settings, self.state) else self.state).intake
+        state = TransportState(intake.copy(), DualAscent(self.state.ascent.seed, sgd.epsilon))
+        samples, potentials = [sgd.sample(X), sgd.sample(Y)], partial(sgd.potential, self.settings)
+        state.compression_error = state.ascent.take_over(settings, samples, potentials)
+        return state
+
+    def branch_state(self, count: int) -> TransportState:
         """A start for each of `count` shards: this solver's potentials, with no rows to its name."""
-        fresh = ContinuousState.start(self.tuning, self.state.ascent.seed).intake
-        sketches = fresh.sketches if self.sketches else []
-        intake = replace(self.intake.copy(), queues=fresh.queues, reservoirs=fresh.reservoirs, sketches=sketches)
-        return ContinuousState(intake, self.dual.branch(count))
+        fresh = TransportState.start(self.settings, self.state.ascent.seed)
+        if not self.has_rows:
+            return fresh
+        intake = replace(self.intake.copy(), queues=fresh.intake.queues, reservoirs=fresh.intake.reservoirs)
+        return TransportState(
+            intake, branch(self._up_to_date().ascent, count), fresh.sketches[: len(self.state.sketches)]
+        )
 
-    def merged_state(self, parts: list["Transport"]) -> ContinuousState:
-        if len({bool(part.sketches) for part in parts}) > 1:
+    def merged_state(self, parts: list["Transport"]) -> TransportState:
+        if len({bool(part.state.sketches) for part in parts}) > 1:
             raise InputError("cannot merge a new solver with one from a KernelSGD or from an earlier release")
-        finished = [Transport(part.tuning, copy.deepcopy(part.state)) for part in parts]
+        finished = [Transport(part.settings, copy.deepcopy(part.state)) for part in parts]
         for part in finished:
             part.flush()
         queues = [
             Queue([], 0, sum(each.used for each in side), sum(each.dropped for each in side))
-            for side in zip(*(part.usage for part in finished), strict=True)
+            for side in zip(*(part.intake.usage for part in finished), strict=True)
         ]
         with one_blas_thread():
-            ascent = pool(
-                self.dual.settings, [part.dual.up_to_date(part.intake, part.state.ascent) for part in finished]
-            )
+            ascent = pool(self.settings, [part.state.ascent.settled(self.settings) for part in finished])
         reservoirs = [*map(Reservoir.merged, zip(*(part.intake.reservoirs for part in finished), strict=False))]
-        sketches = [*map(Sketch.merged, zip(*(part.intake.sketches for part in finished), strict=True))]
-        intake = replace(finished[0].intake, queues=queues, reservoirs=reservoirs, sketches=sketches)
-        return ContinuousState(intake, ascent)
+        sketches = [*map(Sketch.merged, zip(*(part.state.sketches for part in finished), strict=True))]
+        return TransportState(replace(finished[0].intake, queues=queues, reservoirs=reservoirs), ascent, sketches)

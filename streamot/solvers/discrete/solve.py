@@ -11,18 +11,38 @@ from ...errors import InputError, check_number, check_optional, warn
 from ...kernels.jit import Array
 from ...tables.points import LARGEST, read_points, read_weights
 from ...tables.rows import Rows
-from ..base import check_epsilon
 from ..costs import Cost, Ground, embed, mirrored
+from ..marginal import Marginal
+from ..settings import check_epsilon
+from ..sinkhorn import Point, SemiDual, anneal, iterate, sinkhorn
 from .forbidden import forbidden_pairs, with_stand_ins
-from .semi_dual import Point, SemiDual, sag, sinkhorn
+from .sag import sag
 
 #: Passes that Sinkhorn gets before "auto" tries SAG against it.
 _RACE = 40
 #: The default ε, as a share of the spread of the costs.
 _DEFAULT_BLUR = 0.1
-#: An error under this is near float32's rounding. It has stalled if it does not fall by a tenth in so many passes,
-#: nor in as many as it took to get there.
-_NEAR_ROUNDING, _PATIENCE = 1e-4, 100
+
+
+@dataclass(frozen=True)
+class Settings:
+    epsilon: float | None
+    method: str
+    tol: float
+    seed: int | None
+    max_passes: int
+    step: float | None
+
+    def __post_init__(self) -> None:
+        check_epsilon(self.epsilon)
+        check_number("tol", self.tol, above=True)
+        check_number("max_passes", self.max_passes, 1, whole=True)
+        check_optional("seed", self.seed, whole=True)
+        check_optional("step", self.step, above=True)
+        if self.method not in ("auto", "sag", "sinkhorn") or (self.step and self.method != "sag"):
+            raise InputError(
+                f"method must be 'auto', 'sag' or 'sinkhorn', and 'sag' to take a step; got {self.method!r}"
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,14 +114,7 @@ def solve_discrete(
     array([[0.5, 0. ],
            [0. , 0.5]])
     """
-    check_epsilon(epsilon)
-    check_number("tol", tol, above=True)
-    check_number("max_passes", max_passes, 1, whole=True)
-    check_optional("seed", seed, whole=True)
-    check_optional("step", step, above=True)
-    if method not in ("auto", "sag", "sinkhorn") or (step and method != "sag"):
-        raise InputError(f"method must be 'auto', 'sag' or 'sinkhorn', and 'sag' to take a step; got {method!r}")
-    solve = partial(_solve, x_weights, y_weights, method, tol, seed, max_passes, step)
+    solve = partial(_solve, Settings(epsilon, method, tol, seed, max_passes, step), x_weights, y_weights)
     if isinstance(cost, str) or callable(cost):
         return solve(epsilon, *_read_points(x, y, cost))
     matrix = _read_matrix(x, y, cost)
@@ -118,23 +131,14 @@ def solve_discrete(
 
 
 def _solve(
-    x_weights: Any,
-    y_weights: Any,
-    method: str,
-    tol: float,
-    seed: int | None,
-    max_passes: int,
-    step: float | None,
-    epsilon: float | None,
-    x: Array,
-    y: Array,
-    cost: Cost,
+    settings: Settings, x_weights: Any, y_weights: Any, epsilon: float | None, x: Array, y: Array, cost: Cost
 ) -> Solution:
+    method, tol, max_passes, step = settings.method, settings.tol, settings.max_passes, settings.step
     mu, nu = read_weights("x_weights", x_weights, len(x)), read_weights("y_weights", y_weights, len(y))
-    random = np.random.default_rng(seed or 0)
+    random = np.random.default_rng(settings.seed or 0)
     order, held = random.permutation(np.flatnonzero(mu)), nu > 0
     rows = x[order]
-    problem = SemiDual(Ground(cost, y[held], rows), rows, mu[order], nu[held])
+    problem = SemiDual(Ground(cost, y[held], rows), Marginal(rows, mu[order]), Marginal(y[held], nu[held]), 24)
     ground = problem.ground
     spread, typical = ground.spread(ground.core(rows[:64])[0])
     epsilon = float(epsilon or _DEFAULT_BLUR * (spread or 1) * ground.unit)
@@ -143,16 +147,20 @@ def _solve(
     if step:
         point, problem.passes = problem.at(-ground.shift / ground.unit, blur), 0
     else:
-        point = _anneal(problem, typical.astype(float), spread, blur, max_passes // 2)
+        point = problem.at(anneal(problem, typical.astype(float), spread, blur, max_passes // 2), blur)
     steps = {
         "sinkhorn": lambda start: sinkhorn(problem, start, blur),
         "sag": lambda start: sag(problem, start, blur, random, step),
     }
+
+    def done(point: Point) -> bool:
+        return point.error <= tol
+
     if method == "auto":
-        method, point, points = _race(problem, steps, point, tol, max_passes)
+        method, point, points = _race(problem, steps, point, done, settings)
     else:
         points = steps[method](point)
-    point = _follow(problem, points, point, tol, max_passes)
+    point = iterate(problem, points, point, done, max_passes)
     if point.error > tol and problem.passes < max_passes:
         warn(f"the marginal error stalled at {point.error:.1g}, above tol={tol:g}: that is the limit of float32 here")
 
@@ -216,37 +224,21 @@ def _by_number(matrix: Array) -> tuple[Array, Array, Cost]:
     return first, second, partial(_look_up, matrix)
 
 
-def _anneal(problem: SemiDual, v: Array, spread: float, epsilon: float, most: int) -> Point:
-    """Approach a small ε from a large one, where a few passes settle the broad shape."""
-    blur = spread / 3
-    while blur > 2 * epsilon and problem.passes < most:
-        point = problem.at(v, blur)
-        point = _follow(problem, sinkhorn(problem, point, blur), point, 0.03, min(problem.passes + 30, most))
-        v, blur = point.v + problem.correction(point, blur), blur / 3
-    return problem.at(v, epsilon)
-
-
-def _follow(problem: SemiDual, points: Iterator[Point], point: Point, tol: float, most: float) -> Point:
-    """The first point within `tol`; or the last after `most` passes; or the best, if the error stalls."""
-    best, since = point, problem.passes
-    while point.error > tol and problem.passes < most:
-        if (point := next(points)).error < 0.9 * best.error:
-            best, since = point, problem.passes
-        elif best.error < _NEAR_ROUNDING and problem.passes - since > max(_PATIENCE, since):
-            return min(best, point, key=lambda each: each.error)
-    return point
-
-
 def _race(
-    problem: SemiDual, steps: dict[str, Callable[[Point], Iterator[Point]]], point: Point, tol: float, most: int
+    problem: SemiDual,
+    steps: dict[str, Callable[[Point], Iterator[Point]]],
+    point: Point,
+    done: Callable[[Point], bool],
+    settings: Settings,
 ) -> tuple[str, Point, Iterator[Point]]:
     """Give both methods the same start and passes, and keep the one that gains more."""
-    points = steps["sinkhorn"](point)
-    start = _follow(problem, points, point, tol, min(problem.passes + _RACE, most))
-    ours = _follow(problem, points, start, tol, min(problem.passes + _RACE / 2, most))
-    if ours.error > 3 * tol:
-        rivals = steps["sag"](start)
-        theirs = _follow(problem, rivals, start, tol, min(problem.passes + _RACE / 2, most))
+
+    def run(points: Iterator[Point], start: Point, passes: float) -> Point:
+        return iterate(problem, points, start, done, min(problem.passes + passes, settings.max_passes))
+
+    start = run(points := steps["sinkhorn"](point), point, _RACE)
+    if (ours := run(points, start, _RACE / 2)).error > 3 * settings.tol:
+        theirs = run(rivals := steps["sag"](start), start, _RACE / 2)
         if theirs.value > ours.value and theirs.error < ours.error:
             return "sag", theirs, rivals
     return "sinkhorn", ours, points

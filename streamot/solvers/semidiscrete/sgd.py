@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,17 @@ from ...errors import InputError, check_optional
 from ...kernels import semidiscrete as kernel
 from ...kernels import tally
 from ...kernels.jit import Array
-from ...kernels.softmin import sweep
 from ...storage.schemas import saved
 from ...tables.points import Layout, read_points, read_weights
 from ...tables.rows import Rows
-from ..base import SolverCore, without_wild
-from ..costs import ROUNDING, Cost, Ground, embed, is_cosine, typical_rows
+from ..base import SolverCore
+from ..costs import ROUNDING, Cost, Ground, check_probe, embed, is_cosine, probe_cost, try_cost, typical_rows
 from ..discrete.solve import solve_discrete
 from ..estimate import NOTHING_YET, Estimate, is_precise, standard_error
+from ..intake.outliers import without_wild
+from ..marginal import Marginal
 from ..merging import check_agreement, merge_tallies
+from ..sinkhorn import SemiDual
 from .steps import choose_steps
 
 #: The value has converged when what it may still lack is under this share of it.
@@ -53,50 +55,58 @@ class SemiDiscreteState:
     iterates: Iterates | None = None
 
 
+@dataclass(frozen=True)
+class Settings:
+    """It keeps copies of the support and its weights, and the `layout` of the support's columns."""
+
+    support: Rows
+    weights: Any
+    epsilon: float | None
+    cost: Cost
+    half_life: float | None
+    seed: int | None
+    step: float | None
+    layout: Layout = field(init=False)
+
+    def __post_init__(self) -> None:
+        check_optional("epsilon", self.epsilon)
+        check_optional("half_life", self.half_life, 1)
+        check_optional("seed", self.seed, whole=True)
+        check_optional("step", self.step, above=True)
+        points, layout = read_points(self.support, None)
+        if not len(points):
+            raise InputError("the support is empty")
+        read_weights("weights", self.weights, len(points))
+        weights = None if self.weights is None else np.array(self.weights, float)
+        vars(self).update(support=points.copy(), weights=weights, layout=layout)
+
+
 class AveragedSGD(SolverCore):
-    """What stands behind a `SemiDiscreteOT`, with the same settings."""
+    """What stands behind a `SemiDiscreteOT`."""
 
     kind = "SemiDiscreteOT"
+    config: Settings
     state: SemiDiscreteState
     _ground: Ground | None
     _settled: tuple[Iterates, Ground] | None
 
-    def __init__(
-        self,
-        support: Rows,
-        weights: Any,
-        epsilon: float | None,
-        cost: Cost,
-        half_life: float | None,
-        seed: int | None,
-        step: float | None,
-    ) -> None:
-        check_optional("epsilon", epsilon)
-        check_optional("half_life", half_life, 1)
-        check_optional("seed", seed, whole=True)
-        check_optional("step", step, above=True)
-        points, layout = read_points(support, None)
-        if not len(points):
-            raise InputError("the support is empty")
-        masses = read_weights("weights", weights, len(points))
-        self.support = points.copy()
-        self.weights = None if weights is None else np.array(weights, float)
-        self.epsilon, self.cost, self.half_life, self.seed, self.step = epsilon, cost, half_life, seed, step
-
+    def __init__(self, config: Settings) -> None:
+        self.config, cost, points, epsilon = config, config.cost, config.support, config.epsilon
+        masses = read_weights("weights", config.weights, len(points))
         self._held = masses > 0
         self._masses = masses[self._held]
-        self._targets = embed(cost, self.support)[self._held]
+        self._targets = embed(cost, points)[self._held]
         spans = np.ptp(self._targets, axis=0)
         self._extent = float(np.where(spans > ROUNDING * np.abs(self._targets[0]), spans, 0).max())
         self._steps = choose_steps(Ground(cost, self._targets), self._masses)
         chosen = 0.1 * self._steps.spread if epsilon is None else float(epsilon)
-        self.restore(SemiDiscreteState(chosen, layout, self._probe_cost(points), points[:0].copy()))
+        self.restore(SemiDiscreteState(chosen, config.layout, probe_cost(cost, points), points[:0].copy()))
 
     def learn_many(self, rows: Rows) -> None:
         state = self.state
         points, layout = read_points(rows, state.layout)
-        points = embed(self.cost, points)
-        self._try_cost(points, self._targets)
+        points = embed(self.config.cost, points)
+        try_cost(self.config.cost, points, self._targets)
         points = without_wild(points, self._targets[0], self._extent)
         state.layout, self._settled = layout, None
         lacking = -len(state.pending) % kernel.BLOCK
@@ -118,10 +128,10 @@ class AveragedSGD(SolverCore):
     @property
     def potential(self) -> Array:
         if (settled := self.settle()) is None:
-            return np.zeros(len(self.support))
+            return np.zeros(len(self.config.support))
         iterates, ground = settled
         held = ground.shift + ground.unit * iterates.vectors[kernel.AVERAGE]
-        potential = np.zeros(len(self.support))
+        potential = np.zeros(len(self.config.support))
         potential[self._held] = held - self._masses @ held
         return potential
 
@@ -156,7 +166,7 @@ class AveragedSGD(SolverCore):
         """
         surplus = iterates.vectors[kernel.MARGINAL] - self._masses
         # The largest of m normal errors is about √(2 log m) of their deviation, so chance explains no more than that.
-        chance = np.sqrt(2 * math.log(len(surplus)) * self._masses / min(seen, self.half_life or math.inf))
+        chance = np.sqrt(2 * math.log(len(surplus)) * self._masses / min(seen, self.config.half_life or math.inf))
         over, under = (np.where(sign * surplus > chance, sign * surplus, 0) for sign in (1, -1))
         if not (astray := max(over.sum(), under.sum())):
             return 0.0
@@ -164,19 +174,19 @@ class AveragedSGD(SolverCore):
         over, under = (each + (astray - each.sum()) * self._masses for each in (over, under))
         levels = (np.arange(_DRAWS) + 0.5) / _DRAWS * astray
         sources, sinks = (self._targets[np.searchsorted(np.cumsum(each), levels)] for each in (over, under))
-        cost = "sqeuclidean" if is_cosine(self.cost) else self.cost
+        cost = "sqeuclidean" if is_cosine(self.config.cost) else self.config.cost
         return float(astray) * abs(solve_discrete(sources, sinks, cost=cost, tol=0.05, max_passes=50).value)
 
     def assign_many(self, rows: Rows) -> Array:
         points, _ = read_points(rows, self.state.layout)
-        shares = np.zeros((len(points), len(self.support)))
+        shares = np.zeros((len(points), len(self.config.support)))
         for block, part in self._shares(points):
             shares[block, self._held] = part
         return shares
 
     def transform_many(self, rows: Rows) -> Array:
         points, _ = read_points(rows, self.state.layout)
-        targets, moved = self.support[self._held], np.empty_like(points)
+        targets, moved = self.config.support[self._held], np.empty_like(points)
         for block, shares in self._shares(points):
             moved[block] = targets[0] + shares @ (targets - targets[0])
         return moved
@@ -193,7 +203,7 @@ class AveragedSGD(SolverCore):
         return self._state_with(iterates)
 
     def _state_with(self, iterates: Iterates | None) -> SemiDiscreteState:
-        return replace(self.state, pending=self.support[:0].copy(), iterates=iterates)
+        return replace(self.state, pending=self.config.support[:0].copy(), iterates=iterates)
 
     def merged_state(self, parts: list["AveragedSGD"]) -> SemiDiscreteState:
         settled = [each for part in parts if (each := part.settle())]
@@ -213,42 +223,46 @@ class AveragedSGD(SolverCore):
 
     def _shares(self, points: Array) -> Iterator[tuple[slice, Array]]:
         if (settled := self.settle()) is None:
-            ground = Ground(self.cost, self._targets)
+            ground = Ground(self.config.cost, self._targets)
             potential = -ground.shift / ground.unit
         else:
             ground, potential = settled[1], settled[0].vectors[kernel.AVERAGE]
-        points = embed(self.cost, points)
+        points = embed(self.config.cost, points)
         for block in ground.blocks(points):
             core, _ = ground.core(points[block])
             yield block, ground.assign(core, potential, self._masses, self.epsilon_ / ground.unit)[0]
 
     def _start(self, rows: Array) -> tuple[Iterates, Ground]:
         """Centre the costs on the first rows, and balance the potential on them, coarsely."""
-        centre = typical_rows(self.cost, rows)
-        ground = Ground(self.cost, self._targets, centre)
+        centre = typical_rows(self.config.cost, rows)
+        ground = Ground(self.config.cost, self._targets, centre)
         core, _ = ground.core(rows)
         spread, typical = ground.spread(core)
         spread = spread or self._steps.spread / ground.unit or 1.0
         potential = -ground.shift / ground.unit
-        if self.step is None:
-            potential, shares = typical.astype(float), np.full(len(rows), 1 / len(rows))
+        if self.config.step is None:
+            potential, problem = (
+                typical.astype(float),
+                SemiDual(ground, Marginal.even(rows), Marginal(self._targets, self._masses)),
+            )
             for blur in np.maximum(spread * np.geomspace(2, 0.3, 12), self.epsilon_ / ground.unit):
-                received, _ = sweep(core, shares, ground.scores(potential, self._masses, blur), blur)
-                potential += blur * np.clip(np.log(self._masses / received[: len(potential)]), -3, 3)
+                potential += problem.y.sinkhorn_step(problem.at(potential, blur).received, blur).clip(
+                    -3 * blur, 3 * blur
+                )
         potential -= self._masses @ potential
         vectors = np.array([potential, potential, self._masses, typical])
         return Iterates(centre, vectors, np.array([0.0, spread, 0.0]), np.zeros(tally.SIZE)), ground
 
     def _climb(self, iterates: Iterates, ground: Ground, rows: Array) -> None:
-        half_life = float(self.half_life or math.inf)
-        batch = 1 if self.step else 2 ** int(math.log2(min(max(half_life / 64, 1), 32)))
+        half_life = float(self.config.half_life or math.inf)
+        batch = 1 if self.config.step else 2 ** int(math.log2(min(max(half_life / 64, 1), 32)))
         # Between kernel calls Python can take a signal, and a user's costs take bounded memory.
-        size = kernel.BLOCK * (1 if callable(self.cost) else 1024)
+        size = kernel.BLOCK * (1 if callable(self.config.cost) else 1024)
         for start in range(0, len(rows), size):
             kernel.learn(
                 ground.kernel_rows(rows[start : start + size]),
                 *(ground.kind, ground.centres, ground.factor, ground.panels, ground.unit),
-                *(self._masses, self.epsilon_ / ground.unit, (self.step or 0) / ground.unit, half_life, batch),
+                *(self._masses, self.epsilon_ / ground.unit, (self.config.step or 0) / ground.unit, half_life, batch),
                 *(self._steps.gap, self._steps.modes, iterates.vectors, iterates.counters, iterates.tally),
             )
 
@@ -266,7 +280,7 @@ class AveragedSGD(SolverCore):
         return self._settled
 
     def restore(self, state: SemiDiscreteState) -> None:
-        self._check_cost(self.support, state.probe)
+        check_probe(self.config.cost, self.config.support, state.probe)
         self.state = state
-        self._ground = Ground(self.cost, self._targets, state.iterates.centre) if state.iterates else None
+        self._ground = Ground(self.config.cost, self._targets, state.iterates.centre) if state.iterates else None
         self._settled = None

@@ -9,7 +9,7 @@ from ...tables.rows import Row, Rows
 from ..base import Solver
 from ..costs import Cost
 from ..estimate import Estimate
-from .sgd import AveragedSGD
+from .sgd import AveragedSGD, Settings
 
 
 class SemiDiscreteOT(Solver[AveragedSGD]):
@@ -60,7 +60,7 @@ class SemiDiscreteOT(Solver[AveragedSGD]):
         *,
         step: float | None = None,
     ) -> None:
-        self._attach(AveragedSGD(support, weights, epsilon, cost, half_life, seed, step))
+        self._attach(AveragedSGD(Settings(support, weights, epsilon, cost, half_life, seed, step)))
 
     def learn_one(self, x: Row) -> None:
         self.learn_many(one_point(x, self._core.layout))

@@ -167,6 +167,26 @@ def _with_alerts(old: Fields) -> Fields:
     return old | {"settings": old["settings"] | (timeless if "debias" in old["settings"] else gained)}
 
 
+def _transport(intake: Fields, **fields: Any) -> Fields:
+    """Format 4 keeps the sketches beside the intake, and not in it."""
+    return {"sketches": intake.pop("sketches", []), "intake": _build("Intake", 4, **intake)} | fields
+
+
+def _comparison(old: Fields) -> Fields:
+    """Format 4 keeps the solvers' state apart from that for tables and alerts."""
+    own = {name: old.pop(name) for name in ("compression_error", "flushed") if name in old}
+    return {
+        "transport": _build("TransportState", 4, **_transport(old.pop("intake"), ascent=old.pop("coupling"), **own))
+    } | old
+
+
+def _kernel_state(old: Fields) -> Fields:
+    """Format 4 has one state for all solvers between two streams. A successor's intake was a copy of this one."""
+    if successor := old["successor"]:
+        return vars(successor.transport)
+    return _transport(old["intake"], ascent=_build("Coupling", 4, seed=old["seed"]), expansion=old["expansion"])
+
+
 #: By the version that stored it and the name of a class: how its fields become those of the next version.
 #: A new field with a default needs no entry. Inner objects are rebuilt first, so they are today's already.
 _MIGRATIONS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
@@ -182,14 +202,19 @@ _MIGRATIONS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
     (2, "Incident"): _excursion,
     (2, "QuietState"): _quiet_state,
     (2, "Watch"): _watch_of_signals,
+    (3, "ContinuousState"): _comparison,
+    (3, "KernelState"): _kernel_state,
 }
 _LATEST = max(since for since, _ in _MIGRATIONS)
 #: Classes that have become others.
-_SUCCESSORS = {"QuietState": "MonitorState"}
+_SUCCESSORS = {"QuietState": "MonitorState", "ContinuousState": "ComparisonState", "KernelState": "TransportState"}
 
 
 def rebuild(name: str, fields: Fields, version: int) -> Any:
     """Today's object for one that a format of this version stored under this name."""
+    if name == "Intake" and version <= 3:
+        # Its fields are shared out by the migration of the state that holds it.
+        return fields
     for since in range(version, _LATEST + 1):
         if migrate := _MIGRATIONS.get((since, name)):
             fields = migrate(fields)

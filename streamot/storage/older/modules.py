@@ -1,4 +1,4 @@
-"""The module paths that pickles of the first release name. Importing one gives what now stands for its classes.
+"""The module paths that pickles of earlier releases name. Importing one gives what now stands for its classes.
 
 `import streamot` loads this, so it imports nothing heavy.
 """
@@ -49,10 +49,12 @@ _DISCARDED = {
 _MOVED = {
     "drift.keyed": {"KeyedMonitor": "monitors.keyed"},
     "drift.monitor": {"DriftMonitor": "monitors.single"},
-    "solvers.continuous": {"ContinuousOT": "solvers.continuous.solver"},
+    "solvers.continuous": {"ContinuousOT": "compare.model"},
+    "solvers.continuous.pairing": {"Usage": "solvers.intake.queue"},
+    "solvers.continuous.solver": {"ContinuousOT": "compare.model", "KernelSGD": "solvers.continuous.kernel"},
     "solvers.discrete": dict.fromkeys(["Solution", "_plan", "_look_up"], "solvers.discrete.solve"),
-    "solvers.kernel_sgd": {"KernelSGD": "solvers.continuous.solver"},
-    "solvers.pairing": {"Usage": "solvers.continuous.pairing"},
+    "solvers.kernel_sgd": {"KernelSGD": "solvers.continuous.kernel"},
+    "solvers.pairing": {"Usage": "solvers.intake.queue"},
     "solvers.semidiscrete": {"SemiDiscreteOT": "solvers.semidiscrete.solver"},
 }
 
@@ -69,7 +71,7 @@ def _stand_in(name: str) -> type:
 
 
 def former_names(module: str) -> Callable[[str], Any]:
-    """A module's `__getattr__`, which finds the names that it had in the first release."""
+    """A module's `__getattr__`, which finds the names that it had in an earlier release."""
     path = module.removeprefix("streamot.")
 
     def find(name: str) -> Any:

@@ -1,0 +1,242 @@
+"""What stands behind a `ContinuousOT`: from callers' rows to points and times, and the answers in their terms."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+from ..errors import InputError, warn
+from ..kernels.jit import Array
+from ..solvers.continuous.solver import TwoStreamCore
+from ..solvers.continuous.state import TransportState
+from ..solvers.continuous.transport import Transport
+from ..solvers.costs import is_cosine
+from ..solvers.estimate import Estimate
+from ..solvers.intake.instants import read_instants
+from ..solvers.intake.queue import Usage
+from ..solvers.intake.two_streams import X, Y
+from ..solvers.potentials.estimates import DIVERGENCE, VALUE
+from ..solvers.sketches.sample import Cloud
+from ..solvers.sketches.solver import last_milestone
+from ..storage.older.formats import WITHOUT_SKETCHES
+from ..storage.state import digest
+from ..tables.embedding import Embedding
+from ..tables.encoding import LIMIT
+from ..tables.partitions import without_partitions
+from ..tables.points import Layout, warn_of_scales
+from ..tables.rows import Row, Rows, as_batch, is_named, to_matrix, to_table
+from ..tables.time_column import with_indexes
+from ..tables.warm_up import WarmUp
+from .differences import Differences
+from .first_rows import FirstRows, embed_both
+from .settings import ComparisonSettings
+from .state import ComparisonState
+from .stretches import Stretches, stretches_of, stretches_to_look_at
+
+#: Is given the comparison and its recent rows, a few times in each half-life.
+Observer: TypeAlias = Callable[["Comparison", Stretches], None]
+
+
+class Comparison(TwoStreamCore):
+    """Encodes rows for its `transport`. While the first rows are held, queries go to a copy that has learned them."""
+
+    kind = "ContinuousOT"
+    config: ComparisonSettings
+    state: ComparisonState
+    #: The streams whose sources have nothing to give at present, as a run finds them.
+    idle: frozenset[int] = frozenset()
+    #: Whether a run is to keep a record for the report, even without alerts.
+    is_reported = False
+
+    def __init__(self, config: ComparisonSettings, state: ComparisonState | None = None) -> None:
+        self.config, self.time = config, config.time
+        self.restore(state or ComparisonState(TransportState.start(config, config.seed)))
+
+    def restore(self, state: ComparisonState) -> None:
+        if state.embedding:
+            state.embedding.encoder.use_text_model(self.config.text_model)
+        self.transport, self.state = Transport(self.config, state.transport), state
+        self._provisional = dict[tuple[int, ...], Comparison]()
+        self._differences: tuple[int, Differences] | None = None
+        if not (state.transport.sketches or self.config.chi2 or state.transport.compression_error is not None):
+            warn(WITHOUT_SKETCHES)
+
+    def carry_on(self, transport: TransportState) -> None:
+        """From the state of another solver."""
+        self.restore(ComparisonState(transport))
+
+    @property
+    def is_holding(self) -> bool:
+        return self.config.standardize and not self.state.embedding
+
+    def current(self, at_milestone: bool = False) -> "Comparison":
+        """That which has learned all rows so far; or, of held rows, those up to the last milestones."""
+        whole = tuple(each.rows for each in self.state.first_rows)
+        if not (self.is_holding and whole[X]):
+            return self
+        milestones = tuple(map(last_milestone, whole))
+        if (counts := milestones if at_milestone else whole) not in self._provisional:
+            self._provisional = {key: each for key, each in self._provisional.items() if key in (whole, milestones)}
+            self._provisional[counts] = self._released(self.state.first_rows, counts, None)
+        return self._provisional[counts]
+
+    def learn_many(self, both: Sequence[Rows], observer: Observer | None = None) -> None:
+        if self.config.standardize or self.time:
+            both = [None if rows is None else self._table(rows) for rows in both]
+        if not self.is_holding:
+            return self.teach(both, observer)
+        state, (_, wall_clocks) = self.state, self._instants(both)
+        first = FirstRows(state.first_rows, self.time, self.config.texts).extended(both)
+        if first.are_enough:
+            return self.restore(self._released(first.held, [each.rows for each in first.held], observer).state)
+        state.first_rows, state.wall_clocks = first.within_limit(), wall_clocks
+        for queue, before, after in zip(self.transport.intake.queues, first.held, state.first_rows, strict=True):
+            queue.dropped += before.rows - after.rows
+        return None
+
+    def _instants(self, tables: Sequence[Rows]) -> tuple[list[Array | None], list[Any]]:
+        if not (self.config.seconds and self.time):
+            return [None, None], self.state.wall_clocks
+        return read_instants(tables, self.time, self.state.wall_clocks)
+
+    def teach(self, tables: Sequence[Rows], observer: Observer | None) -> None:
+        """Give the transport all the rows or, on an error, none."""
+        state, (times, wall_clocks), before = self.state, self._instants(tables), self.state.embedding
+        if state.embedding:
+            tables, state.embedding = embed_both(state.embedding, tables)
+        elif self.time:
+            tables = [self.time.without(each) if each else None for each in tables]
+        try:
+            self.transport.learn_many(tables, times, partial(self._look, observer))
+        except InputError:
+            state.embedding = before
+            raise
+        state.wall_clocks = wall_clocks
+
+    def _look(self, observer: Observer | None) -> None:
+        if observer and (stretches := stretches_to_look_at(self.transport)):
+            observer(self, stretches)
+
+    def _released(self, held: list[WarmUp], counts: Sequence[int], observer: Observer | None) -> "Comparison":
+        """One that has learned the first `counts` of the held rows, in the scale of x's."""
+        embedding, tables = FirstRows(held, self.time, self.config.texts).sound(counts)
+        fresh = TransportState.start(self.config, self.state.transport.ascent.seed)
+        state = replace(self.state, transport=fresh, first_rows=[WarmUp(), WarmUp()], embedding=embedding)
+        (released := Comparison(self.config, state)).teach(tables, observer)
+        for side, (count, table) in enumerate(zip(counts, tables, strict=True)):
+            lost = self.transport.intake.queues[side].dropped + count - len(table or ())
+            fresh.intake.queues[side].dropped += lost
+            if clock := fresh.intake.clock:
+                clock.lanes[side].sent += lost
+        return released
+
+    def flush(self, observer: Observer | None = None) -> None:
+        if self.is_holding and (held := self.state.first_rows)[X].rows:
+            self.restore(self._released(held, [each.rows for each in held], observer).state)
+        self._differences = None
+        self.transport.flush(partial(self._look, observer if self.config.seconds else None))
+
+    def _table(self, rows: Rows) -> pa.Table:
+        names = self.state.embedding.encoder.names if self.state.embedding else None
+        rows = with_indexes(rows, self.time)
+        table = to_table(rows if is_named(rows) else to_matrix(rows, len(names) if names else None))
+        if not self.config.standardize:
+            return table
+        return without_partitions(table, [*(names or ()), *(self.time.names if self.time else ())])
+
+    def one(self, row: Row) -> Rows:
+        if self.config.standardize or self.time:
+            return as_batch(with_indexes(row, self.time), None)
+        return super().one(row)
+
+    def points(self, rows: Rows) -> Rows:
+        """Rows as the transport takes them."""
+        self.transport.intake.check_rows()
+        if not (embedding := self.state.embedding):
+            return self.time.without(to_table(rows)) if self.time and is_named(rows) else rows
+        points = embedding.embed(self._table(rows))[0]
+        if (endless := np.flatnonzero((np.abs(points) >= LIMIT).any(axis=1))).size:
+            raise InputError("wanted finite numbers", endless.tolist())
+        return points
+
+    def potential_at(self, side: int, rows: Rows) -> Array:
+        current = self.current(at_milestone=True)
+        return current.transport.potential_at(side, current.points(rows))
+
+    def transform_many(self, rows: Rows) -> Array:
+        current = self.current(at_milestone=True)
+        moved, embedding = current.transport.transform_many(current.points(rows)), current.state.embedding
+        return embedding.as_values(moved) if embedding else moved
+
+    def as_dict(self, moved: Array) -> dict[Hashable, Any]:
+        embedding = self.current(at_milestone=True).state.embedding
+        return embedding.as_dict(moved) if embedding else super().as_dict(moved)
+
+    @property
+    def layout(self) -> Layout | None:
+        return self.current().transport.intake.layout
+
+    @property
+    def has_rows(self) -> bool:
+        return self.current().transport.has_rows
+
+    @property
+    def epsilon_(self) -> float:
+        return self.current().transport.epsilon
+
+    @property
+    def usage(self) -> tuple[Usage, Usage]:
+        if not self.is_holding:
+            return super().usage
+        pairs = zip(self.state.first_rows, self.transport.intake.queues, strict=True)
+        x, y = (Usage(0, rows.rows, queue.dropped) for rows, queue in pairs)
+        return x, y
+
+    def estimate(self, kind: int = VALUE) -> Estimate:
+        transport, cost = self.current().transport, self.config.cost
+        in_own_units = not (self.config.standardize or callable(cost) or is_cosine(cost))
+        if in_own_units and (problem := transport.problem()) and self.layout:
+            warn_of_scales(self.layout, problem.sketches[X].variances + problem.sketches[Y].variances)
+        return transport.estimate(kind)
+
+    def divergence(self) -> Estimate:
+        if not self.config.debias:
+            raise InputError("the divergence needs a solver made with debias=True")
+        estimate, differs = self.estimate(DIVERGENCE), self.has_rows and self.differences().verdict.differs
+        return replace(estimate, value=max(estimate.value, 0.0), differs=differs)
+
+    def differences(self) -> Differences:
+        """Both streams must have rows."""
+        transport, rows = self.current().transport, self.current().transport.intake.rows
+        if not self._differences or self._differences[0] != rows:
+            if problem := transport.problem():
+                clouds, worth = problem.clouds, [each.effective_rows for each in problem.sketches]
+            else:
+                clouds = [Cloud.even(transport.sgd.sample(side)) for side in (X, Y)]
+                worth = [len(each.points) for each in clouds]
+            self._differences = rows, Differences(self.current().columns, stretches_of(transport), clouds, worth)
+        return self._differences[1]
+
+    @property
+    def columns(self) -> Embedding | Layout:
+        """What the coordinates of the points stand for."""
+        columns = self.state.embedding or self.transport.intake.layout
+        assert columns
+        return columns
+
+    def branch_state(self, count: int) -> ComparisonState:
+        return ComparisonState(self.current().transport.branch_state(count), embedding=self.current().state.embedding)
+
+    def merged_state(self, parts: list["Comparison"]) -> ComparisonState:
+        parts = [part.current() for part in parts]
+        embeddings = [embedding for each in parts if (embedding := each.state.embedding)]
+        if len({digest(each.encoder) for each in embeddings}) > 1:
+            raise InputError(
+                "cannot merge solvers that each standardised by their own first rows; "
+                "put the columns on one scale yourself, or use streamot.connectors.spark.fit"
+            )
+        transport = parts[0].transport.merged_state([part.transport for part in parts])
+        return ComparisonState(transport, embedding=Embedding.merged(embeddings) if embeddings else None)

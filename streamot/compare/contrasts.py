@@ -1,0 +1,54 @@
+"""Features of two streams' pooled rows, whose means are equal if the streams are. None depends on the units."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..kernels.jit import Array
+
+#: Kinds of feature: a coordinate's normal score, or its flag; the SHAPE of its law; the SIZE of the whole row;
+#: the product of a PAIR of coordinates; and random Fourier features of the whole row.
+LOCATION, SHAPE, SIZE, PAIR, JOINT, KINDS = range(6)
+#: Shapes are the score's square, these cosines of the rank, the tails with these shares of the rows, and the value
+#: itself, which alone shows how far out a row is.
+_WAVES, _TAILS = np.array([3, 4, 6]), np.array([0.02, 0.003])
+#: With more coordinates than this, only the squares are.
+_MOST_SHAPED = 64
+#: So many coordinates are paired, and there are so many Fourier features.
+_PAIRED, _FOURIER = 16, 64
+
+
+def contrasts_of(rows: Array) -> tuple[Array, Array]:
+    """The features; and a legend with three rows: each one's kind, its coordinate, and a pair's other coordinate."""
+    low, high = rows.min(axis=0), rows.max(axis=0)
+    varied, raised = np.flatnonzero(low < high), rows == high
+    ranked = np.flatnonzero(~(raised | (rows == low)).all(axis=0)[varied])
+    # Two labels are then as far apart as numbers that differ by two deviations.
+    scores, shapes = np.float32(np.sqrt(2)) * raised[:, varied], []
+    for place in ranked.tolist():
+        values, codes, counts = np.unique(rows[:, varied[place]], return_inverse=True, return_counts=True)
+        ranks = ((np.cumsum(counts) - counts / 2) / len(rows))[:, None]
+        own = [score := special.ndtri(ranks), np.square(score)]
+        if len(ranked) <= _MOST_SHAPED:
+            own += [np.cos((np.pi * _WAVES * ranks).astype(np.float32)), ranks < _TAILS, ranks > 1 - _TAILS]
+            gaps = values[:, None] - counts @ values / len(rows)
+            own += [gaps / np.sqrt(counts @ np.square(gaps) / len(rows))]
+        found = np.hstack(own, dtype=np.float32)[codes]
+        scores[:, place] = found[:, 0]
+        shapes.append((SHAPE, found[:, 1:], varied[place], 0))
+    parts: list[tuple[int, Array, Any, Any]] = [(LOCATION, scores, varied, 0), *shapes]
+    if len(varied) > 1:
+        scores -= scores.mean(axis=0)
+        squares, random = np.square(scores), np.random.default_rng(0)
+        widest = np.argsort(-squares.sum(axis=0), kind="stable")[:_PAIRED]
+        first, second = (widest[each] for each in np.triu_indices(len(widest), 1))
+        frequencies = random.normal(size=(len(varied), _FOURIER)) * np.geomspace(1, 3, _FOURIER)
+        angles = scores @ (frequencies / np.sqrt(squares.sum() / len(rows))).astype(np.float32)
+        parts += [
+            (SIZE, squares.sum(axis=1, keepdims=True), 0, 0),
+            (PAIR, scores[:, first] * scores[:, second], varied[first], varied[second]),
+            (JOINT, np.cos(angles + random.uniform(0, 2 * np.pi, _FOURIER).astype(np.float32)), 0, 0),
+        ]
+    legend = [[np.broadcast_to(each, values.shape[1]) for each in (kind, *own)] for kind, values, *own in parts]
+    return np.hstack([values for _, values, *_ in parts]), np.hstack(legend)

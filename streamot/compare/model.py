@@ -1,0 +1,131 @@
+"""Optimal transport between two unbounded streams."""
+
+from collections.abc import Hashable, Sequence
+from datetime import timedelta
+
+from ..solvers.continuous.solver import TwoStreamSolver
+from ..solvers.costs import Cost
+from ..solvers.estimate import Estimate
+from ..tables.text_models import TextModel
+from .comparison import Comparison
+from .settings import ComparisonSettings
+
+
+class ContinuousOT(TwoStreamSolver[Comparison]):
+    """Transport between two streams μ and ν, in constant memory and time per row.
+
+    Solves min ⟨c, π⟩ + ε·KL(π | μ⊗ν). Streams of up to 4,096 distinct rows are held, and solved exactly.
+    Longer ones are kept as sketches: cells of near rows, with exact masses, means and spreads. Where ε is too
+    small for those, the value comes from SGD on the dual, as in section 5 of Genevay, Cuturi, Peyré and
+    Bach (2016), over a fixed set of features in place of a growing kernel expansion.
+
+    Without a `half_life`, results are for all rows so far, in whatever order they came. An estimate
+    solves the problem afresh, which takes a fraction of a second. The potentials and the map are solved
+    afresh only when the rows have grown by about a seventh or faded by half a half-life, and after `flush`.
+
+    Parameters
+    ----------
+    epsilon
+        The regularisation, above 0. By default a tenth of the mean cost within the streams.
+    cost
+        As for `SemiDiscreteOT`.
+    half_life
+        A row counts half after so many more of its stream. With a `time_column` it may be a duration,
+        such as "2h": the streams are then compared as they were at the same time.
+    seed
+        For the sketches and the random Fourier features.
+    debias
+        Also solve each stream against itself, for `divergence`.
+    n_features
+        The number of random Fourier features for each potential.
+    regulariser
+        "entropy", or "chi2" for ε·χ²(π | μ⊗ν) in place of the KL term.
+    standardize
+        Take any table that a `DriftMonitor` takes, with numbers in standard deviations of x's first rows.
+    time_column, time_format, time_zone
+        The rows' times, as for a `DriftMonitor`. They are not compared.
+    text, text_model
+        Columns of free text, which are compared by x's topics, as for a `DriftMonitor`. They imply `standardize`.
+    false_alarm_every, min_distance
+        With the first, `run` sends an event when the streams part by at least the second, and when they
+        meet again. It is the mean number of rows, or the duration, between false alarms.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> random = np.random.default_rng(0)
+    >>> ot = ContinuousOT(debias=True, seed=0)
+    >>> ot.learn_many(x=random.normal(0, 1, (30_000, 2)), y=random.normal([3, 0], 1, (30_000, 2)))
+    >>> round(ot.divergence().value)
+    9
+    >>> ot.transform_many([[0, 1]]).round()
+    array([[3., 1.]])
+    """
+
+    def __init__(
+        self,
+        epsilon: float | None = None,
+        cost: Cost = "sqeuclidean",
+        half_life: float | str | timedelta | None = None,
+        seed: int | None = None,
+        *,
+        debias: bool = False,
+        n_features: int = 256,
+        regulariser: str = "entropy",
+        standardize: bool = False,
+        time_column: str | Sequence[str] | None = None,
+        false_alarm_every: float | str | timedelta | None = None,
+        min_distance: float = 0.0,
+        time_format: str | None = None,
+        time_zone: str | None = None,
+        text: Sequence[str] | None = None,
+        text_model: TextModel = None,
+    ) -> None:
+        settings = ComparisonSettings(
+            epsilon=epsilon,
+            cost=cost,
+            half_life=half_life,
+            seed=seed,
+            debias=debias,
+            n_features=n_features,
+            regulariser=regulariser,
+            standardize=standardize,
+            time_column=time_column,
+            false_alarm_every=false_alarm_every,
+            min_distance=min_distance,
+            time_format=time_format,
+            time_zone=time_zone,
+            text=text,
+            text_model=text_model,
+        )
+        self._attach(Comparison(settings))
+
+    @property
+    def column_distances(self) -> dict[Hashable, float]:
+        """Each column's own distance between the streams, in standard deviations of x, as the monitor measures it.
+
+        What chance explains is left out. It is empty until both streams have rows.
+        """
+        if not self._core.has_rows:
+            return {}
+        return {change.column: change.distance for change in self._core.differences().changes}
+
+    @property
+    def compression_error(self) -> float | None:
+        """If this solver came from `KernelSGD.compress`: the potentials' change over their own deviation."""
+        return self._core.state.transport.compression_error
+
+    def estimate(self) -> Estimate:
+        """`n` counts the rows used of the stream that has given fewer."""
+        return self._core.estimate()
+
+    def divergence(self) -> Estimate:
+        """The Sinkhorn divergence OT(μ, ν) − ½·OT(μ, μ) − ½·OT(ν, ν), which is 0 for equal streams.
+
+        Chance keeps that of their rows above 0, so `differs` says whether they differ by more than chance.
+        """
+        return self._core.divergence()
+
+    def flush(self) -> None:
+        """Learn from every waiting row now, as at the end of finite streams, however short."""
+        self._core.flush()

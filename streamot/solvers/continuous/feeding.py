@@ -1,0 +1,103 @@
+"""Giving the rows that wait in the intake to the solvers, and moving from one solver to the next."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ..costs import call_cost
+from ..intake.clock import SLOTS
+from ..intake.two_streams import Blocks, X, Y
+from ..kernel_sgd.expansion import BLOCK, Expansion, KernelSettings
+from ..settings import StreamSettings
+from ..sketches.plan import Plan
+from ..sketches.sample import Cloud
+from ..sketches.solver import SketchSolver
+from .state import TransportState
+
+#: Beside sketches, the features start to learn when a plan between _TRIAL_ROWS recent rows is this crowded.
+_TRIAL_ROWS, _CROWDED = 384, 0.25
+#: That is tried again each time the streams have grown by this factor.
+_GROWTH = 4
+#: Under a clock, the default ε is fixed once each stream has given this many rows.
+_ROWS_FOR_EPSILON = 1024
+
+
+def has_work(settings: StreamSettings, state: TransportState) -> bool:
+    waiting = [queue.waiting for queue in state.intake.queues]
+    if state.intake.clock or is_expanding(settings, state):
+        return True
+    return min(waiting) >= settings.block or max(waiting) > state.intake.lead_limit(settings)
+
+
+def is_expanding(settings: StreamSettings, state: TransportState) -> bool:
+    """Whether kernel SGD has yet to reach its budget."""
+    return isinstance(settings, KernelSettings) and state.compression_error is None
+
+
+def feed(settings: StreamSettings, state: TransportState, everything: bool, after_step: Callable[[], None]) -> None:
+    """Learn from whole blocks, and leave the queues within their limits; or learn from `everything`."""
+    intake = state.intake
+    if intake.clock:
+        return _feed_by_time(settings, state, everything, after_step)
+    if isinstance(settings, KernelSettings):
+        _feed_expansion(settings, state, everything)
+    if not is_expanding(settings, state):
+        # A fast stream goes on alone only after the first fit, or that would rest on the slow one's few rows.
+        for blocks in intake.blocks(settings, everything, alone=lambda: state.ascent.started):
+            _feed_blocks(settings, state, blocks)
+            after_step()
+    for side, queue in enumerate(intake.queues):
+        if (surplus := queue.waiting - intake.lead_limit(settings)) > 0 and state.sketches:
+            state.sketches[side] = state.sketches[side].extended(intake.take(side, surplus))
+        elif surplus > 0:
+            queue.drop(surplus)
+    return None
+
+
+def _feed_expansion(settings: KernelSettings, state: TransportState, everything: bool) -> None:
+    while is_expanding(settings, state):
+        size = min(BLOCK, settings.budget - (state.expansion.count if state.expansion else 0))
+        if (pairs := min(queue.waiting for queue in state.intake.queues)) < (1 if everything else size):
+            return
+        x, y = state.intake.take_pairs(min(size, pairs))
+        expansion = state.expansion = state.expansion or Expansion.start(settings, x, y)
+        expansion.learn(settings, x, y)
+        if expansion.count >= settings.budget:
+            samples, state.ascent.epsilon = list(expansion.points[:, : expansion.count]), expansion.epsilon
+            state.compression_error = state.ascent.take_over(settings, samples, partial(expansion.potential, settings))
+            state.expansion = None
+
+
+def _feed_blocks(settings: StreamSettings, state: TransportState, blocks: Blocks) -> None:
+    ascent, sketches, (x, y) = state.ascent, state.sketches, blocks
+    if callable(settings.cost) and ascent.resting and x is not None and y is not None:
+        # A cost that fails on some pairs is better found now, when the call can be undone, than in a query.
+        call_cost(settings.cost, x, y)
+    jumped = ascent.add(settings, blocks)
+    for side, block in enumerate(blocks if sketches else ()):
+        if block is not None:
+            sketches[side] = sketches[side].restarted(block) if jumped else sketches[side].extended(block)
+    if ascent.resting and ascent.fitted and ascent.age >= ascent.trial and any(each.cells for each in sketches):
+        ascent.trial, samples = _GROWTH * ascent.age, [ascent.sample(X), ascent.sample(Y)]
+        first, second = (Cloud.even(rows[np.linspace(0, len(rows) - 1, _TRIAL_ROWS).astype(int)]) for rows in samples)
+        if Plan.between(settings.cost, ascent.epsilon, first, second).crowding > _CROWDED:
+            ascent.wake(settings)
+
+
+def _feed_by_time(
+    settings: StreamSettings, state: TransportState, everything: bool, after_step: Callable[[], None]
+) -> None:
+    clock, sketches, ascent = state.intake.clock, state.sketches, state.ascent
+    assert clock
+    for both, end in state.intake.periods(settings, everything):
+        sketches[:] = [sketch.extended(*rows) for sketch, rows in zip(sketches, both, strict=True)]
+        if end is None:
+            continue
+        counts = [each.count for each in sketches]
+        if not clock.marks or end // (SLOTS // 2) > clock.marked:
+            clock.marks, clock.marked = counts, end // (SLOTS // 2)
+        if math.isnan(ascent.epsilon) and min(counts) >= _ROWS_FOR_EPSILON:
+            ascent.epsilon = SketchSolver(settings, sketches, state.intake, math.nan, {}).epsilon(sketches)
+        after_step()

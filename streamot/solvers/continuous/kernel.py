@@ -1,0 +1,99 @@
+"""The public class for kernel SGD."""
+
+from typing import Any
+
+from ...errors import InputError
+from ...storage.model import core_of, public_class
+from ..costs import Cost
+from ..estimate import Estimate
+from ..kernel_sgd.expansion import KernelSettings
+from .solver import TwoStreamCore, TwoStreamSolver
+from .state import TransportState
+from .transport import Transport
+
+
+class KernelCore(TwoStreamCore):
+    kind = "KernelSGD"
+    config: KernelSettings
+
+    def __init__(self, config: KernelSettings) -> None:
+        self.config = config
+        self.restore(TransportState.start(config, config.seed))
+
+    def restore(self, state: TransportState) -> None:
+        self.transport, self.state = Transport(self.config, state), state
+
+
+class KernelSGD(TwoStreamSolver[KernelCore]):
+    """Algorithm 3 of Genevay, Cuturi, Peyré and Bach (2016), as written.
+
+    The potentials are sums of Gaussian kernels exp(−‖a − b‖²/σ²), one for each pair of rows, so the
+    k-th step takes time in proportion to k. At `budget` pairs they are compressed, and learning goes
+    on as in `ContinuousOT`, which is the one to use unless you are studying the algorithm.
+
+    Parameters
+    ----------
+    epsilon, seed, cost, regulariser
+        As for `ContinuousOT`.
+    step
+        C in the steps C/√k. By default ε.
+    radius
+        Coefficients are projected on [−radius, radius]. By default C.
+    bandwidth
+        σ. By default the median distance within each stream.
+    budget
+        The most pairs that the expansion holds.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> random = np.random.default_rng(0)
+    >>> ot = KernelSGD(epsilon=1, seed=0)
+    >>> ot.learn_many(x=random.normal(0, 1, (5000, 1)), y=random.normal(1, 1, (5000, 1)))
+    >>> ot.compress(n_features=128).compression_error < 0.01
+    True
+    """
+
+    def __init__(
+        self,
+        epsilon: float | None = None,
+        seed: int | None = None,
+        *,
+        cost: Cost = "sqeuclidean",
+        regulariser: str = "entropy",
+        step: float | None = None,
+        radius: float | None = None,
+        bandwidth: float | None = None,
+        budget: int = 20_000,
+    ) -> None:
+        shared = {"epsilon": epsilon, "seed": seed, "cost": cost, "regulariser": regulariser, "n_features": 512}
+        settings = KernelSettings(step=step, radius=radius, bandwidth=bandwidth, budget=budget, **shared)  # type: ignore[arg-type]
+        self._attach(KernelCore(settings))
+
+    @property
+    def compression_error(self) -> float | None:
+        """That of the compression at the budget; None before it."""
+        return self._core.state.compression_error
+
+    def compress(self, n_features: int = 512) -> Any:
+        """A solver that carries on from these potentials in random Fourier features. This one is unchanged.
+
+        Its `compression_error` is the root mean square change of the potentials on rows that were
+        not used to fit them, over their own standard deviation.
+        """
+        transport, settings = self._core.transport, self._core.config
+        if not transport.has_rows:
+            raise InputError("there is nothing to compress: x or y is empty so far")
+        solver = public_class("ContinuousOT")(
+            self.epsilon_,
+            settings.cost,
+            seed=transport.state.ascent.seed,
+            n_features=n_features,
+            regulariser=settings.regulariser,
+        )
+        core_of(solver).carry_on(transport.compressed(core_of(solver).config))
+        return solver
+
+    def estimate(self) -> Estimate:
+        """Before compression: the dual objective on all pairs of the last 2,048 rows."""
+        return self._core.transport.estimate()

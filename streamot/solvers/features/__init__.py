@@ -1,0 +1,1 @@
+"""Averaged SGD on random Fourier features."""

@@ -1,0 +1,289 @@
+"""Learning from blocks of two streams: when to fit, refit and restart, and the running estimates."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from operator import itemgetter
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ...kernels.forms import LEADING
+from ...kernels.jit import Array
+from ...storage.schemas import saved
+from ...threads import one_blas_thread, side_by_side
+from ..costs import default_epsilon
+from ..estimate import Estimate
+from ..potentials.dual import Dual, Objective, Outcome, Potentials, fit_dual, sinkhorn_potentials
+from ..potentials.estimates import RunningEstimates
+from ..settings import StreamSettings
+from .window import Window
+
+#: Rows a side after which the potentials get features unasked.
+_ALWAYS_RICH = 32_768
+#: The sides of each dual.
+_PROBLEMS = [(0, 1), (0, 0), (1, 1)]
+#: A dual, and the numbers of the two blocks that meet in it.
+Match: TypeAlias = tuple[int, int, int]
+
+
+@saved("Coupling", windows="sides", estimates="ledger")
+@dataclass
+class DualAscent:
+    """`duals` begins with x against y; when debiasing, x and y against themselves follow.
+
+    `age` counts rows a side since the last restart, and `fitted` is the age at the last fit, or 0.
+    `due` holds the numbers of the blocks that are paired and wait to make up a step.
+    While `resting` it has no duals, and only keeps recent blocks and watches for jumps; at the age
+    of its `trial`, the solver asks again whether it is needed.
+    """
+
+    seed: int
+    epsilon: float = math.nan
+    windows: list[Window] = field(default_factory=lambda: [Window(), Window()])
+    duals: list[Dual] = field(default_factory=list)
+    estimates: RunningEstimates = field(default_factory=RunningEstimates)
+    due: list[tuple[int, int]] = field(default_factory=list)
+    age: int = 0
+    fitted: int = 0
+    turns: int = 0
+    resting: bool = False
+    trial: int = 0
+
+    def __post_init__(self) -> None:
+        #: Outcomes under the present potentials. A preview works some out ahead of their step.
+        self.scored: dict[Match, Outcome] = {}
+
+    def preview(self) -> "DualAscent":
+        """A copy to learn ahead with. It shares what never changes, and leaves its outcomes here."""
+        duals = [replace(dual, coefficients=dual.coefficients.copy()) for dual in self.duals]
+        windows, estimates = [side.copy() for side in self.windows], self.estimates.copy()
+        preview = replace(self, windows=windows, duals=duals, estimates=estimates, due=list(self.due))
+        preview.scored = self.scored
+        return preview
+
+    @property
+    def started(self) -> bool:
+        return self.windows[0].moments is not None
+
+    def objective(self, settings: StreamSettings) -> Objective:
+        return Objective(settings.cost, self.epsilon, settings.chi2)
+
+    def settled(self, settings: StreamSettings) -> "DualAscent":
+        """This ascent with the blocks that are due learned; before the first fit, one fitted to all blocks so far."""
+        if self.started and not self.due:
+            return self
+        view = self.preview()
+        (view.settle if view.started else view.start)(settings)
+        return view
+
+    def sample(self, side: int) -> Array:
+        """The recent rows of a stream."""
+        return self.windows[side].sample()
+
+    def potential(self, settings: StreamSettings, side: int, points: Array) -> Array:
+        return self.duals[0].potential(self.objective(settings), side, points)
+
+    def estimate(self, settings: StreamSettings, kind: int, n: int) -> Estimate:
+        return self.estimates.estimate(kind, n, self.epsilon, settled=bool(self.fitted))
+
+    def add(self, settings: StreamSettings, blocks: list[Array | None]) -> bool:
+        """Take a block of each stream, and say whether either has jumped. A recent block stands in for a None."""
+        x, y = self.windows
+        blocks = [self._without_scraps(settings, x, blocks[0]), self._without_scraps(settings, y, blocks[1])]
+        arrived = [(side, block) for side, block in zip(self.windows, blocks, strict=True) if block is not None]
+        if not arrived:
+            return False
+        self.turns += 1
+        watching = self.fitted and math.isfinite(settings.half_life_rows)
+        # Both watches must see their block, whatever the first one finds.
+        jumps = [side.has_jumped(block) for side, block in arrived] if watching else []
+        # A block that waits for its step must not be pushed out by the new one.
+        if x.oldest in map(itemgetter(0), self.due) or y.oldest in map(itemgetter(1), self.due):
+            self.settle(settings)
+        for side, block in arrived:
+            side.push(block, settings.kept_blocks(block.shape[1]))
+        if any(jumps):
+            self.age, self.fitted, self.due, x.fresh, y.fresh = 0, 0, [], 0, 0
+            # A slow stream may send no more before the next fit, which must not rest on its past.
+            for (side, _), jumped in zip(arrived, jumps, strict=True):
+                del side.blocks[: -1 if jumped else 0]
+            return True
+        self.age += max(len(arrived[0][1]), len(arrived[-1][1]))
+        if not self.fitted and self.age >= settings.first_fit:
+            self.start(settings)
+        elif self.fitted and not self.resting:
+            self._pair(settings, blocks)
+        return False
+
+    def _pair(self, settings: StreamSettings, blocks: list[Array | None]) -> None:
+        x, y = self.windows
+        self.due.append(
+            (
+                x.stand_in(self.turns) if blocks[0] is None else x.count - 1,
+                y.stand_in(self.turns) if blocks[1] is None else y.count - 1,
+            )
+        )
+        refitting = self._gains_by_refitting(settings)
+        for side, block in zip(self.windows, blocks, strict=True):
+            side.unsummed += refitting and block is not None
+        # Later steps take more blocks: their noise falls as with a smaller step, and they can share cores.
+        ripe = min(self.age, settings.half_life_rows) // (32 * settings.block)
+        # Past half the kept blocks, a stream's blocks would meet each other twice.
+        if len(self.due) >= min(min(len(x.blocks), len(y.blocks)) // (2 if settings.debias else 1), ripe):
+            self.settle(settings)
+            if refitting and self.age >= self.fitted + min(self.fitted, settings.half_life_rows / 2):
+                self.fit(settings, self._carried(settings), self._wants_features(settings))
+
+    def _without_scraps(self, settings: StreamSettings, side: Window, block: Array | None) -> Array | None:
+        """A few rows, as a flush leaves, join the block before: alone they would weigh as much as a whole one."""
+        if block is None or len(block) >= settings.block // 4 or not side.blocks:
+            return block
+        self.settle(settings)
+        joined, self.scored = np.concatenate([side.blocks[-1], block]), {}
+        if len(joined) < settings.block + settings.block // 4:
+            side.blocks[-1] = joined
+            return None
+        side.blocks[-1] = joined[: settings.block]
+        return joined[settings.block :]
+
+    def settle(self, settings: StreamSettings) -> None:
+        """Score the blocks that are due, and learn from them."""
+        if not self.due:
+            return
+        sums = [partial(side.sum_up, settings.half_life_rows) for side in self.windows if side.unsummed]
+        outcomes, rows = self._evaluate(settings, self.due, sums), len(self.due) * settings.block
+        self._record(settings, self.due, outcomes, even=False)
+        share = max(1 - (self.age / (self.age + rows)) ** 4, 1 - 0.5 ** (2 * rows / settings.half_life_rows))
+        self._step(outcomes, rows, share)
+        self.due = []
+
+    def start(self, settings: StreamSettings, start: Potentials | None = None) -> None:
+        """Fit the potentials to the blocks gathered since the last restart, and score those."""
+        for side in self.windows:
+            side.restart(settings.half_life_rows)
+        if math.isnan(self.epsilon):
+            self.epsilon = settings.epsilon or default_epsilon(settings.cost, [side.sample() for side in self.windows])
+        self.duals, self.estimates = [], RunningEstimates()
+        if self.resting:
+            self.fitted = max(self.age, 1)
+            return
+        pairs = self._all_pairs(0)
+        # Potentials that are handed over are smooth, and are to be matched closely.
+        self.fit(settings, [start] if start else [], settings.chi2, stiffness=1e-7)
+        self._record(settings, pairs, self._evaluate(settings, pairs))
+        if not self.duals[0].rich and self.estimates.shows_error(settings.half_life_rows):
+            self.fit(settings, [], rich=True)
+            self.estimates = RunningEstimates()
+            self._record(settings, pairs, self._evaluate(settings, pairs))
+
+    def wake(self, settings: StreamSettings) -> None:
+        """Begin to learn, from the recent blocks."""
+        self.resting, self.age = False, min(self.age, settings.most_blocks * settings.block)
+        self.start(settings)
+
+    def take_over(self, settings: StreamSettings, samples: list[Array], potentials: Potentials) -> float:
+        """Carry on from other potentials, fitted on four fifths of these rows. Return their change on the rest."""
+        for side, sample in zip(self.windows, samples, strict=True):
+            rows = np.delete(sample, np.s_[::5], axis=0) if len(sample) > 1 else sample
+            rows = rows[-settings.kept_blocks(rows.shape[1]) * settings.block :]
+            side.blocks = np.array_split(rows, -(-len(rows) // settings.block))
+            side.count, self.age = len(side.blocks), len(rows)
+        with one_blas_thread():
+            self.start(settings, potentials)
+        held = [
+            (potentials(side, rows[::5]), self.potential(settings, side, rows[::5]))
+            for side, rows in enumerate(samples)
+        ]
+        change = sum(np.square(after - before).mean() for before, after in held)
+        return float(np.sqrt(change / (sum(before.var() for before, _ in held) or 1)))
+
+    def _wants_features(self, settings: StreamSettings) -> bool:
+        """Where the marginals are mostly noise, as at a small ε or half-life, features would learn only that."""
+        overdue = min(self.age, 2 * settings.half_life_rows) >= _ALWAYS_RICH
+        return self.estimates.shows_error(settings.half_life_rows) or (
+            overdue and self.estimates.error_variance * self.estimates.rows < 1
+        )
+
+    def _gains_by_refitting(self, settings: StreamSettings) -> bool:
+        """Whether there is only the prior, the sample is still growing, or the prior has terms that no feature has."""
+        if not self.duals[0].rich:
+            return True
+        if self.fitted < settings.most_blocks * settings.block:
+            return self.fitted < 2 * settings.half_life_rows
+        form = self.duals[0].forms[0]
+        return (
+            form.landmarks is None
+            and len(form.centre) > LEADING
+            and self.fitted < min(2 * settings.half_life_rows, 2**24)
+        )
+
+    def _carried(self, settings: StreamSettings) -> list[Potentials]:
+        return [partial(dual.potential, self.objective(settings)) for dual in self.duals if dual.rich]
+
+    def fit(self, settings: StreamSettings, starts: list[Potentials], rich: bool, stiffness: float = 1e-3) -> None:
+        """New forms from the latest moments. Potentials that have no start get one from the sample."""
+        objective, samples = self.objective(settings), [side.sample() for side in self.windows]
+        features = settings.n_features if rich or starts else 0
+        self.duals, self.fitted, self.scored = [], max(self.age, 1), {}
+        for index, (a, b) in enumerate(_PROBLEMS[: 3 if settings.debias else 1]):
+            moments, pair = [self.windows[a].moments, self.windows[b].moments], [samples[a], samples[b]]
+            fit = partial(fit_dual, objective, [each for each in moments if each], pair, features, self.seed)
+            if index < len(starts) or not features:
+                self.duals.append(fit(starts[index] if features else None, stiffness))
+                continue
+            # The prior is the better start where ε is small for the dimension, and Sinkhorn elsewhere.
+            trials = [self._blocks(self._match(index, pair)) for pair in self._all_pairs(0)[:16]]
+            options = [fit(None), fit(sinkhorn_potentials(objective, pair))]
+            self.duals.append(max(options, key=lambda d: sum(d.evaluate(objective, *each).value for each in trials)))
+        if features and not starts:
+            self._rehearse(settings)
+
+    def _rehearse(self, settings: StreamSettings) -> None:
+        """A few passes over the sample, with its blocks paired anew in each."""
+        pairs = [pair for turn in range(1, 64) for pair in self._all_pairs(turn)][:64]
+        for count, pair in enumerate(pairs):
+            self._step(self._evaluate(settings, [pair]), settings.block, 4 / (count + 4))
+
+    def _all_pairs(self, turn: int) -> list[tuple[int, int]]:
+        x, y = self.windows
+        count = max(len(x.blocks), len(y.blocks))
+        return [(x.count - 1 - i % len(x.blocks), y.count - 1 - (i + turn) % len(y.blocks)) for i in range(count)]
+
+    def _match(self, problem: int, pair: tuple[int, int]) -> Match:
+        a, b = _PROBLEMS[problem]
+        return problem, pair[a], pair[b] if a != b else self.windows[a].opposite(pair[a])
+
+    def _blocks(self, match: Match) -> tuple[Array, Array]:
+        problem, first, second = match
+        a, b = _PROBLEMS[problem]
+        own = self.windows[a].block(first)
+        if (a, first) == (b, second):
+            return own[: (len(own) + 1) // 2], own[len(own) // 2 :]
+        return own, self.windows[b].block(second)
+
+    def _evaluate(
+        self, settings: StreamSettings, pairs: list[tuple[int, int]], chores: Sequence[Callable[[], None]] = ()
+    ) -> list[list[Outcome]]:
+        """For each pair, the outcome of each dual. `chores` share the cores with that work."""
+        objective, problems = self.objective(settings), range(len(self.duals))
+        matches = [[self._match(problem, pair) for problem in problems] for pair in pairs]
+        new = [match for each in matches for match in each if match not in self.scored]
+        tasks: list[Callable[[], Any]] = [
+            partial(self.duals[match[0]].evaluate, objective, *self._blocks(match)) for match in new
+        ]
+        results: list[Any] = side_by_side([*chores, *tasks], len(tasks) >= 4 and not callable(settings.cost))
+        self.scored.update(zip(new, results[len(chores) :], strict=True))
+        return [[self.scored[match] for match in each] for each in matches]
+
+    def _step(self, outcomes: list[list[Outcome]], rows: int, share: float) -> None:
+        for problem, dual in enumerate(self.duals):
+            dual.step([each[problem] for each in outcomes], rows, share)
+        self.scored = {}
+
+    def _record(
+        self, settings: StreamSettings, pairs: list[tuple[int, int]], outcomes: list[list[Outcome]], even: bool = True
+    ) -> None:
+        for pair, results in zip(pairs, outcomes, strict=True):
+            self.estimates.add(pair, results, 1.0 if even else 2.0, math.inf if even else settings.half_life_rows)

@@ -1,0 +1,89 @@
+"""What SGD keeps of each stream: recent blocks, moments, and a watch for jumps."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...kernels.jit import Array
+from ...storage.schemas import saved
+from ..gaussian import Moments
+
+
+@saved("Side")
+@dataclass
+class Window:
+    """Blocks are numbered from 0, and `count` have come. The last `fresh` came since a restart.
+
+    The last `unsummed` are not yet in `moments`. `watch` follows the blocks' summaries: the one at
+    the last fit, the last, and their jitter.
+    """
+
+    blocks: list[Array] = field(default_factory=list)
+    count: int = 0
+    fresh: int = 0
+    unsummed: int = 0
+    moments: Moments | None = None
+    watch: Array | None = None
+
+    def copy(self) -> "Window":
+        moments, watch = self.moments and replace(self.moments), None if self.watch is None else self.watch.copy()
+        return replace(self, blocks=list(self.blocks), moments=moments, watch=watch)
+
+    def push(self, block: Array, kept: int) -> None:
+        self.blocks.append(block)
+        del self.blocks[:-kept]
+        self.count += 1
+        self.fresh += 1
+
+    @property
+    def oldest(self) -> int:
+        return self.count - len(self.blocks)
+
+    def block(self, number: int) -> Array:
+        return self.blocks[number - self.count]
+
+    def stand_in(self, turn: int) -> int:
+        """The number of a recent block, another for each turn."""
+        return self.count - 1 - turn * 7919 % len(self.blocks)
+
+    def opposite(self, number: int) -> int:
+        """The block that this one meets: half the kept blocks away, where rows have forgotten each other."""
+        return self.oldest + (number - self.oldest + len(self.blocks) // 2) % len(self.blocks)
+
+    def sample(self) -> Array:
+        return np.concatenate(self.blocks)
+
+    def restart(self, half_life: float) -> None:
+        """Forget all but the fresh blocks, if there are any."""
+        self.blocks, self.unsummed = self.blocks[-self.fresh :], 0
+        sample = self.sample()
+        self.moments = Moments.around(sample)
+        self.moments.add(sample)
+        if math.isfinite(half_life):
+            summaries = np.array([_summary(self.moments, block) for block in self.blocks[-16:]])
+            jitter = np.square(np.diff(summaries, axis=0)).sum(axis=0) / max(len(summaries) - 1, 1)
+            self.watch = np.array([summaries.mean(axis=0), summaries[-1], jitter])
+
+    def sum_up(self, half_life: float) -> None:
+        assert self.moments is not None
+        rows, self.unsummed = np.concatenate(self.blocks[-self.unsummed :]), 0
+        self.moments.add(rows, 0.5 ** (len(rows) / half_life))
+
+    def has_jumped(self, block: Array) -> bool:
+        """Whether a block is far from where the forms were fitted, and farther than blocks stray anyway."""
+        assert self.moments is not None and self.watch is not None
+        home, last, jitter = self.watch
+        summary = _summary(self.moments, block)
+        scale = np.square(home[len(home) // 2 :]).sum()
+        gaps, step = np.square(summary - home), np.square(summary - last)
+        usual = max(jitter.sum(), 3 * scale / len(block))
+        jitter += 0.1 * (step - jitter)
+        last[:] = summary
+        return bool(gaps.sum() > 0.03 * scale + (3 + 12 / np.sqrt(len(home))) * usual)
+
+
+def _summary(moments: Moments, block: Array) -> Array:
+    """A block's mean and spread in each coordinate."""
+    local = moments.tamed(block)
+    return np.concatenate([local.mean(axis=0), 1.5 * np.abs(local).mean(axis=0)])

@@ -1,0 +1,1 @@
+"""From callers' rows to the blocks of points that solvers learn from."""

@@ -1,0 +1,73 @@
+"""Rows of two streams, waiting for each other."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...kernels.jit import Array
+from ...storage.schemas import saved
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What became of one stream's rows. Rows are taken in order, so `waiting` are the newest."""
+
+    used: int
+    waiting: int
+    dropped: int
+
+
+@saved("Queue")
+@dataclass
+class Queue:
+    parts: list[Array] = field(default_factory=list)
+    waiting: int = 0
+    used: int = 0
+    dropped: int = 0
+
+    @property
+    def usage(self) -> Usage:
+        return Usage(self.used, self.waiting, self.dropped)
+
+    def copy(self) -> "Queue":
+        return replace(self, parts=list(self.parts))
+
+    def add(self, points: Array) -> None:
+        """Queue the caller's own array; `detach` must follow before the call returns."""
+        if len(points):
+            self.parts.append(points)
+            self.waiting += len(points)
+
+    def detach(self) -> None:
+        if self.parts:
+            last = self.parts.pop()
+            # Small parts are merged, which keeps the list short when rows come one at a time.
+            merge = self.parts and len(self.parts[-1]) < 256
+            self.parts.append(np.concatenate([self.parts.pop(), last]) if merge else last.copy())
+
+    def take(self, count: int) -> Array:
+        """A copy of the oldest rows."""
+        parts = self._remove(count)
+        self.used += count
+        return parts[0].copy() if len(parts) == 1 else np.concatenate(parts)
+
+    def discount(self, count: int) -> None:
+        """Count rows that were taken as dropped after all."""
+        self.used -= count
+        self.dropped += count
+
+    def drop(self, count: int) -> None:
+        """Drop the oldest rows."""
+        self._remove(count)
+        self.dropped += count
+
+    def _remove(self, count: int) -> list[Array]:
+        self.waiting -= count
+        removed = []
+        while count and len(self.parts[0]) <= count:
+            removed.append(self.parts.pop(0))
+            count -= len(removed[-1])
+        if count:
+            removed.append(self.parts[0][:count])
+            self.parts[0] = self.parts[0][count:]
+        return removed

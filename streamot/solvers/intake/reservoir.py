@@ -1,0 +1,58 @@
+"""An even sample of all that a stream has given, for when its rows turn out to come in some order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...kernels.jit import Array
+from ...kernels.reservoir import chosen_rows, trend
+from ...storage.schemas import saved
+from ..gaussian import Moments
+
+
+@saved("Survey")
+@dataclass(frozen=True)
+class Reservoir:
+    """The rows whose rank, from 0 to 1, is under the sample's size over the rows `seen`; in their order.
+
+    A row's rank follows from its number alone, so the sample does not depend on how the stream was cut.
+    Rows that have fallen out of the sample stay among the parts until those are next joined.
+    """
+
+    seen: int = 0
+    parts: list[Array] = field(default_factory=list)
+    ranks: list[Array] = field(default_factory=list)
+
+    def extended(self, points: Array) -> "Reservoir":
+        seen, size = self.seen + len(points), _size(points)
+        rows, ranks = chosen_rows(points, self.seen, size / seen)
+        if not len(rows):
+            return Reservoir(seen, self.parts, self.ranks)
+        grown = Reservoir(seen, [*self.parts, rows], [*self.ranks, ranks])
+        return grown.joined() if len(grown.parts) > 64 or sum(map(len, grown.ranks)) > 1.1 * size else grown
+
+    def sample(self) -> Array:
+        return self.joined().parts[0]
+
+    def shows_change(self, moments: Moments) -> bool:
+        """Whether stretches of the stream differ in place or spread by more than chance, and enough to matter."""
+        rows = self.sample()
+        return len(rows) >= 256 and trend(rows, moments.origin, moments.radius, 16) > 0.005 + 45 / len(rows)
+
+    @classmethod
+    def merged(cls, reservoirs: Sequence["Reservoir"]) -> "Reservoir":
+        parts = [part for each in reservoirs for part in each.parts]
+        ranks = [part for each in reservoirs for part in each.ranks]
+        return cls(sum(each.seen for each in reservoirs), parts, ranks).joined()
+
+    def joined(self) -> "Reservoir":
+        share = _size(self.parts[0]) / self.seen
+        if len(self.parts) == 1 and share >= 1:
+            return self
+        ranks = np.concatenate(self.ranks)
+        return Reservoir(self.seen, [np.concatenate(self.parts)[ranks < share]], [ranks[ranks < share]])
+
+
+def _size(points: Array) -> int:
+    return min(max(2**18 // points.shape[1], 4096), 16_384)

@@ -1,0 +1,1 @@
+"""Potentials as functions, and the dual objective that SGD between two streams maximises over them."""

@@ -1,0 +1,164 @@
+"""The semi-dual between two finite marginals, and the one loop in which every solver maximises it."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..kernels.jit import Array
+from ..kernels.softmin import sweep
+from ..threads import side_by_side
+from .costs import Ground
+from .marginal import Marginal, dot
+
+#: Costs beyond this many bytes are computed again in each pass.
+CACHE_BYTES = 256 * 2**20
+#: The steps that L-BFGS remembers, and those over which the gain in value is measured.
+_MEMORY, _GAIN_STEPS = 12, 4
+#: An error under this is near float32's rounding. It has stalled if it does not fall by a tenth in _PATIENCE passes,
+#: nor in as many as it took to get there.
+_NEAR_ROUNDING, _PATIENCE = 1e-4, 100
+#: The most passes at each ε on the way down to the one that is wanted.
+_STAGE_PASSES = 30
+#: In careful annealing, every point must get its mass to within this share at each ε, however small that mass is.
+STAGE_TOL = 0.02
+
+
+@dataclass(frozen=True)
+class Point:
+    """A potential v in core units, the semi-dual's value there, each row's soft minimum and each target's mass.
+
+    `gain` is by how much the value rose in the last few steps, and is infinite before the first.
+    """
+
+    v: Array
+    value: float
+    minima: Array
+    received: Array
+    error: float
+    gain: float = math.inf
+
+
+class SemiDual:
+    """The `ground` holds the costs to the points of y. The rows of x come in blocks, which are SAG's mini-batches."""
+
+    def __init__(self, ground: Ground, x: Marginal, y: Marginal, fewest_blocks: int = 1) -> None:
+        self.ground, self.x, self.y, count = ground, x, y, len(x.points)
+        size = min(-(-count // fewest_blocks), max(200, 2**19 // ground.width))
+        self.blocks = [slice(start, start + size) for start in range(0, count, size)]
+        self.passes, self.offsets = 0.0, np.zeros(count)
+        self._cache: dict[int, Array] = {}
+        self._threaded = count * ground.width > 2**21 and not callable(ground.cost)
+
+    def core(self, index: int) -> Array:
+        if (found := self._cache.get(index)) is None:
+            found, self.offsets[self.blocks[index]] = self.ground.core(self.x.points[self.blocks[index]])
+            if self.blocks[index].stop * self.ground.width * 4 <= CACHE_BYTES:
+                self._cache[index] = found
+        return found
+
+    def block(self, index: int, scores: Array, epsilon: float) -> tuple[Array, Array]:
+        received, minima = sweep(self.core(index), self.x.masses[self.blocks[index]], scores, epsilon)
+        return received[: len(self.y.masses)], minima
+
+    def at(self, v: Array, epsilon: float) -> Point:
+        """One pass over all the costs."""
+        v = self.y.levelled(v)
+        scores = self.ground.scores(v, self.y.masses, epsilon)
+        parts = side_by_side([partial(self.block, i, scores, epsilon) for i in range(len(self.blocks))], self._threaded)
+        received = sum((part[0] for part in parts), np.zeros(len(v)))
+        minima = np.concatenate([part[1] for part in parts])
+        self.passes += 1
+        return Point(v, dot(self.x.masses, minima), minima, received, self.y.error(received))
+
+    def potentials(self, point: Point) -> tuple[Array, Array]:
+        """u and v in the cost's own units."""
+        return point.minima * self.ground.unit + self.offsets, self.ground.shift + self.ground.unit * point.v
+
+
+def iterate(
+    problem: SemiDual, steps: Iterator[Point], point: Point, done: Callable[[Point], bool], most: float
+) -> Point:
+    """Take steps to the first point that is `done`; or to the last after `most` passes; or until the error stalls."""
+    best, since, values = point, problem.passes, [point.value]
+    while not done(point) and problem.passes < most:
+        point = next(steps)
+        values = [*values[-_GAIN_STEPS:], point.value]
+        point = replace(point, gain=point.value - values[0])
+        if point.error < 0.9 * best.error:
+            best, since = point, problem.passes
+        elif best.error < _NEAR_ROUNDING and problem.passes - since > max(_PATIENCE, since):
+            return min(best, point, key=lambda each: each.error)
+    return point
+
+
+def anneal(problem: SemiDual, v: Array, spread: float, epsilon: float, most: float) -> Array:
+    """Approach a small ε from the `spread` of the costs, where a few passes settle the broad shape."""
+    blur = spread / 3
+    while blur > 2 * epsilon and problem.passes < most:
+        point = _stage(problem, v, blur, lambda point: point.error <= 0.03, most)
+        v, blur = point.v + problem.y.sinkhorn_step(point.received, blur), blur / 3
+    return v
+
+
+def anneal_carefully(problem: SemiDual, epsilon: float) -> Array:
+    """Approach ε from one as large as the costs of the farthest points, where their mass still finds its way."""
+    v = np.zeros(len(problem.y.masses))
+    blur = max(float(np.ptp(problem.core(index)[:, : len(v)], axis=1).max()) for index in range(len(problem.blocks)))
+
+    def done(point: Point) -> bool:
+        return point.gain < math.inf and np.abs(point.received / problem.y.masses - 1).max() < STAGE_TOL
+
+    while (blur := blur / 4) > epsilon:
+        v = _stage(problem, v, blur, done, problem.passes + _STAGE_PASSES).v
+    return v
+
+
+def _stage(problem: SemiDual, v: Array, blur: float, done: Callable[[Point], bool], most: float) -> Point:
+    point = problem.at(v, blur)
+    return iterate(problem, sinkhorn(problem, point, blur), point, done, min(problem.passes + _STAGE_PASSES, most))
+
+
+def sinkhorn(problem: SemiDual, point: Point, epsilon: float) -> Iterator[Point]:
+    """Sinkhorn in the log domain, accelerated by L-BFGS; one point for each pass.
+
+    Sinkhorn's step serves as the first guess of the inverse Hessian. A step that lowers the value is
+    shortened, and at last replaced by the plain one, which never does.
+    """
+    past: list[tuple[Array, Array, float]] = []
+    step_size, y = 1.0, problem.y
+    while True:
+        direction, scale = y.gradient(point.received), epsilon / y.masses
+        np.divide(y.sinkhorn_step(point.received, epsilon), direction, scale, where=abs(direction) > 1e-6 * y.masses)
+        shares = []
+        for move, turn, curvature in reversed(past):
+            shares.append(dot(move, direction) / curvature)
+            direction -= shares[-1] * turn
+        direction *= scale * (np.clip(past[-1][2] / dot(past[-1][1], scale * past[-1][1]), 1, 100) if past else 1)
+        for move, turn, curvature in past:
+            direction += (shares.pop() - dot(turn, direction) / curvature) * move
+        trial = problem.at(point.v + step_size * direction, epsilon)
+        if past and not no_worse(trial, point, epsilon):
+            past, step_size = (past, step_size / 3) if step_size > 0.1 else ([], 1.0)
+        else:
+            move, turn = trial.v - point.v, trial.received - point.received
+            if (curvature := dot(move, turn)) > 0:
+                past = [*past[-_MEMORY:], (move, turn, curvature)]
+            point, step_size = trial, min(3 * step_size, 1.0)
+        yield point
+
+
+def symmetric(problem: SemiDual, point: Point, epsilon: float) -> Iterator[Point]:
+    """A marginal against itself has one potential, to which the mean of a guess and its c-transform converges fast."""
+    ground = problem.ground
+    while True:
+        yield (
+            point := problem.at((point.v + point.minima + (problem.offsets - ground.shift) / ground.unit) / 2, epsilon)
+        )
+
+
+def no_worse(trial: Point, point: Point, epsilon: float) -> bool:
+    # The allowance is float32's rounding in the value.
+    return trial.value >= point.value - 3e-8 * (abs(point.value) + epsilon)

@@ -1,0 +1,256 @@
+"""The value and the divergence between two sketches, with all that makes them uncertain."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...kernels.jit import Array
+from ..costs import Cost, paired_costs
+from ..estimate import Estimate, is_precise
+from ..mapping import Coupling
+from .plan import Plan, c_transform
+from .sample import PARTS, Cloud
+from .sketch import Sketch
+
+#: Samples resolve a problem while their crowding is under this. Beyond it, each row's mass goes to
+#: its few nearest rows, and a sample cannot show how much nearer they would be in the whole stream.
+_MOST_CROWDING = 0.25
+#: Nor do they if potentials from one sample give another this marginal error. One row counts for at most e⁵ in it.
+_MOST_ERROR, _MOST_LOG_DENSITY = 0.2, 5
+#: Two excesses that are truly equal come out about this share apart, since each rests on two samples.
+_EXCESS_NOISE = 0.3
+#: A result has converged when the solver's own error is under this share of it, so that 10% is over two of those.
+#: A smaller error than the sample's own will do, and so will this share of ε, for a result near 0.
+_SOLVING_ERROR, _NEGLIGIBLE = 0.04, 0.005
+#: Fewer rows than this say too little of their own noise, unless they are all that there is.
+FEWEST_ROWS = 100
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A result, its error from the `sampling` of the streams, and that from `solving` on sketches of them."""
+
+    value: float
+    sampling: float
+    solving: float
+    marginal_error: float
+    resolved: bool
+
+
+@dataclass(frozen=True)
+class PlanPair:
+    """One problem, solved between two pairs of samples."""
+
+    plans: tuple[Plan, Plan]
+
+    @cached_property
+    def potentials(self) -> list[list[Array]]:
+        """For each side and plan: the potentials of both plans, on that plan's cloud."""
+        return [
+            [np.array([plan.potential(side, own.clouds[side]) for plan in self.plans]) for own in self.plans]
+            for side in (0, 1)
+        ]
+
+    @cached_property
+    def excess(self) -> float:
+        """By how much each plan's value is too high for being that of samples.
+
+        The value is convex in the masses. To second order, its excess is a quarter of the product of
+        the difference between two samples and the difference between their potentials.
+        """
+        first, second = self.plans
+        product = sum(
+            first.clouds[side].masses @ np.subtract(*on_first) - second.clouds[side].masses @ np.subtract(*on_second)
+            for side, (on_first, on_second) in enumerate(self.potentials)
+        )
+        return max(float(product) / 4, 0.0)
+
+    @property
+    def crowding(self) -> float:
+        """0 if nothing was sampled."""
+        return 0.0 if self.plans[0] is self.plans[1] else self.plans[0].crowding
+
+    @cached_property
+    def _answer(self) -> Array:
+        """The best u on the second plan's samples, given the first plan's v."""
+        second = self.plans[1]
+        return c_transform(
+            second.cost, second.epsilon, 0, second.clouds[0].points, second.clouds[1], self.potentials[1][1][0]
+        )
+
+    @property
+    def floor(self) -> float:
+        """A lower bound: the semi-dual value of the first plan's potential, on samples that it was not fitted to."""
+        x, y = self.plans[1].clouds
+        return float(x.masses @ self._answer + y.masses @ self.potentials[1][1][0])
+
+    @cached_property
+    def marginal_error(self) -> float:
+        """That of the first plan's potentials on the second's samples, scaled to all the rows that are kept."""
+        first, second = self.plans
+        if first is second:
+            return first.marginal_error
+        densities = np.exp(np.minimum((self.potentials[0][1][0] - self._answer) / first.epsilon, _MOST_LOG_DENSITY))
+        # Half of the variance is the second sample's own.
+        return float(min(second.clouds[0].masses @ np.abs(densities - 1) / math.sqrt(2 * PARTS), 2))
+
+    @property
+    def resolved(self) -> bool:
+        return self.crowding < _MOST_CROWDING and self.marginal_error < _MOST_ERROR
+
+    @property
+    def doubt(self) -> float:
+        """What higher orders may add to the `excess`.
+
+        That is as much again when half of the rows are crowded. Mass that the potentials misplace costs about ε a unit.
+        """
+        return 2 * self.crowding * self.excess + self.plans[0].epsilon * max(self.marginal_error - _MOST_ERROR, 0)
+
+
+class SketchedProblem:
+    """Problems are solved between different parts of the sketches, so that none meets the same rows twice."""
+
+    def __init__(self, cost: Cost, epsilon: float, sketches: list[Sketch]) -> None:
+        self.cost, self.epsilon, self.sketches = cost, epsilon, sketches
+        self.exact = not any(sketch.cells for sketch in sketches)
+
+    @cached_property
+    def clouds(self) -> list[Cloud]:
+        """All the rows that each sketch keeps. A user's cost may make sense only on rows that are not moved."""
+        return [sketch.cloud(moved=not callable(self.cost)) for sketch in self.sketches]
+
+    @cached_property
+    def _parts(self) -> list[list[Cloud]]:
+        return [
+            sketch.parts(moved=not callable(self.cost)) if sketch.cells else [self.clouds[side]] * 4
+            for side, sketch in enumerate(self.sketches)
+        ]
+
+    @cached_property
+    def _cross(self) -> PlanPair:
+        x, y = self._parts
+        first = Plan.between(self.cost, self.epsilon, x[0], y[1])
+        return PlanPair((first, first if self.exact else Plan.between(self.cost, self.epsilon, x[1], y[0], first)))
+
+    def _own(self, side: int) -> PlanPair:
+        a, b, c, d = self._parts[side]
+        first = Plan.within(self.cost, self.epsilon, a, b)
+        return PlanPair((first, first if a is c else Plan.between(self.cost, self.epsilon, c, d, first)))
+
+    def estimate(self, reading: Reading, rows: int, whole: bool) -> Estimate:
+        """That of the value or the divergence, after `rows` a side. They are `whole` if the streams have ended."""
+        value, stderr = reading.value, math.hypot(reading.sampling, reading.solving)
+        solved = reading.resolved and reading.solving <= max(
+            _SOLVING_ERROR * abs(value), reading.sampling, _NEGLIGIBLE * self.epsilon
+        )
+        enough = (self.exact and whole) or (rows >= FEWEST_ROWS and is_precise(value, stderr, self.epsilon))
+        return Estimate(value, stderr, reading.marginal_error, rows, bool(solved and enough))
+
+    @cached_property
+    def value(self) -> Reading:
+        cross = self._cross
+        sampling, noise = self._variances(self._influences)
+        sampling += (self.epsilon * cross.plans[0].places * np.mean(self._row_shares)) ** 2
+        solving = math.hypot(noise**0.5, cross.excess / 2, cross.doubt, *(plan.shortfall for plan in cross.plans))
+        value = sum(plan.value for plan in cross.plans) / 2 - cross.excess
+        return Reading(float(value), math.sqrt(sampling), solving, cross.marginal_error, cross.resolved)
+
+    @cached_property
+    def divergence(self) -> Reading:
+        """That of held rows has their chance in it, and that of cells much less. One gives way gradually."""
+        reading, young = self._divergence, [each.exactness for each in self.sketches if each.exactness]
+        if not young:
+            return reading
+        held = [each.as_held(not callable(self.cost)) if each.exactness else each for each in self.sketches]
+        gap = SketchedProblem(self.cost, self.epsilon, [replace(each, outgrown=0) for each in held]).divergence.value
+        return replace(reading, value=reading.value + float(np.mean(young)) * (gap - reading.value))
+
+    @property
+    def _divergence(self) -> Reading:
+        cross, owns = self._cross, [self._own(0), self._own(1)]
+        firsts = [own.plans[0] for own in owns]
+        influences = [
+            [
+                each - (plan.potential(0, part) + plan.potential(1, part)) / 2
+                for part, each in zip(parts, values, strict=False)
+            ]
+            for plan, parts, values in zip(firsts, self._parts, self._influences, strict=True)
+        ]
+        sampling, noise = self._variances(influences)
+        sampling += sum(map(_by_chance, firsts, self.sketches)) ** 2
+        # Most of the excess of the cross term cancels against that of the other two.
+        uncancelled = cross.excess - sum(own.excess for own in owns) / 2
+        uncancelled -= np.clip(uncancelled, -_EXCESS_NOISE * cross.excess, _EXCESS_NOISE * cross.excess)
+        doubt = max(each.doubt for each in (cross, *owns))
+        # Rows that nearly repeat crowd a stream against itself alone, and all its parts blur them alike.
+        doubt += self.epsilon * np.square(2 * (max(own.crowding for own in owns) - cross.crowding))
+        solving = math.hypot(noise**0.5, uncancelled, doubt, *(plan.shortfall for plan in (*cross.plans, *firsts)))
+        value = (sum(plan.value for plan in cross.plans) - sum(plan.value for plan in firsts)) / 2 - uncancelled
+        error = max(each.marginal_error for each in (cross, *owns))
+        return Reading(float(value), math.sqrt(sampling), solving, error, all(each.resolved for each in (cross, *owns)))
+
+    @property
+    def _row_shares(self) -> Array:
+        return np.array([1 / sketch.effective_rows for sketch in self.sketches])
+
+    @property
+    def _influences(self) -> list[list[Array]]:
+        """For each side and each of its first two parts: by how much more mass at each point would raise the value."""
+        x, y = ([each.mean(axis=0) for each in side] for side in self._cross.potentials)
+        return [x, y[::-1]]
+
+    def _variances(self, influences: list[list[Array]]) -> tuple[float, float]:
+        """Of a result with these influences: from the streams' own sampling, and from sampling within the cells."""
+        sampling = noise = 0.0
+        for share, parts, values in zip(self._row_shares, self._parts, influences, strict=True):
+            level, sums = parts[0].masses @ values[0], []
+            for part, each in zip(parts, values, strict=False):
+                sampling += share * (part.masses @ np.square(each - level)) / 2
+                sums.append(np.bincount(part.homes, part.masses * (each - level)))
+            noise += np.square(sums[0] - sums[1]).sum() / 4
+        return float(sampling), float(noise)
+
+    @property
+    def floor(self) -> float:
+        return self._cross.floor
+
+    @cached_property
+    def coupling(self) -> Coupling:
+        return Coupling(self.cost, self.epsilon, False, self.potential, self.clouds[0].points, self.clouds[1])
+
+    def potential(self, side: int, points: Array) -> Array:
+        """The c-transform from all the rows that the other stream's sketch keeps."""
+        if points is self.clouds[side].points:
+            return self._on_clouds[side]
+        return c_transform(
+            self.cost,
+            self.epsilon,
+            side,
+            points,
+            self.clouds[1 - side],
+            self._on_clouds[1 - side],
+            self.clouds[side].points,
+        )
+
+    @cached_property
+    def _on_clouds(self) -> list[Array]:
+        """u and v on all the rows that are kept. Two steps of Sinkhorn mend them at rare rows that the parts lacked."""
+        if self.exact:
+            return list(self._cross.plans[0].potentials)
+        x, y = self.clouds
+        v = np.mean([plan.potential(1, y) for plan in self._cross.plans], axis=0)
+        u = c_transform(self.cost, self.epsilon, 0, x.points, y, v)
+        return [u, c_transform(self.cost, self.epsilon, 1, y.points, x, u)]
+
+
+def _by_chance(own: Plan, sketch: Sketch) -> float:
+    """About the divergence of a stream from the rows that it happened to send: ε/2 times the kernel's trace, a row.
+
+    Cells show no more of that chance than there are cells.
+    """
+    x, rows = own.clouds[0], sketch.effective_rows
+    logs = (own.potential(0, x) + own.potential(1, x) - paired_costs(own.cost, x.points, x.points)) / own.epsilon
+    trace = float(x.masses @ np.exp(np.minimum(logs, math.log(rows))))
+    return own.epsilon / 2 * min(trace, len(sketch.cells) if sketch.cells else trace) / rows

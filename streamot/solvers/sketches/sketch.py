@@ -1,0 +1,220 @@
+"""All the rows of one stream in bounded memory: as they are while they are few, and then as cells."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...kernels.jit import Array
+from ...storage.schemas import saved
+from .cells import Cells
+from .sample import PARTS, Cloud, Sample
+
+#: Up to this many distinct rows are held as they are. A problem between two such sets takes a fraction of a second.
+_MOST_EXACT = 4096
+#: Cells blur wide rows, which matters when the same ones return, as the vectors of words do. So twice as many are
+#: held of rows over this width, while at most this share of those seen are distinct.
+_BLURRED, _MOST_DISTINCT = 32, 0.75
+#: Rows in each of the parts between which problems are solved. With a short half-life, half as many are as good.
+_PART, _SHORT = 1536, 4096
+#: Rows that are taken in at once, and that are kept of the cells: so many values, within these bounds.
+_VALUES, _FEWEST_KEPT, _MOST_KEPT = 2**19, PARTS * _PART, 16_384
+#: So few rows are solved as fast without a start from their cells.
+_FEW = 640
+#: What has faded to this share of a new row, in twenty half-lives, is forgotten.
+_FADED = 1e-6
+#: Means of so many rows show how far rows depend on each other.
+_STRETCH = 64
+#: Pending arrays are joined when there are more than this.
+_MOST_PARTS = 256
+
+
+@saved("Sketch")
+@dataclass(frozen=True)
+class Sketch:
+    """Without `cells`, the `sample` is every distinct row, with its count as its weight.
+
+    `seen` counts the rows taken in, and `pending` ones wait for a whole batch. With a half-life, a
+    row's mass falls from 1; `squares` is the sum of the squared masses. `steps` holds the squared
+    steps between the means of stretches of rows, and what independent rows would make them. A
+    `stale` sketch only stands in until its stream sends more. It had `outgrown` holding its rows after so many.
+
+    Rows that fade by their times come with the binary `logs` of their masses, of which the greatest so far was `level`.
+    """
+
+    seed: int
+    half_life: float
+    seen: int = 0
+    sample: Sample | None = None
+    cells: Cells | None = None
+    squares: float = 0.0
+    steps: Array = field(default_factory=lambda: np.zeros(2))
+    pending: list[Array] = field(default_factory=list)
+    stale: bool = False
+    outgrown: float = 0.0
+    logs: Array = field(default_factory=lambda: np.empty(0))
+    level: float = -math.inf
+
+    @property
+    def count(self) -> int:
+        return self.seen + sum(map(len, self.pending))
+
+    def extended(self, rows: Array, logs: Array | None = None) -> "Sketch":
+        sketch = Sketch(self.seed, self.half_life) if self.stale else self
+        parts, size = [*sketch.pending, rows], batch_rows(rows.shape[1])
+        parts = [np.concatenate(parts)] if len(parts) > _MOST_PARTS else parts
+        sketch = replace(sketch, pending=parts, logs=sketch.logs if logs is None else np.append(sketch.logs, logs))
+        while sketch.count - sketch.seen >= size:
+            rows, logs = np.concatenate(sketch.pending), sketch.logs
+            taken = sketch._with(rows[:size], logs[:size])  # noqa: SLF001 - of this class
+            sketch = replace(taken, pending=[rows[size:].copy()], logs=logs[size:].copy())
+        return sketch
+
+    def up_to(self, count: int) -> "Sketch":
+        """As it was after so many rows, of which the later ones must be pending."""
+        if count >= self.count:
+            return self
+        return replace(
+            self, pending=[np.concatenate(self.pending)[: count - self.seen]], logs=self.logs[: count - self.seen]
+        )
+
+    def restarted(self, rows: Array) -> "Sketch":
+        """One that has forgotten all, and has only these rows until the next come."""
+        return Sketch(self.seed, self.half_life, pending=[rows], stale=True)
+
+    def settled(self) -> "Sketch":
+        """This sketch with its pending rows taken in."""
+        return self._with(np.concatenate(self.pending), self.logs) if self.count > self.seen else self
+
+    def _with(self, rows: Array, logs: Array) -> "Sketch":
+        random, level = np.random.default_rng([self.seed, self.seen]), float(logs.max(initial=self.level))
+        masses = 2 ** (logs - level) if len(logs) else 0.5 ** (np.arange(len(rows))[::-1] / self.half_life)
+        keep = max(2 ** (self.level - level) if len(logs) else 0.5 ** (len(rows) / self.half_life), _FADED**2)
+        squares, steps = keep**2 * self.squares + masses @ masses, keep * self.steps + _steps(rows)
+        fresh = slice(int(np.argmax(masses >= _FADED)), None)
+        new, seen, outgrown = Sample.of(rows[fresh], masses[fresh], random), self.seen + len(rows), self.outgrown
+        sample, cells = self.sample and self.sample.faded(keep), self.cells and self.cells.faded(keep)
+        if cells and sample:
+            sample, cells = _into_cells(*_without_faded(sample, cells), new, random)
+        else:
+            sample, cells, fullness = _held(sample + new if sample else new, random)
+            outgrown = seen / fullness if cells else 0.0
+        return Sketch(
+            self.seed, self.half_life, seen, sample, cells, float(squares), steps, [], False, outgrown, level=level
+        )
+
+    @property
+    def exactness(self) -> float:
+        """For a sketch that has just become cells: 1 at first, and 0 once its rows have doubled."""
+        return max(2 - self.seen / self.outgrown, 0) if self.outgrown else 0.0
+
+    def as_held(self, moved: bool) -> "Sketch":
+        """One without cells, which holds as many of the rows as such a sketch can. They may be `moved` to the mean."""
+        assert self.sample and self.cells
+        sample, most = self.sample, _MOST_EXACT
+        order = np.argsort(-sample.priorities, kind="stable")
+        kept, dropped = sample[order[:most]], sample.priorities[order[most : most + 1]].sum()
+        weights = np.maximum(kept.weights, dropped)
+        move = np.average(self.cells.means, 0, self.cells.masses) - np.average(kept.rows, 0, weights)
+        return replace(
+            self, sample=Sample(kept.rows + moved * move, weights, weights, np.arange(len(kept))), cells=None
+        )
+
+    @classmethod
+    def merged(cls, sketches: Sequence["Sketch"]) -> "Sketch":
+        whole, *others = (each for each in (sketch.settled() for sketch in sketches) if each.sample)
+        for other in others:
+            first, second = sorted([whole, other], key=lambda each: each.cells is None)
+            assert first.sample and second.sample
+            seen, random = first.seen + second.seen, np.random.default_rng([whole.seed, whole.seen, other.seen])
+            if first.cells and second.cells:
+                cells, labels = (first.cells + second.cells).reduced()
+                both = first.sample + replace(second.sample, homes=second.sample.homes + len(first.cells))
+                parts = replace(both, homes=labels[both.homes]).thinned(cells, batch_rows(cells.means.shape[1])), cells
+            else:
+                parts = (
+                    _into_cells(first.sample, first.cells, second.sample, random)
+                    if first.cells
+                    else _held(first.sample + second.sample, random)[:2]  # type: ignore[assignment]
+                )
+            whole = cls(whole.seed, math.inf, seen, *parts, first.squares + second.squares, first.steps + second.steps)
+        return whole
+
+    @property
+    def effective_rows(self) -> float:
+        """How many independent rows of equal mass would tell as much."""
+        assert self.sample
+        mass, (found, by_chance) = (self.cells.masses if self.cells else self.sample.weights).sum(), self.steps
+        return float(mass**2 / self.squares / max(found / (by_chance or 1), 1))
+
+    @property
+    def variances(self) -> Array:
+        assert self.sample
+        cells = self.cells or Cells.of(self.sample.rows, self.sample.weights)
+        whole = cells.grouped(np.zeros(len(cells), int))
+        return (whole.scatter.diagonal() if whole.scatter.ndim == 2 else whole.scatter) / whole.masses
+
+    @property
+    def part_rows(self) -> int:
+        return _PART if self.half_life > _SHORT else _PART // 2
+
+    def cloud(self, moved: bool) -> Cloud:
+        """All the rows that are kept. They may be `moved` to match their cells."""
+        assert self.sample
+        if self.cells:
+            return self.sample.cloud(self.cells, moved)
+        rows, masses, homes = self.sample.rows, self.sample.weights, self.sample.homes
+        # Cells serve here only to give the solver its start.
+        if len(rows) > _FEW:
+            homes = Cells.of(rows[:0], masses[:0]).with_rows(rows, masses, np.random.default_rng(self.seed))[1]
+        return Cloud(rows, masses / masses.sum(), rows, homes)
+
+    def parts(self, moved: bool) -> list[Cloud]:
+        """Smaller clouds, which differ by what the cells leave unknown."""
+        assert self.sample and self.cells
+        return [
+            part.cloud(self.cells, moved) for part in self.sample.thinned(self.cells, PARTS * self.part_rows).parts()
+        ]
+
+
+def batch_rows(width: int) -> int:
+    return min(max(_VALUES // width, _FEWEST_KEPT), _MOST_KEPT)
+
+
+def _held(sample: Sample, random: np.random.Generator) -> tuple[Sample, Cells | None, float]:
+    """The distinct rows of a whole sample, or cells if they are too many; and their share of the most."""
+    bits = np.ascontiguousarray(sample.rows + 0.0).view(np.uint64)
+    factors = np.random.default_rng(0).integers(2**63, size=bits.shape[1], dtype=np.uint64) * 2 + 1
+    # Round numbers differ only in their high bits, which a product would push out.
+    _, first, places = np.unique((bits ^ bits >> 32) @ factors, return_index=True, return_inverse=True)
+    masses = np.bincount(places, sample.weights)
+    distinct = Sample.of(sample.rows[first[masses >= _FADED]], masses[masses >= _FADED], random)
+    repeated = bits.shape[1] > _BLURRED and len(distinct) <= _MOST_DISTINCT * masses.sum()
+    if (fullness := len(distinct) / _MOST_EXACT / (2 if repeated else 1)) <= 1:
+        return distinct, None, fullness
+    return *_into_cells(distinct[:0], Cells.of(distinct.rows[:0], masses[:0]), distinct, random), fullness
+
+
+def _into_cells(sample: Sample, cells: Cells, new: Sample, random: np.random.Generator) -> tuple[Sample, Cells]:
+    grown, labels = cells.with_rows(new.rows, new.weights, random)
+    both = replace(sample, homes=labels[sample.homes]) + replace(new, homes=labels[len(cells) :])
+    return both.thinned(grown, batch_rows(new.rows.shape[1])), grown
+
+
+def _without_faded(sample: Sample, cells: Cells) -> tuple[Sample, Cells]:
+    if not (gone := cells.masses < _FADED).any():
+        return sample, cells
+    sample = sample[~gone[sample.homes]]
+    return replace(sample, homes=np.cumsum(~gone)[sample.homes] - 1), cells.without(gone)
+
+
+def _steps(rows: Array) -> Array:
+    """Steps, unlike a variance, are small for a stream that is sorted or drifts."""
+    count = len(rows) // _STRETCH
+    if count < _STRETCH // 4:
+        return np.zeros(2)
+    local = rows[: count * _STRETCH] - rows[0]
+    means = np.ones(_STRETCH) @ local.reshape(count, _STRETCH, -1) / _STRETCH
+    variance = np.vdot(local, local) / len(local) - np.square(means.mean(axis=0)).sum()
+    return np.array([np.square(np.diff(means, axis=0)).sum() / 2, (count - 1) * max(variance, 0) / _STRETCH])
