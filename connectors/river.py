@@ -13,7 +13,7 @@ from streamot.storage.model import core_of
 from streamot.storage.older.pickles import renewed
 from streamot.storage.state import decode, encode
 from streamot.tables.points import one_point, read_points
-from streamot.tables.rows import Rows, is_batch, is_named, to_table
+from streamot.tables.rows import Rows, is_batch, is_named, is_source, to_table
 from streamot.tables.values import is_list, match_names, parse_numbers, plain
 
 #: The typical row is a moving average over about so many.
@@ -42,7 +42,9 @@ class DriftCorrector(base.Transformer):
 
     def __init__(self, reference: Rows, half_life: float = 500, points: int = 1000) -> None:
         check_number("points", points, 1, whole=True)
-        if not (is_batch(reference) or isinstance(reference, Mapping)):
+        if is_source(reference):
+            reference = to_table(reference)
+        elif not (is_batch(reference) or isinstance(reference, Mapping)):
             reference = [
                 each[0] if isinstance(each, tuple) and isinstance(each[0], Mapping) else each for each in reference
             ]

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from .pipeline.protocols import Sink, Source
     from .report.page import write_report
     from .solvers.continuous.kernel import KernelSGD
-    from .solvers.discrete.solve import Solution, solve_discrete
+    from .solvers.discrete.solution import Solution
+    from .solvers.discrete.solve import solve_discrete
     from .solvers.estimate import Estimate
     from .solvers.merging import merge
     from .solvers.semidiscrete.solver import SemiDiscreteOT
@@ -66,7 +67,7 @@ _HOMES = {
     "Performance": "drift.performance.estimator",
     "SemiDiscreteOT": "solvers.semidiscrete.solver",
     "Sink": "pipeline.protocols",
-    "Solution": "solvers.discrete.solve",
+    "Solution": "solvers.discrete.solution",
     "Source": "pipeline.protocols",
     "Summary": "pipeline.loop",
     "from_bytes": "storage.checkpoint",

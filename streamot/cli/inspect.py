@@ -12,6 +12,7 @@ from ..errors import InputError, warn
 from ..monitors.single import DriftMonitor
 from ..pipeline.tasks import task_for
 from ..report.page import write_report
+from ..solvers.discrete.solution import Solution
 from ..storage.checkpoint import USER_COST, Checkpoint
 from ..storage.model import core_of
 from ..storage.state import DamagedError
@@ -47,6 +48,9 @@ def _describe(checkpoint: Checkpoint) -> dict[str, Any]:
     if settings.get("cost") == USER_COST:
         return facts
     model = checkpoint.model()
+    if isinstance(model, Solution):
+        shown = "value", "marginal_error", "converged", "passes", "method", "epsilon"
+        return facts | {name: getattr(model, name) for name in shown} | {"potential": model.v.tolist()}
     facts |= task_for(model, 1).status()
     if isinstance(model, DriftMonitor):
         baseline = core_of(model).state.baseline

@@ -11,6 +11,8 @@ from .simd import LANES, exp2, fma, largest, load, maximum, repeat, splat, store
 LOG2E = 1 / math.log(2)
 #: The score of padding, which no real point falls below.
 ABSENT = -1e30
+#: `exp2` stops at 2**-80, so a power under this stands for 0.
+_NO_SHARE = 2.0**-79
 
 
 @inline
@@ -94,3 +96,51 @@ def sweep(costs: Array, masses: Array, scores: Array, epsilon: float) -> tuple[A
         for j in range(width):
             received[j] += part[j]
     return received, minima
+
+
+@kernel
+def draw(costs: Array, scores: Array, epsilon: float, uniforms: Array) -> Array:
+    """For each row, the target at which the running sum of its shares passes that row's uniform number."""
+    count, width = costs.shape
+    powers, tops, chosen = workspace(width).reshape(1, width), workspace(1), np.empty(count, np.int64)
+    sums = np.empty(width // LANES)
+    for i in range(count):
+        exponentiate(costs, i, 1, scores, epsilon, powers, tops)
+        for part in range(len(sums)):
+            sums[part] = total(load(powers, part * LANES))
+        left, part = uniforms[i] * sums.sum(), 0
+        while part < len(sums) - 1 and left >= sums[part]:
+            left, part = left - sums[part], part + 1
+        # If rounding leaves something over, the last target with a real share takes it.
+        chosen[i] = -1
+        for j in range(part * LANES, (part + 1) * LANES):
+            if powers[0, j] > _NO_SHARE and left >= 0:
+                chosen[i], left = j, left - powers[0, j]
+        if chosen[i] < 0:
+            chosen[i] = powers.argmax()
+    return chosen
+
+
+@kernel
+def largest_shares(costs: Array, scores: Array, epsilon: float, places: Array, shares: Array) -> None:
+    """Fill each row of `places` with the targets that get most of that row, largest first, and `shares` too."""
+    (count, width), k = costs.shape, places.shape[1]
+    powers, ones, tops, sums = workspace(width).reshape(1, width), workspace(width), workspace(1), workspace(1)
+    ones[:], best = 1.0, np.empty(k, np.float32)
+    for i in range(count):
+        best[:] = -np.inf
+        for first in range(0, width, LANES):
+            if largest(load(scores, first) - load(costs, i * width + first)) > best[k - 1]:
+                for j in range(first, first + LANES):
+                    score, at = scores[j] - costs[i, j], k
+                    while at and score > best[at - 1]:
+                        at -= 1
+                        if at + 1 < k:
+                            best[at + 1], places[i, at + 1] = best[at], places[i, at]
+                    if at < k:
+                        best[at], places[i, at] = score, j
+        exponentiate(costs, i, 1, scores, epsilon, powers, tops)
+        row_sums(powers, 1, ones, sums)
+        for at in range(k):
+            power = powers[0, places[i, at]]
+            shares[i, at] = power / sums[0] if power > _NO_SHARE else 0.0

@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from ..errors import CheckpointError, InputError
 from ..kernels import costs as kernels
 from ..kernels.jit import Array
-from ..kernels.softmin import ABSENT, exponentiate, sweep
+from ..kernels.softmin import ABSENT, exponentiate
 
 #: A name, or a function from points of shapes (n, d) and (m, d) to costs of shape (n, m).
 Cost: TypeAlias = str | Callable[[Array, Array], Array]
@@ -19,6 +20,7 @@ ROUNDING = 1e-14
 # Cosine distance is half the squared distance between unit vectors.
 _KINDS = {"sqeuclidean": kernels.DOT, "cosine": kernels.DOT, "euclidean": kernels.EUCLIDEAN, "l1": kernels.L1}
 _KINDS["cityblock"] = _KINDS["manhattan"] = kernels.L1
+_METRICS = {kernels.DOT: "sqeuclidean", kernels.EUCLIDEAN: "euclidean", kernels.L1: "cityblock"}
 
 
 def cost_kind(cost: Cost) -> int:
@@ -89,6 +91,11 @@ def paired_costs(cost: Cost, x: Array, y: Array) -> Array:
     return np.linalg.norm(x - y, 1 if kind == kernels.L1 else 2, axis=1) ** (2 if kind == kernels.DOT else 1)
 
 
+def exact_costs(cost: Cost, x: Array, y: Array) -> Array:
+    """All pairs' costs in float64, between points as the cost sees them."""
+    return call_cost(cost, x, y) if callable(cost) else cdist(x, y, _METRICS[cost_kind(cost)])
+
+
 def median_row(rows: Array) -> Array:
     sample = np.sort(rows[:: len(rows) // 1024 + 1], axis=0)
     return (sample[len(sample) // 2] + sample[(len(sample) - 1) // 2]) / 2
@@ -151,19 +158,9 @@ class Ground:
         scores[: len(self.targets)] = potential + epsilon * np.log(weights)
         return scores
 
-    def soft_minima(self, rows: Array, potential: Array, weights: Array, epsilon: float) -> Array:
-        """The soft c-transform of a potential on the targets, all in the cost's own units."""
-        level = float(np.median(potential - self.shift))
-        scores = self.scores((potential - self.shift - level) / self.unit, weights, epsilon / self.unit)
-        minima = np.empty(len(rows))
-        for block in self.blocks(rows):
-            core, offsets = self.core(rows[block])
-            minima[block] = offsets + self.unit * sweep(core, np.zeros(len(core)), scores, epsilon / self.unit)[1]
-        return minima - level
-
-    def assign(self, core: Array, potential: Array, weights: Array, epsilon: float) -> tuple[Array, Array]:
+    def softmax(self, core: Array, scores: Array, epsilon: float) -> tuple[Array, Array]:
         """Each row's shares among the targets, and its soft minimum of core − potential, in core units."""
-        count, scores = len(self.targets), self.scores(potential, weights, epsilon)
+        count = len(self.targets)
         powers, tops = np.empty_like(core), np.empty(len(core), np.float32)
         exponentiate(core, 0, len(core), scores, epsilon, powers, tops)
         sums = powers[:, :count].sum(axis=1, dtype=float)
@@ -189,5 +186,7 @@ def revised_epsilon(first: float, whole: float) -> float:
 
 
 def _mean_cost(cost: Cost, x: Array, y: Array) -> float:
-    costs = np.abs(paired_costs(cost, x, y))
+    costs = paired_costs(cost, x, y)
+    # A constant, or a term in one point alone, changes no plan, and so must not change ε.
+    costs = np.abs(costs - (paired_costs(cost, x, x) + paired_costs(cost, y, y)) / 2 if callable(cost) else costs)
     return float(np.minimum(costs, 5 * np.quantile(costs, 0.9) or np.inf).mean())

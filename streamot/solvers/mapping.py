@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from ..kernels.jit import Array
-from .costs import Cost, Ground, is_cosine, median_row
+from .costs import Cost, is_cosine, median_row
 from .marginal import Marginal
+from .targets import Targets
 
 
 @dataclass(frozen=True)
@@ -29,18 +30,19 @@ class Coupling:
 
     def means(self, points: Array, values: Array) -> Array:
         """For each point of x, the mean of the `values` of the targets to which the plan takes it."""
-        ground, masses = Ground(self.cost, self.targets.points, self.sources), self.targets.masses
-        potential = (self._on_targets - ground.shift) / ground.unit
-        potential -= np.median(potential)
-        blur, means = self.epsilon / ground.unit, np.empty((len(points), values.shape[1]))
-        for block in ground.blocks(points):
-            core, _ = ground.core(points[block])
+        targets, means = self._targets, np.empty((len(points), values.shape[1]))
+        blur, count = self.epsilon / targets.unit, len(self.targets.points)
+        for block, core, scores, _ in targets.reduced(points, self._on_targets, self.epsilon):
             if self.chi2:
-                shares = _onto_simplex((potential - core[:, : len(masses)]) / (2 * blur * len(masses)))
+                shares = _onto_simplex((scores - core)[:, :count].astype(float) / (2 * blur * count))
             else:
-                shares, _ = ground.assign(core, potential, masses, blur)
+                shares, _ = targets.softmax(core, scores, blur)
             means[block] = shares @ values
         return means
+
+    @cached_property
+    def _targets(self) -> Targets:
+        return Targets(self.cost, self.targets, self.sources)
 
     @cached_property
     def _centre(self) -> Array:

@@ -24,7 +24,11 @@ class Marginal:
 
     def levelled(self, potential: Array) -> Array:
         """The equivalent potential whose term in the dual objective is 0."""
-        return potential - dot(self.masses, potential)
+        return potential - self.value(potential)
+
+    def value(self, potential: Array) -> float:
+        """This side's term in the dual objective."""
+        return dot(self.masses, potential)
 
     def gradient(self, received: Array) -> Array:
         """That of the dual objective in this side's potential."""

@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from ..kernels.jit import Array
-from ..kernels.softmin import sweep
 from ..threads import side_by_side
-from .costs import Ground
+from .costs import median_row
 from .marginal import Marginal, dot
+from .targets import Targets
 
 #: Costs beyond this many bytes are computed again in each pass.
 CACHE_BYTES = 256 * 2**20
@@ -24,6 +24,8 @@ _NEAR_ROUNDING, _PATIENCE = 1e-4, 100
 _STAGE_PASSES = 30
 #: In careful annealing, every point must get its mass to within this share at each ε, however small that mass is.
 STAGE_TOL = 0.02
+#: Far points must do better, since the least that they lack has far to come.
+_FAR_TOL = 1e-4
 
 
 @dataclass(frozen=True)
@@ -42,15 +44,18 @@ class Point:
 
 
 class SemiDual:
-    """The `ground` holds the costs to the points of y. The rows of x come in blocks, which are SAG's mini-batches."""
+    """From the marginal `x` to that of the `ground`. The rows of x come in blocks, which are SAG's mini-batches."""
 
-    def __init__(self, ground: Ground, x: Marginal, y: Marginal, fewest_blocks: int = 1) -> None:
-        self.ground, self.x, self.y, count = ground, x, y, len(x.points)
+    def __init__(self, ground: Targets, x: Marginal, fewest_blocks: int = 1) -> None:
+        self.ground, self.x, self.y, count = ground, x, ground.marginal, len(x.points)
         size = min(-(-count // fewest_blocks), max(200, 2**19 // ground.width))
         self.blocks = [slice(start, start + size) for start in range(0, count, size)]
         self.passes, self.offsets = 0.0, np.zeros(count)
+        #: What it costs a usual row to reach each far target.
+        self.far_costs = (
+            np.abs(ground.exact(median_row(x.points)[None], ground.far)[0]) if len(ground.far) else np.empty(0)
+        )
         self._cache: dict[int, Array] = {}
-        self._threaded = count * ground.width > 2**21 and not callable(ground.cost)
 
     def core(self, index: int) -> Array:
         if (found := self._cache.get(index)) is None:
@@ -59,19 +64,38 @@ class SemiDual:
                 self._cache[index] = found
         return found
 
-    def block(self, index: int, scores: Array, epsilon: float) -> tuple[Array, Array]:
-        received, minima = sweep(self.core(index), self.x.masses[self.blocks[index]], scores, epsilon)
-        return received[: len(self.y.masses)], minima
+    def sweeper(self, v: Array, epsilon: float) -> Callable[[int], tuple[Array, Array]]:
+        """From a block's number to the mass that each target receives of it, and its rows' soft minima."""
+        scores = self.ground.scores(v, self.y.masses, epsilon)
+
+        def run(index: int) -> tuple[Array, Array]:
+            core, block = self.core(index), self.blocks[index]
+            rows = Marginal(self.x.points[block], self.x.masses[block])
+            return self.ground.sweep(rows, core, self.offsets[block], v, scores, epsilon)
+
+        return run
 
     def at(self, v: Array, epsilon: float) -> Point:
         """One pass over all the costs."""
-        v = self.y.levelled(v)
-        scores = self.ground.scores(v, self.y.masses, epsilon)
-        parts = side_by_side([partial(self.block, i, scores, epsilon) for i in range(len(self.blocks))], self._threaded)
+        run, threaded = (
+            self.sweeper(v := self.ground.levelled(v), epsilon),
+            self.ground.is_worth_threads(len(self.offsets)),
+        )
+        parts = side_by_side([partial(run, index) for index in range(len(self.blocks))], threaded)
         received = sum((part[0] for part in parts), np.zeros(len(v)))
         minima = np.concatenate([part[1] for part in parts])
         self.passes += 1
-        return Point(v, dot(self.x.masses, minima), minima, received, self.y.error(received))
+        return Point(v, dot(self.x.masses, minima) + self.y.value(v), minima, received, self.y.error(received))
+
+    def astray(self, point: Point) -> float:
+        """The cost of the mass that far targets lack or have in excess, which can be much for little mass."""
+        return abs(dot(self.y.gradient(point.received)[self.ground.far], self.far_costs))
+
+    def rounding(self, point: Point) -> float:
+        """About how far the value may be off for the rounding of the rows' soft minima, and of far potentials."""
+        sizes, precision = np.abs(point.minima), np.full(len(point.minima), np.finfo(np.float32).epsneg, float)
+        precision[self.ground.far_rows(self.x.points)] = np.finfo(float).epsneg
+        return dot(self.x.masses, precision * sizes)
 
     def potentials(self, point: Point) -> tuple[Array, Array]:
         """u and v in the cost's own units."""
@@ -103,16 +127,23 @@ def anneal(problem: SemiDual, v: Array, spread: float, epsilon: float, most: flo
     return v
 
 
-def anneal_carefully(problem: SemiDual, epsilon: float) -> Array:
+def anneal_carefully(problem: SemiDual, epsilon: float, most: float = math.inf) -> Array:
     """Approach ε from one as large as the costs of the farthest points, where their mass still finds its way."""
     v = np.zeros(len(problem.y.masses))
     blur = max(float(np.ptp(problem.core(index)[:, : len(v)], axis=1).max()) for index in range(len(problem.blocks)))
+    blur = max(blur, problem.far_costs.max(initial=0))
+
+    far, tolerances = problem.ground.far, np.full(len(v), STAGE_TOL)
+    tolerances[far] = _FAR_TOL
 
     def done(point: Point) -> bool:
-        return point.gain < math.inf and np.abs(point.received / problem.y.masses - 1).max() < STAGE_TOL
+        return point.gain < math.inf and bool((np.abs(point.received / problem.y.masses - 1) < tolerances).all())
 
-    while (blur := blur / 4) > epsilon:
-        v = _stage(problem, v, blur, done, problem.passes + _STAGE_PASSES).v
+    last = v[far]
+    while (blur := blur / 4) > epsilon and problem.passes < most:
+        v = _stage(problem, v, blur, done, most).v.copy()
+        # A far point's potential is nearly linear in ε, and Sinkhorn would be slow to follow it.
+        v[far], last = v[far] + (v[far] - last) * (1 - max(epsilon / blur, 0.25)) / 3, v[far]
     return v
 
 

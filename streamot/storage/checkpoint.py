@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..errors import CheckpointError
-from .model import Core, Model, core_of, public_class, sibling
+from .model import Core, Model, Result, core_of, from_parts, parts_of, sibling
 from .schemas import saved
 from .state import decode, encode
 
@@ -26,11 +26,9 @@ class Checkpoint:
     run: Any = None
 
     @classmethod
-    def of(cls, model: Model[Any], run: Any = None) -> "Checkpoint":
-        if not isinstance(model, Model):
-            raise CheckpointError(f"wanted a streamot model, got {type(model).__name__}")
-        core = core_of(model)
-        return cls(core.kind, stored_settings(core), core.snapshot(), time.time(), run)
+    def of(cls, model: Model[Any] | Result, run: Any = None) -> "Checkpoint":
+        kind, settings, state = parts_of(model)
+        return cls(kind, _without_functions(settings), state, time.time(), run)
 
     def model(self, cost: Any = None, text_model: Any = None) -> Any:
         if self.kind == _RUNNING:
@@ -44,17 +42,19 @@ class Checkpoint:
             settings = settings | {"text_model": text_model}
         elif settings.get("text_model") == USER_COST:
             raise CheckpointError("the model reads its texts with a function; pass that again as text_model=...")
-        model = public_class(self.kind)(**settings)
-        core_of(model).restore(self.state)
-        return model
+        return from_parts(self.kind, settings, self.state)
 
 
 def stored_settings(core: Core) -> dict[str, Any]:
-    return {name: USER_COST if callable(value) else value for name, value in core.settings().items()}
+    return _without_functions(core.settings())
 
 
-def to_bytes(model: Model[Any], *, shared: Any = None) -> bytes:
-    """A model in the checkpoint format.
+def _without_functions(settings: dict[str, Any]) -> dict[str, Any]:
+    return {name: USER_COST if callable(value) else value for name, value in settings.items()}
+
+
+def to_bytes(model: Model[Any] | Result, *, shared: Any = None) -> bytes:
+    """A model or a `Solution` in the checkpoint format.
 
     With `shared`, the fitted monitor of which this one is a clone, only the small running state is
     written: not the reference, nor the record for a report.

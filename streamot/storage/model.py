@@ -2,6 +2,7 @@
 
 import inspect
 import secrets
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache
 from typing import Any, ClassVar, Generic, TypeVar
@@ -85,6 +86,40 @@ class Model(base.Base, Generic[CoreType]):
         vars(self).update(attributes)
 
 
+class Result(ABC):
+    """A public value that can be saved. It is its own state, and has the name of its class as its kind."""
+
+    @abstractmethod
+    def _stored(self) -> tuple[dict[str, Any], Any]:
+        """Its settings, and itself without what they hold."""
+
+    @abstractmethod
+    def _restored(self, settings: dict[str, Any]) -> Any:
+        """The inverse of `_stored`."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        kind, settings, state = parts_of(self)
+        return restore_model, (kind, settings, encode(state), None)
+
+
+def parts_of(model: Model[Any] | Result) -> tuple[str, dict[str, Any], Any]:
+    """The kind, the settings and the state."""
+    if isinstance(model, Result):
+        return type(model).__name__, *model._stored()  # noqa: SLF001
+    if not isinstance(model, Model):
+        raise CheckpointError(f"wanted a streamot model, got {type(model).__name__}")
+    return (core := core_of(model)).kind, core.settings(), core.snapshot()
+
+
+def from_parts(kind: str, settings: dict[str, Any], state: Any, subclass: Any = None) -> Any:
+    if isinstance(state, Result):
+        return state._restored(settings)  # noqa: SLF001
+    model = object.__new__(subclass or public_class(kind))
+    public_class(kind).__init__(model, **settings)
+    core_of(model).restore(state)
+    return model
+
+
 def core_of(model: Model[CoreType]) -> CoreType:
     """The one way from a public model to its workings."""
     return model._core  # noqa: SLF001
@@ -114,10 +149,7 @@ def sibling(model: Any, core: Core) -> Any:
 
 def restore_model(kind: str, settings: dict[str, Any], state: bytes, subclass: Any) -> Any:
     """Pickles call this as `streamot.restore_model`, so its name and arguments never change."""
-    model = object.__new__(subclass or public_class(kind))
-    public_class(kind).__init__(model, **settings)
-    core_of(model).restore(decode(state))
-    return model
+    return from_parts(kind, settings, decode(state), subclass)
 
 
 restore_model.__module__ = "streamot"

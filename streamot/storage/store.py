@@ -11,7 +11,7 @@ import filelock
 
 from ..errors import CheckpointError, warn
 from .checkpoint import Checkpoint, decode_checkpoint, to_bytes
-from .model import Model
+from .model import Model, Result
 from .state import DamagedError, encode
 
 Location: TypeAlias = str | os.PathLike[str]
@@ -28,8 +28,8 @@ def local(location: Location) -> Path:
     return Path(location)
 
 
-def save(model: Model[Any], path: Location) -> None:
-    """Write a model to one file. The file is replaced whole or not at all."""
+def save(model: Model[Any] | Result, path: Location) -> None:
+    """Write a model or a `Solution` to one file. The file is replaced whole or not at all."""
     write_atomically(local(path), to_bytes(model))
 
 

@@ -13,7 +13,7 @@ from .values import as_text, plain
 
 #: A dict or a 1-D sequence.
 Row: TypeAlias = Any
-#: A 2-D array, a list of rows, an Arrow table or batch, or a pandas or Polars frame.
+#: A 2-D array, a list of rows, an Arrow table or batch, a pandas or Polars frame, or a source.
 Rows: TypeAlias = Any
 
 #: Marks tables made of records, where an absent key is a blank and not a missing column.
@@ -31,12 +31,21 @@ def is_table(rows: Any) -> bool:
     return known or (hasattr(rows, "columns") and hasattr(rows, "dtypes"))
 
 
+def is_source(rows: Any) -> bool:
+    """Whether `rows` is what `streamot.read` gives: a stream of tables."""
+    return hasattr(rows, "identity") and hasattr(rows, "position") and not is_table(rows)
+
+
+def count_rows(rows: Rows) -> int:
+    return len(to_table(rows) if is_named(rows) else rows)
+
+
 def is_named(rows: Rows) -> bool:
     if isinstance(rows, list | tuple):
         return bool(rows) and isinstance(rows[0], Mapping)
     if isinstance(rows, np.ndarray):
         return rows.dtype.names is not None
-    return is_table(rows) or isinstance(rows, Mapping)
+    return is_table(rows) or isinstance(rows, Mapping) or is_source(rows)
 
 
 def to_table(rows: Rows) -> pa.Table:
@@ -47,6 +56,8 @@ def to_table(rows: Rows) -> pa.Table:
         table = pa.Table.from_batches([rows])
     elif is_table(rows):
         table = _from_frame(rows)
+    elif is_source(rows):
+        table = concatenate([*map(to_table, rows)] or [pa.table({})])
     elif isinstance(rows, Mapping):
         table = _from_columns(rows)
     elif isinstance(rows, np.ndarray) and rows.dtype.names:

@@ -73,7 +73,7 @@ def test_costs_and_soft_assignments(cost, seed):
     )
 
     potential, weights = random.normal(size=m), random.dirichlet(np.ones(m))
-    shares, minima = ground.assign(core, potential, weights, 0.3)
+    shares, minima = ground.softmax(core, ground.scores(potential, weights, 0.3), 0.3)
     scores = (potential - core[:, :m]) / 0.3 + np.log(weights)
     np.testing.assert_allclose(shares, special.softmax(scores, axis=1), atol=2e-5)
     np.testing.assert_allclose(minima, -0.3 * special.logsumexp(scores, axis=1), atol=2e-5)

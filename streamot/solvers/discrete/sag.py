@@ -22,7 +22,7 @@ def sag(
     while True:
         for _ in range(1 if fixed else 5):
             for index in random.permutation(count):
-                received, _ = problem.block(index, problem.ground.scores(v, weights, epsilon), epsilon)
+                received, _ = problem.sweeper(v, epsilon)(index)
                 gradient = shares[index] * weights - received
                 total += gradient - stored[index]
                 stored[index] = gradient

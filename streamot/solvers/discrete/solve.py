@@ -1,27 +1,36 @@
 """Optimal transport between two finite clouds."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, check_number, check_optional, warn
 from ...kernels.jit import Array
-from ...tables.points import LARGEST, read_points, read_weights
-from ...tables.rows import Rows
-from ..costs import Cost, Ground, embed, mirrored
+from ...storage.older.modules import former_names
+from ...tables.points import Layout, read_points, read_weights
+from ...tables.rows import Rows, count_rows
+from ..costs import Cost, embed, probe_cost
 from ..marginal import Marginal
 from ..settings import check_epsilon
-from ..sinkhorn import Point, SemiDual, anneal, iterate, sinkhorn
-from .forbidden import forbidden_pairs, with_stand_ins
+from ..sinkhorn import Point, SemiDual, iterate, sinkhorn
+from ..targets import Targets, c_transform
+from .matrix import CostMatrix
 from .sag import sag
+from .solution import Problem, Solution
+from .start import cold_start, warm_start
+
+__getattr__ = former_names(__name__)
 
 #: Passes that Sinkhorn gets before "auto" tries SAG against it.
 _RACE = 40
+#: The fewest mini-batches in a pass of SAG.
+_BATCHES = 24
 #: The default ε, as a share of the spread of the costs.
 _DEFAULT_BLUR = 0.1
+#: A value has converged only if rounding, and the mass that far points lack, can change it by under this share.
+_MOST_DOUBT = 0.01
 
 
 @dataclass(frozen=True)
@@ -45,29 +54,6 @@ class Settings:
             )
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """`value` is min ⟨c, π⟩ + ε·KL(π | μ⊗ν), and π = μ⊗ν·exp((u ⊕ v − c)/ε).
-
-    `marginal_error` is the L1 error of π's second marginal; its first is exact. `passes` counts
-    sweeps over the costs, and `method` names the one that made the last.
-    """
-
-    value: float
-    u: Array
-    v: Array
-    marginal_error: float
-    converged: bool
-    passes: int
-    method: str
-    epsilon: float
-    _plan: Callable[[], Array] = field(repr=False)
-
-    def plan(self) -> Array:
-        """π, of shape (len(x), len(y))."""
-        return self._plan()
-
-
 def solve_discrete(
     x: Rows = None,
     y: Rows = None,
@@ -81,6 +67,7 @@ def solve_discrete(
     *,
     max_passes: int = 10_000,
     step: float | None = None,
+    init: Solution | Array | None = None,
 ) -> Solution:
     """Solve min ⟨c, π⟩ + ε·KL(π | μ⊗ν) between weighted points.
 
@@ -89,13 +76,14 @@ def solve_discrete(
     Parameters
     ----------
     x, y
-        Points of shapes (n, d) and (m, d). Leave them out if `cost` is a matrix.
+        Points of shapes (n, d) and (m, d), or sources from `read`. Leave them out if `cost` is a matrix.
     x_weights, y_weights
         Their masses, each normalised to sum to 1. Equal by default.
     epsilon
         The regularisation, above 0. By default a tenth of the spread of the costs.
     cost
-        As for `SemiDiscreteOT`, or a matrix of shape (n, m), in which infinity forbids a pair.
+        As for `SemiDiscreteOT`, or a matrix of shape (n, m), in which infinity forbids a pair. So does
+        the absence of a pair from a SciPy sparse matrix.
     method
         "sag", "sinkhorn", or "auto": Sinkhorn, unless it is slow and SAG then measures faster.
     tol
@@ -104,6 +92,8 @@ def solve_discrete(
         For the mini-batches of SAG.
     step
         SAG's step as a multiple of the paper's 1/L, from v = 0 and with no safeguard.
+    init
+        A warm start: the `Solution` of a similar problem, or a potential on y of shape (m,).
 
     Examples
     --------
@@ -114,114 +104,111 @@ def solve_discrete(
     array([[0.5, 0. ],
            [0. , 0.5]])
     """
-    solve = partial(_solve, Settings(epsilon, method, tol, seed, max_passes, step), x_weights, y_weights)
+    settings = Settings(epsilon, method, tol, seed, max_passes, step)
     if isinstance(cost, str) or callable(cost):
-        return solve(epsilon, *_read_points(x, y, cost))
-    matrix = _read_matrix(x, y, cost)
-    if (forbidden := forbidden_pairs(matrix)).any():
-        if forbidden.all():
-            raise InputError("the cost matrix forbids every pair")
-        blur = epsilon or _DEFAULT_BLUR * (float(matrix[~forbidden].std()) or 1)
-        solution = solve(blur, *_by_number(with_stand_ins(matrix, forbidden, blur)))
-        if (strayed := solution.plan()[forbidden].sum()) <= tol:
+        if x is None or y is None:
+            raise InputError("give both x and y, or a matrix as cost")
+        first, layout = read_points(x, None)
+        second, _ = read_points(y, layout if len(first) else None)
+        return _solve(settings, _problem(cost, first.copy(), second.copy(), x_weights, y_weights, layout), init)
+    rows, columns = (matrix := CostMatrix.read(cost)).points
+    if any(side is not None and count_rows(side) != count for side, count in zip((x, y), matrix.shape, strict=True)):
+        raise InputError(f"the cost matrix has shape {matrix.shape}, which does not match x and y")
+    return _solve_matrix(settings, _problem(matrix, rows, columns, x_weights, y_weights, None), matrix, init)
+
+
+def _problem(cost: Cost, x: Array, y: Array, x_weights: Any, y_weights: Any, layout: Layout | None) -> Problem:
+    if not len(x) or not len(y):
+        raise InputError(f"{'y' if len(x) else 'x'} is empty")
+    masses = read_weights("x_weights", x_weights, len(x)), read_weights("y_weights", y_weights, len(y))
+    return Problem(cost, x, y, *masses, layout, probe_cost(cost, x) if layout else np.empty(0))
+
+
+def _solve_matrix(settings: Settings, problem: Problem, matrix: CostMatrix, init: Solution | Array | None) -> Solution:
+    """Forbidden pairs get a finite cost that no plan should want to pay. If one does, they were not to be avoided."""
+    if (allowed := matrix.allowed_costs()) is not None:
+        epsilon = settings.epsilon or _DEFAULT_BLUR * (float(allowed.std()) or 1)
+        bounded = replace(problem, cost=(costs := matrix.with_stand_ins(allowed, epsilon)))
+        solution, dearest = _solve(replace(settings, epsilon=epsilon), bounded, init), allowed.max()
+        blocks = bounded.targets.shares(problem.x, solution.v[problem.held], epsilon)
+        strayed = sum(
+            problem.x_masses[block]
+            @ (shares * (costs(problem.x[block], problem.y[problem.held]) > dearest)).sum(axis=1)
+            for block, shares in blocks
+        )
+        if strayed <= settings.tol:
             return solution
-        if np.isinf(matrix).any():
+        if not matrix.is_finite:
             raise InputError(f"the cost matrix allows no plan: {strayed:.2g} of the mass has only forbidden pairs left")
-    return solve(epsilon, *_by_number(matrix))
+    return _solve(settings, problem, init)
 
 
-def _solve(
-    settings: Settings, x_weights: Any, y_weights: Any, epsilon: float | None, x: Array, y: Array, cost: Cost
-) -> Solution:
-    method, tol, max_passes, step = settings.method, settings.tol, settings.max_passes, settings.step
-    mu, nu = read_weights("x_weights", x_weights, len(x)), read_weights("y_weights", y_weights, len(y))
-    random = np.random.default_rng(settings.seed or 0)
-    order, held = random.permutation(np.flatnonzero(mu)), nu > 0
-    rows = x[order]
-    problem = SemiDual(Ground(cost, y[held], rows), Marginal(rows, mu[order]), Marginal(y[held], nu[held]), 24)
-    ground = problem.ground
-    spread, typical = ground.spread(ground.core(rows[:64])[0])
-    epsilon = float(epsilon or _DEFAULT_BLUR * (spread or 1) * ground.unit)
+def _solve(settings: Settings, problem: Problem, init: Solution | Array | None) -> Solution:
+    random, mu, nu = np.random.default_rng(settings.seed or 0), problem.x_masses, problem.y_masses
+    order, y = random.permutation(np.flatnonzero(mu)), embed(problem.cost, problem.y)
+    x = Marginal(problem.sources[order], mu[order])
+    dual = SemiDual(ground := Targets(problem.cost, Marginal(y[problem.held], nu[problem.held]), x.points), x, _BATCHES)
+    spread, typical = ground.spread(ground.core(x.points[:64])[0])
+    epsilon = float(settings.epsilon or _DEFAULT_BLUR * (spread or 1) * ground.unit)
     blur = epsilon / ground.unit
 
-    if step:
-        point, problem.passes = problem.at(-ground.shift / ground.unit, blur), 0
+    if init is not None:
+        start, _ = ground.in_core_units(warm_start(init, problem, dual))
+    elif settings.step:
+        # The paper does not count the pass that measures its start.
+        start, dual.passes = -ground.shift / ground.unit, -1
     else:
-        point = problem.at(anneal(problem, typical.astype(float), spread, blur, max_passes // 2), blur)
+        start = cold_start(dual, typical.astype(float), spread, blur, settings.max_passes // 2)
+    method, point = _maximise(settings, dual, dual.at(start, blur), blur, random)
+
+    u, v, (on_rows, potential) = np.zeros(len(mu)), np.zeros(len(nu)), dual.potentials(point)
+    u[order], v[problem.held] = on_rows, potential
+    if len(order) < len(mu):
+        u[mu == 0] = ground.soft_minima(problem.sources[mu == 0], potential, epsilon)
+    if not nu.all():
+        v[nu == 0] = c_transform(problem.cost, epsilon, 1, y[nu == 0], x, on_rows)
+    level = dual.y.value(potential)
+    value = x.value(on_rows) + level
+    converged = _has_converged(settings, dual, point, abs(value) + epsilon)
+    passes = round(dual.passes)
+    return Solution(value, u + level, v - level, point.error, converged, passes, method, epsilon, problem, potential)
+
+
+def _maximise(
+    settings: Settings, dual: SemiDual, point: Point, blur: float, random: np.random.Generator
+) -> tuple[str, Point]:
+    """The method that took the last step, and where it ended."""
     steps = {
-        "sinkhorn": lambda start: sinkhorn(problem, start, blur),
-        "sag": lambda start: sag(problem, start, blur, random, step),
+        "sinkhorn": lambda start: sinkhorn(dual, start, blur),
+        "sag": lambda start: sag(dual, start, blur, random, settings.step),
     }
 
     def done(point: Point) -> bool:
-        return point.error <= tol
+        return point.error <= settings.tol and dual.astray(point) <= settings.tol * (abs(point.value) + blur + 1)
 
-    if method == "auto":
-        method, point, points = _race(problem, steps, point, done, settings)
+    if (method := settings.method) == "auto":
+        method, point, points = _race(dual, steps, point, done, settings)
     else:
         points = steps[method](point)
-    point = iterate(problem, points, point, done, max_passes)
-    if point.error > tol and problem.passes < max_passes:
-        warn(f"the marginal error stalled at {point.error:.1g}, above tol={tol:g}: that is the limit of float32 here")
-
-    v = np.zeros(len(y))
-    v[held] = ground.shift + ground.unit * point.v
-    v[held] -= nu[held] @ v[held]
-    u = np.zeros(len(x))
-    u[order] = point.minima * ground.unit + problem.offsets + nu[held] @ ground.shift
-    if len(order) < len(x):
-        u[mu == 0] = ground.soft_minima(x[mu == 0], v[held], nu[held], epsilon)
-    if not held.all():
-        v[~held] = Ground(mirrored(cost), rows, y[held]).soft_minima(y[~held], u[order], mu[order], epsilon)
-
-    plan = partial(_plan, ground, rows, order, mu, nu, point.v, blur)
-    value = float(mu @ u)
-    converged = bool(point.error <= tol and np.isfinite(value))
-    return Solution(value, u, v, point.error, converged, int(problem.passes), method, epsilon, plan)
+    return method, iterate(dual, points, point, done, settings.max_passes)
 
 
-def _plan(ground: Ground, rows: Array, order: Array, mu: Array, nu: Array, v: Array, blur: float) -> Array:
-    """`rows` are x[order], and the ground's targets are the points of y that have mass."""
-    matrix, held = np.zeros((len(mu), len(nu))), nu > 0
-    for block in ground.blocks(rows):
-        shares, _ = ground.assign(ground.core(rows[block])[0], v, nu[held], blur)
-        matrix[np.ix_(order[block], held)] = mu[order[block], None] * shares
-    return matrix
-
-
-def _look_up(matrix: Array, i: Array, j: Array) -> Array:
-    return matrix[i[:, 0].astype(int)][:, j[:, 0].astype(int)]
-
-
-def _read_points(x: Rows, y: Rows, cost: Cost) -> tuple[Array, Array, Cost]:
-    if x is None or y is None:
-        raise InputError("give both x and y, or a matrix as cost")
-    first, layout = read_points(x, None)
-    second, _ = read_points(y, layout if len(first) else None)
-    _check_filled(len(first), len(second))
-    return embed(cost, first), embed(cost, second), cost
-
-
-def _read_matrix(x: Rows, y: Rows, cost: Array) -> Array:
-    given = np.asarray(cost)
-    # Infinity, and the largest floats that stand for it, are no fault in a matrix of costs.
-    endless = given >= np.float64(LARGEST) if given.dtype.kind == "f" and given.ndim == 2 else np.False_
-    matrix, _ = read_points(np.where(endless, 0, given) if endless.any() else given, None)
-    if any(side is not None and len(side) != count for side, count in zip((x, y), matrix.shape, strict=True)):
-        raise InputError(f"the cost matrix has shape {matrix.shape}, which does not match x and y")
-    _check_filled(*matrix.shape)
-    return np.where(endless, np.inf, matrix) if endless.any() else matrix
-
-
-def _check_filled(first: int, second: int) -> None:
-    if not first or not second:
-        raise InputError(f"{'y' if first else 'x'} is empty")
-
-
-def _by_number(matrix: Array) -> tuple[Array, Array, Cost]:
-    """A matrix as points that are row and column numbers, and a cost that looks them up."""
-    first, second = (np.arange(count, dtype=float)[:, None] for count in matrix.shape)
-    return first, second, partial(_look_up, matrix)
+def _has_converged(settings: Settings, dual: SemiDual, point: Point, scale: float) -> bool:
+    """Warn of what more passes cannot mend."""
+    if point.error > settings.tol:
+        if dual.passes < settings.max_passes:
+            warn(
+                f"the marginal error stalled at {point.error:.1g}, above tol={settings.tol:g}: "
+                f"that is the limit of float32 here"
+            )
+        return False
+    if (doubt := dual.ground.unit * (dual.astray(point) + dual.rounding(point))) <= _MOST_DOUBT * scale:
+        return True
+    warn(
+        f"the value may be off by {doubt:.2g}, because some points lie so far from the others; "
+        "leave those out, or raise epsilon"
+    )
+    return False
 
 
 def _race(

@@ -12,9 +12,11 @@ from ...kernels import continuous as kernel
 from ...kernels.jit import Array
 from ...storage.schemas import saved
 from ...threads import side_by_side
-from ..costs import Cost, Ground, call_cost, cost_kind, mirrored
+from ..costs import Cost, call_cost, cost_kind
 from ..discrete.solve import solve_discrete
 from ..gaussian import RANK, Moments
+from ..marginal import Marginal
+from ..targets import c_transform
 from .forms import PotentialForm, fit_forms
 
 #: A pair of potentials, as a function of the side and its points.
@@ -172,8 +174,7 @@ def sinkhorn_potentials(objective: Objective, samples: list[Array]) -> Potential
 
     def potential(side: int, points: Array) -> Array:
         targets, other = (x, solution.u - half) if side else (y, solution.v + half)
-        ground = Ground(mirrored(cost) if side else cost, targets, points)
-        return ground.soft_minima(points, other, masses[1 - side], objective.epsilon)
+        return c_transform(cost, objective.epsilon, side, points, Marginal(targets, masses[1 - side]), other)
 
     return potential
 

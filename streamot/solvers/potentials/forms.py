@@ -13,6 +13,8 @@ from ...storage.schemas import saved
 from ..costs import Cost, Ground, cost_kind, mirrored
 from ..discrete.solve import solve_discrete
 from ..gaussian import Moments, gaussian_potentials, shared_axes
+from ..marginal import Marginal
+from ..targets import Targets
 
 _LANDMARKS = 256
 
@@ -59,7 +61,7 @@ class PotentialForm:
         return padded(self.used + PAD * bool(len(self.phases)), PANEL)
 
     @cached_property
-    def _grounds(self) -> dict[Cost, Ground]:
+    def _grounds(self) -> dict[Cost, Targets]:
         return {}
 
     @cached_property
@@ -82,9 +84,8 @@ class PotentialForm:
         if not (marks := self.landmarks):
             return np.zeros(len(points))
         if cost not in self._grounds:
-            self._grounds[cost] = Ground(mirrored(cost) if marks.mirrored else cost, marks.points)
-        weights = np.full(len(marks.points), 1 / len(marks.points))
-        return self._grounds[cost].soft_minima(points, marks.potential, weights, marks.blur) / epsilon
+            self._grounds[cost] = Targets(mirrored(cost) if marks.mirrored else cost, Marginal.even(marks.points))
+        return self._grounds[cost].soft_minima(points, marks.potential, marks.blur) / epsilon
 
     def expand(self, cost: Cost, epsilon: float, points: Array) -> tuple[Array, Array, Array, Array]:
         """Features, prior, whether each point is far out, and offset plus level."""

@@ -23,6 +23,7 @@ from ..intake.outliers import without_wild
 from ..marginal import Marginal
 from ..merging import check_agreement, merge_tallies
 from ..sinkhorn import SemiDual
+from ..targets import Targets
 from .steps import choose_steps
 
 #: The value has converged when what it may still lack is under this share of it.
@@ -227,24 +228,21 @@ class AveragedSGD(SolverCore):
             potential = -ground.shift / ground.unit
         else:
             ground, potential = settled[1], settled[0].vectors[kernel.AVERAGE]
-        points = embed(self.config.cost, points)
+        points, blur = embed(self.config.cost, points), self.epsilon_ / ground.unit
         for block in ground.blocks(points):
             core, _ = ground.core(points[block])
-            yield block, ground.assign(core, potential, self._masses, self.epsilon_ / ground.unit)[0]
+            yield block, ground.softmax(core, ground.scores(potential, self._masses, blur), blur)[0]
 
     def _start(self, rows: Array) -> tuple[Iterates, Ground]:
         """Centre the costs on the first rows, and balance the potential on them, coarsely."""
         centre = typical_rows(self.config.cost, rows)
-        ground = Ground(self.config.cost, self._targets, centre)
+        ground = Targets(self.config.cost, Marginal(self._targets, self._masses), centre, find=False)
         core, _ = ground.core(rows)
         spread, typical = ground.spread(core)
         spread = spread or self._steps.spread / ground.unit or 1.0
         potential = -ground.shift / ground.unit
         if self.config.step is None:
-            potential, problem = (
-                typical.astype(float),
-                SemiDual(ground, Marginal.even(rows), Marginal(self._targets, self._masses)),
-            )
+            potential, problem = typical.astype(float), SemiDual(ground, Marginal.even(rows))
             for blur in np.maximum(spread * np.geomspace(2, 0.3, 12), self.epsilon_ / ground.unit):
                 potential += problem.y.sinkhorn_step(problem.at(potential, blur).received, blur).clip(
                     -3 * blur, 3 * blur

@@ -6,25 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from ...kernels.jit import Array
-from ..costs import Cost, Ground, mirrored
+from ..costs import Cost
 from ..sinkhorn import STAGE_TOL, Point, SemiDual, anneal_carefully, iterate, sinkhorn, symmetric
+from ..targets import Targets, c_transform
 from .sample import Cloud
 
 #: A solution has at most this marginal error, and its value has gained under this share of ε in the last few passes.
 _TOL, _LEAST_GAIN = 5e-3, 1e-4
 #: An estimate must come within seconds, so a plan that needs more passes is left unfinished, and says so.
 _MOST_PASSES = 200
-
-
-def c_transform(
-    cost: Cost, epsilon: float, side: int, points: Array, other: Cloud, potential: Array, typical: Array | None = None
-) -> Array:
-    """The potential of one `side` at these points, from that of the `other` cloud.
-
-    Costs are centred on the points, or on `typical` ones where those could be anywhere.
-    """
-    ground = Ground(mirrored(cost) if side else cost, other.points, points if typical is None else typical)
-    return ground.soft_minima(points, potential, other.masses, epsilon)
 
 
 @dataclass(frozen=True)
@@ -44,7 +34,7 @@ class Plan:
         """From the potentials of a like problem; or else from those between the clouds' cells."""
         if start is None and (coarse := (x.coarse(not callable(cost)), y.coarse(not callable(cost)))) != (x, y):
             start = cls.between(cost, epsilon, *coarse)
-        problem = _semi_dual(cost, x, y)
+        problem = SemiDual(Targets(cost, y, x.points), x)
         ground = problem.ground
         blur = epsilon / ground.unit
         v = (start.potential(1, y) - ground.shift) / ground.unit if start else anneal_carefully(problem, blur)
@@ -60,7 +50,7 @@ class Plan:
         """Between two clouds of one stream, which may be the same one."""
         if callable(cost):
             return cls.between(cost, epsilon, x, y)
-        problem = _semi_dual(cost, x, x)
+        problem = SemiDual(Targets(cost, x, x.points), x)
         blur = epsilon / problem.ground.unit
         point = problem.at(-problem.ground.shift / problem.ground.unit, blur)
         point = iterate(problem, symmetric(problem, point, blur), point, lambda at: at.error < _TOL, _MOST_PASSES)
@@ -102,7 +92,3 @@ class Plan:
     def crowding(self) -> float:
         """Near 0 if each point's mass is spread over many points, and 1 if each has a partner of its own."""
         return float(self.clouds[0].masses @ self._holds)
-
-
-def _semi_dual(cost: Cost, x: Cloud, y: Cloud) -> SemiDual:
-    return SemiDual(Ground(cost, y.points, x.points), x, y)

@@ -10,7 +10,8 @@ from ...kernels.jit import Array
 from ..costs import Cost, paired_costs
 from ..estimate import Estimate, is_precise
 from ..mapping import Coupling
-from .plan import Plan, c_transform
+from ..targets import c_transform
+from .plan import Plan
 from .sample import PARTS, Cloud
 from .sketch import Sketch
 

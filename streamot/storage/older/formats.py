@@ -22,6 +22,10 @@ WITHOUT_SKETCHES = (
     "this solver was started by an earlier release, and goes on with what it has: it has no sketches of its streams, "
     "and can be wrong on clusters, flags and rare far rows. For results that are right there, start it afresh"
 )
+INCOMPLETE_SOLUTION = (
+    "this solution was pickled by an earlier release, which kept no rows of weight 0 and, under the cosine cost, only "
+    "the rows' directions. Its plan is whole; for its matches, map and gradient, solve again"
+)
 
 
 def _build(name: str, version: int = 2, **fields: Any) -> Any:

@@ -41,6 +41,8 @@ _SAVED = {
 #: Caches and helpers that were pickled with the models, and that a model now makes anew.
 _DISCARDED = {
     "drift.row_reader": "RowReader",
+    "solvers.discrete": "_plan _look_up",
+    "solvers.discrete.solve": "_plan _look_up",
     "solvers.dual": "Outcome",
     "solvers.plan": "Plan",
     "solvers.steps": "Steps",
@@ -52,7 +54,7 @@ _MOVED = {
     "solvers.continuous": {"ContinuousOT": "compare.model"},
     "solvers.continuous.pairing": {"Usage": "solvers.intake.queue"},
     "solvers.continuous.solver": {"ContinuousOT": "compare.model", "KernelSGD": "solvers.continuous.kernel"},
-    "solvers.discrete": dict.fromkeys(["Solution", "_plan", "_look_up"], "solvers.discrete.solve"),
+    "solvers.discrete": {"Solution": "solvers.discrete.solution"},
     "solvers.kernel_sgd": {"KernelSGD": "solvers.continuous.kernel"},
     "solvers.pairing": {"Usage": "solvers.intake.queue"},
     "solvers.semidiscrete": {"SemiDiscreteOT": "solvers.semidiscrete.solver"},

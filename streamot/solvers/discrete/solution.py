@@ -1,0 +1,187 @@
+"""A solved problem between two finite clouds, and what can be asked of it without its dense plan."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+
+from ...errors import InputError, check_number, check_optional, warn
+from ...kernels.jit import Array
+from ...kernels.softmin import draw, largest_shares
+from ...storage.model import Result
+from ...storage.older.formats import INCOMPLETE_SOLUTION
+from ...storage.schemas import saved
+from ...tables.points import Layout, read_points
+from ...tables.rows import Rows
+from ..costs import Cost, check_probe, embed, exact_costs, is_cosine, probe_cost
+from ..marginal import Marginal
+from ..targets import Targets
+from .gradient import gradient_of
+from .matrix import CostMatrix
+
+
+@saved("DiscreteProblem")
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The points as they were given, and their masses. There is no `layout` if they only number a matrix's rows."""
+
+    cost: Cost
+    x: Array
+    y: Array
+    x_masses: Array
+    y_masses: Array
+    layout: Layout | None
+    probe: Array
+
+    @cached_property
+    def sources(self) -> Array:
+        """x as the cost sees it."""
+        return embed(self.cost, self.x)
+
+    @cached_property
+    def held(self) -> Array:
+        """The places of the points of y that have mass. Only those are targets."""
+        return np.flatnonzero(self.y_masses)
+
+    @cached_property
+    def targets(self) -> Targets:
+        y = Marginal(embed(self.cost, self.y)[self.held], self.y_masses[self.held])
+        return Targets(self.cost, y, self.sources[self.x_masses > 0])
+
+
+@saved("Solution", _problem="problem", _potential="potential")
+@dataclass(frozen=True, eq=False)
+class Solution(Result):
+    """`value` is min ⟨c, π⟩ + ε·KL(π | μ⊗ν), and π = μ⊗ν·exp((u ⊕ v − c)/ε).
+
+    `marginal_error` is the L1 error of π's second marginal; its first is exact. `passes` counts
+    sweeps over the costs, and `method` names the one that made the last.
+
+    Only `plan` builds π. The other methods go through it a few rows at a time, which takes a pass over the costs.
+    A solution keeps a copy of its points, and can be pickled, or written with `streamot.save`.
+
+    Examples
+    --------
+    >>> import streamot
+    >>> solution = streamot.solve_discrete([[0.0], [1.0]], [[2.0], [1.0]], epsilon=0.01)
+    >>> round(solution.transport_cost, 2), solution.match()
+    (1.0, array([1, 0]))
+    >>> solution.transform_many([[0.1]]).round(2)
+    array([[1.]])
+    """
+
+    value: float
+    u: Array
+    v: Array
+    marginal_error: float
+    converged: bool
+    passes: int
+    method: str
+    epsilon: float
+    _problem: Problem = field(repr=False)
+    #: v on the targets, up to a constant. Giving it a mean of 0 would round away the near points beside a far one.
+    _potential: Array = field(repr=False)
+
+    def plan(self) -> Array:
+        """π, of shape (len(x), len(y))."""
+        problem = self._problem
+        matrix = np.zeros((len(problem.x), len(problem.y)))
+        for block, part in self._plan_blocks():
+            matrix[block, problem.held] = part
+        return matrix
+
+    def _plan_blocks(self) -> Iterator[tuple[slice, Array]]:
+        problem = self._problem
+        for block, shares in problem.targets.shares(problem.sources, self._potential, self.epsilon):
+            shares *= problem.x_masses[block, None]
+            yield block, shares
+
+    @cached_property
+    def transport_cost(self) -> float:
+        """⟨c, π⟩: what the plan costs, without the regulariser."""
+        problem, total = self._problem, 0.0
+        targets = problem.targets
+        for block, part in self._plan_blocks():
+            if len(targets.far):
+                total += np.einsum(
+                    "ij,ij", part, exact_costs(problem.cost, problem.sources[block], targets.marginal.points)
+                )
+            else:
+                core, offsets = targets.core(problem.sources[block])
+                total += targets.unit * np.einsum("ij,ij", part, core[:, : part.shape[1]], dtype=float)
+                total += problem.x_masses[block] @ offsets + part.sum(axis=0) @ targets.shift
+        return float(total)
+
+    def transform_many(self, rows: Rows) -> Array:
+        """The barycentric map: for any rows, the mean of the points of y to which each goes. Its shape is (n, d)."""
+        problem = self._with_points("map")
+        points, y = embed(problem.cost, read_points(rows, problem.layout)[0]), problem.y[problem.held]
+        moved, origin = np.empty_like(points), np.median(y, axis=0)
+        y -= origin
+        for block, shares in problem.targets.shares(points, self._potential, self.epsilon):
+            moved[block] = origin + shares @ y
+        return moved
+
+    def match(self, seed: int | None = 0) -> Array:
+        """For each row of x, an index into y, drawn by the row's shares. A `seed` of None draws anew in each call."""
+        check_optional("seed", seed, whole=True)
+        problem = self._problem
+        targets, uniforms = problem.targets, np.random.default_rng(seed).random(len(problem.x))
+        blocks = targets.reduced(problem.sources, self._potential, self.epsilon)
+        chosen = [draw(core, scores, self.epsilon / targets.unit, uniforms[block]) for block, core, scores, _ in blocks]
+        return problem.held[np.concatenate(chosen)]
+
+    def top(self, k: int) -> tuple[Array, Array]:
+        """For each row of x, the k indices into y that get most of it, and their shares. Both have shape (n, k)."""
+        check_number("k", k, 1, whole=True)
+        problem = self._problem
+        if k > len(problem.held):
+            raise InputError(f"k is {k}, but only {len(problem.held)} points of y have mass")
+        targets, places, shares = (
+            problem.targets,
+            np.zeros((len(problem.x), k), np.int64),
+            np.empty((len(problem.x), k)),
+        )
+        for block, core, scores, _ in targets.reduced(problem.sources, self._potential, self.epsilon):
+            largest_shares(core, scores, self.epsilon / targets.unit, places[block], shares[block])
+        return problem.held[places], shares
+
+    def gradient(self) -> tuple[Array, Array]:
+        """That of `value` in the points, at this ε: two arrays, shaped as x and y."""
+        problem = self._with_points("gradient")
+        in_y = np.zeros(problem.y.shape)
+        in_x, in_y[problem.held] = gradient_of(problem.cost, problem.x, problem.y[problem.held], self._plan_blocks())
+        return in_x, in_y
+
+    def _with_points(self, wanted: str) -> Problem:
+        if self._problem.layout is None:
+            raise InputError(f"a solution for a cost matrix has no points, and so no {wanted}")
+        return self._problem
+
+    def _stored(self) -> tuple[dict[str, Any], "Solution"]:
+        """A user's function goes with the settings, since no state can hold it."""
+        if isinstance(cost := self._problem.cost, CostMatrix):
+            return {"cost": "matrix"}, self
+        return {"cost": cost}, replace(self, _problem=replace(self._problem, cost=""))
+
+    def _restored(self, settings: dict[str, Any]) -> "Solution":
+        if isinstance((problem := self._problem).cost, CostMatrix):
+            return self
+        check_probe(settings["cost"], problem.x, problem.probe)
+        return replace(self, _problem=replace(problem, cost=settings["cost"]))
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        """Until format 4, a pickle held the attributes, among them a function that made the plan."""
+        ground, rows, order, x_masses, y_masses, v, _ = attributes.pop("_plan").args
+        cost, layout = ground.cost, cast(Layout | None, Layout(rows.shape[1]))
+        x, y = np.tile(rows[0], (len(x_masses), 1)), np.tile(ground.targets[0], (len(y_masses), 1))
+        x[order], y[y_masses > 0] = rows, ground.targets
+        if getattr(getattr(cost, "func", None), "stored_as", None) == "_look_up":
+            cost = CostMatrix.read(*cost.args)
+            (x, y), layout = cost.points, None
+        elif is_cosine(cost) or len(order) < len(x):
+            warn(INCOMPLETE_SOLUTION)
+        problem = Problem(cost, x, y, x_masses, y_masses, layout, probe_cost(cost, x))
+        vars(self).update(attributes, _problem=problem, _potential=ground.shift + ground.unit * v)
