@@ -29,6 +29,7 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
         options.cost,
         options.half_life,
         options.seed,
+        method=options.method,
         debias=not options.no_divergence,
         standardize=options.standardize,
         time_column=options.time_column,

@@ -237,6 +237,12 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     )
     add("--min-distance", metavar="D", type=float, help="and only if they part by D standard deviations of x")
     add("--every", metavar="N", type=count, default=10_000, help="rows between estimates (default: 10,000)")
+    add(
+        "--method",
+        choices=["auto", "sketches", "features"],
+        default="auto",
+        help="solve between sketches, by SGD on random Fourier features, or by whichever suits (default: auto)",
+    )
     add("--no-divergence", action="store_true", help="skip the debiased divergence")
     _choosing(add)
     _running(parser)

@@ -61,7 +61,7 @@ class Comparison(TwoStreamCore):
         self.transport, self.state = Transport(self.config, state.transport), state
         self._provisional = dict[tuple[int, ...], Comparison]()
         self._differences: tuple[int, Differences] | None = None
-        if not (state.transport.sketches or self.config.chi2 or state.transport.compression_error is not None):
+        if not state.transport.sketches and self.config.is_sketched and state.transport.compression_error is None:
             warn(WITHOUT_SKETCHES)
 
     def carry_on(self, transport: TransportState) -> None:

@@ -14,13 +14,13 @@ from .settings import ComparisonSettings
 class ContinuousOT(TwoStreamSolver[Comparison]):
     """Transport between two streams μ and ν, in constant memory and time per row.
 
-    Solves min ⟨c, π⟩ + ε·KL(π | μ⊗ν). Streams of up to 4,096 distinct rows are held, and solved exactly.
-    Longer ones are kept as sketches: cells of near rows, with exact masses, means and spreads. Where ε is too
-    small for those, the value comes from SGD on the dual, as in section 5 of Genevay, Cuturi, Peyré and
-    Bach (2016), over a fixed set of features in place of a growing kernel expansion.
+    Solves min ⟨c, π⟩ + ε·KL(π | μ⊗ν) by one of two methods. "features" is averaged SGD on the dual, as in section 5
+    of Genevay, Cuturi, Peyré and Bach (2016), over random Fourier features in place of a growing kernel expansion.
+    "sketches" holds streams of up to 4,096 distinct rows, and solves them exactly. It keeps longer ones as cells of
+    near rows, with exact masses, means and spreads, which suits clusters, flags and rare far rows.
 
     Without a `half_life`, results are for all rows so far, in whatever order they came. An estimate
-    solves the problem afresh, which takes a fraction of a second. The potentials and the map are solved
+    solves the problem afresh, which takes a fraction of a second. The sketches' potentials and map are solved
     afresh only when the rows have grown by about a seventh or faded by half a half-life, and after `flush`.
 
     Parameters
@@ -34,6 +34,9 @@ class ContinuousOT(TwoStreamSolver[Comparison]):
         such as "2h": the streams are then compared as they were at the same time.
     seed
         For the sketches and the random Fourier features.
+    method
+        "sketches", "features", or "auto": sketches, with the features' value where ε is too small for them.
+        An estimate's `method` says which one gave it.
     debias
         Also solve each stream against itself, for `divergence`.
     n_features
@@ -69,6 +72,7 @@ class ContinuousOT(TwoStreamSolver[Comparison]):
         half_life: float | str | timedelta | None = None,
         seed: int | None = None,
         *,
+        method: str = "auto",
         debias: bool = False,
         n_features: int = 256,
         regulariser: str = "entropy",
@@ -86,6 +90,7 @@ class ContinuousOT(TwoStreamSolver[Comparison]):
             cost=cost,
             half_life=half_life,
             seed=seed,
+            method=method,
             debias=debias,
             n_features=n_features,
             regulariser=regulariser,
@@ -115,17 +120,9 @@ class ContinuousOT(TwoStreamSolver[Comparison]):
         """If this solver came from `KernelSGD.compress`: the potentials' change over their own deviation."""
         return self._core.state.transport.compression_error
 
-    def estimate(self) -> Estimate:
-        """`n` counts the rows used of the stream that has given fewer."""
-        return self._core.estimate()
-
     def divergence(self) -> Estimate:
         """The Sinkhorn divergence OT(μ, ν) − ½·OT(μ, μ) − ½·OT(ν, ν), which is 0 for equal streams.
 
         Chance keeps that of their rows above 0, so `differs` says whether they differ by more than chance.
         """
         return self._core.divergence()
-
-    def flush(self) -> None:
-        """Learn from every waiting row now, as at the end of finite streams, however short."""
-        self._core.flush()

@@ -26,6 +26,8 @@ class ComparisonSettings(StreamSettings):
     min_distance: float
 
     def __post_init__(self) -> None:
+        if self.method not in ("auto", "sketches", "features"):
+            raise InputError(f"method must be 'auto', 'sketches' or 'features', got {self.method!r}")
         if not isinstance(self.time_column, str | list | tuple | None):
             raise InputError(f"time_column must be a column's name, got {self.time_column!r}")
         # Settings are kept in one spelling, so that a run that resumes can compare them.

@@ -122,10 +122,9 @@ def _potential(features: Array, coefficients: Array, prior: Array, width: int) -
 
 
 @kernel
-def _pull(features: Array, halves: Array, strongest: float, gradient: Array) -> float:
-    """Write the gradient for one side; return the mean square of its terms."""
-    n = len(features)
-    pulls, square = workspace(n), 0.0
+def _pull(features: Array, halves: Array, strongest: float, pulls: Array, gradient: Array) -> float:
+    """Write one side's gradient in each row's potential, and in the coefficients; return its terms' mean square."""
+    n, square = len(features), 0.0
     for i in range(n):
         pull = max(1.0 - (halves[0, i] + halves[1, i]) / 2, -strongest)
         pulls[i] = pull / n
@@ -172,12 +171,12 @@ def climb(
     form_y: PotentialForm,
     prior_y: Array,
     strongest: float,
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array, Array, Array]:
     """Score coefficients[1], the average, and take the gradient at coefficients[0], the iterate.
 
     No row pulls harder than `strongest`; at 0 there is no gradient. Returns u and v, each less half
-    the mean penalty; the gradients; and the squared marginal error, its variance, the gradient's noise
-    and the mean marginal error, noise included.
+    the mean penalty; the gradients in the coefficients, and in the potentials of the rows of x and of y; and the
+    squared marginal error, its variance, the gradient's noise and the mean marginal error, noise included.
     """
     features_x, scores_x, far_x = expand(x, form_x, prior_x)
     features_y, scores_y, far_y = expand(y, form_y, prior_y)
@@ -187,6 +186,7 @@ def climb(
         costs = _pair_costs(kind, x, y, form_x[0], form_x[0], 1 / epsilon, given)
     n, m, width = len(prior_x), len(prior_y), costs.shape[1]
     gradients, facts = np.zeros((2, features_x.shape[1]), np.float32), np.zeros(4)
+    pulls_x, pulls_y = workspace(n), workspace(m)
     for which in range(0 if strongest else 1, 2):
         for _ in range(2):
             f = _potential(features_x, coefficients[which, 0], prior_x, n)
@@ -197,8 +197,8 @@ def climb(
             if chi2 or not _mark_overfull(rows, far_x) + _mark_overfull(columns, far_y):
                 break
         if which == 0:
-            facts[2] = _pull(features_x, rows, strongest, gradients[0])
-            facts[2] += _pull(features_y, columns, strongest, gradients[1])
+            facts[2] = _pull(features_x, rows, strongest, pulls_x, gradients[0])
+            facts[2] += _pull(features_y, columns, strongest, pulls_y, gradients[1])
     for halves, count in ((rows, n), (columns, m)):
         mean, variance = agreement(halves, count)
         facts[0] += mean / 2
@@ -210,4 +210,4 @@ def climb(
         scores_x[i] += epsilon * (f[i] - penalty / 2)
     for j in range(m):
         scores_y[j] += epsilon * (g[j] - penalty / 2)
-    return scores_x, scores_y, gradients, facts
+    return scores_x, scores_y, gradients, pulls_x, pulls_y, facts

@@ -14,8 +14,9 @@ def evaluate(centres: Array, alphas: Array, count: int, points: Array, out: Arra
     d, capacity = centres.shape
     for i in range(len(points)):
         out[i] = 0.0
-        # Partial sums are moved to float64 before float32 loses their small terms.
-        for first in range(0, count, 1024):
+    # A run of centres stays in the cache for all points, and its sum moves to float64 before small terms are lost.
+    for first in range(0, count, 1024):
+        for i in range(len(points)):
             part = splat(0.0)
             for j in range(first, min(first + 1024, count), LANES):
                 square = splat(0.0)

@@ -1,22 +1,28 @@
 """What a streaming solver knows of the transport cost."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..kernels import tally as slots
 from ..kernels.jit import Array
+
+#: A value has converged only if its bias is under this share of it, or under the error from chance.
+_MOST_BIAS = 0.05
 
 
 @dataclass(frozen=True)
 class Estimate:
     """The value min ⟨c, π⟩ + ε·KL(π | μ⊗ν), from rows scored before they were learned from.
 
-    `value ± 1.96 * stderr` is a 95% interval once `converged` is true; until then the value tends
-    to be too low. `marginal_error` estimates the L1 distance between the plan's marginal and the
+    `stderr` counts the chance in the rows, and the bias that optimisation and compression have left.
+    `value ± 1.96 * stderr` is a 95% interval once `converged` is true.
+    `marginal_error` estimates the L1 distance between the plan's marginal and the
     true one, from 0 to 2. `n` counts the rows used. With no rows, the value is NaN.
 
     A divergence also says in `differs` whether the streams differ by more than chance. For equal ones
     that is true once in 100 at most.
+
+    Between two streams, `method` names the solver that gave the value: "sketches", "features" or "kernel".
     """
 
     value: float
@@ -25,9 +31,16 @@ class Estimate:
     n: int
     converged: bool = False
     differs: bool | None = None
+    method: str | None = None
 
 
 NOTHING_YET = Estimate(math.nan, math.inf, math.inf, 0)
+
+
+def with_bias(estimate: Estimate, bias: float, epsilon: float) -> Estimate:
+    """Count a bias of about this size in the standard error, and against convergence."""
+    small = bias <= max(_MOST_BIAS * (abs(estimate.value) + epsilon), estimate.stderr)
+    return replace(estimate, stderr=math.hypot(estimate.stderr, bias), converged=bool(estimate.converged and small))
 
 
 def is_precise(value: float, stderr: float, epsilon: float) -> bool:

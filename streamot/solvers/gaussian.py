@@ -34,6 +34,11 @@ class Moments:
         radius = 10 * float(squares[int(0.98 * (len(some) - 1))]) ** 0.5 or np.inf
         return cls(origin, radius, 0.0, np.zeros(d), np.zeros((d, d) if d <= RANK else (0, 0)))
 
+    @classmethod
+    def of(cls, sample: Array) -> "Moments":
+        (moments := cls.around(sample)).add(sample)
+        return moments
+
     def tamed(self, points: Array) -> Array:
         local = points - self.origin
         squares = np.einsum("ij,ij->i", local, local)
@@ -102,3 +107,9 @@ def gaussian_potentials(a: Array, b: Array) -> tuple[Array, Array, float]:
     # The covariance of x given y is a − a·S·b⁻¹·S·a, in which the inverse cancels too.
     pushed = a @ factor * shrink
     return -(factor * shrink) @ factor.T / 2, (pushed @ pushed.T - a) / 2, float(-np.log(shrink).sum() / 2)
+
+
+def gaussian_map(x: Moments, y: Moments, epsilon: float, points: Array) -> Array:
+    """The barycentric map between Gaussians with these moments, under the squared distance."""
+    curvature, _, _ = gaussian_potentials(*(each.covariance() * 2 / epsilon for each in (x, y)))
+    return y.mean - 2 * (points - x.mean) @ curvature

@@ -6,10 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
+from ..errors import warn
+from ..kernels.costs import DOT
 from ..kernels.jit import Array
-from .costs import Cost, is_cosine, median_row
+from .costs import Cost, cost_kind, exact_costs, is_cosine, median_row
+from .gaussian import Moments, gaussian_map
 from .marginal import Marginal
-from .targets import Targets
+from .targets import Targets, c_transform
+
+#: The noise of a map is measured on this many rows. Above this share of y's spread, it gets a warning.
+_TRIED_ROWS, _NOISY = 512, 0.05
 
 
 @dataclass(frozen=True)
@@ -25,8 +31,10 @@ class Coupling:
 
     def map(self, points: Array) -> Array:
         """The barycentric map."""
-        moved = self._centre + self.means(points, self.targets.points - self._centre)
-        return moved * np.sqrt(2) if is_cosine(self.cost) else moved
+        return self._barycentres(points) * (np.sqrt(2) if is_cosine(self.cost) else 1)
+
+    def _barycentres(self, points: Array) -> Array:
+        return self._centre + self.means(points, self.targets.points - self._centre)
 
     def means(self, points: Array, values: Array) -> Array:
         """For each point of x, the mean of the `values` of the targets to which the plan takes it."""
@@ -51,6 +59,47 @@ class Coupling:
     @cached_property
     def _on_targets(self) -> Array:
         return self.potential(1, self.targets.points)
+
+
+@dataclass(frozen=True)
+class RefinedCoupling(Coupling):
+    """For potentials from SGD, whose streams have these `moments`. Its map is better in two ways.
+
+    SGD leaves some targets with the wrong mass, so they get the c-transform of u. And a mean of sampled targets has
+    noise that no more rows remove, whereas the map between Gaussians has only bias. So the two maps are blended, and
+    the Gaussian one's share is the share of their squared difference that the noise explains.
+    """
+
+    moments: list[Moments]
+
+    @cached_property
+    def _on_targets(self) -> Array:
+        u = self.potential(0, self.sources)
+        return c_transform(self.cost, self.epsilon, 1, self.targets.points, Marginal.even(self.sources), u)
+
+    def _barycentres(self, points: Array) -> Array:
+        sampled, share = super()._barycentres(points), self._gaussian_share
+        return sampled + share * (self._gaussian(points) - sampled) if share else sampled
+
+    def _gaussian(self, points: Array) -> Array:
+        return gaussian_map(self.moments[0], self.moments[1], self.epsilon, points)
+
+    @cached_property
+    def _gaussian_share(self) -> float:
+        rows, points = self.sources[:: len(self.sources) // _TRIED_ROWS + 1], self.targets.points - self._centre
+        noise, sampled, share = 0.0, np.empty(rows.shape), 0.0
+        for block, shares in self._targets.shares(rows, self._on_targets, self.epsilon):
+            sampled[block] = shares @ points
+            # The variance of a weighted mean of independent points is the sum of its terms' squares.
+            noise += np.vdot(np.square(shares), exact_costs("sqeuclidean", sampled[block], points)) / len(rows)
+        if noise and cost_kind(self.cost) == DOT and self.moments[0].second.size:
+            share = noise / max(noise, np.square(self._gaussian(rows) - self._centre - sampled).sum() / len(rows))
+        if (1 - share) * noise > _NOISY**2 * points.var(axis=0).sum():
+            warn(
+                f"the map averages a sample of y, and its noise is over {_NOISY:.0%} of y's spread; "
+                "more than 8,192 rows will not lessen that, but a larger epsilon will"
+            )
+        return float(share)
 
 
 def _onto_simplex(values: Array) -> Array:

@@ -27,6 +27,7 @@ class StreamSettings:
     n_features: int
     half_life: float | str | timedelta | None = None
     debias: bool = False
+    method: str
 
     def __post_init__(self) -> None:
         check_epsilon(self.epsilon)
@@ -37,10 +38,18 @@ class StreamSettings:
             raise InputError(f"regulariser must be 'entropy' or 'chi2', got {self.regulariser!r}")
         if self.seconds and self.chi2:
             raise InputError("a half_life that is a duration needs the regulariser 'entropy'")
+        if self.method == "sketches" and self.chi2:
+            raise InputError("the method 'sketches' needs the regulariser 'entropy'; for 'chi2', use 'features'")
+        if self.method == "features" and self.seconds:
+            raise InputError("the method 'features' takes a half_life in rows; for a duration, use 'sketches'")
 
     @property
     def chi2(self) -> bool:
         return self.regulariser == "chi2"
+
+    @property
+    def is_sketched(self) -> bool:
+        return self.method in ("auto", "sketches") and not self.chi2
 
     @cached_property
     def seconds(self) -> float | None:

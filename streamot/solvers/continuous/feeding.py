@@ -9,7 +9,9 @@ import numpy as np
 from ..costs import call_cost
 from ..intake.clock import SLOTS
 from ..intake.two_streams import Blocks, X, Y
-from ..kernel_sgd.expansion import BLOCK, Expansion, KernelSettings
+from ..kernel_sgd.expansion import Expansion
+from ..kernel_sgd.settings import BLOCK, KernelSettings
+from ..kernel_sgd.warm import WarmExpansion
 from ..settings import StreamSettings
 from ..sketches.plan import Plan
 from ..sketches.sample import Cloud
@@ -57,16 +59,21 @@ def feed(settings: StreamSettings, state: TransportState, everything: bool, afte
 
 
 def _feed_expansion(settings: KernelSettings, state: TransportState, everything: bool) -> None:
+    ascent = state.ascent
     while is_expanding(settings, state):
-        size = min(BLOCK, settings.budget - (state.expansion.count if state.expansion else 0))
+        # The first rows set the defaults, and a warm start needs more of them.
+        size = settings.first_fit if ascent.primary and not state.expansion else BLOCK
+        size = min(size, max(settings.budget - (state.expansion.count if state.expansion else 0), 1))
         if (pairs := min(queue.waiting for queue in state.intake.queues)) < (1 if everything else size):
             return
         x, y = state.intake.take_pairs(min(size, pairs))
-        expansion = state.expansion = state.expansion or Expansion.start(settings, x, y)
+        expansion = state.expansion = state.expansion or (
+            WarmExpansion.fitted(settings, ascent.seed, x, y) if ascent.primary else Expansion.start(settings, x, y)
+        )
         expansion.learn(settings, x, y)
         if expansion.count >= settings.budget:
-            samples, state.ascent.epsilon = list(expansion.points[:, : expansion.count]), expansion.epsilon
-            state.compression_error = state.ascent.take_over(settings, samples, partial(expansion.potential, settings))
+            samples, ascent.epsilon = list(expansion.points[:, : expansion.count]), expansion.epsilon
+            state.compression_error = ascent.take_over(settings, samples, partial(expansion.potential, settings))
             state.expansion = None
 
 
@@ -79,7 +86,8 @@ def _feed_blocks(settings: StreamSettings, state: TransportState, blocks: Blocks
     for side, block in enumerate(blocks if sketches else ()):
         if block is not None:
             sketches[side] = sketches[side].restarted(block) if jumped else sketches[side].extended(block)
-    if ascent.resting and ascent.fitted and ascent.age >= ascent.trial and any(each.cells for each in sketches):
+    due = settings.method == "auto" and ascent.resting and ascent.fitted and ascent.age >= ascent.trial
+    if due and any(each.cells for each in sketches):
         ascent.trial, samples = _GROWTH * ascent.age, [ascent.sample(X), ascent.sample(Y)]
         first, second = (Cloud.even(rows[np.linspace(0, len(rows) - 1, _TRIAL_ROWS).astype(int)]) for rows in samples)
         if Plan.between(settings.cost, ascent.epsilon, first, second).crowding > _CROWDED:

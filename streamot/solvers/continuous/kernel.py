@@ -5,8 +5,7 @@ from typing import Any
 from ...errors import InputError
 from ...storage.model import core_of, public_class
 from ..costs import Cost
-from ..estimate import Estimate
-from ..kernel_sgd.expansion import KernelSettings
+from ..kernel_sgd.settings import KernelSettings
 from .solver import TwoStreamCore, TwoStreamSolver
 from .state import TransportState
 from .transport import Transport
@@ -25,24 +24,29 @@ class KernelCore(TwoStreamCore):
 
 
 class KernelSGD(TwoStreamSolver[KernelCore]):
-    """Algorithm 3 of Genevay, Cuturi, Peyré and Bach (2016), as written.
+    """Transport between two streams by kernel SGD: Algorithm 3 of Genevay, Cuturi, Peyré and Bach (2016).
 
-    The potentials are sums of Gaussian kernels exp(−‖a − b‖²/σ²), one for each pair of rows, so the
-    k-th step takes time in proportion to k. At `budget` pairs they are compressed, and learning goes
-    on as in `ContinuousOT`, which is the one to use unless you are studying the algorithm.
+    It maximises the dual of min ⟨c, π⟩ + ε·KL(π | μ⊗ν) over sums of Gaussian kernels exp(−‖a − b‖²/σ²), one for each
+    pair of rows, so the k-th step takes time in proportion to k. At `budget` pairs the sums are compressed into random
+    Fourier features, and learning goes on in constant memory, as in `ContinuousOT(method="features")`.
+
+    By default it starts warm, from a solution between the first 4,096 pairs, and steps in mini-batches.
+    With a `step` or a `radius` it is the algorithm as written: one pair at a time, from potentials of 0.
 
     Parameters
     ----------
     epsilon, seed, cost, regulariser
         As for `ContinuousOT`.
     step
-        C in the steps C/√k. By default ε.
+        C in the paper's steps C/√k. With only a `radius`, it is ε.
     radius
-        Coefficients are projected on [−radius, radius]. By default C.
+        The paper's coefficients are projected on [−radius, radius]. With only a `step`, it is C.
     bandwidth
         σ. By default the median distance within each stream.
     budget
         The most pairs that the expansion holds.
+    n_features
+        The number of random Fourier features for each potential.
 
     Examples
     --------
@@ -65,9 +69,19 @@ class KernelSGD(TwoStreamSolver[KernelCore]):
         radius: float | None = None,
         bandwidth: float | None = None,
         budget: int = 20_000,
+        n_features: int = 512,
     ) -> None:
-        shared = {"epsilon": epsilon, "seed": seed, "cost": cost, "regulariser": regulariser, "n_features": 512}
-        settings = KernelSettings(step=step, radius=radius, bandwidth=bandwidth, budget=budget, **shared)  # type: ignore[arg-type]
+        settings = KernelSettings(
+            epsilon=epsilon,
+            seed=seed,
+            cost=cost,
+            regulariser=regulariser,
+            step=step,
+            radius=radius,
+            bandwidth=bandwidth,
+            budget=budget,
+            n_features=n_features,
+        )
         self._attach(KernelCore(settings))
 
     @property
@@ -88,12 +102,9 @@ class KernelSGD(TwoStreamSolver[KernelCore]):
             self.epsilon_,
             settings.cost,
             seed=transport.state.ascent.seed,
+            method="features",
             n_features=n_features,
             regulariser=settings.regulariser,
         )
         core_of(solver).carry_on(transport.compressed(core_of(solver).config))
         return solver
-
-    def estimate(self) -> Estimate:
-        """Before compression: the dual objective on all pairs of the last 2,048 rows."""
-        return self._core.transport.estimate()

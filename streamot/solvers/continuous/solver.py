@@ -8,6 +8,7 @@ from ...storage.older.modules import former_names
 from ...tables.points import Layout
 from ...tables.rows import Row, Rows
 from ..base import Solver, SolverCore
+from ..estimate import Estimate
 from ..intake.queue import Usage
 from ..intake.two_streams import X, Y
 from .transport import Transport
@@ -35,6 +36,12 @@ class TwoStreamCore(SolverCore):
     def learn_many(self, both: Sequence[Rows]) -> None:
         self.transport.learn_many(both)
 
+    def flush(self) -> None:
+        self.transport.flush()
+
+    def estimate(self) -> Estimate:
+        return self.transport.estimate()
+
     def potential_at(self, side: int, rows: Rows) -> Array:
         return self.transport.potential_at(side, rows)
 
@@ -55,6 +62,14 @@ class TwoStreamSolver(Solver[TwoStreamType]):
     def learn_many(self, x: Rows = None, y: Rows = None) -> None:
         """Take rows of either stream, or of both, in any numbers."""
         self._core.learn_many([x, y])
+
+    def estimate(self) -> Estimate:
+        """`n` counts the rows used of the stream that has given fewer."""
+        return self._core.estimate()
+
+    def flush(self) -> None:
+        """Learn from every waiting row now, as at the end of finite streams, however short."""
+        self._core.flush()
 
     @property
     def usage(self) -> tuple[Usage, Usage]:

@@ -8,7 +8,8 @@ from ..features.ascent import DualAscent
 from ..intake.clock import Clock
 from ..intake.reservoir import Reservoir
 from ..intake.two_streams import Intake
-from ..kernel_sgd.expansion import Expansion, KernelSettings
+from ..kernel_sgd.expansion import Expansion
+from ..kernel_sgd.settings import KernelSettings
 from ..settings import StreamSettings
 from ..sketches.sketch import Sketch
 
@@ -31,12 +32,12 @@ class TransportState:
     @classmethod
     def start(cls, settings: StreamSettings, seed: int | None) -> "TransportState":
         seed = settled_seed(seed)
-        if isinstance(settings, KernelSettings):
-            return cls(Intake(), DualAscent(seed))
-        reservoirs = [] if settings.tracks else [Reservoir(), Reservoir()]
-        sketches = [] if settings.chi2 else [Sketch(seed, settings.half_life_rows)] * 2
+        as_written = isinstance(settings, KernelSettings) and settings.as_written
+        reservoirs = [] if settings.tracks or as_written else [Reservoir(), Reservoir()]
+        sketches = [Sketch(seed, settings.half_life_rows)] * 2 if settings.is_sketched else []
         intake = Intake(reservoirs=reservoirs, clock=Clock() if settings.seconds else None)
-        return cls(intake, DualAscent(seed, resting=bool(sketches)), sketches)
+        primary = settings.method in ("features", "kernel") and not as_written
+        return cls(intake, DualAscent(seed, resting=bool(sketches), primary=primary), sketches)
 
     def fork(self) -> "TransportState":
         """A copy that can learn apart from this one."""

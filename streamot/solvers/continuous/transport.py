@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from ...errors import InputError
 from ...kernels.jit import Array
@@ -13,7 +14,7 @@ from ...tables.points import read_points
 from ...tables.rows import Rows
 from ...threads import one_blas_thread
 from ..costs import check_probe, embed
-from ..estimate import NOTHING_YET, Estimate
+from ..estimate import NOTHING_YET, Estimate, with_bias
 from ..features.ascent import DualAscent
 from ..features.order import shows_order, without_order
 from ..features.pooling import branch, pool
@@ -21,18 +22,16 @@ from ..intake.queue import Queue
 from ..intake.reservoir import Reservoir
 from ..intake.two_streams import Intake, X, Y
 from ..kernel_sgd.expansion import Expansion
-from ..mapping import Coupling
+from ..mapping import Coupling, RefinedCoupling
 from ..marginal import Marginal
 from ..potentials.estimates import DIVERGENCE, VALUE
 from ..settings import StreamSettings
 from ..sketches.problem import SketchedProblem
 from ..sketches.sketch import Sketch
 from ..sketches.solver import SketchSolver
+from .bias import bias_of
 from .feeding import feed, has_work, is_expanding
 from .state import TransportState
-
-#: The value of SGD has converged when the sketches' is at most this share above it.
-_MOST_GAP = 0.1
 
 
 def _nothing() -> None:
@@ -48,6 +47,7 @@ class Transport:
         self.state = state
         self._solved: dict[str, tuple[object, SketchedProblem]] = {}
         self._sgd: DualAscent | Expansion | None = None
+        self._derived: dict[object, Any] = {}
         if state.intake.probe:
             check_probe(settings.cost, *state.intake.probe)
 
@@ -92,7 +92,8 @@ class Transport:
     @contextmanager
     def _undone_if_the_cost_fails(self) -> Iterator[None]:
         """A user's cost is tried on each row, but may still fail on some pair of them."""
-        before, self._sgd = self.state.fork() if callable(self.settings.cost) else self.state, None
+        before = self.state.fork() if callable(self.settings.cost) else self.state
+        self._sgd = None
         try:
             yield
         except Exception:
@@ -117,6 +118,17 @@ class Transport:
                 with one_blas_thread():
                     self._sgd = without_order(self.settings, state.ascent, self.intake, self._sgd_rows)
         return self._sgd
+
+    def _derive(self, name: object, work: Callable[[], Any]) -> Any:
+        """What takes long to work out from SGD is kept until that has taken other rows."""
+        as_stored = self.state.ascent.started and not shows_order(self.state.ascent, self.intake)
+        rows = [queue.used for queue in self.intake.queues] if as_stored else self.intake.usage
+        if self._derived.get("rows") != rows:
+            self._derived = {"rows": rows}
+        if name not in self._derived:
+            with one_blas_thread():
+                self._derived[name] = work()
+        return self._derived[name]
 
     @property
     def _sgd_rows(self) -> int:
@@ -149,14 +161,15 @@ class Transport:
         return self.sgd.estimate(self.settings, kind, self._sgd_rows)
 
     def estimate(self, kind: int = VALUE) -> Estimate:
+        if not self.has_rows:
+            return NOTHING_YET
         if not (problem := self.problem()):
-            return self._sgd_estimate(kind) if self.has_rows else NOTHING_YET
+            bias = self._derive(kind, partial(bias_of, self.settings, self.sgd, kind))
+            return with_bias(self._sgd_estimate(kind), bias, self.epsilon)
         if kind == VALUE and self._sgd_is_better(problem):
             # The truth lies between the value of SGD, which is a lower bound, and that of the sketches.
             lower = self._sgd_estimate(VALUE)
-            gap = max(problem.value.value - lower.value, 0)
-            converged = lower.converged and gap < _MOST_GAP * abs(lower.value)
-            return replace(lower, stderr=math.hypot(lower.stderr, gap / 2), converged=converged)
+            return with_bias(lower, max(problem.value.value - lower.value, 0) / 2, problem.epsilon)
         rows = min(each.used + more for each, more in zip(self.intake.queues, self._sketches.waiting, strict=True))
         reading, ascent = problem.divergence if kind == DIVERGENCE else problem.value, self.state.ascent
         found = problem.estimate(reading, rows, whole=self.state.flushed == self.intake.rows)
@@ -171,11 +184,13 @@ class Transport:
             problem = self._sketches.problem(self.epsilon) if latest else self._sketches.at_milestone()
             if not self._sgd_is_better(problem):
                 return problem.coupling
+        return self._derive("coupling", self._sgd_coupling)
+
+    def _sgd_coupling(self) -> Coupling:
         sgd, settings = self.sgd, self.settings
-        potential = partial(sgd.potential, settings)
-        return Coupling(
-            settings.cost, sgd.epsilon, settings.chi2, potential, sgd.sample(X), Marginal.even(sgd.sample(Y))
-        )
+        parts = settings.cost, sgd.epsilon, settings.chi2, partial(sgd.potential, settings), sgd.sample(X)
+        targets, moments = Marginal.even(sgd.sample(Y)), [] if settings.chi2 else sgd.moments
+        return RefinedCoupling(*parts, targets, moments) if moments else Coupling(*parts, targets)
 
     def _points(self, rows: Rows) -> Array:
         self.intake.check_rows()
@@ -192,8 +207,9 @@ class Transport:
     def compressed(self, settings: StreamSettings) -> TransportState:
         """The state of a solver with these settings that carries on from these potentials, in its own features."""
         sgd, intake = self.sgd, (self._up_to_date() if is_expanding(self.settings, self.state) else self.state).intake
-        state = TransportState(intake.copy(), DualAscent(self.state.ascent.seed, sgd.epsilon))
-        samples, potentials = [sgd.sample(X), sgd.sample(Y)], partial(sgd.potential, self.settings)
+        ascent = DualAscent(self.state.ascent.seed, sgd.epsilon, primary=self.state.ascent.primary)
+        state, potentials = TransportState(intake.copy(), ascent), partial(sgd.potential, self.settings)
+        samples = list(sgd.points[:, : sgd.count]) if isinstance(sgd, Expansion) else [sgd.sample(X), sgd.sample(Y)]
         state.compression_error = state.ascent.take_over(settings, samples, potentials)
         return state
 

@@ -15,8 +15,9 @@ from ...storage.schemas import saved
 from ...threads import one_blas_thread, side_by_side
 from ..costs import default_epsilon
 from ..estimate import Estimate
-from ..potentials.dual import Dual, Objective, Outcome, Potentials, fit_dual, sinkhorn_potentials
-from ..potentials.estimates import RunningEstimates
+from ..gaussian import Moments
+from ..potentials.dual import Dual, Objective, Outcome, Potentials, fit_dual, warm_dual
+from ..potentials.estimates import RunningEstimates, mean_score
 from ..settings import StreamSettings
 from .window import Window
 
@@ -37,6 +38,9 @@ class DualAscent:
     `due` holds the numbers of the blocks that are paired and wait to make up a step.
     While `resting` it has no duals, and only keeps recent blocks and watches for jumps; at the age
     of its `trial`, the solver asks again whether it is needed.
+
+    A `primary` one was asked for, and is no fallback. It learns features from the first fit, keeps the moments of
+    all rows for its map, and gives all rows the same weight in its value.
     """
 
     seed: int
@@ -50,6 +54,7 @@ class DualAscent:
     turns: int = 0
     resting: bool = False
     trial: int = 0
+    primary: bool = False
 
     def __post_init__(self) -> None:
         #: Outcomes under the present potentials. A preview works some out ahead of their step.
@@ -86,7 +91,16 @@ class DualAscent:
         return self.duals[0].potential(self.objective(settings), side, points)
 
     def estimate(self, settings: StreamSettings, kind: int, n: int) -> Estimate:
-        return self.estimates.estimate(kind, n, self.epsilon, settled=bool(self.fitted))
+        return self.estimates.estimate(kind, n, self.epsilon, bool(self.fitted), "features")
+
+    def score(self, settings: StreamSettings, kind: int) -> float:
+        """The dual objective of the present potentials on the recent rows."""
+        return mean_score(self._evaluate(settings, self._all_pairs(0)), kind)
+
+    @property
+    def moments(self) -> list[Moments]:
+        """Those of both streams, if they are up to date."""
+        return [side.moments for side in self.windows if side.moments and self.primary]
 
     def add(self, settings: StreamSettings, blocks: list[Array | None]) -> bool:
         """Take a block of each stream, and say whether either has jumped. A recent block stands in for a None."""
@@ -127,7 +141,7 @@ class DualAscent:
         )
         refitting = self._gains_by_refitting(settings)
         for side, block in zip(self.windows, blocks, strict=True):
-            side.unsummed += refitting and block is not None
+            side.unsummed += (refitting or self.primary) and block is not None
         # Later steps take more blocks: their noise falls as with a smaller step, and they can share cores.
         ripe = min(self.age, settings.half_life_rows) // (32 * settings.block)
         # Past half the kept blocks, a stream's blocks would meet each other twice.
@@ -171,7 +185,7 @@ class DualAscent:
             return
         pairs = self._all_pairs(0)
         # Potentials that are handed over are smooth, and are to be matched closely.
-        self.fit(settings, [start] if start else [], settings.chi2, stiffness=1e-7)
+        self.fit(settings, [start] if start else [], settings.chi2 or self.primary, stiffness=1e-7)
         self._record(settings, pairs, self._evaluate(settings, pairs))
         if not self.duals[0].rich and self.estimates.shows_error(settings.half_life_rows):
             self.fit(settings, [], rich=True)
@@ -184,18 +198,22 @@ class DualAscent:
         self.start(settings)
 
     def take_over(self, settings: StreamSettings, samples: list[Array], potentials: Potentials) -> float:
-        """Carry on from other potentials, fitted on four fifths of these rows. Return their change on the rest."""
+        """Carry on from other potentials. Return their change on every fifth row, to which they were not fitted."""
+        rests = []
         for side, sample in zip(self.windows, samples, strict=True):
-            rows = np.delete(sample, np.s_[::5], axis=0) if len(sample) > 1 else sample
-            rows = rows[-settings.kept_blocks(rows.shape[1]) * settings.block :]
-            side.blocks = np.array_split(rows, -(-len(rows) // settings.block))
-            side.count, self.age = len(side.blocks), len(rows)
+            places = np.flatnonzero(np.arange(len(sample)) % 5) if len(sample) > 1 else np.zeros(1, int)
+            places = places[-settings.kept_blocks(sample.shape[1]) * settings.block :]
+            side.blocks = np.array_split(sample[places], -(-len(places) // settings.block))
+            side.count, self.age = len(side.blocks), len(places)
+            rests.append(np.delete(sample, places, axis=0))
         with one_blas_thread():
             self.start(settings, potentials)
-        held = [
-            (potentials(side, rows[::5]), self.potential(settings, side, rows[::5]))
-            for side, rows in enumerate(samples)
-        ]
+            held = [
+                (potentials(s, rows[::5]), self.potential(settings, s, rows[::5])) for s, rows in enumerate(samples)
+            ]
+            # The value rests on the rows that the features have scored, so they take the others too.
+            for first in range(0, min(map(len, rests)) if self.primary else 0, settings.block):
+                self.add(settings, [rows[first : first + settings.block].copy() for rows in rests])
         change = sum(np.square(after - before).mean() for before, after in held)
         return float(np.sqrt(change / (sum(before.var() for before, _ in held) or 1)))
 
@@ -229,14 +247,12 @@ class DualAscent:
         self.duals, self.fitted, self.scored = [], max(self.age, 1), {}
         for index, (a, b) in enumerate(_PROBLEMS[: 3 if settings.debias else 1]):
             moments, pair = [self.windows[a].moments, self.windows[b].moments], [samples[a], samples[b]]
-            fit = partial(fit_dual, objective, [each for each in moments if each], pair, features, self.seed)
+            problem = objective, [each for each in moments if each], pair, features, self.seed
             if index < len(starts) or not features:
-                self.duals.append(fit(starts[index] if features else None, stiffness))
-                continue
-            # The prior is the better start where ε is small for the dimension, and Sinkhorn elsewhere.
-            trials = [self._blocks(self._match(index, pair)) for pair in self._all_pairs(0)[:16]]
-            options = [fit(None), fit(sinkhorn_potentials(objective, pair))]
-            self.duals.append(max(options, key=lambda d: sum(d.evaluate(objective, *each).value for each in trials)))
+                self.duals.append(fit_dual(*problem, starts[index] if features else None, stiffness))
+            else:
+                trials = [self._blocks(self._match(index, pair)) for pair in self._all_pairs(0)[:16]]
+                self.duals.append(warm_dual(*problem, trials))
         if features and not starts:
             self._rehearse(settings)
 
@@ -286,4 +302,6 @@ class DualAscent:
         self, settings: StreamSettings, pairs: list[tuple[int, int]], outcomes: list[list[Outcome]], even: bool = True
     ) -> None:
         for pair, results in zip(pairs, outcomes, strict=True):
-            self.estimates.add(pair, results, 1.0 if even else 2.0, math.inf if even else settings.half_life_rows)
+            self.estimates.add(
+                pair, results, 1.0 if even or self.primary else 2.0, math.inf if even else settings.half_life_rows
+            )

@@ -24,7 +24,10 @@ def without_order(settings: StreamSettings, ordered: DualAscent, intake: Intake,
     epsilon = settings.epsilon or revised_epsilon(ordered.epsilon, default_epsilon(settings.cost, samples))
     if ordered.resting:
         return replace(ordered, epsilon=epsilon)
-    shuffled, queues = DualAscent(ordered.seed, epsilon), [Queue([rows], len(rows)) for rows in samples]
+    shuffled, queues = (
+        DualAscent(ordered.seed, epsilon, primary=ordered.primary),
+        [Queue([rows], len(rows)) for rows in samples],
+    )
     for blocks in Intake(intake.layout, queues).blocks(settings, everything=True):
         shuffled.add(settings, blocks)
     shuffled = shuffled.settled(settings)

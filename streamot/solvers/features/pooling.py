@@ -19,7 +19,9 @@ def pool(settings: StreamSettings, parts: list[DualAscent]) -> DualAscent:
     parts = [part for part in parts if part.estimates.rows] or parts
     rows = np.array([part.estimates.rows or part.age for part in parts])
     shares, objective = rows / rows.sum(), parts[0].objective(settings)
-    whole = DualAscent(parts[0].seed, objective.epsilon, age=int(rows.sum()), resting=parts[0].resting)
+    whole = DualAscent(
+        parts[0].seed, objective.epsilon, age=int(rows.sum()), resting=parts[0].resting, primary=parts[0].primary
+    )
     for index, side in enumerate(whole.windows):
         owns = [part.windows[index] for part in parts]
         newest_first = sorted(((age, i) for i, own in enumerate(owns) for age in range(len(own.blocks))))

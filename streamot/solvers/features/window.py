@@ -57,9 +57,7 @@ class Window:
     def restart(self, half_life: float) -> None:
         """Forget all but the fresh blocks, if there are any."""
         self.blocks, self.unsummed = self.blocks[-self.fresh :], 0
-        sample = self.sample()
-        self.moments = Moments.around(sample)
-        self.moments.add(sample)
+        self.moments = Moments.of(self.sample())
         if math.isfinite(half_life):
             summaries = np.array([_summary(self.moments, block) for block in self.blocks[-16:]])
             jitter = np.square(np.diff(summaries, axis=0)).sum(axis=0) / max(len(summaries) - 1, 1)

@@ -1,6 +1,6 @@
 """One continuous dual problem: its potentials, how they are first fitted, and a step of SGD on them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias
@@ -38,10 +38,14 @@ class Objective:
 
 @dataclass(frozen=True)
 class Outcome:
-    """Of one pair of blocks. A row's score is its potential less half the mean penalty."""
+    """Of one pair of blocks. A row's score is its potential less half the mean penalty.
+
+    `gradients` are in the coefficients of the features, and `pulls` in the potential of each row.
+    """
 
     scores: tuple[Array, Array]
     gradients: Array
+    pulls: tuple[Array, Array]
     squared_error: float
     error_variance: float
     noise: float
@@ -81,16 +85,19 @@ class Dual:
             values[block] = offsets + objective.epsilon * (prior + learned)
         return values
 
-    def evaluate(self, objective: Objective, x: Array, y: Array) -> Outcome:
+    def evaluate(
+        self, objective: Objective, x: Array, y: Array, added: Sequence[Array | float] = (0.0, 0.0)
+    ) -> Outcome:
+        """`added` holds a further term of each row's potential, in units of ε."""
         cost, epsilon = objective.cost, objective.epsilon
         first, second = self.forms
-        u, v, gradients, facts = kernel.climb(
+        u, v, gradients, pulls_x, pulls_y, facts = kernel.climb(
             *(cost_kind(cost), call_cost(cost, x, y) if callable(cost) else _NO_COSTS, epsilon, objective.chi2),
-            *(self.coefficients, x, first.tables, first.landmark_prior(cost, epsilon, x)),
-            *(y, second.tables, second.landmark_prior(cost, epsilon, y)),
+            *(self.coefficients, x, first.tables, first.landmark_prior(cost, epsilon, x) + added[0]),
+            *(y, second.tables, second.landmark_prior(cost, epsilon, y) + added[1]),
             self.rich * min(2 + 4 * self.noise**0.5, 30.0),
         )
-        return Outcome((u, v), gradients, *facts.tolist())
+        return Outcome((u, v), gradients, (pulls_x, pulls_y), *facts.tolist())
 
     def step(self, outcomes: list[Outcome], rows: int, share: float) -> None:
         """Climb along the mean gradient, which rests on `rows` a side; `share` goes into the average."""
@@ -157,13 +164,30 @@ def fit_dual(
     return Dual(forms, coefficients, inverses, symmetric)
 
 
+def warm_dual(
+    objective: Objective,
+    moments: list[Moments],
+    samples: list[Array],
+    n_features: int,
+    seed: int,
+    trials: list[tuple[Array, Array]],
+) -> Dual:
+    """The start that scores better on the `trials`: the prior, or features fitted to Sinkhorn's potentials.
+
+    The prior wins on data that is nearly Gaussian, and where ε is small for the dimension.
+    """
+    starts = None, _sinkhorn_potentials(objective, samples)
+    options = [fit_dual(objective, moments, samples, n_features, seed, start) for start in starts]
+    return max(options, key=lambda dual: sum(dual.evaluate(objective, *each).value for each in trials))
+
+
 def _inverse(matrix: Array) -> Array:
     """Of a positive definite matrix, from its Cholesky factor."""
     upper = np.triu(linalg.lapack.dpotri(linalg.cholesky(matrix, check_finite=False))[0])
     return upper + np.triu(upper, 1).T
 
 
-def sinkhorn_potentials(objective: Objective, samples: list[Array]) -> Potentials:
+def _sinkhorn_potentials(objective: Objective, samples: list[Array]) -> Potentials:
     """The potentials between samples of the two streams, extended to any point."""
     cost = objective.cost
     x, y = (sample[:: -(-len(sample) // 1024)] for sample in samples)

@@ -84,7 +84,7 @@ class RunningEstimates:
         """Whether the marginals are off by more than noise, and a prior that rests on few rows, explain."""
         return bool(self.squared_error > 0.01 + 80 / half_life + 3 * math.sqrt(self.error_variance))
 
-    def estimate(self, kind: int, n: int, epsilon: float, settled: bool) -> Estimate:
+    def estimate(self, kind: int, n: int, epsilon: float, settled: bool, method: str) -> Estimate:
         variances, running = self.variances[kind], self.tallies[kind]
         # What the batches show beyond independent rows: dependence in time, and the noise of pairs.
         excess = max(standard_error(running) ** 2 - variances.sum() * running[tally.SQUARED_WEIGHTS], 0)
@@ -97,7 +97,15 @@ class RunningEstimates:
         converged = settled and error < 0.2 and n >= 2048 and is_precise(value, stderr, epsilon)
         # No stream is at a negative cost from itself, so a divergence above the value shows that a problem has failed.
         converged &= kind == VALUE or value <= self.tallies[VALUE][tally.MEAN] + 2 * stderr
-        return Estimate(value, stderr, error, n, bool(converged))
+        return Estimate(value, stderr, error, n, bool(converged), method=method)
+
+
+def mean_score(outcomes: list[list[Outcome]], kind: int) -> float:
+    """The value or the divergence on some pairs of blocks, from each dual's outcome for each pair."""
+    values = np.average(
+        [[dual.value for dual in each] for each in outcomes], 0, [len(each[0].scores[0]) for each in outcomes]
+    )
+    return float(values[0] - values[1:].sum() / 2 * (kind == DIVERGENCE))
 
 
 def _less(scores: Array, own: Outcome) -> Array:

@@ -147,13 +147,13 @@ class SketchedProblem:
             _SOLVING_ERROR * abs(value), reading.sampling, _NEGLIGIBLE * self.epsilon
         )
         enough = (self.exact and whole) or (rows >= FEWEST_ROWS and is_precise(value, stderr, self.epsilon))
-        return Estimate(value, stderr, reading.marginal_error, rows, bool(solved and enough))
+        return Estimate(value, stderr, reading.marginal_error, rows, bool(solved and enough), method="sketches")
 
     @cached_property
     def value(self) -> Reading:
         cross = self._cross
         sampling, noise = self._variances(self._influences)
-        sampling += (self.epsilon * cross.plans[0].places * np.mean(self._row_shares)) ** 2
+        sampling += self.chance**2
         solving = math.hypot(noise**0.5, cross.excess / 2, cross.doubt, *(plan.shortfall for plan in cross.plans))
         value = sum(plan.value for plan in cross.plans) / 2 - cross.excess
         return Reading(float(value), math.sqrt(sampling), solving, cross.marginal_error, cross.resolved)
@@ -191,6 +191,11 @@ class SketchedProblem:
         value = (sum(plan.value for plan in cross.plans) - sum(plan.value for plan in firsts)) / 2 - uncancelled
         error = max(each.marginal_error for each in (cross, *owns))
         return Reading(float(value), math.sqrt(sampling), solving, error, all(each.resolved for each in (cross, *owns)))
+
+    @property
+    def chance(self) -> float:
+        """About how far the value between the rows that happened to come is above that between their laws."""
+        return float(self.epsilon * self._cross.plans[0].places * np.mean(self._row_shares))
 
     @property
     def _row_shares(self) -> Array:

@@ -191,6 +191,12 @@ def _kernel_state(old: Fields) -> Fields:
     return _transport(old["intake"], ascent=_build("Coupling", 4, seed=old["seed"]), expansion=old["expansion"])
 
 
+def _with_method(old: Fields) -> Fields:
+    """The settings that a `ContinuousOT` and a `KernelSGD` have gained."""
+    gained = {"ContinuousOT": {"method": "auto"}, "KernelSGD": {"n_features": 512}}
+    return old | {"settings": old["settings"] | gained.get(old["kind"], {})}
+
+
 #: By the version that stored it and the name of a class: how its fields become those of the next version.
 #: A new field with a default needs no entry. Inner objects are rebuilt first, so they are today's already.
 _MIGRATIONS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
@@ -206,6 +212,7 @@ _MIGRATIONS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
     (2, "Incident"): _excursion,
     (2, "QuietState"): _quiet_state,
     (2, "Watch"): _watch_of_signals,
+    (3, "Checkpoint"): _with_method,
     (3, "ContinuousState"): _comparison,
     (3, "KernelState"): _kernel_state,
 }

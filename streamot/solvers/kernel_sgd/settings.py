@@ -1,0 +1,29 @@
+"""The settings of kernel SGD."""
+
+from dataclasses import dataclass
+
+from ...errors import check_number, check_optional
+from ..settings import StreamSettings
+
+#: Pairs that are learned together.
+BLOCK = 256
+
+
+@dataclass(frozen=True, kw_only=True)
+class KernelSettings(StreamSettings):
+    method: str = "kernel"
+    step: float | None
+    radius: float | None
+    bandwidth: float | None
+    budget: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("step", "radius", "bandwidth"):
+            check_optional(name, getattr(self, name), above=True)
+        check_number("budget", self.budget, BLOCK, whole=True)
+
+    @property
+    def as_written(self) -> bool:
+        """Whether the paper's own rule is wanted."""
+        return bool(self.step or self.radius)
