@@ -22,6 +22,15 @@ class Gaussian:
     def mean_cost(self, other):
         return np.square(self.mean - other.mean).sum() + self.covariance.trace() + other.covariance.trace()
 
+    def map(self, other, epsilon, points):
+        """The barycentric map, from the plan's cross-covariance in the same paper."""
+        s, inverse = epsilon / 2, np.linalg.inv(self.root)
+        middle = np.real(linalg.sqrtm(4 * self.root @ other.covariance @ self.root + s * s * np.eye(len(inverse))))
+        return other.mean + (points - self.mean) @ (inverse @ middle @ inverse - s * inverse @ inverse) / 2
+
+    def default_epsilon(self, other):
+        return 0.1 * (self.covariance.trace() + other.covariance.trace())
+
     def value(self, other, epsilon):
         """Janati, Muzellec, Peyré and Cuturi (2020)."""
         s = epsilon / 2
@@ -69,6 +78,19 @@ def on_grids(first, second, epsilon, cost="sqeuclidean"):
     (x, a), (y, b) = first.on_grid(), second.on_grid()
     costs = cost(x, y) if callable(cost) else cdist(x, y, cost)
     return x, a, y, b, *sinkhorn(costs, a, b, epsilon)
+
+
+def value_between(x, y, epsilon):
+    """POT's value between two sets of rows."""
+    return _annealed(cdist(x, y, "sqeuclidean"), np.full(len(x), 1 / len(x)), np.full(len(y), 1 / len(y)), epsilon)[0]
+
+
+def chi2_value_between(x, y, epsilon):
+    """POT's quadratic regulariser is χ² where masses are equal."""
+    (n, m), costs = (len(x), len(y)), cdist(x, y, "sqeuclidean")
+    masses = np.full(n, 1 / n), np.full(m, 1 / m)
+    plan = pot.smooth.smooth_ot_dual(*masses, costs, 2 * epsilon * n * m, reg_type="l2", stopThr=1e-14, numItermax=5000)
+    return (plan * costs).sum() + epsilon * (np.square(plan).sum() * n * m - 1)
 
 
 def divergence_and_map(x, y, epsilon):

@@ -72,6 +72,15 @@ class Comparison(TwoStreamCore):
     def is_holding(self) -> bool:
         return self.config.standardize and not self.state.embedding
 
+    @property
+    def adjustable(self) -> frozenset[str]:  # type: ignore[override]
+        """Sketches can give a divergence at any time."""
+        return frozenset(["false_alarm_every", "min_distance"] + ["debias"] * bool(self.state.transport.sketches))
+
+    @property
+    def _first_rows(self) -> FirstRows:
+        return FirstRows(self.state.first_rows, self.state.first_weights, self.time, self.config.texts)
+
     def current(self, at_milestone: bool = False) -> "Comparison":
         """That which has learned all rows so far; or, of held rows, those up to the last milestones."""
         whole = tuple(each.rows for each in self.state.first_rows)
@@ -80,20 +89,20 @@ class Comparison(TwoStreamCore):
         milestones = tuple(map(last_milestone, whole))
         if (counts := milestones if at_milestone else whole) not in self._provisional:
             self._provisional = {key: each for key, each in self._provisional.items() if key in (whole, milestones)}
-            self._provisional[counts] = self._released(self.state.first_rows, counts, None)
+            self._provisional[counts] = self._released(self._first_rows, counts, None)
         return self._provisional[counts]
 
-    def learn_many(self, both: Sequence[Rows], observer: Observer | None = None) -> None:
+    def learn_many(self, both: Sequence[Rows], weights: Sequence[Any], observer: Observer | None = None) -> None:
         if self.config.standardize or self.time:
             both = [None if rows is None else self._table(rows) for rows in both]
         if not self.is_holding:
-            return self.teach(both, observer)
+            return self.teach(both, weights, observer)
         state, (_, wall_clocks) = self.state, self._instants(both)
-        first = FirstRows(state.first_rows, self.time, self.config.texts).extended(both)
-        if first.are_enough:
-            return self.restore(self._released(first.held, [each.rows for each in first.held], observer).state)
-        state.first_rows, state.wall_clocks = first.within_limit(), wall_clocks
-        for queue, before, after in zip(self.transport.intake.queues, first.held, state.first_rows, strict=True):
+        if (first := self._first_rows.extended(both, weights)).are_enough:
+            return self.restore(self._released(first, [each.rows for each in first.held], observer).state)
+        kept = first.within_limit()
+        state.first_rows, state.first_weights, state.wall_clocks = kept.held, kept.weights, wall_clocks
+        for queue, before, after in zip(self.transport.intake.queues, first.held, kept.held, strict=True):
             queue.dropped += before.rows - after.rows
         return None
 
@@ -102,7 +111,7 @@ class Comparison(TwoStreamCore):
             return [None, None], self.state.wall_clocks
         return read_instants(tables, self.time, self.state.wall_clocks)
 
-    def teach(self, tables: Sequence[Rows], observer: Observer | None) -> None:
+    def teach(self, tables: Sequence[Rows], weights: Sequence[Any], observer: Observer | None) -> None:
         """Give the transport all the rows or, on an error, none."""
         state, (times, wall_clocks), before = self.state, self._instants(tables), self.state.embedding
         if state.embedding:
@@ -110,7 +119,7 @@ class Comparison(TwoStreamCore):
         elif self.time:
             tables = [self.time.without(each) if each else None for each in tables]
         try:
-            self.transport.learn_many(tables, times, partial(self._look, observer))
+            self.transport.learn_many(tables, weights, times, partial(self._look, observer))
         except InputError:
             state.embedding = before
             raise
@@ -120,12 +129,18 @@ class Comparison(TwoStreamCore):
         if observer and (stretches := stretches_to_look_at(self.transport)):
             observer(self, stretches)
 
-    def _released(self, held: list[WarmUp], counts: Sequence[int], observer: Observer | None) -> "Comparison":
+    def _released(self, first: FirstRows, counts: Sequence[int], observer: Observer | None) -> "Comparison":
         """One that has learned the first `counts` of the held rows, in the scale of x's."""
-        embedding, tables = FirstRows(held, self.time, self.config.texts).sound(counts)
+        embedding, tables, weights = first.sound(counts)
         fresh = TransportState.start(self.config, self.state.transport.ascent.seed)
-        state = replace(self.state, transport=fresh, first_rows=[WarmUp(), WarmUp()], embedding=embedding)
-        (released := Comparison(self.config, state)).teach(tables, observer)
+        state = replace(
+            self.state,
+            transport=fresh,
+            first_rows=[WarmUp(), WarmUp()],
+            first_weights=[np.empty(0)] * 2,
+            embedding=embedding,
+        )
+        (released := Comparison(self.config, state)).teach(tables, weights, observer)
         for side, (count, table) in enumerate(zip(counts, tables, strict=True)):
             lost = self.transport.intake.queues[side].dropped + count - len(table or ())
             fresh.intake.queues[side].dropped += lost
@@ -135,7 +150,7 @@ class Comparison(TwoStreamCore):
 
     def flush(self, observer: Observer | None = None) -> None:
         if self.is_holding and (held := self.state.first_rows)[X].rows:
-            self.restore(self._released(held, [each.rows for each in held], observer).state)
+            self.restore(self._released(self._first_rows, [each.rows for each in held], observer).state)
         self._differences = None
         self.transport.flush(partial(self._look, observer if self.config.seconds else None))
 

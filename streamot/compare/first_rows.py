@@ -1,7 +1,8 @@
 """The first rows of two streams of any table, which are held until x has shown its columns' kinds and scales."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +10,7 @@ import pyarrow as pa
 from ..errors import InputError, warn
 from ..kernels.jit import Array
 from ..solvers.intake.two_streams import X, Y
+from ..solvers.intake.weights import Resampler, joined_weights, repeated, row_weights
 from ..tables.embedding import Embedding, fit_embedding
 from ..tables.faults import without_bad_rows
 from ..tables.rows import RECORDS, is_positional
@@ -25,16 +27,23 @@ _CHECKED_ROWS = 50
 
 @dataclass(frozen=True)
 class FirstRows:
-    """The `held` tables of x and y. Their `time` is not compared."""
+    """The `held` tables of x and y, and their `weights`, which are empty if all are 1. Their `time` is not compared."""
 
     held: list[WarmUp]
+    weights: list[Array]
     time: TimeColumn | None
     text: TextSettings
 
-    def extended(self, tables: Sequence[pa.Table | None]) -> "FirstRows":
+    def extended(self, tables: Sequence[pa.Table | None], weights: Sequence[Any]) -> "FirstRows":
         held = [rows.extended(table) if table else rows for rows, table in zip(self.held, tables, strict=True)]
         self._check(held, tables)
-        return FirstRows(held, self.time, self.text)
+        joined = [
+            joined_weights(kept, rows.rows, row_weights(name, given, count := len(table or ())), count)
+            for kept, rows, name, given, table in zip(
+                self.weights, self.held, ("wx", "wy"), weights, tables, strict=True
+            )
+        ]
+        return replace(self, held=held, weights=joined)
 
     @property
     def are_enough(self) -> bool:
@@ -44,11 +53,12 @@ class FirstRows:
             warn(f"y cannot wait any longer, so the columns' scales rest on only {x:,} rows of x")
         return x >= _FIRST_ROWS or bool(x and y > _MOST_WAITING)
 
-    def within_limit(self) -> list[WarmUp]:
+    def within_limit(self) -> "FirstRows":
         if (surplus := self.held[Y].rows - _MOST_WAITING) <= 0:
-            return self.held
+            return self
         warn(f"x has sent no rows to standardise by, so only the last {_MOST_WAITING:,} rows of y are kept")
-        return [self.held[X], self.held[Y].without(range(surplus))]
+        held = [self.held[X], self.held[Y].without(range(surplus))]
+        return replace(self, held=held, weights=[self.weights[X], self.weights[Y][surplus:]])
 
     def _check(self, held: list[WarmUp], tables: Sequence[pa.Table | None]) -> None:
         """Refuse tables that do not suit what x has shown so far. A few rows like those before need no check."""
@@ -79,9 +89,16 @@ class FirstRows:
     def _fit(self, table: pa.Table, declared: Sequence[str], text: TextSettings) -> tuple[Embedding, list[str]]:
         return fit_embedding((self.time.without(table) if self.time else table)[:_FIRST_ROWS], declared, text)
 
-    def sound(self, counts: Sequence[int]) -> tuple[Embedding, list[pa.Table | None]]:
-        """The embedding that so many rows of each stream give, and those of them that it can read."""
-        embedding, notices = self._fit(self.held[X].table()[: counts[X]], self.held[X].declared, self.text)
+    def sound(self, counts: Sequence[int]) -> tuple[Embedding, list[pa.Table | None], list[Array | None]]:
+        """The embedding that the first `counts` rows give, and those of them that it can read, with their weights."""
+        x, weights = self.held[X].table()[: counts[X]], list[Array | None]([None, None])
+        if self.weights[X][: len(x)].any():
+            x = x.take(
+                repeated(np.arange(len(x)), Resampler().copies(self.weights[X][: len(x)], len(x), exact=True))[
+                    :_FIRST_ROWS
+                ]
+            )
+        embedding, notices = self._fit(x, self.held[X].declared, self.text)
         tables = [rows.table()[:count] if count else None for rows, count in zip(self.held, counts, strict=True)]
         for side, table in ((side, table) for side, table in enumerate(tables) if table):
             faults = list[InputError]()
@@ -91,11 +108,12 @@ class FirstRows:
                 faults.append,
             )
             tables[side] = table.take(sound)
+            weights[side] = self.weights[side][sound] if len(self.weights[side]) else None
             # The calls that brought these rows have returned, and can no longer refuse them.
             notices += [f"left out {len(fault.rows):,} of the first rows of {'xy'[side]}: {fault}" for fault in faults]
         for notice in notices:
             warn(notice)
-        return embedding, tables
+        return embedding, tables, weights
 
 
 def embed_both(embedding: Embedding, tables: Sequence[pa.Table | None]) -> tuple[list[Array | None], Embedding]:

@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from ..kernels.jit import Array
 from ..solvers.continuous.state import TransportState
 from ..storage.schemas import saved
 from ..tables.embedding import Embedding
@@ -14,13 +17,14 @@ from .parting import Parting
 @saved("ComparisonState")
 @dataclass
 class ComparisonState:
-    """One that standardises keeps both streams' `first_rows` until it has its `embedding`.
+    """One that standardises keeps both streams' `first_rows`, and any weights, until it has its `embedding`.
 
     `wall_clocks` read their times. A run keeps here the `history` of its estimates, and its `watch` for alerts.
     """
 
     transport: TransportState
     first_rows: list[WarmUp] = field(default_factory=lambda: [WarmUp(), WarmUp()])
+    first_weights: list[Array] = field(default_factory=lambda: [np.empty(0), np.empty(0)])
     embedding: Embedding | None = None
     wall_clocks: list[WallClock | None] = field(default_factory=lambda: [None, None])
     history: list[dict[str, Any]] = field(default_factory=list)

@@ -113,7 +113,7 @@ class Comparing(Pairing):
 
     def feed(self, source: int, table: pa.Table) -> list[Event]:
         events = list[Event]()
-        self.core.learn_many([None, table] if source else [table, None], self._observer(events))
+        self.core.learn_many([None, table] if source else [table, None], [None, None], self._observer(events))
         return events
 
     def last_events(self) -> list[Event]:

@@ -23,7 +23,7 @@ _BATCH = 65_536
 _TIMES_KEPT = 1000
 
 
-def _tables(source: Source) -> Iterator[pa.Table]:
+def tables_of(source: Source) -> Iterator[pa.Table]:
     with closing(source):
         source.open(None)
         while True:
@@ -38,7 +38,7 @@ def clock_of(source: Source, time: TimeColumn) -> WallClock | None:
     """How a file writes its times, from as many of its rows as it takes to be sure. None if they cannot be read."""
     kept, reading = list[pa.Array](), None
     with suppress(InputError):
-        for table in filter(None, _tables(source)):
+        for table in filter(None, tables_of(source)):
             times = time.require(table)
             if (reading := time.reading(times)).wall and not reading.doubtful:
                 return reading.wall
@@ -53,7 +53,7 @@ def clock_of(source: Source, time: TimeColumn) -> WallClock | None:
 def scales_of(source: Source, time: TimeColumn | None, text: TextSettings) -> Embedding | None:
     """None if the source has faults, which the run will then meet and name."""
     try:
-        tables = (without_partitions(table, ()) for table in _tables(source))
+        tables = (without_partitions(table, ()) for table in tables_of(source))
         reference = read_reference(map(time.without, tables) if time else tables, source.identity)
         # In its order, a sorted column would pass for a counter.
         if sorted_by(reference.sample, []):

@@ -8,10 +8,15 @@ from typing import Any, TypeAlias
 import pyarrow as pa
 
 from ..errors import InputError
+from ..solvers.estimate import Estimate
 from ..storage.model import core_of
 from .protocols import Source, tell_time
 
 Event: TypeAlias = dict[str, Any]
+
+
+def as_event(estimate: Estimate) -> Event:
+    return {name: value for name, value in asdict(estimate).items() if value is not None}
 
 
 class Task:
@@ -59,7 +64,7 @@ class Task:
         return []
 
     def status(self) -> Event:
-        return {name: value for name, value in asdict(self.model.estimate()).items() if value is not None}
+        return as_event(self.model.estimate())
 
     def report(self, rows: int) -> list[Event]:
         return [{"event": "estimate", "rows": rows, **self.status()}]

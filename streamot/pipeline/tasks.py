@@ -17,6 +17,7 @@ from ..solvers.continuous.solver import TwoStreamSolver
 from ..solvers.semidiscrete.solver import SemiDiscreteOT
 from ..tables.columns import listing
 from .comparing import Comparing, Pairing
+from .fitting import Fitting
 from .protocols import Source
 from .task import Event, Task
 
@@ -135,7 +136,7 @@ def task_for(model: Any, every: int) -> Task:
     if isinstance(model, KeyedMonitor):
         return MonitoringKeys(model, None)
     if isinstance(model, SemiDiscreteOT):
-        return Task(model, every)
+        return Fitting(model, every)
     if isinstance(model, TwoStreamSolver):
         return (Comparing if isinstance(model, ContinuousOT) else Pairing)(model, every)
     raise InputError(f"wanted a streamot model, got {type(model).__name__}")

@@ -1,11 +1,16 @@
 """What the streaming solvers share."""
 
+import copy
 from abc import abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
 from river import base
 
+from ..errors import InputError
 from ..kernels.jit import Array
 from ..storage.model import Core, Model, argument_names, public_class
 from ..tables.points import Layout, one_point
@@ -17,9 +22,44 @@ class SolverCore(Core):
     """Its `config` is the one frozen value that holds its settings."""
 
     config: Any
+    #: The settings that may change once there are rows, because nothing that has been learned rests on them.
+    adjustable: frozenset[str] = frozenset()
+
+    def __init__(self, config: Any) -> None:
+        self.config = config
 
     def settings(self) -> dict[str, Any]:
         return {name: getattr(self.config, name) for name in argument_names(public_class(self.kind))}
+
+    def configure(self, name: str, value: Any) -> None:
+        config, state = replace(self.config, **{name: value}), self.state
+        if np.array_equal(getattr(config, name), getattr(self.config, name)):
+            return
+        if (learned := not self.is_fresh) and name not in self.adjustable:
+            raise InputError(
+                f"{name} cannot change once a solver has taken rows; "
+                f"clone({{{name!r}: ...}}) gives a fresh one that has it"
+            )
+        # A setting may yet be refused here, so the solver changes only afterwards.
+        other = type(self)(config)
+        if learned:
+            other.restore(state)
+        vars(self).update(vars(other))
+
+    @contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        """Undo a call that takes rows in many batches, if one of them is refused."""
+        before = copy.deepcopy(self.state)
+        try:
+            yield
+        except InputError:
+            self.restore(before)
+            raise
+
+    @property
+    @abstractmethod
+    def is_fresh(self) -> bool:
+        """Whether no row has come."""
 
     @property
     @abstractmethod
@@ -39,6 +79,13 @@ SolverType = TypeVar("SolverType", bound=SolverCore)
 
 class Solver(Model[SolverType], base.Transformer):
     cost: Cost
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_core" in vars(self) and name in self._core.settings():
+            self._core.configure(name, value)
+            self._attach(self._core)
+        else:
+            super().__setattr__(name, value)
 
     def transform_one(self, x: Row) -> dict[Hashable, Any]:
         """`transform_many` for one row, as a dict: by name, or by index if the columns have none."""

@@ -21,6 +21,8 @@ from .summaries import TextSettings
 _OWN_LABELS, _FEW_BUCKETS, _BUCKETS = 48, 8, 32
 #: A text has at most so many topics, each with its own coordinate.
 _TOPICS = 32
+#: A number this many times farther out than the usual ones is a code, such as 99999, and must not set their scale.
+_CODES = 1000
 #: A label is rare in a sample if it has fewer rows than this.
 _RARE = 30
 #: Two labels are a swap apart, and so are a blank and a typical number.
@@ -136,7 +138,7 @@ def _label_coordinates(column: Column) -> tuple[int, int]:
 def fit_embedding(table: pa.Table, categories: Sequence[str], text: TextSettings) -> tuple[Embedding, list[str]]:
     """An embedding that goes by the sound rows of this table, and notices of the columns that it leaves out."""
     columns, left_out = choose_columns(table, None, [], categories, "comparing", text.columns)
-    fit = partial(fit_encoder, columns=columns, text=text, embeddings=False, topics=_TOPICS)
+    fit = partial(fit_encoder, columns=columns, text=text, embeddings=False, topics=_TOPICS, codes=_CODES)
     fitted, _ = without_bad_rows(lambda places: fit(table.take(places)), np.arange(len(table)), lambda _: None)
     encoder, rows = fitted or fit(table)
     constant = ~encoder.categorical & ~(np.nan_to_num(rows) != 0).any(axis=0)

@@ -247,9 +247,17 @@ def _embeddings(columns: list[Column], raw: Array) -> list[tuple[str, tuple[int,
 
 
 def fit_encoder(
-    table: pa.Table, columns: list[Column], text: TextSettings, embeddings: bool = True, topics: int = MOST_TOPICS
+    table: pa.Table,
+    columns: list[Column],
+    text: TextSettings,
+    embeddings: bool = True,
+    topics: int = MOST_TOPICS,
+    codes: float = np.inf,
 ) -> tuple[Encoder, Array]:
-    """An encoder for a reference, and the reference encoded. Texts get summaries, and so do `embeddings`."""
+    """An encoder for a reference, and the reference encoded. Texts get summaries, and so do `embeddings`.
+
+    A number that is `codes` times farther out than nineteen in twenty are has no part in its column's scale.
+    """
     names, summaries, aspects = table.column_names, list[Summary](), list[Column]()
     raw = (
         Encoder(names, columns, np.empty(0), np.empty(0)).from_table(table)[0] if columns else np.empty((len(table), 0))
@@ -273,6 +281,7 @@ def fit_encoder(
             sizes = np.abs(gaps)[np.abs(gaps) > 1e-14 * abs(centre)]
             if sizes.size:
                 rank = int(0.95 * (sizes.size - 1))
-                bound = 20 * np.partition(sizes, rank)[rank]
+                bound = 20 * (usual := np.partition(sizes, rank)[rank])
+                gaps = gaps[np.abs(gaps) <= codes * usual]
                 encoder.scale[channel] = bound * np.clip(gaps / bound, -1, 1).std()
     return encoder, encoder.standardise(raw)

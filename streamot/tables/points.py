@@ -115,19 +115,26 @@ def _read_named(rows: Rows, layout: Layout | None) -> tuple[Array, Layout]:
     return np.hstack(parts), layout
 
 
-def read_weights(name: str, weights: Any, count: int) -> Array:
-    """Weights that sum to 1; equal ones by default."""
-    if weights is None:
-        return np.full(count, 1 / count)
+def check_weights(name: str, weights: Any, count: int) -> Array:
+    """A copy of them as numbers, one for each of `count` rows."""
     try:
-        values = np.array(weights, float)
+        values: Array = np.ma.filled(np.ma.array(weights, float, copy=True), np.nan)
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be numbers") from None
+        if np.ndim(np.array(weights, object)) != 1:
+            raise InputError(f"{name} must be numbers, one for each row") from None
+        values = to_numbers(plain(to_table({name: list(weights)}).column(0)), name)
     if values.shape != (count,):
         raise InputError(f"wanted {name} of shape ({count},), got shape {values.shape}")
     if (faulty := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))).size:
         raise InputError(f"{name} must be finite and not negative, got {values[faulty[0]]}", faulty.tolist())
-    if not values.any():
+    return np.require(values, np.float64, ["C", "W"])
+
+
+def read_weights(name: str, weights: Any, count: int) -> Array:
+    """Weights that sum to 1; equal ones by default."""
+    if weights is None:
+        return np.full(count, 1 / count)
+    if not (values := check_weights(name, weights, count)).any():
         raise InputError(f"{name} are all zero")
     values /= values.max()
     return values / values.sum()

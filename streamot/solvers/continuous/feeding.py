@@ -8,7 +8,7 @@ import numpy as np
 
 from ..costs import call_cost
 from ..intake.clock import SLOTS
-from ..intake.two_streams import Blocks, X, Y
+from ..intake.two_streams import Blocks, X, Y, drawn
 from ..kernel_sgd.expansion import Expansion
 from ..kernel_sgd.settings import BLOCK, KernelSettings
 from ..kernel_sgd.warm import WarmExpansion
@@ -52,7 +52,7 @@ def feed(settings: StreamSettings, state: TransportState, everything: bool, afte
             after_step()
     for side, queue in enumerate(intake.queues):
         if (surplus := queue.waiting - intake.lead_limit(settings)) > 0 and state.sketches:
-            state.sketches[side] = state.sketches[side].extended(intake.take(side, surplus))
+            state.sketches[side] = state.sketches[side].with_block(intake.take(side, surplus))
         elif surplus > 0:
             queue.drop(surplus)
     return None
@@ -78,14 +78,14 @@ def _feed_expansion(settings: KernelSettings, state: TransportState, everything:
 
 
 def _feed_blocks(settings: StreamSettings, state: TransportState, blocks: Blocks) -> None:
-    ascent, sketches, (x, y) = state.ascent, state.sketches, blocks
+    ascent, sketches, (x, y) = state.ascent, state.sketches, drawn(blocks)
     if callable(settings.cost) and ascent.resting and x is not None and y is not None:
         # A cost that fails on some pairs is better found now, when the call can be undone, than in a query.
         call_cost(settings.cost, x, y)
-    jumped = ascent.add(settings, blocks)
+    jumped = ascent.add(settings, [x, y])
     for side, block in enumerate(blocks if sketches else ()):
         if block is not None:
-            sketches[side] = sketches[side].restarted(block) if jumped else sketches[side].extended(block)
+            sketches[side] = sketches[side].restarted(block) if jumped else sketches[side].with_block(block)
     due = settings.method == "auto" and ascent.resting and ascent.fitted and ascent.age >= ascent.trial
     if due and any(each.cells for each in sketches):
         ascent.trial, samples = _GROWTH * ascent.age, [ascent.sample(X), ascent.sample(Y)]

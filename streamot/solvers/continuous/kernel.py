@@ -14,9 +14,10 @@ from .transport import Transport
 class KernelCore(TwoStreamCore):
     kind = "KernelSGD"
     config: KernelSettings
+    adjustable = frozenset({"budget"})
 
     def __init__(self, config: KernelSettings) -> None:
-        self.config = config
+        super().__init__(config)
         self.restore(TransportState.start(config, config.seed))
 
     def restore(self, state: TransportState) -> None:

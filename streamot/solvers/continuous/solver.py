@@ -1,16 +1,20 @@
 """The methods that every public solver between two streams has."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from itertools import zip_longest
+from typing import Any, TypeVar
 
+from ...errors import InputError
 from ...kernels.jit import Array
 from ...storage.older.modules import former_names
 from ...tables.points import Layout
-from ...tables.rows import Row, Rows
+from ...tables.rows import Row, Rows, is_source
 from ..base import Solver, SolverCore
 from ..estimate import Estimate
 from ..intake.queue import Usage
+from ..intake.sources import batches, in_batch
 from ..intake.two_streams import X, Y
+from ..intake.weights import one_weight
 from .transport import Transport
 
 __getattr__ = former_names(__name__)
@@ -33,8 +37,22 @@ class TwoStreamCore(SolverCore):
     def epsilon_(self) -> float:
         return self.transport.epsilon
 
-    def learn_many(self, both: Sequence[Rows]) -> None:
-        self.transport.learn_many(both)
+    @property
+    def is_fresh(self) -> bool:
+        return not any(each.used + each.waiting + each.dropped for each in self.usage)
+
+    def learn_many(self, both: Sequence[Rows], weights: Sequence[Any]) -> None:
+        self.transport.learn_many(both, weights)
+
+    def learn_sources(self, both: Sequence[Rows], weights: Sequence[Any]) -> None:
+        """A batch of each stream in turn."""
+        streams = zip_longest(*map(batches, both, weights, ("wx", "wy")), fillvalue=(None, None))
+        with self.all_or_nothing():
+            for number, ((x, wx), (y, wy)) in enumerate(streams):
+                try:
+                    self.learn_many([x, y], [wx, wy])
+                except InputError as error:
+                    raise in_batch(error, number) from None
 
     def flush(self) -> None:
         self.transport.flush()
@@ -55,13 +73,18 @@ TwoStreamType = TypeVar("TwoStreamType", bound=TwoStreamCore)
 class TwoStreamSolver(Solver[TwoStreamType]):
     regulariser: str
 
-    def learn_one(self, x: Row = None, y: Row = None) -> None:
-        """Take one row of either stream, or of both."""
-        self.learn_many(*(None if row is None else self._core.one(row) for row in (x, y)))
+    def learn_one(self, x: Row = None, y: Row = None, *, wx: float = 1.0, wy: float = 1.0) -> None:
+        """Take one row of either stream, or of both, each with its weight."""
+        self._core.learn_many(
+            [None if row is None else self._core.one(row) for row in (x, y)], [one_weight(wx), one_weight(wy)]
+        )
 
-    def learn_many(self, x: Rows = None, y: Rows = None) -> None:
-        """Take rows of either stream, or of both, in any numbers."""
-        self._core.learn_many([x, y])
+    def learn_many(self, x: Rows = None, y: Rows = None, *, wx: Any = None, wy: Any = None) -> None:
+        """Take rows of either stream, or of both, in any numbers. A source from `read` is read to its end.
+
+        `wx` and `wy` are their weights: one for each row, or one number for all. A row of weight 2 counts as two.
+        """
+        (self._core.learn_sources if is_source(x) or is_source(y) else self._core.learn_many)([x, y], [wx, wy])
 
     def estimate(self) -> Estimate:
         """`n` counts the rows used of the stream that has given fewer."""

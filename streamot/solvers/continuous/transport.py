@@ -62,12 +62,13 @@ class Transport:
     def learn_many(
         self,
         both: Sequence[Rows],
+        weights: Sequence[Any],
         times: Sequence[Array | None] = (None, None),
         after_step: Callable[[], None] = _nothing,
     ) -> None:
         """Take all the rows or, on an error, none. A step is a pair of blocks, or a period of the clock."""
         with self._undone_if_the_cost_fails():
-            sides = self.intake.admit(self.settings, both, times)
+            sides = self.intake.admit(self.settings, both, weights, times, exact=bool(self.state.sketches))
             try:
                 if sides and has_work(self.settings, self.state):
                     self._feed(False, after_step)

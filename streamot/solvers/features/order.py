@@ -6,7 +6,7 @@ import numpy as np
 
 from ..costs import default_epsilon, revised_epsilon
 from ..intake.queue import Queue
-from ..intake.two_streams import Intake
+from ..intake.two_streams import Intake, drawn
 from ..potentials.estimates import VALUE
 from ..settings import StreamSettings
 from .ascent import DualAscent
@@ -29,7 +29,7 @@ def without_order(settings: StreamSettings, ordered: DualAscent, intake: Intake,
         [Queue([rows], len(rows)) for rows in samples],
     )
     for blocks in Intake(intake.layout, queues).blocks(settings, everything=True):
-        shuffled.add(settings, blocks)
+        shuffled.add(settings, drawn(blocks))
     shuffled = shuffled.settled(settings)
     own, other = (each.estimate(settings, VALUE, n) for each in (ordered, shuffled))
     # Its standard error allows for slow wandering, of which the shuffled one knows nothing.

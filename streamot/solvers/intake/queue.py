@@ -6,6 +6,7 @@ import numpy as np
 
 from ...kernels.jit import Array
 from ...storage.schemas import saved
+from .weights import Block, joined_weights
 
 
 @dataclass(frozen=True)
@@ -20,10 +21,13 @@ class Usage:
 @saved("Queue")
 @dataclass
 class Queue:
+    """`weights` are those of the waiting rows, and are empty if all are 1."""
+
     parts: list[Array] = field(default_factory=list)
     waiting: int = 0
     used: int = 0
     dropped: int = 0
+    weights: Array = field(default_factory=lambda: np.empty(0))
 
     @property
     def usage(self) -> Usage:
@@ -32,9 +36,10 @@ class Queue:
     def copy(self) -> "Queue":
         return replace(self, parts=list(self.parts))
 
-    def add(self, points: Array) -> None:
+    def add(self, points: Array, weights: Array | None) -> None:
         """Queue the caller's own array; `detach` must follow before the call returns."""
         if len(points):
+            self.weights = joined_weights(self.weights, self.waiting, weights, len(points))
             self.parts.append(points)
             self.waiting += len(points)
 
@@ -45,11 +50,11 @@ class Queue:
             merge = self.parts and len(self.parts[-1]) < 256
             self.parts.append(np.concatenate([self.parts.pop(), last]) if merge else last.copy())
 
-    def take(self, count: int) -> Array:
+    def take(self, count: int) -> Block:
         """A copy of the oldest rows."""
-        parts = self._remove(count)
+        weights, parts = self.weights[:count], self._remove(count)
         self.used += count
-        return parts[0].copy() if len(parts) == 1 else np.concatenate(parts)
+        return Block(parts[0].copy() if len(parts) == 1 else np.concatenate(parts), weights)
 
     def discount(self, count: int) -> None:
         """Count rows that were taken as dropped after all."""
@@ -62,7 +67,7 @@ class Queue:
         self.dropped += count
 
     def _remove(self, count: int) -> list[Array]:
-        self.waiting -= count
+        self.waiting, self.weights = self.waiting - count, self.weights[count:]
         removed = []
         while count and len(self.parts[0]) <= count:
             removed.append(self.parts.pop(0))

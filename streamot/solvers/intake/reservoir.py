@@ -1,7 +1,7 @@
 """An even sample of all that a stream has given, for when its rows turn out to come in some order."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,18 +18,20 @@ class Reservoir:
 
     A row's rank follows from its number alone, so the sample does not depend on how the stream was cut.
     Rows that have fallen out of the sample stay among the parts until those are next joined.
+    Without a `size`, the width of the rows sets it.
     """
 
     seen: int = 0
     parts: list[Array] = field(default_factory=list)
     ranks: list[Array] = field(default_factory=list)
+    size: int | None = None
 
     def extended(self, points: Array) -> "Reservoir":
-        seen, size = self.seen + len(points), _size(points)
+        seen, size = self.seen + len(points), self.size or _size(points)
         rows, ranks = chosen_rows(points, self.seen, size / seen)
         if not len(rows):
-            return Reservoir(seen, self.parts, self.ranks)
-        grown = Reservoir(seen, [*self.parts, rows], [*self.ranks, ranks])
+            return replace(self, seen=seen)
+        grown = Reservoir(seen, [*self.parts, rows], [*self.ranks, ranks], self.size)
         return grown.joined() if len(grown.parts) > 64 or sum(map(len, grown.ranks)) > 1.1 * size else grown
 
     def sample(self) -> Array:
@@ -47,11 +49,11 @@ class Reservoir:
         return cls(sum(each.seen for each in reservoirs), parts, ranks).joined()
 
     def joined(self) -> "Reservoir":
-        share = _size(self.parts[0]) / self.seen
+        share = (self.size or _size(self.parts[0])) / self.seen
         if len(self.parts) == 1 and share >= 1:
             return self
         ranks = np.concatenate(self.ranks)
-        return Reservoir(self.seen, [np.concatenate(self.parts)[ranks < share]], [ranks[ranks < share]])
+        return Reservoir(self.seen, [np.concatenate(self.parts)[ranks < share]], [ranks[ranks < share]], self.size)
 
 
 def _size(points: Array) -> int:

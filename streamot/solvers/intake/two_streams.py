@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -18,10 +18,18 @@ from .clock import LATENESS, SLOTS, Clock, slots_a_period
 from .outliers import are_wild
 from .queue import Queue, Usage
 from .reservoir import Reservoir
+from .weights import Block, Resampler, repeated, row_weights
 
 X, Y = 0, 1
+_FOR_PIPELINES = (
+    ". A river pipeline gives a step only x, so call learn_many(y=rows) beforehand, or use SemiDiscreteOT(rows)"
+)
 #: A block of each stream. None stands for one that has fallen behind.
-Blocks: TypeAlias = list[Array | None]
+Blocks: TypeAlias = list[Block | None]
+
+
+def drawn(blocks: Blocks) -> list[Array | None]:
+    return [None if block is None else block.drawn for block in blocks]
 
 
 @saved("Intake", reservoirs="surveys")
@@ -39,6 +47,7 @@ class Intake:
     probe: tuple[Array, Array] | None = None
     reservoirs: list[Reservoir] = field(default_factory=list)
     clock: Clock | None = None
+    resamplers: list[Resampler] = field(default_factory=lambda: [Resampler(), Resampler()])
 
     @property
     def width(self) -> int:
@@ -66,41 +75,75 @@ class Intake:
     def copy(self) -> "Intake":
         """One that can be consumed apart from this. The arrays, which never change, are shared."""
         queues, clock = [queue.copy() for queue in self.queues], self.clock and self.clock.copy()
-        return replace(self, queues=queues, anchors=list(self.anchors), reservoirs=list(self.reservoirs), clock=clock)
+        return replace(
+            self,
+            queues=queues,
+            anchors=list(self.anchors),
+            reservoirs=list(self.reservoirs),
+            clock=clock,
+            resamplers=[replace(each) for each in self.resamplers],
+        )
 
     def check_rows(self) -> None:
         if (clock := self.clock) and self.empty_side and all(lane.sent for lane in clock.lanes):
             raise InputError("x and y have no rows from the same time so far")
         if empty := self.empty_side:
             empty = "xy"[bool(clock.lanes[X].sent)] if clock else empty
-            raise InputError(f"{empty} is empty so far: both streams need rows first")
+            raise InputError(f"{empty} is empty so far: both streams need rows first" + _FOR_PIPELINES * (empty == "y"))
 
-    def admit(self, settings: StreamSettings, both: Sequence[Rows], times: Sequence[Array | None]) -> list[int]:
-        """Queue all the rows or, on an error, none. Return the sides that had any; their queues must be detached."""
+    def admit(
+        self,
+        settings: StreamSettings,
+        both: Sequence[Rows],
+        weights: Sequence[Any],
+        times: Sequence[Array | None],
+        exact: bool,
+    ) -> list[int]:
+        """Queue all the rows or, on an error, none. Return the sides that had any; their queues must be detached.
+
+        For a solver that is `exact` about weights, every row with weight is queued, and its copies share that weight.
+        """
         layout, cost, arrivals = self.layout, settings.cost, {}
         for side, rows in enumerate(both):
             try:
-                if rows is not None and len((read := read_points(rows, layout))[0]):
-                    points, layout = read
-                    arrivals[side] = embed(cost, points)
+                points, found = (np.empty((0, 0)), layout) if rows is None else read_points(rows, layout)
+                own = row_weights(f"w{'xy'[side]}", weights[side], len(points))
+                if len(points):
+                    arrivals[side], layout = (embed(cost, points), own), found
                     try_cost(mirrored(cost) if side else cost, points, self.probe[0] if self.probe else points[:4])
             except InputError as error:
                 raise InputError(f"{error.cause} (in {'xy'[side]})", error.rows, error.column) from None
         self.layout = layout
-        for side, points in arrivals.items():
+        for side, (points, own) in arrivals.items():
             self.probe = self.probe or (points[:4].copy(), probe_cost(cost, points[:4]))
-            if (own := times[side]) is not None:
-                self._admit_by_time(settings, side, points, own)
-                continue
-            self.queues[side].add(points)
-            if self.reservoirs:
-                self.reservoirs[side] = self.reservoirs[side].extended(points)
+            copies = self.resamplers[side].copies(own, len(points), exact and not self.clock)
+            if (moments := times[side]) is not None:
+                self._admit_by_time(settings, side, repeated(points, copies), repeated(moments, copies))
+            else:
+                self._admit_in_order(side, points, copies, own, exact)
         return list(arrivals)
+
+    def _admit_in_order(
+        self, side: int, points: Array, copies: Array | None, weights: Array | None, exact: bool
+    ) -> None:
+        copied, shares = repeated(points, copies), None
+        if self.reservoirs and len(copied):
+            self.reservoirs[side] = self.reservoirs[side].extended(copied)
+        if (
+            exact
+            and copies is not None
+            and (copies != (given := np.ones(len(points)) if weights is None else weights)).any()
+        ):
+            copies = np.maximum(copies, given > 0)
+            copied, shares = repeated(points, copies), repeated(given / np.maximum(copies, 1), copies)
+        self.queues[side].add(copied, shares)
 
     def _admit_by_time(self, settings: StreamSettings, side: int, points: Array, times: Array) -> None:
         assert self.clock and settings.seconds
         slot = settings.seconds / SLOTS
-        if late := self.clock.lanes[side].add(points, (times // slot).astype(np.int64), self.clock.closed):
+        if late := len(points) and self.clock.lanes[side].add(
+            points, (times // slot).astype(np.int64), self.clock.closed
+        ):
             self.queues[side].dropped += late
             warn(
                 f"left out rows of {'xy'[side]} that came over {shown_duration(LATENESS * slot)} after later ones; "
@@ -143,17 +186,17 @@ class Intake:
                 self.queues[side].dropped += lost
                 warn(f"{'yx'[side]} is so far behind that the oldest waiting rows of {'xy'[side]} are left out")
 
-    def take(self, side: int, count: int) -> Array:
+    def take(self, side: int, count: int) -> Block:
         """The next rows of a queue, less any such as a lone 1e30."""
-        points = self.queues[side].take(count)
-        if not (sound := self._are_sound(side, points)).all():
+        block = self.queues[side].take(count)
+        if not (sound := self._are_sound(side, block.points)).all():
             self.queues[side].discount(int(np.count_nonzero(~sound)))
-            return points[sound]
-        return points
+            return Block(block.points[sound], block.weights[sound[: len(block.weights)]])
+        return block
 
     def take_pairs(self, count: int) -> tuple[Array, Array]:
         """As many rows of one stream as of the other."""
-        x, y = self.take(X, count), self.take(Y, count)
+        x, y = self.take(X, count).drawn, self.take(Y, count).drawn
         count = min(len(x), len(y))
         for queue, rows in zip(self.queues, (x, y), strict=True):
             queue.discount(len(rows) - count)

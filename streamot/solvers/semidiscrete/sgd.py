@@ -2,84 +2,38 @@
 
 import copy
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, check_optional
+from ...errors import InputError, warn
 from ...kernels import semidiscrete as kernel
 from ...kernels import tally
 from ...kernels.jit import Array
-from ...storage.schemas import saved
 from ...tables.points import Layout, read_points, read_weights
-from ...tables.rows import Rows
+from ...tables.rows import Rows, is_source
 from ..base import SolverCore
-from ..costs import ROUNDING, Cost, Ground, check_probe, embed, is_cosine, probe_cost, try_cost, typical_rows
+from ..costs import ROUNDING, Ground, check_probe, embed, is_cosine, probe_cost, try_cost, typical_rows
 from ..discrete.solve import solve_discrete
-from ..estimate import NOTHING_YET, Estimate, is_precise, standard_error
+from ..estimate import NOTHING_YET, Estimate, is_precise, standard_error, with_bias
+from ..gaussian import Moments
 from ..intake.outliers import without_wild
+from ..intake.sources import batches, in_batch, shuffled
+from ..intake.weights import repeated, row_weights
 from ..marginal import Marginal
 from ..merging import check_agreement, merge_tallies
 from ..sinkhorn import SemiDual
-from ..targets import Targets
+from ..targets import Targets, find_far
+from .state import Iterates, SemiDiscreteState, Settings
 from .steps import choose_steps
 
-#: The value has converged when what it may still lack is under this share of it.
-_MOST_SHORTFALL = 0.05
+#: Order is looked for in one row in _ORDER_STRIDE, which divides a block, and in the first _ORDER_COLUMNS of it.
+_ORDER_STRIDE, _ORDER_COLUMNS = 16, 32
 #: So many draws stand for all the mass that is astray.
 _DRAWS = 256
 #: The core of a cost is float32, and of order 1.
 _ROUNDING = 1e-7
-
-
-@saved("Ascent")
-@dataclass
-class Iterates:
-    """The arrays that `kernels.semidiscrete.learn` updates, and the rows on which costs are centred."""
-
-    centre: Array
-    vectors: Array
-    counters: Array
-    tally: Array
-
-
-@saved("SemiDiscreteState", iterates="ascent")
-@dataclass
-class SemiDiscreteState:
-    epsilon: float
-    layout: Layout
-    probe: Array
-    #: Rows are learned in whole blocks, so results do not depend on how the stream is cut into calls.
-    pending: Array
-    iterates: Iterates | None = None
-
-
-@dataclass(frozen=True)
-class Settings:
-    """It keeps copies of the support and its weights, and the `layout` of the support's columns."""
-
-    support: Rows
-    weights: Any
-    epsilon: float | None
-    cost: Cost
-    half_life: float | None
-    seed: int | None
-    step: float | None
-    layout: Layout = field(init=False)
-
-    def __post_init__(self) -> None:
-        check_optional("epsilon", self.epsilon)
-        check_optional("half_life", self.half_life, 1)
-        check_optional("seed", self.seed, whole=True)
-        check_optional("step", self.step, above=True)
-        points, layout = read_points(self.support, None)
-        if not len(points):
-            raise InputError("the support is empty")
-        read_weights("weights", self.weights, len(points))
-        weights = None if self.weights is None else np.array(self.weights, float)
-        vars(self).update(support=points.copy(), weights=weights, layout=layout)
 
 
 class AveragedSGD(SolverCore):
@@ -88,28 +42,69 @@ class AveragedSGD(SolverCore):
     kind = "SemiDiscreteOT"
     config: Settings
     state: SemiDiscreteState
+    adjustable = frozenset({"half_life", "seed", "step"})
+    _has_warned = False
+    _is_ordered: bool | None
     _ground: Ground | None
     _settled: tuple[Iterates, Ground] | None
 
     def __init__(self, config: Settings) -> None:
-        self.config, cost, points, epsilon = config, config.cost, config.support, config.epsilon
+        super().__init__(config)
+        cost, points, epsilon = config.cost, config.support, config.epsilon
         masses = read_weights("weights", config.weights, len(points))
         self._held = masses > 0
         self._masses = masses[self._held]
         self._targets = embed(cost, points)[self._held]
         spans = np.ptp(self._targets, axis=0)
         self._extent = float(np.where(spans > ROUNDING * np.abs(self._targets[0]), spans, 0).max())
-        self._steps = choose_steps(Ground(cost, self._targets), self._masses)
+        self._steps = choose_steps(Ground(cost, find_far(self._targets)[1]), self._masses)
         chosen = 0.1 * self._steps.spread if epsilon is None else float(epsilon)
         self.restore(SemiDiscreteState(chosen, config.layout, probe_cost(cost, points), points[:0].copy()))
 
-    def learn_many(self, rows: Rows) -> None:
-        state = self.state
+    def configure(self, name: str, value: Any) -> None:
+        layout = self.layout
+        super().configure(name, value)
+        # The settings keep the support as an array, without the names of its columns.
+        self.state.layout = self.layout if name == "support" else layout
+
+    @property
+    def is_fresh(self) -> bool:
+        return self.state.iterates is None and not len(self.state.pending)
+
+    def learn_many(self, rows: Rows, weights: Any) -> None:
+        if not is_source(rows):
+            return self._learn(self.points(rows, weights))
+        with self.all_or_nothing():
+            parts = self._source_points(rows, weights)
+            self.learn_all(parts, shuffle=self.should_shuffle(rows))
+        return None
+
+    def should_shuffle(self, source: Any) -> bool:
+        """Files are often sorted, and only a half-life gives their order a meaning."""
+        return getattr(source, "is_finite", False) and self.config.half_life is None
+
+    def learn_all(self, parts: Iterable[Array], shuffle: bool) -> None:
+        for points in shuffled(parts, self.layout.width, self.config.seed or 0) if shuffle else parts:
+            self._learn(points)
+
+    def _source_points(self, source: Any, weights: Any) -> Iterator[Array]:
+        for number, batch in enumerate(batches(source, weights, "w")):
+            try:
+                yield self.points(*batch)
+            except InputError as error:
+                raise in_batch(error, number) from None
+
+    def points(self, rows: Rows, weights: Any) -> Array:
+        """Rows as they are learned from: checked, and copied by their weights. On an error nothing has changed."""
+        state, cost = self.state, self.config.cost
         points, layout = read_points(rows, state.layout)
-        points = embed(self.config.cost, points)
-        try_cost(self.config.cost, points, self._targets)
-        points = without_wild(points, self._targets[0], self._extent)
-        state.layout, self._settled = layout, None
+        points, weights = embed(cost, points), row_weights("w", weights, len(points))
+        try_cost(cost, points, self._targets)
+        state.layout, points = layout, repeated(points, state.resampler.copies(weights, len(points)))
+        return without_wild(points, self._targets[0], self._extent)
+
+    def _learn(self, points: Array) -> None:
+        state, self._settled = self.state, None
         lacking = -len(state.pending) % kernel.BLOCK
         state.pending, points = np.concatenate([state.pending, points[:lacking]]), points[lacking:]
         if len(state.pending) % kernel.BLOCK:
@@ -120,6 +115,9 @@ class AveragedSGD(SolverCore):
                 if state.iterates is None or self._ground is None:
                     state.iterates, self._ground = self._start(part[: kernel.BLOCK])
                 self._climb(state.iterates, self._ground, part)
+                if self.config.half_life is None:
+                    self._is_ordered = None
+                    state.reservoir = state.reservoir.extended(part[::_ORDER_STRIDE, :_ORDER_COLUMNS].copy())
         state.pending = points[whole:].copy()
 
     @property
@@ -128,6 +126,7 @@ class AveragedSGD(SolverCore):
 
     @property
     def potential(self) -> Array:
+        self._check_order()
         if (settled := self.settle()) is None:
             return np.zeros(len(self.config.support))
         iterates, ground = settled
@@ -137,10 +136,30 @@ class AveragedSGD(SolverCore):
         return potential
 
     @property
+    def is_ordered(self) -> bool:
+        """Whether stretches of the stream differ, so that the potential suits only the last ones."""
+        if self._is_ordered is None:
+            reservoir = self.state.reservoir
+            self._is_ordered = bool(reservoir.seen) and reservoir.shows_change(Moments.around(reservoir.sample()))
+        return self._is_ordered
+
+    @property
     def has_rows(self) -> bool:
-        return bool(self.estimate().n)
+        return bool(self.measure().n)
+
+    def _check_order(self) -> None:
+        if not self._has_warned and self.is_ordered:
+            self._has_warned = True
+            warn(
+                "the rows come in some order, so the potential suits the last ones and not all of them; "
+                "shuffle them, pass a file as streamot.read(path), or give a half_life to follow the stream"
+            )
 
     def estimate(self) -> Estimate:
+        self._check_order()
+        return self.measure()
+
+    def measure(self) -> Estimate:
         if (settled := self.settle()) is None:
             return NOTHING_YET
         iterates, ground = settled
@@ -152,13 +171,8 @@ class AveragedSGD(SolverCore):
         # Where all costs are equal, the value is rounding, and so is its error.
         slack = self.epsilon_ + _ROUNDING * ground.unit
         converged = error < 0.1 and seen >= 4 * kernel.BLOCK and is_precise(value, stderr, slack)
-        if converged:
-            shortfall = self._shortfall(iterates, seen)
-            converged, stderr = (
-                shortfall <= max(_MOST_SHORTFALL * (abs(value) + slack), stderr),
-                math.hypot(stderr, shortfall),
-            )
-        return Estimate(value, stderr, error, seen, bool(converged))
+        found = Estimate(value, stderr, error, seen, bool(converged and not self.is_ordered))
+        return with_bias(found, self._shortfall(iterates, seen), slack)
 
     def _shortfall(self, iterates: Iterates, seen: int) -> float:
         """About how far the value is too low: the cost of moving the mass that is astray to where it is lacking.
@@ -204,7 +218,8 @@ class AveragedSGD(SolverCore):
         return self._state_with(iterates)
 
     def _state_with(self, iterates: Iterates | None) -> SemiDiscreteState:
-        return replace(self.state, pending=self.config.support[:0].copy(), iterates=iterates)
+        state = self.state
+        return SemiDiscreteState(state.epsilon, state.layout, state.probe, state.pending[:0].copy(), iterates)
 
     def merged_state(self, parts: list["AveragedSGD"]) -> SemiDiscreteState:
         settled = [each for part in parts if (each := part.settle())]
@@ -223,6 +238,7 @@ class AveragedSGD(SolverCore):
         return self._state_with(Iterates(iterates.centre, vectors, counters, running))
 
     def _shares(self, points: Array) -> Iterator[tuple[slice, Array]]:
+        self._check_order()
         if (settled := self.settle()) is None:
             ground = Ground(self.config.cost, self._targets)
             potential = -ground.shift / ground.unit
@@ -281,4 +297,4 @@ class AveragedSGD(SolverCore):
         check_probe(self.config.cost, self.config.support, state.probe)
         self.state = state
         self._ground = Ground(self.config.cost, self._targets, state.iterates.centre) if state.iterates else None
-        self._settled = None
+        self._settled = self._is_ordered = None

@@ -9,7 +9,9 @@ from ...tables.rows import Row, Rows
 from ..base import Solver
 from ..costs import Cost
 from ..estimate import Estimate
-from .sgd import AveragedSGD, Settings
+from ..intake.weights import one_weight
+from .sgd import AveragedSGD
+from .state import Settings
 
 
 class SemiDiscreteOT(Solver[AveragedSGD]):
@@ -33,7 +35,7 @@ class SemiDiscreteOT(Solver[AveragedSGD]):
     half_life
         Rows after which a row counts half as much. None converges on a stationary stream.
     seed
-        Accepted as by every model. This solver draws no random numbers.
+        For the order in which the rows of files are taken.
     step
         C in the paper's rule: one row at a time from v = 0, steps of C/√k and a plain average.
         By default the steps follow the data.
@@ -62,11 +64,16 @@ class SemiDiscreteOT(Solver[AveragedSGD]):
     ) -> None:
         self._attach(AveragedSGD(Settings(support, weights, epsilon, cost, half_life, seed, step)))
 
-    def learn_one(self, x: Row) -> None:
-        self.learn_many(one_point(x, self._core.layout))
+    def learn_one(self, x: Row, *, w: float = 1.0) -> None:
+        """Take one row, with its weight."""
+        self._core.learn_many(one_point(x, self._core.layout), one_weight(w))
 
-    def learn_many(self, rows: Rows) -> None:
-        self._core.learn_many(rows)
+    def learn_many(self, rows: Rows, *, w: Any = None) -> None:
+        """Take rows, with weights `w`: one for each row, or one number for all. A row of weight 2 counts as two.
+
+        A source from `read` is read to its end. If it is files and there is no `half_life`, its rows are shuffled.
+        """
+        self._core.learn_many(rows, w)
 
     @property
     def epsilon_(self) -> float:

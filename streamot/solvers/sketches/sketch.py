@@ -8,6 +8,7 @@ import numpy as np
 
 from ...kernels.jit import Array
 from ...storage.schemas import saved
+from ..intake.weights import Block, joined_weights
 from .cells import Cells
 from .sample import PARTS, Cloud, Sample
 
@@ -41,6 +42,7 @@ class Sketch:
     `stale` sketch only stands in until its stream sends more. It had `outgrown` holding its rows after so many.
 
     Rows that fade by their times come with the binary `logs` of their masses, of which the greatest so far was `level`.
+    `weights` are those of the pending rows, and are empty if all are 1.
     """
 
     seed: int
@@ -55,50 +57,61 @@ class Sketch:
     outgrown: float = 0.0
     logs: Array = field(default_factory=lambda: np.empty(0))
     level: float = -math.inf
+    weights: Array = field(default_factory=lambda: np.empty(0))
 
     @property
     def count(self) -> int:
         return self.seen + sum(map(len, self.pending))
 
-    def extended(self, rows: Array, logs: Array | None = None) -> "Sketch":
+    def extended(self, rows: Array, logs: Array | None = None, weights: Array | None = None) -> "Sketch":
         sketch = Sketch(self.seed, self.half_life) if self.stale else self
         parts, size = [*sketch.pending, rows], batch_rows(rows.shape[1])
         parts = [np.concatenate(parts)] if len(parts) > _MOST_PARTS else parts
-        sketch = replace(sketch, pending=parts, logs=sketch.logs if logs is None else np.append(sketch.logs, logs))
+        logs = sketch.logs if logs is None else np.append(sketch.logs, logs)
+        weights = joined_weights(sketch.weights, sketch.count - sketch.seen, weights, len(rows))
+        sketch = replace(sketch, pending=parts, logs=logs, weights=weights)
         while sketch.count - sketch.seen >= size:
-            rows, logs = np.concatenate(sketch.pending), sketch.logs
-            taken = sketch._with(rows[:size], logs[:size])  # noqa: SLF001 - of this class
-            sketch = replace(taken, pending=[rows[size:].copy()], logs=logs[size:].copy())
+            rows, logs, weights = np.concatenate(sketch.pending), sketch.logs, sketch.weights
+            taken = sketch._with(rows[:size], logs[:size], weights[:size])  # noqa: SLF001 - of this class
+            sketch = replace(
+                taken, pending=[rows[size:].copy()], logs=logs[size:].copy(), weights=weights[size:].copy()
+            )
         return sketch
 
+    def with_block(self, block: Block) -> "Sketch":
+        return self.extended(block.points, weights=block.weights)
+
     def up_to(self, count: int) -> "Sketch":
-        """As it was after so many rows, of which the later ones must be pending."""
+        """As it was after `count` rows, of which the later ones must be pending."""
         if count >= self.count:
             return self
+        kept = slice(count - self.seen)
         return replace(
-            self, pending=[np.concatenate(self.pending)[: count - self.seen]], logs=self.logs[: count - self.seen]
+            self, pending=[np.concatenate(self.pending)[kept]], logs=self.logs[kept], weights=self.weights[kept]
         )
 
-    def restarted(self, rows: Array) -> "Sketch":
+    def restarted(self, block: Block) -> "Sketch":
         """One that has forgotten all, and has only these rows until the next come."""
-        return Sketch(self.seed, self.half_life, pending=[rows], stale=True)
+        return Sketch(self.seed, self.half_life, pending=[block.points], stale=True, weights=block.weights)
 
     def settled(self) -> "Sketch":
         """This sketch with its pending rows taken in."""
-        return self._with(np.concatenate(self.pending), self.logs) if self.count > self.seen else self
+        return self._with(np.concatenate(self.pending), self.logs, self.weights) if self.count > self.seen else self
 
-    def _with(self, rows: Array, logs: Array) -> "Sketch":
+    def _with(self, rows: Array, logs: Array, weights: Array) -> "Sketch":
         random, level = np.random.default_rng([self.seed, self.seen]), float(logs.max(initial=self.level))
         masses = 2 ** (logs - level) if len(logs) else 0.5 ** (np.arange(len(rows))[::-1] / self.half_life)
         keep = max(2 ** (self.level - level) if len(logs) else 0.5 ** (len(rows) / self.half_life), _FADED**2)
+        fresh, usual = slice(int(np.argmax(masses >= _FADED)), None), 1.0
+        if len(weights):
+            masses, usual = masses * weights, float(np.median(weights))
         squares, steps = keep**2 * self.squares + masses @ masses, keep * self.steps + _steps(rows)
-        fresh = slice(int(np.argmax(masses >= _FADED)), None)
         new, seen, outgrown = Sample.of(rows[fresh], masses[fresh], random), self.seen + len(rows), self.outgrown
         sample, cells = self.sample and self.sample.faded(keep), self.cells and self.cells.faded(keep)
         if cells and sample:
-            sample, cells = _into_cells(*_without_faded(sample, cells), new, random)
+            sample, cells = _into_cells(*_without_faded(sample, cells, usual), new, random)
         else:
-            sample, cells, fullness = _held(sample + new if sample else new, random)
+            sample, cells, fullness = _held(sample + new if sample else new, usual, random)
             outgrown = seen / fullness if cells else 0.0
         return Sketch(
             self.seed, self.half_life, seen, sample, cells, float(squares), steps, [], False, outgrown, level=level
@@ -128,6 +141,7 @@ class Sketch:
             first, second = sorted([whole, other], key=lambda each: each.cells is None)
             assert first.sample and second.sample
             seen, random = first.seen + second.seen, np.random.default_rng([whole.seed, whole.seen, other.seen])
+            both = first.sample + second.sample
             if first.cells and second.cells:
                 cells, labels = (first.cells + second.cells).reduced()
                 both = first.sample + replace(second.sample, homes=second.sample.homes + len(first.cells))
@@ -136,7 +150,7 @@ class Sketch:
                 parts = (
                     _into_cells(first.sample, first.cells, second.sample, random)
                     if first.cells
-                    else _held(first.sample + second.sample, random)[:2]  # type: ignore[assignment]
+                    else _held(both, min(both.weights.min(), 1), random)[:2]  # type: ignore[assignment]
                 )
             whole = cls(whole.seed, math.inf, seen, *parts, first.squares + second.squares, first.steps + second.steps)
         return whole
@@ -182,15 +196,18 @@ def batch_rows(width: int) -> int:
     return min(max(_VALUES // width, _FEWEST_KEPT), _MOST_KEPT)
 
 
-def _held(sample: Sample, random: np.random.Generator) -> tuple[Sample, Cells | None, float]:
-    """The distinct rows of a whole sample, or cells if they are too many; and their share of the most."""
+def _held(sample: Sample, usual: float, random: np.random.Generator) -> tuple[Sample, Cells | None, float]:
+    """The distinct rows of a whole sample, or cells if they are too many; and their share of the most.
+
+    Masses have faded, or not, beside the `usual` weight of a new row.
+    """
     bits = np.ascontiguousarray(sample.rows + 0.0).view(np.uint64)
     factors = np.random.default_rng(0).integers(2**63, size=bits.shape[1], dtype=np.uint64) * 2 + 1
     # Round numbers differ only in their high bits, which a product would push out.
     _, first, places = np.unique((bits ^ bits >> 32) @ factors, return_index=True, return_inverse=True)
     masses = np.bincount(places, sample.weights)
-    distinct = Sample.of(sample.rows[first[masses >= _FADED]], masses[masses >= _FADED], random)
-    repeated = bits.shape[1] > _BLURRED and len(distinct) <= _MOST_DISTINCT * masses.sum()
+    distinct = Sample.of(sample.rows[first[kept := masses >= _FADED * usual]], masses[kept], random)
+    repeated = bits.shape[1] > _BLURRED and len(distinct) <= _MOST_DISTINCT * masses.sum() / usual
     if (fullness := len(distinct) / _MOST_EXACT / (2 if repeated else 1)) <= 1:
         return distinct, None, fullness
     return *_into_cells(distinct[:0], Cells.of(distinct.rows[:0], masses[:0]), distinct, random), fullness
@@ -202,8 +219,8 @@ def _into_cells(sample: Sample, cells: Cells, new: Sample, random: np.random.Gen
     return both.thinned(grown, batch_rows(new.rows.shape[1])), grown
 
 
-def _without_faded(sample: Sample, cells: Cells) -> tuple[Sample, Cells]:
-    if not (gone := cells.masses < _FADED).any():
+def _without_faded(sample: Sample, cells: Cells, usual: float) -> tuple[Sample, Cells]:
+    if not (gone := cells.masses < _FADED * usual).any():
         return sample, cells
     sample = sample[~gone[sample.homes]]
     return replace(sample, homes=np.cumsum(~gone)[sample.homes] - 1), cells.without(gone)

@@ -76,7 +76,7 @@ class SketchSolver:
         for side, (sketch, count) in enumerate(zip(self.sketches, counts, strict=True)):
             lacking = count - sketch.count
             for start in range(0, lacking, block):
-                sketch = sketch.extended(intake.take(side, min(lacking - start, block)))
+                sketch = sketch.with_block(intake.take(side, min(lacking - start, block)))
             sketches.append(sketch.up_to(count))
         return sketches
 
@@ -98,7 +98,7 @@ class SketchSolver:
         random, samples = np.random.default_rng(0), []
         with one_blas_thread():
             for each in sketches:
-                if fixed or each.seen:
+                if fixed or each.seen or (each.weights != 1).any():
                     cloud = each.settled().cloud(moved=False)
                     samples.append(cloud.rows[random.choice(len(cloud.rows), settings.first_fit, p=cloud.masses)])
                 else:

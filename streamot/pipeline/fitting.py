@@ -1,0 +1,57 @@
+"""How a run feeds a semi-discrete solver."""
+
+import copy
+import logging
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from ..kernels.jit import Array
+from ..solvers.semidiscrete.sgd import AveragedSGD
+from ..storage.model import core_of
+from ..tables.faults import without_bad_rows
+from .protocols import Source
+from .scales import tables_of
+from .task import Event, Task, as_event
+
+log = logging.getLogger("streamot")
+
+
+class Fitting(Task):
+    """Files are read in order, so that a run can resume. If that order shows, they are learned again, shuffled."""
+
+    core: AveragedSGD
+    _files: Source | None = None
+
+    def prepare(self, sources: Sequence[Source]) -> None:
+        super().prepare(sources)
+        if self.core.should_shuffle(sources[0]):
+            self._files = copy.copy(sources[0])
+
+    def status(self) -> Event:
+        # A solver warns of order as it answers, which is needless where the order is going to be mended.
+        return as_event(self.core.measure() if self._files else self.core.estimate())
+
+    def last_events(self) -> list[Event]:
+        if self._files and self.core.is_ordered:
+            log.info("the rows come in some order; learning from them again, shuffled")
+            again = core_of(self.model.clone())
+            again.learn_all(_sound_points(self._files, again), shuffle=True)
+            # A solver that has had other rows too must not lose them.
+            if again.measure().n == self.core.measure().n:
+                self.core.restore(again.state)
+        return []
+
+
+def _sound_points(source: Source, core: AveragedSGD) -> Iterator[Array]:
+    """The run has reported the bad rows already."""
+
+    def points_at(table: pa.Table, places: Array) -> Array:
+        return core.points(table.take(places), None)
+
+    for table in filter(None, tables_of(source)):
+        points, _ = without_bad_rows(partial(points_at, table), np.arange(len(table)), lambda _: None)
+        if points is not None:
+            yield points

@@ -1,0 +1,89 @@
+"""Weights of rows. A row of weight k is given to a solver k times, so no kernel needs to know of weights."""
+
+from collections.abc import Sized
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, warn
+from ...kernels.jit import Array
+from ...kernels.weights import UNIT, count_copies
+from ...storage.schemas import saved
+from ...tables.points import LARGEST, check_weights
+
+#: The unit settles within the first few rows. A change after this many leaves those rows with too much weight.
+_SETTLED = 1000
+#: What a row of weight 1 adds to the state.
+_ONE_ROW = np.array([0.0, 1.0, 1.0, 0.0])
+
+
+def is_sequence(weights: Any) -> bool:
+    return isinstance(weights, Sized) and getattr(weights, "shape", None) != ()
+
+
+def one_weight(weight: Any) -> Any:
+    """A single row's weight, as `row_weights` takes it. There None is a blank, and not the default."""
+    return np.nan if weight is None else weight
+
+
+def row_weights(name: str, weights: Any, count: int) -> Array | None:
+    """One for each row, from a sequence or from one number for all. None stands for weights of 1."""
+    if weights is None or (type(weights) in (int, float) and weights == 1):
+        return None
+    values = check_weights(name, weights if is_sequence(weights) else [weights] * count, count)
+    if (faulty := np.flatnonzero(values >= LARGEST)).size:
+        raise InputError(f"{name} must be below {LARGEST:g}, got {values[faulty[0]]}", faulty.tolist())
+    # Their squares would vanish.
+    values[values < 1 / LARGEST] = 0
+    return values
+
+
+@saved("Resampler")
+@dataclass
+class Resampler:
+    """Turns a stream's weights into numbers of copies. Its `state` is that of `count_copies`."""
+
+    state: Array = field(default_factory=lambda: np.array([1.0, 0.0, 0.0, 0.5]))
+
+    def copies(self, weights: Array | None, count: int, exact: bool = False) -> Array | None:
+        """For `count` rows; None for one of each. A solver that is `exact` keeps the weights themselves too."""
+        if weights is None and self.state[UNIT] == 1:
+            self.state = self.state + count * _ONE_ROW
+            return None
+        self.state, copies = self.state.copy(), np.empty(count, np.int64)
+        if count_copies(np.ones(count) if weights is None else weights, self.state, copies) > _SETTLED and not exact:
+            warn(
+                "some weights are so much larger than those before them that they count for too little; "
+                "shuffle the rows"
+            )
+        return copies
+
+
+def repeated(rows: Array, copies: Array | None) -> Array:
+    return rows if copies is None else rows.repeat(copies, axis=0)
+
+
+def joined_weights(first: Array, rows: int, second: Array | None, more: int) -> Array:
+    """Those of some `rows` and of `more`. An empty array stands for weights of 1, in the result too."""
+    if not len(first) and (second is None or not len(second)):
+        return first
+    return np.append(
+        first if len(first) else np.ones(rows), second if second is not None and len(second) else np.ones(more)
+    )
+
+
+@dataclass(frozen=True)
+class Block:
+    """Points with their weights, which are empty if all are 1."""
+
+    points: Array
+    weights: Array
+
+    @property
+    def drawn(self) -> Array:
+        """As many points of equal weight, for SGD."""
+        if not len(self.weights):
+            return self.points
+        sums, count = np.cumsum(self.weights), len(self.points)
+        return self.points[np.searchsorted(sums, (np.arange(count) + 0.5) / count * sums[-1])]
