@@ -33,7 +33,7 @@ setting.plot(grid, mu, grid, nu)
 setting.legend(["μ", "ν"])
 setting.set(title="Densities", xlabel="x")
 solvers = {
-    "KernelSGD": streamot.KernelSGD(EPSILON, budget=STEPS[-1] + 1),
+    "KernelSGD": streamot.KernelSGD(EPSILON, step=EPSILON, budget=STEPS[-1] + 1),
     "ContinuousOT": streamot.ContinuousOT(EPSILON, seed=0),
 }
 shown = np.abs(grid[:, 0]) < 2.5

@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from helpers import table
 
@@ -42,18 +43,35 @@ class Monitor(Solver):
 
 
 class TwoStreams(Solver):
-    """Both streams get the same rows."""
+    """y gets other rows than x, in the same form. A bad row of x must keep those of y out too."""
 
     def many(self, model, rows):
-        return model.learn_many(x=rows, y=rows) or []
+        return model.learn_many(x=rows, y=partners(rows)) or []
 
     def one(self, model, row):
-        return model.learn_one(x=row) or model.learn_one(y=row) or []
+        return model.learn_one(x=row) or model.learn_one(y=partners(row)) or []
+
+
+def partners(rows):
+    """Rows of another law. What is not a number becomes one."""
+    if isinstance(rows, pa.Table | pd.DataFrame | pl.DataFrame):
+        columns = {name: partners(np.array(rows[name])) for name in getattr(rows, "column_names", None) or rows.columns}
+        return pa.table(columns) if isinstance(rows, pa.Table) else type(rows)(columns)
+    if isinstance(rows, dict):
+        return {name: partners(values) for name, values in rows.items()}
+    if isinstance(rows, list) or np.ndim(rows) > 1 or (isinstance(rows, np.ndarray) and rows.dtype == object):
+        return [partners(each) for each in rows]
+    return np.abs(rows) + 1 if isinstance(rows, np.ndarray | float) and np.isfinite(rows).all() else 0.0
 
 
 MODELS = {
     "continuous": TwoStreams(lambda: streamot.ContinuousOT(seed=0)),
     "continuous-tracking": TwoStreams(lambda: streamot.ContinuousOT(half_life=400, seed=0, debias=True, n_features=16)),
+    "continuous-features": TwoStreams(
+        lambda: streamot.ContinuousOT(half_life=700, seed=0, method="features", n_features=16)
+    ),
+    "continuous-sketches": TwoStreams(lambda: streamot.ContinuousOT(seed=0, method="sketches", cost="euclidean")),
+    "kernel-as-written": TwoStreams(lambda: streamot.KernelSGD(seed=0, step=1, budget=2000, n_features=16)),
     "kernel": TwoStreams(lambda: streamot.KernelSGD(seed=0, cost="l1", budget=1500)),
     "semidiscrete": Solver(lambda: streamot.SemiDiscreteOT(table(FIXED[:40]))),
     "semidiscrete-tracking": Solver(lambda: streamot.SemiDiscreteOT(table(FIXED[:40]), cost="l1", half_life=300)),

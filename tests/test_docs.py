@@ -68,3 +68,8 @@ def test_the_papers_experiments(name):
 @pytest.mark.slow
 def test_the_river_example():
     assert "retrained after the alarm" in run_example("river_pipeline.py")
+
+
+@pytest.mark.slow
+def test_colour_transfer_keeps_the_spread():
+    assert int(re.search(r"has (\d+)% of", run_example("colour_transfer.py"))[1]) >= 97

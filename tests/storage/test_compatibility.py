@@ -116,8 +116,10 @@ def models():
         "continuous": streamot.ContinuousOT(1, "l1", half_life=300, seed=0, n_features=8, regulariser="chi2"),
         "debiased": streamot.ContinuousOT(seed=0, debias=True, n_features=8),
         "timed": streamot.ContinuousOT(half_life="4d", seed=0, time_column="t", false_alarm_every="365d"),
-        "kernel": streamot.KernelSGD(seed=0),
+        "kernel": streamot.KernelSGD(seed=0, budget=5000, n_features=8),
         "sketched": sketched(),
+        "features": streamot.ContinuousOT(seed=0, half_life=300, method="features", n_features=8),
+        "as-written": streamot.KernelSGD(seed=0, step=1),
     }
 
 
@@ -182,6 +184,8 @@ if __name__ == "__main__":
     for name, model in models().items():
         if name != "faulty":
             carry_on(model, 3, 700, 3 * (name == "drifted"))
+        if name == "kernel":
+            model.flush()
         streamot.save(model, folder / f"{name}.streamot")
         if name == "monitor":
             (folder / "running.bytes").write_bytes(streamot.to_bytes(model, shared=model))

@@ -73,7 +73,9 @@ def _feed_expansion(settings: KernelSettings, state: TransportState, everything:
         expansion.learn(settings, x, y)
         if expansion.count >= settings.budget:
             samples, ascent.epsilon = list(expansion.points[:, : expansion.count]), expansion.epsilon
-            state.compression_error = ascent.take_over(settings, samples, partial(expansion.potential, settings))
+            state.compression_error = ascent.take_over(
+                settings, samples, partial(expansion.potential, settings), ascent.primary
+            )
             state.expansion = None
 
 

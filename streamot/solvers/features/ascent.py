@@ -197,8 +197,13 @@ class DualAscent:
         self.resting, self.age = False, min(self.age, settings.most_blocks * settings.block)
         self.start(settings)
 
-    def take_over(self, settings: StreamSettings, samples: list[Array], potentials: Potentials) -> float:
-        """Carry on from other potentials. Return their change on every fifth row, to which they were not fitted."""
+    def take_over(
+        self, settings: StreamSettings, samples: list[Array], potentials: Potentials, revise: bool = False
+    ) -> float:
+        """Carry on from other potentials. Return their change on every fifth row, to which they were not fitted.
+
+        To `revise` is to learn afterwards from all the rows that the fit left out, so that the value rests on them too.
+        """
         rests = []
         for side, sample in zip(self.windows, samples, strict=True):
             places = np.flatnonzero(np.arange(len(sample)) % 5) if len(sample) > 1 else np.zeros(1, int)
@@ -211,8 +216,7 @@ class DualAscent:
             held = [
                 (potentials(s, rows[::5]), self.potential(settings, s, rows[::5])) for s, rows in enumerate(samples)
             ]
-            # The value rests on the rows that the features have scored, so they take the others too.
-            for first in range(0, min(map(len, rests)) if self.primary else 0, settings.block):
+            for first in range(0, min(map(len, rests)) if revise else 0, settings.block):
                 self.add(settings, [rows[first : first + settings.block].copy() for rows in rests])
         change = sum(np.square(after - before).mean() for before, after in held)
         return float(np.sqrt(change / (sum(before.var() for before, _ in held) or 1)))

@@ -19,7 +19,7 @@ _ONE_ROW = np.array([0.0, 1.0, 1.0, 0.0])
 
 
 def is_sequence(weights: Any) -> bool:
-    return isinstance(weights, Sized) and getattr(weights, "shape", None) != ()
+    return isinstance(weights, Sized) and not isinstance(weights, str) and getattr(weights, "shape", None) != ()
 
 
 def one_weight(weight: Any) -> Any:

@@ -16,6 +16,9 @@ from ..settings import StreamSettings
 from .expansion import Expansion
 from .settings import BLOCK, KernelSettings
 
+#: C in the steps C/√k. They stay at 1, the largest stable size, for the first 4,096 pairs.
+_STEP = 4
+
 
 @saved("WarmExpansion")
 @dataclass(kw_only=True)
@@ -23,7 +26,7 @@ class WarmExpansion(Expansion):
     """The potentials are those of the `base`, which is fitted to the first rows, plus an expansion.
 
     The paper's step rests on one pair, whose density is too noisy to improve on a good start. Here a step uses all
-    pairs of two blocks, so each side has its own row of `alphas`. Step k has the size 1/√k, and 1 is Sinkhorn's.
+    pairs of two blocks, so each side has its own row of `alphas`. Steps fall as 1/√k.
     """
 
     base: Dual
@@ -54,7 +57,7 @@ class WarmExpansion(Expansion):
         for blocks in _blocks(x, y):
             outcome, number = self._evaluate(settings, *blocks), self.count // BLOCK
             self.estimates.add((number, number), [outcome], 1.0, math.inf)
-            places, step = self.make_room(*blocks), len(blocks[X]) / BLOCK / math.sqrt(number + 1)
+            places, step = self.make_room(*blocks), len(blocks[X]) / BLOCK * min(_STEP / math.sqrt(number + 1), 1)
             for side, rows in enumerate(blocks):
                 self.centres[side, :, places], self.alphas[side, places] = (
                     self.scaled(side, rows).T,
