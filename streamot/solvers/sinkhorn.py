@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..kernels.jit import Array
+from ..kernels.softmin import sweep
 from ..threads import side_by_side
 from .costs import median_row
 from .marginal import Marginal, dot
@@ -65,11 +66,13 @@ class SemiDual:
         return found
 
     def sweeper(self, v: Array, epsilon: float) -> Callable[[int], tuple[Array, Array]]:
-        """From a block's number to the mass that each target receives of it, and its rows' soft minima."""
+        """From a block's number to the mass that each target receives of it, padded, and its rows' soft minima."""
         scores = self.ground.scores(v, self.y.masses, epsilon)
 
         def run(index: int) -> tuple[Array, Array]:
             core, block = self.core(index), self.blocks[index]
+            if not len(self.far_costs):
+                return sweep(core, self.x.masses[block], scores, epsilon)
             rows = Marginal(self.x.points[block], self.x.masses[block])
             return self.ground.sweep(rows, core, self.offsets[block], v, scores, epsilon)
 
@@ -82,7 +85,7 @@ class SemiDual:
             self.ground.is_worth_threads(len(self.offsets)),
         )
         parts = side_by_side([partial(run, index) for index in range(len(self.blocks))], threaded)
-        received = sum((part[0] for part in parts), np.zeros(len(v)))
+        received = sum((part[0] for part in parts), np.zeros(self.ground.width))[: len(v)]
         minima = np.concatenate([part[1] for part in parts])
         self.passes += 1
         return Point(v, dot(self.x.masses, minima) + self.y.value(v), minima, received, self.y.error(received))

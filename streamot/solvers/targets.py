@@ -20,7 +20,7 @@ _THREADED = 2**21
 
 def find_far(points: Array) -> tuple[Array, Array, float]:
     """The places of the far points; all points, with a usual one in those places; and the distance that is far."""
-    gaps = points - median_row(points)
+    gaps = points - median_row(points[:: len(points) // 64 + 1])
     distances = np.sqrt(np.einsum("ij,ij->i", gaps, gaps))
     ordered = np.sort(distances[distances > 0] if distances.any() else distances)
     reach = min(_BEYOND_MOST * ordered[(len(ordered) - 1) * 9 // 10], _BEYOND_HALF * ordered[(len(ordered) - 1) // 2])
@@ -90,13 +90,16 @@ class Targets(Ground):
         self, rows: Marginal, core: Array, offsets: Array, v: Array, scores: Array, blur: float
     ) -> tuple[Array, Array]:
         """The mass that each target receives of these rows, and each row's soft minimum."""
-        lowest, masses, received = self._reduce(rows.points, core, offsets, v), rows.masses, np.zeros(1)
-        if len(own := self.far_rows(rows.points)):
-            # The rounding of a far row's mass to float32 would cost more than all other rows do.
-            received, masses = masses[own] @ self.softmax(core[own], scores, blur)[0], masses.copy()
-            masses[own] = 0
-        swept, minima = sweep(core, masses, scores, blur)
-        return received + swept[: len(v)], minima + lowest
+        lowest, masses, own = (
+            self._reduce(rows.points, core, offsets, v),
+            rows.masses.copy(),
+            self.far_rows(rows.points),
+        )
+        masses[own] = 0
+        received, minima = sweep(core, masses, scores, blur)
+        # The rounding of a far row's mass to float32 would cost more than all other rows do.
+        received[: len(v)] += rows.masses[own] @ self.softmax(core[own], scores, blur)[0]
+        return received, minima + lowest
 
     def soft_minima(self, rows: Array, potential: Array, epsilon: float) -> Array:
         """The soft c-transform of a potential, all in the cost's own units."""

@@ -61,7 +61,8 @@ def read_points(rows: Rows, layout: Layout | None) -> tuple[Array, Layout]:
             points = np.column_stack([to_numbers(plain(column), layout.label(i)) for i, column in columns])
     if len(points) and not layout.width:
         raise InputError("the rows have no columns")
-    points = np.require(points, np.float64, ["C", "A"])
+    if not (points.dtype == np.float64 and points.flags.c_contiguous and points.flags.aligned):
+        points = np.array(points, np.float64, order="C")
     if not farthest(points, np.zeros(points.shape[1])) < LARGEST and (faulty := ~(np.abs(points) < LARGEST)).any():
         row, column = np.argwhere(faulty)[0]
         cause = f"wanted a finite number below {LARGEST:g}, got {points[row, column]}"

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -67,7 +67,7 @@ class Transport:
         after_step: Callable[[], None] = _nothing,
     ) -> None:
         """Take all the rows or, on an error, none. A step is a pair of blocks, or a period of the clock."""
-        with self._undone_if_the_cost_fails():
+        with self._changing():
             sides = self.intake.admit(self.settings, both, weights, times, exact=bool(self.state.sketches))
             try:
                 if sides and has_work(self.settings, self.state):
@@ -78,7 +78,7 @@ class Transport:
 
     def flush(self, after_step: Callable[[], None] = _nothing) -> None:
         if self.intake.clock or self.has_rows:
-            with self._undone_if_the_cost_fails():
+            with self._changing():
                 self._feed(True, after_step)
         self.state.flushed = self.intake.rows
 
@@ -90,11 +90,14 @@ class Transport:
             # Its rows are those of an inner block, which would mislead.
             raise InputError(error.cause) from None
 
-    @contextmanager
-    def _undone_if_the_cost_fails(self) -> Iterator[None]:
-        """A user's cost is tried on each row, but may still fail on some pair of them."""
-        before = self.state.fork() if callable(self.settings.cost) else self.state
+    def _changing(self) -> AbstractContextManager[None]:
         self._sgd = None
+        return self._undone_on_error() if callable(self.settings.cost) else nullcontext()
+
+    @contextmanager
+    def _undone_on_error(self) -> Iterator[None]:
+        """A user's cost is tried on each row, but may still fail on some pair of them."""
+        before = self.state.fork()
         try:
             yield
         except Exception:

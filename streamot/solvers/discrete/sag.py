@@ -23,7 +23,7 @@ def sag(
         for _ in range(1 if fixed else 5):
             for index in random.permutation(count):
                 received, _ = problem.sweeper(v, epsilon)(index)
-                gradient = shares[index] * weights - received
+                gradient = shares[index] * weights - received[: len(v)]
                 total += gradient - stored[index]
                 stored[index] = gradient
                 # Far from the solution a target can get thousands of times its mass.

@@ -1,7 +1,7 @@
 """An even sample of all that a stream has given, for when its rows turn out to come in some order."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class Reservoir:
         seen, size = self.seen + len(points), self.size or _size(points)
         rows, ranks = chosen_rows(points, self.seen, size / seen)
         if not len(rows):
-            return replace(self, seen=seen)
+            return Reservoir(seen, self.parts, self.ranks, self.size)
         grown = Reservoir(seen, [*self.parts, rows], [*self.ranks, ranks], self.size)
         return grown.joined() if len(grown.parts) > 64 or sum(map(len, grown.ranks)) > 1.1 * size else grown
 

@@ -8,14 +8,12 @@ import numpy as np
 
 from ...errors import InputError, warn
 from ...kernels.jit import Array
-from ...kernels.weights import UNIT, count_copies
+from ...kernels.weights import ROWS, TOTAL, UNIT, count_copies
 from ...storage.schemas import saved
 from ...tables.points import LARGEST, check_weights
 
 #: The unit settles within the first few rows. A change after this many leaves those rows with too much weight.
 _SETTLED = 1000
-#: What a row of weight 1 adds to the state.
-_ONE_ROW = np.array([0.0, 1.0, 1.0, 0.0])
 
 
 def is_sequence(weights: Any) -> bool:
@@ -42,16 +40,22 @@ def row_weights(name: str, weights: Any, count: int) -> Array | None:
 @saved("Resampler")
 @dataclass
 class Resampler:
-    """Turns a stream's weights into numbers of copies. Its `state` is that of `count_copies`."""
+    """Turns a stream's weights into numbers of copies. Its `state` is that of `count_copies`.
+
+    The last `plain` rows had no weights, and are not in it yet.
+    """
 
     state: Array = field(default_factory=lambda: np.array([1.0, 0.0, 0.0, 0.5]))
+    plain: int = 0
 
     def copies(self, weights: Array | None, count: int, exact: bool = False) -> Array | None:
         """For `count` rows; None for one of each. A solver that is `exact` keeps the weights themselves too."""
         if weights is None and self.state[UNIT] == 1:
-            self.state = self.state + count * _ONE_ROW
+            self.plain += count
             return None
         self.state, copies = self.state.copy(), np.empty(count, np.int64)
+        self.state[[TOTAL, ROWS]] += self.plain
+        self.plain = 0
         if count_copies(np.ones(count) if weights is None else weights, self.state, copies) > _SETTLED and not exact:
             warn(
                 "some weights are so much larger than those before them that they count for too little; "
