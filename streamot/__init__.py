@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .solvers.discrete.solve import solve_discrete
     from .solvers.estimate import Estimate
     from .solvers.merging import merge
+    from .solvers.router import Router
     from .solvers.semidiscrete.solver import SemiDiscreteOT
     from .storage.checkpoint import from_bytes, to_bytes
     from .storage.store import history, load, save
@@ -38,6 +39,7 @@ __all__ = [
     "KernelSGD",
     "KeyedMonitor",
     "Performance",
+    "Router",
     "SemiDiscreteOT",
     "Sink",
     "Solution",
@@ -65,6 +67,7 @@ _HOMES = {
     "KernelSGD": "solvers.continuous.kernel",
     "KeyedMonitor": "monitors.keyed",
     "Performance": "drift.performance.estimator",
+    "Router": "solvers.router",
     "SemiDiscreteOT": "solvers.semidiscrete.solver",
     "Sink": "pipeline.protocols",
     "Solution": "solvers.discrete.solution",

@@ -42,6 +42,17 @@ class Monitor(Solver):
         return [model.distance, model.n, model.in_drift]
 
 
+class Routes(Solver):
+    def many(self, model, rows):
+        return model.route_many(rows).tolist()
+
+    def one(self, model, row):
+        return [model.route_one(row)]
+
+    def result(self, model):
+        return model.loads.tolist()
+
+
 class TwoStreams(Solver):
     """y gets other rows than x, in the same form. A bad row of x must keep those of y out too."""
 
@@ -75,6 +86,9 @@ MODELS = {
     "kernel": TwoStreams(lambda: streamot.KernelSGD(seed=0, cost="l1", budget=1500)),
     "semidiscrete": Solver(lambda: streamot.SemiDiscreteOT(table(FIXED[:40]))),
     "semidiscrete-tracking": Solver(lambda: streamot.SemiDiscreteOT(table(FIXED[:40]), cost="l1", half_life=300)),
+    "semidiscrete-large": Solver(lambda: streamot.SemiDiscreteOT(table(FIXED), epsilon=0)),
+    "semidiscrete-large-blurred": Solver(lambda: streamot.SemiDiscreteOT(table(FIXED), None, 0.01, "euclidean")),
+    "router": Routes(lambda: streamot.Router(table(FIXED[:9]), np.arange(9), slack=4)),
     "monitor": Monitor(lambda: streamot.DriftMonitor(table(FIXED), seed=0)),
     "monitor-relearning": Monitor(lambda: streamot.DriftMonitor(seed=0, warm_up=501, after_drift="relearn")),
 }

@@ -16,6 +16,7 @@ from ..monitors.keyed import KeyedMonitor
 from ..monitors.single import DriftMonitor
 from ..solvers.continuous.kernel import KernelSGD
 from ..solvers.discrete.solve import solve_discrete
+from ..solvers.router import Router
 from ..solvers.semidiscrete.solver import SemiDiscreteOT
 from .demo import orders
 from .display import Display
@@ -62,6 +63,12 @@ def _solvers(random: np.random.Generator) -> None:
     semidiscrete = SemiDiscreteOT(y[:50])
     semidiscrete.learn_many(x[:1000])
     semidiscrete.transform_many(x[:5])
+    for rows in (x, x[:, :2], np.tile(x, 3)):
+        (pairing := SemiDiscreteOT(rows[:600], epsilon=0)).learn_many(rows[:2000])
+        pairing.top_many(rows[:5], 2)
+    semidiscrete.match_many(x[:5])
+    Router(y[:5]).route_many(x[:5])
+    semidiscrete.learn_many(x[:5], w=2)
     # At so small an ε the sketches need the help of SGD.
     for solver, count in ((ContinuousOT(0.3, seed=0, debias=True), len(x)), (KernelSGD(seed=0), 500)):
         solver.learn_many(x[:count], y[:count])

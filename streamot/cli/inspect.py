@@ -13,6 +13,7 @@ from ..monitors.single import DriftMonitor
 from ..pipeline.tasks import task_for
 from ..report.page import write_report
 from ..solvers.discrete.solution import Solution
+from ..solvers.router import Router
 from ..storage.checkpoint import USER_COST, Checkpoint
 from ..storage.model import core_of
 from ..storage.state import DamagedError
@@ -51,6 +52,8 @@ def _describe(checkpoint: Checkpoint) -> dict[str, Any]:
     if isinstance(model, Solution):
         shown = "value", "marginal_error", "converged", "passes", "method", "epsilon"
         return facts | {name: getattr(model, name) for name in shown} | {"potential": model.v.tolist()}
+    if isinstance(model, Router):
+        return facts | {"loads": model.loads.tolist()}
     facts |= task_for(model, 1).status()
     if isinstance(model, DriftMonitor):
         baseline = core_of(model).state.baseline

@@ -7,7 +7,8 @@ import numpy as np
 from .jit import ANY_ORDER, Array, inline, kernel, leaf
 from .simd import LANES, Vec, absolute, fma, load, repeat, splat, sqrt, store
 
-DOT, EUCLIDEAN, L1, GIVEN = range(4)
+#: The core of DOT, the squared distance, is an inner product. So is that of INNER, which has other offsets.
+DOT, EUCLIDEAN, L1, GIVEN, INNER = range(5)
 #: Target points are stored in panels of shape (dimensions, PANEL).
 PANEL = 32
 
@@ -55,7 +56,7 @@ def _tiles(kind: int, x: Array, count: int, panels: Array, out: Array) -> None:
 def pairwise(kind: int, x: Array, count: int, panels: Array, out: Array) -> None:
     """out[i, j] = x_i·y_j, ‖x_i − y_j‖₂ or ‖x_i − y_j‖₁ for the first `count` rows of x."""
     # Spelt out so that each cost is compiled with `kind` as a constant.
-    if kind == DOT:
+    if kind in (DOT, INNER):
         _tiles(DOT, x, count, panels, out)
     elif kind == EUCLIDEAN:
         _tiles(EUCLIDEAN, x, count, panels, out)
@@ -70,7 +71,8 @@ def core_costs(
     """Split the costs of float64 rows into `offsets[i]` and a float32 core `out[i, j]`.
 
     Rows are centred on centres[0] and scaled before they are narrowed. The offset is the squared
-    distance to centres[1] for DOT, the row's least cost for GIVEN (where `rows` are costs), else 0.
+    distance to centres[1] for DOT, minus the product with it for INNER, the row's least cost for GIVEN
+    (where `rows` are costs), and else 0.
     """
     count, d = rows.shape
     if kind == GIVEN:
@@ -84,16 +86,27 @@ def core_costs(
     for i in range(count):
         for k in range(d):
             narrow[i, k] = min(max((rows[i, k] - centres[0, k]) * factor, -1e15), 1e15)
-        offsets[i] = _squared_distance(rows, i, centres) if kind == DOT else 0.0
+        offsets[i] = _offset(kind, rows, i, centres)
     pairwise(kind, narrow, count, panels, out)
 
 
 @partial(inline, fastmath=ANY_ORDER)
-def _squared_distance(rows: Array, i: int, centres: Array) -> float:
+def _offset(kind: int, rows: Array, i: int, centres: Array) -> float:
     summed = 0.0
-    for k in range(rows.shape[1]):
-        summed += (rows[i, k] - centres[1, k]) ** 2
+    if kind == DOT:
+        for k in range(rows.shape[1]):
+            summed += (rows[i, k] - centres[1, k]) ** 2
+    elif kind == INNER:
+        for k in range(rows.shape[1]):
+            summed -= rows[i, k] * centres[1, k]
     return summed
+
+
+@leaf
+def row_offsets(kind: int, rows: Array, centres: Array, offsets: Array) -> None:
+    """The offsets of `core_costs` alone, for a built-in cost."""
+    for i in range(len(rows)):
+        offsets[i] = _offset(kind, rows, i, centres)
 
 
 def to_panels(points: Array) -> Array:

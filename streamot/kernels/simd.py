@@ -9,17 +9,18 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import config, types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic, models, overload, register_model
 
 from .jit import inline
 
 Vec: TypeAlias = Any
 
-_FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
-_AVX512 = "+avx512dq" in _FEATURES
+#: Numba leaves out what NUMBA_ENABLE_AVX=0 switches off.
+FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_AVX512 = "+avx512dq" in FEATURES
 LANES = 16 if _AVX512 else 8
 #: Arrays are padded to this width on every processor, so that saved state moves between them.
 PAD = 16
@@ -115,6 +116,14 @@ maximum = _operation(2, _larger)
 minimum = _operation(2, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 #: if_below(a, b, yes, no); `no` where a or b is NaN.
 if_below = _operation(4, lambda builder, a, b, yes, no: builder.select(builder.fcmp_ordered("<", a, b), yes, no))
+#: A whole number with a bit for each lane in which a > b.
+lanes_above = _operation(
+    2,
+    lambda builder, a, b: builder.zext(
+        builder.bitcast(builder.fcmp_ordered(">", a, b), ir.IntType(LANES)), ir.IntType(64)
+    ),
+    types.int64,
+)
 total = _operation(1, _fold(ir.IRBuilder.fadd), types.float32)
 largest = _operation(1, _fold(_larger), types.float32)
 _ldexp = _operation(2, _scale_by_low_bits)

@@ -5,14 +5,14 @@ from abc import abstractmethod
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from river import base
 
 from ..errors import InputError
 from ..kernels.jit import Array
-from ..storage.model import Core, Model, argument_names, public_class
+from ..storage.model import Core, Model, argument_names, core_of, public_class
 from ..tables.points import Layout, one_point
 from ..tables.rows import Row, Rows
 from .costs import Cost
@@ -74,11 +74,33 @@ class SolverCore(Core):
         return (self.layout or Layout(len(moved))).as_dict(moved)
 
 
+class SupportCore(SolverCore):
+    """Its settings keep the support as an array, so its state keeps the names of the columns."""
+
+    @property
+    def layout(self) -> Layout:
+        return self.state.layout
+
+    def configure(self, name: str, value: Any) -> None:
+        layout = self.layout
+        super().configure(name, value)
+        self.state.layout = self.layout if name == "support" else layout
+
+
 SolverType = TypeVar("SolverType", bound=SolverCore)
 
 
-class Solver(Model[SolverType], base.Transformer):
+class Configurable(Model[SolverType]):
+    """A public class whose settings are checked as they are assigned."""
+
     cost: Cost
+
+    def clone(self, new_params: dict[str, Any] | None = None, include_attributes: bool = False) -> Self:
+        """A fresh one with the same settings, but for the `new_params`."""
+        clone = super().clone(new_params, include_attributes)
+        if isinstance(self._core, SupportCore) and "support" not in (new_params or {}):
+            core_of(clone).state.layout = self._core.layout
+        return clone
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "_core" in vars(self) and name in self._core.settings():
@@ -87,6 +109,8 @@ class Solver(Model[SolverType], base.Transformer):
         else:
             super().__setattr__(name, value)
 
+
+class Solver(Configurable[SolverType], base.Transformer):
     def transform_one(self, x: Row) -> dict[Hashable, Any]:
         """`transform_many` for one row, as a dict: by name, or by index if the columns have none."""
         [moved] = self.transform_many(self._core.one(x))

@@ -1,6 +1,7 @@
 """Ground costs, and their form for the float32 kernels."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.spatial.distance import cdist
 from ..errors import CheckpointError, InputError
 from ..kernels import costs as kernels
 from ..kernels.jit import Array
+from ..kernels.simd import padded
 from ..kernels.softmin import ABSENT, exponentiate
 
 #: A name, or a function from points of shapes (n, d) and (m, d) to costs of shape (n, m).
@@ -18,8 +20,15 @@ Cost: TypeAlias = str | Callable[[Array, Array], Array]
 ROUNDING = 1e-14
 
 # Cosine distance is half the squared distance between unit vectors.
-_KINDS = {"sqeuclidean": kernels.DOT, "cosine": kernels.DOT, "euclidean": kernels.EUCLIDEAN, "l1": kernels.L1}
+_KINDS = {
+    "sqeuclidean": kernels.DOT,
+    "cosine": kernels.DOT,
+    "euclidean": kernels.EUCLIDEAN,
+    "l1": kernels.L1,
+    "dot": kernels.INNER,
+}
 _KINDS["cityblock"] = _KINDS["manhattan"] = kernels.L1
+_SLOPES = {kernels.DOT: 2, kernels.INNER: 1}
 _METRICS = {kernels.DOT: "sqeuclidean", kernels.EUCLIDEAN: "euclidean", kernels.L1: "cityblock"}
 
 
@@ -27,7 +36,7 @@ def cost_kind(cost: Cost) -> int:
     if callable(cost):
         return kernels.GIVEN
     if not isinstance(cost, str) or cost.lower() not in _KINDS:
-        raise InputError(f"cost must be 'sqeuclidean', 'euclidean', 'l1', 'cosine' or a function, got {cost!r}")
+        raise InputError(f"cost must be 'sqeuclidean', 'euclidean', 'l1', 'cosine', 'dot' or a function, got {cost!r}")
     return _KINDS[cost.lower()]
 
 
@@ -47,7 +56,7 @@ def embed(cost: Cost, points: Array) -> Array:
 
 def call_cost(cost: Callable[[Array, Array], Array], x: Array, y: Array) -> Array:
     """A user's costs, checked. The function gets copies, which it is free to change."""
-    costs = np.array(cost(x.copy(), y.copy()), float, order="C")
+    costs = np.array(cost(np.array(x, float), np.array(y, float)), float, order="C")
     if costs.shape != (len(x), len(y)):
         raise InputError(
             f"the cost function must map arrays of shapes {x.shape} and {y.shape} "
@@ -87,17 +96,34 @@ def paired_costs(cost: Cost, x: Array, y: Array) -> Array:
     """c(x_i, y_i) for each i."""
     if callable(cost):
         return np.concatenate([call_cost(cost, x[i : i + 32], y[i : i + 32]).diagonal() for i in range(0, len(x), 32)])
-    kind = cost_kind(cost)
+    if (kind := cost_kind(cost)) == kernels.INNER:
+        return -np.einsum("ij,ij->i", x, y)
     return np.linalg.norm(x - y, 1 if kind == kernels.L1 else 2, axis=1) ** (2 if kind == kernels.DOT else 1)
 
 
 def exact_costs(cost: Cost, x: Array, y: Array) -> Array:
     """All pairs' costs in float64, between points as the cost sees them."""
-    return call_cost(cost, x, y) if callable(cost) else cdist(x, y, _METRICS[cost_kind(cost)])
+    if callable(cost):
+        return call_cost(cost, x, y)
+    return -x @ y.T if (kind := cost_kind(cost)) == kernels.INNER else cdist(x, y, _METRICS[kind])
+
+
+def runs_of(points: Array) -> Iterator[slice]:
+    """Slices of whole panels, whose copies in float64 take a few megabytes."""
+    size = padded(2**19 // (points.shape[1] + 1) + 1, kernels.PANEL)
+    return (slice(start, start + size) for start in range(0, len(points), size))
+
+
+def row_hashes(rows: Array) -> Array:
+    """64 bits for each row, which are equal only for equal rows, but for a negligible chance."""
+    bits = np.ascontiguousarray(rows + np.float64(0.0)).view(np.uint64)
+    factors = np.random.default_rng(0).integers(2**63, size=bits.shape[1], dtype=np.uint64) * 2 + 1
+    # Round numbers differ only in their high bits, which a product would push out.
+    return (bits ^ bits >> 32) @ factors
 
 
 def median_row(rows: Array) -> Array:
-    sample = np.sort(rows[:: len(rows) // 1024 + 1], axis=0)
+    sample = np.sort(rows[:: len(rows) // 1024 + 1], axis=0).astype(float, copy=False)
     return (sample[len(sample) // 2] + sample[(len(sample) - 1) // 2]) / 2
 
 
@@ -115,25 +141,44 @@ class Ground:
 
     def __init__(self, cost: Cost, targets: Array, rows: Array | None = None) -> None:
         self.cost, self.targets, self.kind = cost, targets, cost_kind(cost)
+        #: The core is −slope times an inner product; 0 if it is none.
+        self.slope = _SLOPES.get(self.kind, 0)
         middle = median_row(targets)
         centre = middle if rows is None else median_row(rows)
-        local = targets - middle
-        squares = np.einsum("ij,ij->i", local, local)
+        squares, self.shift = np.empty(len(targets)), np.zeros(len(targets))
+        for run in runs_of(targets):
+            local = targets[run] - middle
+            squares[run] = np.einsum("ij,ij->i", local, local)
+            if self.slope:
+                self.shift[run] = (
+                    squares[run] - 2 * local @ (centre - middle) if self.kind == kernels.DOT else -local @ centre
+                )
         lengths = np.sqrt(squares.mean()), np.abs(centre - middle).max()
-        length = next((float(each) for each in lengths if each > ROUNDING * np.abs(middle).max()), 1.0)
-        self.shift, self.unit, self.factor = np.zeros(len(targets)), length, 1 / length
-        self.centres = np.array([middle, middle])
+        self._length = next((float(each) for each in lengths if each > ROUNDING * np.abs(middle).max()), 1.0)
+        self.unit, self.factor = self._length ** (2 if self.slope else 1), 1 / self._length
+        self.centres = np.array([centre if self.slope else middle, middle])
         if callable(cost):
             sample = targets[:: len(targets) // 64 + 1]
             self.unit = float(call_cost(cost, sample if rows is None else rows[:64], sample).std()) or 1.0
-            self.factor, local = 1 / self.unit, local[:, :0]
-        elif self.kind == kernels.DOT:
-            self.centres[0], self.unit = centre, length**2
-            self.shift = squares - 2 * local @ (centre - middle)
-            local *= -2
-        local /= length
-        self.panels = kernels.to_panels(local)
-        self.width = len(self.panels) * kernels.PANEL
+            self.factor = 1 / self.unit
+        self.width = padded(len(targets), kernels.PANEL)
+
+    @cached_property
+    def panels(self) -> Array:
+        """The targets as the kernels take them. A large support may never need this copy."""
+        width = 0 if callable(self.cost) else self.targets.shape[1]
+        panels = kernels.workspace(self.width * width).reshape(self.width // kernels.PANEL, width, kernels.PANEL)
+        for run in runs_of(self.targets):
+            part = kernels.to_panels(
+                (self.targets[run] - self.centres[1])[:, :width] * (-self.slope or 1) / self._length
+            )
+            panels[run.start // kernels.PANEL :][: len(part)] = part
+        return panels
+
+    def offsets(self, rows: Array) -> Array:
+        """Those of `core`, for a built-in cost."""
+        kernels.row_offsets(self.kind, rows, self.centres, offsets := np.empty(len(rows)))
+        return offsets
 
     def kernel_rows(self, rows: Array) -> Array:
         """What `core_costs` takes for these rows."""

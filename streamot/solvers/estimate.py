@@ -23,6 +23,7 @@ class Estimate:
     that is true once in 100 at most.
 
     Between two streams, `method` names the solver that gave the value: "sketches", "features" or "kernel".
+    Toward a support, `chi2` is Σ (mass − weight)²/weight over its points, which is 0 for a perfect fit.
     """
 
     value: float
@@ -32,6 +33,7 @@ class Estimate:
     converged: bool = False
     differs: bool | None = None
     method: str | None = None
+    chi2: float | None = None
 
 
 NOTHING_YET = Estimate(math.nan, math.inf, math.inf, 0)

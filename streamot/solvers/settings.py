@@ -1,11 +1,17 @@
 """The settings of the solvers on streams. Each is one frozen value, which is checked as it is made."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from ..errors import InputError, check_number, check_optional
+from ..kernels.costs import INNER
+from ..tables.points import Layout, read_support, read_weights
+from ..tables.rows import Rows
 from ..tables.times import duration_seconds
 from .costs import Cost, cost_kind
 
@@ -14,6 +20,25 @@ def check_epsilon(epsilon: float | None) -> None:
     if epsilon == 0:
         raise InputError("this method needs epsilon above 0; only SemiDiscreteOT solves the unregularised problem")
     check_optional("epsilon", epsilon, above=True)
+
+
+@dataclass(frozen=True)
+class SupportSettings:
+    """It keeps a copy of the support, unless that is mapped from a file, and the `layout` of the support's columns."""
+
+    support: Rows
+    weights: Any
+    cost: Cost
+    layout: Layout = field(init=False)
+
+    def __post_init__(self) -> None:
+        cost_kind(self.cost)
+        points, layout = read_support(self.support)
+        if not len(points):
+            raise InputError("the support is empty")
+        read_weights("weights", self.weights, len(points))
+        weights = None if self.weights is None else np.array(self.weights, float)
+        vars(self).update(support=points, weights=weights, layout=layout)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +56,10 @@ class StreamSettings:
 
     def __post_init__(self) -> None:
         check_epsilon(self.epsilon)
-        cost_kind(self.cost)
+        if cost_kind(self.cost) == INNER:
+            raise InputError(
+                "between two streams use 'sqeuclidean', which gives the plan of 'dot' at twice its epsilon"
+            )
         check_optional("seed", self.seed, whole=True)
         check_number("n_features", self.n_features, 1, whole=True)
         if self.regulariser not in ("entropy", "chi2"):

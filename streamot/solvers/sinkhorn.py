@@ -16,6 +16,8 @@ from .targets import Targets
 
 #: Costs beyond this many bytes are computed again in each pass.
 CACHE_BYTES = 256 * 2**20
+#: Blocks that are swept side by side. Each gives a number for every target, so this bounds the memory of a pass.
+_AT_ONCE = 64
 #: The steps that L-BFGS remembers, and those over which the gain in value is measured.
 _MEMORY, _GAIN_STEPS = 12, 4
 #: An error under this is near float32's rounding. It has stalled if it does not fall by a tenth in _PATIENCE passes,
@@ -84,9 +86,14 @@ class SemiDual:
             self.sweeper(v := self.ground.levelled(v), epsilon),
             self.ground.is_worth_threads(len(self.offsets)),
         )
-        parts = side_by_side([partial(run, index) for index in range(len(self.blocks))], threaded)
-        received = sum((part[0] for part in parts), np.zeros(self.ground.width))[: len(v)]
-        minima = np.concatenate([part[1] for part in parts])
+        received, minima = np.zeros(len(v)), np.empty(len(self.offsets))
+        for first in range(0, len(self.blocks), _AT_ONCE):
+            numbers = range(len(self.blocks))[first : first + _AT_ONCE]
+            for number, part in zip(
+                numbers, side_by_side([partial(run, each) for each in numbers], threaded), strict=True
+            ):
+                received += part[0][: len(v)]
+                minima[self.blocks[number]] = part[1]
         self.passes += 1
         return Point(v, dot(self.x.masses, minima) + self.y.value(v), minima, received, self.y.error(received))
 

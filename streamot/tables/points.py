@@ -12,7 +12,7 @@ from ..kernels.jit import Array
 from ..storage.schemas import saved
 from .columns import listing
 from .partitions import without_partitions
-from .rows import Row, Rows, as_batch, is_named, to_matrix, to_table
+from .rows import Row, Rows, as_batch, is_named, is_source, to_matrix, to_table
 from .values import list_width, match_names, missing_column, plain, to_numbers, to_vectors
 
 #: Squares and sums of squares of anything below this are finite.
@@ -68,6 +68,33 @@ def read_points(rows: Rows, layout: Layout | None) -> tuple[Array, Layout]:
         cause = f"wanted a finite number below {LARGEST:g}, got {points[row, column]}"
         raise InputError(cause, np.flatnonzero(faulty.any(axis=1)).tolist(), layout.label(int(column)))
     return points, layout
+
+
+def read_support(rows: Rows) -> tuple[Array, Layout]:
+    """Points to keep, which may be many. float32 stays as it is, and an array that is a file's map is not copied."""
+    if is_source(rows):
+        parts, layout = list[Array](), None
+        for table in rows:
+            try:
+                points, layout = read_points(table, layout)
+            except InputError as error:
+                raise InputError(
+                    error.cause, [sum(map(len, parts)) + row for row in error.rows], error.column
+                ) from None
+            parts.append(narrow if np.array_equal(narrow := points.astype(np.float32), points) else points)
+        return (np.concatenate(parts), layout) if layout else read_points([], None)
+    if not (
+        type(rows) in (np.ndarray, np.memmap)
+        and rows.ndim == 2
+        and rows.size
+        and rows.dtype in (np.float32, np.float64)
+    ):
+        points, layout = read_points(rows, None)
+        return points.copy(), layout
+    if not -LARGEST < float(rows.min()) <= float(rows.max()) < LARGEST:
+        read_points(rows, None)
+    mapped = isinstance(rows, np.memmap) and rows.flags.c_contiguous
+    return rows if mapped else np.array(rows, order="C"), Layout(rows.shape[1])
 
 
 def warn_of_scales(layout: Layout, variances: Array) -> None:

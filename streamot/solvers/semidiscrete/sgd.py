@@ -7,15 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, warn
+from ...errors import InputError, check_number, check_optional, warn
 from ...kernels import semidiscrete as kernel
 from ...kernels import tally
 from ...kernels.jit import Array
-from ...tables.points import Layout, read_points, read_weights
-from ...tables.rows import Rows, is_source
-from ..base import SolverCore
-from ..costs import ROUNDING, Ground, check_probe, embed, is_cosine, probe_cost, try_cost, typical_rows
-from ..discrete.solve import solve_discrete
+from ...tables.points import read_points
+from ...tables.rows import Row, Rows, is_source
+from ...threads import one_blas_thread
+from ..base import SupportCore
+from ..costs import (
+    Cost,
+    Ground,
+    check_probe,
+    embed,
+    probe_cost,
+    row_hashes,
+    try_cost,
+)
 from ..estimate import NOTHING_YET, Estimate, is_precise, standard_error, with_bias
 from ..gaussian import Moments
 from ..intake.outliers import without_wild
@@ -23,49 +31,71 @@ from ..intake.sources import batches, in_batch, shuffled
 from ..intake.weights import repeated, row_weights
 from ..marginal import Marginal
 from ..merging import check_agreement, merge_tallies
-from ..sinkhorn import SemiDual
-from ..targets import Targets, find_far
+from ..targets import find_far
+from .assignment import Assignment, Geometry
+from .minibatch import MiniBatches
+from .multilevel import RECEIVED, Multilevel, first_rows
+from .shortfall import shortfall
 from .state import Iterates, SemiDiscreteState, Settings
-from .steps import choose_steps
+from .steps import Steps, choose_steps
+from .support import Support
 
 #: Order is looked for in one row in _ORDER_STRIDE, which divides a block, and in the first _ORDER_COLUMNS of it.
 _ORDER_STRIDE, _ORDER_COLUMNS = 16, 32
-#: So many draws stand for all the mass that is astray.
-_DRAWS = 256
+#: Up to _SMALL targets, mini-batches converge as well as steps on every scale do. Beyond _ALWAYS_LARGE they take too
+#: much memory, and only one core. In between they serve unless ε is under the share _SHARP of the costs' spread.
+_SMALL, _ALWAYS_LARGE, _SHARP = 256, 4096, 0.05
+#: Steps on every scale need about this many rows for each target to settle.
+_ROWS_A_POINT = 10
+#: A fit is good if its χ², or else its marginal error, is under these.
+_GOOD_CHI2, _GOOD_ERROR = 0.05, 0.1
 #: The core of a cost is float32, and of order 1.
 _ROUNDING = 1e-7
 
 
-class AveragedSGD(SolverCore):
+class AveragedSGD(SupportCore):
     """What stands behind a `SemiDiscreteOT`."""
 
     kind = "SemiDiscreteOT"
     config: Settings
     state: SemiDiscreteState
-    adjustable = frozenset({"half_life", "seed", "step"})
     _has_warned = False
     _is_ordered: bool | None
-    _ground: Ground | None
-    _settled: tuple[Iterates, Ground] | None
+    _assignment: Assignment | None
+    _method: MiniBatches | Multilevel | None
+    _settled: tuple[Iterates, MiniBatches | Multilevel] | None
 
     def __init__(self, config: Settings) -> None:
         super().__init__(config)
-        cost, points, epsilon = config.cost, config.support, config.epsilon
-        masses = read_weights("weights", config.weights, len(points))
-        self._held = masses > 0
-        self._masses = masses[self._held]
-        self._targets = embed(cost, points)[self._held]
-        spans = np.ptp(self._targets, axis=0)
-        self._extent = float(np.where(spans > ROUNDING * np.abs(self._targets[0]), spans, 0).max())
-        self._steps = choose_steps(Ground(cost, find_far(self._targets)[1]), self._masses)
-        chosen = 0.1 * self._steps.spread if epsilon is None else float(epsilon)
-        self.restore(SemiDiscreteState(chosen, config.layout, probe_cost(cost, points), points[:0].copy()))
+        self.support = support = Support(config)
+        # The spread of a large support's costs shows in a sample of it.
+        some = slice(None, None, -(-len(support.masses) // _ALWAYS_LARGE))
+        self._sampled_steps = _steps_for(config.cost, support.targets[some], support.masses[some])
+        chosen = 0.1 * self._sampled_steps.spread if config.epsilon is None else float(config.epsilon)
+        self._random = np.random.default_rng(config.seed or 0)
+        pending = np.empty((0, config.layout.width))
+        self.restore(SemiDiscreteState(chosen, config.layout, probe_cost(config.cost, config.support), pending))
 
-    def configure(self, name: str, value: Any) -> None:
-        layout = self.layout
-        super().configure(name, value)
-        # The settings keep the support as an array, without the names of its columns.
-        self.state.layout = self.layout if name == "support" else layout
+    @property
+    def adjustable(self) -> frozenset[str]:  # type: ignore[override]
+        return frozenset(["seed", "half_life"] + ["step"] * (not isinstance(self._method, Multilevel)))
+
+    @property
+    def _steps(self) -> Steps:
+        support = self.support
+        if len(support.masses) <= _ALWAYS_LARGE:
+            return self._sampled_steps
+        return _steps_for(self.config.cost, support.targets, support.masses)
+
+    @property
+    def _half_life(self) -> float:
+        return float(self.config.half_life or math.inf)
+
+    @property
+    def _may_be_multilevel(self) -> bool:
+        """A half-life must leave time for many large batches."""
+        count = len(self.support.masses)
+        return count > _SMALL and self.config.step is None and self._half_life >= _ROWS_A_POINT * count
 
     @property
     def is_fresh(self) -> bool:
@@ -99,26 +129,41 @@ class AveragedSGD(SolverCore):
         state, cost = self.state, self.config.cost
         points, layout = read_points(rows, state.layout)
         points, weights = embed(cost, points), row_weights("w", weights, len(points))
-        try_cost(cost, points, self._targets)
+        try_cost(cost, points, self.support.targets)
         state.layout, points = layout, repeated(points, state.resampler.copies(weights, len(points)))
-        return without_wild(points, self._targets[0], self._extent)
+        return without_wild(points, self.support.targets[0].astype(float), self.support.extent)
 
     def _learn(self, points: Array) -> None:
-        state, self._settled = self.state, None
-        lacking = -len(state.pending) % kernel.BLOCK
+        state, self._settled, self._assignment = self.state, None, None
+        least = first_rows(len(self.support.masses)) if self._may_be_multilevel and not self._method else kernel.BLOCK
+        lacking = max(least - len(state.pending), -len(state.pending) % kernel.BLOCK) * bool(
+            len(state.pending) or not self._method
+        )
         state.pending, points = np.concatenate([state.pending, points[:lacking]]), points[lacking:]
-        if len(state.pending) % kernel.BLOCK:
+        if len(state.pending) % kernel.BLOCK or (not self._method and len(state.pending) < least):
             return
         whole = len(points) - len(points) % kernel.BLOCK
-        for part in (state.pending, points[:whole]):
-            if len(part):
-                if state.iterates is None or self._ground is None:
-                    state.iterates, self._ground = self._start(part[: kernel.BLOCK])
-                self._climb(state.iterates, self._ground, part)
-                if self.config.half_life is None:
-                    self._is_ordered = None
-                    state.reservoir = state.reservoir.extended(part[::_ORDER_STRIDE, :_ORDER_COLUMNS].copy())
+        for part in filter(len, (state.pending, points[:whole])):
+            if state.iterates is None or self._method is None:
+                state.iterates, self._method = self._start(part)
+            self._method.climb(state.iterates, part, self._half_life)
+            if self.config.half_life is None:
+                self._is_ordered = None
+                state.reservoir = state.reservoir.extended(part[::_ORDER_STRIDE, :_ORDER_COLUMNS].copy())
         state.pending = points[whole:].copy()
+
+    def _start(self, rows: Array) -> tuple[Iterates, MiniBatches | Multilevel]:
+        """Steps on every scale are for large supports, and for those whose points ε does not blur together."""
+        config, support, epsilon = self.config, self.support, self.epsilon_
+        if self._may_be_multilevel:
+            if len(support.masses) <= _ALWAYS_LARGE and epsilon:
+                ground = Ground(config.cost, support.targets, rows)
+                sharp = epsilon < _SHARP * ground.unit * ground.spread(ground.core(rows[: kernel.BLOCK])[0])[0]
+            if len(support.masses) > _ALWAYS_LARGE or not epsilon or sharp:
+                with one_blas_thread():
+                    return Multilevel.start(config.cost, support.targets, support.masses, epsilon, rows)
+        y = Marginal(support.targets, support.masses)
+        return MiniBatches.start(config, y, self._steps, epsilon, rows[: kernel.BLOCK])
 
     @property
     def epsilon_(self) -> float:
@@ -126,14 +171,9 @@ class AveragedSGD(SolverCore):
 
     @property
     def potential(self) -> Array:
-        self._check_order()
-        if (settled := self.settle()) is None:
-            return np.zeros(len(self.config.support))
-        iterates, ground = settled
-        held = ground.shift + ground.unit * iterates.vectors[kernel.AVERAGE]
-        potential = np.zeros(len(self.config.support))
-        potential[self._held] = held - self._masses @ held
-        return potential
+        assignment, support = self.assignment(), self.support
+        potential = assignment.ground.shift + assignment.ground.unit * assignment.v
+        return support.spread_out(potential - support.masses @ potential) * (not self.is_fresh)
 
     @property
     def is_ordered(self) -> bool:
@@ -162,59 +202,76 @@ class AveragedSGD(SolverCore):
     def measure(self) -> Estimate:
         if (settled := self.settle()) is None:
             return NOTHING_YET
-        iterates, ground = settled
-        value = float(iterates.tally[tally.MEAN] + self._masses @ ground.shift)
-        error = float(np.abs(iterates.vectors[kernel.MARGINAL] - self._masses).sum())
+        (iterates, method), masses = settled, self.support.masses
         if not (seen := int(iterates.counters[kernel.SEEN] - iterates.counters[kernel.INHERITED])):
             return NOTHING_YET
-        stderr = standard_error(iterates.tally)
+        value, stderr = float(iterates.tally[tally.MEAN] + masses @ method.ground.shift), standard_error(iterates.tally)
+        marginal, rows, chi2 = method.fit(iterates, self._half_life)
+        error = float(np.abs(marginal - masses).sum())
+        if isinstance(method, Multilevel):
+            # Its marginal rests on few rows for each target. Normal errors of that χ² have this mean size.
+            error = min(math.sqrt(2 / math.pi * chi2), error or 2.0)
         # Where all costs are equal, the value is rounding, and so is its error.
-        slack = self.epsilon_ + _ROUNDING * ground.unit
-        converged = error < 0.1 and seen >= 4 * kernel.BLOCK and is_precise(value, stderr, slack)
-        found = Estimate(value, stderr, error, seen, bool(converged and not self.is_ordered))
-        return with_bias(found, self._shortfall(iterates, seen), slack)
+        slack = self.epsilon_ + _ROUNDING * method.ground.unit
+        # χ² from fewer rows than this could be small by chance.
+        enough = seen >= max(4 * kernel.BLOCK, _ROWS_A_POINT * len(masses) * isinstance(method, Multilevel))
+        converged = (chi2 < _GOOD_CHI2 or error < _GOOD_ERROR) and enough and is_precise(value, stderr, slack)
+        found = Estimate(value, stderr, error, seen, bool(converged and not self.is_ordered), chi2=chi2)
+        return with_bias(found, shortfall(self.config.cost, self.support, marginal - masses, rows), slack)
 
-    def _shortfall(self, iterates: Iterates, seen: int) -> float:
-        """About how far the value is too low: the cost of moving the mass that is astray to where it is lacking.
+    def assignment(self) -> Assignment:
+        """That of the averaged potential. Before any row has come, each row goes to its cheapest target."""
+        self._check_order()
+        if self._assignment is None:
+            if isinstance(self._method, Multilevel) and self.state.iterates:
+                # Pending rows are too few to bring it a step.
+                self._assignment = self._method.assignment(self.state.iterates)
+            elif settled := self.settle():
+                self._assignment = settled[1].assignment(settled[0])
+            else:
+                ground = Geometry(self.config.cost, self.support.targets, self.support.masses)
+                self._assignment = Assignment(ground, -ground.shift / ground.unit, self.epsilon_ / ground.unit)
+        return self._assignment
 
-        A small marginal error is not enough, for the little that is astray may have far to go.
-        """
-        surplus = iterates.vectors[kernel.MARGINAL] - self._masses
-        # The largest of m normal errors is about √(2 log m) of their deviation, so chance explains no more than that.
-        chance = np.sqrt(2 * math.log(len(surplus)) * self._masses / min(seen, self.config.half_life or math.inf))
-        over, under = (np.where(sign * surplus > chance, sign * surplus, 0) for sign in (1, -1))
-        if not (astray := max(over.sum(), under.sum())):
-            return 0.0
-        # What one point plainly lacks, all the others may hold, a little each.
-        over, under = (each + (astray - each.sum()) * self._masses for each in (over, under))
-        levels = (np.arange(_DRAWS) + 0.5) / _DRAWS * astray
-        sources, sinks = (self._targets[np.searchsorted(np.cumsum(each), levels)] for each in (over, under))
-        cost = "sqeuclidean" if is_cosine(self.config.cost) else self.config.cost
-        return float(astray) * abs(solve_discrete(sources, sinks, cost=cost, tol=0.05, max_passes=50).value)
+    def _embedded(self, rows: Rows) -> Array:
+        return embed(self.config.cost, read_points(rows, self.state.layout)[0])
 
     def assign_many(self, rows: Rows) -> Array:
-        points, _ = read_points(rows, self.state.layout)
-        shares = np.zeros((len(points), len(self.config.support)))
-        for block, part in self._shares(points):
-            shares[block, self._held] = part
+        support, shares = self.support, self.assignment().means(self._embedded(rows), None)
+        if len(support.masses) == support.size:
+            return shares
+        shares = support.spread_out(shares)
+        shares[:, support.held] *= support.shares
         return shares
 
     def transform_many(self, rows: Rows) -> Array:
-        points, _ = read_points(rows, self.state.layout)
-        targets, moved = self.config.support[self._held], np.empty_like(points)
-        for block, shares in self._shares(points):
-            moved[block] = targets[0] + shares @ (targets - targets[0])
-        return moved
+        return self.assignment().means(self._embedded(rows), self.support.images)
 
-    @property
-    def layout(self) -> Layout:
-        return self.state.layout
+    def match_many(self, rows: Rows, seed: int | None) -> Array:
+        check_optional("seed", seed, whole=True)
+        points, assignment = self._embedded(rows), self.assignment()
+        if assignment.is_searched and not self.support.has_copies:
+            return self.support.held[assignment.match(points, np.empty(0))]
+        # With the rows' own bits mixed in, one seed can serve for every batch of a stream.
+        uniforms = np.random.default_rng(seed).random((2, len(points))) + row_hashes(points) / 2.0**64
+        return self.support.draw(assignment.match(points, uniforms[0] % 1), uniforms[1] % 1)
+
+    def match_one(self, row: Row) -> int:
+        first, second = self._random.random((2, 1))
+        return int(self.support.draw(self.assignment().match(self._embedded(self.one(row)), first), second)[0])
+
+    def top_many(self, rows: Rows, k: int) -> tuple[Array, Array]:
+        check_number("k", k, 1, whole=True)
+        if k > len((support := self.support).held):
+            raise InputError(f"k is {k}, but only {len(support.held)} points of the support have weight")
+        return support.top(*self.assignment().top(self._embedded(rows), min(k, len(support.masses))), k)
 
     def branch_state(self, count: int) -> SemiDiscreteState:
         """A start for each of `count` shards: this solver's potential, with no rows to its name."""
         iterates = copy.deepcopy(settled[0]) if (settled := self.settle()) else None
         if iterates:
             iterates.counters[kernel.INHERITED], iterates.tally[:] = iterates.counters[kernel.SEEN], 0
+            iterates.vectors[RECEIVED:], iterates.due = 0, 0
         return self._state_with(iterates)
 
     def _state_with(self, iterates: Iterates | None) -> SemiDiscreteState:
@@ -222,79 +279,59 @@ class AveragedSGD(SolverCore):
         return SemiDiscreteState(state.epsilon, state.layout, state.probe, state.pending[:0].copy(), iterates)
 
     def merged_state(self, parts: list["AveragedSGD"]) -> SemiDiscreteState:
-        settled = [each for part in parts if (each := part.settle())]
+        settled, masses = [each for part in parts if (each := part.settle())], self.support.masses
         rows = np.array([part.estimate().n for part in parts])
-        shares, (iterates, ground) = rows / rows.sum(), settled[0]
-        potentials = np.array([part.potential[self._held] for part in parts])
+        shares, iterates, ground = rows / rows.sum(), settled[0][0], settled[0][1].ground
+        potentials = np.array(
+            [each.ground.shift + each.ground.unit * own.vectors[kernel.AVERAGE] for own, each in settled]
+        )
         check_agreement(potentials, shares, iterates.counters[kernel.SPREAD] * ground.unit + self.epsilon_)
         # Each part centred its costs on its own first rows, so all are brought to the first one's terms.
         potential = (shares @ potentials - ground.shift) / ground.unit
-        vectors = np.average([each.vectors for each, _ in settled], axis=0, weights=shares)
-        vectors[[kernel.ITERATE, kernel.AVERAGE]] = potential - self._masses @ potential
-        vectors[kernel.TYPICAL] = iterates.vectors[kernel.TYPICAL]
+        alike = [place for place, (each, _) in enumerate(settled) if each.vectors.shape == iterates.vectors.shape]
+        vectors = np.average([settled[place][0].vectors for place in alike], axis=0, weights=shares[alike])
+        vectors[[kernel.ITERATE, kernel.AVERAGE]], vectors[RECEIVED:] = potential - masses @ potential, 0
+        if iterates.probes is None:
+            vectors[kernel.TYPICAL] = iterates.vectors[kernel.TYPICAL]
         running = merge_tallies([each.tally for each, _ in settled], shares)
-        running[tally.MEAN] = shares @ [part.estimate().value for part in parts] - self._masses @ ground.shift
+        running[tally.MEAN] = shares @ [part.estimate().value for part in parts] - masses @ ground.shift
         counters = np.array([rows.sum(), iterates.counters[kernel.SPREAD], 0.0])
-        return self._state_with(Iterates(iterates.centre, vectors, counters, running))
+        return self._state_with(
+            Iterates(iterates.centre, vectors, counters, running, iterates.probes, iterates.trends.copy())
+        )
 
-    def _shares(self, points: Array) -> Iterator[tuple[slice, Array]]:
-        self._check_order()
-        if (settled := self.settle()) is None:
-            ground = Ground(self.config.cost, self._targets)
-            potential = -ground.shift / ground.unit
-        else:
-            ground, potential = settled[1], settled[0].vectors[kernel.AVERAGE]
-        points, blur = embed(self.config.cost, points), self.epsilon_ / ground.unit
-        for block in ground.blocks(points):
-            core, _ = ground.core(points[block])
-            yield block, ground.softmax(core, ground.scores(potential, self._masses, blur), blur)[0]
-
-    def _start(self, rows: Array) -> tuple[Iterates, Ground]:
-        """Centre the costs on the first rows, and balance the potential on them, coarsely."""
-        centre = typical_rows(self.config.cost, rows)
-        ground = Targets(self.config.cost, Marginal(self._targets, self._masses), centre, find=False)
-        core, _ = ground.core(rows)
-        spread, typical = ground.spread(core)
-        spread = spread or self._steps.spread / ground.unit or 1.0
-        potential = -ground.shift / ground.unit
-        if self.config.step is None:
-            potential, problem = typical.astype(float), SemiDual(ground, Marginal.even(rows))
-            for blur in np.maximum(spread * np.geomspace(2, 0.3, 12), self.epsilon_ / ground.unit):
-                potential += problem.y.sinkhorn_step(problem.at(potential, blur).received, blur).clip(
-                    -3 * blur, 3 * blur
-                )
-        potential -= self._masses @ potential
-        vectors = np.array([potential, potential, self._masses, typical])
-        return Iterates(centre, vectors, np.array([0.0, spread, 0.0]), np.zeros(tally.SIZE)), ground
-
-    def _climb(self, iterates: Iterates, ground: Ground, rows: Array) -> None:
-        half_life = float(self.config.half_life or math.inf)
-        batch = 1 if self.config.step else 2 ** int(math.log2(min(max(half_life / 64, 1), 32)))
-        # Between kernel calls Python can take a signal, and a user's costs take bounded memory.
-        size = kernel.BLOCK * (1 if callable(self.config.cost) else 1024)
-        for start in range(0, len(rows), size):
-            kernel.learn(
-                ground.kernel_rows(rows[start : start + size]),
-                *(ground.kind, ground.centres, ground.factor, ground.panels, ground.unit),
-                *(self._masses, self.epsilon_ / ground.unit, (self.config.step or 0) / ground.unit, half_life, batch),
-                *(self._steps.gap, self._steps.modes, iterates.vectors, iterates.counters, iterates.tally),
-            )
-
-    def settle(self) -> tuple[Iterates, Ground] | None:
+    def settle(self) -> tuple[Iterates, MiniBatches | Multilevel] | None:
         """The state as it would be with the pending rows learned."""
         if self._settled is None:
             state = self.state
-            if state.iterates is not None and self._ground is not None:
-                self._settled = copy.deepcopy(state.iterates), self._ground
+            if state.iterates is not None and self._method is not None:
+                self._settled = copy.deepcopy(state.iterates), self._method
             elif len(state.pending):
                 self._settled = self._start(state.pending)
             else:
                 return None
-            self._climb(*self._settled, state.pending)
+            self._settled[1].climb(self._settled[0], state.pending, self._half_life)
         return self._settled
 
     def restore(self, state: SemiDiscreteState) -> None:
-        check_probe(self.config.cost, self.config.support, state.probe)
-        self.state = state
-        self._ground = Ground(self.config.cost, self._targets, state.iterates.centre) if state.iterates else None
-        self._settled = self._is_ordered = None
+        config, support = self.config, self.support
+        check_probe(config.cost, config.support, state.probe)
+        self.state, self._method, self._settled, self._assignment, self._is_ordered = state, None, None, None, None
+        if not (iterates := state.iterates):
+            return
+        if iterates.vectors.shape[1] > len(support.masses):
+            # Until format 4, each copy of a point had its own potential.
+            weights = np.where(np.arange(len(iterates.vectors))[:, None] == kernel.MARGINAL, 1, support.shares)
+            iterates.vectors = np.array([np.bincount(support.homes, each) for each in weights * iterates.vectors])
+        ground = Geometry(config.cost, support.targets, support.masses, iterates.centre)
+        if iterates.probes is None:
+            self._method = MiniBatches(ground, self._steps, state.epsilon, config.step)
+        else:
+            self._method = Multilevel(ground, iterates.probes, state.epsilon)
+
+
+def _steps_for(cost: Cost, targets: Array, masses: Array) -> Steps:
+    whole = masses.sum()
+    return choose_steps(
+        Ground(cost, find_far(np.asarray(targets, float))[1]), masses if abs(whole - 1) < 1e-9 else masses / whole
+    )

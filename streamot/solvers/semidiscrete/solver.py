@@ -23,19 +23,20 @@ class SemiDiscreteOT(Solver[AveragedSGD]):
     Parameters
     ----------
     support
-        The points of ν, shape (m, d).
+        The points of ν, shape (m, d). float32 is kept as it is, and a memory-mapped array is not copied.
+        Identical points share their rows by weight.
     weights
         Their masses, shape (m,), normalised to sum to 1. Equal by default.
     epsilon
         The regularisation, in the units of the cost; 0 for none. By default a tenth of the spread
         of the costs among the support. `epsilon_` holds the value in use.
     cost
-        "sqeuclidean", "euclidean", "l1", "cosine", or a function from arrays of shapes (n, d) and
-        (m, d) to one of shape (n, m).
+        "sqeuclidean", "euclidean", "l1", "cosine", "dot" for minus the inner product, or a function from arrays
+        of shapes (n, d) and (m, d) to one of shape (n, m).
     half_life
         Rows after which a row counts half as much. None converges on a stationary stream.
     seed
-        For the order in which the rows of files are taken.
+        For the order in which the rows of files are taken, and the draws of `match_one`.
     step
         C in the paper's rule: one row at a time from v = 0, steps of C/√k and a plain average.
         By default the steps follow the data.
@@ -47,6 +48,8 @@ class SemiDiscreteOT(Solver[AveragedSGD]):
     >>> ot.learn_many(np.random.default_rng(0).uniform(-1, 1, (100_000, 1)))
     >>> ot.transform_many([[-0.6], [-0.4]]).ravel()
     array([-1.,  1.])
+    >>> ot.match_many([[-0.6], [-0.4]])
+    array([0, 1])
     >>> round(ot.estimate().value, 2)
     0.58
     """
@@ -62,7 +65,7 @@ class SemiDiscreteOT(Solver[AveragedSGD]):
         *,
         step: float | None = None,
     ) -> None:
-        self._attach(AveragedSGD(Settings(support, weights, epsilon, cost, half_life, seed, step)))
+        self._attach(AveragedSGD(Settings(support, weights, cost, epsilon, half_life, seed, step)))
 
     def learn_one(self, x: Row, *, w: float = 1.0) -> None:
         """Take one row, with its weight."""
@@ -92,14 +95,31 @@ class SemiDiscreteOT(Solver[AveragedSGD]):
         """The share of each row that goes to each support point: shape (n, m), rows summing to 1."""
         return self._core.assign_many(rows)
 
+    def match_many(self, rows: Rows, seed: int | None = 0) -> Array:
+        """For each row, an index into the support: shape (n,).
+
+        At ε = 0 it is the point for which cost less potential is least. Above 0 it is drawn by the row's shares. The
+        same rows and `seed` give the same draws, and a seed of None draws anew.
+        """
+        return self._core.match_many(rows, seed)
+
+    def match_one(self, x: Row) -> int:
+        """`match_many` for one row. Each call draws anew."""
+        return self._core.match_one(x)
+
+    def top_many(self, rows: Rows, k: int) -> tuple[Array, Array]:
+        """For each row, the k points that get most of it, and their shares. Both have shape (n, k).
+
+        At ε = 0 the first has all of the row, and the others are the next best.
+        """
+        return self._core.top_many(rows, k)
+
     def transform_many(self, rows: Rows) -> Array:
         """The barycentric map: the mean of the support points to which each row goes, shape (n, d)."""
         return self._core.transform_many(rows)
 
     def clone(self, new_params: dict[str, Any] | None = None, include_attributes: bool = False) -> Self:
         clone = super().clone(new_params, include_attributes)
-        if "support" not in (new_params or {}):
-            core_of(clone).state.layout = self._core.layout
         if not new_params:
             core_of(clone).state.epsilon = self.epsilon_
         return clone

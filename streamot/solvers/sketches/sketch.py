@@ -8,6 +8,7 @@ import numpy as np
 
 from ...kernels.jit import Array
 from ...storage.schemas import saved
+from ..costs import row_hashes
 from ..intake.weights import Block, joined_weights
 from .cells import Cells
 from .sample import PARTS, Cloud, Sample
@@ -201,13 +202,10 @@ def _held(sample: Sample, usual: float, random: np.random.Generator) -> tuple[Sa
 
     Masses have faded, or not, beside the `usual` weight of a new row.
     """
-    bits = np.ascontiguousarray(sample.rows + 0.0).view(np.uint64)
-    factors = np.random.default_rng(0).integers(2**63, size=bits.shape[1], dtype=np.uint64) * 2 + 1
-    # Round numbers differ only in their high bits, which a product would push out.
-    _, first, places = np.unique((bits ^ bits >> 32) @ factors, return_index=True, return_inverse=True)
+    _, first, places = np.unique(row_hashes(sample.rows), return_index=True, return_inverse=True)
     masses = np.bincount(places, sample.weights)
     distinct = Sample.of(sample.rows[first[kept := masses >= _FADED * usual]], masses[kept], random)
-    repeated = bits.shape[1] > _BLURRED and len(distinct) <= _MOST_DISTINCT * masses.sum() / usual
+    repeated = sample.rows.shape[1] > _BLURRED and len(distinct) <= _MOST_DISTINCT * masses.sum() / usual
     if (fullness := len(distinct) / _MOST_EXACT / (2 if repeated else 1)) <= 1:
         return distinct, None, fullness
     return *_into_cells(distinct[:0], Cells.of(distinct.rows[:0], masses[:0]), distinct, random), fullness

@@ -1,0 +1,259 @@
+"""The point with the highest score x·z + b, found by screening in low precision and scoring the survivors in float64.
+
+Rows and points are rounded to float32, or to bytes on their own scales. By Cauchy and Schwarz, that changes x·z by at
+most the length of each one's rounding times the length of the other. A point survives if its rounded score plus that
+bound reaches the best exact score so far, so the result is the one that float64 alone would give.
+"""
+
+import math
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from .costs import to_panels, workspace
+from .jit import ANY_ORDER, Array, inline, kernel
+from .simd import LANES, Vec, fma, lanes_above, load, maximum, repeat, splat, store
+from .words import WORDS, add_products, add_words, load_words, store_words
+
+#: The points as they are screened: their bytes and starting sums, or else their panels in float32; and their sizes.
+Screen: TypeAlias = tuple[Array, Array, Array, Array]
+#: Points of this many values or more are screened in bytes.
+_NARROWEST = 24
+#: Products are summed in 16 bits over a segment of this many pairs of coordinates. A rounded segment is at most
+#: _LONGEST long, so the product of two fits.
+SEGMENT, _LONGEST = 64, 181.0
+#: A row's coordinates are stored plus _ZERO, under 128, so that a pair of products with a point's fits in 16 bits too.
+_ZERO, _MOST_IN_ROW, _MOST_IN_POINT = 64, 63.0, 127.0
+#: Survivors that may wait for their exact score, for each row. Most are overtaken before they need it.
+_WAITING = 64
+#: Allows for the rounding of float32 in the bounds.
+_MARGIN = 3e-7
+
+
+@partial(inline, fastmath=ANY_ORDER)
+def _round(values: Array, most: float, whole: Array) -> tuple[float, float, float]:
+    """Write the values in whole multiples of a scale. Return it, and in its units their length and their rounding's."""
+    d, scale = len(values), 1e-30
+    for first in range(0, d, 2 * SEGMENT):
+        square, count = 0.0, min(2 * SEGMENT, d - first)
+        for k in range(first, first + count):
+            square += values[k] ** 2
+            scale = max(scale, abs(values[k]) / most)
+        scale = max(scale, math.sqrt(square) / (_LONGEST - math.sqrt(count) / 2))
+    square = rounding = 0.0
+    for k in range(d):
+        exact = values[k] / scale
+        whole[k] = np.rint(exact)
+        square += exact**2
+        rounding += (exact - whole[k]) ** 2
+    return scale, math.sqrt(square), math.sqrt(rounding)
+
+
+@kernel
+def _rounded_points(points: Array, middle: Array, factor: float) -> tuple[Array, Array, Array]:
+    """For z = (points − middle)·factor, by panels of WORDS points: their bytes, and each segment's starting sum.
+
+    The last result has three rows: each point's scale, and upper bounds on its rounded length and on its rounding.
+    """
+    (m, d), pairs = points.shape, (points.shape[1] + 1) // 2
+    count, segments = -(-m // WORDS), -(-pairs // SEGMENT)
+    panels, starts = np.zeros((count, pairs, WORDS, 2), np.int8), np.zeros((count, segments, WORDS), np.int16)
+    sizes, values, whole = np.zeros((3, count * WORDS), np.float32), np.empty(d), np.empty(d)
+    for j in range(m):
+        for k in range(d):
+            values[k] = (points[j, k] - middle[k]) * factor
+        scale, length, rounding = _round(values, _MOST_IN_POINT, whole)
+        sizes[0, j], sizes[1, j], sizes[2, j] = scale, scale * (length + rounding), scale * (rounding + 0.01)
+        for k in range(d):
+            panels[j // WORDS, k // 2, j % WORDS, k % 2] = int(whole[k])
+            starts[j // WORDS, k // (2 * SEGMENT), j % WORDS] -= _ZERO * int(whole[k])
+    return panels, starts, sizes
+
+
+@inline
+def _products(rows: Array, row: int, panels: Array, starts: Array, panel: int, out: Array) -> None:
+    """The whole-number products of four rows with a panel. Their sums stay in registers."""
+    pairs, segments = panels.shape[1], starts.shape[1]
+    for segment in range(segments):
+        a = b = c = d = load_words(starts, (panel * segments + segment) * WORDS)
+        for k in range(segment * SEGMENT, min((segment + 1) * SEGMENT, pairs)):
+            at, own = (panel * pairs + k) * 2 * WORDS, row * pairs + 4 * k
+            a, b = add_products(a, rows, own, panels, at), add_products(b, rows, own + 1, panels, at)
+            c, d = add_products(c, rows, own + 2, panels, at), add_products(d, rows, own + 3, panels, at)
+        if segment:
+            add_words(out, 0, a)
+            add_words(out, WORDS, b)
+            add_words(out, 2 * WORDS, c)
+            add_words(out, 3 * WORDS, d)
+        else:
+            store_words(out, 0, a)
+            store_words(out, WORDS, b)
+            store_words(out, 2 * WORDS, c)
+            store_words(out, 3 * WORDS, d)
+
+
+@partial(inline, fastmath=ANY_ORDER)
+def _product(rows: Array, i: int, points: Array, j: int, middle: Array) -> float:
+    summed = 0.0
+    for k in range(len(middle)):
+        summed += rows[i, k] * (points[j, k] - middle[k])
+    return summed
+
+
+@inline
+def _still_possible(waiting: Array, bounds: Array, i: int, count: int, floor: float) -> int:
+    kept = 0
+    for at in range(count):
+        waiting[i, kept], bounds[i, kept] = waiting[i, at], bounds[i, at]
+        kept += bounds[i, at] >= floor
+    return kept
+
+
+@kernel
+def _rounded_rows(rows: Array, pairs: int) -> tuple[Array, Array, float, float]:
+    """Their bytes, with those of four rows side by side; their scales; and the greatest length and rounding."""
+    padded = -(-len(rows) // 4) * 4
+    rounded, whole, scales = (
+        np.zeros((padded // 4, pairs, 4), np.uint32),
+        np.zeros(2 * pairs),
+        np.zeros(padded, np.float32),
+    )
+    longest = roughest = 0.0
+    for i in range(len(rows)):
+        scales[i], length, rounding = _round(rows[i], _MOST_IN_ROW, whole)
+        longest, roughest = max(longest, length), max(roughest, rounding)
+        for k in range(pairs):
+            rounded[i // 4, k, i % 4] = (int(whole[2 * k]) + _ZERO + 256 * (int(whole[2 * k + 1]) + _ZERO)) * 0x10001
+    return rounded, scales, longest, roughest
+
+
+@kernel
+def _narrowed_rows(rows: Array) -> tuple[Array, Array, float, float]:
+    """The same in float32, for rows that are scaled to a length of 1."""
+    (count, d), padded = rows.shape, -(-len(rows) // 4) * 4
+    narrowed, scales = np.zeros((padded, d), np.float32), np.zeros(padded, np.float32)
+    for i in range(count):
+        square = 1e-60
+        for k in range(d):
+            square += rows[i, k] ** 2
+        scales[i] = math.sqrt(square)
+        for k in range(d):
+            narrowed[i, k] = rows[i, k] / scales[i]
+    return narrowed, scales, 0.0, (d + 3) * 2.0**-24
+
+
+@inline
+def _float_products(rows: Array, row: int, panels: Array, panel: int, out: Array) -> None:
+    d = rows.shape[1]
+    for lane in range(0, WORDS, 2 * LANES):
+        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
+        for k in range(d):
+            at = (panel * d + k) * WORDS + lane
+            left, right = load(panels, at), load(panels, at + LANES)
+            x0, x1 = repeat(rows, row * d + k), repeat(rows, (row + 1) * d + k)
+            a0, b0, a1, b1 = fma(x0, left, a0), fma(x0, right, b0), fma(x1, left, a1), fma(x1, right, b1)
+            x2, x3 = repeat(rows, (row + 2) * d + k), repeat(rows, (row + 3) * d + k)
+            a2, b2, a3, b3 = fma(x2, left, a2), fma(x2, right, b2), fma(x3, left, a3), fma(x3, right, b3)
+        _store_pair(out, lane, a0, b0)
+        _store_pair(out, WORDS + lane, a1, b1)
+        _store_pair(out, 2 * WORDS + lane, a2, b2)
+        _store_pair(out, 3 * WORDS + lane, a3, b3)
+
+
+@inline
+def _store_pair(out: Array, at: int, left: Vec, right: Vec) -> None:
+    store(out, at, left)
+    store(out, at + LANES, right)
+
+
+@kernel
+def best_by_screening(
+    rows: Array,
+    points: Array,
+    middle: Array,
+    factor: float,
+    screen: Screen,
+    bias: Array,
+    ceilings: Array,
+    chosen: Array,
+    best: Array,
+) -> None:
+    """Write each row's point and its score. `ceilings` is the bias in float32, rounded up and padded with −∞."""
+    (panels, starts, floats, sizes), count, width = screen, len(rows), len(ceilings)
+    rounded, scales, longest, roughest = _rounded_rows(rows[: count * (not len(floats))], panels.shape[1])
+    narrowed = np.empty((0, 0), np.float32)
+    if len(floats):
+        narrowed, scales, longest, roughest = _narrowed_rows(rows)
+    floors = np.full(len(scales), np.inf, np.float32)
+    chosen[:], best[:], floors[:count] = 0, -np.inf, -np.inf
+    waiting, bounds, counts = (
+        np.empty((count, _WAITING), np.int64),
+        np.empty((count, _WAITING)),
+        np.zeros(count, np.int64),
+    )
+    products, errors, highs = workspace(4 * WORDS), workspace(WORDS), workspace(4 * WORDS)
+
+    for panel in range(width // WORDS):
+        first = panel * WORDS
+        for lane in range(0, WORDS, LANES):
+            length, rounding = load(sizes, width + first + lane), load(sizes, 2 * width + first + lane)
+            store(errors, lane, fma(length, roughest, rounding * longest))
+        for row in range(0, len(scales), 4):
+            if len(floats):
+                _float_products(narrowed, row, floats, panel, products)
+            else:
+                _products(rounded, row, panels, starts, panel, products)
+            for r in range(4):
+                i, survivors = row + r, 0
+                scale, floor, high = repeat(scales, i), repeat(floors, i), splat(-np.inf)
+                for lane in range(0, WORDS, LANES):
+                    product = fma(load(products, r * WORDS + lane), load(sizes, first + lane), load(errors, lane))
+                    high = maximum(fma(product, scale, load(ceilings, first + lane)), high)
+                if not lanes_above(high, floor):
+                    continue
+                for lane in range(0, WORDS, LANES):
+                    product = fma(load(products, r * WORDS + lane), load(sizes, first + lane), load(errors, lane))
+                    store(highs, lane, fma(product, scale, load(ceilings, first + lane)))
+                    survivors |= lanes_above(load(highs, lane), floor) << lane
+                while survivors:
+                    lane, survivors = trailing_zeros(survivors), survivors & (survivors - 1)
+                    if not highs[lane] > floors[i]:
+                        continue
+                    # One that is likely to be the best so far is scored at once, since that raises the floor.
+                    if highs[lane] - scales[i] * errors[lane] < floors[i] and counts[i] < _WAITING:
+                        waiting[i, counts[i]], bounds[i, counts[i]] = first + lane, highs[lane]
+                        counts[i] += 1
+                        continue
+                    score = factor * _product(rows, i, points, first + lane, middle) + bias[first + lane]
+                    if score > best[i] or (score == best[i] and first + lane < chosen[i]):
+                        chosen[i], best[i], floors[i] = first + lane, score, score - _MARGIN * abs(score)
+                        counts[i] = _still_possible(waiting, bounds, i, counts[i], floors[i])
+    for i in range(count):
+        for at in range(counts[i]):
+            j = waiting[i, at]
+            score = factor * _product(rows, i, points, j, middle) + bias[j]
+            if score > best[i] or (score == best[i] and j < chosen[i]):
+                chosen[i], best[i] = j, score
+
+
+def screen_of(points: Array, middle: Array, factor: float) -> Screen:
+    """For z = (points − middle)·factor. In few dimensions bytes are little faster, and too coarse for close points."""
+    if points.shape[1] >= _NARROWEST:
+        panels, starts, sizes = _rounded_points(points, middle, factor)
+        return panels, starts, np.empty((0, 0, 0), np.float32), sizes
+    floats = to_panels((points - middle) * factor)
+    lengths = np.linalg.norm(floats, axis=1).ravel()
+    return (
+        np.empty((0, 0, 0, 0), np.int8),
+        np.empty((0, 0, 0), np.int16),
+        floats,
+        np.array([1 + 0 * lengths, lengths, 0 * lengths]),
+    )
+
+
+def ceilings_of(bias: Array, width: int) -> Array:
+    ceilings = np.full(width, -np.inf, np.float32)
+    ceilings[: len(bias)] = bias + _MARGIN * np.abs(bias)
+    return ceilings

@@ -1,0 +1,108 @@
+"""Steps on every scale.
+
+A step that moves one target's potential at a time carries mass across a clustered support as slowly as heat. So the
+targets are grouped, four groups to a larger one, up to a few for the whole. Each group steps by its own relative error
+of mass, and passes that step smoothly down to its members, as in a multigrid method.
+"""
+
+from itertools import accumulate
+
+import numpy as np
+from scipy import sparse
+
+from ...kernels.jit import Array
+from ...kernels.tree import halving_order, nearest_among
+from .shape import Shape
+
+#: A group knows _NEAR nearest ones. Its gain goes by the nearest _PEERS, and it takes steps from _BLENDED larger ones.
+_NEAR, _PEERS, _BLENDED = 8, 3, 6
+#: Turns of power iteration for the direction in which a group is split.
+_TURNS = 4
+#: Steps have the size _RATE + _RATE_IN_FEW / dimension. In many dimensions a cell borders on most others, so a small
+#: change of potential moves much of its mass.
+_RATE, _RATE_IN_FEW = 0.25, 2.8
+#: A group steps as if it had at most this many times too much mass, or this many rows too many.
+_MOST_EXCESS = 2
+#: A group's trend is its mean error over about _TREND_ROWS of its rows, and over at least 1 / _NEWEST batches.
+_TREND_ROWS, _NEWEST = 6, 0.3
+#: An error is sure beyond this many deviations of chance.
+_SURE = 2
+#: The logarithm of a group's boost, in the time of one trend: it grows while a sure trend goes on, falls otherwise, and
+#: falls faster while the error opposes the trend. It stays under _MOST_BOOST.
+_GROWTH, _DECAY, _OPPOSED, _MOST_BOOST = 1.0, -0.5, -2.5, 4.0
+
+
+class Levels:
+    """The targets themselves, in their `order`, and then ever larger groups. Arrays hold one level after another.
+
+    A group's gain is how far its potential must move to change its mass by a fixed share. `blends` have a row for each
+    group of one level, and its shares in those of the next.
+    """
+
+    def __init__(self, shape: Shape, masses: Array) -> None:
+        count = len(masses)
+        deepest = int(np.log2(count / 1.5))
+        self.order = halving_order(shape.points, deepest, _TURNS)
+        points, masses = shape.points[self.order], masses[self.order]
+        bounds = [np.arange(2**depth + 1) * count >> depth for depth in range(2 - deepest % 2, deepest + 1, 2)]
+        # From the top down, a group's nearest are sought among the members of its parent's nearest.
+        near, parents, above = np.zeros((1, 1), np.int32), points[:1], np.array([0, count])
+        spacings, self.blends = list[Array](), list[sparse.csr_array]()
+        for edges in [*bounds, np.arange(count + 1)]:
+            centres = points if len(edges) > count else _means(points, edges)
+            homes, members = np.searchsorted(above, edges[:-1], side="right") - 1, np.searchsorted(edges, above)
+            if len(parents) > 1:
+                self.blends.insert(0, _blend(centres, parents, homes, near))
+            near, distances = nearest_among(centres, centres, homes, near, members, min(_NEAR, len(centres)))
+            spacings.insert(0, distances[:, 1 : _PEERS + 1].mean(axis=1, dtype=float))
+            parents, above = centres, edges
+        self.edges = np.cumsum([0, *map(len, spacings)])
+        self._gathers = [blend.T for blend in self.blends]
+        self.masses = self._gathered(masses)
+        # Without a floor, one row would eject a group of next to no mass.
+        self.masses = np.maximum(self.masses, np.repeat(0.1 / np.diff(self.edges), np.diff(self.edges)))
+        # The distance to its neighbours, times the width of its cell in the stream's deviations.
+        widths = self.masses ** (1 / shape.dimension)
+        self.gains = (_RATE + _RATE_IN_FEW / shape.dimension) * np.concatenate(spacings) * widths
+
+    def _gathered(self, values: Array) -> Array:
+        """From a value for each target, the sums for all groups."""
+        return np.concatenate(list(accumulate(self._gathers, lambda sums, gather: gather @ sums, initial=values)))
+
+    def step(self, lack: Array, rows: int, blur: float, trends: Array) -> Array:
+        """The change in v for the mass that each target lacked among some `rows`, if those were one for each target.
+
+        Gains from geometry can be far too small, as at the end of a thin arm of the support. So a group whose error
+        keeps its sign gets a growing boost. `trends` holds each group's mean error, and the logarithm of its boost.
+        """
+        expected, (trend, boost) = rows * self.masses, trends
+        errors = np.maximum(self._gathered(lack[self.order]) / self.masses, -_MOST_EXCESS * np.maximum(1, 1 / expected))
+        share = np.minimum(expected / _TREND_ROWS, _NEWEST)
+        # A sure overshoot halves the boost at once, which keeps boosted groups from swinging.
+        boost -= np.log(2) * ((errors * trend < 0) & (np.square(errors) * expected > _SURE**2 + 1 / expected))
+        trend += share * (errors - trend)
+        sure = np.square(trend) * expected * (2 - share) > _SURE**2 * share
+        boost += share * np.where(errors * trend < 0, _OPPOSED, np.where(sure, _GROWTH, _DECAY))
+        changes = self.gains * errors * np.exp(np.clip(boost, 0, _MOST_BOOST, out=boost))
+        for level in reversed(range(len(self.blends))):
+            own, above = (slice(*self.edges[each : each + 2]) for each in (level, level + 1))
+            changes[own] += self.blends[level] @ changes[above]
+        # ε blurs every scale alike, so Sinkhorn's step on the targets serves for all.
+        step = np.empty(len(lack))
+        step[self.order] = changes[: len(lack)] + blur * errors[: len(lack)]
+        return step
+
+
+def _means(points: Array, edges: Array) -> Array:
+    weights = (1 / np.diff(edges)).repeat(np.diff(edges)).astype(np.float32)
+    return sparse.csr_array((weights, np.arange(len(points)), edges)) @ points
+
+
+def _blend(points: Array, parents: Array, homes: Array, near: Array) -> sparse.csr_array:
+    """Each point's shares in the nearest groups, by a Gaussian as wide as the distance to the second of them."""
+    count = min(_BLENDED, near.shape[1])
+    places, distances = nearest_among(points, parents, homes, near, np.arange(len(parents) + 1), count)
+    shares = np.exp(-np.square(np.minimum(distances / (distances[:, 1:2] + 1e-30), 10)), dtype=float)
+    shares /= shares.sum(axis=1, keepdims=True)
+    starts = np.arange(len(points) + 1, dtype=np.int32) * count
+    return sparse.csr_array((shares.ravel(), places.ravel(), starts), shape=(len(points), len(parents)))

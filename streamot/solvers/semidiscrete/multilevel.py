@@ -1,0 +1,128 @@
+"""Averaged SGD for large supports: a step on every scale after each large batch of rows."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ...kernels import tally
+from ...kernels.jit import Array
+from ...kernels.semidiscrete import AVERAGE, BLOCK, INHERITED, ITERATE, SEEN
+from ...threads import one_blas_thread
+from ..costs import Cost, median_row
+from .assignment import Assignment, Geometry
+from .levels import Levels
+from .shape import Shape, probes_of
+from .state import Iterates
+
+#: Further rows of `vectors`. RECEIVED is the mass of the batch so far. The two CHECKED are independent running sums of
+#: the mass that the averaged potential gives.
+CHECKED, RECEIVED = 2, 4
+#: One block in this many is scored under the averaged potential too.
+_CHECKED_EVERY = 8
+#: Steps keep their size for this many rows for each target, and then fall as 1/√k.
+_STEADY = 12
+#: In averages row k weighs k**(_POWER − 1), which forgets the start. They are worth this share of their rows.
+_POWER = 4.0
+_EFFICIENCY = (2 * _POWER - 1) / _POWER**2
+
+
+def batch_rows(targets: int) -> int:
+    """A step takes time in proportion to the targets, so it comes after a row for every four of them."""
+    return -(-targets // (4 * BLOCK)) * BLOCK
+
+
+def first_rows(targets: int) -> int:
+    """The stream's mean and spread come from these rows, which is enough to start well in any dimension."""
+    return min(max(batch_rows(targets), 4 * BLOCK), 32 * BLOCK)
+
+
+class Multilevel:
+    """Works on iterates that have `probes`."""
+
+    def __init__(self, ground: Geometry, probes: Array, epsilon: float) -> None:
+        self.ground, self.probes, self.blur = ground, probes, epsilon / ground.unit
+        self._assignments: dict[int, Assignment] = {}
+
+    @classmethod
+    def start(
+        cls, cost: Cost, targets: Array, masses: Array, epsilon: float, rows: Array
+    ) -> tuple[Iterates, "Multilevel"]:
+        gaps = rows - (median := median_row(rows))
+        bound = 5 * np.quantile(np.abs(gaps), 0.9, axis=0)
+        centre = rows[:64].copy() if callable(cost) else (median + gaps.clip(-bound, bound).mean(axis=0))[None]
+        ground = Geometry(cost, targets, masses, centre)
+        solver = cls(ground, probes_of(ground, rows), epsilon)
+        shape, vectors = Shape(ground, solver.probes), np.zeros((RECEIVED + 1, len(masses)))
+        vectors[[ITERATE, AVERAGE]], solver.levels = shape.first_potential(rows, solver.blur), Levels(shape, masses)
+        spread = float(np.linalg.norm(shape.points[:: len(masses) // 1024 + 1].std(axis=0)))
+        return Iterates(
+            centre,
+            vectors,
+            np.array([0.0, spread, 0.0]),
+            np.zeros(tally.SIZE),
+            solver.probes,
+            np.zeros((2, len(solver.levels.masses))),
+        ), solver
+
+    @cached_property
+    def levels(self) -> Levels:
+        with one_blas_thread():
+            return Levels(Shape(self.ground, self.probes), self.ground.masses)
+
+    def assignment(self, iterates: Iterates, which: int = AVERAGE) -> Assignment:
+        if which not in self._assignments:
+            self._assignments[which] = Assignment(self.ground, iterates.vectors[which], self.blur)
+        return self._assignments[which]
+
+    def climb(self, iterates: Iterates, rows: Array, half_life: float) -> None:
+        """Take whole blocks; or a last part of one, which brings no step."""
+        batch = batch_rows(len(self.ground.masses))
+        while len(rows):
+            part, rows = np.split(rows, [batch - iterates.due])
+            self._score(iterates, part, half_life)
+            if iterates.due == batch:
+                self._step(iterates, half_life)
+
+    def _score(self, iterates: Iterates, rows: Array, half_life: float) -> None:
+        vectors, counters = iterates.vectors, iterates.counters
+        values, own = (
+            self.assignment(iterates, ITERATE).receive(rows, vectors[RECEIVED]),
+            counters[SEEN] - counters[INHERITED],
+        )
+        for first in range(0, len(rows), BLOCK):
+            block, (turn, rest) = values[first : first + BLOCK], divmod(int(own + first) // BLOCK, _CHECKED_EVERY)
+            if not rest:
+                checked = self.assignment(iterates).receive(rows[first : first + BLOCK], vectors[CHECKED + turn % 2])
+                # What averaging gains on this block stands for its gain on the next few too.
+                block += min(_CHECKED_EVERY, 1 + turn * _CHECKED_EVERY) * (checked - block)
+            tally.add_batch(
+                iterates.tally, block, len(block), tally.batch_weight(own + first, len(block), 2.0, half_life)
+            )
+        counters[SEEN] += len(rows)
+        iterates.due += len(rows)
+
+    def _step(self, iterates: Iterates, half_life: float) -> None:
+        vectors, masses, rows = iterates.vectors, self.ground.masses, iterates.due
+        before = iterates.counters[SEEN] - rows
+        size = min(rows / len(masses), 0.25) / math.sqrt(1 + min(before, half_life) / (_STEADY * len(masses)))
+        vectors[ITERATE] += size * self.levels.step(masses - vectors[RECEIVED] / rows, rows, self.blur, iterates.trends)
+        vectors[ITERATE] -= np.einsum("i,i", masses, vectors[ITERATE])
+        vectors[AVERAGE] += tally.batch_weight(before, rows, _POWER, half_life / 3) * (
+            vectors[ITERATE] - vectors[AVERAGE]
+        )
+        vectors[CHECKED:RECEIVED] *= 1 - tally.batch_weight(before, rows, _POWER, half_life / 3)
+        vectors[RECEIVED], iterates.due, self._assignments = 0, 0, {}
+
+    def fit(self, iterates: Iterates, half_life: float) -> tuple[Array, float, float]:
+        """The averaged potential's marginal, the rows that this rests on, and its χ²."""
+        masses, halves = self.ground.masses, iterates.vectors[CHECKED:RECEIVED]
+        if not (counts := halves.sum(axis=1)).all():
+            return masses, 1.0, math.inf
+        # The two halves' chance is independent, so their product shows the error that lasts, and their gap the chance.
+        first, second = halves / counts[:, None] - masses
+        lasting, rows = float((first * second / masses).sum()), _POWER * _EFFICIENCY * counts
+        chance = float((np.square(first - second) / masses).sum() / (1 / rows).sum())
+        # The potential also holds the chance of the rows that it was learned from, which changes too fast to show.
+        learned = _EFFICIENCY * min(iterates.counters[SEEN], half_life)
+        return halves.sum(axis=0) / counts.sum(), float(rows.sum()), max(lasting, 0.0) + chance / learned
