@@ -20,7 +20,7 @@ while not solver.estimate().converged:
 pairings = {"Random pairs": lambda noise: random.integers(len(data), size=len(noise)), "Transport": solver.match_many}
 figure, panels = plt.subplots(1, 2, figsize=(10, 4.6), sharex=True, sharey=True, layout="constrained")
 for panel, (name, pair) in zip(panels, pairings.items(), strict=True):
-    network = MLPRegressor((64, 64, 64), batch_size=256, learning_rate_init=0.002, random_state=0)
+    network = MLPRegressor(hidden_layer_sizes=(64, 64, 64), batch_size=256, learning_rate_init=0.002, random_state=0)
     for _ in range(60):
         noise, t = random.normal(size=(16_384, 2)), random.random((16_384, 1))
         velocity = data[pair(noise)] - noise

@@ -3,6 +3,9 @@
 Rows and points are rounded to float32, or to bytes on their own scales. By Cauchy and Schwarz, that changes x·z by at
 most the length of each one's rounding times the length of the other. A point survives if its rounded score plus that
 bound reaches the best exact score so far, so the result is the one that float64 alone would give.
+
+Real points are clustered, and their differences would be lost in the rounding of what they share. So they come in
+groups of near ones, and only their gaps from their group's centre are rounded.
 """
 
 import math
@@ -15,10 +18,14 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from .costs import to_panels, workspace
 from .jit import ANY_ORDER, Array, inline, kernel
 from .simd import LANES, Vec, fma, lanes_above, load, maximum, repeat, splat, store
+from .tree import halving_order
 from .words import WORDS, add_products, add_words, load_words, store_words
 
-#: The points as they are screened: their bytes and starting sums, or else their panels in float32; and their sizes.
-Screen: TypeAlias = tuple[Array, Array, Array, Array]
+#: The points as they are screened: their order; their groups' centres; their bytes and starting sums, or else their
+#: panels in float32; and their sizes.
+Screen: TypeAlias = tuple[Array, Array, Array, Array, Array, Array]
+#: The points in a group. Its centre costs each row an exact product, which is about 3% of screening them.
+_GROUP = 8 * WORDS
 #: Points of this many values or more are screened in bytes.
 _NARROWEST = 24
 #: Products are summed in 16 bits over a segment of this many pairs of coordinates. A rounded segment is at most
@@ -52,8 +59,8 @@ def _round(values: Array, most: float, whole: Array) -> tuple[float, float, floa
 
 
 @kernel
-def _rounded_points(points: Array, middle: Array, factor: float) -> tuple[Array, Array, Array]:
-    """For z = (points − middle)·factor, by panels of WORDS points: their bytes, and each segment's starting sum.
+def _rounded_points(points: Array, order: Array, centres: Array, factor: float) -> tuple[Array, Array, Array]:
+    """For the gaps times the factor, by panels of WORDS points: their bytes, and each segment's starting sum.
 
     The last result has three rows: each point's scale, and upper bounds on its rounded length and on its rounding.
     """
@@ -63,7 +70,7 @@ def _rounded_points(points: Array, middle: Array, factor: float) -> tuple[Array,
     sizes, values, whole = np.zeros((3, count * WORDS), np.float32), np.empty(d), np.empty(d)
     for j in range(m):
         for k in range(d):
-            values[k] = (points[j, k] - middle[k]) * factor
+            values[k] = (points[order[j], k] - centres[j // _GROUP, k]) * factor
         scale, length, rounding = _round(values, _MOST_IN_POINT, whole)
         sizes[0, j], sizes[1, j], sizes[2, j] = scale, scale * (length + rounding), scale * (rounding + 0.01)
         for k in range(d):
@@ -100,6 +107,11 @@ def _product(rows: Array, i: int, points: Array, j: int, middle: Array) -> float
     for k in range(len(middle)):
         summed += rows[i, k] * (points[j, k] - middle[k])
     return summed
+
+
+@inline
+def _floor(score: float, level: float) -> float:
+    return score - level - _MARGIN * abs(score - level)
 
 
 @inline
@@ -180,14 +192,15 @@ def best_by_screening(
     chosen: Array,
     best: Array,
 ) -> None:
-    """Write each row's point and its score. `ceilings` is the bias in float32, rounded up and padded with −∞."""
-    (panels, starts, floats, sizes), count, width = screen, len(rows), len(ceilings)
+    """Write each row's point and its score. `ceilings` is the bias in the screen's order, rounded up to float32."""
+    (order, centres, panels, starts, floats, sizes), count, width = screen, len(rows), len(ceilings)
     rounded, scales, longest, roughest = _rounded_rows(rows[: count * (not len(floats))], panels.shape[1])
     narrowed = np.empty((0, 0), np.float32)
     if len(floats):
         narrowed, scales, longest, roughest = _narrowed_rows(rows)
-    floors = np.full(len(scales), np.inf, np.float32)
-    chosen[:], best[:], floors[:count] = 0, -np.inf, -np.inf
+    # A row's floor is its best score, less its `level`, which is its product with the group's centre.
+    floors, levels = np.full(len(scales), np.inf, np.float32), np.empty(count)
+    chosen[:], best[:] = 0, -np.inf
     waiting, bounds, counts = (
         np.empty((count, _WAITING), np.int64),
         np.empty((count, _WAITING)),
@@ -197,6 +210,9 @@ def best_by_screening(
 
     for panel in range(width // WORDS):
         first = panel * WORDS
+        for i in range(0 if first % _GROUP else count):
+            levels[i] = factor * _product(rows, i, centres, first // _GROUP, middle)
+            floors[i] = _floor(best[i], levels[i])
         for lane in range(0, WORDS, LANES):
             length, rounding = load(sizes, width + first + lane), load(sizes, 2 * width + first + lane)
             store(errors, lane, fma(length, roughest, rounding * longest))
@@ -221,15 +237,19 @@ def best_by_screening(
                     lane, survivors = trailing_zeros(survivors), survivors & (survivors - 1)
                     if not highs[lane] > floors[i]:
                         continue
+                    j = order[first + lane]
                     # One that is likely to be the best so far is scored at once, since that raises the floor.
                     if highs[lane] - scales[i] * errors[lane] < floors[i] and counts[i] < _WAITING:
-                        waiting[i, counts[i]], bounds[i, counts[i]] = first + lane, highs[lane]
+                        waiting[i, counts[i]], bounds[i, counts[i]] = (
+                            j,
+                            highs[lane] + levels[i] + _MARGIN * abs(highs[lane]),
+                        )
                         counts[i] += 1
                         continue
-                    score = factor * _product(rows, i, points, first + lane, middle) + bias[first + lane]
-                    if score > best[i] or (score == best[i] and first + lane < chosen[i]):
-                        chosen[i], best[i], floors[i] = first + lane, score, score - _MARGIN * abs(score)
-                        counts[i] = _still_possible(waiting, bounds, i, counts[i], floors[i])
+                    score = factor * _product(rows, i, points, j, middle) + bias[j]
+                    if score > best[i] or (score == best[i] and j < chosen[i]):
+                        chosen[i], best[i], floors[i] = j, score, _floor(score, levels[i])
+                        counts[i] = _still_possible(waiting, bounds, i, counts[i], score)
     for i in range(count):
         for at in range(counts[i]):
             j = waiting[i, at]
@@ -238,22 +258,24 @@ def best_by_screening(
                 chosen[i], best[i] = j, score
 
 
-def screen_of(points: Array, middle: Array, factor: float) -> Screen:
-    """For z = (points − middle)·factor. In few dimensions bytes are little faster, and too coarse for close points."""
+def screen_of(points: Array, factor: float) -> Screen:
+    """In few dimensions bytes are little faster, and too coarse for close points."""
+    count, whole = len(points), len(points) // _GROUP * _GROUP
+    order = halving_order(points, int(np.log2(4 * count / _GROUP + 1)), 1)
+    # In their own order, each group might beat the one before, and all of it would be scored again.
+    order[:whole] = np.random.default_rng(0).permutation(order[:whole].reshape(-1, _GROUP)).ravel()
+    centres = np.array([points[order[at : at + _GROUP]].mean(axis=0, dtype=float) for at in range(0, count, _GROUP)])
     if points.shape[1] >= _NARROWEST:
-        panels, starts, sizes = _rounded_points(points, middle, factor)
-        return panels, starts, np.empty((0, 0, 0), np.float32), sizes
-    floats = to_panels((points - middle) * factor)
+        panels, starts, sizes = _rounded_points(points, order, centres, factor)
+        return order, centres, panels, starts, np.empty((0, 0, 0), np.float32), sizes
+    floats = to_panels((points[order] - centres.repeat(_GROUP, axis=0)[:count]) * factor)
     lengths = np.linalg.norm(floats, axis=1).ravel()
-    return (
-        np.empty((0, 0, 0, 0), np.int8),
-        np.empty((0, 0, 0), np.int16),
-        floats,
-        np.array([1 + 0 * lengths, lengths, 0 * lengths]),
-    )
+    unused = np.empty((0, 0, 0, 0), np.int8), np.empty((0, 0, 0), np.int16)
+    return order, centres, *unused, floats, np.array([1 + 0 * lengths, lengths, 0 * lengths])
 
 
-def ceilings_of(bias: Array, width: int) -> Array:
-    ceilings = np.full(width, -np.inf, np.float32)
-    ceilings[: len(bias)] = bias + _MARGIN * np.abs(bias)
+def ceilings_of(bias: Array, screen: Screen) -> Array:
+    """Padded with −∞ to whole panels."""
+    ceilings = np.full(screen[-1].shape[1], -np.inf, np.float32)
+    ceilings[: len(bias)] = (bias + _MARGIN * np.abs(bias))[screen[0]]
     return ceilings

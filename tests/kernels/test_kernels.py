@@ -65,7 +65,7 @@ def test_costs_and_soft_assignments(cost, seed):
     random = np.random.default_rng(seed)
     n, m, d = random.integers(2, 90, 3)
     x, y = random.normal(3, 2, (n, d)), random.normal(2, 1, (m, d))
-    ground = Ground(cost, embed(cost, y), embed(cost, x)[0])
+    ground = Ground(cost, embed(cost, y), embed(cost, x)[:1])
     core, offsets = ground.core(embed(cost, x))
     exact = cdist(x, y, cost)
     np.testing.assert_allclose(

@@ -105,7 +105,7 @@ def test_real_supports_converge_and_say_how_well(data, name):
         solver.learn_many(random.normal(size=support.shape))
     found, truth = solver.estimate(), chi2_of(solver.match_many, support, 100)
     assert truth < 0.04 and found.converged
-    assert found.chi2 == pytest.approx(truth, rel=0.5, abs=0.005)
+    assert truth / 2 < found.chi2 < 2 * truth
 
 
 @pytest.mark.parametrize(("spread", "epsilon", "cost"), [(1e-3, 0, "sqeuclidean"), (50, 0, "dot"), (1, 0.02, "l1")])

@@ -32,14 +32,14 @@ class Search:
         if width <= _MOST_DIMENSIONS and count >= _FEWEST * 2**width:
             self._tree: _Tree | None = _Tree((ground.targets - self._middle) * self._factor)
         else:
-            self._tree, self._screen = None, screen.screen_of(ground.targets, self._middle, self._factor)
+            self._tree, self._screen = None, screen.screen_of(ground.targets, self._factor)
 
     def under(self, v: Array) -> Callable[[Array], tuple[Array, Array]]:
         """For a potential: a function from rows to their targets, and to their least core less that potential."""
         ground = self.ground
         if self._tree:
             return partial(self._run, self._tree.finder(v), _THREADED_ROWS // 2, _THREADED_ROWS)
-        parts = ground.targets, self._middle, self._factor, self._screen, v, screen.ceilings_of(v, ground.width)
+        parts = ground.targets, self._middle, self._factor, self._screen, v, screen.ceilings_of(v, self._screen)
 
         def find(rows: Array, chosen: Array, best: Array) -> None:
             screen.best_by_screening(rows, *parts, chosen, best)
