@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .solvers.discrete.solution import Solution
     from .solvers.discrete.solve import solve_discrete
     from .solvers.estimate import Estimate
+    from .solvers.free_support.models import Barycenter, Quantizer
     from .solvers.merging import merge
     from .solvers.router import Router
     from .solvers.semidiscrete.solver import SemiDiscreteOT
@@ -30,6 +31,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "BadRecordError",
+    "Barycenter",
     "CheckpointError",
     "ContinuousOT",
     "DriftEvent",
@@ -39,6 +41,7 @@ __all__ = [
     "KernelSGD",
     "KeyedMonitor",
     "Performance",
+    "Quantizer",
     "Router",
     "SemiDiscreteOT",
     "Sink",
@@ -60,6 +63,7 @@ __all__ = [
 
 # Imported on first use, so that `streamot --help` does not wait for Numba and river.
 _HOMES = {
+    "Barycenter": "solvers.free_support.models",
     "ContinuousOT": "compare.model",
     "DriftEvent": "drift.events",
     "DriftMonitor": "monitors.single",
@@ -67,6 +71,7 @@ _HOMES = {
     "KernelSGD": "solvers.continuous.kernel",
     "KeyedMonitor": "monitors.keyed",
     "Performance": "drift.performance.estimator",
+    "Quantizer": "solvers.free_support.models",
     "Router": "solvers.router",
     "SemiDiscreteOT": "solvers.semidiscrete.solver",
     "Sink": "pipeline.protocols",

@@ -63,6 +63,17 @@ class TwoStreams(Solver):
         return model.learn_one(x=row) or model.learn_one(y=partners(row)) or []
 
 
+class Centre(Solver):
+    def many(self, model, rows):
+        return model.learn_many({"x": rows, "y": partners(rows)}) or []
+
+    def one(self, model, row):
+        return model.learn_one({"x": row}) or model.learn_one({"y": partners(row)}) or []
+
+    def result(self, model):
+        return [model.estimate().value, model.estimate().n, *model.transform_many(ROWS[:5], "y").ravel()]
+
+
 def partners(rows):
     """Rows of another law. What is not a number becomes one."""
     if isinstance(rows, pa.Table | pd.DataFrame | pl.DataFrame):
@@ -88,6 +99,10 @@ MODELS = {
     "semidiscrete-tracking": Solver(lambda: streamot.SemiDiscreteOT(table(FIXED[:40]), cost="l1", half_life=300)),
     "semidiscrete-large": Solver(lambda: streamot.SemiDiscreteOT(table(FIXED), epsilon=0)),
     "semidiscrete-large-blurred": Solver(lambda: streamot.SemiDiscreteOT(table(FIXED), None, 0.01, "euclidean")),
+    "semidiscrete-partial": Solver(lambda: streamot.SemiDiscreteOT(table(FIXED[:9]), epsilon=0, mass=0.9)),
+    "continuous-unbalanced": TwoStreams(lambda: streamot.ContinuousOT(half_life=300, seed=0, unbalanced=[2, np.inf])),
+    "quantizer": Solver(lambda: streamot.Quantizer(5, half_life=900)),
+    "barycenter": Centre(lambda: streamot.Barycenter(4, {"x": 1, "y": 2})),
     "router": Routes(lambda: streamot.Router(table(FIXED[:9]), np.arange(9), slack=4)),
     "monitor": Monitor(lambda: streamot.DriftMonitor(table(FIXED), seed=0)),
     "monitor-relearning": Monitor(lambda: streamot.DriftMonitor(seed=0, warm_up=501, after_drift="relearn")),

@@ -16,6 +16,7 @@ from ..monitors.keyed import KeyedMonitor
 from ..monitors.single import DriftMonitor
 from ..solvers.continuous.kernel import KernelSGD
 from ..solvers.discrete.solve import solve_discrete
+from ..solvers.free_support.models import Quantizer
 from ..solvers.router import Router
 from ..solvers.semidiscrete.solver import SemiDiscreteOT
 from .demo import orders
@@ -67,6 +68,8 @@ def _solvers(random: np.random.Generator) -> None:
         (pairing := SemiDiscreteOT(rows[:600], epsilon=0)).learn_many(rows[:2000])
         pairing.top_many(rows[:5], 2)
     semidiscrete.match_many(x[:5])
+    (quantizer := Quantizer(3)).learn_many(x[:200])
+    quantizer.transform_many(x[:5])
     Router(y[:5]).route_many(x[:5])
     semidiscrete.learn_many(x[:5], w=2)
     # At so small an ε the sketches need the help of SGD.

@@ -181,6 +181,10 @@ class Comparison(TwoStreamCore):
         current = self.current(at_milestone=True)
         return current.transport.potential_at(side, current.points(rows))
 
+    def left_behind(self, side: int, rows: Rows) -> Array:
+        current = self.current(at_milestone=True)
+        return current.transport.left_behind(side, current.points(rows))
+
     def transform_many(self, rows: Rows) -> Array:
         current = self.current(at_milestone=True)
         moved, embedding = current.transport.transform_many(current.points(rows)), current.state.embedding

@@ -3,9 +3,12 @@
 from collections.abc import Hashable, Sequence
 from datetime import timedelta
 
+from ..errors import InputError
+from ..kernels.jit import Array
 from ..solvers.continuous.solver import TwoStreamSolver
 from ..solvers.costs import Cost
 from ..solvers.estimate import Estimate
+from ..tables.rows import Rows
 from ..tables.text_models import TextModel
 from .comparison import Comparison
 from .settings import ComparisonSettings
@@ -52,6 +55,8 @@ class ContinuousOT(TwoStreamSolver[Comparison]):
     false_alarm_every, min_distance
         With the first, `run` sends an event when the streams part by at least the second, and when they
         meet again. It is the mean number of rows, or the duration, between false alarms.
+    unbalanced, mass
+        As for `solve_discrete`, where each stream has a mass of 1. They need sketches.
 
     Examples
     --------
@@ -84,6 +89,8 @@ class ContinuousOT(TwoStreamSolver[Comparison]):
         time_zone: str | None = None,
         text: Sequence[str] | None = None,
         text_model: TextModel = None,
+        unbalanced: float | tuple[float, float] | None = None,
+        mass: float | None = None,
     ) -> None:
         settings = ComparisonSettings(
             epsilon=epsilon,
@@ -102,6 +109,8 @@ class ContinuousOT(TwoStreamSolver[Comparison]):
             time_zone=time_zone,
             text=text,
             text_model=text_model,
+            unbalanced=unbalanced,
+            mass=mass,
         )
         self._attach(Comparison(settings))
 
@@ -119,6 +128,12 @@ class ContinuousOT(TwoStreamSolver[Comparison]):
     def compression_error(self) -> float | None:
         """If this solver came from `KernelSGD.compress`: the potentials' change over their own deviation."""
         return self._core.state.transport.compression_error
+
+    def left_behind(self, rows: Rows, side: str = "x") -> Array:
+        """For rows of the stream "x" or "y", the share of each that the plan does not move. Near 1, it is foreign."""
+        if side not in ("x", "y"):
+            raise InputError(f"side must be 'x' or 'y', got {side!r}")
+        return self._core.left_behind("xy".index(side), rows)
 
     def divergence(self) -> Estimate:
         """The Sinkhorn divergence OT(μ, ν) − ½·OT(μ, μ) − ½·OT(ν, ν), which is 0 for equal streams.

@@ -15,7 +15,6 @@ from ..kernels.jit import Array
 from ..storage.model import Core, Model, argument_names, core_of, public_class
 from ..tables.points import Layout, one_point
 from ..tables.rows import Row, Rows
-from .costs import Cost
 
 
 class SolverCore(Core):
@@ -92,8 +91,6 @@ SolverType = TypeVar("SolverType", bound=SolverCore)
 
 class Configurable(Model[SolverType]):
     """A public class whose settings are checked as they are assigned."""
-
-    cost: Cost
 
     def clone(self, new_params: dict[str, Any] | None = None, include_attributes: bool = False) -> Self:
         """A fresh one with the same settings, but for the `new_params`."""

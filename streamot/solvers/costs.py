@@ -18,6 +18,8 @@ Cost: TypeAlias = str | Callable[[Array, Array], Array]
 
 #: Points that differ by less than this share of their size give no scale.
 ROUNDING = 1e-14
+#: An outlier is this many times farther from the middle than three points in four. Hardly a normal one is.
+_OUTLYING = 4
 
 # Cosine distance is half the squared distance between unit vectors.
 _KINDS = {
@@ -122,6 +124,11 @@ def row_hashes(rows: Array) -> Array:
     return (bits ^ bits >> 32) @ factors
 
 
+def row_uniforms(rows: Array, seed: int | None) -> Array:
+    """Two uniform numbers for each row. With the rows' own bits mixed in, one seed can serve for every batch."""
+    return (np.random.default_rng(seed).random((2, len(rows))) + row_hashes(rows) / 2.0**64) % 1
+
+
 def median_row(rows: Array) -> Array:
     sample = np.sort(rows[:: len(rows) // 1024 + 1], axis=0).astype(float, copy=False)
     return (sample[len(sample) // 2] + sample[(len(sample) - 1) // 2]) / 2
@@ -219,8 +226,22 @@ class Ground:
         return float(np.minimum(deviations, 4 * np.quantile(deviations, 0.9)).mean()), typical
 
 
-def default_epsilon(cost: Cost, samples: list[Array]) -> float:
+def without_outliers(points: Array) -> Array:
+    """Where mass may be left behind, the points that will be must not set the default ε."""
+    distances = np.linalg.norm(points - median_row(points), axis=1)
+    return points[distances <= (_OUTLYING * np.quantile(distances, 0.75) or np.inf)]
+
+
+def usual_spread(cost: Cost, rows: Array, targets: Array) -> float:
+    """The spread of the costs between the points that are no outliers, from a sample of them."""
+    rows, targets = (without_outliers(each[:: len(each) // 1024 + 1].astype(float)) for each in (rows, targets))
+    ground = Ground(cost, targets, rows)
+    return ground.unit * ground.spread(ground.core(rows[:: len(rows) // 128 + 1])[0])[0]
+
+
+def default_epsilon(cost: Cost, samples: list[Array], trimmed: bool = False) -> float:
     """A tenth of the mean cost within the streams, which moving one of them does not change."""
+    samples = [without_outliers(each) for each in samples] if trimmed else samples
     within = np.mean([_mean_cost(cost, sample, np.roll(sample, len(sample) // 2, axis=0)) for sample in samples])
     return 0.1 * float(within or _mean_cost(cost, samples[0][:1], samples[1][:1]) or 1)
 

@@ -24,6 +24,7 @@ class Estimate:
 
     Between two streams, `method` names the solver that gave the value: "sketches", "features" or "kernel".
     Toward a support, `chi2` is Σ (mass − weight)²/weight over its points, which is 0 for a perfect fit.
+    Under `unbalanced` or `mass`, `mass` is how much the plan moves, where each side has 1.
     """
 
     value: float
@@ -34,6 +35,7 @@ class Estimate:
     differs: bool | None = None
     method: str | None = None
     chi2: float | None = None
+    mass: float | None = None
 
 
 NOTHING_YET = Estimate(math.nan, math.inf, math.inf, 0)

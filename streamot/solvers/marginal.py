@@ -1,45 +1,36 @@
 """One side of a transport problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
 from ..kernels.jit import Array
+from .keeping import EXACT, Keeping, Response
 
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """`points` with `masses` that sum to 1, each of which a plan must deliver exactly.
-
-    The methods are all that a solver may assume about how mass is kept. `received` is what a plan gives each point.
-    """
+    """`points` with `masses` that sum to 1, and how a plan must keep those."""
 
     points: Array
     masses: Array
+    keeping: Keeping = field(default=EXACT, kw_only=True)
 
     @classmethod
     def even(cls, points: Array) -> Self:
         return cls(points, np.full(len(points), 1 / len(points)))
 
     def levelled(self, potential: Array) -> Array:
-        """The equivalent potential whose term in the dual objective is 0."""
-        return potential - self.value(potential)
+        """The equivalent potential whose mean is 0."""
+        return potential - self.mean(potential)
 
-    def value(self, potential: Array) -> float:
-        """This side's term in the dual objective."""
-        return dot(self.masses, potential)
+    def mean(self, values: Array) -> float:
+        return dot(self.masses, values)
 
-    def gradient(self, received: Array) -> Array:
-        """That of the dual objective in this side's potential."""
-        return self.masses - received
-
-    def error(self, received: Array) -> float:
-        return float(np.abs(self.gradient(received)).sum())
-
-    def sinkhorn_step(self, received: Array, epsilon: float) -> Array:
-        """The change of potential that gives every point its mass, if the other side's stays as it is."""
-        return epsilon * np.log(self.masses / np.maximum(received, 1e-300))
+    def response(self, minima: Array, epsilon: float, unit: float = 1.0) -> Response:
+        """To the points' soft minima. They and ε are in multiples of the `unit`."""
+        return self.keeping.in_units(unit).response(minima, self.masses, epsilon)
 
 
 def dot(a: Array, b: Array) -> float:

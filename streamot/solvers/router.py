@@ -115,12 +115,16 @@ class Router(Configurable[Routing], base.Estimator):
     Examples
     --------
     >>> router = Router([[0.0], [10.0]], slack=1)
-    >>> router.route_many([[1], [2], [1], [2], [9], [2]])
-    array([0, 0, 1, 0, 1, 1])
+    >>> router.route_many([[1], [2], [1], [9]])
+    array([0, 0, 1, 1])
     >>> router.set_weights([1, 0])
     >>> router.route_one([9]), router.loads
-    (0, array([4., 3.]))
+    (0, array([3., 2.]))
     """
+
+    support: Array
+    cost: Cost
+    slack: float
 
     def __init__(self, support: Rows, weights: Any = None, cost: Cost = "euclidean", slack: float = 25) -> None:
         self._attach(Routing(Settings(support, weights, cost, slack)))

@@ -14,6 +14,7 @@ from ..tables.points import Layout, read_support, read_weights
 from ..tables.rows import Rows
 from ..tables.times import duration_seconds
 from .costs import Cost, cost_kind
+from .keeping import Relaxation, stored_penalties
 
 
 def check_epsilon(epsilon: float | None) -> None:
@@ -53,6 +54,8 @@ class StreamSettings:
     half_life: float | str | timedelta | None = None
     debias: bool = False
     method: str
+    unbalanced: float | tuple[float, float] | None = None
+    mass: float | None = None
 
     def __post_init__(self) -> None:
         check_epsilon(self.epsilon)
@@ -70,6 +73,19 @@ class StreamSettings:
             raise InputError("the method 'sketches' needs the regulariser 'entropy'; for 'chi2', use 'features'")
         if self.method == "features" and self.seconds:
             raise InputError("the method 'features' takes a half_life in rows; for a duration, use 'sketches'")
+        if (name := self.relaxation.name) and not self.is_sketched:
+            other = "the regulariser 'chi2'" if self.chi2 else f"the method {self.method!r}"
+            raise InputError(f"{other} cannot solve with {name}; only sketches can, under the regulariser 'entropy'")
+        vars(self).update(unbalanced=stored_penalties(self.unbalanced))
+
+    @cached_property
+    def relaxation(self) -> Relaxation:
+        return Relaxation.of(self.unbalanced, self.mass)
+
+    @property
+    def falls_back(self) -> bool:
+        """Whether SGD may take over from sketches that cannot resolve the problem."""
+        return self.method == "auto" and not self.relaxation.name
 
     @property
     def chi2(self) -> bool:

@@ -35,6 +35,7 @@ _FAR_TOL = 1e-4
 class Point:
     """A potential v in core units, the semi-dual's value there, each row's soft minimum and each target's mass.
 
+    Each target has a `lack` of mass, which Sinkhorn's `step` in v makes up if the rows' potential stays as it is.
     `gain` is by how much the value rose in the last few steps, and is infinite before the first.
     """
 
@@ -42,8 +43,13 @@ class Point:
     value: float
     minima: Array
     received: Array
-    error: float
+    lack: Array
+    step: Array
     gain: float = math.inf
+
+    @property
+    def error(self) -> float:
+        return float(np.abs(self.lack).sum())
 
 
 class SemiDual:
@@ -67,48 +73,66 @@ class SemiDual:
                 self._cache[index] = found
         return found
 
-    def sweeper(self, v: Array, epsilon: float) -> Callable[[int], tuple[Array, Array]]:
-        """From a block's number to the mass that each target receives of it, padded, and its rows' soft minima."""
+    def sweeper(self, v: Array, epsilon: float, sent: Array) -> Callable[[int], tuple[Array, Array]]:
+        """From a block's number to what each target receives of its mass `sent`, padded, and its rows' soft minima."""
         scores = self.ground.scores(v, self.y.masses, epsilon)
 
         def run(index: int) -> tuple[Array, Array]:
             core, block = self.core(index), self.blocks[index]
             if not len(self.far_costs):
-                return sweep(core, self.x.masses[block], scores, epsilon)
-            rows = Marginal(self.x.points[block], self.x.masses[block])
+                return sweep(core, sent[block], scores, epsilon)
+            rows = Marginal(self.x.points[block], sent[block])
             return self.ground.sweep(rows, core, self.offsets[block], v, scores, epsilon)
 
         return run
 
     def at(self, v: Array, epsilon: float) -> Point:
-        """One pass over all the costs."""
-        run, threaded = (
-            self.sweeper(v := self.ground.levelled(v), epsilon),
-            self.ground.is_worth_threads(len(self.offsets)),
-        )
-        received, minima = np.zeros(len(v)), np.empty(len(self.offsets))
+        """One pass over all the costs. It takes one more to learn what rows send that need not send all."""
+        x, y, ground = self.x, self.y, self.ground
+        received, minima = self._pass(v := ground.levelled(v), epsilon, x.masses)
+        sent, value = self.sent(minima, epsilon)
+        if not x.keeping.is_exact:
+            received, _ = self._pass(v, epsilon, sent)
+        step = epsilon * np.log(y.masses / np.maximum(received, 1e-300))
+        if y.keeping.is_exact:
+            return Point(v, value + y.mean(v), minima, received, y.masses - received, step)
+        # The value is taken after Sinkhorn's step, where it is smooth in v even under a cap.
+        response = y.response(own := v + step + ground.shift / ground.unit, epsilon, ground.unit)
+        logs, value = response.log_density(own), value + y.mean(response.score(own) - ground.shift / ground.unit)
+        return Point(v, value, minima, received, y.masses * np.exp(logs) - received, step + epsilon * logs)
+
+    def sent(self, minima: Array, epsilon: float) -> tuple[Array, float]:
+        """The mass that each row sends, and the rows' term in the semi-dual, less their mean offset."""
+        if (x := self.x).keeping.is_exact:
+            return x.masses, x.mean(minima)
+        offsets = self.offsets / self.ground.unit
+        response = x.response(own := minima + offsets, epsilon, self.ground.unit)
+        return x.masses * np.exp(response.log_density(own)), x.mean(response.score(own) - offsets)
+
+    def _pass(self, v: Array, epsilon: float, sent: Array) -> tuple[Array, Array]:
+        run, threaded = self.sweeper(v, epsilon, sent), self.ground.is_worth_threads(len(sent))
+        received, minima = np.zeros(len(v)), np.empty(len(sent))
         for first in range(0, len(self.blocks), _AT_ONCE):
             numbers = range(len(self.blocks))[first : first + _AT_ONCE]
-            for number, part in zip(
-                numbers, side_by_side([partial(run, each) for each in numbers], threaded), strict=True
-            ):
+            parts = side_by_side([partial(run, each) for each in numbers], threaded)
+            for number, part in zip(numbers, parts, strict=True):
                 received += part[0][: len(v)]
                 minima[self.blocks[number]] = part[1]
         self.passes += 1
-        return Point(v, dot(self.x.masses, minima) + self.y.value(v), minima, received, self.y.error(received))
+        return received, minima
 
     def astray(self, point: Point) -> float:
         """The cost of the mass that far targets lack or have in excess, which can be much for little mass."""
-        return abs(dot(self.y.gradient(point.received)[self.ground.far], self.far_costs))
+        return abs(dot(point.lack[self.ground.far], self.far_costs))
 
-    def rounding(self, point: Point) -> float:
+    def rounding(self, point: Point, epsilon: float) -> float:
         """About how far the value may be off for the rounding of the rows' soft minima, and of far potentials."""
         sizes, precision = np.abs(point.minima), np.full(len(point.minima), np.finfo(np.float32).epsneg, float)
         precision[self.ground.far_rows(self.x.points)] = np.finfo(float).epsneg
-        return dot(self.x.masses, precision * sizes)
+        return dot(self.sent(point.minima, epsilon)[0], precision * sizes)
 
     def potentials(self, point: Point) -> tuple[Array, Array]:
-        """u and v in the cost's own units."""
+        """The rows' soft minima, and v, in the cost's own units."""
         return point.minima * self.ground.unit + self.offsets, self.ground.shift + self.ground.unit * point.v
 
 
@@ -133,7 +157,7 @@ def anneal(problem: SemiDual, v: Array, spread: float, epsilon: float, most: flo
     blur = spread / 3
     while blur > 2 * epsilon and problem.passes < most:
         point = _stage(problem, v, blur, lambda point: point.error <= 0.03, most)
-        v, blur = point.v + problem.y.sinkhorn_step(point.received, blur), blur / 3
+        v, blur = point.v + point.step, blur / 3
     return v
 
 
@@ -147,7 +171,7 @@ def anneal_carefully(problem: SemiDual, epsilon: float, most: float = math.inf) 
     tolerances[far] = _FAR_TOL
 
     def done(point: Point) -> bool:
-        return point.gain < math.inf and bool((np.abs(point.received / problem.y.masses - 1) < tolerances).all())
+        return point.gain < math.inf and bool((np.abs(point.lack / problem.y.masses) < tolerances).all())
 
     last = v[far]
     while (blur := blur / 4) > epsilon and problem.passes < most:
@@ -171,8 +195,10 @@ def sinkhorn(problem: SemiDual, point: Point, epsilon: float) -> Iterator[Point]
     past: list[tuple[Array, Array, float]] = []
     step_size, y = 1.0, problem.y
     while True:
-        direction, scale = y.gradient(point.received), epsilon / y.masses
-        np.divide(y.sinkhorn_step(point.received, epsilon), direction, scale, where=abs(direction) > 1e-6 * y.masses)
+        direction, scale = point.lack.copy(), epsilon / y.masses
+        np.divide(point.step, direction, scale, where=abs(direction) > 1e-6 * y.masses)
+        # A target that is to get next to no mass lacks next to none, however far its potential has to go.
+        unseen = point.step - scale * direction
         shares = []
         for move, turn, curvature in reversed(past):
             shares.append(dot(move, direction) / curvature)
@@ -180,11 +206,11 @@ def sinkhorn(problem: SemiDual, point: Point, epsilon: float) -> Iterator[Point]
         direction *= scale * (np.clip(past[-1][2] / dot(past[-1][1], scale * past[-1][1]), 1, 100) if past else 1)
         for move, turn, curvature in past:
             direction += (shares.pop() - dot(turn, direction) / curvature) * move
-        trial = problem.at(point.v + step_size * direction, epsilon)
+        trial = problem.at(point.v + step_size * (direction + unseen), epsilon)
         if past and not no_worse(trial, point, epsilon):
             past, step_size = (past, step_size / 3) if step_size > 0.1 else ([], 1.0)
         else:
-            move, turn = trial.v - point.v, trial.received - point.received
+            move, turn = trial.v - point.v, point.lack - trial.lack
             if (curvature := dot(move, turn)) > 0:
                 past = [*past[-_MEMORY:], (move, turn, curvature)]
             point, step_size = trial, min(3 * step_size, 1.0)

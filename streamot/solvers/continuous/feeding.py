@@ -88,7 +88,7 @@ def _feed_blocks(settings: StreamSettings, state: TransportState, blocks: Blocks
     for side, block in enumerate(blocks if sketches else ()):
         if block is not None:
             sketches[side] = sketches[side].restarted(block) if jumped else sketches[side].with_block(block)
-    due = settings.method == "auto" and ascent.resting and ascent.fitted and ascent.age >= ascent.trial
+    due = settings.falls_back and ascent.resting and ascent.fitted and ascent.age >= ascent.trial
     if due and any(each.cells for each in sketches):
         ascent.trial, samples = _GROWTH * ascent.age, [ascent.sample(X), ascent.sample(Y)]
         first, second = (Cloud.even(rows[np.linspace(0, len(rows) - 1, _TRIAL_ROWS).astype(int)]) for rows in samples)

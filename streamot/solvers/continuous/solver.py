@@ -10,6 +10,7 @@ from ...storage.older.modules import former_names
 from ...tables.points import Layout
 from ...tables.rows import Row, Rows, is_source
 from ..base import Solver, SolverCore
+from ..costs import Cost
 from ..estimate import Estimate
 from ..intake.queue import Usage
 from ..intake.sources import batches, in_batch
@@ -72,6 +73,8 @@ TwoStreamType = TypeVar("TwoStreamType", bound=TwoStreamCore)
 
 class TwoStreamSolver(Solver[TwoStreamType]):
     regulariser: str
+
+    cost: Cost
 
     def learn_one(self, x: Row = None, y: Row = None, *, wx: float = 1.0, wy: float = 1.0) -> None:
         """Take one row of either stream, or of both, each with its weight."""

@@ -8,6 +8,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ...errors import InputError
 from ...kernels.jit import Array
 from ...tables.points import read_points
@@ -183,12 +185,17 @@ class Transport:
     def coupling(self, latest: bool = False) -> Coupling:
         """The solution from which the potentials and the map answer: that of the last milestone, or the `latest`."""
         self.intake.check_rows()
-        if self.state.sketches:
-            latest = latest or self.state.flushed == self.intake.rows
-            problem = self._sketches.problem(self.epsilon) if latest else self._sketches.at_milestone()
-            if not self._sgd_is_better(problem):
-                return problem.coupling
+        if self.state.sketches and not self._sgd_is_better(problem := self._answering(latest)):
+            return problem.coupling
         return self._derive("coupling", self._sgd_coupling)
+
+    def _answering(self, latest: bool = False) -> SketchedProblem:
+        latest = latest or self.state.flushed == self.intake.rows
+        return self._sketches.problem(self.epsilon) if latest else self._sketches.at_milestone()
+
+    def left_behind(self, side: int, rows: Rows) -> Array:
+        points = self._points(rows)
+        return self._answering().left_behind(side, points) if self.settings.relaxation.name else np.zeros(len(points))
 
     def _sgd_coupling(self) -> Coupling:
         sgd, settings = self.sgd, self.settings

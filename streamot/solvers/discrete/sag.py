@@ -22,7 +22,7 @@ def sag(
     while True:
         for _ in range(1 if fixed else 5):
             for index in random.permutation(count):
-                received, _ = problem.sweeper(v, epsilon)(index)
+                received, _ = problem.sweeper(v, epsilon, problem.x.masses)(index)
                 gradient = shares[index] * weights - received[: len(v)]
                 total += gradient - stored[index]
                 stored[index] = gradient
@@ -37,7 +37,7 @@ def sag(
         elif no_worse(trial, point, epsilon):
             point, step = trial, min(1.3 * step, 3)
         else:
-            step, v = max(step / 2, 0.1), point.v + problem.y.sinkhorn_step(point.received, epsilon)
+            step, v = max(step / 2, 0.1), point.v + point.step
             stored[:], total[:] = 0, 0
             point = problem.at(v, epsilon)
         yield point

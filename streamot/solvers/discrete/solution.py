@@ -51,13 +51,25 @@ class Problem:
         return Targets(self.cost, y, self.sources[self.x_masses > 0])
 
 
-@saved("Solution", _problem="problem", _potential="potential")
+@saved("MovedMass")
+@dataclass(frozen=True, eq=False)
+class Moved:
+    """Where mass need not be kept: what each point has `sent` or `received`, and the total masses of x and of y."""
+
+    sent: Array
+    received: Array
+    x_total: float
+    y_total: float
+
+
+@saved("Solution", _problem="problem", _potential="potential", _moved="moved")
 @dataclass(frozen=True, eq=False)
 class Solution(Result):
     """`value` is min ⟨c, π⟩ + ε·KL(π | μ⊗ν), and π = μ⊗ν·exp((u ⊕ v − c)/ε).
 
     `marginal_error` is the L1 error of π's second marginal; its first is exact. `passes` counts
-    sweeps over the costs, and `method` names the one that made the last.
+    sweeps over the costs, and `method` names the one that made the last. `mass` is that of π, which is 1 unless the
+    problem is unbalanced or partial.
 
     Only `plan` builds π. The other methods go through it a few rows at a time, which takes a pass over the costs.
     A solution keeps a copy of its points, and can be pickled, or written with `streamot.save`.
@@ -83,6 +95,8 @@ class Solution(Result):
     _problem: Problem = field(repr=False)
     #: v on the targets, up to a constant. Giving it a mean of 0 would round away the near points beside a far one.
     _potential: Array = field(repr=False)
+    mass: float = 1.0
+    _moved: Moved | None = field(default=None, repr=False)
 
     def plan(self) -> Array:
         """π, of shape (len(x), len(y))."""
@@ -94,9 +108,22 @@ class Solution(Result):
 
     def _plan_blocks(self) -> Iterator[tuple[slice, Array]]:
         problem = self._problem
+        sent = self._moved.sent if self._moved else problem.x_masses
         for block, shares in problem.targets.shares(problem.sources, self._potential, self.epsilon):
-            shares *= problem.x_masses[block, None]
+            shares *= sent[block, None]
             yield block, shares
+
+    def left_behind(self) -> tuple[Array, Array]:
+        """For each point of x, and of y, the share of its mass that the plan does not move. Near 1, it is foreign.
+
+        Under `unbalanced` it is negative for a point that gives or gets more than its mass. It is 0 without any mass.
+        """
+        problem, moved = self._problem, self._moved
+        if moved is None:
+            return np.zeros(len(problem.x)), np.zeros(len(problem.y))
+        sides = (moved.sent, moved.x_total * problem.x_masses), (moved.received, moved.y_total * problem.y_masses)
+        x, y = (1 - np.divide(part, whole, np.ones(len(part)), where=whole > 0) for part, whole in sides)
+        return x, y
 
     @cached_property
     def transport_cost(self) -> float:
@@ -111,7 +138,7 @@ class Solution(Result):
             else:
                 core, offsets = targets.core(problem.sources[block])
                 total += targets.unit * np.einsum("ij,ij", part, core[:, : part.shape[1]], dtype=float)
-                total += problem.x_masses[block] @ offsets + part.sum(axis=0) @ targets.shift
+                total += part.sum(axis=1) @ offsets + part.sum(axis=0) @ targets.shift
         return float(total)
 
     def transform_many(self, rows: Rows) -> Array:
@@ -127,9 +154,11 @@ class Solution(Result):
     def match(self, seed: int | None = 0) -> Array:
         """For each row of x, an index into y, drawn by the row's shares. A `seed` of None draws anew in each call."""
         check_optional("seed", seed, whole=True)
-        problem = self._problem
-        targets, uniforms = problem.targets, np.random.default_rng(seed).random(len(problem.x))
-        blocks = targets.reduced(problem.sources, self._potential, self.epsilon)
+        return self._drawn(self._problem.sources, np.random.default_rng(seed).random(len(self._problem.x)))
+
+    def _drawn(self, points: Array, uniforms: Array) -> Array:
+        problem, targets = self._problem, self._problem.targets
+        blocks = targets.reduced(points, self._potential, self.epsilon)
         chosen = [draw(core, scores, self.epsilon / targets.unit, uniforms[block]) for block, core, scores, _ in blocks]
         return problem.held[np.concatenate(chosen)]
 
@@ -185,3 +214,13 @@ class Solution(Result):
             warn(INCOMPLETE_SOLUTION)
         problem = Problem(cost, x, y, x_masses, y_masses, layout, probe_cost(cost, x))
         vars(self).update(attributes, _problem=problem, _potential=ground.shift + ground.unit * v)
+
+
+def layout_of(solution: Solution) -> Layout | None:
+    return solution._problem.layout  # noqa: SLF001 - of this module
+
+
+def draw_for(solution: Solution, rows: Rows, uniforms: Array) -> Array:
+    """As `Solution.match`, for any rows."""
+    problem = solution._with_points("match")  # noqa: SLF001
+    return solution._drawn(embed(problem.cost, read_points(rows, problem.layout)[0]), uniforms)  # noqa: SLF001

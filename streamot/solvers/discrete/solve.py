@@ -9,16 +9,17 @@ import numpy as np
 from ...errors import InputError, check_number, check_optional, warn
 from ...kernels.jit import Array
 from ...storage.older.modules import former_names
-from ...tables.points import Layout, read_points, read_weights
+from ...tables.points import Layout, check_weights, read_points, read_weights
 from ...tables.rows import Rows, count_rows
-from ..costs import Cost, embed, probe_cost
+from ..costs import Cost, embed, probe_cost, usual_spread
+from ..keeping import EXACT, Capped, Keeping, Relaxation
 from ..marginal import Marginal
 from ..settings import check_epsilon
 from ..sinkhorn import Point, SemiDual, iterate, sinkhorn
 from ..targets import Targets, c_transform
 from .matrix import CostMatrix
 from .sag import sag
-from .solution import Problem, Solution
+from .solution import Moved, Problem, Solution
 from .start import cold_start, warm_start
 
 __getattr__ = former_names(__name__)
@@ -31,6 +32,9 @@ _BATCHES = 24
 _DEFAULT_BLUR = 0.1
 #: A value has converged only if rounding, and the mass that far points lack, can change it by under this share.
 _MOST_DOUBT = 0.01
+#: A plan whose marginals are free is several times farther off than its marginal error. So it is solved to this share
+#: of the tolerance, but no closer than float32 readily allows.
+_RELAXED_TOL, _FINEST_TOL = 0.1, 1e-5
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Settings:
     seed: int | None
     max_passes: int
     step: float | None
+    relaxation: Relaxation
 
     def __post_init__(self) -> None:
         check_epsilon(self.epsilon)
@@ -52,6 +57,8 @@ class Settings:
             raise InputError(
                 f"method must be 'auto', 'sag' or 'sinkhorn', and 'sag' to take a step; got {self.method!r}"
             )
+        if self.method == "sag" and self.relaxation.name:
+            raise InputError(f"the method 'sag' cannot solve with {self.relaxation.name}; use 'sinkhorn'")
 
 
 def solve_discrete(
@@ -68,6 +75,8 @@ def solve_discrete(
     max_passes: int = 10_000,
     step: float | None = None,
     init: Solution | Array | None = None,
+    unbalanced: float | tuple[float, float] | None = None,
+    mass: float | None = None,
 ) -> Solution:
     """Solve min ⟨c, π⟩ + ε·KL(π | μ⊗ν) between weighted points.
 
@@ -78,7 +87,7 @@ def solve_discrete(
     x, y
         Points of shapes (n, d) and (m, d), or sources from `read`. Leave them out if `cost` is a matrix.
     x_weights, y_weights
-        Their masses, each normalised to sum to 1. Equal by default.
+        Their masses, which are equal and sum to 1 by default. They are normalised, unless mass need not be kept.
     epsilon
         The regularisation, above 0. By default a tenth of the spread of the costs.
     cost
@@ -94,6 +103,11 @@ def solve_discrete(
         SAG's step as a multiple of the paper's 1/L, from v = 0 and with no safeguard.
     init
         A warm start: the `Solution` of a similar problem, or a potential on y of shape (m,).
+    unbalanced
+        The weight ρ of the penalties ρ·KL(π₁ | μ) and ρ·KL(π₂ | ν) that replace the constraints on the marginals, in
+        the units of the cost. A pair gives one for each side, and infinity keeps that side exact.
+    mass
+        Partial transport: the share of the lighter side that is moved. No point gives or gets more than its mass.
 
     Examples
     --------
@@ -104,17 +118,26 @@ def solve_discrete(
     array([[0.5, 0. ],
            [0. , 0.5]])
     """
-    settings = Settings(epsilon, method, tol, seed, max_passes, step)
+    settings = Settings(epsilon, method, tol, seed, max_passes, step, Relaxation.of(unbalanced, mass))
     if isinstance(cost, str) or callable(cost):
         if x is None or y is None:
             raise InputError("give both x and y, or a matrix as cost")
         first, layout = read_points(x, None)
         second, _ = read_points(y, layout if len(first) else None)
-        return _solve(settings, _problem(cost, first.copy(), second.copy(), x_weights, y_weights, layout), init)
+        problem = _problem(cost, first.copy(), second.copy(), x_weights, y_weights, layout)
+        return _solve(_with_totals(settings, x_weights, y_weights), problem, init)
     rows, columns = (matrix := CostMatrix.read(cost)).points
     if any(side is not None and count_rows(side) != count for side, count in zip((x, y), matrix.shape, strict=True)):
         raise InputError(f"the cost matrix has shape {matrix.shape}, which does not match x and y")
-    return _solve_matrix(settings, _problem(matrix, rows, columns, x_weights, y_weights, None), matrix, init)
+    problem = _problem(matrix, rows, columns, x_weights, y_weights, None)
+    return _solve_matrix(_with_totals(settings, x_weights, y_weights), problem, matrix, init)
+
+
+def _with_totals(settings: Settings, *weights: Any) -> Settings:
+    if not settings.relaxation.name:
+        return settings
+    x, y = (1.0 if each is None else float(check_weights("weights", each, len(each)).sum()) for each in weights)
+    return replace(settings, relaxation=replace(settings.relaxation, totals=(x, y)))
 
 
 def _problem(cost: Cost, x: Array, y: Array, x_weights: Any, y_weights: Any, layout: Layout | None) -> Problem:
@@ -130,13 +153,11 @@ def _solve_matrix(settings: Settings, problem: Problem, matrix: CostMatrix, init
         epsilon = settings.epsilon or _DEFAULT_BLUR * (float(allowed.std()) or 1)
         bounded = replace(problem, cost=(costs := matrix.with_stand_ins(allowed, epsilon)))
         solution, dearest = _solve(replace(settings, epsilon=epsilon), bounded, init), allowed.max()
-        blocks = bounded.targets.shares(problem.x, solution.v[problem.held], epsilon)
         strayed = sum(
-            problem.x_masses[block]
-            @ (shares * (costs(problem.x[block], problem.y[problem.held]) > dearest)).sum(axis=1)
-            for block, shares in blocks
+            part[costs(problem.x[block], problem.y[problem.held]) > dearest].sum()
+            for block, part in solution._plan_blocks()  # noqa: SLF001 - of this package
         )
-        if strayed <= settings.tol:
+        if strayed <= settings.tol * solution.mass:
             return solution
         if not matrix.is_finite:
             raise InputError(f"the cost matrix allows no plan: {strayed:.2g} of the mass has only forbidden pairs left")
@@ -145,11 +166,14 @@ def _solve_matrix(settings: Settings, problem: Problem, matrix: CostMatrix, init
 
 def _solve(settings: Settings, problem: Problem, init: Solution | Array | None) -> Solution:
     random, mu, nu = np.random.default_rng(settings.seed or 0), problem.x_masses, problem.y_masses
-    order, y = random.permutation(np.flatnonzero(mu)), embed(problem.cost, problem.y)
-    x = Marginal(problem.sources[order], mu[order])
-    dual = SemiDual(ground := Targets(problem.cost, Marginal(y[problem.held], nu[problem.held]), x.points), x, _BATCHES)
+    order, (first, second) = random.permutation(np.flatnonzero(mu)), settings.relaxation.sides
+    x = _marginal(problem.sources[order], mu[order], first)
+    y = _marginal(embed(problem.cost, problem.y)[problem.held], nu[problem.held], second)
+    dual = SemiDual(ground := Targets(problem.cost, y, x.points), x, _BATCHES)
     spread, typical = ground.spread(ground.core(x.points[:64])[0])
     epsilon = float(settings.epsilon or _DEFAULT_BLUR * (spread or 1) * ground.unit)
+    if settings.relaxation.name and not settings.epsilon:
+        epsilon = _DEFAULT_BLUR * usual_spread(problem.cost, x.points, y.points) or epsilon
     blur = epsilon / ground.unit
 
     if init is not None:
@@ -161,17 +185,37 @@ def _solve(settings: Settings, problem: Problem, init: Solution | Array | None) 
         start = cold_start(dual, typical.astype(float), spread, blur, settings.max_passes // 2)
     method, point = _maximise(settings, dual, dual.at(start, blur), blur, random)
 
-    u, v, (on_rows, potential) = np.zeros(len(mu)), np.zeros(len(nu)), dual.potentials(point)
-    u[order], v[problem.held] = on_rows, potential
+    minima, potential = dual.potentials(point)
+    rows, level = x.response(minima, epsilon), y.mean(potential)
+    shape = point.value * ground.unit + x.mean(dual.offsets) + y.mean(ground.shift)
+    value, mass = settings.relaxation.whole(x.mean(minima) + level if first is second is EXACT else shape, epsilon)
+    converged = _has_converged(settings, dual, point, blur, abs(shape) + epsilon)
+
+    u, v = np.zeros(len(mu)), np.zeros(len(nu))
+    u[order], v[problem.held] = rows.potential(minima), potential
+    # Points without mass get the potentials at which they would keep all of theirs.
     if len(order) < len(mu):
         u[mu == 0] = ground.soft_minima(problem.sources[mu == 0], potential, epsilon)
     if not nu.all():
-        v[nu == 0] = c_transform(problem.cost, epsilon, 1, y[nu == 0], x, on_rows)
-    level = dual.y.value(potential)
-    value = x.value(on_rows) + level
-    converged = _has_converged(settings, dual, point, abs(value) + epsilon)
-    passes = round(dual.passes)
-    return Solution(value, u + level, v - level, point.error, converged, passes, method, epsilon, problem, potential)
+        v[nu == 0] = c_transform(problem.cost, epsilon, 1, embed(problem.cost, problem.y)[nu == 0], x, u[order])
+    moved = None
+    if settings.relaxation.name:
+        totals, sent, received = settings.relaxation.totals, np.zeros(len(mu)), np.zeros(len(nu))
+        sent[order], received[problem.held] = mass * dual.sent(point.minima, blur)[0], mass * point.received
+        moved = Moved(sent, received, *totals)
+        # From the masses that the solver had, and a plan of mass 1, to the masses that were given.
+        u[order] += epsilon * np.log(max(mass, 1e-300) * x.masses / (mu[order] * totals[0] * totals[1]))
+        v[problem.held] += (gaps := epsilon * np.log(y.masses / nu[problem.held]))
+        potential = potential + gaps
+    found = point.error, converged, round(dual.passes), method, epsilon
+    return Solution(value, u + level, v - level, *found, problem, potential, mass, moved)
+
+
+def _marginal(points: Array, masses: Array, keeping: Keeping) -> Marginal:
+    """In POT's partial transport the masses are only caps, and the regulariser is the plan's own entropy."""
+    if isinstance(keeping, Capped):
+        return replace(Marginal.even(points), keeping=Capped(keeping.cap * masses * len(masses)))
+    return Marginal(points, masses, keeping=keeping)
 
 
 def _maximise(
@@ -183,17 +227,20 @@ def _maximise(
         "sag": lambda start: sag(dual, start, blur, random, settings.step),
     }
 
-    def done(point: Point) -> bool:
-        return point.error <= settings.tol and dual.astray(point) <= settings.tol * (abs(point.value) + blur + 1)
+    tol = settings.tol * (_RELAXED_TOL / max(*settings.relaxation.totals, 1) if settings.relaxation.name else 1)
+    tol = max(tol, min(settings.tol, _FINEST_TOL))
 
-    if (method := settings.method) == "auto":
+    def done(point: Point) -> bool:
+        return point.error <= tol and dual.astray(point) <= tol * (abs(point.value) + blur + 1)
+
+    if (method := "sinkhorn" if settings.relaxation.name else settings.method) == "auto":
         method, point, points = _race(dual, steps, point, done, settings)
     else:
         points = steps[method](point)
     return method, iterate(dual, points, point, done, settings.max_passes)
 
 
-def _has_converged(settings: Settings, dual: SemiDual, point: Point, scale: float) -> bool:
+def _has_converged(settings: Settings, dual: SemiDual, point: Point, blur: float, scale: float) -> bool:
     """Warn of what more passes cannot mend."""
     if point.error > settings.tol:
         if dual.passes < settings.max_passes:
@@ -202,7 +249,7 @@ def _has_converged(settings: Settings, dual: SemiDual, point: Point, scale: floa
                 f"that is the limit of float32 here"
             )
         return False
-    if (doubt := dual.ground.unit * (dual.astray(point) + dual.rounding(point))) <= _MOST_DOUBT * scale:
+    if (doubt := dual.ground.unit * (dual.astray(point) + dual.rounding(point, blur))) <= _MOST_DOUBT * scale:
         return True
     warn(
         f"the value may be off by {doubt:.2g}, because some points lie so far from the others; "

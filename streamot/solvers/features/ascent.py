@@ -178,7 +178,8 @@ class DualAscent:
         for side in self.windows:
             side.restart(settings.half_life_rows)
         if math.isnan(self.epsilon):
-            self.epsilon = settings.epsilon or default_epsilon(settings.cost, [side.sample() for side in self.windows])
+            samples = [side.sample() for side in self.windows]
+            self.epsilon = settings.epsilon or default_epsilon(settings.cost, samples, bool(settings.relaxation.name))
         self.duals, self.estimates = [], RunningEstimates()
         if self.resting:
             self.fitted = max(self.age, 1)

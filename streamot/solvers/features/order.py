@@ -21,7 +21,8 @@ def without_order(settings: StreamSettings, ordered: DualAscent, intake: Intake,
     """An ascent between shuffled samples of the streams, unless the `ordered` one of `n` rows agrees with it."""
     random = np.random.default_rng(ordered.seed)
     samples = [random.permutation(reservoir.sample()) for reservoir in intake.reservoirs]
-    epsilon = settings.epsilon or revised_epsilon(ordered.epsilon, default_epsilon(settings.cost, samples))
+    whole = default_epsilon(settings.cost, samples, bool(settings.relaxation.name))
+    epsilon = settings.epsilon or revised_epsilon(ordered.epsilon, whole)
     if ordered.resting:
         return replace(ordered, epsilon=epsilon)
     shuffled, queues = (

@@ -16,6 +16,7 @@ from .search import Search
 _THREADED = 2**21
 #: The rows in a group, which divides a block of the stream; and the groups whose sums are held at once.
 _GROUP, _AT_ONCE = 128, 16
+_ONE = np.array(1.0)
 
 
 class Geometry(Ground):
@@ -94,23 +95,30 @@ class Assignment:
                 out[block] = shares if values is None else values[0] + shares @ gaps
         return out
 
-    def receive(self, rows: Array, received: Array, weight: float = 1.0) -> Array:
+    def minima(self, rows: Array) -> Array:
+        """The rows' soft minima in the cost's units."""
+        return self.receive(rows, np.zeros(len(self.v)))
+
+    def receive(self, rows: Array, received: Array, weigh: Callable[[Array], Array] | Array = _ONE) -> Array:
         """Add the rows' shares to what the targets have `received`, and return their soft minima in the cost's units.
 
+        `weigh` is the mass that each row sends, or gives it from those minima.
         The rows are added in their order and in fixed groups, so that the sums do not depend on threads or on calls.
         """
         ground = self.ground
         if self.is_searched:
             chosen, minima = self._search(rows)
-            np.add.at(received, chosen, weight)
-            return ground.offsets(rows) + ground.unit * minima
+            minima = ground.offsets(rows) + ground.unit * minima
+            np.add.at(received, chosen, weigh(minima) if callable(weigh) else weigh)
+            return minima
         _, values = (self._scores, ground.panels), np.empty(len(rows))
+        sent = weigh(self.minima(rows)) if callable(weigh) else weigh * np.ones(len(rows))
 
         def run(first: int) -> Array:
             group, total = rows[first : first + _GROUP], np.zeros(ground.width)
             for block in ground.blocks(group):
                 core, offsets = ground.core(group[block])
-                swept, minima = sweep(core, np.ones(len(core)), self._scores, self.blur)
+                swept, minima = sweep(core, sent[first : first + _GROUP][block], self._scores, self.blur)
                 total += swept
                 values[first : first + _GROUP][block] = offsets + ground.unit * minima
             return total[: len(received)]
@@ -118,5 +126,5 @@ class Assignment:
         for start in range(0, len(rows), _GROUP * _AT_ONCE):
             firsts = range(start, len(rows), _GROUP)[:_AT_ONCE]
             for total in side_by_side([partial(run, first) for first in firsts], self._is_threaded(rows)):
-                received += weight * total
+                received += total
         return values

@@ -41,7 +41,7 @@ class Levels:
 
     def __init__(self, shape: Shape, masses: Array) -> None:
         count = len(masses)
-        deepest = int(np.log2(count / 1.5))
+        deepest = max(int(np.log2(count / 1.5)), 0)
         self.order = halving_order(shape.points, deepest, _TURNS)
         points, masses = shape.points[self.order], masses[self.order]
         bounds = [np.arange(2**depth + 1) * count >> depth for depth in range(2 - deepest % 2, deepest + 1, 2)]
@@ -54,7 +54,7 @@ class Levels:
             if len(parents) > 1:
                 self.blends.insert(0, _blend(centres, parents, homes, near))
             near, distances = nearest_among(centres, centres, homes, near, members, min(_NEAR, len(centres)))
-            spacings.insert(0, distances[:, 1 : _PEERS + 1].mean(axis=1, dtype=float))
+            spacings.insert(0, distances[:, min(1, len(centres) - 1) : _PEERS + 1].mean(axis=1, dtype=float))
             parents, above = centres, edges
         self.edges = np.cumsum([0, *map(len, spacings)])
         self._gathers = [blend.T for blend in self.blends]

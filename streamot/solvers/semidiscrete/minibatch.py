@@ -34,7 +34,7 @@ class MiniBatches:
         if settings.step is None:
             potential, problem = typical.astype(float), SemiDual(ground, Marginal.even(rows))
             for blur in np.maximum(spread * np.geomspace(2, 0.3, 12), epsilon / ground.unit):
-                potential += y.sinkhorn_step(problem.at(potential, blur).received, blur).clip(-3 * blur, 3 * blur)
+                potential += problem.at(potential, blur).step.clip(-3 * blur, 3 * blur)
         vectors = np.array([y.levelled(potential), y.levelled(potential), y.masses, typical])
         iterates = Iterates(centre, vectors, np.array([0.0, spread, 0.0]), np.zeros(tally.SIZE))
         return iterates, cls(Geometry(settings.cost, y.points, y.masses, centre), steps, epsilon, settings.step)

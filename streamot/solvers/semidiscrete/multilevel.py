@@ -12,7 +12,7 @@ from ...threads import one_blas_thread
 from ..costs import Cost, median_row
 from .assignment import Assignment, Geometry
 from .levels import Levels
-from .shape import Shape, probes_of
+from .shape import Shape
 from .state import Iterates
 
 #: Further rows of `vectors`. RECEIVED is the mass of the batch so far. The two CHECKED are independent running sums of
@@ -44,31 +44,30 @@ class Multilevel:
         self.ground, self.probes, self.blur = ground, probes, epsilon / ground.unit
         self._assignments: dict[int, Assignment] = {}
 
-    @classmethod
-    def start(
-        cls, cost: Cost, targets: Array, masses: Array, epsilon: float, rows: Array
-    ) -> tuple[Iterates, "Multilevel"]:
+    @staticmethod
+    def centre_of(cost: Cost, rows: Array) -> Array:
+        """What the ground is centred on."""
         gaps = rows - (median := median_row(rows))
         bound = 5 * np.quantile(np.abs(gaps), 0.9, axis=0)
-        centre = rows[:64].copy() if callable(cost) else (median + gaps.clip(-bound, bound).mean(axis=0))[None]
-        ground = Geometry(cost, targets, masses, centre)
-        solver = cls(ground, probes_of(ground, rows), epsilon)
-        shape, vectors = Shape(ground, solver.probes), np.zeros((RECEIVED + 1, len(masses)))
-        vectors[[ITERATE, AVERAGE]], solver.levels = shape.first_potential(rows, solver.blur), Levels(shape, masses)
+        return rows[:64].copy() if callable(cost) else (median + gaps.clip(-bound, bound).mean(axis=0))[None]
+
+    def start(self, centre: Array, rows: Array, v: Array | None = None) -> Iterates:
+        """From the potential v, or else from the best first guess."""
+        shape, masses = Shape(self.ground, self.probes), self.ground.masses
+        vectors = np.zeros((RECEIVED + 1, len(masses)))
+        vectors[[ITERATE, AVERAGE]] = shape.first_potential(rows, self.blur) if v is None else v
+        self.levels = self._levels_of(shape)
         spread = float(np.linalg.norm(shape.points[:: len(masses) // 1024 + 1].std(axis=0)))
-        return Iterates(
-            centre,
-            vectors,
-            np.array([0.0, spread, 0.0]),
-            np.zeros(tally.SIZE),
-            solver.probes,
-            np.zeros((2, len(solver.levels.masses))),
-        ), solver
+        counters, trends = np.array([0.0, spread, 0.0]), np.zeros((2, len(self.levels.masses)))
+        return Iterates(centre, vectors, counters, np.zeros(tally.SIZE), self.probes, trends)
 
     @cached_property
     def levels(self) -> Levels:
         with one_blas_thread():
-            return Levels(Shape(self.ground, self.probes), self.ground.masses)
+            return self._levels_of(Shape(self.ground, self.probes))
+
+    def _levels_of(self, shape: Shape) -> Levels:
+        return Levels(shape, self.ground.masses)
 
     def assignment(self, iterates: Iterates, which: int = AVERAGE) -> Assignment:
         if which not in self._assignments:
@@ -86,14 +85,11 @@ class Multilevel:
 
     def _score(self, iterates: Iterates, rows: Array, half_life: float) -> None:
         vectors, counters = iterates.vectors, iterates.counters
-        values, own = (
-            self.assignment(iterates, ITERATE).receive(rows, vectors[RECEIVED]),
-            counters[SEEN] - counters[INHERITED],
-        )
+        values, own = self._receive(iterates, ITERATE, rows, vectors[RECEIVED]), counters[SEEN] - counters[INHERITED]
         for first in range(0, len(rows), BLOCK):
             block, (turn, rest) = values[first : first + BLOCK], divmod(int(own + first) // BLOCK, _CHECKED_EVERY)
             if not rest:
-                checked = self.assignment(iterates).receive(rows[first : first + BLOCK], vectors[CHECKED + turn % 2])
+                checked = self._receive(iterates, AVERAGE, rows[first : first + BLOCK], vectors[CHECKED + turn % 2])
                 # What averaging gains on this block stands for its gain on the next few too.
                 block += min(_CHECKED_EVERY, 1 + turn * _CHECKED_EVERY) * (checked - block)
             tally.add_batch(
@@ -102,27 +98,40 @@ class Multilevel:
         counters[SEEN] += len(rows)
         iterates.due += len(rows)
 
+    def _receive(self, iterates: Iterates, which: int, rows: Array, received: Array) -> Array:
+        """Add the rows to what the targets have `received` under one of the potentials, and return their scores."""
+        return self.assignment(iterates, which).receive(rows, received)
+
+    def wanted(self, iterates: Iterates, which: int = AVERAGE) -> Array:
+        """The mass that each target is to get."""
+        return self.ground.masses
+
+    def _hold(self, iterates: Iterates, share: float) -> None:
+        """Called after each step, which has this share in the average."""
+
     def _step(self, iterates: Iterates, half_life: float) -> None:
         vectors, masses, rows = iterates.vectors, self.ground.masses, iterates.due
         before = iterates.counters[SEEN] - rows
-        size = min(rows / len(masses), 0.25) / math.sqrt(1 + min(before, half_life) / (_STEADY * len(masses)))
-        vectors[ITERATE] += size * self.levels.step(masses - vectors[RECEIVED] / rows, rows, self.blur, iterates.trends)
-        vectors[ITERATE] -= np.einsum("i,i", masses, vectors[ITERATE])
-        vectors[AVERAGE] += tally.batch_weight(before, rows, _POWER, half_life / 3) * (
-            vectors[ITERATE] - vectors[AVERAGE]
+        size = min(rows / len(masses), 0.25) / math.sqrt(
+            1 + min(before, half_life) / (_STEADY * max(len(masses), rows))
         )
-        vectors[CHECKED:RECEIVED] *= 1 - tally.batch_weight(before, rows, _POWER, half_life / 3)
+        lack = self.wanted(iterates, ITERATE) - vectors[RECEIVED] / rows
+        vectors[ITERATE] += size * self.levels.step(lack, rows, self.blur, iterates.trends)
+        self._hold(iterates, share := tally.batch_weight(before, rows, _POWER, half_life / 3))
+        vectors[ITERATE] -= np.einsum("i,i", masses, vectors[ITERATE])
+        vectors[AVERAGE] += share * (vectors[ITERATE] - vectors[AVERAGE])
+        vectors[CHECKED:RECEIVED] *= 1 - share
         vectors[RECEIVED], iterates.due, self._assignments = 0, 0, {}
 
     def fit(self, iterates: Iterates, half_life: float) -> tuple[Array, float, float]:
         """The averaged potential's marginal, the rows that this rests on, and its χ²."""
         masses, halves = self.ground.masses, iterates.vectors[CHECKED:RECEIVED]
         if not (counts := halves.sum(axis=1)).all():
-            return masses, 1.0, math.inf
+            return self.wanted(iterates), 1.0, math.inf
         # The two halves' chance is independent, so their product shows the error that lasts, and their gap the chance.
-        first, second = halves / counts[:, None] - masses
+        first, second = halves / counts[:, None] - self.wanted(iterates)
         lasting, rows = float((first * second / masses).sum()), _POWER * _EFFICIENCY * counts
         chance = float((np.square(first - second) / masses).sum() / (1 / rows).sum())
         # The potential also holds the chance of the rows that it was learned from, which changes too fast to show.
         learned = _EFFICIENCY * min(iterates.counters[SEEN], half_life)
-        return halves.sum(axis=0) / counts.sum(), float(rows.sum()), max(lasting, 0.0) + chance / learned
+        return halves.sum(axis=0) / counts.sum(), float(rows.sum()), max(lasting, 0.0) + float(chance / learned)

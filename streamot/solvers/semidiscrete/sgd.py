@@ -21,8 +21,10 @@ from ..costs import (
     check_probe,
     embed,
     probe_cost,
-    row_hashes,
+    row_uniforms,
     try_cost,
+    usual_spread,
+    without_outliers,
 )
 from ..estimate import NOTHING_YET, Estimate, is_precise, standard_error, with_bias
 from ..gaussian import Moments
@@ -35,8 +37,10 @@ from ..targets import find_far
 from .assignment import Assignment, Geometry
 from .minibatch import MiniBatches
 from .multilevel import RECEIVED, Multilevel, first_rows
+from .relaxed import Relaxed
+from .shape import probes_of
 from .shortfall import shortfall
-from .state import Iterates, SemiDiscreteState, Settings
+from .state import Freedom, Iterates, SemiDiscreteState, Settings
 from .steps import Steps, choose_steps
 from .support import Support
 
@@ -71,7 +75,10 @@ class AveragedSGD(SupportCore):
         # The spread of a large support's costs shows in a sample of it.
         some = slice(None, None, -(-len(support.masses) // _ALWAYS_LARGE))
         self._sampled_steps = _steps_for(config.cost, support.targets[some], support.masses[some])
-        chosen = 0.1 * self._sampled_steps.spread if config.epsilon is None else float(config.epsilon)
+        spread = self._sampled_steps.spread
+        if config.relaxation.name and config.epsilon is None:
+            spread = usual_spread(config.cost, support.targets, support.targets) or spread
+        chosen = 0.1 * spread if config.epsilon is None else float(config.epsilon)
         self._random = np.random.default_rng(config.seed or 0)
         pending = np.empty((0, config.layout.width))
         self.restore(SemiDiscreteState(chosen, config.layout, probe_cost(config.cost, config.support), pending))
@@ -135,7 +142,8 @@ class AveragedSGD(SupportCore):
 
     def _learn(self, points: Array) -> None:
         state, self._settled, self._assignment = self.state, None, None
-        least = first_rows(len(self.support.masses)) if self._may_be_multilevel and not self._method else kernel.BLOCK
+        waits = (self._may_be_multilevel or self.config.relaxation.name) and not self._method
+        least = first_rows(len(self.support.masses)) if waits else kernel.BLOCK
         lacking = max(least - len(state.pending), -len(state.pending) % kernel.BLOCK) * bool(
             len(state.pending) or not self._method
         )
@@ -155,15 +163,29 @@ class AveragedSGD(SupportCore):
     def _start(self, rows: Array) -> tuple[Iterates, MiniBatches | Multilevel]:
         """Steps on every scale are for large supports, and for those whose points ε does not blur together."""
         config, support, epsilon = self.config, self.support, self.epsilon_
+        if config.relaxation.name:
+            return self._start_multilevel(rows)
         if self._may_be_multilevel:
             if len(support.masses) <= _ALWAYS_LARGE and epsilon:
                 ground = Ground(config.cost, support.targets, rows)
                 sharp = epsilon < _SHARP * ground.unit * ground.spread(ground.core(rows[: kernel.BLOCK])[0])[0]
             if len(support.masses) > _ALWAYS_LARGE or not epsilon or sharp:
-                with one_blas_thread():
-                    return Multilevel.start(config.cost, support.targets, support.masses, epsilon, rows)
+                return self._start_multilevel(rows)
         y = Marginal(support.targets, support.masses)
         return MiniBatches.start(config, y, self._steps, epsilon, rows[: kernel.BLOCK])
+
+    def _start_multilevel(self, rows: Array) -> tuple[Iterates, Multilevel]:
+        with one_blas_thread():
+            usual = without_outliers(rows) if self.config.relaxation.name else rows
+            centre = Multilevel.centre_of(self.config.cost, usual)
+            ground = Geometry(self.config.cost, self.support.targets, self.support.masses, centre)
+            method = self._multilevel(ground, probes_of(ground, usual))
+            return method.start(centre, rows), method
+
+    def _multilevel(self, ground: Geometry, probes: Array) -> Multilevel:
+        if (relaxation := self.config.relaxation).name:
+            return Relaxed(ground, probes, self.epsilon_, relaxation)
+        return Multilevel(ground, probes, self.epsilon_)
 
     @property
     def epsilon_(self) -> float:
@@ -200,6 +222,11 @@ class AveragedSGD(SupportCore):
         return self.measure()
 
     def measure(self) -> Estimate:
+        found = self.measure_shape()
+        return self.config.relaxation.applied(found, self.epsilon_) if found.n else found
+
+    def measure_shape(self) -> Estimate:
+        """For the plan of mass 1."""
         if (settled := self.settle()) is None:
             return NOTHING_YET
         (iterates, method), masses = settled, self.support.masses
@@ -207,7 +234,8 @@ class AveragedSGD(SupportCore):
             return NOTHING_YET
         value, stderr = float(iterates.tally[tally.MEAN] + masses @ method.ground.shift), standard_error(iterates.tally)
         marginal, rows, chi2 = method.fit(iterates, self._half_life)
-        error = float(np.abs(marginal - masses).sum())
+        surplus = marginal - (method.wanted(iterates) if isinstance(method, Multilevel) else masses)
+        error = float(np.abs(surplus).sum())
         if isinstance(method, Multilevel):
             # Its marginal rests on few rows for each target. Normal errors of that χ² have this mean size.
             error = min(math.sqrt(2 / math.pi * chi2), error or 2.0)
@@ -217,7 +245,7 @@ class AveragedSGD(SupportCore):
         enough = seen >= max(4 * kernel.BLOCK, _ROWS_A_POINT * len(masses) * isinstance(method, Multilevel))
         converged = (chi2 < _GOOD_CHI2 or error < _GOOD_ERROR) and enough and is_precise(value, stderr, slack)
         found = Estimate(value, stderr, error, seen, bool(converged and not self.is_ordered), chi2=chi2)
-        return with_bias(found, shortfall(self.config.cost, self.support, marginal - masses, rows), slack)
+        return with_bias(found, shortfall(self.config.cost, self.support, surplus, rows), slack)
 
     def assignment(self) -> Assignment:
         """That of the averaged potential. Before any row has come, each row goes to its cheapest target."""
@@ -247,18 +275,26 @@ class AveragedSGD(SupportCore):
     def transform_many(self, rows: Rows) -> Array:
         return self.assignment().means(self._embedded(rows), self.support.images)
 
-    def match_many(self, rows: Rows, seed: int | None) -> Array:
+    def match_many(self, rows: Rows, seed: int | None = 0, uniforms: Array | None = None) -> Array:
+        """Draws use the `uniforms`, two for each row, or else the `seed`."""
         check_optional("seed", seed, whole=True)
         points, assignment = self._embedded(rows), self.assignment()
         if assignment.is_searched and not self.support.has_copies:
             return self.support.held[assignment.match(points, np.empty(0))]
-        # With the rows' own bits mixed in, one seed can serve for every batch of a stream.
-        uniforms = np.random.default_rng(seed).random((2, len(points))) + row_hashes(points) / 2.0**64
-        return self.support.draw(assignment.match(points, uniforms[0] % 1), uniforms[1] % 1)
+        first, second = row_uniforms(points, seed) if uniforms is None else uniforms
+        return self.support.draw(assignment.match(points, first), second)
+
+    def left_behind(self, rows: Rows) -> Array:
+        points, settled = self._embedded(rows), self.settle()
+        if not self.config.relaxation.name:
+            return np.zeros(len(points))
+        freedom, mass = settled and settled[0].freedom, self.measure().mass
+        if not (settled and isinstance(settled[1], Relaxed) and freedom and mass is not None):
+            raise InputError("what is left behind depends on the stream, so the solver must learn from some rows first")
+        return settled[1].response(freedom.minima).left_behind(self.assignment().minima(points), mass)
 
     def match_one(self, row: Row) -> int:
-        first, second = self._random.random((2, 1))
-        return int(self.support.draw(self.assignment().match(self._embedded(self.one(row)), first), second)[0])
+        return int(self.match_many(self.one(row), uniforms=self._random.random((2, 1)))[0])
 
     def top_many(self, rows: Rows, k: int) -> tuple[Array, Array]:
         check_number("k", k, 1, whole=True)
@@ -282,22 +318,31 @@ class AveragedSGD(SupportCore):
         settled, masses = [each for part in parts if (each := part.settle())], self.support.masses
         rows = np.array([part.estimate().n for part in parts])
         shares, iterates, ground = rows / rows.sum(), settled[0][0], settled[0][1].ground
-        potentials = np.array(
-            [each.ground.shift + each.ground.unit * own.vectors[kernel.AVERAGE] for own, each in settled]
-        )
-        check_agreement(potentials, shares, iterates.counters[kernel.SPREAD] * ground.unit + self.epsilon_)
         # Each part centred its costs on its own first rows, so all are brought to the first one's terms.
-        potential = (shares @ potentials - ground.shift) / ground.unit
+        potentials = np.array(
+            [
+                each.ground.shift + each.ground.unit * own.vectors[[kernel.ITERATE, kernel.AVERAGE]]
+                for own, each in settled
+            ]
+        )
+        check_agreement(potentials[:, 1], shares, iterates.counters[kernel.SPREAD] * ground.unit + self.epsilon_)
+        # Branches have improved on the potential of the solver that they came from, so that one gets no say.
+        is_branch = np.array([own.counters[kernel.INHERITED] > 0 for own, _ in settled])
+        merged = np.average(potentials, axis=0, weights=shares * (is_branch | ~is_branch.any()))
+        merged = (merged - ground.shift) / ground.unit
         alike = [place for place, (each, _) in enumerate(settled) if each.vectors.shape == iterates.vectors.shape]
         vectors = np.average([settled[place][0].vectors for place in alike], axis=0, weights=shares[alike])
-        vectors[[kernel.ITERATE, kernel.AVERAGE]], vectors[RECEIVED:] = potential - masses @ potential, 0
+        vectors[[kernel.ITERATE, kernel.AVERAGE]], vectors[RECEIVED:] = merged - (merged @ masses)[:, None], 0
         if iterates.probes is None:
             vectors[kernel.TYPICAL] = iterates.vectors[kernel.TYPICAL]
         running = merge_tallies([each.tally for each, _ in settled], shares)
-        running[tally.MEAN] = shares @ [part.estimate().value for part in parts] - masses @ ground.shift
+        running[tally.MEAN] = shares @ [part.measure_shape().value for part in parts] - masses @ ground.shift
         counters = np.array([rows.sum(), iterates.counters[kernel.SPREAD], 0.0])
+        if freedom := iterates.freedom:
+            wanted = [each.freedom.masses for each, _ in settled if each.freedom]
+            freedom = Freedom(np.average(wanted, axis=0, weights=shares), freedom.minima)
         return self._state_with(
-            Iterates(iterates.centre, vectors, counters, running, iterates.probes, iterates.trends.copy())
+            Iterates(iterates.centre, vectors, counters, running, iterates.probes, iterates.trends.copy(), 0, freedom)
         )
 
     def settle(self) -> tuple[Iterates, MiniBatches | Multilevel] | None:
@@ -327,7 +372,7 @@ class AveragedSGD(SupportCore):
         if iterates.probes is None:
             self._method = MiniBatches(ground, self._steps, state.epsilon, config.step)
         else:
-            self._method = Multilevel(ground, iterates.probes, state.epsilon)
+            self._method = self._multilevel(ground, iterates.probes)
 
 
 def _steps_for(cost: Cost, targets: Array, masses: Array) -> Steps:

@@ -69,10 +69,10 @@ class Shape:
 
     def first_potential(self, rows: Array, blur: float) -> Array:
         """The guess with the highest value on these rows."""
-        masses, scratch = self.ground.masses, np.zeros(len(self.points))
+        masses = self.ground.masses
 
         def value(v: Array) -> float:
-            return float(Assignment(self.ground, v, blur).receive(rows[-_TRIED:], scratch).mean())
+            return float(Assignment(self.ground, v, blur).minima(rows[-_TRIED:]).mean())
 
         return max((v - masses @ v for v in self._guesses()), key=value)
 

@@ -40,6 +40,8 @@ class SemiDiscreteOT(Solver[AveragedSGD]):
     step
         C in the paper's rule: one row at a time from v = 0, steps of C/√k and a plain average.
         By default the steps follow the data.
+    unbalanced, mass
+        As for `solve_discrete`. The stream is the first side, and each side has a mass of 1.
 
     Examples
     --------
@@ -54,6 +56,8 @@ class SemiDiscreteOT(Solver[AveragedSGD]):
     0.58
     """
 
+    cost: Cost
+
     def __init__(
         self,
         support: Rows,
@@ -64,8 +68,10 @@ class SemiDiscreteOT(Solver[AveragedSGD]):
         seed: int | None = None,
         *,
         step: float | None = None,
+        unbalanced: float | tuple[float, float] | None = None,
+        mass: float | None = None,
     ) -> None:
-        self._attach(AveragedSGD(Settings(support, weights, cost, epsilon, half_life, seed, step)))
+        self._attach(AveragedSGD(Settings(support, weights, cost, epsilon, half_life, seed, step, unbalanced, mass)))
 
     def learn_one(self, x: Row, *, w: float = 1.0) -> None:
         """Take one row, with its weight."""
@@ -113,6 +119,10 @@ class SemiDiscreteOT(Solver[AveragedSGD]):
         At ε = 0 the first has all of the row, and the others are the next best.
         """
         return self._core.top_many(rows, k)
+
+    def left_behind(self, rows: Rows) -> Array:
+        """The share of each row that the plan does not move, shape (n,). Near 1, the row is foreign to the support."""
+        return self._core.left_behind(rows)
 
     def transform_many(self, rows: Rows) -> Array:
         """The barycentric map: the mean of the support points to which each row goes, shape (n, d)."""

@@ -1,16 +1,27 @@
 """The settings of the semi-discrete solver, and all that it stores."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from ...errors import check_optional
+from ...errors import InputError, check_optional
 from ...kernels.jit import Array
 from ...storage.schemas import saved
 from ...tables.points import Layout
 from ..intake.reservoir import Reservoir
 from ..intake.weights import Resampler
+from ..keeping import Relaxation, stored_penalties
 from ..settings import SupportSettings
+
+
+@saved("Freedom")
+@dataclass
+class Freedom:
+    """Where mass need not be kept: the targets' present and averaged `masses`, and recent rows' soft `minima`."""
+
+    masses: Array
+    minima: Array
 
 
 @saved("Ascent")
@@ -28,6 +39,7 @@ class Iterates:
     probes: Array | None = None
     trends: Array = field(default_factory=lambda: np.empty(0))
     due: int = 0
+    freedom: Freedom | None = None
 
 
 @saved("SemiDiscreteState", iterates="ascent")
@@ -50,10 +62,19 @@ class Settings(SupportSettings):
     half_life: float | None
     seed: int | None
     step: float | None
+    unbalanced: float | tuple[float, float] | None = None
+    mass: float | None = None
 
     def __post_init__(self) -> None:
         check_optional("epsilon", self.epsilon)
         check_optional("half_life", self.half_life, 1)
         check_optional("seed", self.seed, whole=True)
         check_optional("step", self.step, above=True)
+        if self.step and self.relaxation.name:
+            raise InputError(f"the paper's steps cannot solve with {self.relaxation.name}; leave step out")
+        vars(self).update(unbalanced=stored_penalties(self.unbalanced))
         super().__post_init__()
+
+    @cached_property
+    def relaxation(self) -> Relaxation:
+        return Relaxation.of(self.unbalanced, self.mass)

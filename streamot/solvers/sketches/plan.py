@@ -7,6 +7,7 @@ import numpy as np
 
 from ...kernels.jit import Array
 from ..costs import Cost
+from ..keeping import Response
 from ..sinkhorn import STAGE_TOL, Point, SemiDual, anneal_carefully, iterate, sinkhorn, symmetric
 from ..targets import Targets, c_transform
 from .sample import Cloud
@@ -19,12 +20,15 @@ _MOST_PASSES = 200
 
 @dataclass(frozen=True)
 class Plan:
-    """`shortfall` is about how far the `value` is under that of the two `clouds`, for the solver's stopping early."""
+    """`shortfall` is about how far the `value` is under that of the two `clouds`, for the solver's stopping early.
+
+    `minima` are each cloud's soft minima of cost less the other's potential, which are its own if it keeps its mass.
+    """
 
     cost: Cost
     epsilon: float
     clouds: tuple[Cloud, Cloud]
-    potentials: tuple[Array, Array]
+    minima: tuple[Array, Array]
     value: float
     marginal_error: float
     shortfall: float
@@ -42,13 +46,13 @@ class Plan:
         steps = sinkhorn(problem, point, blur)
         point = iterate(problem, steps, point, lambda at: at.error < _TOL and at.gain < _LEAST_GAIN * blur, most)
         # Mass that is still astray might have to cross the whole range of the potential.
-        astray = np.abs(point.received - y.masses) @ np.abs(point.v) if point.error >= _TOL else 0
+        astray = np.abs(point.lack) @ np.abs(point.v) if point.error >= _TOL else 0
         return cls._at(problem, point, epsilon, (x, y), abs(point.gain) + astray)
 
     @classmethod
     def within(cls, cost: Cost, epsilon: float, x: Cloud, y: Cloud) -> "Plan":
         """Between two clouds of one stream, which may be the same one."""
-        if callable(cost):
+        if callable(cost) or not (x.keeping.is_exact and y.keeping.is_exact):
             return cls.between(cost, epsilon, x, y)
         problem = SemiDual(Targets(cost, x, x.points), x)
         blur = epsilon / problem.ground.unit
@@ -61,27 +65,44 @@ class Plan:
     def _at(cls, problem: SemiDual, point: Point, epsilon: float, clouds: tuple[Cloud, Cloud], gap: float) -> "Plan":
         ground, (x, y) = problem.ground, clouds
         u, v = problem.potentials(point)
-        value = float(x.masses @ u + y.masses @ v)
+        rows, value = x.response(u, epsilon), y.mean(v)
         # A point of next to no mass can be far off without its showing in the value.
-        if (off := np.abs(point.received / y.masses - 1) > STAGE_TOL).any():
-            v[off] = c_transform(ground.cost, epsilon, 1, y.points[off], x, u)
+        if (off := (np.abs(point.lack / y.masses) > STAGE_TOL) | (not y.keeping.is_exact)).any():
+            v[off] = c_transform(ground.cost, epsilon, 1, y.points[off], x, rows.potential(u))
+        own = y.mean(y.response(v, epsilon).score(v))
+        value = x.mean(rows.score(u)) + (value if y.keeping.is_exact else own)
         # Each potential gets half of the value, so that those of like problems can be compared.
-        level = y.masses @ v - value / 2
+        level = own - value / 2
         return cls(ground.cost, epsilon, clouds, (u + level, v - level), value, point.error, float(gap * ground.unit))
 
+    @cached_property
+    def responses(self) -> list[Response]:
+        return [cloud.response(own, self.epsilon) for cloud, own in zip(self.clouds, self.minima, strict=True)]
+
+    def minima_at(self, side: int, cloud: Cloud) -> Array:
+        if cloud.points is self.clouds[side].points:
+            return self.minima[side]
+        other = self.clouds[1 - side]
+        return c_transform(self.cost, self.epsilon, side, cloud.points, other, self.potential(1 - side, other))
+
     def potential(self, side: int, cloud: Cloud) -> Array:
-        if cloud is self.clouds[side]:
-            return self.potentials[side]
-        return c_transform(
-            self.cost, self.epsilon, side, cloud.points, self.clouds[1 - side], self.potentials[1 - side]
-        )
+        return self.responses[side].potential(self.minima_at(side, cloud))
+
+    def influence(self, side: int, cloud: Cloud) -> Array:
+        """By how much more mass at each point would raise the value."""
+        return self.responses[side].score(self.minima_at(side, cloud))
+
+    @cached_property
+    def _sent(self) -> Array:
+        return self.clouds[0].masses * np.exp(self.responses[0].log_density(self.minima[0]))
 
     @cached_property
     def _holds(self) -> Array:
         """For each point of x, the share that it has of the points of y to which it goes."""
-        (x, y), (u, v) = self.clouds, self.potentials
-        sharper = c_transform(self.cost, self.epsilon / 2, 0, x.points, y, v)
-        return np.exp(np.minimum(2 * (u - sharper) / self.epsilon + np.log(x.masses), 0))
+        (x, y), (u, v) = self.clouds, self.minima
+        # A target's share of a row goes with its potential, and the row's share of the target with its soft minimum.
+        sharper = c_transform(self.cost, self.epsilon / 2, 0, x.points, y, (v + self.potential(1, y)) / 2)
+        return np.exp(np.minimum(2 * (u - sharper) / self.epsilon + np.log(self._sent + 1e-300), 0))
 
     @property
     def places(self) -> float:
@@ -91,4 +112,4 @@ class Plan:
     @property
     def crowding(self) -> float:
         """Near 0 if each point's mass is spread over many points, and 1 if each has a partner of its own."""
-        return float(self.clouds[0].masses @ self._holds)
+        return float(self._sent @ self._holds)

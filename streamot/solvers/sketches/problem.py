@@ -9,6 +9,7 @@ import numpy as np
 from ...kernels.jit import Array
 from ..costs import Cost, paired_costs
 from ..estimate import Estimate, is_precise
+from ..keeping import BALANCED, Relaxation, Response
 from ..mapping import Coupling
 from ..targets import c_transform
 from .plan import Plan
@@ -38,6 +39,7 @@ class Reading:
     solving: float
     marginal_error: float
     resolved: bool
+    mass: float | None = None
 
 
 @dataclass(frozen=True)
@@ -47,10 +49,10 @@ class PlanPair:
     plans: tuple[Plan, Plan]
 
     @cached_property
-    def potentials(self) -> list[list[Array]]:
-        """For each side and plan: the potentials of both plans, on that plan's cloud."""
+    def influences(self) -> list[list[Array]]:
+        """For each side and plan: the influences under both plans, on that plan's cloud."""
         return [
-            [np.array([plan.potential(side, own.clouds[side]) for plan in self.plans]) for own in self.plans]
+            [np.array([plan.influence(side, own.clouds[side]) for plan in self.plans]) for own in self.plans]
             for side in (0, 1)
         ]
 
@@ -64,7 +66,7 @@ class PlanPair:
         first, second = self.plans
         product = sum(
             first.clouds[side].masses @ np.subtract(*on_first) - second.clouds[side].masses @ np.subtract(*on_second)
-            for side, (on_first, on_second) in enumerate(self.potentials)
+            for side, (on_first, on_second) in enumerate(self.influences)
         )
         return max(float(product) / 4, 0.0)
 
@@ -75,17 +77,16 @@ class PlanPair:
 
     @cached_property
     def _answer(self) -> Array:
-        """The best u on the second plan's samples, given the first plan's v."""
-        second = self.plans[1]
-        return c_transform(
-            second.cost, second.epsilon, 0, second.clouds[0].points, second.clouds[1], self.potentials[1][1][0]
-        )
+        """The soft minima on the second plan's samples, given the first plan's v."""
+        first, (x, y) = self.plans[0], self.plans[1].clouds
+        v = self.influences[1][1][0] if y.keeping.is_exact else first.potential(1, y)
+        return c_transform(first.cost, first.epsilon, 0, x.points, y, v)
 
     @property
     def floor(self) -> float:
         """A lower bound: the semi-dual value of the first plan's potential, on samples that it was not fitted to."""
         x, y = self.plans[1].clouds
-        return float(x.masses @ self._answer + y.masses @ self.potentials[1][1][0])
+        return float(x.masses @ self._answer + y.masses @ self.influences[1][1][0])
 
     @cached_property
     def marginal_error(self) -> float:
@@ -93,9 +94,12 @@ class PlanPair:
         first, second = self.plans
         if first is second:
             return first.marginal_error
-        densities = np.exp(np.minimum((self.potentials[0][1][0] - self._answer) / first.epsilon, _MOST_LOG_DENSITY))
+        x = second.clouds[0]
+        minima = self.influences[0][1][0] if x.keeping.is_exact else first.minima_at(0, x)
+        densities = np.exp(np.minimum((minima - self._answer) / first.epsilon, _MOST_LOG_DENSITY))
+        sent = x.masses * np.exp(first.responses[0].log_density(minima))
         # Half of the variance is the second sample's own.
-        return float(min(second.clouds[0].masses @ np.abs(densities - 1) / math.sqrt(2 * PARTS), 2))
+        return float(min(sent @ np.abs(densities - 1) / math.sqrt(2 * PARTS), 2))
 
     @property
     def resolved(self) -> bool:
@@ -113,8 +117,8 @@ class PlanPair:
 class SketchedProblem:
     """Problems are solved between different parts of the sketches, so that none meets the same rows twice."""
 
-    def __init__(self, cost: Cost, epsilon: float, sketches: list[Sketch]) -> None:
-        self.cost, self.epsilon, self.sketches = cost, epsilon, sketches
+    def __init__(self, cost: Cost, epsilon: float, sketches: list[Sketch], relaxation: Relaxation = BALANCED) -> None:
+        self.cost, self.epsilon, self.sketches, self.relaxation = cost, epsilon, sketches, relaxation
         self.exact = not any(sketch.cells for sketch in sketches)
 
     @cached_property
@@ -129,16 +133,25 @@ class SketchedProblem:
             for side, sketch in enumerate(self.sketches)
         ]
 
+    def _sides(self, *clouds: Cloud) -> tuple[Cloud, Cloud]:
+        """Two clouds as the first and the second side of a plan."""
+        pairs = zip(clouds, self.relaxation.sides, strict=True)
+        x, y = (cloud if keeping.is_exact else replace(cloud, keeping=keeping) for cloud, keeping in pairs)
+        return x, y
+
+    def _between(self, x: Cloud, y: Cloud, start: Plan | None = None) -> Plan:
+        return Plan.between(self.cost, self.epsilon, *self._sides(x, y), start)
+
     @cached_property
     def _cross(self) -> PlanPair:
         x, y = self._parts
-        first = Plan.between(self.cost, self.epsilon, x[0], y[1])
-        return PlanPair((first, first if self.exact else Plan.between(self.cost, self.epsilon, x[1], y[0], first)))
+        first = self._between(x[0], y[1])
+        return PlanPair((first, first if self.exact else self._between(x[1], y[0], first)))
 
     def _own(self, side: int) -> PlanPair:
         a, b, c, d = self._parts[side]
-        first = Plan.within(self.cost, self.epsilon, a, b)
-        return PlanPair((first, first if a is c else Plan.between(self.cost, self.epsilon, c, d, first)))
+        first = Plan.within(self.cost, self.epsilon, *self._sides(a, b))
+        return PlanPair((first, first if a is c else self._between(c, d, first)))
 
     def estimate(self, reading: Reading, rows: int, whole: bool) -> Estimate:
         """That of the value or the divergence, after `rows` a side. They are `whole` if the streams have ended."""
@@ -147,7 +160,8 @@ class SketchedProblem:
             _SOLVING_ERROR * abs(value), reading.sampling, _NEGLIGIBLE * self.epsilon
         )
         enough = (self.exact and whole) or (rows >= FEWEST_ROWS and is_precise(value, stderr, self.epsilon))
-        return Estimate(value, stderr, reading.marginal_error, rows, bool(solved and enough), method="sketches")
+        converged = bool(solved and enough)
+        return Estimate(value, stderr, reading.marginal_error, rows, converged, method="sketches", mass=reading.mass)
 
     @cached_property
     def value(self) -> Reading:
@@ -155,8 +169,12 @@ class SketchedProblem:
         sampling, noise = self._variances(self._influences)
         sampling += self.chance**2
         solving = math.hypot(noise**0.5, cross.excess / 2, cross.doubt, *(plan.shortfall for plan in cross.plans))
-        value = sum(plan.value for plan in cross.plans) / 2 - cross.excess
-        return Reading(float(value), math.sqrt(sampling), solving, cross.marginal_error, cross.resolved)
+        value, mass = self._whole(sum(plan.value for plan in cross.plans) / 2 - cross.excess)
+        errors = mass * math.sqrt(sampling), mass * solving, cross.marginal_error
+        return Reading(value, *errors, cross.resolved, mass if self.relaxation.name else None)
+
+    def _whole(self, value: float) -> tuple[float, float]:
+        return self.relaxation.whole(float(value), self.epsilon)
 
     @cached_property
     def divergence(self) -> Reading:
@@ -165,32 +183,39 @@ class SketchedProblem:
         if not young:
             return reading
         held = [each.as_held(not callable(self.cost)) if each.exactness else each for each in self.sketches]
-        gap = SketchedProblem(self.cost, self.epsilon, [replace(each, outgrown=0) for each in held]).divergence.value
+        held = [replace(each, outgrown=0) for each in held]
+        gap = SketchedProblem(self.cost, self.epsilon, held, self.relaxation).divergence.value
         return replace(reading, value=reading.value + float(np.mean(young)) * (gap - reading.value))
 
     @property
     def _divergence(self) -> Reading:
         cross, owns = self._cross, [self._own(0), self._own(1)]
         firsts = [own.plans[0] for own in owns]
+        # A plan's influences and errors count in proportion to the mass that it moves.
+        across, mass = self._whole(sum(plan.value for plan in cross.plans) / 2)
+        within = [self._whole(plan.value) for plan in firsts]
         influences = [
             [
-                each - (plan.potential(0, part) + plan.potential(1, part)) / 2
+                mass * each - moved * (plan.influence(0, part) + plan.influence(1, part)) / 2
                 for part, each in zip(parts, values, strict=False)
             ]
-            for plan, parts, values in zip(firsts, self._parts, self._influences, strict=True)
+            for plan, (_, moved), parts, values in zip(firsts, within, self._parts, self._influences, strict=True)
         ]
         sampling, noise = self._variances(influences)
         sampling += sum(map(_by_chance, firsts, self.sketches)) ** 2
         # Most of the excess of the cross term cancels against that of the other two.
-        uncancelled = cross.excess - sum(own.excess for own in owns) / 2
+        uncancelled = (
+            mass * cross.excess - sum(each[1] * own.excess for each, own in zip(within, owns, strict=True)) / 2
+        )
         uncancelled -= np.clip(uncancelled, -_EXCESS_NOISE * cross.excess, _EXCESS_NOISE * cross.excess)
         doubt = max(each.doubt for each in (cross, *owns))
         # Rows that nearly repeat crowd a stream against itself alone, and all its parts blur them alike.
         doubt += self.epsilon * np.square(2 * (max(own.crowding for own in owns) - cross.crowding))
         solving = math.hypot(noise**0.5, uncancelled, doubt, *(plan.shortfall for plan in (*cross.plans, *firsts)))
-        value = (sum(plan.value for plan in cross.plans) - sum(plan.value for plan in firsts)) / 2 - uncancelled
+        value = across - sum(each[0] for each in within) / 2 - uncancelled
         error = max(each.marginal_error for each in (cross, *owns))
-        return Reading(float(value), math.sqrt(sampling), solving, error, all(each.resolved for each in (cross, *owns)))
+        resolved = all(each.resolved for each in (cross, *owns))
+        return Reading(float(value), math.sqrt(sampling), solving, error, resolved, self.value.mass)
 
     @property
     def chance(self) -> float:
@@ -204,7 +229,7 @@ class SketchedProblem:
     @property
     def _influences(self) -> list[list[Array]]:
         """For each side and each of its first two parts: by how much more mass at each point would raise the value."""
-        x, y = ([each.mean(axis=0) for each in side] for side in self._cross.potentials)
+        x, y = ([each.mean(axis=0) for each in side] for side in self._cross.influences)
         return [x, y[::-1]]
 
     def _variances(self, influences: list[list[Array]]) -> tuple[float, float]:
@@ -227,28 +252,32 @@ class SketchedProblem:
         return Coupling(self.cost, self.epsilon, False, self.potential, self.clouds[0].points, self.clouds[1])
 
     def potential(self, side: int, points: Array) -> Array:
+        return self._responses[side].potential(self._minima(side, points))
+
+    def left_behind(self, side: int, points: Array) -> Array:
+        return self._responses[side].left_behind(self._minima(side, points), self.value.mass or 1)
+
+    def _minima(self, side: int, points: Array) -> Array:
         """The c-transform from all the rows that the other stream's sketch keeps."""
-        if points is self.clouds[side].points:
+        if points is (own := self.clouds[side].points):
             return self._on_clouds[side]
-        return c_transform(
-            self.cost,
-            self.epsilon,
-            side,
-            points,
-            self.clouds[1 - side],
-            self._on_clouds[1 - side],
-            self.clouds[side].points,
-        )
+        other = self.clouds[1 - side]
+        return c_transform(self.cost, self.epsilon, side, points, other, self.potential(1 - side, other.points), own)
+
+    @cached_property
+    def _responses(self) -> list[Response]:
+        pairs = zip(self._sides(*self.clouds), self._on_clouds, strict=True)
+        return [cloud.response(minima, self.epsilon) for cloud, minima in pairs]
 
     @cached_property
     def _on_clouds(self) -> list[Array]:
-        """u and v on all the rows that are kept. Two steps of Sinkhorn mend them at rare rows that the parts lacked."""
+        """The soft minima of all rows that are kept. Two steps of Sinkhorn mend them at rows that the parts lacked."""
         if self.exact:
-            return list(self._cross.plans[0].potentials)
-        x, y = self.clouds
+            return list(self._cross.plans[0].minima)
+        x, y = self._sides(*self.clouds)
         v = np.mean([plan.potential(1, y) for plan in self._cross.plans], axis=0)
         u = c_transform(self.cost, self.epsilon, 0, x.points, y, v)
-        return [u, c_transform(self.cost, self.epsilon, 1, y.points, x, u)]
+        return [u, c_transform(self.cost, self.epsilon, 1, y.points, x, x.response(u, self.epsilon).potential(u))]
 
 
 def _by_chance(own: Plan, sketch: Sketch) -> float:

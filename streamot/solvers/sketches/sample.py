@@ -38,7 +38,7 @@ class Cloud(Marginal):
             points = group_sums(self.homes, self.masses / masses[self.homes], self.points)
         else:
             points = self.rows[np.unique(self.homes, return_index=True)[1]]
-        return Cloud(points, masses, points, np.arange(len(masses)))
+        return Cloud(points, masses, points, np.arange(len(masses)), keeping=self.keeping)
 
 
 @saved("CellSample")

@@ -57,7 +57,7 @@ class SketchSolver:
         key = self._key(counts)
         known = (problem for own, problem in self.solved.values() if own == key and problem.epsilon == epsilon)
         problem = next(known, None) or SketchedProblem(
-            self.settings.cost, epsilon, [each.settled() for each in self._up_to(counts)]
+            self.settings.cost, epsilon, [each.settled() for each in self._up_to(counts)], self.settings.relaxation
         )
         self.solved[purpose] = key, problem
         return problem
@@ -103,5 +103,5 @@ class SketchSolver:
                     samples.append(cloud.rows[random.choice(len(cloud.rows), settings.first_fit, p=cloud.masses)])
                 else:
                     samples.append(np.concatenate(each.pending)[: settings.first_fit])
-        own = default_epsilon(settings.cost, samples)
+        own = default_epsilon(settings.cost, samples, bool(settings.relaxation.name))
         return revised_epsilon(self.chosen, own) if fixed else own

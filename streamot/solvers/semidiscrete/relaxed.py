@@ -1,0 +1,123 @@
+"""Steps on every scale, where a marginal need not keep its mass.
+
+Rows send what their soft minima warrant, by the response of the recent rows. After each step the targets answer too,
+by a proximal step, which turns what their potentials may not gain into a change of the mass that they are to get.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ...kernels.jit import Array
+from ...kernels.semidiscrete import AVERAGE, BLOCK, ITERATE, SPREAD
+from ..keeping import Relaxation, Response
+from ..marginal import Marginal
+from ..sinkhorn import SemiDual, anneal_carefully, iterate, sinkhorn
+from ..targets import Targets
+from .assignment import Geometry
+from .levels import Levels
+from .multilevel import Multilevel
+from .shape import Shape
+from .state import Freedom, Iterates
+
+#: The rows' response is fitted to this many recent ones. The share that it leaves is then right to about 0.3%.
+_RECENT = 4096
+#: If most of the mass comes from fewer of them than this, they cannot show how good the fit is.
+_FEWEST_SENDING = 100
+#: A target that is left out is remembered as wanting this share of its mass, from which it can soon come back.
+_LEAST_DENSITY = 1e-3
+#: Up to _MOST_SOLVED targets start from a solution on _SOLVED_ROWS rows, which anneals for at most _MOST_PASSES.
+_MOST_SOLVED, _SOLVED_ROWS, _MOST_PASSES = 4096, 1024, 200
+
+
+class Relaxed(Multilevel):
+    """Works on iterates that have `freedom`."""
+
+    def __init__(self, ground: Geometry, probes: Array, epsilon: float, relaxation: Relaxation) -> None:
+        super().__init__(ground, probes, epsilon)
+        self._penalty = (relaxation.penalties[0] + epsilon) / ground.unit
+        self._epsilon, (self._rows, self._targets) = epsilon, relaxation.sides
+
+    def start(self, centre: Array, rows: Array, v: Array | None = None) -> Iterates:
+        iterates = super().start(centre, rows, v)
+        ground = self.ground
+        iterates.freedom = Freedom(np.tile(ground.masses, (2, 1)), np.empty(0))
+        if len(ground.masses) <= _MOST_SOLVED:
+            point = self._solved_on(rows[:_SOLVED_ROWS], iterates.counters[SPREAD])
+            iterates.vectors[ITERATE], iterates.freedom.masses[:] = point
+        self._hold(iterates, 1.0)
+        iterates.vectors[[ITERATE, AVERAGE]] = (
+            iterates.vectors[ITERATE] - self.ground.masses @ iterates.vectors[ITERATE]
+        )
+        return iterates
+
+    def _solved_on(self, rows: Array, spread: float) -> tuple[Array, Array]:
+        """A potential and the targets' masses, from a blurred problem on a few rows. Steps could not go so far."""
+        ground, x = self.ground, replace(Marginal.even(rows), keeping=self._rows)
+        y = Marginal(np.asarray(ground.targets, float), ground.masses, keeping=self._targets)
+        dual, epsilon = SemiDual(own := Targets(ground.cost, y, rows), x), self._epsilon + 0.1 * spread * ground.unit
+        blur = (epsilon or own.unit) / own.unit
+        point = dual.at(anneal_carefully(dual, blur, _MOST_PASSES), blur)
+        point = iterate(dual, sinkhorn(dual, point, blur), point, lambda at: at.error < 0.01, 2 * _MOST_PASSES)
+        return (dual.potentials(point)[1] - ground.shift) / ground.unit, point.received + point.lack
+
+    def _levels_of(self, shape: Shape) -> Levels:
+        """Rows under a penalty send e times more for each such amount that their target's potential gains."""
+        levels = super()._levels_of(shape)
+        levels.gains /= 1 + levels.gains / self._penalty
+        return levels
+
+    def wanted(self, iterates: Iterates, which: int = AVERAGE) -> Array:
+        return _freedom(iterates).masses[which]
+
+    def response(self, minima: Array) -> Response:
+        return self._rows.response(minima, np.full(len(minima), 1 / len(minima)), self._epsilon)
+
+    def fit(self, iterates: Iterates, half_life: float) -> tuple[Array, float, float]:
+        marginal, rows, chi2 = super().fit(iterates, half_life)
+        minima = _freedom(iterates).minima
+        sent = np.exp(self.response(minima).log_density(minima))
+        # Rows that send unequal masses are worth fewer equal ones.
+        sending = float(sent.sum() ** 2 / np.square(sent).sum())
+        return marginal, rows * sending / len(sent), chi2 if sending >= _FEWEST_SENDING else math.inf
+
+    def _score(self, iterates: Iterates, rows: Array, half_life: float) -> None:
+        """A block at a time, since each changes the response."""
+        for first in range(0, len(rows), BLOCK):
+            super()._score(iterates, rows[first : first + BLOCK], half_life)
+
+    def _receive(self, iterates: Iterates, which: int, rows: Array, received: Array) -> Array:
+        ground, freedom, response = self.ground, _freedom(iterates), Response()
+
+        def weigh(minima: Array) -> Array:
+            nonlocal response
+            recent = np.append(freedom.minima[len(minima) - _RECENT :], minima)
+            freedom.minima, response = recent if which == ITERATE else freedom.minima, self.response(recent)
+            return np.exp(response.log_density(minima))
+
+        minima = self.assignment(iterates, which).receive(rows, received, weigh)
+        # The running value leaves out the mean shift, which is all of the targets' term if they keep their mass.
+        potential = ground.shift + ground.unit * iterates.vectors[which]
+        own = self._targets.response(potential, ground.masses, 0.0).score(potential)
+        return response.score(minima) + np.einsum("i,i", ground.masses, own - ground.shift)
+
+    @cached_property
+    def _stiffness(self) -> float:
+        """The change of potential, in core units, that changes a usual target's mass by about itself."""
+        return float(np.median(self.levels.gains[: len(self.ground.masses)])) + self.blur or 1.0
+
+    def _hold(self, iterates: Iterates, share: float) -> None:
+        ground, v, wanted = self.ground, iterates.vectors[ITERATE], _freedom(iterates).masses
+        before = np.log(np.maximum(wanted[ITERATE] / ground.masses, _LEAST_DENSITY))
+        minima = v + ground.shift / ground.unit - self._stiffness * before
+        logs = self._targets.in_units(ground.unit).response(minima, ground.masses, self._stiffness).log_density(minima)
+        v += self._stiffness * (logs - before)
+        wanted[ITERATE] = ground.masses * np.exp(logs)
+        wanted[AVERAGE] += share * (wanted[ITERATE] - wanted[AVERAGE])
+
+
+def _freedom(iterates: Iterates) -> Freedom:
+    assert iterates.freedom
+    return iterates.freedom
