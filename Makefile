@@ -1,5 +1,5 @@
 PYTHON ?= python3
-BENCHMARKS ?= pairing pairs_of_tables semidiscrete continuous two_stream_sgd honesty_of_solvers discrete solution monitor times mixed_table start_up growth vectorised memory pipeline kills alarms_kept limits fuzz engines calibration power traffic untuned on_call performance text verdict canary
+BENCHMARKS ?= pairing unbalanced free_support solvers_in_pipelines pairs_of_tables semidiscrete continuous two_stream_sgd honesty_of_solvers discrete solution monitor times mixed_table start_up growth vectorised memory pipeline kills alarms_kept limits fuzz engines calibration power traffic untuned on_call performance text verdict canary
 
 .PHONY: demo test test-quick test-oldest lint bench kafka
 

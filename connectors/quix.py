@@ -1,13 +1,25 @@
-"""Drift monitoring as a step of Quix Streams. The step needs nothing of that package but its interface."""
+"""Monitoring, transforming and routing as steps of Quix Streams. They use only its interface, and import nothing."""
 
+from collections.abc import Callable
 from datetime import timedelta
+from functools import partial
 from typing import Any
+from zlib import crc32
+
+import numpy as np
+import pyarrow as pa
 
 from streamot.drift.watching.routing import key_texts
-from streamot.errors import InputError
+from streamot.errors import InputError, check_number, message_at
+from streamot.kernels.jit import Array
 from streamot.monitors.keyed import KeyedMonitor
 from streamot.monitors.single import DriftMonitor
+from streamot.pipeline.applying import Transforming, routed
+from streamot.pipeline.coordinates import Coordinates
+from streamot.solvers.router import Router
+from streamot.storage.checkpoint import from_bytes, to_bytes
 from streamot.storage.model import core_of
+from streamot.tables.faults import without_bad_rows
 from streamot.tables.rows import to_table
 
 from .keyed_step import KeyedStep
@@ -49,6 +61,69 @@ def drift_events(stream: Any, monitor: DriftMonitor | KeyedMonitor, name: str = 
         ]
 
     return stream.apply(step, stateful=True, expand=True)
+
+
+def transform(stream: Any, model: Any, match: bool = False, index_column: str = "index") -> Any:
+    """A StreamingDataFrame of rows that a solver or a `Solution` has mapped. With `match`, they get an index instead.
+
+    A value is a row, as a dict, or a list of rows. A bad row goes on unchanged, with the cause in the field "error".
+    """
+    transforming = Transforming(model, match, index_column)
+    return stream.apply(partial(_applied, partial(transforming, seed=None), transforming.coordinates, match))
+
+
+def route(
+    stream: Any,
+    router: Router,
+    index_column: str = "index",
+    row_weights: str | None = None,
+    lanes: int = 1,
+    name: str = "streamot-route",
+) -> Any:
+    """A StreamingDataFrame whose rows have the index of their point. Values and bad rows are as for `transform`.
+
+    The router's slack holds for all partitions together. Messages are dealt out to `lanes`, which can run on different
+    workers and which each get an equal part of the slack. A message's key becomes the number of its lane.
+    Each lane's state is kept in the application's store under `name`. The router's weights may change on a restart.
+    """
+    check_number("lanes", lanes, 1, whole=True)
+    if router.slack < lanes:
+        raise InputError(f"each lane needs a slack of at least 1, so {lanes} lanes need more than {router.slack:g}")
+    fresh, coordinates = router.clone({"slack": router.slack / lanes}), Coordinates(weights=row_weights)
+
+    def step(value: Any, state: Any) -> Any:
+        own = from_bytes(b"".join(before), cost=fresh.cost) if (before := _load(state, name)) else fresh.clone()
+        if own.slack != fresh.slack or not np.array_equal(own.support, fresh.support):
+            raise InputError(f"the state under {name!r} is of other points, slack or lanes; give the step another name")
+        own.set_weights(fresh.weights)
+        value = _applied(lambda table: routed(own, table, index_column, coordinates), coordinates, True, value)
+        _store(state, name, to_bytes(own), before, {})
+        return value
+
+    return stream.group_by(lambda value: str(crc32(repr(value).encode()) % lanes), name).apply(step, stateful=True)
+
+
+def _applied(work: Callable[[pa.Table], pa.Table], coordinates: Coordinates, adds: bool, value: Any) -> Any:
+    """Only the new or changed columns come back from Arrow, so that the others keep their Python types."""
+    given = value if isinstance(value, list) else [value]
+    rows = [dict(row) if isinstance(row, dict) else {"value": row} for row in given]
+
+    def reject(error: InputError) -> None:
+        for place in error.rows:
+            rows[place]["error"] = message_at(error, None)
+
+    def attempt(places: Array) -> pa.Table:
+        try:
+            return work(to_table([rows[place] for place in places]))
+        except InputError as error:
+            raise InputError(error.cause, error.rows or range(len(places)), error.column) from None
+
+    table, places = without_bad_rows(attempt, np.arange(len(rows)), reject)
+    if table is not None:
+        changed = table.select([table.num_columns - 1] if adds else coordinates.places(table))
+        for place, news in zip(places, changed.to_pylist(), strict=True):
+            rows[place] |= news
+    return rows if isinstance(value, list) else rows[0]
 
 
 def _by_key(rows: list[Any], column: Any) -> dict[str, list[Any]]:

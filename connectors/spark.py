@@ -1,4 +1,4 @@
-"""Drift monitoring and solver fitting on Spark. Workers need streamot installed."""
+"""Drift monitoring, and fitting and applying solvers, on Spark. Workers need streamot installed."""
 
 import copy
 import math
@@ -9,13 +9,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyspark import TaskContext
 from pyspark.sql import DataFrame, functions, types
+from pyspark.sql.pandas.types import to_arrow_schema
 
 from streamot.compare.model import ContinuousOT
 from streamot.drift.watching.routing import key_texts
 from streamot.errors import InputError, check_number
 from streamot.monitors.keyed import KeyedMonitor
 from streamot.monitors.single import DriftMonitor
+from streamot.pipeline.applying import Transforming
+from streamot.pipeline.coordinates import is_id
 from streamot.solvers.merging import merge
 from streamot.solvers.semidiscrete.solver import SemiDiscreteOT
 from streamot.storage.checkpoint import from_bytes, to_bytes
@@ -44,6 +48,10 @@ _OPTIONAL_FIELDS = {
     "cost": types.DoubleType(),
 }
 _KEY, _ORDER, _SIDE, _DRAW = "_streamot_key", "_streamot_order", "_streamot_side", "_streamot_draw"
+#: The driver's sample has this many rows for each point, within these bounds on its rows and on its values.
+_WARM_ROWS_A_POINT, _FEWEST_WARM_ROWS, _MOST_WARM_VALUES = 10, 1024, 2**25
+#: The driver goes over it until χ² is under this. What is left is local, and every shard mends it quickly.
+_WARM_CHI2, _MOST_WARM_PASSES = 0.2, 10
 
 
 def drift_events(
@@ -137,7 +145,7 @@ def fit(
 ) -> SemiDiscreteOT | ContinuousOT:
     """A new solver with the settings of `solver`, fitted to the rows of `x`, and of `y` for `ContinuousOT`.
 
-    Each row is learned once. Each round takes four times the rows of the one before, deals them
+    The driver makes a start on a sample. Each round then takes four times the rows of the one before, deals them
     out at random to `shards` tasks that start from the last round's result, and merges what they learn.
     The frames are read once a round, so cache one that is costly.
     """
@@ -149,7 +157,9 @@ def fit(
     rows = rows if y is None else rows.unionByName(without_vectors(y).withColumn(_SIDE, functions.lit(1)))
     merged: Any = solver.clone()
     rows = rows.withColumn(_DRAW, functions.rand(core_of(merged).config.seed or 0))
-    if y is not None and (merged.epsilon is None or merged.standardize):
+    if y is None:
+        _warm_up(merged, rows.orderBy(_DRAW).drop(_SIDE, _DRAW))
+    elif merged.epsilon is None or merged.standardize:
         # All shards must share one ε, and one scale for the columns.
         samples = (rows.where(rows[_SIDE] == side).orderBy(_DRAW).limit(4096).drop(_SIDE, _DRAW) for side in (0, 1))
         merged.learn_many(*(sample.toArrow() for sample in samples))
@@ -166,6 +176,23 @@ def fit(
     return merged
 
 
+def _warm_up(solver: SemiDiscreteOT, shuffled: DataFrame) -> None:
+    """Carrying mass across a clustered support takes many steps in turn, which shards cannot share among them.
+
+    Those steps need few distinct rows, so the driver takes them on a sample. That sample counts in no estimate.
+    """
+    core = core_of(solver)
+    count, width = core.config.support.shape
+    sample = shuffled.limit(
+        min(max(_WARM_ROWS_A_POINT * count, _FEWEST_WARM_ROWS), _MOST_WARM_VALUES // width)
+    ).toArrow()
+    for turn in range(_MOST_WARM_PASSES):
+        solver.learn_many(sample.take(np.random.default_rng(turn).permutation(len(sample))))
+        if (core.measure().chi2 or 0) < _WARM_CHI2:
+            break
+    core.restore(core.branch_state(1))
+
+
 def _learn(start: Any, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     solver = copy.deepcopy(start)
     for batch in batches:
@@ -177,3 +204,43 @@ def _learn(start: Any, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordB
     if isinstance(solver, ContinuousOT):
         solver.flush()
     yield pa.record_batch({"solver": [to_bytes(solver)]})
+
+
+def transform(
+    frame: DataFrame, model: Any, match: bool = False, index_column: str = "index", seed: int = 0
+) -> DataFrame:
+    """The frame with each row's point replaced by its image under a solver or a `Solution`. It may be streaming.
+
+    With `match`, the rows stay as they are, and get the index of their point in the `index_column`. The point is in
+    the columns that the model learned from; if those had no names, it is in all the columns of numbers but ids.
+    """
+    transforming, frame = Transforming(model, match, index_column), without_vectors(frame)
+    if transforming.coordinates.names is None:
+        numbers = (each for each in frame.schema if isinstance(each.dataType, types.NumericType | types.ArrayType))
+        transforming.coordinates.names = [each.name for each in numbers if not is_id(each.name)]
+    places, fields = (
+        transforming.coordinates.places(pa.table(dict.fromkeys(frame.columns, pa.nulls(0)))),
+        [*frame.schema],
+    )
+    for place in () if match else places:
+        fields[place] = types.StructField(
+            fields[place].name, _image_type(fields[place].dataType, transforming.has_labels)
+        )
+    schema = types.StructType(fields + [types.StructField(index_column, types.LongType())] * match)
+    return frame.mapInArrow(partial(_transformed, transforming, seed, to_arrow_schema(schema)), schema)
+
+
+def _image_type(kind: Any, has_labels: bool) -> Any:
+    if isinstance(kind, types.ArrayType):
+        return types.ArrayType(types.DoubleType())
+    return types.StringType() if has_labels and not isinstance(kind, types.NumericType) else types.DoubleType()
+
+
+def _transformed(
+    transforming: Transforming, seed: int, schema: pa.Schema, batches: Iterator[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    # Each partition draws from a stretch of its own of the random numbers.
+    first = (context.partitionId() if (context := TaskContext.get()) else 0) << 40
+    for batch in filter(len, batches):
+        yield from transforming(pa.table(batch), seed, first).cast(schema).to_batches()
+        first += len(batch)

@@ -68,6 +68,9 @@ def interface():
         "quix.drift_events": quix.drift_events,
         "spark.drift_events": spark.drift_events,
         "spark.fit": spark.fit,
+        "spark.transform": spark.transform,
+        "quix.transform": quix.transform,
+        "quix.route": quix.route,
     }
     return {line for name, thing in things.items() for line in members(name, thing)} | set(flags())
 

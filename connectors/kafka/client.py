@@ -140,9 +140,12 @@ def connect(client: Any, address: Address, properties: dict[str, Any], **setting
     # kafka-python 3.0 does not hand this setting on, and would create a topic whose name is mistyped.
     if metadata := _metadata(connected):
         metadata.config["allow_auto_create_topics"] = False
-    if fetcher := getattr(connected, "_fetcher", None):
-        fetcher.PartitionRecords = _FetchedRecords
     return connected
+
+
+def fetch_whole_batches(consumer: Any) -> None:
+    """From now on, each record that the consumer gives is a batch for `messages.unpack`."""
+    vars(consumer)["_fetcher"].PartitionRecords = _FetchedRecords
 
 
 def close_producer(producer: Any, seconds: float) -> None:

@@ -35,20 +35,10 @@ class KafkaSink(Outbox):
         self._futures: deque[Any] = deque()
 
     def open(self, position: Any, run: str) -> None:
-        settings = {"max_block_ms": CONNECT_MS, "delivery_timeout_ms": 2**31 - 1, "acks": "all"}
-        self._producer = connect(KafkaProducer, self._address, self._properties, **settings)
+        self._producer = producer_for(self._address, self._properties, "events", 2**31 - 1)
         self._topic = TopicWatch(self._producer, self._address)
-        with suppress(KafkaError):
-            self._producer.partitions_for(self._address.topic)
-        if not self._topic.partitions():
-            raise no_such_topic(self._address)
         # A recreated topic serves as well as the first.
         self._topic.id = None
-        with closing(connect(KafkaAdminClient, self._address, self._properties)) as admin, suppress(KafkaError):
-            # Brokers before Kafka 2.3 do not tell.
-            rights = admin.describe_topics([self._address.topic])[0].get("authorized_operations")
-            if rights and "WRITE" not in rights:
-                raise InputError(f"cannot write events to {self._address}: this client has no right to write to it")
         super().open(position, run)
 
     def deliver(self, lines: list[str]) -> int:
@@ -68,3 +58,23 @@ class KafkaSink(Outbox):
         super().close()
         if self._producer is not None:
             close_producer(self._producer, 0 if self._futures else CONNECT_MS / 1000)
+
+
+def producer_for(address: Address, properties: dict[str, Any], what: str, patience_ms: int) -> Any:
+    """One that may write `what` it is for to the topic, and that keeps the order of its messages."""
+    settings = {"max_block_ms": CONNECT_MS, "delivery_timeout_ms": patience_ms, "acks": "all"}
+    producer = connect(KafkaProducer, address, properties, **settings)
+    try:
+        with suppress(KafkaError):
+            producer.partitions_for(address.topic)
+        if not TopicWatch(producer, address).partitions():
+            raise no_such_topic(address)
+        with closing(connect(KafkaAdminClient, address, properties)) as admin, suppress(KafkaError):
+            # Brokers before Kafka 2.3 do not tell.
+            rights = admin.describe_topics([address.topic])[0].get("authorized_operations")
+            if rights and "WRITE" not in rights:
+                raise InputError(f"cannot write {what} to {address}: this client has no right to write to it")
+    except InputError:
+        close_producer(producer, 0)
+        raise
+    return producer

@@ -16,7 +16,7 @@ from streamot.pipeline.protocols import Source
 
 from ..cursor import IDLE, KnownKeys
 from .address import Address, Place, parse_place
-from .client import connect
+from .client import connect, fetch_whole_batches
 from .commits import Committer
 from .decoding import Decoded, Decoder, Decoding
 from .messages import NONE, OFFSET, PARTITION, TIME, TURN, Messages
@@ -72,6 +72,7 @@ class KafkaSource(Source):
             isolation_level="read_committed",
             fetch_max_wait_ms=50,
         )
+        fetch_whole_batches(consumer)
         self._reader: Reader | None = None
         self._opened.callback(self._release, consumer)
         position = position or {}

@@ -39,6 +39,8 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
         time_zone=options.time_zone,
         false_alarm_every=_promise(options),
         min_distance=options.min_distance or 0.0,
+        unbalanced=options.unbalanced,
+        mass=options.mass,
     )
     core_of(solver).is_reported, display.origin = bool(options.report), "x"
     try:

@@ -56,6 +56,10 @@ class Display(logging.Handler):
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
+    def leave_standard_output(self) -> None:
+        """Rows go there, so the summary goes to standard error."""
+        self._out, self.for_people = self._errors, self._errors.is_terminal
+
     def _tell_of_compiling(self) -> None:
         later = (
             "later runs skip this"
@@ -79,7 +83,7 @@ class Display(logging.Handler):
         if self._errors.is_terminal and now - then >= self._pause:
             self._shown = now, summary.rows
             rate = (summary.rows - rows) / (now - then)
-            self.doing(f"{summary.rows:,} rows, {rate:,.0f} a second; {state_in_words(status())}")
+            self.doing(f"{summary.rows:,} rows, {rate:,.0f} a second; {state_in_words(status())}".removesuffix("; "))
             # A status that is slow to work out gets at most a fifth of the time.
             self._pause = max(5 * (time.monotonic() - now), 0.25)
 
@@ -118,7 +122,7 @@ def _in_words(event: Mapping[str, Any], origin: str) -> tuple[str, str, list[str
             "Done" if event["finished"] else "Stopped",
             "bold",
             [
-                f": {', '.join(counts)}; {state_in_words(event)}",
+                f": {', '.join(counts)}; {state_in_words(event)}".removesuffix("; "),
                 *_differences(event),
                 *(f"    {each}" for each in performance_in_words(event.get("performance", {}))),
             ],

@@ -10,9 +10,12 @@ import numpy as np
 
 from ..errors import InputError, warn
 from ..monitors.single import DriftMonitor
+from ..pipeline.task import as_event
 from ..pipeline.tasks import task_for
+from ..pipeline.writing import RowCount
 from ..report.page import write_report
 from ..solvers.discrete.solution import Solution
+from ..solvers.free_support.models import Barycenter, Quantizer
 from ..solvers.router import Router
 from ..storage.checkpoint import USER_COST, Checkpoint
 from ..storage.model import core_of
@@ -37,6 +40,11 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     return 0
 
 
+def solution_facts(solution: Solution) -> dict[str, Any]:
+    shown = ["value", "marginal_error", "converged", "passes", "method", "epsilon"] + ["mass"] * (solution.mass != 1)
+    return {name: getattr(solution, name) for name in shown}
+
+
 def _describe(checkpoint: Checkpoint) -> dict[str, Any]:
     settings = {
         name: f"array of shape {value.shape}" if isinstance(value, np.ndarray) else value
@@ -46,12 +54,14 @@ def _describe(checkpoint: Checkpoint) -> dict[str, Any]:
     facts: dict[str, Any] = {"event": "checkpoint", "model": checkpoint.kind, "written": written, "settings": settings}
     if run := checkpoint.run:
         facts |= {"sources": run.sources, "rows": sum(run.rows), "skipped": run.skipped, "drifts": run.drifts}
-    if settings.get("cost") == USER_COST:
+    if settings.get("cost") == USER_COST or checkpoint.kind == RowCount.kind:
         return facts
     model = checkpoint.model()
     if isinstance(model, Solution):
-        shown = "value", "marginal_error", "converged", "passes", "method", "epsilon"
-        return facts | {name: getattr(model, name) for name in shown} | {"potential": model.v.tolist()}
+        return facts | solution_facts(model) | {"potential": model.v.tolist()}
+    if isinstance(model, Quantizer | Barycenter):
+        estimate = model.estimate()
+        return facts | as_event(estimate) | {"points": model.points.tolist() if estimate.n else []}
     if isinstance(model, Router):
         return facts | {"loads": model.loads.tolist()}
     facts |= task_for(model, 1).status()

@@ -24,10 +24,17 @@ Lines, ending with a summary.
 exit status: 0 done, 1 drift under --fail-on-drift, 2 bad input or usage,
 3 a crash"""
 
+_SINKS = """\
+A SINK is a file that ends in .csv, .tsv, .jsonl, .parquet or .arrow; - for JSON Lines
+on standard output; or kafka://host:port/topic. Other columns pass through.
+
+"""
+_COSTS = ["sqeuclidean", "euclidean", "l1", "cosine"]
+
 #: Options that may be given more than once.
 REPEATABLE = ("events", "columns", "ignore", "categories", "unique", "exclude", "text", "prediction")
 #: Options of which a file may give a list, or a table, that stands for one value with commas.
-JOINED = ("key", "time_column", "min_distance", "max_loss")
+JOINED = ("key", "time_column", "min_distance", "max_loss", "unbalanced")
 #: A flag that also has a --no- form, to override a file of options.
 _FLAG = argparse.BooleanOptionalAction
 
@@ -70,6 +77,10 @@ def distances(text: str) -> float | dict[str, float]:
     """One number, or those of some columns, as in price=0.5,age=1. A bare number among them is that of the others."""
     pairs = [each.rpartition("=") for each in text.split(",")]
     return {name.strip() or "*": float(value) for name, _, value in pairs} if "=" in text else float(text)
+
+
+def penalties(text: str) -> float | tuple[float, ...]:
+    return tuple(map(float, text.split(","))) if "," in text else float(text)
 
 
 def name_or_names(text: str) -> str | list[str]:
@@ -115,6 +126,12 @@ def build() -> argparse.ArgumentParser:
     _monitor(command("monitor", "watch a stream and report when and how it drifts", f"{_SOURCES}\n\n{example}"))
     example = "example: streamot compare canary.parquet stable.parquet --half-life 20000"
     _compare(command("compare", "measure optimal transport between two streams", f"{_SOURCES}\n\n{example}"))
+    example = "example: streamot solve pixels.parquet --points 16 -o palette.model"
+    _solve(command("solve", "fit a transport model to a stream, or between two tables", f"{_SOURCES}\n\n{example}"))
+    example = "example: streamot transform pixels.parquet --model palette.model -o reduced.parquet"
+    _transform(command("transform", "write rows as a model maps or matches them", f"{_SINKS}{_SOURCES}\n\n{example}"))
+    example = "example: streamot route orders.csv --support depots.csv --weights capacity -o routed.csv"
+    _route(command("route", "send each row to one of a few points, under quotas", f"{_SINKS}{_SOURCES}\n\n{example}"))
     command("compile", "compile the kernels now, as for a container image, so that no run has to")
     inspect = command("inspect", "show what a checkpoint holds")
     inspect.add_argument("checkpoint", metavar="CHECKPOINT", help="a checkpoint file, or a folder of them")
@@ -220,7 +237,8 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     )
     add("--report", metavar="FILE.html", help="write a report at the end, and every minute until then")
     add("--epsilon", metavar="E", type=float, help="the regularisation (default: from the data)")
-    add("--cost", choices=["sqeuclidean", "euclidean", "l1", "cosine"], default="sqeuclidean", help="between two rows")
+    add("--cost", choices=_COSTS, default="sqeuclidean", help="between two rows")
+    _relaxing(add)
     add(
         "--half-life",
         metavar="N",
@@ -246,6 +264,72 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     add("--no-divergence", action="store_true", help="skip the debiased divergence")
     _choosing(add)
     _running(parser)
+
+
+def _solve(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("source", metavar="SOURCE", help="the rows to learn from")
+    add("other", metavar="TABLE", nargs="?", help="a second finite table: solve exactly between the two")
+    add("--support", metavar="POINTS", help="a table of points: fit a potential toward them")
+    add("--points", "--n-points", metavar="N", type=count, help="find N points of equal mass that stand for the rows")
+    add("-o", "--output", metavar="MODEL", required=True, help="the file to write")
+    _pointing(parser, "the masses of the support's points, or of the second table's rows")
+    add = parser.add_argument_group("settings").add_argument
+    add("--epsilon", metavar="E", type=float, help="the regularisation; 0 needs --support (default: from the data)")
+    add("--cost", choices=[*_COSTS, "dot"], help="between a row and a point (default: sqeuclidean)")
+    _relaxing(add)
+    add("--half-life", metavar="N", type=float, help="track a changing stream: a row counts half after N more")
+    add("--step", metavar="C", type=float, help="the paper's step size (default: steps follow the data)")
+    add("--method", choices=["auto", "sinkhorn", "sag"], help="between two tables (default: auto)")
+    add("--tol", metavar="T", type=float, help="between two tables, the marginal error to reach (default: 0.001)")
+    add("--max-passes", metavar="N", type=count, help="between two tables (default: 10,000)")
+    add("--every", metavar="N", type=count, default=100_000, help="rows between estimates (default: 100,000)")
+    add("--seed", metavar="N", type=count, default=0, help="for random numbers (default: 0)")
+    _checkpoints(parser)
+
+
+def _transform(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("source", metavar="SOURCE", help="the rows to map")
+    add(
+        "--model", metavar="MODEL", required=True, help="a file from solve or streamot.save, or a folder of checkpoints"
+    )
+    add("--match", action=_FLAG, default=False, help="add the index of each row's point, in place of mapping the row")
+    _writing(add)
+    add("--columns", metavar="A,B", type=names, action="extend", help="the coordinates, if the model has no names")
+    add("--seed", metavar="N", type=count, default=0, help="for matches that are drawn (default: 0)")
+    _checkpoints(parser)
+
+
+def _route(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("source", metavar="SOURCE", help="the rows to route")
+    add("--support", metavar="POINTS", required=True, help="a table of the points, such as depots")
+    _writing(add)
+    add(
+        "--slack", metavar="N", type=float, default=25, help="rows that a point may be ahead of its quota (default: 25)"
+    )
+    add("--cost", choices=[*_COSTS, "dot"], default="euclidean", help="between a row and a point (default: euclidean)")
+    _pointing(parser, "the points' quotas, which may change when a run resumes")
+    _checkpoints(parser)
+
+
+def _writing(add: Callable[..., object]) -> None:
+    add("-o", "--output", metavar="SINK", required=True, help="where the rows go")
+    add("--index-column", metavar="NAME", default="index", help="for the point's number, from 0 (default: index)")
+
+
+def _pointing(parser: argparse.ArgumentParser, weights: str) -> None:
+    add = parser.add_argument_group("columns").add_argument
+    add("--columns", metavar="A,B", type=names, action="extend", help="the coordinates (default: all numbers but ids)")
+    add("--ignore", metavar="A,B", type=names, action="extend", help="numbers that are no coordinates")
+    add("--weights", metavar="COLUMN", help=f"{weights} (default: equal)")
+    add("--row-weights", metavar="COLUMN", help="the weights of the source's rows (default: 1)")
+
+
+def _relaxing(add: Callable[..., object]) -> None:
+    add("--mass", metavar="SHARE", type=float, help="move only this share, such as 0.95, and leave outliers behind")
+    add("--unbalanced", metavar="R", type=penalties, help="or let masses change, at R times their KL; or as in 1,inf")
 
 
 def _timing(add: Callable[..., object], purpose: str) -> None:
@@ -274,7 +358,10 @@ def _running(parser: argparse.ArgumentParser) -> None:
     add("--silence", metavar="DURATION", help="report a source that sends nothing for this long, such as 10m")
     add("--metrics-port", metavar="PORT", type=int, help="serve Prometheus metrics, and the report at /report")
     add("--metrics-host", metavar="HOST", default="127.0.0.1", help="the address to serve them on (default: loopback)")
+    _checkpoints(parser)
 
+
+def _checkpoints(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("checkpoints").add_argument
     add("--checkpoint", metavar="DIR", help="save progress here, and resume from it")
     add("--checkpoint-rows", metavar="N", type=count, default=1_000_000, help="save every N rows (default: 1,000,000)")

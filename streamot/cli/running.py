@@ -34,6 +34,12 @@ def profile_at(source: Source) -> bytes | None:
     return source.content_if(MAGIC) if hasattr(source, "content_if") else None
 
 
+def checkpointing(options: Namespace) -> dict[str, Any]:
+    """The arguments of `run` that every command has a flag for."""
+    names = "checkpoint", "checkpoint_rows", "checkpoint_seconds", "keep_checkpoints"
+    return {name: getattr(options, name) for name in names} | {"on_error": options.on_error or "stop"}
+
+
 def stream(
     source: Any, model: Any, options: Namespace, display: Display, stop: Event, context: Mapping[str, Any]
 ) -> Summary:
@@ -57,12 +63,8 @@ def stream(
         source,
         model,
         [*(open_sink(sink, kafka_config=options.kafka_config) for sink in sinks), display.event],
-        checkpoint=options.checkpoint,
-        checkpoint_rows=options.checkpoint_rows,
-        checkpoint_seconds=options.checkpoint_seconds,
-        keep_checkpoints=options.keep_checkpoints,
+        **checkpointing(options),
         context=context,
-        on_error=options.on_error or "stop",
         estimate_every=getattr(options, "every", 1),
         progress=progress,
         stop=stop,

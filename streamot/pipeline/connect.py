@@ -9,7 +9,7 @@ from itertools import product
 from typing import Any
 
 from ..errors import InputError
-from .protocols import Delivering, Sink, Source, reads_path
+from .protocols import Delivering, RowSink, Sink, Source, reads_path
 
 
 def read(source: Any, **options: Any) -> Source:
@@ -40,6 +40,12 @@ def open_sink(sink: Any, **options: Any) -> Sink:
         raise InputError(f"events can go to a path, an address, a function or a Sink, not to {type(sink).__name__}")
     connector = _connector("sinks", _scheme(sink))
     return connector(sink, **{k: v for k, v in options.items() if k in inspect.signature(connector).parameters})
+
+
+def open_rows(target: str, **options: Any) -> RowSink:
+    """A sink of rows for a path, "-" or an address. It gets those of the options that it takes."""
+    connector = _connector("outputs", "stdout" if target == "-" else _scheme(target))
+    return connector(target, **{k: v for k, v in options.items() if k in inspect.signature(connector).parameters})
 
 
 def check_apart(sources: Iterable[Source], outputs: Iterable[Any]) -> None:

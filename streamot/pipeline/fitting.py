@@ -1,9 +1,10 @@
-"""How a run feeds a semi-discrete solver."""
+"""How a run feeds a solver that takes one stream."""
 
 import copy
 import logging
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +13,7 @@ from ..kernels.jit import Array
 from ..solvers.semidiscrete.sgd import AveragedSGD
 from ..storage.model import core_of
 from ..tables.faults import without_bad_rows
+from .coordinates import Coordinates
 from .protocols import Source
 from .scales import tables_of
 from .task import Event, Task, as_event
@@ -19,7 +21,39 @@ from .task import Event, Task, as_event
 log = logging.getLogger("streamot")
 
 
-class Fitting(Task):
+class Learning(Task):
+    """A solver that takes one stream. With `coordinates`, its tables may have other columns too."""
+
+    def __init__(self, model: Any, every: int, coordinates: Coordinates | None = None) -> None:
+        super().__init__(model, every)
+        self.coordinates = coordinates
+
+    def split(self, table: pa.Table) -> tuple[pa.Table, Array | None]:
+        if self.coordinates is None:
+            return table, None
+        self.coordinates.follow(self.core.layout)
+        return self.coordinates.split(table)
+
+    def feed(self, source: int, table: pa.Table) -> list[Event]:
+        points, weights = self.split(table)
+        self.model.learn_many(points, w=weights)
+        return []
+
+
+class Quantizing(Learning):
+    """An estimate would place the points, which takes too long to do more than once."""
+
+    def status(self) -> Event:
+        return {}
+
+    def report(self, rows: int) -> list[Event]:
+        return []
+
+    def conclusion(self) -> Event:
+        return super().status()
+
+
+class Fitting(Learning):
     """Files are read in order, so that a run can resume. If that order shows, they are learned again, shuffled."""
 
     core: AveragedSGD
@@ -38,20 +72,19 @@ class Fitting(Task):
         if self._files and self.core.is_ordered:
             log.info("the rows come in some order; learning from them again, shuffled")
             again = core_of(self.model.clone())
-            again.learn_all(_sound_points(self._files, again), shuffle=True)
+            again.learn_all(self._sound_points(self._files, again), shuffle=True)
             # A solver that has had other rows too must not lose them.
             if again.measure().n == self.core.measure().n:
                 self.core.restore(again.state)
         return []
 
+    def _sound_points(self, source: Source, core: AveragedSGD) -> Iterator[Array]:
+        """The run has reported the bad rows already."""
 
-def _sound_points(source: Source, core: AveragedSGD) -> Iterator[Array]:
-    """The run has reported the bad rows already."""
+        def points_at(table: pa.Table, places: Array) -> Array:
+            return core.points(*self.split(table.take(places)))
 
-    def points_at(table: pa.Table, places: Array) -> Array:
-        return core.points(table.take(places), None)
-
-    for table in filter(None, tables_of(source)):
-        points, _ = without_bad_rows(partial(points_at, table), np.arange(len(table)), lambda _: None)
-        if points is not None:
-            yield points
+        for table in filter(None, tables_of(source)):
+            points, _ = without_bad_rows(partial(points_at, table), np.arange(len(table)), lambda _: None)
+            if points is not None:
+                yield points

@@ -22,7 +22,7 @@ from ..storage.store import Location, Store
 from ..tables.faults import without_bad_rows
 from ..tables.times import duration_seconds
 from .connect import check_apart, inherit_undelivered, open_sink, read
-from .protocols import Delivering, Sink, Source, position_before
+from .protocols import Delivering, RowSink, Sink, Source, position_before
 from .resume import RunState, resume
 from .signals import interruptible, stop_on_signals
 from .silence import Silences
@@ -98,6 +98,7 @@ def run(
         A solver reports an estimate each time this many more rows have come; less often if a
         `ContinuousOT` without a half-life finds that a stream has changed. That solver works its estimate
         out afresh only when the rows have grown by a tenth, or by half a half-life, and repeats it in between.
+        A `Quantizer` reports none.
     progress
         Called between batches, and while the sources are idle.
     stop
@@ -125,7 +126,7 @@ def run(
     if on_error not in ("stop", "skip"):
         raise InputError(f"on_error must be 'stop' or 'skip', got {on_error!r}")
     limit = None if silence is None else duration_seconds("silence", silence)
-    task = task_for(model, estimate_every)
+    task = model if isinstance(model, Task) else task_for(model, estimate_every)
     task.strict = on_error == "stop"
     if task.sources > 1 and not (isinstance(source, list | tuple) and len(source) == task.sources):
         raise InputError(f"{type(model).__name__} needs a pair of sources")
@@ -162,6 +163,7 @@ def run(
                 loop.step(checkpoint_rows - loop.unsaved)
                 if (
                     state.untold
+                    or any(output.is_holding for output in loop.outputs)
                     or loop.unsaved >= checkpoint_rows
                     or time.monotonic() - loop.last_save >= checkpoint_seconds
                 ):
@@ -176,6 +178,8 @@ def run(
         loop.end(stop)
         if not loop.live:
             task.finish()
+            for output in loop.outputs:
+                output.finish()
         return loop.summary()
 
 
@@ -196,6 +200,7 @@ class _Loop:
         self._saved_at: float | None = None
         self._idle = False
         self._outboxes = [sink for sink in sinks if isinstance(sink, Delivering)]
+        self.outputs = [sink for sink in sinks if isinstance(sink, RowSink)]
 
     def step(self, limit: int) -> None:
         """Take one table from the source that is furthest behind and has one."""
@@ -335,6 +340,8 @@ class _Loop:
             self.store.add(Checkpoint.of(self.task.model, state))
         if self.store:
             self._saved_at = time.time()
+        for output in self.outputs:
+            output.saved()
         for source in () if earlier else self.sources:
             source.saved()
         self.unsaved, self.last_save = 0, time.monotonic()

@@ -113,6 +113,27 @@ class Sink(ABC):
         """Release what `open` took."""
 
 
+class RowSink(Sink):
+    """Where rows go. It takes part in checkpoints as other sinks do, but has no use for events."""
+
+    #: Whether it holds rows that it sends only once a checkpoint has them.
+    is_holding = False
+    #: The file that has the rows until the source has ended, if there is one.
+    unfinished: str | None = None
+
+    def write(self, event: Mapping[str, Any]) -> None:
+        pass
+
+    @abstractmethod
+    def write_rows(self, table: pa.Table) -> None: ...
+
+    def saved(self) -> None:
+        """Called once the position that `flush` gave is safe in a checkpoint."""
+
+    def finish(self) -> None:
+        """Called when the source has ended, so that the output is whole."""
+
+
 @runtime_checkable
 class Delivering(Protocol):
     """A sink that sends events in the background. It waits for its receiver for so many seconds of `patience`."""

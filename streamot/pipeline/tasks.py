@@ -14,10 +14,12 @@ from ..errors import InputError, warn
 from ..monitors.keyed import KeyedMonitor
 from ..monitors.single import DriftMonitor
 from ..solvers.continuous.solver import TwoStreamSolver
+from ..solvers.free_support.models import Quantizer
 from ..solvers.semidiscrete.solver import SemiDiscreteOT
+from ..storage.model import Model
 from ..tables.columns import listing
 from .comparing import Comparing, Pairing
-from .fitting import Fitting
+from .fitting import Fitting, Quantizing
 from .protocols import Source
 from .task import Event, Task
 
@@ -137,6 +139,10 @@ def task_for(model: Any, every: int) -> Task:
         return MonitoringKeys(model, None)
     if isinstance(model, SemiDiscreteOT):
         return Fitting(model, every)
+    if isinstance(model, Quantizer):
+        return Quantizing(model, every)
     if isinstance(model, TwoStreamSolver):
         return (Comparing if isinstance(model, ContinuousOT) else Pairing)(model, every)
+    if isinstance(model, Model):
+        raise InputError(f"a run cannot feed a {type(model).__name__}; give it the tables of streamot.read yourself")
     raise InputError(f"wanted a streamot model, got {type(model).__name__}")

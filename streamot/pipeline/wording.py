@@ -52,9 +52,15 @@ def state_in_words(status: Mapping[str, Any]) -> str:
     if "distance" in status:
         volume = "; the volume is off" if status.get("volume_off") else ""
         return f"{off if status['in_drift'] else calm}, distance {status['distance']:.3g}{volume}"
-    text = f"value {status['value']:.5g} ± {status['stderr']:.2g}, marginal error {status['marginal_error']:.2g}"
+    if "lead" in status:
+        return f"the greatest lead over a quota is {status['lead']:.3g}"
+    if "value" not in status:
+        return ""
+    text = f"value {status['value']:.5g}" + (f" ± {status['stderr']:.2g}" if "stderr" in status else "")
+    text += f", marginal error {status['marginal_error']:.2g}"
     if "divergence" in status:
         text = f"divergence {status['divergence']:.4g} ± {status['divergence_stderr']:.2g}, {text}"
+    text += f", {status['mass']:.1%} of the mass moved" if "mass" in status else ""
     text += " (not converged)" * (not status["converged"])
     if "differs" in status:
         text = f"{'the streams differ' if status['differs'] else 'no difference beyond chance'}; {text}"

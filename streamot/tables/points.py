@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from ..errors import InputError, warn
 from ..kernels.costs import farthest
@@ -35,6 +36,12 @@ class Layout:
             return dict(enumerate(point.tolist()))
         parts = zip(self.names, self.lists, np.split(point, np.cumsum(np.maximum(self.lists, 1))[:-1]), strict=True)
         return {name: part.tolist() if length else float(part[0]) for name, length, part in parts}
+
+    def as_table(self, points: Array) -> pa.Table:
+        lists = self.lists or [0] * self.width
+        pairs = zip(np.split(points, np.cumsum(np.maximum(lists, 1))[:-1], axis=1), lists, strict=True)
+        columns = [list(part) if length else part[:, 0] for part, length in pairs]
+        return pa.table(columns, self.names or list(map(str, range(self.width))))
 
     @property
     def labels(self) -> list[str | int]:

@@ -1,5 +1,6 @@
 import json
 import os
+from operator import itemgetter
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +10,7 @@ from cluster import spark_cluster
 from conftest import require, run_example
 from helpers import table
 from oracles import MIXTURES
+from supports import chi2_of, support_of, towns
 
 import streamot
 from streamot import ContinuousOT, DriftMonitor, KeyedMonitor, SemiDiscreteOT
@@ -251,3 +253,63 @@ def test_the_quix_example(broker):
 def test_the_spark_example():
     require("java")
     assert "south" in run_example("spark_monitor.py")
+
+
+@pytest.mark.slow
+def test_spark_fits_towns_nearly_as_well_as_one_process_and_applies_the_model(spark, data, random, tmp_path):
+    from streamot.connectors.spark import fit, transform
+
+    support, rows = support_of(towns(data), 1000), table(random.normal(size=(400_000, 2)))
+    pyarrow.parquet.write_table(rows.append_column("id", [np.arange(len(rows))]), tmp_path / "rows")
+    frame = spark.read.parquet(str(tmp_path / "rows")).repartition(4)
+    fitted = fit(SemiDiscreteOT(table(support), epsilon=0), frame.drop("id"), shards=4)
+    (alone := fitted.clone()).learn_many(rows)
+    assert chi2_of(fitted.match_many, support, 1000) < 2 * chi2_of(alone.match_many, support, 1000)
+
+    some, expected = frame.where("id < 500"), fitted.match_many(rows[:500])
+    matched, moved = (transform(some, fitted, match).toArrow().sort_by("id") for match in (True, False))
+    assert matched.to_pydict() == rows[:500].to_pydict() | {"id": [*range(500)], "index": expected.tolist()}
+    np.testing.assert_array_equal(np.column_stack([moved["a"], moved["b"]]), support[expected])
+
+
+def through_quix(broker, folder, parts, step):
+    """The values that come out of a step, in an application that is started once for each list of them."""
+    from quixstreams import Application
+
+    topic, found = broker.topic(2), []
+    for part in parts:
+        app = Application(broker.address, consumer_group=topic, auto_offset_reset="earliest", state_dir=folder)
+        with app.get_producer() as producer:
+            for place, value in enumerate(part):
+                producer.produce(topic, json.dumps(value), partition=place % 2)
+        step(app.dataframe(app.topic(topic))).update(found.append)
+        app.run(timeout=4)
+    return found
+
+
+@pytest.mark.slow
+def test_quix_maps_rows_and_marks_bad_ones(broker, tmp_path, random):
+    from streamot.connectors.quix import transform
+
+    x = table(random.normal(size=(50, 2)))
+    solution = streamot.solve_discrete(x, table(random.normal(3, 1, (40, 2))))
+    rows = [row | {"id": f"{n:03}"} for n, row in enumerate(x.to_pylist())]
+    values = [rows[:49], rows[49], {"id": "bad", "a": "oops", "b": 0}]
+    found = through_quix(broker, tmp_path, [values], lambda stream: transform(stream, solution))
+    *good, bad = sorted(
+        (r for each in found for r in (each if isinstance(each, list) else [each])), key=itemgetter("id")
+    )
+    np.testing.assert_allclose([[row["a"], row["b"]] for row in good], solution.transform_many(x), atol=1e-5)
+    assert bad["a"] == "oops" and "'a'" in bad["error"] and [row["id"] for row in good] == [row["id"] for row in rows]
+
+
+@pytest.mark.slow
+def test_quix_keeps_the_quotas_over_all_partitions_and_across_a_restart(broker, tmp_path, random):
+    from streamot.connectors.quix import route
+
+    # Every row is nearest to the first depot, so each lane uses as much of its slack as it can.
+    router, rows = streamot.Router({"a": [0.0, 5.0, 9.0]}, [1, 1, 2], slack=9), table(random.normal(size=(600, 1)))
+    parts = [rows[:301].to_pylist(), rows[301:].to_pylist()]
+    found = through_quix(broker, tmp_path, parts, lambda stream: route(stream, router, lanes=3))
+    leads = np.cumsum(np.eye(3)[[row["index"] for row in found]] - [0.25, 0.25, 0.5], axis=0)
+    assert sorted(row["a"] for row in found) == sorted(rows["a"].to_pylist()) and 4 < leads.max() <= 9

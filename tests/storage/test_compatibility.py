@@ -74,7 +74,11 @@ def carry_on(model, seed, count, shift):
         hours = np.datetime64("2026-01-05T00:00:00") + (400 * seed + np.arange(count)) * np.timedelta64(1, "h")
         both = [each.append_column("t", [hours]) for each in (rows(seed, count, shift), rows(seed + 1, count, 1))]
         return [streamot.run(both, model).drifts, model.estimate().value, model.estimate().n]
-    model.learn_many(*[rows(seed, count, shift), rows(seed + 1, count, 1)][: 1 if hasattr(model, "support") else 2])
+    if isinstance(model, streamot.Router):
+        return np.bincount(model.route_many(rows(seed, count, shift))).tolist()
+    if isinstance(model, streamot.Solution):
+        return [model.value, model.transport_cost, *model.left_behind()[0][:3], *model.top(1)[0][:3, 0].tolist()]
+    model.learn_many(*[rows(seed, count, shift), rows(seed + 1, count, 1)][: 2 if hasattr(model, "flush") else 1])
     return [model.estimate().value, model.estimate().n]
 
 
@@ -120,6 +124,11 @@ def models():
         "sketched": sketched(),
         "features": streamot.ContinuousOT(seed=0, half_life=300, method="features", n_features=8),
         "as-written": streamot.KernelSGD(seed=0, step=1),
+        "solution": streamot.solve_discrete(rows(0, 20), rows(1, 9), mass=0.8),
+        "matrix": streamot.solve_discrete(cost=np.random.RandomState(0).rand(5, 4)),
+        "partial": streamot.SemiDiscreteOT(rows(0, 9), mass=0.9),
+        "router": streamot.Router(rows(0, 4), [1, 2, 3, 4]),
+        "quantizer": streamot.Quantizer(3),
     }
 
 
@@ -184,6 +193,8 @@ if __name__ == "__main__":
     for name, model in models().items():
         if name != "faulty":
             carry_on(model, 3, 700, 3 * (name == "drifted"))
+        if name == "partial":
+            carry_on(model, 4, 700, 0)
         if name == "kernel":
             model.flush()
         streamot.save(model, folder / f"{name}.streamot")
