@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from functools import partial
+from importlib.metadata import distribution
 
 import common
 import numpy as np
@@ -163,6 +164,28 @@ def accuracy():
     )
 
 
+def words():
+    """Beside POT on the same rows, from when there are too few for either."""
+    support = support_of(word_vectors(), 10_000).astype(np.float32)
+
+    def line(rows):
+        (solver := streamot.SemiDiscreteOT(support, epsilon=0, cost="dot")).learn_many(
+            np.random.default_rng(0).normal(size=(rows, support.shape[1]))
+        )
+        potentials = solver.potential, with_pot(support)["defaults"](rows)
+        return rows, *(float(chi2_of(partial(with_numpy, support, each), support, 10)) for each in potentials)
+
+    common.show("χ² on 10,000 word vectors", ["Rows", "streamot", "POT"], map(line, (1000, 10_000, 100_000, 300_000)))
+
+
+def word_vectors():
+    from safetensors.numpy import load_file
+
+    return load_file(distribution("wordllama").locate_file("wordllama/weights/l2_supercat_256.safetensors"))[
+        "embedding.weight"
+    ]
+
+
 def matching():
     from threadpoolctl import threadpool_limits
 
@@ -176,11 +199,13 @@ def matching():
         )
         ours, theirs = common.in_turns(*works)
         narrow, out = rows[:1024].astype(np.float32), np.empty((1024, 20_000), np.float32)
-        works, times = (works[0], partial(np.matmul, narrow, support[:20_000].T, out)), []
+        # BLAS threads spin for a while after a product, so our turn must last much longer than that.
+        many = np.tile(rows, (32 if d == 2 else 1, 1))
+        works, times = (partial(solver.match_many, many), partial(np.matmul, narrow, support[:20_000].T, out)), []
         for cores in (1, 2):
             common.use_cores(cores)
             with threadpool_limits(cores):
-                times.append(common.in_turns(*works, turns=9))
+                times.append(common.in_turns(*works))
         common.use_cores(1)
         return d, len(rows) / ours, theirs / ours, len(rows) * support.size / ours / 1e9, *np.divide(*times).tolist()
 
@@ -225,7 +250,7 @@ def routing():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, routing, matching, memories, small, large)}
+    parts = {part.__name__: part for part in (accuracy, words, routing, matching, memories, small, large)}
     if sys.argv[1:2] == ["memory"]:
         sys.exit(memory())
     common.show_machine("pot", "ott-jax", "jax")

@@ -19,13 +19,13 @@ from .costs import to_panels, workspace
 from .jit import ANY_ORDER, Array, inline, kernel
 from .simd import LANES, Vec, fma, lanes_above, load, maximum, repeat, splat, store
 from .tree import halving_order
-from .words import WORDS, add_products, add_words, load_words, store_words
+from .words import WORDS, add_products, load_words, store_words
 
 #: The points as they are screened: their order; their groups' centres; their bytes and starting sums, or else their
 #: panels in float32; and their sizes.
 Screen: TypeAlias = tuple[Array, Array, Array, Array, Array, Array]
-#: The points in a group. Its centre costs each row an exact product, which is about 3% of screening them.
-_GROUP = 8 * WORDS
+#: The points in a group. Its centre costs each row an exact product, which is about 2% of screening them.
+_GROUP = 16 * WORDS
 #: Points of this many values or more are screened in bytes.
 _NARROWEST = 24
 #: Products are summed in 16 bits over a segment of this many pairs of coordinates. A rounded segment is at most
@@ -89,16 +89,14 @@ def _products(rows: Array, row: int, panels: Array, starts: Array, panel: int, o
             at, own = (panel * pairs + k) * 2 * WORDS, row * pairs + 4 * k
             a, b = add_products(a, rows, own, panels, at), add_products(b, rows, own + 1, panels, at)
             c, d = add_products(c, rows, own + 2, panels, at), add_products(d, rows, own + 3, panels, at)
-        if segment:
-            add_words(out, 0, a)
-            add_words(out, WORDS, b)
-            add_words(out, 2 * WORDS, c)
-            add_words(out, 3 * WORDS, d)
-        else:
-            store_words(out, 0, a)
-            store_words(out, WORDS, b)
-            store_words(out, 2 * WORDS, c)
-            store_words(out, 3 * WORDS, d)
+        store_words(out, 4 * segment * WORDS, a)
+        store_words(out, (4 * segment + 1) * WORDS, b)
+        store_words(out, (4 * segment + 2) * WORDS, c)
+        store_words(out, (4 * segment + 3) * WORDS, d)
+    # Adding to `out` in the loop above would make LLVM keep all of it in registers, and spill them.
+    for at in range(4 * WORDS, 4 * WORDS * segments, 4 * WORDS):
+        for lane in range(0, 4 * WORDS, LANES):
+            store(out, lane, load(out, lane) + load(out, at + lane))
 
 
 @partial(inline, fastmath=ANY_ORDER)
@@ -206,7 +204,7 @@ def best_by_screening(
         np.empty((count, _WAITING)),
         np.zeros(count, np.int64),
     )
-    products, errors, highs = workspace(4 * WORDS), workspace(WORDS), workspace(4 * WORDS)
+    products, errors, highs = workspace(4 * WORDS * max(starts.shape[1], 1)), workspace(WORDS), workspace(4 * WORDS)
 
     for panel in range(width // WORDS):
         first = panel * WORDS
@@ -221,14 +219,18 @@ def best_by_screening(
                 _float_products(narrowed, row, floats, panel, products)
             else:
                 _products(rounded, row, panels, starts, panel, products)
+            hopeful = 0
             for r in range(4):
-                i, survivors = row + r, 0
-                scale, floor, high = repeat(scales, i), repeat(floors, i), splat(-np.inf)
+                scale, high = repeat(scales, row + r), splat(-np.inf)
                 for lane in range(0, WORDS, LANES):
                     product = fma(load(products, r * WORDS + lane), load(sizes, first + lane), load(errors, lane))
-                    high = maximum(fma(product, scale, load(ceilings, first + lane)), high)
-                if not lanes_above(high, floor):
-                    continue
+                    bound = fma(product, scale, load(ceilings, first + lane))
+                    high = maximum(bound, high) if lane else bound
+                hopeful |= (lanes_above(high, repeat(floors, row + r)) != 0) << r
+            while hopeful:
+                r, hopeful = trailing_zeros(hopeful), hopeful & (hopeful - 1)
+                i, survivors = row + r, 0
+                scale, floor = repeat(scales, i), repeat(floors, i)
                 for lane in range(0, WORDS, LANES):
                     product = fma(load(products, r * WORDS + lane), load(sizes, first + lane), load(errors, lane))
                     store(highs, lane, fma(product, scale, load(ceilings, first + lane)))

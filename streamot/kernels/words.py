@@ -74,16 +74,12 @@ def _type_add_products(_: Any, sums: Any, rows: Any, row_index: Any, panels: Any
     return _WORDS(sums, rows, row_index, panels, panel_index), generate
 
 
-def _to_floats(adding: bool) -> Callable[..., None]:
-    def typer(_: Any, array: Any, index: Any, words: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            kind = ir.VectorType(ir.FloatType(), WORDS)
-            address, floats = _pointer(context, builder, signature, values, 0, kind), builder.sitofp(values[2], kind)
-            builder.store(builder.fadd(builder.load(address, align=4), floats) if adding else floats, address, align=4)
+def _type_store(_: Any, array: Any, index: Any, words: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.VectorType(ir.FloatType(), WORDS)
+        builder.store(builder.sitofp(values[2], kind), _pointer(context, builder, signature, values, 0, kind), align=4)
 
-        return types.void(array, index, words), generate
-
-    return intrinsic(typer)
+    return types.void(array, index, words), generate
 
 
 #: From an array of int16.
@@ -91,5 +87,5 @@ load_words: Callable[..., Words] = intrinsic(_type_load)
 #: add_products(sums, rows, i, panels, j): `rows[i]` is a uint32 that holds one pair of unsigned bytes twice, and
 #: `panels[j:]` holds a pair of signed bytes for each word.
 add_products: Callable[..., Words] = intrinsic(_type_add_products)
-#: Write the words to an array of float32, or add them to it.
-store_words, add_words = _to_floats(adding=False), _to_floats(adding=True)
+#: Write the words to an array of float32.
+store_words: Callable[..., None] = intrinsic(_type_store)
