@@ -9,21 +9,21 @@ import numpy as np
 from ...kernels.jit import Array
 from ...kernels.softmin import draw, largest_shares, sweep
 from ...threads import side_by_side
-from ..costs import Cost, Ground
+from ..costs import Cost
+from ..marginal import Marginal
+from ..targets import Targets
 from .search import Search
 
-#: Threads pay from this many pairs of row and target.
-_THREADED = 2**21
 #: The rows in a group, which divides a block of the stream; and the groups whose sums are held at once.
 _GROUP, _AT_ONCE = 128, 16
 _ONE = np.array(1.0)
 
 
-class Geometry(Ground):
-    """A ground whose targets have `masses`, and that can search them."""
+class Geometry(Targets):
+    """Targets that can be searched. None is set apart as far, since the kernels of SGD could not treat it so."""
 
     def __init__(self, cost: Cost, targets: Array, masses: Array, rows: Array | None = None) -> None:
-        super().__init__(cost, targets, rows)
+        super().__init__(cost, Marginal(targets, masses), rows, find=False)
         self.masses = masses
 
     @cached_property
@@ -56,10 +56,7 @@ class Assignment:
         def run(block: slice) -> None:
             work(block, *ground.core(rows[block]))
 
-        side_by_side([partial(run, block) for block in ground.blocks(rows)], self._is_threaded(rows))
-
-    def _is_threaded(self, rows: Array) -> bool:
-        return len(rows) * self.ground.width > _THREADED and not callable(self.ground.cost)
+        side_by_side([partial(run, block) for block in ground.blocks(rows)], ground.is_worth_threads(len(rows)))
 
     def match(self, rows: Array, uniforms: Array) -> Array:
         """Each row's target, drawn by its shares."""
@@ -125,6 +122,6 @@ class Assignment:
 
         for start in range(0, len(rows), _GROUP * _AT_ONCE):
             firsts = range(start, len(rows), _GROUP)[:_AT_ONCE]
-            for total in side_by_side([partial(run, first) for first in firsts], self._is_threaded(rows)):
+            for total in side_by_side([partial(run, first) for first in firsts], ground.is_worth_threads(len(rows))):
                 received += total
         return values

@@ -7,12 +7,10 @@ import numpy as np
 from ...kernels import semidiscrete as kernel
 from ...kernels import tally
 from ...kernels.jit import Array
-from ..costs import typical_rows
 from ..marginal import Marginal
 from ..sinkhorn import SemiDual
-from ..targets import Targets
 from .assignment import Assignment, Geometry
-from .state import Iterates, Settings
+from .state import Iterates
 from .steps import Steps
 
 
@@ -22,22 +20,17 @@ class MiniBatches:
     def __init__(self, ground: Geometry, steps: Steps, epsilon: float, step: float | None) -> None:
         self.ground, self.steps, self.blur, self.step = ground, steps, epsilon / ground.unit, step
 
-    @classmethod
-    def start(
-        cls, settings: Settings, y: Marginal, steps: Steps, epsilon: float, rows: Array
-    ) -> tuple[Iterates, "MiniBatches"]:
-        """Centre the costs on the first rows, and balance the potential on them, coarsely."""
-        centre = typical_rows(settings.cost, rows)
-        ground = Targets(settings.cost, y, centre, find=False)
+    def start(self, centre: Array, rows: Array) -> Iterates:
+        """Balance the potential on the first rows, coarsely."""
+        ground, y = self.ground, self.ground.marginal
         spread, typical = ground.spread(ground.core(rows)[0])
-        spread, potential = spread or steps.spread / ground.unit or 1.0, -ground.shift / ground.unit
-        if settings.step is None:
+        spread, potential = spread or self.steps.spread / ground.unit or 1.0, -ground.shift / ground.unit
+        if self.step is None:
             potential, problem = typical.astype(float), SemiDual(ground, Marginal.even(rows))
-            for blur in np.maximum(spread * np.geomspace(2, 0.3, 12), epsilon / ground.unit):
+            for blur in np.maximum(spread * np.geomspace(2, 0.3, 12), self.blur):
                 potential += problem.at(potential, blur).step.clip(-3 * blur, 3 * blur)
         vectors = np.array([y.levelled(potential), y.levelled(potential), y.masses, typical])
-        iterates = Iterates(centre, vectors, np.array([0.0, spread, 0.0]), np.zeros(tally.SIZE))
-        return iterates, cls(Geometry(settings.cost, y.points, y.masses, centre), steps, epsilon, settings.step)
+        return Iterates(centre, vectors, np.array([0.0, spread, 0.0]), np.zeros(tally.SIZE))
 
     def assignment(self, iterates: Iterates) -> Assignment:
         return Assignment(self.ground, iterates.vectors[kernel.AVERAGE], self.blur)

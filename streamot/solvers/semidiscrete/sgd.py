@@ -23,6 +23,7 @@ from ..costs import (
     probe_cost,
     row_uniforms,
     try_cost,
+    typical_rows,
     usual_spread,
     without_outliers,
 )
@@ -31,7 +32,6 @@ from ..gaussian import Moments
 from ..intake.outliers import without_wild
 from ..intake.sources import batches, in_batch, shuffled
 from ..intake.weights import repeated, row_weights
-from ..marginal import Marginal
 from ..merging import check_agreement, merge_tallies
 from ..targets import find_far
 from .assignment import Assignment, Geometry
@@ -163,16 +163,14 @@ class AveragedSGD(SupportCore):
     def _start(self, rows: Array) -> tuple[Iterates, MiniBatches | Multilevel]:
         """Steps on every scale are for large supports, and for those whose points ε does not blur together."""
         config, support, epsilon = self.config, self.support, self.epsilon_
-        if config.relaxation.name:
+        if config.relaxation.name or (self._may_be_multilevel and len(support.masses) > _ALWAYS_LARGE):
             return self._start_multilevel(rows)
-        if self._may_be_multilevel:
-            if len(support.masses) <= _ALWAYS_LARGE and epsilon:
-                ground = Ground(config.cost, support.targets, rows)
-                sharp = epsilon < _SHARP * ground.unit * ground.spread(ground.core(rows[: kernel.BLOCK])[0])[0]
-            if len(support.masses) > _ALWAYS_LARGE or not epsilon or sharp:
-                return self._start_multilevel(rows)
-        y = Marginal(support.targets, support.masses)
-        return MiniBatches.start(config, y, self._steps, epsilon, rows[: kernel.BLOCK])
+        centre = typical_rows(config.cost, first := rows[: kernel.BLOCK])
+        ground = Geometry(config.cost, support.targets, support.masses, centre)
+        if self._may_be_multilevel and epsilon <= _SHARP * ground.unit * ground.spread(ground.core(first)[0])[0]:
+            return self._start_multilevel(rows)
+        method = MiniBatches(ground, self._steps, epsilon, config.step)
+        return method.start(centre, first), method
 
     def _start_multilevel(self, rows: Array) -> tuple[Iterates, Multilevel]:
         with one_blas_thread():
