@@ -1,6 +1,7 @@
 """Unbalanced and partial transport, beside POT; and two streams with outliers."""
 
 import math
+import warnings
 from functools import partial
 
 import common
@@ -10,6 +11,8 @@ import ot as pot
 import streamot
 
 TOLERANCE = 1e-3
+#: POT is given up once a run takes this many times as long as ours.
+PATIENCE = 20
 
 
 def with_pot(x, y, epsilon, steps, unbalanced=None, mass=None):
@@ -20,17 +23,18 @@ def with_pot(x, y, epsilon, steps, unbalanced=None, mass=None):
 
 
 def speed(options):
-    """POT gets the fewest steps, to within a third, that bring its plan within the tolerance of its final one."""
+    """POT gets the fewest steps, to within a third, that bring its plan within the tolerance of the final one."""
     random = np.random.default_rng(0)
     x, y = random.normal(size=(5000, 10)), random.normal(0.3, 1.2, (5000, 10))
     epsilon = 0.02 * float(np.median(pot.dist(x[:500], y[:500])))
     solve = partial(streamot.solve_discrete, x, y, epsilon=epsilon, **options)
     ours, truth, steps = common.seconds(solve), solve(tol=1e-6).plan(), 4
-    while True:
+    theirs, is_near = 0.0, False
+    while not is_near and theirs < PATIENCE * ours:
         theirs, plan = common.timed(partial(with_pot, x, y, epsilon, steps := steps * 4 // 3, **options))
-        if np.abs(plan - truth).sum() < TOLERANCE:
-            break
-    return str(options), ours, theirs, theirs / ours, float(np.abs(solve().plan() - truth).sum())
+        is_near = np.abs(plan - truth).sum() < TOLERANCE
+    ratio = f"{'' if is_near else 'over '}{theirs / ours:.1f}"
+    return str(options), ours, theirs, ratio, float(np.abs(solve().plan() - truth).sum())
 
 
 def outliers(d):
@@ -57,8 +61,6 @@ def outliers(d):
 
 
 if __name__ == "__main__":
-    import warnings
-
     warnings.simplefilter("ignore")
     common.show_machine("pot")
     problems = [{"unbalanced": 1.0}, {"unbalanced": 10.0}, {"unbalanced": (1.0, math.inf)}, {"mass": 0.5}]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ..kernels.softmin import sweep
 from ..threads import side_by_side
 from .costs import median_row
 from .marginal import Marginal, dot
+from .scaling import Scaling
 from .targets import Targets
 
 #: Costs beyond this many bytes are computed again in each pass.
@@ -89,10 +90,16 @@ class SemiDual:
     def at(self, v: Array, epsilon: float) -> Point:
         """One pass over all the costs. It takes one more to learn what rows send that need not send all."""
         x, y, ground = self.x, self.y, self.ground
-        received, minima = self._pass(v := ground.levelled(v), epsilon, x.masses)
-        sent, value = self.sent(minima, epsilon)
-        if not x.keeping.is_exact:
-            received, _ = self._pass(v, epsilon, sent)
+        v = ground.levelled(v)
+        if scaling := self._scaling:
+            minima = scaling.minima(ground.scores(v, y.masses, epsilon), epsilon)
+            sent, value = self.sent(minima, epsilon)
+            received, self.passes = scaling.received(sent)[: len(v)], self.passes + 2
+        else:
+            received, minima = self._pass(v, epsilon, x.masses)
+            sent, value = self.sent(minima, epsilon)
+            if not x.keeping.is_exact:
+                received, _ = self._pass(v, epsilon, sent)
         step = epsilon * np.log(y.masses / np.maximum(received, 1e-300))
         if y.keeping.is_exact:
             return Point(v, value + y.mean(v), minima, received, y.masses - received, step)
@@ -100,6 +107,14 @@ class SemiDual:
         response = y.response(own := v + step + ground.shift / ground.unit, epsilon, ground.unit)
         logs, value = response.log_density(own), value + y.mean(response.score(own) - ground.shift / ground.unit)
         return Point(v, value, minima, received, y.masses * np.exp(logs) - received, step + epsilon * logs)
+
+    @cached_property
+    def _scaling(self) -> Scaling | None:
+        """Where it saves a second pass of exponentials, and they fit in the cache beside the costs."""
+        count = len(self.x.masses)
+        if self.x.keeping.is_exact or len(self.far_costs) or 2 * 4 * count * self.ground.width > CACHE_BYTES:
+            return None
+        return Scaling(self.blocks, [*map(self.core, range(len(self.blocks)))], self.ground.is_worth_threads(count))
 
     def sent(self, minima: Array, epsilon: float) -> tuple[Array, float]:
         """The mass that each row sends, and the rows' term in the semi-dual, less their mean offset."""
