@@ -1,6 +1,6 @@
 """What a signal is given, and what it gives back."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -94,6 +94,14 @@ class Feed:
     @property
     def end(self) -> int:
         return self.start + len(self.rows)
+
+    def until(self, row: int, stops: Iterable[int | None]) -> tuple[Array, Array]:
+        """The rows and slots from the stream's `row` to the first of the `stops`.
+
+        They are a whole tick at least, whatever the stops, so that no loop over a feed can stand still.
+        """
+        end = max(min([self.end, *filter(None, stops)]), row + TICK)
+        return self.rows[row - self.start : end - self.start], self.slots[row - self.start : end - self.start]
 
     def latest(self, end: int, count: int = RECENT) -> tuple[Array, Array]:
         """The rows before the stream's row `end`, oldest first, and their slots; never more than a monitor keeps."""

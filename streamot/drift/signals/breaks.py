@@ -74,18 +74,17 @@ class Breaks:
         tables: tuple[Any, ...] = *baseline.break_tables, self.tracks, *baseline.tracks.scratch()
         while row < feed.end:
             settling = {t: self._settles_at(feed, t) for t in self.opened}
-            own = slice(row - feed.start, min([feed.end, self.verdict or feed.end, *settling.values()]) - feed.start)
-            taken, told = follow(feed.rows[own], feed.slots[own], *tables)
+            taken, told = follow(*feed.until(row, [self.verdict, *settling.values()]), *tables)
             row += taken
             if told:
                 for track in np.flatnonzero(self.tracks[:, ALERT]).tolist():
                     findings += self._on_alert(feed, track, row)
-            if row == self.verdict:
+            if self.verdict and self.verdict <= row:
                 findings += self._verdicts(feed, row)
-            for track in (t for t, due in settling.items() if due == row and t in self.opened):
+            for track in (t for t, due in settling.items() if due <= row and t in self.opened):
                 if self.tracks[track, kernel.EVIDENCE] > kernel.SPANS[0]:
                     self.postponed[track] = row + _POSTPONEMENT
-                elif self._settles_at(feed, track) == row:
+                elif self._settles_at(feed, track) <= row:
                     findings.append(self._settle(feed, track, row))
         return findings
 
@@ -134,9 +133,10 @@ class Breaks:
             since = int(sound[len(rows) - (row - pending[own[0]]) :].sum())
             known = rows[sound], slots[sound], since, self.tracks[siblings, _RECORDS], int(self.tracks[column, AGE])
             change, sure = Change(baseline, column, fit.owners[own[0]][0], cause, pasts, *known).located()
-            if not sure and (later := 2 * row - pending[own[0]]) - pending[own[0]] <= _LONGEST_WAIT:
+            later = row + max(row - pending[own[0]], TICK)
+            if not sure and later - pending[own[0]] <= _LONGEST_WAIT:
                 self.pending |= {track: pending[track] for track in own}
-                self.verdict = min(self.verdict or later, max(later, row + TICK))
+                self.verdict = min(self.verdict or later, later)
                 continue
             track = int(siblings[change.group])
             for other in own:

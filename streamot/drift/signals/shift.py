@@ -80,15 +80,14 @@ class Shift:
         while row < feed.end:
             due, settling = self._next_review(row), self._settling(feed)
             self.tolerated = {column: until for column, until in self.tolerated.items() if until > row}
-            end = min([feed.end, due or feed.end, *settling.values(), *self.tolerated.values()])
-            own = slice(row - feed.start, end - feed.start)
-            taken, alarmed = self._scan(feed.baseline, feed.rows[own], feed.slots[own])
+            stops = due, *settling.values(), *self.tolerated.values()
+            taken, alarmed = self._scan(feed.baseline, *feed.until(row, stops))
             row += taken
             if alarmed:
                 findings += self._on_alarm(feed, row)
-            if row == due:
+            if due and due <= row:
                 findings += self._review(feed, row)
-            for column in (column for column, at in settling.items() if at == row and column in self.off):
+            for column in (column for column, at in settling.items() if at <= row and column in self.off):
                 self.settled.append(column)
                 findings.append(Finding(NAME, SETTLED, row - 1, self._opened(column)[0] - 1, column, DRIFT))
         return findings

@@ -344,11 +344,11 @@ class Detector(Settings):
         earlier = state.warm_up
         watched = [column.name for column in state.baseline.encoder.inputs] if state.baseline else []
         piece = without_partitions(
-            batch.table[done : done + self.warm_up - earlier.rows],
+            batch.table[done : done + max(self.warm_up - earlier.rows, 1)],
             [*self.fitting.named, *watched, *(self.ignore or ())],
         )
         grown = earlier.extended(piece)
-        if grown.rows == self.warm_up:
+        if grown.rows >= self.warm_up:
             try:
                 reference = Reference(grown.table(), np.arange(grown.rows), None, grown.declared, refused=state.skipped)
                 baseline = self.fitting.to(reference, state.baseline)

@@ -98,7 +98,7 @@ class MonitorState:
         watch.novel.update(novel)
         most = _MOST_BEFORE_RELEARNING if relearn else len(rows)
         while (done := self.rows - start) < len(rows) and self.watch:
-            own = slice(done, min(len(rows), self.journal.due - start, done + most))
+            own = slice(done, min(len(rows), max(self.journal.due - start, done + 1), done + most))
             feed = watch.feed(baseline, policy, rows[own], slots[own])
             feed.timed, feed.times = self.rows, times and (times[0][own], times[1][own])
             findings, self.rows = [each for signal in signals for each in signal.judge(feed)], start + own.stop
@@ -110,7 +110,7 @@ class MonitorState:
             watch.remember(feed.rows, feed.slots[: len(feed.rows)])
             if watch.scorecard:
                 watch.scorecard.trim()
-            if self.rows == self.journal.due:
+            if self.rows >= self.journal.due:
                 self.journal.measure(
                     watch.view(baseline), watch, (time_at or _no_time)(self.rows - 1), self.totals, start + len(rows)
                 )
