@@ -14,7 +14,8 @@ AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+sse
 
 def counts():
     import streamot
-    from streamot.kernels import assignment, continuous, costs, expansion, features, forms, scan, softmin
+    from streamot.drift.signals.shift import scan_kernel as scan
+    from streamot.kernels import assignment, continuous, costs, expansion, features, forms, softmin
 
     x, y = np.random.default_rng(0).normal(size=(2, 204_800, 8))
     streamot.DriftMonitor(x[:999]).update_many(y[:999])

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from streamot.drift.batch import Batch
 from streamot.drift.reference.sample import Reference, read_reference
-from streamot.drift.watching.batch import Batch
 from streamot.drift.watching.detector import Detector
 from streamot.drift.watching.expiry import row_times
 from streamot.drift.watching.keys import KeyedDetector
@@ -34,7 +34,7 @@ class KeyedStep:
         self._former: DriftMonitor | None = None
         if isinstance(monitor, KeyedMonitor):
             keyed = core_of(monitor)
-            self._apart = (*keyed.shared.apart, *apart)
+            self._apart = (*keyed.shared.config.apart, *apart)
             if watched := next(
                 filter(None, (_watched(each, apart) for each in (keyed.shared, *keyed.own.values()))), None
             ):
@@ -43,7 +43,8 @@ class KeyedStep:
             self._apart = apart
             keyed = KeyedDetector(key, 1, core_of(monitor).follower(), None)
             if reference := _to_refit(monitor, apart):
-                self._former, keyed.shared.apart = around(core_of(monitor).follower()), apart
+                self._former = around(core_of(monitor).follower())
+                keyed.shared.change(apart=apart)
                 keyed.shared.adopt(MonitorState(keyed.shared.state.seed))
                 keyed.take_reference(reference)
         else:
@@ -63,7 +64,9 @@ class KeyedStep:
         fitted = self._own.get(key, self._shared)
         fitted, monitor = self._resume(fitted, stored)
         detector, template, skipped = core_of(monitor), core_of(fitted), list[InputError]()
-        detector.apart = self._apart
+        if template.config.apart != self._apart:
+            template.change(apart=self._apart)
+        detector.config = template.config
         try:
             batch = Batch(rows, template.state.baseline)
             times = row_times(batch, template.time, template.state.baseline) if self.silence else np.empty(0)
@@ -95,11 +98,11 @@ def _to_refit(monitor: DriftMonitor, apart: tuple[Hashable, ...]) -> Reference |
     if not apart or detector.state.baseline is None:
         return None
     watched, reference = _watched(detector, apart), None
-    if watched or (detector.columns is None and apart[0] not in (detector.ignore or ())):
+    if watched or (detector.config.columns is None and apart[0] not in (detector.config.ignore or ())):
         # A monitor that was loaded has no reference, and a generator has no rows left.
         with suppress(InputError):
             reference = None if monitor.reference is None else read_reference(monitor.reference)
-    if watched and (reference is None or watched in map(str, detector.columns or ())):
+    if watched and (reference is None or watched in map(str, detector.config.columns or ())):
         raise InputError(
             "the monitor watches this column, by which the engine groups or orders the rows; "
             "pass a KeyedMonitor, or a monitor that ignores the column",

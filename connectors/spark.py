@@ -81,7 +81,7 @@ def drift_events(
             raise missing_column(name, stream.columns)
     if taken := [name for name in keys if name in _FIELDS]:
         raise InputError("events have a field of this name; rename the key", column=taken[0])
-    own = list(map(str, core_of(monitor).shared.apart)) if isinstance(monitor, KeyedMonitor) else keys
+    own = list(map(str, core_of(monitor).shared.config.apart)) if isinstance(monitor, KeyedMonitor) else keys
     if match_names(own, keys) != list(range(len(keys))):
         raise InputError(f"the monitor's key is {listing(own)}, but the stream's is {listing(keys)}")
     kind, order = stream.schema[order_by].dataType, column_named(order_by)

@@ -9,7 +9,7 @@ from .storage.older import modules as _former_modules
 if TYPE_CHECKING:
     from .compare.model import ContinuousOT
     from .drift.events import DriftEvent
-    from .drift.performance.estimator import Performance
+    from .drift.signals.performance.estimator import Performance
     from .monitors.keyed import KeyedMonitor
     from .monitors.single import DriftMonitor
     from .pipeline.connect import read
@@ -70,7 +70,7 @@ _HOMES = {
     "Estimate": "solvers.estimate",
     "KernelSGD": "solvers.continuous.kernel",
     "KeyedMonitor": "monitors.keyed",
-    "Performance": "drift.performance.estimator",
+    "Performance": "drift.signals.performance.estimator",
     "Quantizer": "solvers.free_support.models",
     "Router": "solvers.router",
     "SemiDiscreteOT": "solvers.semidiscrete.solver",

@@ -11,6 +11,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from streamot.drift.events import BREAK
+from streamot.drift.signals.base import Gauge
+from streamot.drift.signals.registry import OF_THE_STREAM
 from streamot.errors import InputError
 from streamot.monitors.keyed import KeyedMonitor
 from streamot.monitors.single import DriftMonitor
@@ -29,9 +31,7 @@ _GAUGES = {
     "distance": "From the last 512 rows to the reference, in its standard deviations.",
     "in_drift": "1 from a drift until its recovery.",
     "in_break": "1 while some column has a break that is neither mended nor settled.",
-    "volume_off": "1 from a volume event until its recovery.",
-    "hourly_rows": "The rate of rows by their own times, lately.",
-    "expected_hourly_rows": "The usual rate at that time.",
+    **{f"{name}_off": f"1 from a {name} event until its recovery." for name in OF_THE_STREAM},
     "keys": "Keys being monitored.",
     "keys_in_drift": "Keys between a drift and its recovery.",
     "divergence": "The Sinkhorn divergence between the two streams.",
@@ -43,12 +43,6 @@ _GAUGES = {
     "stderr": "The standard error of the value.",
     "marginal_error": "The L1 error of the plan's marginal.",
     "converged": "1 once the value can be trusted.",
-}
-_PERFORMANCE = {
-    "estimated": "The model's metric on the latest rows, estimated without labels.",
-    "stderr": "The standard error of that estimate.",
-    "reference": "The model's metric in the reference.",
-    "measured": "The model's metric on the latest rows that have labels.",
 }
 
 
@@ -97,9 +91,7 @@ class PrometheusSink(Sink, Collector):
     def _counters(self, summary: Summary, first: Summary) -> Iterator[Metric]:
         yield CounterMetricFamily("streamot_rows", "Rows given to the model.", self._rows)
         yield CounterMetricFamily("streamot_skipped_rows", "Bad rows left out.", summary.skipped - first.skipped)
-        yield CounterMetricFamily(
-            "streamot_drifts", "Drift, volume and performance events.", summary.drifts - first.drifts
-        )
+        yield CounterMetricFamily("streamot_drifts", "Alarms of every kind.", summary.drifts - first.drifts)
 
     def collect(self) -> Iterator[Metric]:
         if self._latest is None:
@@ -122,8 +114,6 @@ class PrometheusSink(Sink, Collector):
 
 def _of_model(model: Any) -> Iterator[Metric]:
     status = task_for(model, 1).status()
-    if isinstance(model, DriftMonitor) and (rate := core_of(model).state.rate):
-        status["hourly_rows"], status["expected_hourly_rows"] = rate
     if "differs" in status:
         status |= {"parted": status["in_drift"]} if "in_drift" in status else {}
         status |= {"stalled": bool(status["stalled"])} if "stalled" in status else {}
@@ -137,10 +127,8 @@ def _of_model(model: Any) -> Iterator[Metric]:
     )
     columns = sorted(getattr(model, "column_distances", {}).items(), key=lambda pair: -pair[1])[:_MOST_COLUMNS]
     yield _labelled("column", "distance", "The distance of one column.", columns)
-    if isinstance(model, DriftMonitor) and core_of(model).model:
-        yield from _of_performance(model)
-    if isinstance(model, KeyedMonitor) and core_of(model).shared.model:
-        yield _performance_off(any(each.performance_is_off for each in core_of(model).detectors.values()))
+    if isinstance(model, DriftMonitor):
+        yield from map(_of_gauge, core_of(model).gauges)
     if isinstance(model, KeyedMonitor):
         ranked = core_of(model).ranked()[:MOST_KEYS]
         yield _labelled("key", "distance", "The distance of one key.", ranked)
@@ -149,18 +137,11 @@ def _of_model(model: Any) -> Iterator[Metric]:
         )
 
 
-def _of_performance(monitor: DriftMonitor) -> Iterator[Metric]:
-    performance = monitor.performance
-    for name, text in _PERFORMANCE.items():
-        family = GaugeMetricFamily(f"streamot_performance_{name}", text, labels=["metric"])
-        for metric, value in getattr(performance, name).items():
-            family.add_metric([metric], value)
-        yield family
-    yield _performance_off(core_of(monitor).performance_is_off)
-
-
-def _performance_off(is_off: bool) -> Metric:
-    return GaugeMetricFamily("streamot_performance_off", "1 from a performance event until its recovery.", is_off)
+def _of_gauge(gauge: Gauge) -> Metric:
+    family = GaugeMetricFamily(f"streamot_{gauge.name}", gauge.help, labels=[gauge.label] if gauge.label else None)
+    for label, value in gauge.values.items() if isinstance(gauge.values, Mapping) else [(None, gauge.values)]:
+        family.add_metric([label] if label else [], value)
+    return family
 
 
 def _labelled(label: str, name: str, text: str, values: list[tuple[Any, float]]) -> Metric:

@@ -9,14 +9,14 @@ from dataclasses import replace
 from threading import Event
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..drift.events import ALARMS, DriftEvent
-from ..drift.explaining.sensitivity import SHIFTS, delays, replay
+from ..drift.events import DriftEvent
 from ..drift.reference.sample import Reference
 from ..drift.reference.stretches import OddStretch
+from ..drift.sensitivity import SHIFTS, delays, replay
+from ..drift.signals.registry import ALARMS
 from ..drift.watching.detector import Detector
 from ..drift.watching.routing import key_texts
 from ..drift.watching.state import MonitorState
@@ -27,7 +27,6 @@ from ..pipeline.reference import fit_monitor
 from ..storage.model import core_of
 from ..storage.store import local, save
 from ..tables.columns import VECTOR
-from ..tables.times import shown_duration
 from .display import Display
 from .running import profile_at, source_for
 from .settings import monitor_maker
@@ -48,8 +47,8 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     monitor = fit_monitor(source, make, skip=options.on_error == "skip")
     core, reference = core_of(monitor), monitor.reference
     fitting = (core.shared if isinstance(monitor, KeyedMonitor) else core).fitting
-    if fitting.time and fitting.time.find(reference.sample) is None:
-        raise fitting.time.missing(reference.sample)
+    if fitting.settings.time and fitting.settings.time.find(reference.sample) is None:
+        raise fitting.settings.time.missing(reference.sample)
     reference = fitting.prepared(reference)
     if isinstance(monitor, KeyedMonitor) and not (core.own or core.shared.state.baseline):
         raise InputError("no key's rows make a reference")
@@ -74,7 +73,7 @@ def _cost_of_stretches(
     """The flags that leave them out, and how soon shifts in their columns would then be seen."""
     cleaned, flags = copy.copy(detector), [each.flag for each in stretches]
     cleaned.adopt(MonitorState(detector.state.seed))
-    cleaned.exclude = [*(detector.exclude or []), *([each.start, each.end] for each in stretches)]
+    cleaned.change(exclude=[*(detector.config.exclude or []), *([each.start, each.end] for each in stretches)])
     try:
         cleaned.take_reference(reference := cleaned.fitting.prepared(replace(reference, exclusion=None)))
     except InputError:
@@ -106,14 +105,6 @@ def _about_keys(monitor: KeyedMonitor, reference: Reference) -> dict[str, Any]:
 def _about(detector: Detector, tables: Callable[[], Iterator[pa.Table]], alarms: list[DriftEvent]) -> dict[str, Any]:
     baseline = detector.state.baseline
     assert baseline is not None
-    cycles = list(baseline.findings)
-    if volume := baseline.volume:
-        low, high = (
-            f"{round(float(f'{rate * 3600 / volume.width:.2g}'), 2):,.10g}"
-            for rate in np.quantile(volume.rates, [0, 1])
-        )
-        rates = f"about {low}" if low == high else f"from {low} to {high}"
-        cycles.append(f"the volume is {rates} rows an hour, and is judged every {shown_duration(volume.width)}")
     return {
         "rows": baseline.rows,
         "columns": {
@@ -124,7 +115,7 @@ def _about(detector: Detector, tables: Callable[[], Iterator[pa.Table]], alarms:
             else column.kind
             for column in baseline.encoder.columns
         },
-        "cycles": cycles,
+        "cycles": [*baseline.findings, *map(str, baseline.fits.values())],
         "warnings": baseline.notices,
         "false_alarm_every": round(baseline.calibration.every),
         "replay_alarms": len(alarms),

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from ..drift.reference.stretches import checked_spans
+from ..drift.settings import ARGUMENTS
 from ..errors import CheckpointError, InputError
 from ..monitors.keyed import KeyedMonitor
 from ..monitors.single import DriftMonitor
@@ -14,30 +15,9 @@ from ..storage.model import core_of
 from ..storage.state import digest
 from ..tables.times import duration_seconds
 
-_SETTINGS = (
-    "false_alarm_every",
-    "seed",
-    "min_distance",
-    "after_drift",
-    "warm_up",
-    "columns",
-    "ignore",
-    "time_column",
-    "categories",
-    "watch_volume",
-    "time_format",
-    "time_zone",
-    "exclude",
-    "unique",
-    "text",
-    "text_examples",
-    "prediction",
-    "target",
-    "threshold",
-    "row_id",
-)
 #: No fit depends on these, so a run may choose them otherwise than its profile did.
 _OF_THE_RUN = ("alerts", "settle_after", "max_loss")
+_OF_THE_FIT = tuple(name for name in ARGUMENTS if name not in (*_OF_THE_RUN, "text_model"))
 _OF_KEYS = ("key", "max_keys", "expire_after")
 #: How a checkpoint's note of its reference starts, if that was a profile.
 PROFILE = "the profile"
@@ -45,7 +25,7 @@ PROFILE = "the profile"
 
 def monitor_maker(options: Namespace) -> Callable[..., Any]:
     """A function from a reference, or none, to the monitor."""
-    settings = {name: getattr(options, name) for name in (*_SETTINGS, *_OF_THE_RUN, "text_model")}
+    settings = {name: getattr(options, name) for name in ARGUMENTS}
     if options.exclude and options.reference is None:
         raise InputError("--exclude needs a --reference")
     if options.key is not None:
@@ -72,7 +52,7 @@ def from_profile(data: bytes, name: str, options: Namespace) -> tuple[Any, str]:
             f"{name} is no profile: its monitor has no reference that it was given; write one with streamot fit"
         )
     settings = core.settings()
-    for setting in (each for each in (*_SETTINGS, *_OF_KEYS) if each in options.given):
+    for setting in (each for each in (*_OF_THE_FIT, *_OF_KEYS) if each in options.given):
         if _meaning(setting, ours := getattr(options, setting)) != _meaning(setting, theirs := settings.get(setting)):
             flag = f"--{setting.replace('_', '-')}"
             fitted = f"without {flag}" if theirs in (None, False) else f"with {flag} {_shown(theirs)}".strip()
@@ -81,8 +61,8 @@ def from_profile(data: bytes, name: str, options: Namespace) -> tuple[Any, str]:
                 "leave it out, or fit again"
             )
     for template in templates:
-        template.choose_alerts(*(getattr(options if each in options.given else template, each) for each in _OF_THE_RUN))
-    vars(monitor).update({each: getattr(templates[0], each) for each in _OF_THE_RUN})
+        template.change(**{each: getattr(options, each) for each in _OF_THE_RUN if each in options.given})
+    vars(monitor).update({each: getattr(templates[0].config, each) for each in _OF_THE_RUN})
     return monitor.clone(), f"{PROFILE} {digest([each.state.given for each in templates])}"
 
 

@@ -6,10 +6,11 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from ..drift.episodes import Episode
 from ..drift.events import DRIFT, DriftEvent
 from ..drift.incidents import Incidents
-from ..drift.signals.base import BACK, OFF, Finding, Policy
-from ..drift.watching.episodes import Episode
+from ..drift.settings import Policy
+from ..drift.signals.base import BACK, OFF, Finding
 from ..storage.schemas import saved
 from ..tables.embedding import Embedding
 from ..tables.points import Layout

@@ -6,12 +6,10 @@ from typing import Any
 
 from ..storage.schemas import saved
 
-#: Kinds of event. "drift" is also the lesser of the two severities.
-DRIFT, RECOVERED, SETTLED_KIND, VOLUME, VOLUME_RECOVERED = "drift", "recovered", "settled", "volume", "volume_recovered"
-PERFORMANCE, PERFORMANCE_RECOVERED = "performance", "performance_recovered"
+#: Kinds of event. "drift" is also the lesser of the two severities. A signal about the whole stream adds two kinds:
+#: its own name, and that name with the ending STREAM_RECOVERED.
+DRIFT, RECOVERED, SETTLED_KIND, STREAM_RECOVERED = "drift", "recovered", "settled", "_recovered"
 BREAK = "break"
-#: The kinds of event that say that something is wrong with the rows.
-ALARMS = (DRIFT, VOLUME, PERFORMANCE)
 #: An event names no more columns than this.
 MOST_COLUMNS = 20
 #: The cost comes after at most so many changes, so that a message which is cut short still has it.
@@ -33,8 +31,7 @@ class DriftEvent:
     `columns` are those responsible, most responsible first, and `changes` says how each moved.
     `time` is the time column's value at `row`, if the monitor has one, and `key` comes from a `KeyedMonitor`.
 
-    With `watch_volume` there are also the kinds "volume" and "volume_recovered", which name no columns.
-    Their `distance` is that of the count of rows, in its own deviations.
+    A setting that watches the whole stream adds two kinds, which name no columns. `DriftMonitor` lists them.
 
     With `prediction`, one of an alarm's `changes` says what it probably costs the model, and `cost` is that as a share
     of the metric's usual value. `max_loss` adds the kinds "performance" and "performance_recovered", whose `distance`

@@ -11,8 +11,9 @@ from dataclasses import dataclass, field, replace
 from ..kernels.features import TICK
 from ..storage.schemas import saved
 from ..tables.wording import column_name, segment_name
-from .events import BREAK, DRIFT, MOST_COLUMNS, RECOVERED, SETTLED_KIND, DriftEvent
-from .signals.base import OFF, SETTLED, SUSPECT, WORSE, Finding, Policy, whole_ticks
+from .events import BREAK, DRIFT, MOST_COLUMNS, RECOVERED, SETTLED_KIND, STREAM_RECOVERED, DriftEvent
+from .settings import Policy
+from .signals.base import OFF, SETTLED, SUSPECT, WORSE, Finding, whole_ticks
 
 #: Drift in another column is the last event's change if their onsets differ by less than this share of its age, and so
 #: many rows: an onset is only an estimate. A break that is found at once is dated to within its age.
@@ -190,7 +191,7 @@ class Incidents:
 
 def stream_event(finding: Finding) -> DriftEvent:
     """A finding about the stream as a whole is always news, under its signal's name."""
-    kind = finding.signal if finding.state == OFF else f"{finding.signal}_{RECOVERED}"
+    kind = finding.signal if finding.state == OFF else finding.signal + STREAM_RECOVERED
     return DriftEvent(kind, finding.row, finding.onset, finding.distance, [], [finding.words])
 
 

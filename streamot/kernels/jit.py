@@ -38,9 +38,10 @@ def kernel(function: Function, **extra: Any) -> Function:
 
 @cache
 def _sources_digest() -> str:
-    return hashlib.sha256(
-        b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    ).hexdigest()
+    """Of all kernels: those in this folder, and those of the monitor, whose files end in "kernel.py"."""
+    folder = Path(__file__).parent
+    paths = [*folder.glob("*.py"), *(folder.parent / "drift").rglob("*kernel.py")]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()
 
 
 def can_cache() -> bool:

@@ -7,11 +7,12 @@ from typing import Any, Self
 
 from river import base
 
+from ..drift.batch import Batch
 from ..drift.events import DriftEvent
-from ..drift.performance.estimator import Performance
 from ..drift.reference.diagnosis import AS_TIME_COLUMN
 from ..drift.reference.sample import read_reference
-from ..drift.watching.batch import Batch
+from ..drift.settings import ARGUMENTS, Settings
+from ..drift.signals.performance.estimator import Performance
 from ..drift.watching.detector import Detector
 from ..drift.watching.state import MonitorState
 from ..errors import warn
@@ -78,7 +79,8 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
     categories
         Columns of numbers that are labels, such as status codes.
     watch_volume
-        Also learn the rate of rows by the `time_column`, and raise a "volume" event when the stream leaves it.
+        Also learn the rate of rows by the `time_column`, and raise a "volume" event when the stream leaves it,
+        and "volume_recovered" when it is back. Their `distance` is that of the count of rows, in its own deviations.
     alerts
         With "breaks", only breaks are events and set `in_drift`. "all" adds drift from the reference.
     settle_after
@@ -127,11 +129,9 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         row_id: Hashable | None = None,
         max_loss: float | Mapping[str, float] | None = None,
     ) -> None:
+        given = locals()
         self.reference = reference
-        choices = columns, ignore, time_column, categories, watch_volume, alerts, settle_after
-        more = time_format, time_zone, exclude, unique, text, text_model, text_examples
-        model = prediction, target, threshold, row_id, max_loss
-        self._attach(Detector(false_alarm_every, seed, min_distance, after_drift, warm_up, *choices, *more, *model))
+        self._attach(Detector(Settings(**{name: given[name] for name in ARGUMENTS})))
         if reference is not None:
             self._core.take_reference(read_reference(with_indexes(reference, self._core.time)))
             self._core.announce()

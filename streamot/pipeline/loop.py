@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..drift.events import ALARMS
+from ..drift.signals.registry import ALARMS
 from ..errors import BadRecordError, InputError, check_number, message_at
 from ..kernels.jit import Array
 from ..storage.checkpoint import Checkpoint
@@ -46,7 +46,7 @@ class Summary:
     `lag` is how many records wait in the sources, and `checkpoint_time` when the last checkpoint
     was written; each is None where there is none to tell. `sources_up` is false while a source's server
     does not answer, and `undelivered` events wait for a sink's. `silent` is true from a silence event until
-    the source resumes. `drifts` counts volume and performance events too.
+    the source resumes. `drifts` counts alarms of every kind.
     """
 
     rows: int

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..compare.model import ContinuousOT
-from ..drift.watching.batch import Batch
+from ..drift.batch import Batch
 from ..drift.watching.routing import feed_sound, skip_rows
 from ..errors import InputError, warn
 from ..monitors.keyed import KeyedMonitor
@@ -47,13 +47,11 @@ class Monitoring(Task):
         return [event.to_dict() for event in skip_rows(self.core, error, 1)]
 
     def status(self) -> Event:
-        volume = {"volume_off": self.core.volume_is_off} if self.core.watch_volume else {}
-        return (
-            {"in_drift": self.model.in_drift, "distance": round(self.model.distance, 3)} | volume | _alerts(self.core)
-        )
+        status = {"in_drift": self.model.in_drift, "distance": round(self.model.distance, 3)}
+        return status | {f"{name}_off": is_off for name, is_off in self.core.stream_is_off.items()} | _alerts(self.core)
 
     def conclusion(self) -> Event:
-        if not self.core.model:
+        if not self.core.config.model:
             return self.status()
         return self.status() | {
             "performance": {name: each for name, each in asdict(self.model.performance).items() if each}
@@ -85,8 +83,8 @@ class MonitoringKeys(Task):
             "keys": len(self.model.monitors),
             "keys_in_drift": drifting,
         }
-        if self.core.shared.watch_volume:
-            status["volume_off"] = any(each.volume_is_off for each in self.core.detectors.values())
+        for name in self.core.shared.stream_is_off:
+            status[f"{name}_off"] = any(each.stream_is_off[name] for each in self.core.detectors.values())
         return status | _alerts(self.core.shared)
 
     def finish(self) -> None:
@@ -129,7 +127,7 @@ class WithLabels(Task):
 
 def _alerts(detector: Any) -> Event:
     """Says that "in_drift" stands for breaks alone, where it does."""
-    return {"alerts": detector.alerts} if detector.policy.breaks_only else {}
+    return {"alerts": detector.config.alerts} if detector.config.policy.breaks_only else {}
 
 
 def task_for(model: Any, every: int) -> Task:

@@ -4,8 +4,9 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from ..drift.events import BREAK, PERFORMANCE, PERFORMANCE_RECOVERED, SETTLED_KIND, VOLUME, VOLUME_RECOVERED
-from ..drift.performance.metrics import SHOWN, in_words
+from ..drift.events import BREAK, SETTLED_KIND, STREAM_RECOVERED
+from ..drift.signals.performance.metrics import SHOWN, in_words
+from ..drift.signals.registry import OF_THE_STREAM
 from ..tables.times import shown_duration
 
 #: Each kind of event that marks the start or the end of trouble: its name for people, and whether it is the start.
@@ -13,10 +14,8 @@ TROUBLES = {
     "drift": ("DRIFT", True),
     "recovered": ("RECOVERED", False),
     SETTLED_KIND: ("SETTLED", False),
-    VOLUME: ("VOLUME", True),
-    VOLUME_RECOVERED: ("VOLUME RECOVERED", False),
-    PERFORMANCE: ("PERFORMANCE", True),
-    PERFORMANCE_RECOVERED: ("PERFORMANCE RECOVERED", False),
+    **{name: (name.upper(), True) for name in OF_THE_STREAM},
+    **{name + STREAM_RECOVERED: (f"{name.upper()} RECOVERED", False) for name in OF_THE_STREAM},
     "silence": ("SILENCE", True),
     "resumed": ("RESUMED", False),
 }
@@ -50,8 +49,8 @@ def state_in_words(status: Mapping[str, Any]) -> str:
     if "keys" in status:
         return f"{status['keys_in_drift']:,} of {status['keys']:,} keys {off}"
     if "distance" in status:
-        volume = "; the volume is off" if status.get("volume_off") else ""
-        return f"{off if status['in_drift'] else calm}, distance {status['distance']:.3g}{volume}"
+        others = "".join(f"; the {name} is off" for name in OF_THE_STREAM if status.get(f"{name}_off"))
+        return f"{off if status['in_drift'] else calm}, distance {status['distance']:.3g}{others}"
     if "lead" in status:
         return f"the greatest lead over a quota is {status['lead']:.3g}"
     if "value" not in status:

@@ -4,20 +4,20 @@ from html import escape
 
 import numpy as np
 
+from ..drift.episodes import Episode
 from ..drift.events import BREAK
-from ..drift.explaining.comparison import Comparison
-from ..drift.explaining.distance import FEWEST_MEASURED, RECENT
-from ..drift.explaining.wording import describe_channel
 from ..drift.reference.baseline import Baseline
+from ..drift.reference.distance import FEWEST_MEASURED, RECENT
+from ..drift.signals.registry import OF_THE_STREAM
+from ..drift.signals.shift.comparison import Comparison
+from ..drift.signals.shift.words import describe_channel
 from ..drift.watching.detector import Detector
-from ..drift.watching.episodes import Episode
-from ..drift.watching.journal import Journal, Point, Stretch, farthest_channels, point_of
+from ..drift.watching.journal import Journal, Point, Stretch, farthest_channels
 from ..tables.columns import VECTOR
-from ..tables.wording import column_name, label_shares, percent
+from ..tables.wording import column_name, counted, label_shares, percent
 from . import plots, timelines
-from .html import MOST_LINES, counted, folded, table
+from .html import MOST_LINES, folded, table
 from .incidents import listed, moment, promise, subject
-from .performance import performance_part
 from .topics import topic_parts
 
 #: Incidents that the page opens with, and rows of the picture of columns against time.
@@ -34,14 +34,15 @@ def drift_parts(detector: Detector) -> list[str]:
         and watch.end - watch.first >= FEWEST_MEASURED
         and (not points or points[-1].row < watch.end - 1)
     ):
-        points.append(point_of(watch.view(baseline), journal.latest, state.totals)[0])
+        points.append(journal.point_now(watch.view(baseline), watch))
     ranked = sorted(journal.episodes.kept, key=lambda episode: episode.rank(detector.n))
     parts = [_verdict(detector, ranked, points), _incidents(journal, ranked)]
     if baseline and points:
         axis = timelines.Axis.of(points)
+        page, signals = timelines.Page(axis, points, journal.episodes.kept), watch.signals.values() if watch else ()
         parts += [
-            performance_part(detector, points, axis),
             _picture(baseline, journal, points, axis, ranked),
+            *(signal.panel(baseline, page) for signal in signals),
             _moved(baseline, journal, points, axis),
         ]
     if baseline and watch:
@@ -56,18 +57,15 @@ def _verdict(detector: Detector, ranked: list[Episode], points: list[Point]) -> 
     state, lasting = detector.state, [episode for episode in ranked if episode.end is None]
     broken = BREAK in detector.severities.values()
     going_on = [each for each in lasting if not each.muted and (each.severity == BREAK or not broken)]
-    if detector.performance_is_off and not detector.in_drift:
-        style, verdict, detail = "drift", "The model is worse", "It has lost more than it may."
-    elif detector.in_drift or detector.volume_is_off:
-        style, verdict = "drift", "Broken" if broken else "In drift" if detector.in_drift else "Volume is off"
+    if detector.is_off:
+        others = [OF_THE_STREAM[name].headline for name, is_off in detector.stream_is_off.items() if is_off]
+        style, verdict = "drift", ("Broken" if broken else "In drift") if detector.in_drift else others[0]
         since = min(going_on, key=lambda episode: episode.onset, default=None)
         subjects = escape(subject(going_on))
-        detail = (
-            f"Off now: {subjects}. The first sign: {moment(since.onset, since.began)}."
-            if since
-            else "The columns look normal again, and must stay so for a while to count as recovered."
-        )
-    elif state.watch and detector.policy.breaks_only:
+        detail = f"Off now: {subjects}. The first sign: {moment(since.onset, since.began)}." if since else ""
+        if detector.in_drift and not since:
+            detail = "The columns look normal again, and must stay so for a while to count as recovered."
+    elif state.watch and detector.config.policy.breaks_only:
         drifted = escape(subject(lasting))
         style, verdict, detail = "steady", "No break now", f"Off the reference, unbroken: {drifted}." * bool(lasting)
     else:
@@ -77,7 +75,7 @@ def _verdict(detector: Detector, ranked: list[Episode], points: list[Point]) -> 
     return (
         f'<h1>Drift report: <span class="{style}">{verdict}</span></h1><p class="verdict">{detail}</p>'
         f'<p class="quiet">{detector.n:,} rows{span}, with {counted(state.journal.episodes.count, "incident")}. '
-        f"{promise(detector.false_alarm_every)}</p>"
+        f"{promise(detector.config.false_alarm_every)}</p>"
     )
 
 
@@ -109,8 +107,6 @@ def _picture(
         "in standard deviations, with incidents shaded, and breaks darker. Below it, a column turns from grey to "
         f"orange at a distance of 0.3, and is darkest from 2.{rest}</p>"
     ) + timelines.overview(axis, points, journal.episodes.kept, ranked[:_FIRST_INCIDENTS], names, distances[shown])
-    if sum(bool(point.totals) for point in points) > 1:
-        text += "<h2>Volume</h2>" + timelines.volume(axis, points, journal.episodes.kept)
     return text
 
 

@@ -37,10 +37,6 @@ def folded(title: str, content: str) -> str:
     return f"<details><summary>{escape(title)}</summary>{content}</details>"
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def card(rank: int, name: str, distance: float, words: str, figure: str) -> str:
     facts = f'<p class="quiet">distance {distance:.2f}; {escape(words)}</p>'
     return f'<div class="card"><h3>{rank}. {escape(name)}</h3>{facts}{figure}</div>'

@@ -1,13 +1,13 @@
 """Episodes in words."""
 
 from collections.abc import Sequence
+from datetime import timedelta
 from html import escape
 
-from ..drift.events import BREAK, VOLUME
-from ..drift.watching.episodes import Episode
+from ..drift.episodes import Episode
+from ..drift.events import BREAK, DRIFT
 from ..tables.times import as_datetime, shown_duration
-from ..tables.wording import column_name
-from .html import counted
+from ..tables.wording import column_name, counted
 
 
 def moment(row: int, time: float | None) -> str:
@@ -23,7 +23,7 @@ def subject(episodes: Sequence[Episode]) -> str:
         dict.fromkeys(
             name
             for each in episodes
-            for name in [*map(column_name, each.columns)] or ["the volume" if each.kind == VOLUME else "the rows"]
+            for name in [*map(column_name, each.columns)] or ["the rows" if each.kind == DRIFT else f"the {each.kind}"]
         )
     )
     return ", ".join(names[:5] + [f"{len(names) - 5} more"] * (len(names) > 5))
@@ -45,7 +45,7 @@ def _line(episode: Episode, number: str) -> str:
         )
         settled = ", when it became the new normal" * episode.settled
         until = f'<span class="quiet">to {moment(episode.end, episode.ended)} ({length}){settled}</span>'
-    unit = "of the count" if episode.kind == VOLUME else "at its largest" if episode.measured else "at the alarm"
+    unit = "of the count" if episode.kind != DRIFT else "at its largest" if episode.measured else "at the alarm"
     size = f"{float(f'{episode.size:.2g}'):,g}"
     tag = '<b class="drift">Break</b><br>' * (episode.severity == BREAK)
     tag += '<span class="quiet">Drift, which sent no event</span><br>' * episode.muted
@@ -59,5 +59,6 @@ def _line(episode: Episode, number: str) -> str:
     )
 
 
-def promise(every: float | str) -> str:
-    return f"Calibrated for one false alarm in {escape(every) if isinstance(every, str) else f'{every:,.0f} rows'}."
+def promise(every: float | str | timedelta) -> str:
+    span = escape(str(every)) if isinstance(every, str | timedelta) else f"{every:,.0f} rows"
+    return f"Calibrated for one false alarm in {span}."

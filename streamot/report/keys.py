@@ -2,11 +2,11 @@
 
 from html import escape
 
-from ..drift.watching.episodes import Episode
+from ..drift.episodes import Episode
 from ..drift.watching.keys import KeyedDetector
 from ..storage.model import core_of
-from ..tables.wording import column_name
-from .html import MOST_LINES, counted, folded, table
+from ..tables.wording import column_name, counted
+from .html import MOST_LINES, folded, table
 from .incidents import listed, promise
 
 #: Keys that get a card, and incidents that one shows unfolded.
@@ -18,26 +18,26 @@ def keyed_parts(keyed: KeyedDetector) -> list[str]:
     for episode in keyed.episodes.kept:
         episodes.setdefault(str(episode.key), []).append(episode)
     ranked = keyed.ranked()
-    off = sum(detector.in_drift or detector.volume_is_off for detector in detectors.values())
-    state, calm = ("broken", "No break now") if keyed.shared.policy.breaks_only else ("in drift", "No drift now")
+    off = sum(detector.is_off for detector in detectors.values())
+    state, calm = ("broken", "No break now") if keyed.shared.config.policy.breaks_only else ("in drift", "No drift now")
     verdict = f"{off:,} of {counted(len(detectors), 'key')} {state}" if off else calm
     cut = (
         f" The {len(keyed.episodes.kept):,} largest are kept."
         if keyed.episodes.count > len(keyed.episodes.kept)
         else ""
     )
-    names = " and ".join(map(column_name, keyed.shared.apart))
+    names = " and ".join(map(column_name, keyed.shared.config.apart))
     parts = [
         f'<h1>Drift report: <span class="{"drift" if off else "steady"}">{verdict}</span></h1>'
         f'<p class="quiet">{sum(each.n for each in detectors.values()):,} rows of {counted(len(detectors), "key")} in '
         f"{escape(names)}, with {counted(keyed.episodes.count, 'incident')}.{cut} "
-        f"{promise(keyed.shared.false_alarm_every)}</p>"
+        f"{promise(keyed.shared.config.false_alarm_every)}</p>"
     ]
     facts = {key: _facts(keyed, key, distance) for key, distance in ranked[:MOST_LINES]}
     troubled = [key for key, _ in ranked if key in episodes or detectors[key].in_drift]
     troubled.sort(
         key=lambda key: (
-            not (detectors[key].in_drift or detectors[key].volume_is_off),
+            not detectors[key].is_off,
             -max((episode.cost for episode in episodes.get(key, [])), default=0),
             -_weight(episodes.get(key, []), detectors[key].n),
         )
@@ -69,8 +69,9 @@ def _weight(episodes: list[Episode], now: int) -> float:
 
 def _facts(keyed: KeyedDetector, key: str, distance: float) -> list[str]:
     detector = core_of(keyed.monitors[key])
-    if detector.in_drift or detector.volume_is_off:
-        status = f'<span class="drift">{"in drift" if detector.in_drift else "volume is off"}</span>'
+    if detector.is_off:
+        others = " and ".join(name for name, is_off in detector.stream_is_off.items() if is_off)
+        status = f'<span class="drift">{"in drift" if detector.in_drift else f"{others} is off"}</span>'
     else:
         status = '<span class="steady">steady</span>' if detector.state.watch else "learning"
     return [f"{detector.n:,}", status, f"{distance:.2f}"]

@@ -8,15 +8,16 @@ import numpy as np
 from matplotlib import colormaps, dates
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm
-from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import ndimage
 
-from ..drift.events import BREAK, VOLUME
+from ..drift.episodes import Episode
+from ..drift.events import BREAK
 from ..drift.watching import figures
-from ..drift.watching.episodes import Episode
 from ..drift.watching.journal import Point
 from ..kernels.jit import Array
 from ..tables.columns import VECTOR, Column
+from .html import table
 from .plots import AFTER, BEFORE, LINE, drawing, inline, shortened
 
 #: Widths in inches, at which the text is as large as the page's.
@@ -130,46 +131,27 @@ def overview(
     return _twice(_WIDE, line + strips + 0.55, 1.15, draw)
 
 
-def volume(axis: Axis, points: Sequence[Point], episodes: Sequence[Episode]) -> str:
-    """The mean rate between each two points that have closed bins between them."""
-    counted = np.array(
-        [(place, *point.totals) for place, point in zip(axis.places, points, strict=True) if point.totals]
-    )
-    counted = counted[np.diff(counted[:, 1], prepend=-1) != 0]
-    seconds, *rows = np.diff(counted[:, 1:], axis=0).T
-    # The totals start again with a new reference.
-    seen, usual = np.where(seconds > 0, 3600 * np.array(rows) / seconds, np.nan)
+@dataclass(frozen=True)
+class Page:
+    """What the signals' panels are drawn on."""
 
-    def draw(axes: Axes, ticks: int) -> None:
-        if len(seconds):
-            axes.stairs(usual, counted[:, 0], color=BEFORE, alpha=0.4, fill=True, label="expected")
-            axes.stairs(seen, counted[:, 0], baseline=None, color=AFTER, linewidth=1, label="seen")
-            axes.legend(loc="lower left", bbox_to_anchor=(0, 0.95), ncols=2, frameon=False)
-        axis.shade(axes, [each for each in episodes if each.kind == VOLUME])
-        axes.set(ylim=(0, None), ylabel="rows an hour")
-        axes.yaxis.set_major_formatter(EngFormatter(sep=""))
-        axis.label(axes, ticks)
+    axis: Axis
+    points: Sequence[Point]
+    episodes: Sequence[Episode]
+    colours = BEFORE, AFTER, LINE
+    table = staticmethod(table)
 
-    return _twice(_WIDE, 1.7, 1.15, draw)
+    def readings(self, signal: str) -> Array:
+        pairs = zip(self.axis.places, self.points, strict=True)
+        return np.array([(place, *point.readings[signal]) for place, point in pairs if signal in point.readings])
 
+    def timeline(self, height: float, draw: Callable[[Axes], None], shaded: str) -> str:
+        def whole(axes: Axes, ticks: int) -> None:
+            draw(axes)
+            self.axis.shade(axes, [each for each in self.episodes if each.kind == shaded])
+            self.axis.label(axes, ticks)
 
-def estimates(
-    axis: Axis, points: Sequence[Point], episodes: Sequence[Episode], name: str, usual: float, most: float
-) -> str:
-    """A metric's estimate, with two standard errors on each side. It cannot be over `most`."""
-    known = [(place, *point.estimate) for place, point in zip(axis.places, points, strict=True) if point.estimate]
-    places, values, errors = np.reshape(known, (-1, 3)).T
-
-    def draw(axes: Axes, ticks: int) -> None:
-        axes.axhline(usual, color=BEFORE, label="the reference")
-        axes.fill_between(places, values - 2 * errors, values + 2 * errors, color=LINE, alpha=0.2, linewidth=0)
-        axes.plot(places, values, color=LINE, linewidth=1.3, label="estimated")
-        axes.legend(loc="lower left", bbox_to_anchor=(0, 0.95), ncols=2, frameon=False)
-        axis.shade(axes, episodes)
-        axes.set(ylabel=name, ylim=(max(axes.get_ylim()[0], 0), min(axes.get_ylim()[1], most)))
-        axis.label(axes, ticks)
-
-    return _twice(_WIDE, 1.9, 1.15, draw)
+        return _twice(_WIDE, height, 1.15, whole)
 
 
 def expected_and_seen(axis: Axis, points: Sequence[Point], place: int, column: Column) -> str:

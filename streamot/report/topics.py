@@ -4,8 +4,8 @@ from html import escape
 
 import numpy as np
 
-from ..drift.explaining.topic_words import topic_shares
 from ..drift.reference.baseline import Baseline
+from ..drift.topic_words import topic_shares
 from ..drift.watching.journal import Journal
 from ..kernels.jit import Array
 from ..tables.summaries import Summary

@@ -65,9 +65,9 @@ class Model(base.Base, Generic[CoreType]):
         vars(self).update(core.settings(), _core=core)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
         if "_core" in vars(self) and name in self._core.settings():
             self._core.configure(name, value)
+        super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the state in the checkpoint format, and so names none of streamot's modules."""

@@ -3,8 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
+from ..kernels.hashes import hash_texts
 from ..kernels.jit import Array
-from ..kernels.schema import hash_texts
 from .values import to_codes
 
 NO_HASHES = np.empty(0, np.uint64)

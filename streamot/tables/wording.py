@@ -188,3 +188,7 @@ def figures(values: Array, change: float) -> list[str]:
     """Numbers with enough digits to show a change of this size."""
     decimals = 1 - int(np.floor(np.log10(change))) if change > 0 else 6
     return [f"{round(float(value), max(decimals, 0) if abs(value) < 1e9 else decimals) + 0.0:.12g}" for value in values]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -12,8 +12,8 @@ import streamot
 from streamot import DriftMonitor, InputError, KeyedMonitor, StreamotWarning
 from streamot.connectors.keyed_step import KeyedStep
 from streamot.connectors.sinks.prometheus import _of_model
-from streamot.drift.performance.ledger import Ledger
-from streamot.drift.performance.metrics import known_outcomes, metrics_of
+from streamot.drift.signals.performance.ledger import Ledger
+from streamot.drift.signals.performance.metrics import known_outcomes, metrics_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::streamot.StreamotWarning")
 SETTINGS = {"prediction": "score", "target": "label", "seed": 0}

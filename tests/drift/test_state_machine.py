@@ -3,7 +3,8 @@
 import pytest
 
 from streamot.drift.incidents import Incidents
-from streamot.drift.signals.base import BACK, OFF, SETTLED, WORSE, Finding, Policy
+from streamot.drift.settings import Policy
+from streamot.drift.signals.base import BACK, OFF, SETTLED, WORSE, Finding
 
 DRIFTS, BREAKS = ("shift", OFF, "drift"), ("breaks", OFF, "break")
 RETURNS, MENDS = ("shift", BACK, "drift"), ("breaks", BACK, "break")

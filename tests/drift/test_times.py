@@ -15,7 +15,7 @@ from spellings import FORMATS, SPELLINGS, seconds_of
 import streamot
 from streamot import ContinuousOT, DriftMonitor, InputError, KeyedMonitor, StreamotWarning
 from streamot.drift.reference.cycles import cells_of, to_slots
-from streamot.kernels.scan import WEEK, hour_of
+from streamot.kernels.clock import WEEK, hour_of
 from streamot.tables.time_column import TimeColumn
 
 

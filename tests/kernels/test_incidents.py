@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from streamot.kernels import review, scan, volume
+from streamot.drift.signals.shift import review_kernel as review
+from streamot.drift.signals.shift import scan_kernel as scan
+from streamot.drift.signals.volume import kernel as volume
 
 SPANS = np.append(scan.SPANS, 1600)
 

@@ -9,9 +9,11 @@ from scipy import signal, special
 from scipy.spatial.distance import cdist
 
 from streamot import DriftMonitor, SemiDiscreteOT
-from streamot.drift.reference import features as kind
-from streamot.drift.reference.thresholds import crossed_once
-from streamot.kernels import assignment, distance, features, history, reservoir, scan, simd, tally
+from streamot.drift.signals.shift import scan_kernel as scan
+from streamot.drift.signals.shift.fit import features as kind
+from streamot.drift.signals.shift.fit.thresholds import crossed_once
+from streamot.kernels import assignment, distance, features, history, reservoir, simd, tally
+from streamot.kernels.clock import WEEK
 from streamot.solvers.costs import Ground, embed
 from streamot.solvers.estimate import standard_error
 from streamot.storage.model import core_of
@@ -180,9 +182,7 @@ def test_the_averages_their_peaks_and_the_first_alarm(random):
     baseline = core_of(monitor).state.baseline
     fit, bounds, slots = baseline.calibration, baseline.features.bounds, (np.arange(8000, 9600) // 6).astype(np.int32)
     found = baseline.features(baseline.encoder.standardise(values[8000:]), slots)
-    residuals = (found - baseline.expectation.centres[slots % scan.WEEK]) * baseline.expectation.weights[
-        slots % scan.WEEK
-    ]
+    residuals = (found - baseline.expectation.centres[slots % WEEK]) * baseline.expectation.weights[slots % WEEK]
     np.testing.assert_array_equal(baseline.expectation.residuals(found, slots), residuals)
 
     m, rates = moving_averages(residuals, fit.spans), scan.rates_for(fit.spans)

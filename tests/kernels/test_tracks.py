@@ -6,9 +6,10 @@ import pytest
 from scipy import signal, stats
 
 from streamot import DriftMonitor
-from streamot.drift.explaining.segments import statistic
-from streamot.drift.watching.batch import Batch
-from streamot.kernels import breaks, tracks
+from streamot.drift.batch import Batch
+from streamot.drift.signals.breaks import kernel as breaks
+from streamot.drift.signals.breaks import track_kernel as tracks
+from streamot.drift.signals.breaks.segments import statistic
 from streamot.kernels.features import TICK
 from streamot.storage.model import core_of
 

@@ -11,7 +11,6 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ...kernels.jit import Array
-from ...kernels.scan import new_scratch
 from ...storage.schemas import saved
 from ...storage.state import digest
 from ...tables.columns import CODE, choose_columns, is_mostly_one_value, rises_throughout
@@ -21,20 +20,20 @@ from ...tables.time_column import TimeColumn
 from ...tables.times import duration_seconds
 from ...tables.wall_clock import WallClock
 from ...threads import one_blas_thread
-from ..explaining.distance import FEWEST_MEASURED, Wasserstein, fit_wasserstein
-from ..performance.estimator import Estimator, fit_estimator
-from ..performance.outputs import ModelSettings, UnsupportedError
+from ..signals.breaks.fit import Tracks, fit_tracks, unlearned_tracks
+from ..signals.performance.estimator import Estimator, fit_estimator
+from ..signals.performance.outputs import ModelSettings, UnsupportedError
+from ..signals.schema.fit import UsualFaults, fit_faults
+from ..signals.shift.fit.calibration import Calibration, calibrate
+from ..signals.shift.fit.features import LEVEL, MEAN, RANGES, SHARE, FeatureMap, fit_features
+from ..signals.shift.scan_kernel import new_scratch
 from . import diagnosis
-from .calibration import Calibration, calibrate
 from .cycles import DAY, FEWEST_DAYS, SLOT_SECONDS, Clock, Cycles, Expectation, fit_cycles, to_slots
-from .faults import UsualFaults, fit_faults
-from .features import LEVEL, MEAN, RANGES, SHARE, FeatureMap, fit_features
+from .distance import FEWEST_MEASURED, Wasserstein, fit_wasserstein
 from .history import History
 from .sample import Reference
 from .shares import Bins, Reweighting
 from .stretches import OddStretch, odd_stretches
-from .tracks import Tracks, fit_tracks, unlearned_tracks
-from .volume import Volume
 
 FEWEST_ROWS = 50
 NO_ESTIMATE = "the model's performance is not estimated"
@@ -65,7 +64,6 @@ class Baseline:
     findings: list[str] = field(default_factory=list)
     reclassified: bool = False
     first_format: bool = False
-    volume: Volume | None = None
     fitted_tracks: Tracks | None = None
     #: The time that the reference's rows cover, or 0 if that is not known.
     seconds: float = 0.0
@@ -74,6 +72,8 @@ class Baseline:
     faults: UsualFaults = field(default_factory=UsualFaults)
     stretches: list[OddStretch] = field(default_factory=list)
     estimator: Estimator | None = None
+    #: By their names, what signals have fitted through a census of their own.
+    fits: dict[str, Any] = field(default_factory=dict)
 
     @property
     def wall(self) -> WallClock | None:
@@ -97,7 +97,7 @@ class Baseline:
 
     @cached_property
     def break_tables(self) -> tuple[Any, ...]:
-        """The fixed arguments of `kernels.breaks.follow`."""
+        """The fixed arguments of `breaks.kernel.follow`."""
         return *self.tracks.tables, self.promise
 
     @property
@@ -117,11 +117,11 @@ class Baseline:
 
     @cached_property
     def tables(self) -> tuple[Array, ...]:
-        """The fixed arguments of `kernels.scan.watch`."""
+        """The fixed arguments of `scan_kernel.watch`."""
         return *self.features.tables, self.expectation.centres, self.expectation.weights, *self.calibration.tables
 
     def scratch(self) -> tuple[Array, ...]:
-        """The working space of `kernels.scan.watch`. It is made for each call, since threads may share a baseline."""
+        """The working space of `scan_kernel.watch`. It is made for each call, since threads may share a baseline."""
         return new_scratch(self.features.channels, self.features.bounds)
 
     @cached_property

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...kernels.clock import FIRST, KINDS_OF_DAY, LAST, WEEK
 from ...kernels.history import add_by_cell, to_residuals
 from ...kernels.jit import Array
-from ...kernels.scan import FIRST, KINDS_OF_DAY, LAST, WEEK
 from ...storage.schemas import saved
 from ...tables.wall_clock import WallClock
 
@@ -70,7 +70,7 @@ def _begins_a_month(dates: Array) -> Array:
 @saved("Expectation")
 @dataclass(frozen=True)
 class Expectation:
-    """The `centres` and `weights` of `kernels.scan`, and their means over all hours.
+    """The `centres` and `weights` of `scan_kernel`, and their means over all hours.
 
     A feature that has a cycle weighs nothing in a row that has no time.
     """

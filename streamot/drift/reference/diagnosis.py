@@ -3,17 +3,17 @@
 import numpy as np
 import pyarrow as pa
 
+from ...kernels.clock import WEEK
 from ...kernels.features import MOST_LABELS
 from ...kernels.jit import Array
-from ...kernels.scan import WEEK
 from ...tables.columns import CODE, COUNTER, TIMES, leaving_notices, listing
 from ...tables.encoding import Encoder
 from ...tables.summaries import SCRIPT, TextSettings
 from ...tables.time_column import Reading, TimeColumn
 from ...tables.values import plain
-from . import features as kind
+from ..signals.shift.fit import features as kind
+from ..signals.shift.fit.features import FeatureMap
 from .cycles import DAY, FEWEST_DAYS, Cycles
-from .features import FeatureMap
 from .history import History
 
 AS_TIME_COLUMN = "as --time-column (time_column= in Python), and daily and weekly cycles will be expected"

@@ -10,12 +10,12 @@ import pyarrow as pa
 
 from ...kernels import features as kernel
 from ...kernels.jit import Array
-from ...kernels.scan import STRIDE
 from ...tables.encoding import Encoder
 from ...tables.faults import without_bad_rows
 from ...tables.spool import Spool
+from ..signals.shift.fit.features import FeatureMap, Sampled
+from ..signals.shift.scan_kernel import STRIDE
 from .cycles import DAY, FOLDS, SLOT_SECONDS, Expectation, cells_of, to_slots
-from .features import FeatureMap, Sampled
 from .sample import Reference
 
 #: The features of a chunk of rows stay within this many values, and so in the cache.

@@ -1,1 +1,1 @@
-"""The questions that a monitor asks of a stream. Each is a `base.Signal`, and knows nothing of the others."""
+"""The questions that a monitor asks of a stream. Each is a folder with a `base.Signal`, and is in the `registry`."""

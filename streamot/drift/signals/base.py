@@ -1,17 +1,24 @@
-"""What a signal is given, and what it gives back."""
+"""What a signal is, what it is given, and what it gives back."""
 
-from collections.abc import Callable, Iterable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
+import pyarrow as pa
 
 from ...kernels.features import TICK
 from ...kernels.jit import Array
 from ...storage.schemas import saved
-from ..explaining.distance import RECENT
+from ..batch import Batch
+from ..episodes import Episodes
+from ..events import DriftEvent
 from ..reference.baseline import Baseline
 from ..reference.cycles import SLOT_SECONDS
+from ..reference.distance import RECENT
+from ..reference.sample import Reference
+from ..settings import Policy, Settings
 
 #: What a finding says of its column: it is OFF, or off in a new way (WORSE), or BACK, or has been off for so long
 #: that it has SETTLED.
@@ -49,47 +56,37 @@ class Finding:
     memory: int = 0
 
 
-@dataclass(frozen=True, slots=True)
-class Policy:
-    """The settings that bear on findings and events. A change settles after so many rows, or so many seconds.
+@dataclass(slots=True)
+class Arrival:
+    """The `count` rows from the stream's row `start`, as they came. Plain rows that skipped Arrow have no `batch`."""
 
-    Some columns have `own_distances` in place of the `min_distance`.
-    """
-
-    min_distance: float = 0.0
-    breaks_only: bool = False
-    settle_rows: int | None = None
-    settle_seconds: float | None = None
-    own_distances: tuple[tuple[str, float], ...] = ()
-    max_loss: float | Mapping[str, float] | None = None
-
-    def least(self, baseline: Baseline, column: int) -> float:
-        return dict(self.own_distances).get(str(baseline.encoder.sources[column]), self.min_distance)
-
-    @property
-    def settles(self) -> bool:
-        """Whether the user has said when."""
-        return bool(self.settle_rows or self.settle_seconds)
+    start: int
+    count: int
+    batch: Batch | None
 
 
 @dataclass(slots=True)
 class Feed:
     """Encoded `rows` in whole ticks from the stream's row `start`, with their `slots` and the `novel` labels in them.
 
-    `earlier` gives so many of the rows before. `times` are the instants and zones' offsets of the rows from
-    `timed` on, which do not wait for a whole tick. Watching began at the row `first`.
+    They are the ticks that the `arrival` has completed. `earlier` gives the rows before them, up to a count.
+    Watching began at the row `first`. The stream may be that `of_a_key`, which must keep its state small.
     """
 
     baseline: Baseline
-    policy: Policy
+    settings: Settings
     first: int
     start: int
     rows: Array
     slots: Array
     novel: Mapping[int, str]
     earlier: Callable[[int], tuple[Array, Array]]
-    timed: int = 0
-    times: tuple[Array, Array] | None = None
+    arrival: Arrival
+    of_a_key: bool
+
+    @property
+    def policy(self) -> Policy:
+        return self.settings.policy
 
     @property
     def end(self) -> int:
@@ -134,11 +131,118 @@ class Feed:
         return max(row + whole_ticks(policy.settle_rows or rows), self.start + TICK)
 
 
-class Signal(Protocol):
-    """The running state of one question. What it has fitted to the reference is in the baseline."""
+class Census(Protocol):
+    """Gathers what a signal needs of every row of a reference, or of every row of one key there."""
 
+    def add(self, table: pa.Table) -> None: ...
+
+    def fit(self, baseline: Baseline) -> Any:
+        """The signal's entry in `Baseline.fits`, whose `str` says what was found. It may raise an `InputError`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Gauge:
+    """A metric: one value, or one for each value of a `label`."""
+
+    name: str
+    help: str
+    values: float | Mapping[str, float]
+    label: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Look:
+    """The journal is taking a point before the stream's row `end`. A regular one is at the end of a feed.
+
+    Points are `interval` rows apart, and this signal's last reading is `age` rows old.
+    """
+
+    baseline: Baseline
+    end: int
+    is_regular: bool
+    interval: int
+    age: float
+    episodes: Episodes
+
+
+class Page(Protocol):
+    """What the report offers to a signal's panel. The methods return HTML."""
+
+    @property
+    def colours(self) -> tuple[str, str, str]:
+        """Those of what was expected, of what was seen, and of an estimate."""
+
+    def readings(self, signal: str) -> Array:
+        """A row for each of the signal's readings: its place along the time axis, and then its values."""
+
+    def timeline(self, height: float, draw: Callable[[Any], None], shaded: str) -> str:
+        """A figure that `draw` makes on Matplotlib's axes, with the episodes of one kind shaded."""
+
+    def table(self, header: list[str], rows: list[list[str]]) -> str: ...
+
+
+class Signal(ABC):
+    """One question that is asked of a stream. An instance is its running state, and is a saved dataclass.
+
+    It knows nothing of other signals. Only `start` and `judge` must be written.
+    """
+
+    name: ClassVar[str]
+    #: Only a signal about the stream as a whole has this, the report's verdict while it `is_off`. Its findings name no
+    #: column, and are sent as events of the kind `name`.
+    headline: ClassVar[str] = ""
+    #: Whether the report lists those events among the incidents. They are then sent at once, from any row but the
+    #: last of a tick.
+    has_episodes: ClassVar[bool] = False
+
+    @classmethod
+    def is_wanted(cls, settings: Settings) -> bool:
+        return True
+
+    @classmethod
+    def census(cls, settings: Settings, reference: Reference) -> Census | None:
+        """An empty one, if the signal has a fit of its own beside the baseline."""
+        return None
+
+    @classmethod
+    @abstractmethod
+    def start(cls, baseline: Baseline, first: int, of_a_key: bool) -> Self | None:
+        """The state before the stream's row `first`; None if the baseline has nothing for this signal."""
+
+    @abstractmethod
     def judge(self, feed: Feed) -> list[Finding]:
         """Take all of the feed's rows. The findings must not depend on how the stream is cut into feeds."""
+
+    def needs_batch(self, settings: Settings) -> bool:
+        """Whether even plain rows must come with their `Arrival.batch`."""
+        return False
+
+    def explain(self, event: DriftEvent, baseline: Baseline, told: Collection[Hashable]) -> DriftEvent:
+        """Add what this signal knows to an event of the last feed. The columns in `told` have incidents."""
+        return event
+
+    def trim(self) -> None:  # noqa: B027 - optional
+        """Called when the last feed's events have all been made."""
+
+    @property
+    def is_quiet(self) -> bool:
+        """Whether the pool's kernel may take a key's rows in the place of `judge`."""
+        return False
+
+    @property
+    def is_off(self) -> bool:
+        return False
+
+    def gauges(self, baseline: Baseline) -> list[Gauge]:
+        return []
+
+    def reading(self, look: Look) -> tuple[float, ...] | None:
+        """A few numbers for the journal to keep, from which the `panel` is drawn."""
+        return None
+
+    def panel(self, baseline: Baseline, page: Page) -> str:
+        """The signal's part of the report, in HTML."""
+        return ""
 
 
 def settling_rows(baseline: Baseline) -> int:

@@ -2,7 +2,7 @@
 
 import copy
 import logging
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol, Self
 
@@ -12,26 +12,30 @@ import pyarrow as pa
 from ...errors import CheckpointError, InputError, warn
 from ...kernels.features import TICK
 from ...kernels.jit import Array
+from ...storage.model import Core, settled_seed
 from ...tables.partitions import without_partitions
 from ...tables.repeats import NO_HASHES, hashes_of
 from ...tables.row_reader import RowReader
 from ...tables.rows import Row, as_batch
+from ...tables.time_column import TimeColumn
 from ...tables.values import locate, plain
 from ...tables.warm_up import WarmUp
+from ..batch import Batch
 from ..events import BREAK, DRIFT, DriftEvent
-from ..explaining.topic_words import EXAMPLES
 from ..incidents import stream_event
-from ..performance.estimator import Performance
 from ..reference.baseline import NO_ESTIMATE, Baseline
 from ..reference.cycles import to_slots
-from ..reference.faults import BLANK, HORIZON, HORIZON_OF_KEYS
 from ..reference.sample import Reference
-from ..reference.volume import Arrivals
-from ..signals.base import BACK
-from ..signals.schema import NO_FAULTS, Schema
-from .batch import Batch
-from .checks import Checks, notices
-from .settings import Settings
+from ..settings import Settings
+from ..signals.base import BACK, Census, Gauge
+from ..signals.performance.estimator import Performance
+from ..signals.performance.signal import Scorecard
+from ..signals.registry import OF_THE_STREAM
+from ..signals.schema.checks import Checks, notices
+from ..signals.schema.fit import BLANK
+from ..signals.schema.signal import Schema
+from ..topic_words import EXAMPLES
+from .fitting import Fitting
 from .state import MonitorState
 
 log = logging.getLogger("streamot")
@@ -44,8 +48,8 @@ class Keeper(Protocol):
     def give_back(self, detector: "Detector", state: MonitorState) -> None: ...
 
 
-class Detector(Settings):
-    """The pipeline, the keys and the engines work with this. Its settings are those of `DriftMonitor`."""
+class Detector(Core):
+    """The pipeline, the keys and the engines work with this. Its `config` holds the settings of `DriftMonitor`."""
 
     kind = "DriftMonitor"
     #: The pool that holds a part of the state, until anyone looks at that.
@@ -56,6 +60,29 @@ class Detector(Settings):
     _state: MonitorState
     _held: list[Sequence[float]]
     _reader: RowReader | None
+
+    def __init__(self, config: Settings) -> None:
+        self.config, self.state = config, MonitorState(settled_seed(config.seed))
+
+    def settings(self) -> dict[str, Any]:
+        return dict(self.config.arguments)
+
+    def configure(self, name: str, value: Any) -> None:
+        self.change(**{name: value})
+
+    def change(self, **settings: Any) -> None:
+        """Those that bear on a fit take effect when the reference is next learned."""
+        (config := replace(self.config, **settings)).check_against(self.state.baseline)
+        self._flush()
+        self.config, self._reader = config, None
+
+    @property
+    def time(self) -> TimeColumn | None:
+        return self.config.time
+
+    @property
+    def fitting(self) -> Fitting:
+        return Fitting(self.config, self.state.seed)
 
     @property
     def state(self) -> MonitorState:
@@ -84,21 +111,32 @@ class Detector(Settings):
         return {"rows" if labels[each.column] is None else labels[each.column]: each.severity for each in causes}
 
     @property
-    def volume_is_off(self) -> bool:
-        return self._state.meter is not None and self._state.meter.is_off
+    def stream_is_off(self) -> dict[str, bool]:
+        """For each wanted signal about the stream as a whole, whether its alarm is open."""
+        signals = watch.signals if (watch := self._state.watch) else {}
+        wanted = (name for name, kind in OF_THE_STREAM.items() if kind.is_wanted(self.config))
+        return {name: name in signals and signals[name].is_off for name in wanted}
 
     @property
-    def performance_is_off(self) -> bool:
-        return bool((watch := self._state.watch) and watch.scorecard and watch.scorecard.is_off)
+    def is_off(self) -> bool:
+        """Whether any alarm is open."""
+        return self.in_drift or any(self.stream_is_off.values())
+
+    @property
+    def gauges(self) -> list[Gauge]:
+        state = self.snapshot()
+        if not (state.baseline and state.watch):
+            return []
+        return [gauge for each in state.watch.signals.values() for gauge in each.gauges(state.baseline)]
 
     @property
     def performance(self) -> Performance:
-        if not self.model:
+        if not self.config.model:
             raise InputError("to estimate a model's performance, give the monitor a prediction and a target")
         self._flush()
         baseline, watch = self.state.baseline, self.state.watch
-        if baseline and baseline.estimator and watch and watch.scorecard:
-            return watch.scorecard.performance(baseline.estimator)
+        if baseline and baseline.estimator and watch and (card := watch.signal(Scorecard)):
+            return card.performance(baseline.estimator)
         notices = baseline.notices if baseline and watch else []
         return Performance(
             note=next((each for each in notices if each.startswith(NO_ESTIMATE)), "there is no reference yet")
@@ -106,12 +144,13 @@ class Detector(Settings):
 
     def read_labels(self, table: pa.Table) -> tuple[Array, Array]:
         """The hashed ids, and the labels as the estimator has them, of the rows that have both."""
-        if not self.model or self.model.row_id is None:
+        if not self.config.model or self.config.model.row_id is None:
             raise InputError("labels need a row_id (--row-id), by which they find their rows")
         if not (len(table) and (baseline := self.state.baseline) and baseline.estimator):
             return NO_HASHES, np.empty(0)
         ids, labels = (
-            plain(table.column(place)) for place in locate([self.model.row_id, self.model.target], table.column_names)
+            plain(table.column(place))
+            for place in locate([self.config.model.row_id, self.config.model.target], table.column_names)
         )
         hashes, values = hashes_of(ids), baseline.estimator.outputs.labels(labels)
         return hashes[known := (hashes != 0) & ~np.isnan(values)], values[known]
@@ -122,12 +161,12 @@ class Detector(Settings):
     def join_labels(self, ids: Array, labels: Array, keep: bool) -> tuple[Array, list[DriftEvent]]:
         """Which labels found their rows, and the events. With `keep`, the others wait for them."""
         baseline, watch = self.state.baseline, self.state.watch
-        if not (baseline and baseline.estimator and watch and (card := watch.scorecard)):
+        if not (baseline and baseline.estimator and watch and (card := watch.signal(Scorecard))):
             return np.zeros(len(ids), bool), []
         used = card.ledger.join(ids, labels)
         if keep:
             card.ledger.early.add(ids[~used], labels[~used], card.ledger.whole)
-        findings = card.review(baseline.estimator, self.max_loss, watch.end, None) if used.any() else []
+        findings = card.review(baseline.estimator, self.config.max_loss, watch.end, None) if used.any() else []
         return used, [replace(stream_event(each), time=self.state.journal.latest) for each in findings]
 
     @property
@@ -195,29 +234,26 @@ class Detector(Settings):
     def _new_reader(self) -> RowReader | None:
         """None where every row needs more than the short cut does."""
         baseline, watch, time = self.state.baseline, self.state.watch, self.time
-        if (
-            not baseline
-            or not watch
-            or baseline.volume
-            or self.unique
-            or self.row_id is not None
-            or (time and len(time.names) > 1)
-        ):
+        if not (baseline and watch) or (time and len(time.names) > 1):
+            return None
+        if any(signal.needs_batch(self.config) for signal in watch.signals.values()):
             return None
         appeared = [name for name, row in watch.schema.appeared.items() if not row]
         filled = [name for name in baseline.faults.columns(BLANK) if name in appeared]
-        known = {*baseline.encoder.names, *self.expected, *appeared} - set(baseline.faults.columns(BLANK))
+        known = {*baseline.encoder.names, *self.config.expected, *appeared} - set(baseline.faults.columns(BLANK))
         name, wall = (time.names[0], baseline.wall) if time else (None, None)
         return RowReader(baseline.encoder, watch.first, name, wall, filled, [*known, *filled])
-
-    def checks(self, batch: Batch, baseline: Baseline) -> Checks:
-        return Checks(batch, baseline, self.time, self.expected)
 
     def tried(self, checks: Checks, places: Array, suspect: bool) -> Schema | None:
         """The schema's state after these rows, if that stays quiet. Only `suspect` rows can have faults."""
         # A pool that holds a part of the state leaves this part here.
         baseline, watch = self._state.baseline, self._state.watch
-        if not baseline or not watch or self.text_examples or not checks.names.items() <= watch.schema.appeared.items():
+        if (
+            not baseline
+            or not watch
+            or self.config.text_examples
+            or not checks.names.items() <= watch.schema.appeared.items()
+        ):
             return None
         if not (suspect or watch.schema.tallies or watch.schema.appeared.keys() - checks.names.keys()):
             return watch.schema
@@ -229,7 +265,7 @@ class Detector(Settings):
     def keep(self, schema: Schema) -> None:
         """Adopt what `tried` gave."""
         if watch := self._state.watch:
-            watch.schema, self.plain_schema = schema, None if schema.tallies else schema.appeared
+            watch.signals[Schema.name], self.plain_schema = schema, None if schema.tallies else schema.appeared
 
     def update_many(self, batch: Batch, skips: Sequence[InputError] = ()) -> list[DriftEvent]:
         """Take all the rows or, on an `InputError`, none. The `skips` name rows that were left out among them."""
@@ -239,10 +275,10 @@ class Detector(Settings):
             batch.times(self.time)
         if state.baseline is not None:
             batch.encode(state.baseline, 0)
-            if self.row_id is not None and len(batch):
-                batch.ids(str(self.row_id))
+            if self.config.row_id is not None and len(batch):
+                batch.ids(str(self.config.row_id))
         # Only a reference learned after a drift in this very call can refuse rows once others are judged.
-        before = state.copy() if self.after_drift == "relearn" and len(batch) > self.warm_up else None
+        before = state.copy() if self.config.after_drift == "relearn" and len(batch) > self.config.warm_up else None
         try:
             events = self._take_among(batch, skips)
         except InputError:
@@ -265,10 +301,10 @@ class Detector(Settings):
                 if state.watch is watch and finding.state == BACK:
                     watch.schema.defer(finding, state.rows, watch.first)
                 elif state.watch is watch:
-                    events += state.interject(finding, self.policy)
+                    events += state.interject(finding, self.config.policy)
         elif not watch:
             # Only the share that falls within the warm-up is the reference's.
-            state.skipped += round(bad * min((self.warm_up - state.warm_up.rows) / max(len(batch), 1), 1))
+            state.skipped += round(bad * min((self.config.warm_up - state.warm_up.rows) / max(len(batch), 1), 1))
         return events + self._take(batch, start, len(batch))
 
     def _take(self, batch: Batch, start: int, end: int) -> list[DriftEvent]:
@@ -280,42 +316,14 @@ class Detector(Settings):
                 continue
             rest, own = batch.subset(np.arange(done, end)), slice(done, end)
             encoded, novel = batch.encode(baseline, done)
-            horizon = min(baseline.faults.horizon, HORIZON_OF_KEYS if state.journal.off else HORIZON)
-            known = len(watch.schema.appeared)
-            faults = self.checks(rest, baseline).faults(watch.schema, slice(None), state.rows - watch.first, horizon)
-            if faults.flags or watch.schema.tallies:
-                watch.schema.take(
-                    baseline.faults, baseline.encoder.sources, faults, end - done, state.rows, watch.first
-                )
-            self._reader = self._reader if len(watch.schema.appeared) == known else None
-            for name, texts in rest.unlike_texts(baseline).items() if self.text_examples else ():
+            for name, texts in rest.unlike_texts(baseline).items() if self.config.text_examples else ():
                 watch.examples[name] = watch.examples.get(name, []) + [(state.rows + at, text) for at, text in texts]
-            if watch.scorecard and (estimator := baseline.estimator) and self.row_id is not None:
-                predictions = estimator.read(encoded[: end - done, estimator.channels])
-                watch.scorecard.ledger.enter(state.rows, batch.ids(str(self.row_id))[own], predictions)
-            slots, times = batch.slots(baseline, time)[own], rest.instants(baseline, time, 0)
-            events += self._judge(
-                encoded[: end - done],
-                slots,
-                novel,
-                lambda row: time and batch.time_at(time, max(row - start, 0)),
-                times,
-            )
+            known, slots = len(watch.schema.appeared), batch.slots(baseline, time)[own]
+            timer = (lambda row: batch.time_at(time, max(row - start, 0))) if time else None
+            events += state.judge(encoded[: end - done], slots, novel, self.config, timer, rest)
+            if not state.watch or len(watch.schema.appeared) != known:
+                self._reader = None
             watch.examples = {name: texts[-EXAMPLES - TICK :] for name, texts in watch.examples.items()}
-        return events
-
-    def _judge(
-        self,
-        rows: Array,
-        slots: Array,
-        novel: Mapping[int, str],
-        time_at: Callable[[int], Any],
-        times: tuple[Array, Array] | None = None,
-    ) -> list[DriftEvent]:
-        timer = time_at if self.time else None
-        events = self.state.judge(rows, slots, novel, self.policy, self.after_drift == "relearn", timer, times)
-        if self.state.watch is None:
-            self._reader = None
         return events
 
     def _flush(self, last: Row = None) -> list[DriftEvent]:
@@ -325,18 +333,16 @@ class Detector(Settings):
         (rows, seconds), self._held = self._reader.encode(self._held), []
         state, time = self.state, self.time
         if (baseline := state.baseline) and (watch := state.watch) and watch.schema.tallies:
-            watch.schema.take(baseline.faults, baseline.encoder.sources, NO_FAULTS, len(rows), state.rows, watch.first)
             for sound, finding in watch.schema.take_skips(baseline.faults, baseline.encoder.sources, (), len(rows)):
                 watch.schema.defer(finding, state.rows + sound, watch.first)
-        return self._judge(
-            rows,
-            _NO_SLOTS[: len(rows)] if seconds is None or not (baseline and baseline.clock) else to_slots(seconds),
-            self._reader.take_novel(),
-            lambda _: time and Batch(as_batch(last, None), baseline).time_at(time, 0),
-        )
+        slots = _NO_SLOTS[: len(rows)] if seconds is None or not (baseline and baseline.clock) else to_slots(seconds)
+        timer = (lambda _: Batch(as_batch(last, None), baseline).time_at(time, 0)) if time else None
+        events = state.judge(rows, slots, self._reader.take_novel(), self.config, timer)
+        self._reader = self._reader if state.watch else None
+        return events
 
-    def take_reference(self, reference: Reference, arrivals: Arrivals | None = None) -> None:
-        self.install(baseline := self.fitting.to_given(reference, arrivals))
+    def take_reference(self, reference: Reference, censuses: Mapping[str, Census] | None = None) -> None:
+        self.install(baseline := self.fitting.to_given(reference, censuses))
         self.state.given = baseline.fingerprint
 
     def _learn_reference(self, batch: Batch, done: int) -> None:
@@ -344,11 +350,11 @@ class Detector(Settings):
         earlier = state.warm_up
         watched = [column.name for column in state.baseline.encoder.inputs] if state.baseline else []
         piece = without_partitions(
-            batch.table[done : done + max(self.warm_up - earlier.rows, 1)],
-            [*self.fitting.named, *watched, *(self.ignore or ())],
+            batch.table[done : done + max(self.config.warm_up - earlier.rows, 1)],
+            [*self.fitting.named, *watched, *(self.config.ignore or ())],
         )
         grown = earlier.extended(piece)
-        if grown.rows >= self.warm_up:
+        if grown.rows >= self.config.warm_up:
             try:
                 reference = Reference(grown.table(), np.arange(grown.rows), None, grown.declared, refused=state.skipped)
                 baseline = self.fitting.to(reference, state.baseline)
@@ -371,13 +377,13 @@ class Detector(Settings):
             state.rows, state.warm_up = state.rows + len(piece), grown
 
     def install(self, baseline: Baseline) -> None:
-        self.check_against(baseline)
+        self.config.check_against(baseline)
         self.state.install(baseline)
         self.adopt(self.state)
 
     def adopt(self, state: MonitorState) -> None:
         if state.baseline:
-            state.baseline.encoder.use_text_model(self.text_model)
+            state.baseline.encoder.use_text_model(self.config.text_model)
         self.state = state
 
     def follower(self, running: MonitorState | None = None) -> Self:

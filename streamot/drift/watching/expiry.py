@@ -9,8 +9,8 @@ from ...errors import warn
 from ...kernels.jit import Array
 from ...storage.schemas import saved
 from ...tables.time_column import Reading, TimeColumn
+from ..batch import Batch
 from ..reference.baseline import Baseline
-from .batch import Batch
 
 #: The stream's time is the median of so many latest rows' times, which a few wrong ones cannot move.
 _LATEST = 33

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...kernels.jit import Array
-from ..explaining.distance import Wasserstein
 from ..reference.baseline import Baseline
+from ..reference.distance import Wasserstein
 
 #: Places in a column's figures. A number has a LOW, a MEAN and a HIGH; a category has the shares of its
 #: commonest labels from FIRST_LABEL on, and lastly that of all others.

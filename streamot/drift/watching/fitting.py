@@ -1,8 +1,8 @@
 """From a monitor's settings and a reference to its baseline."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import timedelta
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,72 +11,60 @@ from ...errors import InputError
 from ...tables.columns import CODE, listing
 from ...tables.faults import placed
 from ...tables.partitions import unnamed, without_needless_partitions
-from ...tables.summaries import TextSettings
-from ...tables.time_column import Reading, TimeColumn
+from ...tables.time_column import Reading
 from ...tables.values import locate, match_names
-from ..performance.outputs import ModelSettings
 from ..reference.baseline import Baseline, Choice, fit_baseline
-from ..reference.faults import BLANK
 from ..reference.ordering import shuffled, sorted_by
 from ..reference.sample import Reference
 from ..reference.stretches import without_spans
-from ..reference.volume import Arrivals, fit_volume
+from ..settings import Settings
+from ..signals.base import Census
+from ..signals.registry import SIGNALS
+from ..signals.schema.fit import BLANK
 
 
 @dataclass(frozen=True)
 class Fitting:
-    """The settings that bear on a fit. The columns that are `apart` serve a host's own ends, such as a key."""
-
-    columns: Sequence[Hashable] | None
-    ignore: Sequence[Hashable]
-    categories: Sequence[Hashable]
-    unique: Sequence[Hashable]
-    apart: Sequence[Hashable]
-    time: TimeColumn | None
-    exclude: list[list[int | str]] | None
-    false_alarm_every: float | str | timedelta
-    watch_volume: bool
+    settings: Settings
     seed: int
-    text: TextSettings
-    model: ModelSettings | None
+
+    def censuses(self, reference: Reference) -> dict[str, Census]:
+        """An empty one for each wanted signal that has a fit of its own."""
+        wanted = (each for each in SIGNALS if each.is_wanted(self.settings))
+        return {each.name: census for each in wanted if (census := each.census(self.settings, reference))}
 
     @property
     def reserved(self) -> list[str]:
         """Columns that have a job other than being monitored."""
-        return [
-            *(self.time.names if self.time else ()),
-            *map(str, self.apart),
-            *map(str, self.unique),
-            *(self.model.apart if self.model else ()),
-        ]
+        time, model = self.settings.time, self.settings.model
+        own = _texts(self.settings.apart), _texts(self.settings.unique)
+        return [*(time.names if time else ()), *chain(*own), *(model.apart if model else ())]
 
     @property
     def named(self) -> list[Any]:
-        return [
-            *self.reserved,
-            *(self.columns or ()),
-            *self.categories,
-            *self.text.columns,
-            *(self.model.prediction if self.model else ()),
-        ]
+        """Columns that some setting names, if only to ignore them."""
+        given, model = self.settings, self.settings.model
+        lists = given.columns, given.categories, given.texts.columns, model.prediction if model else None, given.ignore
+        return [*self.reserved, *chain(*filter(None, lists))]
 
     def prepared(self, reference: Reference) -> Reference:
         """With its times found, and without the rows that are excluded."""
-        return without_spans(reference.timed(self.time), self.exclude, self.time)
+        return without_spans(reference.timed(self.settings.time), self.settings.exclude, self.settings.time)
 
-    def to_given(self, reference: Reference, arrivals: Arrivals | None) -> Baseline:
-        """`arrivals` are those of the rows for which the reference stands, if it is only a sample of them."""
+    def to_given(self, reference: Reference, censuses: Mapping[str, Census] | None) -> Baseline:
+        """The `censuses` have counted the rows for which the reference stands, if it is only a sample of them."""
         reference = self.prepared(reference)
         reference = replace(
-            reference, sample=without_needless_partitions(reference.sample, [*self.named, *self.ignore])
+            reference,
+            sample=without_needless_partitions(reference.sample, self.named),
         )
-        if self.model:
-            locate([*self.model.prediction, self.model.target], reference.sample.column_names)
-        wall, times = reference.wall, self.time and self.time.find(reference.sample)
+        if self.settings.model:
+            locate([*self.settings.model.prediction, self.settings.model.target], reference.sample.column_names)
+        wall, times = reference.wall, self.settings.time and self.settings.time.find(reference.sample)
         if name := sorted_by(reference.sample, self._left_out(reference), wall.read(times) if wall else None):
             reference = shuffled(reference, np.random.default_rng(self.seed))
         try:
-            baseline = self.to(reference, None, arrivals)
+            baseline = self.to(reference, None, censuses)
         except InputError as error:
             raise placed(error, reference.numbers) from None
         if name:
@@ -85,57 +73,46 @@ class Fitting:
                 "other, and a stream that comes in runs may raise alarms: give the rows in their own order if you can"
             )
             baseline = replace(baseline, notices=[notice, *baseline.notices], reclassified=True)
-        if folders := unnamed(reference.partitions, [*self.named, *self.ignore]):
+        if folders := unnamed(reference.partitions, self.named):
             notice = f"leaving out {listing(folders)}, from the folders' names; name it among the columns to watch it"
             baseline = replace(baseline, notices=[*baseline.notices, notice])
         return replace(baseline, reclassified=True) if reference.amended else baseline
 
-    def to(self, reference: Reference, former: Baseline | None, arrivals: Arrivals | None = None) -> Baseline:
+    def to(
+        self, reference: Reference, former: Baseline | None, censuses: Mapping[str, Census] | None = None
+    ) -> Baseline:
         """A reference that takes the place of a `former` one has the same columns, and the same way to write times."""
-        unique = list(map(str, self.unique))
+        given = self.settings
+        wanted: list[str] | None
         if former:
-            columns = former.encoder.direct
-            coded = [column.name for column in columns if column.kind == CODE]
-            choice = Choice(
-                [column.name for column in columns],
-                [],
-                coded,
-                self.time,
-                unique,
-                former.faults.columns(BLANK),
-                self.text,
-                self.model,
-            )
+            wanted, left_out = [column.name for column in former.encoder.direct], []
+            coded = [column.name for column in former.encoder.direct if column.kind == CODE]
             reference = replace(reference, sample=former.encoder.renamed(reference.sample), declared=[])
-            if former.wall and former.wall.spelling and not (reference := reference.timed(self.time)).has_sure_times:
+            if former.wall and former.wall.spelling and not (reference := reference.timed(given.time)).has_sure_times:
                 reference = replace(reference, reading=Reading(former.wall))
         else:
-            wanted = None if self.columns is None else [str(name) for name in self.columns]
-            choice = Choice(
-                wanted,
-                self._left_out(reference),
-                [*map(str, self.categories)],
-                self.time,
-                unique,
-                (),
-                self.text,
-                self.model,
-            )
-        baseline = fit_baseline(reference := reference.timed(self.time), choice, self.false_alarm_every, self.seed)
-        if not (self.watch_volume and self.time):
-            return baseline
-        try:
-            volume = fit_volume(arrivals or Arrivals.of(reference, self.time), baseline.calibration.every)
-        except InputError as error:
-            return replace(baseline, notices=[*baseline.notices, f"the volume is not watched: {error}"])
-        return replace(baseline, volume=volume)
+            left_out, coded = self._left_out(reference), _texts(given.categories)
+            wanted = None if given.columns is None else _texts(given.columns)
+        blank = former.faults.columns(BLANK) if former else ()
+        choice = Choice(wanted, left_out, coded, given.time, _texts(given.unique), blank, given.texts, given.model)
+        baseline = fit_baseline(reference := reference.timed(given.time), choice, given.false_alarm_every, self.seed)
+        for name, census in (censuses or self.censuses(reference)).items():
+            for table in () if censuses else reference.tables():
+                census.add(table)
+            try:
+                baseline = replace(baseline, fits=baseline.fits | {name: census.fit(baseline)})
+            except InputError as error:
+                baseline = replace(baseline, notices=[*baseline.notices, f"the {name} is not watched: {error}"])
+        return baseline
 
     def _left_out(self, reference: Reference) -> list[str]:
         names = reference.sample.column_names
-        reserved = [name for name in self.reserved if name not in self.unique or name not in (self.columns or ())]
+        watched = set(_texts(self.settings.unique)) & set(_texts(self.settings.columns))
+        reserved = [name for name in self.reserved if name not in watched]
         present = [names[place] for place in match_names(list(dict.fromkeys(reserved)), names) if place is not None]
-        return [
-            *map(str, self.ignore),
-            *present,
-            *(name for name in unnamed(reference.partitions, self.named) if name in names),
-        ]
+        folders = [name for name in unnamed(reference.partitions, self.named) if name in names]
+        return [*_texts(self.settings.ignore), *present, *folders]
+
+
+def _texts(names: Sequence[Hashable] | None) -> list[str]:
+    return [str(name) for name in names or ()]

@@ -1,5 +1,6 @@
 """A bounded record of a monitor's past, from which its report is drawn."""
 
+import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -9,13 +10,13 @@ import numpy as np
 
 from ...kernels.jit import Array
 from ...storage.schemas import saved
-from ..events import BREAK, DRIFT, SETTLED_KIND, VOLUME, DriftEvent
-from ..explaining.distance import FEWEST_MEASURED, RECENT
+from ..episodes import Episode, Episodes, wall_seconds
+from ..events import BREAK, DRIFT, SETTLED_KIND, DriftEvent
 from ..incidents import Cause
-from ..performance.estimator import Performance
 from ..reference.baseline import Baseline
-from ..signals.performance import FIRST_ROWS, cost_of
-from .episodes import Episode, Episodes, recent_time, wall_seconds
+from ..reference.cycles import slot_start
+from ..reference.distance import FEWEST_MEASURED, RECENT
+from ..signals.base import Look
 from .figures import FIRST_LABEL, figures_of
 from .watch import View, Watch
 
@@ -60,7 +61,7 @@ class Stretch:
 class Point:
     """The last 512 rows up to `row`, at `time`: their distance, and for the `columns` that moved most their own.
 
-    `figures` holds those that were expected and those that were seen. `totals` are those of the `Meter`.
+    `figures` holds those that were expected and those that were seen. `readings` are the signals', by name.
     """
 
     row: int
@@ -69,9 +70,7 @@ class Point:
     columns: Array = field(default_factory=lambda: np.empty(0, np.int32))
     distances: Array = field(default_factory=lambda: np.empty(0, np.float32))
     figures: Array = field(default_factory=lambda: np.empty(0))
-    totals: tuple[float, ...] = ()
-    #: The estimate of the model's first metric, and its standard error.
-    estimate: tuple[float, float] | None = None
+    readings: dict[str, tuple[float, ...]] = field(default_factory=dict)
 
 
 @saved("Journal")
@@ -103,7 +102,7 @@ class Journal:
         """A new reference ends all episodes, and may rank the labels otherwise."""
         self.due, self.peaks = sys.maxsize if self.off else watch.end + _FIRST_POINT, {}
         self.look = None
-        for kind in (DRIFT, VOLUME):
+        for kind in {each.kind for each in self.episodes.kept}:
             self.episodes.close(kind, watch.end, self.points[-1].time if self.points else None)
         for point in (point for point in self.points if point.figures.size):
             point.figures[:, ~np.isnan(point.figures[0, :, -1]), FIRST_LABEL:] = np.nan
@@ -111,7 +110,7 @@ class Journal:
     def forget_columns(self) -> None:
         """For a reference whose columns may be others."""
         self.points, self.peaks = (
-            [Point(each.row, each.distance, each.time, totals=each.totals) for each in self.points],
+            [Point(each.row, each.distance, each.time, readings=each.readings) for each in self.points],
             {},
         )
 
@@ -139,11 +138,9 @@ class Journal:
         for column in (column for column in columns if column not in self.peaks):
             self._keep_peak(baseline, column, stretch, costs)
 
-    def note_volume(self, event: DriftEvent, began: float | None) -> None:
-        if event.kind == VOLUME and not self.off:
-            self.episodes.open(event, began, MOST_EPISODES)
-        else:
-            self.episodes.close(VOLUME, event.onset, began)
+    def note_stream(self, event: DriftEvent, began: float | None) -> None:
+        if not self.off:
+            self.episodes.note_stream(event, began, MOST_EPISODES)
 
     def follow(self, view: View, watch: Watch, time: Callable[[], Any]) -> None:
         """After the incidents have taken a step: each episode ends when its own causes are back."""
@@ -158,42 +155,33 @@ class Journal:
         if self.look == view.end - 1:
             self.look = None
             if view.end != self.due:
-                self._add_point(view, watch, time(), ())
+                self._add_point(view, watch, time(), is_regular=False)
 
-    def measure(self, view: View, watch: Watch, time: Any, totals: tuple[float, ...], end: int) -> None:
+    def measure(self, view: View, watch: Watch, time: Any, end: int) -> None:
         """No report is drawn before the stream's row `end`, so points need be no closer than it will show."""
-        self._add_point(view, watch, time, totals)
+        self._add_point(view, watch, time, is_regular=True)
         self.interval = max(self.interval, (end - 1 - self.points[0].row) // _FINENESS // _FIRST_POINT * _FIRST_POINT)
         # Points are close together at first, so that a short run has some.
         self.due = view.end + max(self.interval, min(len(self.points) // 16 * _FIRST_POINT, RECENT))
 
-    def _add_point(self, view: View, watch: Watch, time: Any, totals: tuple[float, ...]) -> None:
-        point, costs = point_of(view, time, totals)
+    def _add_point(self, view: View, watch: Watch, time: Any, is_regular: bool) -> None:
+        point, costs = _point_of(view, time)
         self._measure_episodes(view, watch, point, costs)
-        if watch.scorecard and (estimator := view.baseline.estimator):
-            last = next((each.row for each in reversed(self.points) if each.estimate), -FIRST_ROWS)
-            # An estimate takes far longer than the rest of a point.
-            if view.end != self.due or point.row - last >= max(FIRST_ROWS, 2 * self.interval):
-                point = self._priced(point, watch.scorecard.estimate(estimator, view.end))
-        self.points.append(point)
+        self.points.append(self._with_readings(point, view, watch, is_regular, self.episodes))
         self.latest = time
         while len(self.points) > MOST_POINTS:
             self._thin()
 
-    def _priced(self, point: Point, performance: Performance) -> Point:
-        """The cost goes to the latest episode that names a broken column, or if none is broken to the latest of all."""
-        if not (name := next(iter(performance.estimated), None)):
-            return point
-        lasting = [each for each in self.episodes.unclosed(DRIFT) if each.end is None]
-        named = [each for each in self.episodes.kept if performance.column in each.columns and performance.columns]
-        own = [each for each in named or lasting if each.end is None]
-        if own and min(performance.rows, point.row - own[-1].onset) >= FIRST_ROWS:
-            episode, (cost, words) = own[-1], cost_of(performance)
-            # An estimate replaces the last one if it covers the whole episode, or finds it worse on plenty of rows.
-            covers = performance.rows > point.row - episode.onset - FIRST_ROWS
-            if covers or (performance.rows >= 2 * RECENT and (cost > episode.cost or not episode.cost_is_firm)):
-                episode.cost, episode.cost_words, episode.cost_is_firm = cost, words, True
-        return replace(point, estimate=(performance.estimated[name], performance.stderr[name]))
+    def point_now(self, view: View, watch: Watch) -> Point:
+        """One more for a report, which changes nothing here."""
+        return self._with_readings(_point_of(view, self.latest)[0], view, watch, True, Episodes())
+
+    def _with_readings(self, point: Point, view: View, watch: Watch, is_regular: bool, episodes: Episodes) -> Point:
+        for name, signal in watch.signals.items():
+            age = point.row - next((each.row for each in reversed(self.points) if name in each.readings), -math.inf)
+            if reading := signal.reading(Look(view.baseline, view.end, is_regular, self.interval, age, episodes)):
+                point.readings[name] = reading
+        return point
 
     def _measure_episodes(self, view: View, watch: Watch, point: Point, costs: Array) -> None:
         baseline, causes = view.baseline, [*watch.incidents.causes, *watch.background.causes]
@@ -227,7 +215,7 @@ class Journal:
             del self.peaks[min(self.peaks, key=lambda column: self.peaks[column].distance)]
 
     def _time_of(self, row: int, view: View, now: float | None) -> float | None:
-        if now is None or (known := recent_time(view, row, now)) is not None:
+        if now is None or (known := _recent_time(view, row, now)) is not None:
             return now and known
         anchors = [(point.row, point.time) for point in self.points if point.time is not None and point.time <= now]
         return float(np.interp(row, *np.transpose([*anchors, (view.end - 1, now)])))
@@ -238,7 +226,7 @@ class Journal:
         del self.points[min(closest, closest + 1, key=lambda place: self.points[place].distance)]
 
 
-def point_of(view: View, time: Any, totals: tuple[float, ...]) -> tuple[Point, Array]:
+def _point_of(view: View, time: Any) -> tuple[Point, Array]:
     """The point for the latest rows, and each channel's squared distance."""
     baseline, (rows, slots) = view.baseline, view.latest(RECENT)
     wasserstein = baseline.wasserstein_at(slots)
@@ -249,7 +237,7 @@ def point_of(view: View, time: Any, totals: tuple[float, ...]) -> tuple[Point, A
     figures = figures_of(baseline, channels, wasserstein, rows)
     distance, time = round(float(np.sqrt(max(excess.sum(), 0))), 4), wall_seconds(time, baseline)
     point = Point(
-        view.end - 1, distance, time, columns.astype(np.int32), distances[columns].astype(np.float32), figures, totals
+        view.end - 1, distance, time, columns.astype(np.int32), distances[columns].astype(np.float32), figures
     )
     return point, excess[:-1]
 
@@ -267,3 +255,12 @@ def farthest_channels(baseline: Baseline, costs: Array) -> Array:
     """For each column, the channel that moved most."""
     owners = baseline.encoder.owners
     return np.lexsort([-costs, owners])[np.searchsorted(owners, np.arange(owners[-1] + 1))]
+
+
+def _recent_time(view: View, row: int, now: float | None) -> float | None:
+    """The half-hour of a row that is still in view."""
+    slots = view.latest(view.end - row)[1]
+    if now is None or len(slots) < view.end - row or not (known := slots[:8][slots[:8] >= 0]).size:
+        return None
+    start = slot_start(int(np.median(known)))
+    return now if now - start < slot_start(1) - slot_start(0) else start

@@ -7,9 +7,10 @@ from ...errors import InputError
 from ...storage.schemas import saved
 from ..events import DriftEvent
 from ..incidents import Incidents
-from ..reference.faults import SKIPPED, UsualFaults
-from ..signals.base import Finding, Policy
-from ..signals.schema import Schema
+from ..settings import Policy
+from ..signals.base import Finding
+from ..signals.schema.fit import SKIPPED, UsualFaults
+from ..signals.schema.signal import Schema
 
 _NONE_AS_A_RULE = UsualFaults({(SKIPPED, None): 0.0})
 

@@ -22,23 +22,15 @@ from ...tables.repeats import NO_HASHES
 from ...tables.rows import Rows
 from ...tables.times import duration_seconds, duration_text
 from ...tables.values import match_names
-from ..events import (
-    ALARMS,
-    BREAK,
-    DRIFT,
-    PERFORMANCE,
-    PERFORMANCE_RECOVERED,
-    RECOVERED,
-    SETTLED_KIND,
-    VOLUME,
-    DriftEvent,
-)
-from ..performance.ledger import EarlyLabels
+from ..batch import Batch
+from ..episodes import Episodes, wall_seconds
+from ..events import BREAK, DRIFT, SETTLED_KIND, STREAM_RECOVERED, DriftEvent
 from ..reference.sample import Reference
-from ..reference.volume import Arrivals
-from .batch import Batch
+from ..signals.base import Census
+from ..signals.performance.ledger import EarlyLabels
+from ..signals.registry import ALARMS, OF_THE_STREAM
+from ..signals.schema.checks import Checks
 from .detector import Detector
-from .episodes import Episodes, wall_seconds
 from .expiry import LastSeen, row_times
 from .keyless import Keyless
 from .pool import Pool
@@ -89,7 +81,7 @@ class KeyedDetector(Core):
             raise InputError("key must name at least one column")
         self.key, self.max_keys, self.shared = names if len(names) > 1 else names[0], max_keys, shared
         self.expire_after = None if expire_after is None else duration_text("expire_after", expire_after)
-        shared.apart = tuple(names)
+        shared.change(apart=tuple(names))
         self.forget_history()
         self.own: dict[str, Detector] = {}
         #: Each key's `DriftMonitor`. Users hold this very dict, and may remove keys from it.
@@ -107,7 +99,7 @@ class KeyedDetector(Core):
 
     def ranked(self) -> list[tuple[str, float]]:
         """Each key with its distance: those in drift first, and then by that."""
-        found = [(key, each.in_drift or each.volume_is_off, each.distance) for key, each in self.detectors.items()]
+        found = [(key, each.is_off, each.distance) for key, each in self.detectors.items()]
         return [(key, distance) for key, _, distance in sorted(found, key=lambda each: (not each[1], -each[2]))]
 
     def fresh(self) -> Self:
@@ -137,21 +129,20 @@ class KeyedDetector(Core):
         sample, pooled = reference.sample, self._fitted(reference)
         places = _places_by_key(sample, self.key)
         unlike = [key for key, own in places.items() if len(places) > 1 and _strays(pooled, sample.take(own))]
-        # The rate of all keys together says nothing of one key's.
-        arrivals = self._arrivals(reference, places) if self.shared.watch_volume else {}
-        if not unlike and not arrivals:
+        censuses = self._censuses(reference, places)
+        if not unlike and not censuses:
             self.shared = pooled
             pooled.announce()
         else:
             for key, own in places.items():
                 # A key whose rows make no reference learns one from the stream, as a new key does.
                 with suppress(InputError):
-                    self.own[key] = self._fitted(reference.only(own), pooled, arrivals.get(key))
+                    self.own[key] = self._fitted(reference.only(own), pooled, censuses.get(key))
             baselines = [each.state.baseline for each in self.own.values() if each.state.baseline]
             reason = (
                 f"the keys are not alike in the reference ({listing(unlike, 3)})"
                 if unlike
-                else "keys have their own volumes"
+                else f"keys have their own {' and '.join(next(iter(censuses.values())))}s"
             )
             notices = [
                 f"{reason}, so each is watched against its own "
@@ -161,29 +152,32 @@ class KeyedDetector(Core):
             for notice in notices:
                 warn(notice)
 
-    def _arrivals(self, reference: Reference, keys: Collection[str]) -> dict[str, Arrivals]:
+    def _censuses(self, reference: Reference, keys: Collection[str]) -> dict[str, dict[str, Census]]:
+        """Each key's own, since a census of all keys together, such as their rate, says nothing of one."""
+        if not (wanted := self.shared.fitting.censuses(reference)):
+            return {}
         if not keys:
             raise InputError(
-                f"watch_volume needs {_FEWEST_OWN} rows of some key in this column of the reference, or no reference",
-                column=self.shared.apart[0],
+                f"to watch the {' and '.join(wanted)}, give {_FEWEST_OWN} rows of some key in this column of the "
+                "reference, or no reference",
+                column=self.shared.config.apart[0],
             )
-        assert self.shared.time is not None
-        arrivals = {key: Arrivals(reference, self.shared.time) for key in keys}
+        censuses = {key: self.shared.fitting.censuses(reference) for key in keys}
         for table in reference.tables():
             for key, own in by_key(key_texts(table, self.key), np.arange(len(table))):
-                if key in arrivals:
-                    arrivals[key].add(table.take(own))
-        return arrivals
+                for census in censuses.get(key, {}).values():
+                    census.add(table.take(own))
+        return censuses
 
     def _fitted(
-        self, reference: Reference, pooled: Detector | None = None, arrivals: Arrivals | None = None
+        self, reference: Reference, pooled: Detector | None = None, censuses: dict[str, Census] | None = None
     ) -> Detector:
         template = self.shared.follower()
         if pooled and pooled.state.baseline:
             # A duration counts the rows of all keys together, as a number does.
-            template.false_alarm_every = pooled.state.baseline.calibration.every
-        template.take_reference(reference, arrivals)
-        template.false_alarm_every = self.shared.false_alarm_every
+            template.change(false_alarm_every=pooled.state.baseline.calibration.every)
+        template.take_reference(reference, censuses)
+        template.config = self.shared.config
         return template
 
     def template(self, key: str) -> Detector:
@@ -198,7 +192,7 @@ class KeyedDetector(Core):
         keys, places = key_texts(batch.table, self.key, strict=not self.monitors), np.arange(len(batch))
         timed = next((each.state.baseline for each in (self.shared, *self.own.values()) if each.state.baseline), None)
         times = row_times(batch, self.shared.time, timed) if self.expire_after else np.empty(0)
-        if baseline and self.shared.after_drift == "keep":
+        if baseline and self.shared.config.after_drift == "keep":
             # Encoded once for all keys, which would otherwise each pay Arrow's fixed costs.
             batch.sift(baseline, reject, every_row=bool(self.monitors))
         found = self._route(batch, keys, times, places, reject)
@@ -227,7 +221,7 @@ class KeyedDetector(Core):
         return events
 
     def _claim_labels(self, batch: Batch, keys: pa.DictionaryArray) -> Iterator[DriftEvent]:
-        labels = self._early.claim(ids := batch.ids(str(self.shared.row_id)))
+        labels = self._early.claim(ids := batch.ids(str(self.shared.config.row_id)))
         for key, own in by_key(keys, np.flatnonzero(~np.isnan(labels))):
             if key in self.monitors:
                 events = core_of(self.monitors[key]).join_labels(ids[own], labels[own], keep=False)[1]
@@ -246,18 +240,19 @@ class KeyedDetector(Core):
     def _note(self, event: DriftEvent) -> None:
         """Keys have no journals, so an episode lasts from an alarm to the event that ends it."""
         time = wall_seconds(event.time, self.template(str(event.key)).state.baseline)
-        if event.kind in (PERFORMANCE, PERFORMANCE_RECOVERED):
-            return
-        if event.kind in ALARMS:
+        if signal := OF_THE_STREAM.get(event.kind.removesuffix(STREAM_RECOVERED)):
+            if signal.has_episodes:
+                self.episodes.note_stream(event, time, _MOST_EPISODES)
+        elif event.kind == DRIFT:
             self.episodes.open(event, time, _MOST_EPISODES)
-            if event.kind == DRIFT and self.shared.after_drift == "relearn":
+            if self.shared.config.after_drift == "relearn":
                 self._end_episodes(str(event.key), event.row, time, settled=True)
         elif event.kind == _EXPIRED:
             self._end_episodes(str(event.key), event.row, None)
         elif event.kind == SETTLED_KIND:
             self.episodes.settle(event, time)
         else:
-            self.episodes.close(DRIFT if event.kind == RECOVERED else VOLUME, event.onset, time, event.key)
+            self.episodes.close(DRIFT, event.onset, time, event.key)
 
     def _end_episodes(self, key: str, row: int, time: float | None, settled: bool = False) -> None:
         """For a key that starts afresh, and so will send no event that ends them."""
@@ -317,14 +312,9 @@ class KeyedDetector(Core):
     ) -> Iterable[int]:
         """Let the quiet keys take their rows together, and return the places of the others."""
         shared, baseline, everyone = self.shared, self.shared.state.baseline, range(len(detectors))
-        if (
-            len(detectors) < _FEWEST_POOLED
-            or not baseline
-            or baseline.volume
-            or shared.after_drift != "keep"
-            or shared.unique
-            or shared.model
-        ):
+        if len(detectors) < _FEWEST_POOLED or not baseline or shared.config.after_drift != "keep":
+            return everyone
+        if not (watch := shared.state.watch) or not watch.is_quiet or watch.schema.needs_batch(shared.config):
             return everyone
         try:
             if shared.time:
@@ -337,7 +327,7 @@ class KeyedDetector(Core):
         (rows, novel), slots, checks = (
             batch.encode(baseline, 0),
             batch.slots(baseline, shared.time),
-            shared.checks(batch, baseline),
+            Checks(batch, baseline, shared.config),
         )
         bad, suspect = (np.logical_or.reduceat(each[order], ends[:-1]) for each in (batch.refused, checks.suspects()))
         # Most keys sit in the pool, and these rows can change nothing in their schemas.
@@ -353,7 +343,7 @@ class KeyedDetector(Core):
 
     def _refusal(self, name: str, places: Array) -> InputError:
         cause = f"{name[:60]!r} is beyond the limit of {self.max_keys:,} keys"
-        return InputError(cause, places.tolist(), self.shared.apart[0])
+        return InputError(cause, places.tolist(), self.shared.config.apart[0])
 
     def check(self, table: pa.Table) -> None:
         """Raise a fault that `update_many` would pass over, if it can be known beforehand."""
@@ -397,8 +387,7 @@ class KeyedDetector(Core):
             # These were watched under the fits that were saved with them.
             if not is_unchecked(running) and (baseline := state.own.get(key, state.shared).given_baseline):
                 running.fit = baseline.fit_digest
-        blank = Detector(**self.shared.settings())
-        blank.apart = self.shared.apart
+        blank = Detector(self.shared.config)
         self.own = {key: copy.copy(self.own.get(key, blank)) for key in state.own}
         self.shared = blank.follower() if state.own and is_unchecked(state.shared) else self.shared
         for template, stored in [(self.shared, state.shared), *((self.own[key], state.own[key]) for key in self.own)]:
@@ -425,12 +414,11 @@ def _places_by_key(table: pa.Table, key: Any) -> dict[str, Array]:
 def _strays(pooled: Detector, rows: pa.Table) -> bool:
     """Whether a monitor would spend over a third of these rows in drift."""
     detector, drifting = pooled.follower(), []
-    detector.after_drift, detector.alerts, detector.settle_after = "keep", "all", None
-    if (baseline := detector.state.baseline) and (baseline.volume or baseline.estimator):
-        detector.install(replace(baseline, volume=None, estimator=None))
-    if not (pooled.state.baseline and pooled.state.baseline.clock):
-        detector.time = None
-    detector.row_id = None
+    detector.change(after_drift="keep", alerts="all", settle_after=None, row_id=None)
+    if (baseline := detector.state.baseline) and (baseline.fits or baseline.estimator):
+        detector.install(replace(baseline, fits={}, estimator=None))
+    if baseline and not baseline.clock:
+        detector.config = detector.config.without_time(baseline.promise)
     for places in np.array_split(np.arange(len(rows)), 12):
         detector.update_many(Batch(rows.take(places), detector.state.baseline))
         drifting.append(detector.in_drift)

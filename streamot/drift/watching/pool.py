@@ -5,10 +5,10 @@ from threading import Lock
 
 import numpy as np
 
-from ...kernels import keys as kernel
 from ...kernels.features import TICK
 from ...kernels.jit import Array
 from ..reference.baseline import Baseline
+from . import pool_kernel as kernel
 from .detector import Detector
 from .state import MonitorState
 from .watch import Watch

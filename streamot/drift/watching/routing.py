@@ -14,8 +14,8 @@ from ...kernels.jit import Array
 from ...tables.faults import placed
 from ...tables.rows import RECORDS
 from ...tables.values import locate, match_names, plain
+from ..batch import Batch
 from ..events import DriftEvent
-from .batch import Batch
 from .detector import Detector
 from .expiry import lives
 

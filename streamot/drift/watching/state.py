@@ -6,18 +6,21 @@ from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
+import numpy as np
+
 from ...errors import CheckpointError, InputError, warn
 from ...kernels.features import TICK
 from ...kernels.jit import Array
 from ...storage.older import monitors as older
 from ...storage.schemas import saved
 from ...tables.warm_up import WarmUp
-from ..events import DRIFT, VOLUME, DriftEvent
+from ..batch import Batch
+from ..events import DRIFT, DriftEvent
 from ..incidents import stream_event
 from ..reference.baseline import Baseline
-from ..signals.base import OFF, Feed, Finding, Policy, Signal
-from ..signals.performance import Scorecard
-from ..signals.volume import Meter
+from ..settings import Policy, Settings
+from ..signals.base import OFF, Arrival, Feed, Finding
+from ..signals.shift.signal import Shift
 from .journal import Journal
 from .watch import View, Watch
 
@@ -50,7 +53,6 @@ class MonitorState:
     fit: str | None = None
     first_format: bool = False
     latest: float | None = None
-    meter: Meter | None = None
     #: Bad rows that came while the `warm_up` grew.
     skipped: int = 0
 
@@ -59,25 +61,12 @@ class MonitorState:
         """The baseline, if it is that of the caller's reference and not one learned from the stream."""
         return self.baseline if self.baseline and self.baseline.fingerprint == self.given else None
 
-    @property
-    def rate(self) -> tuple[float, float] | None:
-        """The rows an hour lately, and the usual number, if the volume is watched."""
-        return (
-            self.meter.latest(self.baseline.volume) if self.meter and self.baseline and self.baseline.volume else None
-        )
-
-    @property
-    def totals(self) -> tuple[float, ...]:
-        return self.meter.totals if self.meter else ()
-
     def copy(self) -> "MonitorState":
         return copy.deepcopy(self, {id(self.baseline): self.baseline, id(self.warm_up): self.warm_up})
 
     def install(self, baseline: Baseline) -> None:
-        self.baseline, self.watch, self.warm_up = baseline, Watch.start(baseline, self.rows), WarmUp()
-        self.meter, self.skipped = Meter() if baseline.volume else None, 0
-        if baseline.estimator:
-            self.watch.scorecard = Scorecard.start(baseline.estimator, self.rows, of_a_key=self.journal.off)
+        self.baseline, self.watch = baseline, Watch.start(baseline, self.rows, of_a_key=self.journal.off)
+        self.warm_up, self.skipped = WarmUp(), 0
         self.journal.begin(self.watch)
 
     def judge(
@@ -85,35 +74,31 @@ class MonitorState:
         rows: Array,
         slots: Array,
         novel: Mapping[int, str],
-        policy: Policy,
-        relearn: bool,
-        time_at: Callable[[int], Any] | None,
-        times: tuple[Array, Array] | None = None,
+        settings: Settings,
+        time_at: Callable[[int], Any] | None = None,
+        batch: Batch | None = None,
     ) -> list[DriftEvent]:
-        """Judge encoded rows; with `relearn`, only up to a drift, which ends the watch. `times` are for the meter."""
+        """Judge the encoded rows of a `batch`. If the settings say to relearn, a drift ends the watch there."""
         baseline, watch, start, events = self.baseline, self.watch, self.rows, list[DriftEvent]()
-        assert baseline and watch and watch.shift and watch.breaks
-        signals: list[Signal] = [watch.shift, watch.breaks, *filter(None, [self.meter, watch.scorecard])]
-        signals += [] if watch.schema.is_quiet else [watch.schema]
+        assert baseline and watch
         watch.novel.update(novel)
+        relearn, journal, signals = settings.after_drift == "relearn", self.journal, watch.signals.values()
         most = _MOST_BEFORE_RELEARNING if relearn else len(rows)
-        while (done := self.rows - start) < len(rows) and self.watch:
-            own = slice(done, min(len(rows), max(self.journal.due - start, done + 1), done + most))
-            feed = watch.feed(baseline, policy, rows[own], slots[own])
-            feed.timed, feed.times = self.rows, times and (times[0][own], times[1][own])
-            findings, self.rows = [each for signal in signals for each in signal.judge(feed)], start + own.stop
+        while (done := self.rows - start) < len(rows):
+            end = min(len(rows), max(journal.due - start, done + 1), done + most)
+            arrival = Arrival(self.rows, end - done, batch and batch.subset(np.arange(done, end)))
+            feed = watch.feed(baseline, settings, rows[done:end], slots[done:end], arrival, of_a_key=journal.off)
+            findings, self.rows = [each for signal in signals for each in signal.judge(feed)], start + end
             for event in self._events(watch, feed, findings, time_at):
                 events.append(event)
                 if relearn and event.kind == DRIFT:
-                    self.watch, self.meter, self.rows = None, None, event.row + 1
+                    self.watch, self.rows = None, event.row + 1
                     return events
-            watch.remember(feed.rows, feed.slots[: len(feed.rows)])
-            if watch.scorecard:
-                watch.scorecard.trim()
-            if self.rows >= self.journal.due:
-                self.journal.measure(
-                    watch.view(baseline), watch, (time_at or _no_time)(self.rows - 1), self.totals, start + len(rows)
-                )
+            watch.remember(feed.rows, feed.slots)
+            for signal in signals:
+                signal.trim()
+            if self.rows >= journal.due:
+                journal.measure(watch.view(baseline), watch, (time_at or _no_time)(self.rows - 1), start + len(rows))
         if watch.novel:
             watch.forget_labels(baseline)
         return events
@@ -130,9 +115,9 @@ class MonitorState:
             if (row := min([*by_row, *(each for each in due if each < feed.end)], default=None)) is None:
                 return
             found, time = by_row.pop(row, []), cache(partial(time_at or _no_time, row))
-            if found and found[0].signal == VOLUME:
+            if found and found[0].column is None and watch.signals[found[0].signal].has_episodes:
                 yield (event := replace(stream_event(found[0]), time=time()))
-                journal.note_volume(event, found[0].began)
+                journal.note_stream(event, found[0].began)
                 continue
             view = View(feed.baseline, row + 1, partial(feed.latest, row + 1), feed.novel)
             # Drift that is to send no event opens its incidents in the background.
@@ -140,9 +125,9 @@ class MonitorState:
             found = [each for each in found if not (feed.policy.breaks_only and each in muted and each.state == OFF)]
             muted = [each for each in muted if feed.policy.breaks_only or each.state != OFF]
             if aside := watch.background.step(row, muted, feed.policy, labels, view.distance_since):
-                journal.note(replace(watch.priced(aside, feed.baseline), time=time()), view, watch, muted=True)
+                journal.note(replace(watch.explained(aside, feed.baseline), time=time()), view, watch, muted=True)
             if told := watch.incidents.step(row, found, feed.policy, labels, view.distance_since):
-                journal.note(told := replace(watch.priced(told, feed.baseline), time=time()), view, watch)
+                journal.note(told := replace(watch.explained(told, feed.baseline), time=time()), view, watch)
                 yield told
             journal.follow(view, watch, time)
 
@@ -206,7 +191,7 @@ class MonitorState:
             and len(baseline.encoder.columns) == len(new.encoder.columns)
         ):
             baseline = replace(baseline, fitted_tracks=new.fitted_tracks, seconds=new.seconds, faults=new.faults)
-        if self.watch and baseline and (moves or not self.watch.shift):
+        if self.watch and baseline and (moves or not self.watch.signal(Shift)):
             blamed = self.watch.incidents.told
             if not same:
                 warn(

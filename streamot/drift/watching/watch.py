@@ -2,24 +2,27 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import TypeVar, cast
 
 import numpy as np
 
-from ...kernels import scan
 from ...kernels.features import MOST_LABELS, TICK
 from ...kernels.jit import Array
+from ...kernels.recent import remember
 from ...storage.schemas import saved
-from ..events import BEFORE_COST, DRIFT, DriftEvent
-from ..explaining.distance import RECENT
-from ..explaining.topic_words import EXAMPLES, describe_summary
+from ..events import DRIFT, DriftEvent
 from ..incidents import Cause, Incidents
 from ..reference.baseline import Baseline
-from ..signals import schema, shift
-from ..signals.base import OFF, WORSE, Feed, Finding, Policy
-from ..signals.breaks import Breaks
-from ..signals.performance import Scorecard
-from ..signals.schema import Schema
-from ..signals.shift import Shift
+from ..reference.distance import RECENT
+from ..settings import Settings
+from ..signals.base import OFF, WORSE, Arrival, Feed, Finding, Signal
+from ..signals.breaks.signal import Breaks
+from ..signals.registry import SIGNALS
+from ..signals.schema.signal import Schema
+from ..signals.shift.signal import Shift
+from ..topic_words import EXAMPLES, describe_summary
+
+SomeSignal = TypeVar("SomeSignal", bound=Signal)
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,7 +45,7 @@ class Watch:
     whole tick. `novel` names the hashes of unseen labels among the `recent` rows.
 
     The `incidents` send events. Drift that sends none, because only breaks are wanted, is in the `background`.
-    Signals are None in a state that was stored without them, until it is `ready`.
+    A state that was stored without some of its `signals` lacks them until it is `ready`.
     """
 
     first: int
@@ -51,33 +54,33 @@ class Watch:
     recent_slots: Array
     waiting: Array
     waiting_slots: Array
-    shift: Shift | None
-    breaks: Breaks | None
+    signals: dict[str, Signal]
     novel: dict[int, str] = field(default_factory=dict)
     incidents: Incidents = field(default_factory=Incidents)
     background: Incidents = field(default_factory=Incidents)
-    schema: Schema = field(default_factory=Schema)
     #: If the user allows it: for each text, the latest ones that were unlike any in the reference, with their rows.
     examples: dict[str, list[tuple[int, str]]] = field(default_factory=dict)
-    scorecard: Scorecard | None = None
 
-    def priced(self, event: DriftEvent, baseline: Baseline) -> DriftEvent:
-        """With what it costs the user's model, if it is an alarm about columns."""
-        if not (self.scorecard and baseline.estimator and event.kind == DRIFT):
-            return event
+    def signal(self, kind: type[SomeSignal]) -> SomeSignal | None:
+        return cast(SomeSignal | None, self.signals.get(kind.name))
+
+    @property
+    def schema(self) -> Schema:
+        """Every watch has this signal, which is also told of the rows that never reach the others."""
+        return cast(Schema, self.signals[Schema.name])
+
+    def explained(self, event: DriftEvent, baseline: Baseline) -> DriftEvent:
         told = [self.labels(baseline)[cause.column] for cause in self.incidents.causes]
-        if not (cost := self.scorecard.cost(baseline.estimator, event, told)):
-            return event
-        return replace(
-            event, cost=cost[0], changes=[*event.changes[:BEFORE_COST], cost[1], *event.changes[BEFORE_COST:]]
-        )
+        for signal in self.signals.values():
+            event = signal.explain(event, baseline, told)
+        return event
 
     def retold(self, finding: Finding, feed: Feed) -> Finding:
         """With words that a person can use, if it is about a text or an embedding."""
         encoder, column = feed.baseline.encoder, finding.column
         if column is None or column >= len(encoder.columns) or not (summary := encoder.summary_of[column]):
             return finding
-        if finding.state not in (OFF, WORSE) or finding.signal.startswith(schema.NAME):
+        if finding.state not in (OFF, WORSE) or finding.signal.startswith(Schema.name):
             return finding
         rows = feed.latest(finding.row + 1, max(finding.row + 1 - finding.onset, 1))[0]
         texts = [text for row, text in self.examples.get(summary.source, []) if finding.onset <= row <= finding.row]
@@ -89,11 +92,11 @@ class Watch:
         return [*baseline.encoder.sources, *self.schema.others] if self.schema.others else baseline.encoder.sources
 
     @classmethod
-    def start(cls, baseline: Baseline, first: int) -> "Watch":
+    def start(cls, baseline: Baseline, first: int, of_a_key: bool = True) -> "Watch":
         recent = np.zeros((RECENT, baseline.features.count), np.float32)
         slots = np.zeros(RECENT * bool(baseline.clock), np.int32)
-        signals = Shift.start(baseline), Breaks.start(baseline)
-        return cls(first, 0, recent, slots, recent[:0].copy(), slots[:0].copy(), *signals)
+        signals = {kind.name: each for kind in SIGNALS if (each := kind.start(baseline, first, of_a_key))}
+        return cls(first, 0, recent, slots, recent[:0].copy(), slots[:0].copy(), signals)
 
     def carried_to(self, baseline: Baseline, off: list[int], same_columns: bool) -> "Watch":
         """This watch under another fit to the same reference, with these columns `off`. It replays the recent rows.
@@ -112,16 +115,19 @@ class Watch:
             off = [column for column in off if column < len(baseline.encoder.columns)] or list(
                 range(len(baseline.encoder.columns))
             )
-            causes = [Cause(shift.NAME, column, DRIFT, watch.end) for column in off]
+            causes = [Cause(Shift.name, column, DRIFT, watch.end) for column in off]
             watch.incidents = Incidents(causes, told=off, onset=watch.first, alarming=True)
-        watch.shift, watch.breaks = Shift.after(baseline, rows, slots, watch.incidents.told, watch.end), None
+        watch.signals |= {name: each for name, each in self.signals.items() if name in baseline.fits}
+        watch.signals[Shift.name] = Shift.after(baseline, rows, slots, watch.incidents.told, watch.end)
+        del watch.signals[Breaks.name]
         return watch
 
     def ready(self, baseline: Baseline) -> None:
         """Begin to look for breaks, if this state has not done so with this baseline's tracks."""
-        if not self.breaks or self.breaks.layout != baseline.tracks.layout:
-            self.breaks = Breaks.start(baseline)
-            self.breaks.take_as_settled(baseline, self.incidents.leave_to(shift.NAME, self.end), *self.latest())
+        if not (breaks := self.signal(Breaks)) or breaks.layout != baseline.tracks.layout:
+            self.signals[Breaks.name] = breaks = Breaks.start(baseline)
+            breaks.take_as_settled(baseline, self.incidents.leave_to(Shift.name, self.end), *self.latest())
+            self.signals = {kind.name: self.signals[kind.name] for kind in SIGNALS if kind.name in self.signals}
 
     @property
     def end(self) -> int:
@@ -131,22 +137,17 @@ class Watch:
     @property
     def is_quiet(self) -> bool:
         """Whether nothing is going on, so that the signals' arrays are all that more rows will change."""
-        signals = (
-            self.shift and not (self.shift.excursion or self.shift.tolerated) and self.breaks and self.breaks.is_quiet
-        )
         return (
-            bool(signals)
-            and not self.scorecard
-            and self.schema.is_quiet
-            and self.incidents.is_quiet
+            self.incidents.is_quiet
             and self.background.is_quiet
+            and all(each.is_quiet for each in self.signals.values())
         )
 
     @property
     def arrays(self) -> list[tuple[object, str]]:
-        """What rows change in a quiet watch, in the order of `kernels.keys`: each array's holder, and its name."""
-        own = [(self.breaks, "tracks"), (self, "recent"), (self, "recent_slots")]
-        return [*((self.shift, name) for name in ("history", "averages", "counters")), *own]
+        """What rows change in a quiet watch, in the order of `pool_kernel`: each array's holder, and its name."""
+        own = [(self.signal(Breaks), "tracks"), (self, "recent"), (self, "recent_slots")]
+        return [*((self.signal(Shift), name) for name in ("history", "averages", "counters")), *own]
 
     def latest(self, count: int = RECENT) -> tuple[Array, Array]:
         """The last rows judged, oldest first, and their slots."""
@@ -157,17 +158,20 @@ class Watch:
     def view(self, baseline: Baseline) -> View:
         return View(baseline, self.end, self.latest, self.novel)
 
-    def feed(self, baseline: Baseline, policy: Policy, rows: Array, slots: Array) -> Feed:
+    def feed(
+        self, baseline: Baseline, settings: Settings, rows: Array, slots: Array, arrival: Arrival, of_a_key: bool
+    ) -> Feed:
         """The whole ticks that these rows complete. The rest wait."""
         if len(self.waiting):
             rows, slots = np.concatenate([self.waiting, rows]), np.concatenate([self.waiting_slots, slots])
         whole = len(rows) // TICK * TICK
         if len(self.waiting) or whole < len(rows):
             self.waiting, self.waiting_slots = rows[whole:].copy(), slots[whole:].copy()
-        return Feed(baseline, policy, self.first, self.end, rows[:whole], slots[:whole], self.novel, self.latest)
+        own = rows[:whole], slots[:whole], self.novel, self.latest
+        return Feed(baseline, settings, self.first, self.end, *own, arrival, of_a_key)
 
     def remember(self, rows: Array, slots: Array) -> None:
-        scan.remember(rows, slots, self.seen, self.recent, self.recent_slots)
+        remember(rows, slots, self.seen, self.recent, self.recent_slots)
         self.seen += len(rows)
 
     def forget_labels(self, baseline: Baseline) -> None:

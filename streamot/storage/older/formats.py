@@ -197,6 +197,23 @@ def _with_method(old: Fields) -> Fields:
     return old | {"settings": old["settings"] | gained.get(old["kind"], {})}
 
 
+def _watch_with_named_signals(old: Fields) -> Fields:
+    old["schema"] = old.get("schema") or _build("Schema", 4)
+    return _named(old, "signals", shift="shift", breaks="breaks", performance="scorecard", schema="schema")
+
+
+def _state_without_meter(old: Fields) -> Fields:
+    if (meter := old.pop("meter", None)) and old["watch"]:
+        old["watch"].signals["volume"] = meter
+    return old
+
+
+def _named(old: Fields, field: str, **signals: str) -> Fields:
+    """Format 4 keeps by the signals' names, in one `field`, what had a field for each."""
+    found = {signal: old.pop(name, None) for signal, name in signals.items()}
+    return old | {field: {signal: value for signal, value in found.items() if value}}
+
+
 #: By the version that stored it and the name of a class: how its fields become those of the next version.
 #: A new field with a default needs no entry. Inner objects are rebuilt first, so they are today's already.
 _MIGRATIONS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
@@ -212,9 +229,13 @@ _MIGRATIONS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
     (2, "Incident"): _excursion,
     (2, "QuietState"): _quiet_state,
     (2, "Watch"): _watch_of_signals,
+    (3, "Baseline"): lambda old: _named(old, "fits", volume="volume"),
     (3, "Checkpoint"): _with_method,
     (3, "ContinuousState"): _comparison,
     (3, "KernelState"): _kernel_state,
+    (3, "MonitorState"): _state_without_meter,
+    (3, "Point"): lambda old: _named(old, "readings", volume="totals", performance="estimate"),
+    (3, "Watch"): _watch_with_named_signals,
 }
 _LATEST = max(since for since, _ in _MIGRATIONS)
 #: Classes that have become others.

@@ -51,6 +51,8 @@ _DISCARDED = {
 _MOVED = {
     "drift.keyed": {"KeyedMonitor": "monitors.keyed"},
     "drift.monitor": {"DriftMonitor": "monitors.single"},
+    "drift.performance": {},
+    "drift.performance.estimator": {"Performance": "drift.signals.performance.estimator"},
     "solvers.continuous": {"ContinuousOT": "compare.model"},
     "solvers.continuous.pairing": {"Usage": "solvers.intake.queue"},
     "solvers.continuous.solver": {"ContinuousOT": "compare.model", "KernelSGD": "solvers.continuous.kernel"},
@@ -89,7 +91,8 @@ def former_names(module: str) -> Callable[[str], Any]:
 class _FormerModules(MetaPathFinder, Loader):
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         package, _, rest = name.partition(".")
-        return ModuleSpec(name, self) if package == "streamot" and rest in _SAVED | _DISCARDED | _MOVED else None
+        is_former = package == "streamot" and rest in _SAVED | _DISCARDED | _MOVED
+        return ModuleSpec(name, self, is_package=True) if is_former else None
 
     def exec_module(self, module: ModuleType) -> None:
         vars(module)["__getattr__"] = former_names(module.__name__)

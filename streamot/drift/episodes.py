@@ -1,0 +1,140 @@
+"""What a report says of each alarm: when its change began and ended, how large it was, and what moved."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyarrow as pa
+
+from ..storage.schemas import saved
+from ..tables.wall_clock import WallClock
+from .events import BEFORE_COST, BREAK, DRIFT, STREAM_RECOVERED, DriftEvent
+from .reference.baseline import Baseline
+
+#: Lines of an alarm's changes that are kept.
+_MOST_CHANGES = 5
+#: An episode about the whole stream is measured in deviations of a count. This many matter as much as one of a column.
+_COUNT_DEVIATIONS = 5
+#: A distance beyond this, as of one absurd value, matters no more.
+_HUGE = 10
+
+
+@saved("Episode")
+@dataclass
+class Episode:
+    """It lasted from the row `onset` to the row `end`, or still does. Times are a wall clock's seconds, where known.
+
+    `size` is the largest distance that was measured since the `alarm`, or else that of the alarm itself.
+    An episode that has ended can go on again until it is `closed`. One that has `settled` was never mended, and one
+    that is `muted` sent no event.
+    """
+
+    kind: str
+    onset: int
+    alarm: int
+    size: float
+    columns: list[Hashable]
+    changes: list[str]
+    began: float | None = None
+    end: int | None = None
+    ended: float | None = None
+    measured: bool = False
+    closed: bool = False
+    key: str | None = None
+    severity: str | None = None
+    where: dict[str, str] | None = None
+    settled: bool = False
+    muted: bool = False
+    #: What it costs the user's model, as in an event; that in words; and whether it rests on more than the first rows.
+    cost: float = 0.0
+    cost_words: str = ""
+    cost_is_firm: bool = False
+
+    def rank(self, now: int) -> tuple[float, float]:
+        """Those that matter most come first: by their cost, and then by their weight."""
+        return -self.cost, -self.weight(now)
+
+    def weight(self, now: int) -> float:
+        """How much it matters: twice as much while it lasts, and far more as a break. Size outweighs length."""
+        size = self.size / _COUNT_DEVIATIONS if self.kind != DRIFT else self.size
+        rows = (now if self.end is None else self.end) - self.onset
+        return (
+            min(size, _HUGE)
+            * math.log2(2 + rows)
+            * (2 if self.end is None else 1)
+            * (_HUGE if self.severity == BREAK else 1)
+        )
+
+    def finish(self, row: int, time: float | None, closed: bool) -> None:
+        if self.end is None:
+            self.end, self.ended = max(row, self.onset), time and max(time, self.began or time)
+        self.closed = closed
+
+
+@saved("Episodes")
+@dataclass
+class Episodes:
+    """Those that matter most, in order of their alarms; and the `count` of all."""
+
+    kept: list[Episode] = field(default_factory=list)
+    count: int = 0
+
+    def open(self, event: DriftEvent, began: float | None, most: int, muted: bool = False) -> None:
+        changes = list(event.changes)
+        cost_words = "" if event.cost is None else changes.pop(min(BEFORE_COST, len(changes) - 1))
+        changes[_MOST_CHANGES:] = [f"and {len(changes) - _MOST_CHANGES} more"] * (len(changes) > _MOST_CHANGES)
+        episode = Episode(
+            event.kind, event.onset, event.row, event.distance, event.columns, changes, began, key=event.key
+        )
+        episode.severity, episode.where, episode.muted = event.severity, event.where, muted
+        episode.cost, episode.cost_words = event.cost or 0.0, cost_words
+        for earlier in self.unclosed(event.kind, event.key):
+            if (
+                earlier.muted
+                and not muted
+                and earlier.alarm >= event.onset
+                and set(earlier.columns) & set(event.columns)
+            ):
+                # That drift was the first sign of this break.
+                self.kept.remove(earlier)
+                self.count -= 1
+            # One that has ended does not go on again for the sake of a later alarm on its columns.
+            earlier.closed = earlier.end is not None and bool(set(earlier.columns) & set(event.columns))
+        if len(self.kept) >= most:
+            ranks = [(each.end is None, each.cost, each.weight(each.alarm)) for each in self.kept]
+            del self.kept[ranks.index(min(ranks))]
+        self.kept.append(episode)
+        self.count += 1
+
+    def unclosed(self, kind: str, key: str | None = None) -> list[Episode]:
+        return [each for each in self.kept if not each.closed and each.kind == kind and each.key == key]
+
+    def note_stream(self, event: DriftEvent, time: float | None, most: int) -> None:
+        """Take an event about the stream as a whole, which opens an episode or ends those of its signal."""
+        if event.kind.endswith(STREAM_RECOVERED):
+            self.close(event.kind.removesuffix(STREAM_RECOVERED), event.onset, time, event.key)
+        else:
+            self.open(event, time, most)
+
+    def settle(self, event: DriftEvent, time: float | None) -> None:
+        """End those of which a "settled" event tells."""
+        for episode in self.unclosed(DRIFT, event.key):
+            same = episode.where == event.where and set(episode.columns) & set(event.columns)
+            if same and episode.end is None and (not episode.muted or event.severity == DRIFT):
+                episode.settled = True
+                episode.finish(event.row, time, closed=True)
+
+    def close(self, kind: str, row: int, time: float | None, key: str | None = None) -> None:
+        for episode in self.unclosed(kind, key):
+            episode.finish(row, time, closed=True)
+
+
+def wall_seconds(time: Any, baseline: Baseline | None) -> float | None:
+    """An event's `time` on the reference's wall clock, if it is one."""
+    if time is None:
+        return None
+    wall = (baseline and baseline.wall) or WallClock(as_written=True, only_dates=True)
+    seconds = wall.read_one(time)
+    seconds = float(wall.read(pa.array([time]))[0]) if seconds is None else seconds
+    return seconds if math.isfinite(seconds) else None

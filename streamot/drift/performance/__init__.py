@@ -1,1 +1,0 @@
-"""What a change costs the user's model: estimated without labels, and measured when they come."""

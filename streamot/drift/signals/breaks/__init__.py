@@ -1,0 +1,1 @@
+"""Whether a column has just broken: whether it is suddenly unlike its own recent past."""

@@ -1,0 +1,396 @@
+"""Each column's latest rows against its own recent past, in all rows and in each segment."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ....kernels.clock import hour_of
+from ....kernels.features import MOST_LABELS, TICK
+from ....kernels.jit import Array, inline, leaf
+from ....kernels.simd import LANES, PAD, absolute, clip, fma, load, log2, padded, repeat, splat, sqrt, store, total
+from .track_kernel import (
+    AGE,
+    ALERT,
+    BINS,
+    BLANKS,
+    BLOCK,
+    BRIEF,
+    BROKEN,
+    CALM,
+    CALM_ROWS,
+    CAUSE,
+    COUNT,
+    EMPTY,
+    EVIDENCE,
+    FARTHEST,
+    FARTHEST_LATELY,
+    IN_SEGMENT,
+    IS_BIN,
+    IS_PRESENT,
+    IS_REPEAT,
+    IS_ROWS,
+    IS_SIZE,
+    LABELS,
+    LAST,
+    LEVELS,
+    LONGEST,
+    LOWER,
+    MENDED,
+    NORMAL,
+    NUMBER,
+    NUMBERS,
+    OPEN,
+    PAST,
+    PEAK,
+    PEERS,
+    PENDING,
+    PHASE,
+    PRESENT,
+    RECORD,
+    REPEATS,
+    ROWS,
+    RUN,
+    SCALE,
+    SEEN,
+    SETTLED,
+    SHORTEST_RUN,
+    SIZE,
+    SPANS,
+    STATISTICS,
+    STUCK,
+    TINY,
+    TOP,
+    TOP_ROWS,
+    TRANSPORT,
+    VECTORS,
+    WIDTH,
+    WINDOWS,
+    compare_at,
+    far_out,
+    limit_of,
+)
+
+#: Rows of `columns`. A value v is (v − CENTRE) · GAIN deviations, and its size is log(|v − ZERO| + SMALL).
+#: Values within ALIKE of each other are the same.
+CHANNEL, KIND, CENTRE, GAIN, ZERO, SMALL, ALIKE = range(7)
+
+_RATES = (-np.expm1(-TICK / SPANS)).astype(np.float32)
+#: Rows between two looks at each window: often enough for its span.
+_STEPS = np.array([TICK, 8, 32, 128])
+#: A past that was set to the reference's average is off by about this share of the most that a real one was.
+_DOUBT = 0.6
+#: A break has become another if it moves again by this many times its size and a limit.
+_WORSE = 1.25
+#: A mending takes so many normal rows at least. A break that is only twice the column's noise takes a window's span
+#: of them, and none takes more than so many spans.
+_LEAST_EVIDENCE, _MENDING_NOISE, _MOST_SPANS = 48, 4, 3
+#: A break has faded under this share of a record.
+_FADED = 0.5
+#: Records fade over so many promises, or so many rows if that is more, so that no storm deafens a column for good.
+_RECORDS_LAST, _LEAST_MEMORY = 10, 1e5
+#: A far value is alone if it is this many times as far as any in so many rows before it. An absurd one, beyond so many
+#: deviations, is left out even where the column has had such values.
+_ALONE, _NEARBY, _ABSURD = 12, 12, 40
+#: A value that keeps a record company is itself so many deviations out.
+_COMPANY = 3
+#: However long the stream, a record of single values is taken to rest on this share of the promised rows.
+_SEEN_AT_MOST = 0.3
+
+
+@inline
+def _against_past(track: Array, whole: Array, w: int, kind: int, far: Array, promise: float, out: Array) -> None:
+    """Judge window w, and learn from it."""
+    compare_at(track, LEVELS + w * PAD, track, LEVELS + (w + PAST) * PAD, kind == LABELS, out)
+    for s in range(STATISTICS):
+        cause, value = w * STATISTICS + s, out[s]
+        if value <= track[RECORD + cause] and not track[PEAK + cause]:
+            continue
+        if track[IN_SEGMENT]:
+            # What happens to all rows at the same time is not the segment's.
+            longer, shared = min(w + int(track[IN_SEGMENT]) - 1, WINDOWS - 1), out[STATISTICS:]
+            compare_at(whole, LEVELS + longer * PAD, whole, LEVELS + (longer + PAST) * PAD, kind == LABELS, shared)
+            value = max(value - shared[s], 0)
+        # The past was set to an average, from which a real one may be this far, until it has been renewed.
+        doubt = _DOUBT * far[cause] * math.exp(-min(track[AGE] / SPANS[w + PAST], 30))
+        value = math.sqrt(max(value * value - doubt * doubt, 0))
+        if promise and not track[ALERT] > 0 and value > limit_of(track, cause, kind, promise):
+            track[ALERT] = 1 + cause
+        # An excursion counts only once it is over, or a fault would raise its own limit as it filled the window.
+        if value < track[PEAK + cause] / 2:
+            track[RECORD + cause], track[PEAK + cause] = max(track[RECORD + cause], track[PEAK + cause]), 0
+        elif value > track[RECORD + cause]:
+            track[PEAK + cause] = max(track[PEAK + cause], value)
+
+
+@inline
+def _blanks_are_growing(track: Array) -> bool:
+    """Whether a break of blanks is so young that more of them are still the same one."""
+    return int(track[CAUSE]) % STATISTICS == BLANKS and track[AGE] <= 2 * BRIEF
+
+
+@inline
+def _against_break(track: Array, w: int, kind: int, promise: float, out: Array) -> None:
+    """See whether a break has become another: as far again from what it was, and a limit more."""
+    labels, first = kind == LABELS, w * STATISTICS
+    if track[AGE] <= BRIEF or track[PHASE] == PENDING:
+        compare_at(track, LEVELS + w * PAD, track, NORMAL, labels, out)
+        for s in range(STATISTICS):
+            track[PEAK + first + s] = max(track[PEAK + first + s], out[s])
+    # The window must have forgotten the rows before the break.
+    if track[PHASE] == OPEN and track[AGE] > SPANS[w]:
+        compare_at(track, LEVELS + w * PAD, track, BROKEN, labels, out)
+        for s in range(STATISTICS):
+            # Should the break settle, these will be the records of the new normal.
+            if track[AGE] > max(6 * SPANS[w], 2 * BRIEF) and not track[EVIDENCE] > SPANS[0]:
+                track[PEAK + first + s] = max(track[PEAK + first + s], out[s])
+            far = out[s] > _WORSE * (limit_of(track, first + s, kind, promise) + _size(track, labels, s, out))
+            if far and not (s == BLANKS and _blanks_are_growing(track)):
+                track[ALERT] = 1 + first + s
+
+
+@inline
+def _size(track: Array, labels: bool, s: int, out: Array) -> float:
+    """A statistic of the broken rows against the normal ones. The second half of `out` is scratch."""
+    mean = out[PAD // 2 :]
+    scale = 1 / max(track[BROKEN + ROWS], TINY)
+    for k in range(0, PAD, LANES):
+        store(out, PAD + k, load(track, BROKEN + k) * scale)
+    compare_at(out, PAD, track, NORMAL, labels, mean)
+    return mean[s]
+
+
+@inline
+def _weigh_mending(track: Array, kind: int, out: Array) -> None:
+    """Page's test of the normal against the break, along the line from one to the other."""
+    cause = int(track[CAUSE])
+    blanks, repeats = cause == EMPTY or cause % STATISTICS == BLANKS, cause == STUCK or cause % STATISTICS == REPEATS
+    unit, values = ROWS if blanks else PRESENT, not blanks and (kind == LABELS or not repeats)
+    bins = values and not (kind == LABELS and cause % STATISTICS == SCALE)
+    rows, along, length = track[BLOCK + unit], splat(0.0), splat(0.0)
+    # Rows that look like the mending must not water down what is known of the break.
+    for k in range(0, PAD * (track[EVIDENCE] < _LEAST_EVIDENCE), LANES):
+        store(track, BROKEN + k, load(track, BROKEN + k) + load(track, BLOCK + k))
+    for k in range(0, PAD, LANES):
+        counted = fma(load(VECTORS, IS_BIN + k), bins, load(VECTORS, IS_SIZE + k) * values)
+        counted = fma(load(VECTORS, IS_PRESENT + k), blanks, fma(load(VECTORS, IS_REPEAT + k), repeats, counted))
+        normal = load(track, NORMAL + k) * (1 / max(track[NORMAL + unit], TINY))
+        line = (load(track, BROKEN + k) * (1 / max(track[BROKEN + unit], TINY)) - normal) * counted
+        along, length = fma(line, load(track, BLOCK + k) - normal * rows, along), fma(line, line, length)
+    # A normal row adds 1, and a broken one takes 1 away. No row counts for much more than that.
+    step = min(rows - 2 * total(along) / max(total(length), TINY), 4 * rows)
+    run_goes_on = cause >= STUCK and track[RUN + cause - STUCK] >= track[AGE] - SPANS[1]
+    track[EVIDENCE] = 0 if run_goes_on else max(track[EVIDENCE] + step, 0)
+    track[CALM_ROWS] = (track[CALM_ROWS] + TICK) * (track[EVIDENCE] > 0)
+    if track[EVIDENCE] >= _LEAST_EVIDENCE:
+        # The nearer the break is to the column's noise, the more rows it takes to tell them apart.
+        w, s, noise = min(max(cause // STATISTICS, 1), WINDOWS - 1), cause % STATISTICS, 0.0
+        if cause < STUCK:
+            noise = track[RECORD + w * STATISTICS + s] / max(_size(track, kind == LABELS, s, out), 1e-6)
+        if min(track[EVIDENCE], track[CALM_ROWS]) >= SPANS[w] * min(_MENDING_NOISE * noise * noise, _MOST_SPANS):
+            track[ALERT] = MENDED
+
+
+@inline
+def _has_faded(track: Array, kind: int, out: Array) -> bool:
+    """Whether all rows since a break began are well within what so many rows have shown before. It was a blip."""
+    cause, age = int(track[CAUSE]), track[AGE]
+    w, s = 2 + (age >= 2 * SPANS[3]), cause % STATISTICS
+    known = cause < (w + 1) * STATISTICS and age >= 2 * SPANS[w]
+    return known and _FADED * track[RECORD + w * STATISTICS + s] > _size(track, kind == LABELS, s, out)
+
+
+@inline
+def _judge_runs(track: Array, kind: int, promise: float) -> None:
+    for cause in range(STUCK, EMPTY + 1):
+        run = track[RUN + cause - STUCK]
+        if run > SHORTEST_RUN and track[PHASE] != PENDING and run > limit_of(track, cause, kind, promise):
+            same = run > track[AGE] - SPANS[1] or (cause == EMPTY and _blanks_are_growing(track))
+            if track[PHASE] == OPEN and same and (cause == EMPTY or kind != LABELS):
+                # The run is what the break was, and its end the surest sign of the mending.
+                track[CAUSE] = cause
+            elif track[PHASE] == CALM or (track[CAUSE] != cause and run < track[AGE] - SPANS[1]):
+                track[ALERT] = 1 + cause
+
+
+@inline
+def _end_tick(track: Array, whole: Array, kind: int, far: Array, promise: float, out: Array) -> bool:
+    """Move the levels on, and judge the windows that are due. Return whether there is something to tell."""
+    if track[PHASE] == OPEN or track[PHASE] == SETTLED:
+        _weigh_mending(track, kind, out)
+    for k in range(0, PAD, LANES):
+        # The tiny term keeps lanes that are always zero from going subnormal.
+        block = fma(load(track, BLOCK + k), 1 / TICK, 1e-15)
+        store(track, BLOCK + k, splat(0.0))
+        for level in range(len(SPANS) if track[PHASE] < PENDING else WINDOWS):
+            mean = load(track, LEVELS + level * PAD + k)
+            store(track, LEVELS + level * PAD + k, fma(block - mean, _RATES[level], mean))
+    count, phase = int(track[COUNT]), track[PHASE]
+    track[AGE], track[SEEN] = track[AGE] + TICK, track[SEEN] + TICK
+    for w in range(WINDOWS):
+        if count & (_STEPS[w] - 1):
+            break
+        if phase == OPEN and 2 * BRIEF - TICK < track[AGE] <= 2 * BRIEF and not w:
+            for cause in range(STUCK):
+                track[PEAK + cause] = 0
+        if w == 2 and phase < PENDING and not track[ALERT]:
+            track[FARTHEST], track[FARTHEST_LATELY] = max(track[FARTHEST], track[FARTHEST_LATELY]), 0
+        if phase < PENDING:
+            # A segment's window that is longer than any of all rows would take an old change of theirs for its own.
+            if w <= max(WINDOWS - track[IN_SEGMENT], 1):
+                _against_past(track, whole, w, kind, far, promise, out)
+        else:
+            _against_break(track, w, kind, promise, out)
+        if not promise:
+            compare_at(track, LEVELS + (w + PAST) * PAD, track, NORMAL, kind == LABELS, out)
+            for s in range(STATISTICS):
+                far[w * STATISTICS + s] = max(far[w * STATISTICS + s], out[s])
+    if count == _STEPS[-1]:
+        track[COUNT] = 0
+        if phase == OPEN and _has_faded(track, kind, out):
+            track[ALERT] = MENDED
+        if promise:
+            kept = 1 - count / max(_RECORDS_LAST * promise, _LEAST_MEMORY)
+            track[FARTHEST] *= kept
+            for cause in range(STUCK):
+                track[RECORD + cause] *= kept
+    if promise and max(track[RUN], track[RUN + 1]) > SHORTEST_RUN:
+        _judge_runs(track, kind, promise)
+    return track[ALERT] != 0
+
+
+@inline
+def _end_run(track: Array, which: int) -> None:
+    """A run that was a break teaches nothing."""
+    if track[PHASE] == CALM or track[RUN + which] < BRIEF:
+        track[LONGEST + which] = max(track[LONGEST + which], track[RUN + which])
+    track[RUN + which] = 0
+
+
+@inline
+def _is_lone(track: Array, deviation: float, promise: float) -> bool:
+    """Whether a row is far out all by itself, and so is no break. One with company is, if it is a clear record."""
+    track[TOP_ROWS] = max(track[TOP_ROWS] - 1, 0)
+    if not deviation > 1:
+        return False
+    top = track[TOP] * (track[TOP_ROWS] > 0)
+    if deviation >= top:
+        track[TOP], track[TOP_ROWS] = deviation, _NEARBY
+    most, limit = max(deviation, top), far_out(track)
+    if most > limit and min(deviation, top) > max(most / _ALONE, _COMPANY) and promise:
+        # Records of single values may grow as fast as the root of the rows.
+        unseen = promise * track[PEERS] / min(track[SEEN] + 1, _SEEN_AT_MOST * promise)
+        clear = most > track[FARTHEST] * math.sqrt(unseen) / 2.5
+        if clear and track[PHASE] < PENDING and track[AGE] > SPANS[1] and not track[IN_SEGMENT]:
+            track[ALERT] = 1 + TRANSPORT
+    lone = deviation > max(_ALONE * top, min(limit, _ABSURD))
+    track[FARTHEST_LATELY] = max(track[FARTHEST_LATELY], min(deviation, _ALONE * limit) if lone else deviation)
+    return lone
+
+
+@inline
+def _take(track: Array, value: float, alike: float, lanes: Array) -> None:
+    if math.isnan(value):
+        track[RUN + 1] += 1
+        same = False
+    else:
+        if track[RUN + 1]:
+            _end_run(track, 1)
+        same = abs(value - track[LAST]) <= alike
+        if not same:
+            _end_run(track, 0)
+        track[LAST], track[RUN] = value, track[RUN] + 1
+    for k in range(0, PAD, LANES):
+        store(track, BLOCK + k, fma(load(VECTORS, IS_REPEAT + k), same, load(track, BLOCK + k) + load(lanes, k)))
+    track[COUNT] += 1
+
+
+@inline
+def _transform(row: Array, columns: Array, count: int, offsets: Array, hour: int, work: Array) -> None:
+    """Fill `work` with the row's values, their y and their sizes, less what the hour adds."""
+    width = columns.shape[1]
+    for c in range(count):
+        work[c] = row[int(columns[CHANNEL, c])]
+    for k in range(0, count, LANES):
+        value = load(work, k)
+        z = clip((value - load(columns, CENTRE * width + k)) * load(columns, GAIN * width + k), -1e9, 1e9)
+        y = log2(absolute(z) + sqrt(fma(z, z, 1.0))) * clip(z * 1e30, -1.0, 1.0)
+        size = log2(
+            clip(absolute(value - load(columns, ZERO * width + k)) + load(columns, SMALL * width + k), 1e-20, 1e20)
+        )
+        store(work, width + k, y * math.log(2) - load(offsets, 2 * hour * width + k))
+        store(work, 2 * width + k, size * math.log(2) - load(offsets, (2 * hour + 1) * width + k))
+
+
+@inline
+def _fill_lanes(work: Array, c: int, width: int, kind: int, lanes: Array) -> None:
+    value = work[c]
+    for k in range(0, PAD, LANES):
+        found = load(VECTORS, IS_ROWS + k)
+        if not math.isnan(value):
+            if kind == LABELS:
+                lane = SIZE if value >= MOST_LABELS else min(value, BINS - 1)
+                own = clip(absolute(load(VECTORS, NUMBER + k) - lane) * -1.0 + 0.5, 0.0, 0.5)
+            else:
+                own = clip(repeat(work, width + c) - load(VECTORS, LOWER + k), 0.0, load(VECTORS, WIDTH + k))
+                own = fma(load(VECTORS, IS_SIZE + k), repeat(work, 2 * width + c), own)
+            found = found + load(VECTORS, IS_PRESENT + k) + own
+        store(lanes, k, found)
+
+
+def new_scratch(columns: Array, segments: Array) -> tuple[Array, ...]:
+    """The last arguments of `follow`."""
+    work = np.zeros(3 * padded(columns.shape[1]) + 3 * PAD, np.float32)
+    return work[3 * PAD :], work[:PAD], work[PAD : 3 * PAD], np.zeros(len(segments) + 1, np.int64)
+
+
+@leaf
+def follow(
+    rows: Array,
+    slots: Array,
+    columns: Array,
+    offsets: Array,
+    segments: Array,
+    places: Array,
+    far: Array,
+    promise: float,
+    tracks: Array,
+    work: Array,
+    lanes: Array,
+    out: Array,
+    groups: Array,
+) -> tuple[int, bool]:
+    """Take whole ticks of rows until a track has something to tell; return the rows taken, and whether one has.
+
+    Group 0 is all rows, and group g + 1 those whose channel segments[g, 0] holds the label segments[g, 1].
+    places[g, c] is the track of column c in group g, or -1. Without a `promise`, the tracks and `far` only learn.
+    """
+    count, width, told = places.shape[1], columns.shape[1], False
+    taken: Any = np.int64(0)
+    while taken + TICK <= len(rows) and not told:
+        for i in range(taken, taken + TICK):
+            _transform(rows[i], columns, count, offsets, hour_of(slots[i], offsets), work)
+            members = 1
+            for g in range(len(segments)):
+                groups[members] = g + 1
+                members += rows[i, segments[g, 0]] == segments[g, 1]
+            for c in range(count):
+                # A column with a cycle cannot be judged in a row without a time.
+                if math.isnan(work[width + c]):
+                    continue
+                kind = int(columns[KIND, c])
+                _fill_lanes(work, c, width, kind, lanes)
+                deviation = abs(work[c] - columns[CENTRE, c]) * columns[GAIN, c] if kind == NUMBERS else 0.0
+                # The rows of an open break are its track's alone.
+                broken = -1
+                for m in range(members * (members > 1) - 1, -1, -1):
+                    t = places[groups[m], c]
+                    broken = t if t >= 0 and tracks[t, PHASE] == OPEN else broken
+                for m in range(members):
+                    t = places[groups[m], c]
+                    if t >= 0 and (broken < 0 or t == broken) and not _is_lone(tracks[t], deviation, promise):
+                        _take(tracks[t], work[c], columns[ALIKE, c], lanes)
+                        if not int(tracks[t, COUNT]) & (TICK - 1):
+                            told |= _end_tick(tracks[t], tracks[c], kind, far[t], promise, out)
+        taken += TICK
+    return taken, told

@@ -1,0 +1,1 @@
+"""What a change costs the user's model: estimated without labels, and measured once they come."""

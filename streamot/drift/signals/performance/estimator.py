@@ -1,0 +1,357 @@
+"""What the predictions that a model really made are worth, without their labels."""
+
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from ....kernels.jit import Array
+from ....storage.schemas import saved
+from ....tables.columns import VECTOR
+from ....tables.encoding import Encoder
+from ....tables.values import locate, match_names, plain
+from .label_model import Calibration, LabelModel, held_out
+from .metrics import by_row, known_outcomes, metrics_of
+from .outputs import ModelSettings, Outputs, UnsupportedError, fit_outputs
+from .repair import UNKNOWN, Dependence, Diagnosis, fit_dependence
+
+COLUMN, POPULATION = "column", "population"
+#: A reference needs so many labelled predictions, and so many outside its commonest class.
+_FEWEST_ROWS, _FEWEST_OTHERS = 300, 20
+#: The most rows and columns that are kept. Of more columns, those that tell most about the prediction are.
+_MOST_ROWS, _MOST_INPUTS = 32_768, 64
+#: Label models that are kept at once, one for each set of columns that are left out.
+_MOST_MODELS = 16
+#: The metrics' noise is found from so many draws of so many rows, in runs of so many.
+_DRAWS, _DRAWN, _RUN = 100, 1024, 16
+#: The estimate's own wandering is found from so many stretches.
+_STRETCHES = 8
+#: The method itself is taken to be off by this share of the change that it finds, if a column is broken or not.
+_DOUBT = {True: 0.05, False: 0.15}
+#: The small model knows something of the user's from this correlation with it, and can stand in for it from that.
+_INFORMED, _STANDS_IN = 0.2, 0.6
+#: A fault is tried on so many of the reference's rows.
+_TRIED = 2048
+
+
+@dataclass(frozen=True)
+class Performance:
+    """How the user's model does on the latest `rows`: up to 4,096, and only those since a column broke or was mended.
+
+    `estimated`, `stderr` and `reference` map each metric's name to its value. The true value on those rows is usually
+    within two `stderr` of the estimate. `measured` is from the `labelled` rows, which are the latest whose labels came.
+    The `cause` is "column" if the `columns` are broken, "population" if other rows have come, or None. `column` is
+    the one most to blame. A `note` says why there is no estimate, or that the labels contradict it.
+    """
+
+    estimated: dict[str, float] = field(default_factory=dict)
+    stderr: dict[str, float] = field(default_factory=dict)
+    reference: dict[str, float] = field(default_factory=dict)
+    measured: dict[str, float] = field(default_factory=dict)
+    cause: str | None = None
+    column: Hashable | None = None
+    columns: list[Hashable] = field(default_factory=list)
+    rows: int = 0
+    labelled: int = 0
+    note: str | None = None
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """A label model, with its `metrics` on held-out rows, and its covariance and correlation with the user's."""
+
+    model: LabelModel
+    metrics: dict[str, float]
+    agreement: float
+    correlation: float
+
+
+@saved("Estimator")
+@dataclass(frozen=True)
+class Estimator:
+    """It reads the `channels` of encoded rows, which have these `names`, and of which the `outputs` are last.
+
+    It keeps the reference's `predictions` and `labels`, beside the levels in the `dependence`.
+    """
+
+    outputs: Outputs
+    channels: list[int]
+    names: list[Hashable]
+    dependence: Dependence
+    predictions: Array
+    labels: Array
+
+    @property
+    def classes(self) -> int:
+        return len(self.outputs.classes)
+
+    @cached_property
+    def reference(self) -> dict[str, float]:
+        return self.measure(self.labels, self.predictions)
+
+    @property
+    def headline(self) -> str:
+        return next(iter(self.reference))
+
+    def measure(self, labels: Array, predictions: Array) -> dict[str, float]:
+        return metrics_of(self.classes, known_outcomes(self.classes, labels, predictions), predictions)
+
+    @cached_property
+    def deviations(self) -> dict[str, float]:
+        """Each metric's standard error on one row, by a bootstrap of runs."""
+        starts = np.random.default_rng(0).integers(len(self.labels) - _RUN, size=(_DRAWS, _DRAWN // _RUN, 1))
+        draws = [
+            self.measure(self.labels[rows], self.predictions[rows])
+            for rows in (starts + np.arange(_RUN)).reshape(_DRAWS, -1)
+        ]
+        return {
+            name: float(np.std([each.get(name, value) for each in draws]) * _DRAWN**0.5)
+            for name, value in self.reference.items()
+        }
+
+    @cached_property
+    def wanderings(self) -> dict[str, float]:
+        """How far each metric strays from its estimate, beyond chance, over stretches of the reference."""
+        outcomes, gaps = self._trusted_outcomes, []
+        for rows in np.array_split(np.arange(len(self.labels)), _STRETCHES):
+            true, seeming = (
+                self.measure(self.labels[rows], self.predictions[rows]),
+                metrics_of(self.classes, outcomes[rows], self.predictions[rows]),
+            )
+            gaps.append([true.get(name, 0) - seeming.get(name, 0) if name in true else 0 for name in self.reference])
+        chance = np.square(list(self.deviations.values())) * _STRETCHES / len(self.labels)
+        return dict(zip(self.reference, np.sqrt((np.var(gaps, axis=0, ddof=1) - chance).clip(0)).tolist(), strict=True))
+
+    def read(self, rows: Array) -> Array:
+        """The predictions in some rows of the `channels`."""
+        return self.outputs.read(rows[:, self.dependence.inputs :])
+
+    def estimate(self, rows: Array) -> tuple[Performance, Array]:
+        """From the latest rows of the `channels`. Also each one's part in the headline, or NaN if it was not used."""
+        predictions = self.read(rows)
+        places, expected = np.flatnonzero(~np.isnan(predictions[:, 0])), np.full(len(rows), np.nan)
+        if not places.size:
+            note = "no row has a prediction" if len(rows) else "too few rows have come"
+            return Performance(reference=dict(self.reference), note=note), expected
+        values = np.ascontiguousarray(rows[places].T)
+        levels = self.dependence.levels_of(values)
+        start = self.dependence.latest_change(values, levels)
+        places, diagnosis = places[start:], self.dependence.diagnose(values[:, start:], levels[:, start:])
+        predictions, broken = predictions[places], bool(diagnosis.repairs)
+        estimated, outcomes, correction = self._estimated(diagnosis, predictions)
+        parts = by_row(self.classes, outcomes, predictions[:, 0])
+        expected[places] = parts + estimated[self.headline] - parts.mean()
+        stderr = {}
+        for name, value in estimated.items():
+            noise = self.deviations[name] * np.sqrt(1 / len(places) + 1 / len(self.labels))
+            noise *= 1 if self.classes else min(value / max(self.reference[name], 1e-12), 1)
+            stderr[name] = float(
+                np.linalg.norm(
+                    [
+                        noise,
+                        self.wanderings[name],
+                        _DOUBT[broken] * (value - self.reference[name]),
+                        correction[name] / 2,
+                    ]
+                )
+            )
+        columns = list(dict.fromkeys(self.names[column] for column in diagnosis.repairs))
+        moved = None if diagnosis.moved is None else self.names[diagnosis.moved]
+        cause = COLUMN if broken else None if moved is None else POPULATION
+        column = columns[0] if broken else moved
+        return Performance(estimated, stderr, dict(self.reference), {}, cause, column, columns, len(places)), expected
+
+    def _estimated(self, diagnosis: Diagnosis, predictions: Array) -> tuple[dict[str, float], Array, dict[str, float]]:
+        """The metrics, the rows' outcomes, and the corrections that the metrics have had.
+
+        The user's model knows things that a small one does not. What that is worth shows in the reference, and is
+        kept as far as the predictions still follow the small model's.
+        """
+        said, kept = predictions[:, 0], 1.0
+        if diagnosis.repairs:
+            outcomes, means = self._after_repair(diagnosis, said)
+            usual = self._fitted(())
+            if usual.correlation > _INFORMED:
+                kept = float(np.clip(self._agreement(means, said) / usual.agreement, 0, 1))
+            else:
+                kept = float(max(diagnosis.repairs) < self.dependence.inputs)
+            truth, seeming = self._held_out_truth, usual.metrics
+        else:
+            outcomes = self._trusting(diagnosis.levels, predictions)
+            truth, seeming = self.reference, self._trusted_metrics
+        found, power = metrics_of(self.classes, outcomes, predictions), 1 if self.classes else 2
+        estimated = {
+            name: float(
+                np.clip(
+                    value**power + kept * (truth[name] ** power - seeming[name] ** power),
+                    0,
+                    1 if self.classes else None,
+                )
+            )
+            ** (1 / power)
+            for name, value in found.items()
+            if name in truth and name in seeming
+        }
+        return estimated, outcomes, {name: value - found[name] for name, value in estimated.items()}
+
+    def _after_repair(self, diagnosis: Diagnosis, said: Array) -> tuple[Array, Array]:
+        """Each row goes to a model that does without the columns which could not be repaired in it."""
+        levels, columns = (
+            diagnosis.repaired,
+            [column for column in sorted(diagnosis.repairs) if column < self.dependence.inputs],
+        )
+        patterns = 2 ** np.arange(len(columns)) @ (levels[columns] == UNKNOWN)
+        outcomes, means = np.empty((len(said), self.classes or 2)), np.empty((len(said), self.classes or 1))
+        for pattern in np.unique(patterns).tolist():
+            without, own = (
+                tuple(column for bit, column in enumerate(columns) if pattern >> bit & 1),
+                patterns == pattern,
+            )
+            outcomes[own], means[own] = self._fitted(without).model.outcomes(
+                self._inputs(levels[:, own], without), said[own]
+            )
+        return outcomes, means
+
+    def _inputs(self, levels: Array, without: tuple[int, ...] = ()) -> Array:
+        return np.delete(levels[: self.dependence.inputs], without, axis=0)
+
+    @cached_property
+    def _models(self) -> dict[tuple[int, ...], _Fitted]:
+        return {}
+
+    def _fitted(self, without: tuple[int, ...]) -> _Fitted:
+        if not (fitted := self._models.get(without)):
+            levels, trying = self._inputs(self.dependence.levels, without), held_out(len(self.labels))
+            model = LabelModel(levels, self._inputs(self.dependence.labelled, without), self.labels, self.classes)
+            outcomes, means = model.outcomes(levels[:, trying], said := self.predictions[trying, 0])
+            if len(self._models) >= _MOST_MODELS:
+                self._models.clear()
+            metrics = metrics_of(self.classes, outcomes, self.predictions[trying])
+            agreement, variances = (
+                self._agreement(means, said),
+                means.var(axis=0).sum() * self._spread(said).var(axis=0).sum(),
+            )
+            self._models[without] = fitted = _Fitted(model, metrics, agreement, agreement / (variances**0.5 + 1e-12))
+        return fitted
+
+    def _agreement(self, means: Array, said: Array) -> float:
+        """The covariance of the predictions with the label's mean."""
+        return float(((means - means.mean(axis=0)) * self._spread(said)).sum() / len(said))
+
+    def _spread(self, said: Array) -> Array:
+        return said[:, None] == np.arange(self.classes) if self.classes else said[:, None]
+
+    @cached_property
+    def _held_out_truth(self) -> dict[str, float]:
+        """The reference's metrics as they would be on its held-out rows, less the noise of so few labels."""
+        trying, seeming = held_out(len(self.labels)), self._trusted_metrics
+        levels, predictions = self.dependence.levels[:, trying], self.predictions[trying]
+        own = metrics_of(self.classes, self._trusting(levels, predictions), predictions)
+        return {name: own[name] + value - seeming[name] for name, value in self.reference.items() if name in own}
+
+    @cached_property
+    def _trust(self) -> Calibration | LabelModel:
+        if self.classes and self.outputs.scores:
+            return Calibration.of(self.predictions[:, 1:], self.labels)
+        labels = self.labels if self.classes else self.labels - self.predictions[:, 0]
+        return LabelModel(self.dependence.levels, self.dependence.labelled, labels, self.classes)
+
+    def _trusting(self, levels: Array, predictions: Array) -> Array:
+        """Outcomes while no column is broken: by the calibrated scores, or else by a model that sees the prediction."""
+        if isinstance(self._trust, Calibration):
+            return self._trust(predictions[:, 1:])
+        return self._trust.outcomes(levels, np.zeros(len(predictions)))[0]
+
+    @cached_property
+    def _trusted_outcomes(self) -> Array:
+        """Those of the reference's own rows."""
+        return self._trusting(self.dependence.levels, self.predictions)
+
+    @cached_property
+    def _trusted_metrics(self) -> dict[str, float]:
+        return metrics_of(self.classes, self._trusted_outcomes, self.predictions)
+
+    def foresee(self, rows: Array, broken: Collection[Hashable]) -> float | None:
+        """The headline from the first few rows of a fault, or None if no input is broken in them. The monitor
+        may know already that some columns are `broken`.
+
+        So few rows are no fair sample. The fault is therefore put into the reference's rows, with the small model in
+        place of the user's, and these rows only correct for the difference between the two.
+        """
+        rows = rows[~np.isnan(self.read(rows)[:, 0])]
+        values, said = np.ascontiguousarray(rows.T), self.read(rows)[:, 0]
+        suspects = [column for column, name in enumerate(self.names) if name in broken]
+        diagnosis = (
+            self.dependence.diagnose(values, levels := self.dependence.levels_of(values), suspects)
+            if len(rows)
+            else None
+        )
+        if not diagnosis or not diagnosis.repairs or min(diagnosis.repairs) >= self.dependence.inputs:
+            return None
+        if self._fitted(()).correlation < _STANDS_IN:
+            return None
+        tried = np.flatnonzero(held_out(len(self.labels)))[:: len(self.labels) // (5 * _TRIED) + 1]
+        model, sound = self._fitted(()).model, Diagnosis(self.dependence.levels[:, tried], {}, None)
+        spoilt = sound.levels.copy()
+        for column, repair in diagnosis.repairs.items():
+            # What could be repaired goes by rank, and the rest to as many rows, whatever their rank.
+            ranks, known = np.argsort(np.argsort(sound.levels[column], kind="stable")), repair != UNKNOWN
+            turns = np.arange(len(tried)) % len(rows)
+            ordered = levels[column, known][np.argsort(repair[known], kind="stable")]
+            spoilt[column] = levels[column, turns]
+            spoilt[column, known[turns]] = ordered[ranks[known[turns]] * len(ordered) // len(tried)]
+
+        def worth(truly: Diagnosis, predicted: Array) -> float:
+            return float(by_row(self.classes, self._after_repair(truly, predicted)[0], predicted).mean())
+
+        in_reference = worth(sound, model.guess(self._inputs(spoilt))) - worth(sound, self.predictions[tried, 0])
+        in_rows = worth(diagnosis, said) - worth(diagnosis, model.guess(self._inputs(levels)))
+        return float(np.clip(self.reference[self.headline] + in_reference + in_rows, 0, 1 if self.classes else None))
+
+
+def fit_estimator(
+    settings: ModelSettings, encoder: Encoder, rows: Array, table: pa.Table, categories: list[str]
+) -> Estimator:
+    """`rows` are the table's, encoded."""
+    if match_names([settings.target], table.column_names) == [None]:
+        raise UnsupportedError(f"the rows that the reference was learned from have no {settings.target!r}")
+    target = plain(table.column(locate([settings.target], table.column_names)[0]))
+    outputs = fit_outputs(settings, encoder, rows, target, match_names([settings.target], categories) != [None])
+    labels, predictions = outputs.labels(target), outputs.read(rows[:, outputs.channels])
+    kept = np.flatnonzero(~np.isnan(labels) & ~np.isnan(predictions[:, 0]))
+    if len(kept) < _FEWEST_ROWS:
+        raise UnsupportedError(
+            f"the reference has {len(kept)} rows with a prediction and a label, and needs {_FEWEST_ROWS}"
+        )
+    if (others := len(kept) - np.unique(labels[kept], return_counts=True)[1].max()) < _FEWEST_OTHERS:
+        raise UnsupportedError(
+            f"all but {others} of the reference's labels are the same, and {_FEWEST_OTHERS} must differ"
+        )
+    kept = kept[:: -(-len(kept) // _MOST_ROWS)]
+    predicting = locate(settings.prediction, [column.name for column in encoder.columns])
+    plain_columns = [
+        place for place, column in enumerate(encoder.columns) if column.kind != VECTOR and place not in predicting
+    ]
+    inputs = _telling(np.flatnonzero(np.isin(encoder.owners, plain_columns)), rows, kept, predictions[kept, -1])
+    channels = [*inputs, *outputs.channels]
+    dependence = fit_dependence(
+        np.ascontiguousarray(rows[:, channels][kept].T), encoder.categorical[channels], len(inputs)
+    )
+    names = [encoder.sources[encoder.owners[channel]] for channel in channels]
+    return Estimator(outputs, channels, names, dependence, predictions[kept], labels[kept])
+
+
+def _telling(channels: Array, rows: Array, kept: Array, predicted: Array) -> list[int]:
+    """Those whose tenths differ most in their mean prediction, if there are too many."""
+
+    def told(channel: int) -> float:
+        tenths = np.array_split(predicted[np.argsort(rows[kept, channel], kind="stable")], 10)
+        return float(np.var([each.mean() for each in tenths]))
+
+    return (
+        sorted(sorted(channels.tolist(), key=told)[-_MOST_INPUTS:])
+        if len(channels) > _MOST_INPUTS
+        else channels.tolist()
+    )

@@ -1,0 +1,280 @@
+"""The signal that asks how well the user's model is doing."""
+
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ....kernels.jit import Array
+from ....storage.schemas import saved
+from ....tables.columns import listing
+from ...events import BEFORE_COST, BREAK, DRIFT, DriftEvent
+from ...reference.baseline import Baseline
+from ...reference.distance import RECENT
+from ...settings import Settings
+from ..base import BACK, OFF, Feed, Finding, Gauge, Look, Page, Signal
+from .estimator import COLUMN, Estimator, Performance
+from .ledger import Ledger
+from .metrics import SHOWN, by_row, in_words, known_outcomes, loss_of
+from .panel import estimates_over_time
+
+#: The rows that an estimate rests on, and the predictions that all wait for labels: for a stream, and for a key.
+_OF_A_STREAM, _OF_A_KEY = (4096, 50_000), (1024, 2000)
+#: The estimate is held against `max_loss` every so many rows, and needs the second number of them to raise an alarm.
+_EVERY, _FEWEST = 512, 64
+#: The first rows of a fault are no fair sample up to so many.
+_FIRST_ROWS = 256
+#: A loss costs nothing if it is under this share of the reference's value.
+_NEGLIGIBLE = 0.015
+#: Labels contradict the estimate if so many have come, and they differ from it by so many standard errors.
+_FEWEST_LABELS, _CONTRADICTING = 100, 4
+#: The fields of a `Performance` that are metrics.
+_GAUGES = {
+    "estimated": "The model's metric on the latest rows, estimated without labels.",
+    "stderr": "The standard error of that estimate.",
+    "reference": "The model's metric in the reference.",
+    "measured": "The model's metric on the latest rows that have labels.",
+}
+
+
+@saved("Scorecard")
+@dataclass
+class Scorecard(Signal):
+    """The `recent` rows of the estimator's channels, up to the stream's row `end`. It keeps so many as its `size`.
+
+    `reasons` says whether the estimate, and whether the labels, have raised the alarm that is open.
+    """
+
+    name, headline = "performance", "The model is worse"
+
+    size: int
+    end: int
+    recent: Array
+    ledger: Ledger
+    reasons: list[bool] = field(default_factory=lambda: [False, False])
+
+    @classmethod
+    def is_wanted(cls, settings: Settings) -> bool:
+        return settings.model is not None
+
+    @classmethod
+    def start(cls, baseline: Baseline, first: int, of_a_key: bool) -> "Scorecard | None":
+        if not (estimator := baseline.estimator):
+            return None
+        size, waiting = _OF_A_KEY if of_a_key else _OF_A_STREAM
+        return cls(size, first, np.empty((0, len(estimator.channels)), np.float32), Ledger(waiting, size))
+
+    def needs_batch(self, settings: Settings) -> bool:
+        return settings.row_id is not None
+
+    @property
+    def is_off(self) -> bool:
+        return any(self.reasons)
+
+    def judge(self, feed: Feed) -> list[Finding]:
+        """The rows stay in `recent` until `trim`, so that the feed's events can be given their costs."""
+        estimator, settings, findings = _estimator(feed.baseline), feed.settings, []
+        if (batch := feed.arrival.batch) is not None and settings.row_id is not None:
+            predictions = estimator.read(batch.encode(feed.baseline, 0)[0][:, estimator.channels])
+            self.ledger.enter(feed.arrival.start, batch.ids(str(settings.row_id)), predictions)
+        self.recent, self.end = np.vstack([self.recent, feed.rows[:, estimator.channels]]), feed.end
+        for end in range(feed.start + _EVERY - (feed.start - feed.first) % _EVERY, feed.end + 1, _EVERY):
+            if settings.max_loss is not None or (self._has_ids and (end - feed.first) % (self.size // 2) == 0):
+                performance, expected = estimator.estimate(self._before(end, self.size))
+                self.ledger.expect(end, expected)
+                findings += self.review(estimator, settings.max_loss, end, performance)
+            if (end - feed.first) % self.size == 0:
+                self.ledger.prune(end)
+        return findings
+
+    @property
+    def _has_ids(self) -> bool:
+        return bool(self.ledger.fresh) or self.ledger.predictions is not None
+
+    def trim(self) -> None:
+        self.recent = self.recent[-self.size :].copy()
+
+    def _before(self, end: int, count: int) -> Array:
+        return self.recent[: len(self.recent) - (self.end - end)][-min(count, self.size) :]
+
+    def gauges(self, baseline: Baseline) -> list[Gauge]:
+        found = self.performance(_estimator(baseline))
+        return [Gauge(f"{self.name}_{name}", text, getattr(found, name), "metric") for name, text in _GAUGES.items()]
+
+    def reading(self, look: Look) -> tuple[float, ...] | None:
+        """The estimate of the first metric, and its standard error. That takes far longer than the rest of a point."""
+        if look.is_regular and look.age < max(_FIRST_ROWS, 2 * look.interval):
+            return None
+        performance = _estimator(look.baseline).estimate(self._before(look.end, self.size))[0]
+        if not (name := next(iter(performance.estimated), None)):
+            return None
+        _charge_episode(look, performance)
+        return performance.estimated[name], performance.stderr[name]
+
+    def panel(self, baseline: Baseline, page: Page) -> str:
+        return estimates_over_time(page, self.name, self.performance(_estimator(baseline)))
+
+    def performance(self, estimator: Estimator) -> Performance:
+        performance, expected = estimator.estimate(self.recent)
+        if not (places := self.ledger.latest(self.end + _EVERY)).size or self.ledger.predictions is None:
+            return performance
+        measured = estimator.measure(self.ledger.labels[places], self.ledger.predictions[places])
+        note = self._contradiction(estimator, self.end, expected)[1] or performance.note
+        return replace(performance, measured=measured, labelled=len(places), note=note)
+
+    def _contradiction(self, estimator: Estimator, end: int, latest: Array) -> tuple[float, str | None]:
+        """By how much the labels are worse than was estimated for their own rows, and words if that is no chance.
+
+        `latest` has the parts of the rows just before `end`, which the ledger may lack.
+        """
+        ledger, name = self.ledger, estimator.headline
+        places = ledger.latest(end)
+        expected, ages = ledger.expected[places].astype(float), end - ledger.rows[places]
+        lacking = np.isnan(expected) & (ages <= len(latest))
+        expected[lacking] = latest[-ages[lacking]]
+        places, expected = places[~np.isnan(expected)], expected[~np.isnan(expected)]
+        if len(places) < _FEWEST_LABELS or ledger.predictions is None:
+            return 0.0, None
+        predictions, usual = ledger.predictions[places], estimator.reference[name]
+        seen = by_row(
+            estimator.classes, known_outcomes(estimator.classes, ledger.labels[places], predictions), predictions[:, 0]
+        )
+        noise = max(estimator.deviations[name], (seen - expected).std()) * np.sqrt(
+            1 / len(places) + 1 / len(estimator.labels)
+        )
+        gap = loss_of(name, float(expected.mean()), float(seen.mean()))
+        if (
+            abs(gap)
+            < _CONTRADICTING * np.hypot(noise, estimator.wanderings[name])
+            + _NEGLIGIBLE * usual
+            + abs(expected.mean() - usual) / _CONTRADICTING
+        ):
+            return gap, None
+        return gap, (
+            f"the latest {len(places):,} labels give {SHOWN.get(name, name)} {in_words(name, seen.mean())}, where "
+            f"{in_words(name, expected.mean())} was estimated for their rows: the label's own law has changed, "
+            "which nothing can see without labels"
+        )
+
+    def review(
+        self,
+        estimator: Estimator,
+        max_loss: float | Mapping[str, float] | None,
+        end: int,
+        performance: Performance | None,
+    ) -> list[Finding]:
+        """Hold the labels, and any new estimate, against `max_loss`.
+
+        An alarm needs a loss that is a standard error beyond its bound, and ends at half the bound.
+        """
+        if max_loss is None:
+            return []
+        bounds, before = (
+            max_loss if isinstance(max_loss, Mapping) else {estimator.headline: max_loss},
+            list(self.reasons),
+        )
+        words, losses = list[str](), dict[str, float]()
+        if performance and performance.rows >= _FEWEST:
+            losses = {name: loss for name, loss in _losses(performance).items() if name in bounds}
+            limits = {
+                name: bounds[name] / 2 if before[0] else bounds[name] + performance.stderr[name] for name in losses
+            }
+            beyond = [name for name in losses if losses[name] > limits[name]]
+            self.reasons[0] = bool(beyond)
+            words += [_change(performance, name) + _because(performance) for name in beyond or list(losses)[:1]]
+        gap, note = self._contradiction(estimator, end, np.empty(0))
+        bound = bounds.get(estimator.headline, min(bounds.values()))
+        self.reasons[1] = gap > bound / 2 if before[1] else bool(note) and gap > bound
+        if any(now and not then for now, then in zip(self.reasons, before, strict=True)):
+            state, words = (
+                OFF,
+                words[: len(words) * self.reasons[0]] + [str(note)] * (self.reasons[1] and not before[1]),
+            )
+        elif any(before) and not self.is_off:
+            state, words = BACK, words or ["the latest labels agree with the estimate again"]
+        else:
+            return []
+        onset = max(end - (performance.rows if performance else 0), 0)
+        distance = float(f"{max([0.0, gap, *losses.values()]):.3g}")
+        return [
+            Finding(
+                self.name, state, end - 1, min(onset, end - 1), None, None, distance=distance, words="; ".join(words)
+            )
+        ]
+
+    def explain(self, event: DriftEvent, baseline: Baseline, told: Collection[Hashable]) -> DriftEvent:
+        """An alarm about columns gets what it costs the model."""
+        if event.kind != DRIFT or not (cost := self._cost(_estimator(baseline), event, told)):
+            return event
+        changes = [*event.changes[:BEFORE_COST], cost[1], *event.changes[BEFORE_COST:]]
+        return replace(event, cost=cost[0], changes=changes)
+
+    def _cost(self, estimator: Estimator, event: DriftEvent, told: Collection[Hashable]) -> tuple[float, str] | None:
+        """That of the rows since an alarm's onset, unless it is due to other columns that were `told` of before."""
+        rows = self._before(event.row + 1, max(event.row + 1 - event.onset, 1))
+        if not (performance := estimator.estimate(rows)[0]).estimated:
+            return None
+        name = estimator.headline
+        if performance.columns and performance.column in told and performance.column not in event.columns:
+            return (
+                0.0,
+                f"no cost of its own to the model can be seen: {_change(performance, name)}{_because(performance)}",
+            )
+        if (
+            len(rows) < _FIRST_ROWS
+            and (foreseen := estimator.foresee(rows, event.columns * (event.severity == BREAK))) is not None
+        ):
+            performance = replace(performance, estimated={name: foreseen})
+        return _cost_of(performance)
+
+
+def _estimator(baseline: Baseline) -> Estimator:
+    assert baseline.estimator is not None
+    return baseline.estimator
+
+
+def _charge_episode(look: Look, performance: Performance) -> None:
+    """The cost goes to the latest episode that names a broken column, or if none is broken to the latest of all."""
+    lasting = [each for each in look.episodes.unclosed(DRIFT) if each.end is None]
+    named = [each for each in look.episodes.kept if performance.column in each.columns and performance.columns]
+    own = [each for each in named or lasting if each.end is None]
+    if own and min(performance.rows, age := look.end - 1 - own[-1].onset) >= _FIRST_ROWS:
+        episode, (cost, words) = own[-1], _cost_of(performance)
+        # An estimate replaces the last one if it covers the whole episode, or finds it worse on plenty of rows.
+        covers = performance.rows > age - _FIRST_ROWS
+        if covers or (performance.rows >= 2 * RECENT and (cost > episode.cost or not episode.cost_is_firm)):
+            episode.cost, episode.cost_words, episode.cost_is_firm = cost, words, True
+
+
+def _cost_of(performance: Performance) -> tuple[float, str]:
+    """The share of a metric's usual value that is lost, and that in words."""
+    name = next(iter(performance.estimated))
+    shares = {each: loss / max(performance.reference[each], 1e-12) for each, loss in _losses(performance).items()}
+    # A model of a rare class can become useless, and keep its accuracy.
+    plain = [
+        each
+        for each in shares
+        if performance.rows >= _FEWEST and shares[each] * performance.reference[each] > 2 * performance.stderr[each]
+    ]
+    worst = max(
+        [name, *(each for each in plain if shares[each] > 2 * shares[name] + 5 * _NEGLIGIBLE)], key=shares.__getitem__
+    )
+    changes = ", and ".join(_change(performance, each) for each in dict.fromkeys([name, worst]))
+    verdict = "it probably costs the model nothing" if shares[worst] < _NEGLIGIBLE else "probable cost to the model"
+    few = f", judging by only {performance.rows} row{'s' * (performance.rows > 1)}" * (performance.rows < _FEWEST)
+    return round(shares[worst], 3) if shares[worst] >= _NEGLIGIBLE else 0.0, f"{verdict}: {changes}{few}"
+
+
+def _losses(performance: Performance) -> dict[str, float]:
+    return {name: loss_of(name, performance.reference[name], value) for name, value in performance.estimated.items()}
+
+
+def _change(performance: Performance, name: str) -> str:
+    before, after = (in_words(name, each[name]) for each in (performance.reference, performance.estimated))
+    return f"{SHOWN.get(name, name)} {before} → about {after}"
+
+
+def _because(performance: Performance) -> str:
+    if performance.cause == COLUMN:
+        return f", as {listing(performance.columns)} {'is' if len(performance.columns) == 1 else 'are'} broken"
+    return f", as other rows have come, which shows most in {performance.column!r}" * bool(performance.cause)

@@ -1,0 +1,15 @@
+"""The signals that a monitor has, in the order in which they judge."""
+
+from ..events import DRIFT
+from .base import Signal
+from .breaks.signal import Breaks
+from .performance.signal import Scorecard
+from .schema.signal import Schema
+from .shift.signal import Shift
+from .volume.signal import Meter
+
+SIGNALS: tuple[type[Signal], ...] = Shift, Breaks, Meter, Scorecard, Schema
+#: By name, those that are about the stream as a whole.
+OF_THE_STREAM = {signal.name: signal for signal in SIGNALS if signal.headline}
+#: The kinds of event that say that something is wrong.
+ALARMS = DRIFT, *OF_THE_STREAM

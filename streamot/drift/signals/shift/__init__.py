@@ -1,0 +1,1 @@
+"""Whether the stream is unlike its reference: drift, however slight."""

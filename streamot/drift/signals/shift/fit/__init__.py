@@ -1,0 +1,1 @@
+"""The features that the shift signal watches, and their limits, fitted to a reference."""

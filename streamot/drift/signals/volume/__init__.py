@@ -1,0 +1,1 @@
+"""Whether rows come at their usual rate."""
