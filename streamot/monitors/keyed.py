@@ -75,6 +75,11 @@ class KeyedMonitor(Model[KeyedDetector]):
         """As for a `DriftMonitor`. Without the key's column, the ids must be unique among all keys."""
         return self._core.add_labels(to_table(labels))
 
+    def __repr__(self) -> str:
+        """River's would look for an attribute named `options`."""
+        settings = "".join(f"\n  {name}={value!r}" for name, value in self._core.settings().items())
+        return f"{type(self).__name__} ({settings}\n)"
+
     def _repr_html_(self) -> str:
         return as_frame(self)
 

@@ -71,7 +71,15 @@ class MonitoringKeys(Task):
     def feed(self, source: int, table: pa.Table) -> list[Event]:
         if self.strict:
             self.core.check(table)
-        return [event.to_dict() for _, event in self.core.update_many(table, self.faults.append)]
+        try:
+            found = self.core.update_many(table, self.faults.append)
+        except InputError as error:
+            # A key that no row ever had is a mistake in the command. One that has gone is an incident.
+            if self.strict or error.column is None or not self.core.monitors:
+                raise
+            self.faults = [InputError(error.cause, range(len(table)), error.column)]
+            return [event.to_dict() for event in self.core.skip(error, len(table))]
+        return [event.to_dict() for _, event in found]
 
     def skip(self, error: InputError) -> list[Event]:
         return [event.to_dict() for event in self.core.skip(error)]

@@ -31,6 +31,8 @@ ISO = re.compile(
 )
 #: Arrow reads ISO text by itself, and far faster, if that has minutes and no zone.
 _TO_THE_MINUTE = len("2026-01-05 09:30")
+#: In seconds. No zone changes its clocks and changes them back within the second span.
+_DAY, _SHORTEST_SUMMER = 86_400, 7 * 86_400
 
 
 class Count(NamedTuple):
@@ -134,6 +136,28 @@ class WallClock:
             guess = 2 * seconds - _shown(seconds, self.zone)
             offsets = np.where(np.isnan(offsets), np.round(_shown(guess, self.zone) - guess), offsets)
         return seconds - np.nan_to_num(offsets)
+
+    def instants_in_order(self, column: pa.Array, before: float) -> Array:
+        """As `instants`, for rows that follow one at the instant `before`, which may be NaN.
+
+        When the clocks go back, a time without an offset stands for two instants. The one nearer to the row before
+        is taken.
+        """
+        instants = self.instants(column)
+        if not self.in_zone or np.isnan(instants).all():
+            return instants
+        around = _shown(ends := np.array([np.nanmin(instants) - _DAY, np.nanmax(instants) + _DAY]), self.zone) - ends
+        if around[0] == around[1] and np.ptp(ends) < _SHORTEST_SUMMER:
+            return instants
+        shown, bare = _shown(instants, self.zone), np.isnan(_written(column, self.spelling, self.only_dates).offsets)
+        # The offsets of the day before and of the day after each give an instant, and both may show this time.
+        first, second = (shown - (_shown(near, self.zone) - near) for near in (instants - _DAY, instants + _DAY))
+        twice = bare & (second - first > 1) & np.isclose(_shown(first, self.zone), _shown(second, self.zone), 0, 1)
+        timed = np.flatnonzero(~np.isnan(instants))
+        for rank in np.flatnonzero(twice[timed]).tolist():
+            place, last = timed[rank], instants[timed[rank - 1]] if rank else before
+            instants[place] = second[place] if abs(second[place] - last) < abs(first[place] - last) else first[place]
+        return instants
 
     def read_one(self, value: Any) -> float | None:
         """As `read`, by a short cut for the usual kinds of single value; None for any other."""

@@ -5,6 +5,7 @@ from datetime import timedelta
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import streamot
@@ -59,3 +60,14 @@ def test_a_key_that_speaks_in_time_outlasts_a_change_of_pace(random):
     for start in range(0, len(rows), 10):
         monitor.update_many(rows[start : start + 10])
     assert monitor.monitors["a"].n == 6
+
+
+def test_a_keyed_monitor_shows_its_settings():
+    assert "key='k'\n  max_keys=3\n" in repr(KeyedMonitor("k", max_keys=3))
+
+
+def test_under_skip_a_batch_without_the_key_is_skipped(cli, tmp_path, random):
+    for name, keys in (("1", {"k": ["a"] * 700}), ("2", {}), ("3", {"k": ["a"] * 700})):
+        pq.write_table(pa.table(keys | {"x": random.normal(size=700)}), tmp_path / f"{name}.parquet")
+    result = cli("monitor", tmp_path, "--key", "k", "--warm-up", 500, "--on-error", "skip")
+    assert (result.summary["skipped"], result.summary["keys"]) == (700, 1)

@@ -224,10 +224,8 @@ def test_labels_show_a_change_of_their_own_law_and_its_end(fitted):
     rows, later, monitor = applicants(1, 2048), applicants(2, 4096, 5000), fitted.clone()
     assert monitor.update_many(unlabelled(rows)) == []
     [event] = monitor.add_labels(rows.assign(label=rows.label.mask(rows.noise > 0, 1 - rows.label)))
-    assert (
-        event.kind == "performance"
-        and "the label's own law has changed" in event.changes[0] == monitor.performance.note
-    )
+    assert event.kind == "performance" and "the latest 100 labels" in event.changes[0]
+    assert all("the label's own law has changed" in words for words in (event.changes[0], monitor.performance.note))
     monitor.update_many(unlabelled(later))
     assert [event.kind for event in monitor.add_labels(later)] == ["performance_recovered"]
 
@@ -245,7 +243,7 @@ def test_old_predictions_wait_as_a_sample_in_bounded_memory(random):
         ledger.latest(start)
         ledger.prune(start + 5000)
     assert len(ledger.ids) == pytest.approx(1000 * (1 + np.log(200)), rel=0.05)
-    assert ledger.join(ids[-1000:], np.ones(1000)).all() and 40 < ledger.join(ids[:20_000], np.ones(20_000)).sum() < 200
+    assert ledger.holds(ids[-1000:]).all() and 40 < ledger.holds(ids[:20_000]).sum() < 200
 
 
 def test_keys_and_engines_have_their_own_estimates():

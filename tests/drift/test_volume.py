@@ -117,3 +117,16 @@ def test_flights_that_go_missing(data):
     assert of_volume(monitor.clone().update_many(march)) == []
     thinned = march[(march.ts < "2013-03-12") | (np.arange(len(march)) % 2 == 0)]
     assert [event.time[:10] for event in of_volume(monitor.update_many(thinned))] == ["2013-03-12"]
+
+
+@pytest.mark.parametrize(("zone", "start"), [("Europe/Berlin", "2026-09-26"), ("America/New_York", "2026-10-03")])
+def test_the_hour_that_local_times_show_twice_is_counted_as_two(random, zone, start):
+    seconds = np.sort(random.uniform(0, 31 * 86_400, 31 * 24 * 200))
+    times = (pd.Timestamp(start, tz="UTC") + pd.to_timedelta(seconds, unit="s")).tz_convert(zone).tz_localize(None)
+    rows, fitted = pd.DataFrame({"t": times, "a": random.normal(size=len(times))}), 28 * 24 * 200
+    assert not rows.t[fitted:].is_monotonic_increasing
+    monitor = DriftMonitor(rows[:fitted], seed=0, time_column="t", time_zone=zone, watch_volume=True)
+    events = [
+        each for start in range(fitted, len(rows), 150) for each in monitor.update_many(rows[start : start + 150])
+    ]
+    assert not [event for event in events if event.kind == "volume"]

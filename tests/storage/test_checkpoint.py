@@ -1,6 +1,7 @@
 import errno
 import hashlib
 import os
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -134,3 +135,11 @@ def test_a_live_stream_that_only_begins_alike_is_not_taken_for_a_replay(tmp_path
     first, second = np.zeros((1000, 2)), np.vstack([np.zeros((5, 2)), ROWS[:900], np.zeros((300, 2))])
     for rows, total in [(first, 1000), (first, 1000), (second, 2205)]:
         assert run(tmp_path, iter(np.array_split(rows, 250))).estimate().n == total
+
+
+def test_a_pickled_result_opens_though_its_class_has_moved():
+    pickled = (
+        b"ccopy_reg\n_reconstructor\n(cstreamot.drift.performance.estimator\nPerformance\nc__builtin__\nobject\nNtR"
+        b"(dVrows\nI7\nsb."
+    )
+    assert type(found := pickle.loads(pickled)) is streamot.Performance and found.rows == 7

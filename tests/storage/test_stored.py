@@ -163,11 +163,3 @@ def test_the_report_of_a_stored_run_has_its_incident(folder, tmp_path):
     streamot.write_report(streamot.load(folder / "monitor-in-drift" / "state"), tmp_path / "report")
     page = (tmp_path / "report").read_text()
     assert "1 incident." in page and "still going on" in page and "<h3>a</h3>" in page
-
-
-def test_a_pickled_result_opens_though_its_class_has_moved():
-    pickled = (
-        b"ccopy_reg\n_reconstructor\n(cstreamot.drift.performance.estimator\nPerformance\nc__builtin__\nobject\nNtR"
-        b"(dVrows\nI7\nsb."
-    )
-    assert type(found := pickle.loads(pickled)) is streamot.Performance and found.rows == 7

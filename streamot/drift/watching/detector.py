@@ -163,10 +163,9 @@ class Detector(Core):
         baseline, watch = self.state.baseline, self.state.watch
         if not (baseline and baseline.estimator and watch and (card := watch.signal(Scorecard))):
             return np.zeros(len(ids), bool), []
-        used = card.ledger.join(ids, labels)
+        used, findings = card.take_labels(baseline.estimator, self.config.max_loss, watch.end, ids, labels)
         if keep:
             card.ledger.early.add(ids[~used], labels[~used], card.ledger.whole)
-        findings = card.review(baseline.estimator, self.config.max_loss, watch.end, None) if used.any() else []
         return used, [replace(stream_event(each), time=self.state.journal.latest) for each in findings]
 
     @property
@@ -292,19 +291,23 @@ class Detector(Core):
 
     def _take_among(self, batch: Batch, skips: Sequence[InputError]) -> list[DriftEvent]:
         state, start, events = self.state, self.state.rows, list[DriftEvent]()
-        baseline, watch, bad = state.baseline, state.watch, sum(row >= 0 for skip in skips for row in skip.rows)
+        bad, size = np.unique([row for skip in skips for row in skip.rows if row >= 0]), len(batch)
+        if not state.watch:
+            # The bad rows that come before the warm-up ends are the reference's, and the others are the stream's.
+            wanted = max(self.config.warm_up - state.warm_up.rows, 1)
+            early = int(np.count_nonzero(bad - np.arange(len(bad)) < wanted))
+            state.skipped += early
+            events += self._take(batch, start, min(wanted, size))
+            skips, bad, size = _after(skips, wanted + early), bad[early:], size - wanted
+        baseline, watch, done = state.baseline, state.watch, state.rows - start
         if baseline and watch and (skips or watch.schema.tallies):
-            for sound, finding in watch.schema.take_skips(
-                baseline.faults, baseline.encoder.sources, skips, len(batch) + bad
-            ):
-                events += self._take(batch, start, sound)
+            found = watch.schema.take_skips(baseline.faults, baseline.encoder.sources, skips, size + len(bad))
+            for sound, finding in found:
+                events += self._take(batch, start, done + sound)
                 if state.watch is watch and finding.state == BACK:
                     watch.schema.defer(finding, state.rows, watch.first)
                 elif state.watch is watch:
                     events += state.interject(finding, self.config.policy)
-        elif not watch:
-            # Only the share that falls within the warm-up is the reference's.
-            state.skipped += round(bad * min((self.config.warm_up - state.warm_up.rows) / max(len(batch), 1), 1))
         return events + self._take(batch, start, len(batch))
 
     def _take(self, batch: Batch, start: int, end: int) -> list[DriftEvent]:
@@ -414,3 +417,9 @@ class Detector(Core):
             raise CheckpointError("the checkpoint was made with another reference")
         state.refit(self.state)
         self.adopt(state)
+
+
+def _after(skips: Sequence[InputError], first: int) -> list[InputError]:
+    """The skips from the row `first` on, counted from there."""
+    later = ((skip, [row - first for row in skip.rows if row >= first]) for skip in skips)
+    return [InputError(skip.cause, rows, skip.column) for skip, rows in later if rows]

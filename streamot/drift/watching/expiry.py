@@ -1,7 +1,9 @@
 """When a key that has fallen silent is forgotten."""
 
+import math
 import time as clock
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from ..reference.baseline import Baseline
 
 #: The stream's time is the median of so many latest rows' times, which a few wrong ones cannot move.
 _LATEST = 33
+#: Silent keys are looked for after every so many rows of the stream, wherever its batches begin and end.
+CHECK_EVERY = 32
 
 
 def row_times(batch: Batch, time: TimeColumn | None, baseline: Baseline | None) -> Array:
@@ -38,28 +42,39 @@ def lives(times: Array, last: float | None, silence: float) -> tuple[list[int], 
 @saved("Hearing", times="heard")
 @dataclass
 class LastSeen:
-    """The stream's `latest` times, and its `times` when each key last had a row, the longest ago first."""
+    """The `latest` times of the stream's `rows`.
+
+    `times` has the stream's time at the check that followed each key's last row, and NaN until there is one.
+    """
 
     latest: Array = field(default_factory=lambda: np.empty(0))
     times: dict[str, float] = field(default_factory=dict)
+    rows: int = 0
 
     @property
     def now(self) -> float:
-        return float(np.sort(self.latest)[(len(self.latest) - 1) // 2])
+        return _median(self.latest)
 
-    def silent_after(self, times: Array, keys: list[str], silence: float) -> list[str]:
-        """Take note of rows of these keys, and forget and return the keys that have been silent for too long."""
-        self.latest = np.append(self.latest, times[~np.isnan(times)])[-_LATEST:]
-        if not len(self.latest):
+    def checks_among(self, count: int) -> range:
+        """After how many of the next rows each check comes."""
+        return range(CHECK_EVERY - self.rows % CHECK_EVERY, count + 1, CHECK_EVERY)
+
+    def silent_after(self, times: Array, last_rows: dict[str, int], silence: float) -> list[str]:
+        """Take rows that hold no check, or end with one. Forget and return the keys that it finds silent.
+
+        `last_rows` has the place of each key's last row among them.
+        """
+        checks, timed = self.checks_among(len(times)), ~np.isnan(times)
+        known, ends = np.append(self.latest, times[timed]), len(self.latest) + np.cumsum(timed)
+        self.latest, self.rows = known[-_LATEST:].copy(), self.rows + len(times)
+        if not checks:
+            self.times |= dict.fromkeys(last_rows, math.nan)
             return []
-        now, silent = self.now, []
-        for key in keys:
-            self.times.pop(key, None)
-            self.times[key] = now
-        for key, then in self.times.items():
-            if now - then <= silence:
-                break
-            silent.append(key)
+        at_check = cache(lambda index: _median(known[: ends[checks[index] - 1]][-_LATEST:]))
+        self.times |= {key: at_check(0) for key, then in self.times.items() if math.isnan(then)}
+        self.times |= {key: at_check((row - checks[0]) // CHECK_EVERY + 1) for key, row in last_rows.items()}
+        now = self.now
+        silent = [key for key, then in self.times.items() if now - then > silence]
         for key in silent:
             del self.times[key]
         return silent
@@ -73,3 +88,7 @@ class LastSeen:
             return False
         self.times[key] = min(latest, self.now)
         return True
+
+
+def _median(times: Array) -> float:
+    return float(np.sort(times)[(len(times) - 1) // 2]) if len(times) else math.nan

@@ -18,7 +18,7 @@ from ...storage.older.monitors import is_unchecked
 from ...storage.schemas import saved
 from ...tables.columns import listing
 from ...tables.faults import placed
-from ...tables.repeats import NO_HASHES
+from ...tables.repeats import NO_HASHES, hashes_of
 from ...tables.rows import Rows
 from ...tables.times import duration_seconds, duration_text
 from ...tables.values import match_names
@@ -39,12 +39,10 @@ from .state import MonitorState
 
 #: The fewest rows of a reference that serve one key as its own.
 _FEWEST_OWN = 200
-#: A batch whose keys would pass the limit is halved, down to this size, so that silent ones can expire in between.
-_SMALLEST_PIECE = 32
 #: Fewer keys in a batch than this are as quick one by one.
 _FEWEST_POOLED = 16
 
-#: So many labels without a key wait for their rows.
+#: So many labels without a watched key wait for their rows.
 _MOST_EARLY = 50_000
 #: Of all keys together, for the report.
 _MOST_EPISODES = 1000
@@ -203,33 +201,40 @@ class KeyedDetector(Core):
         return self._noted(sorted(found, key=lambda pair: pair[0]))
 
     def add_labels(self, table: pa.Table) -> list[DriftEvent]:
-        """A label goes to its key's rows, or without a key to those of any."""
+        """A label goes to its key's rows, or without a key to those of any. Only rows make a key watched."""
         has_keys = None not in match_names(list(map(str, key_columns(self.key))), table.column_names)
         # All are read before any is taken, so that an error leaves none behind.
         read = {template: template.read_labels(table) for template in (self.shared, *self.own.values())}
         events, used = list[DriftEvent](), [NO_HASHES]
         parts = dict(by_key(key_texts(table, self.key), np.arange(len(table)))) if has_keys and len(table) else {}
         for key in list(parts or self.monitors):
-            if detector := self._detector(key):
-                ids, labels = detector.read_labels(table.take(parts[key])) if parts else read[self.template(key)]
-                found, raised = detector.join_labels(ids, labels, keep=has_keys)
+            template = self.template(key)
+            ids, labels = template.read_labels(table.take(parts[key])) if parts else read[template]
+            if key in self.monitors:
+                found, raised = core_of(self.monitors[key]).join_labels(ids, labels, keep=has_keys)
                 events += [replace(event, key=key) for event in raised]
                 used.append(ids[found])
+            else:
+                self._early.add(_within(key, ids), labels, _MOST_EARLY)
         ids, labels = read[self.shared]
         if not has_keys:
             self._early.add(ids[left := ~np.isin(ids, np.concatenate(used))], labels[left], _MOST_EARLY)
         return events
 
     def _claim_labels(self, batch: Batch, keys: pa.DictionaryArray) -> Iterator[DriftEvent]:
-        labels = self._early.claim(ids := batch.ids(str(self.shared.config.row_id)))
+        """Join the labels that came before these rows: those without a key, and those of keys that were not watched."""
+        ids = batch.ids(str(self.shared.config.row_id))
+        scoped = ids ^ hashes_of(keys.dictionary)[keys.indices.to_numpy()]
+        own_labels, labels = self._early.claim(scoped), self._early.claim(ids)
+        labels = np.where(np.isnan(own_labels), labels, own_labels)
         for key, own in by_key(keys, np.flatnonzero(~np.isnan(labels))):
             if key in self.monitors:
                 events = core_of(self.monitors[key]).join_labels(ids[own], labels[own], keep=False)[1]
                 yield from (replace(event, key=key) for event in events)
 
-    def skip(self, error: InputError) -> list[DriftEvent]:
-        """Take note of a record that could not be read, and so has no key."""
-        events = self.keyless.take([InputError(error.cause, [0], error.column)], 1)
+    def skip(self, error: InputError, count: int = 1) -> list[DriftEvent]:
+        """Take note of so many records that could not be read, and so have no key."""
+        events = self.keyless.take([InputError(error.cause, range(count), error.column)], count)
         return [event for _, event in self._noted([(0, event) for event in events])]
 
     def _noted(self, events: list[tuple[int, DriftEvent]]) -> list[tuple[int, DriftEvent]]:
@@ -273,14 +278,11 @@ class KeyedDetector(Core):
     ) -> list[tuple[int, DriftEvent]]:
         names, order, ends = sorted_by_key(keys, places)
         silence, found = self.silence, list[tuple[int, DriftEvent]]()
-        if silence and len(places) > _SMALLEST_PIECE and len(self.monitors.keys() | names) > self.max_keys:
-            return [
-                each for half in np.array_split(places, 2) for each in self._route(batch, keys, times, half, reject)
-            ]
-        known = map(self.monitors.get, names)
-        detectors = [
-            self._detector(name) if each is None else core_of(each) for name, each in zip(names, known, strict=True)
-        ]
+        if silence and (cut := self._cut(names, len(places))) < len(places):
+            parts = places[:cut], places[cut:]
+            return [each for part in parts for each in self._route(batch, keys, times, part, reject)]
+        self._admit(names, order[ends[:-1]])
+        detectors = [None if each is None else core_of(each) for each in map(self.monitors.get, names)]
         for index in self._left_by_pool(detectors, batch, order, ends, times):
             name, detector, own = names[index], detectors[index], order[ends[index] : ends[index + 1]]
             if detector is None:
@@ -291,7 +293,8 @@ class KeyedDetector(Core):
             events = feed_key(detector, batch, own, reject, self.template(name), times, silence, expire)
             found += [(place, replace(event, key=name)) for place, event in events]
         if silence:
-            heard = [name for name in names if name in self.monitors]
+            last_rows = zip(names, (order[ends[1:] - 1] - places[0]).tolist(), strict=True)
+            heard = {name: row for name, row in last_rows if name in self.monitors}
             for name in self._last_seen.silent_after(times[places], heard, silence):
                 if name in self.monitors and not self._last_seen.spares(
                     name, core_of(self.monitors[name]).state.latest, silence
@@ -299,13 +302,21 @@ class KeyedDetector(Core):
                     _mark_expiry(found, name, int(places[-1]), self.monitors.pop(name).n)
         return found
 
-    def _detector(self, name: str) -> Detector | None:
-        """A new key gets one, if there is room."""
-        if name not in self.monitors and len(self.monitors) >= self.max_keys:
-            return None
-        if name not in self.monitors:
+    def _cut(self, names: list[str], count: int) -> int:
+        """How many of these rows to take before a check for silent keys.
+
+        All checks but the last can be left out, unless they decide which keys find room.
+        """
+        if not (checks := self._last_seen.checks_among(count)):
+            return count
+        is_crowded = len(self.monitors) + sum(name not in self.monitors for name in names) > self.max_keys
+        return checks[(len(checks) - 1) // 2 if is_crowded else -1]
+
+    def _admit(self, names: list[str], first_rows: Array) -> None:
+        """New keys get monitors in the order in which they came, while there is room."""
+        new = sorted((first_rows[index], name) for index, name in enumerate(names) if name not in self.monitors)
+        for _, name in new[: max(self.max_keys - len(self.monitors), 0)]:
             self.monitors[name] = around(self.template(name).follower())
-        return core_of(self.monitors[name])
 
     def _left_by_pool(
         self, detectors: list[Detector | None], batch: Batch, order: Array, ends: Array, times: Array
@@ -395,6 +406,11 @@ class KeyedDetector(Core):
         self._last_seen, self.episodes, self.keyless = state.last_seen, state.episodes, state.keyless
         self._early = state.early
         self.monitors = {key: around(self.template(key).follower(running)) for key, running in state.keys.items()}
+
+
+def _within(key: str, ids: Array) -> Array:
+    """Hashes of ids that are unique only within their key."""
+    return ids ^ hashes_of(pa.array([key]))
 
 
 def _mark_expiry(found: list[tuple[int, DriftEvent]], key: str, place: int, rows: int) -> None:

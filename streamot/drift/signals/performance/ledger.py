@@ -85,12 +85,16 @@ class Ledger:
             self.rows, self.ids, self.predictions = self.rows[kept], self.ids[kept], self.predictions[kept]
             self.expected, self.labels = self.expected[kept], self.labels[kept]
 
-    def join(self, ids: Array, labels: Array) -> Array:
-        """Return which labels found their rows. A later label for an id replaces an earlier one."""
+    def holds(self, ids: Array) -> Array:
+        """Whether each id is that of a row here."""
         self._gather()
-        found, used = _look_up(self.ids, ids, labels)
+        return np.isin(ids, self.ids)
+
+    def join(self, ids: Array, labels: Array) -> None:
+        """A later label for an id replaces an earlier one."""
+        self._gather()
+        found = _look_up(self.ids, ids, labels)[0]
         self.labels = np.where(np.isnan(found), self.labels, found)
-        return used
 
     def latest(self, end: int) -> Array:
         """The places of the last rows before `end` that have their labels."""

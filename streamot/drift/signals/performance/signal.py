@@ -28,6 +28,8 @@ _FIRST_ROWS = 256
 _NEGLIGIBLE = 0.015
 #: Labels contradict the estimate if so many have come, and they differ from it by so many standard errors.
 _FEWEST_LABELS, _CONTRADICTING = 100, 4
+#: Labels are held against `max_loss` whenever so many more have come, which is the fewest that can raise an alarm.
+_EVERY_LABELS = _FEWEST_LABELS
 #: The fields of a `Performance` that are metrics.
 _GAUGES = {
     "estimated": "The model's metric on the latest rows, estimated without labels.",
@@ -52,6 +54,8 @@ class Scorecard(Signal):
     recent: Array
     ledger: Ledger
     reasons: list[bool] = field(default_factory=lambda: [False, False])
+    #: How many labels have found their rows.
+    joined: int = 0
 
     @classmethod
     def is_wanted(cls, settings: Settings) -> bool:
@@ -82,7 +86,7 @@ class Scorecard(Signal):
             if settings.max_loss is not None or (self._has_ids and (end - feed.first) % (self.size // 2) == 0):
                 performance, expected = estimator.estimate(self._before(end, self.size))
                 self.ledger.expect(end, expected)
-                findings += self.review(estimator, settings.max_loss, end, performance)
+                findings += self._review(estimator, settings.max_loss, end, performance)
             if (end - feed.first) % self.size == 0:
                 self.ledger.prune(end)
         return findings
@@ -156,7 +160,21 @@ class Scorecard(Signal):
             "which nothing can see without labels"
         )
 
-    def review(
+    def take_labels(
+        self, estimator: Estimator, max_loss: float | Mapping[str, float] | None, end: int, ids: Array, labels: Array
+    ) -> tuple[Array, list[Finding]]:
+        """Which labels found their rows, and the findings. They are judged by their count, not call by call."""
+        used, findings = self.ledger.holds(ids), []
+        first = _EVERY_LABELS - self.joined % _EVERY_LABELS
+        cuts = range(first, int(used.sum()), _EVERY_LABELS) if max_loss is not None else []
+        for own in np.split(np.flatnonzero(used), cuts):
+            self.ledger.join(ids[own], labels[own])
+            self.joined += len(own)
+            if len(own) and self.joined % _EVERY_LABELS == 0:
+                findings += self._review(estimator, max_loss, end, None)
+        return used, findings
+
+    def _review(
         self,
         estimator: Estimator,
         max_loss: float | Mapping[str, float] | None,

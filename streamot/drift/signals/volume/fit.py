@@ -55,9 +55,9 @@ class Volume:
         return f"the volume is {rates} rows an hour, and is judged every {shown_duration(self.width)}"
 
 
-def instants_and_offsets(wall: WallClock, column: pa.Array) -> tuple[Array, Array]:
+def instants_and_offsets(wall: WallClock, column: pa.Array, before: float) -> tuple[Array, Array]:
     """Bins go by instants, which a change of the clocks does not move. With their offsets they give the wall clock."""
-    instants = np.floor(wall.instants(column))
+    instants = np.floor(wall.instants_in_order(column, before))
     instants = np.where(to_slots(instants) >= 0, instants, np.nan)
     return instants, np.nan_to_num(wall.read(column) - instants)
 
@@ -70,7 +70,7 @@ class Arrivals:
         #: Spans on the wall clock that were left out of the reference.
         self._holes = reference.exclusion.seconds if reference.exclusion else []
         self._lacks_rows = bool(reference.exclusion and reference.exclusion.rows)
-        self.width = 1
+        self.width, self._last = 1, np.nan
         self.bins: Array = np.empty(0, int)
         self.counts: Array = np.empty(0)
         self.offsets: Array = np.empty(0)
@@ -85,8 +85,9 @@ class Arrivals:
     def add(self, table: pa.Table) -> None:
         if not self.wall or (column := self._time.find(table)) is None:
             return
-        instants, offsets = instants_and_offsets(self.wall, column)
+        instants, offsets = instants_and_offsets(self.wall, column, self._last)
         instants, offsets = instants[timed := ~np.isnan(instants)], offsets[timed]
+        self._last = instants[-1] if len(instants) else self._last
         if len(instants) > kernel.RECENT:
             clock = np.maximum.accumulate(ndimage.median_filter(instants, kernel.RECENT))
             self.lateness.append((len(instants), float(np.quantile(clock - instants, 1 - _LATE))))

@@ -73,7 +73,9 @@ class Meter(Signal):
         volume, arrival, time = feed.baseline.fits[self.name], feed.arrival, feed.settings.time
         if arrival.batch is None or not time:
             return []
-        (times, offsets), findings, start = instants_and_offsets(volume.wall, arrival.batch.times(time)), [], 0
+        timed, findings, start = int(self.state[kernel.TIMED]), [], 0
+        last = self.recent[(timed - 1) % kernel.RECENT] if timed else np.nan
+        times, offsets = instants_and_offsets(volume.wall, arrival.batch.times(time), last)
         # A row raises at most one event, and the last of each tick may raise one about the columns.
         barred = (arrival.start - feed.first + 1 + np.arange(len(times))) % TICK == 0
         fixed, running = (volume.rates, volume.settings, volume.limits), (self.state, self.recent, self.counts)
