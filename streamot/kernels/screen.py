@@ -16,7 +16,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from .costs import to_panels, workspace
-from .jit import ANY_ORDER, Array, inline, kernel
+from .jit import ANY_ORDER, Array, inline, kernel, leaf
 from .simd import LANES, Vec, fma, lanes_above, load, maximum, repeat, splat, store
 from .tree import halving_order
 from .words import WORDS, add_products, load_words, store_words
@@ -24,8 +24,6 @@ from .words import WORDS, add_products, load_words, store_words
 #: The points as they are screened: their order; their groups' centres; their bytes and starting sums, or else their
 #: panels in float32; and their sizes.
 Screen: TypeAlias = tuple[Array, Array, Array, Array, Array, Array]
-#: The points in a group. Its centre costs each row an exact product, which is about 2% of screening them.
-_GROUP = 16 * WORDS
 #: Points of this many values or more are screened in bytes.
 _NARROWEST = 24
 #: Products are summed in 16 bits over a segment of this many pairs of coordinates. A rounded segment is at most
@@ -37,6 +35,15 @@ _ZERO, _MOST_IN_ROW, _MOST_IN_POINT = 64, 63.0, 127.0
 _WAITING = 64
 #: Allows for the rounding of float32 in the bounds.
 _MARGIN = 3e-7
+
+
+@leaf
+def _group_size(count: int) -> int:
+    """Each group costs a row one exact product, and wider groups leave more survivors. 2√count is about best."""
+    size = WORDS
+    while size**2 < 2 * count:
+        size *= 2
+    return size
 
 
 @partial(inline, fastmath=ANY_ORDER)
@@ -69,8 +76,9 @@ def _rounded_points(points: Array, order: Array, centres: Array, factor: float) 
     panels, starts = np.zeros((count, pairs, WORDS, 2), np.int8), np.zeros((count, segments, WORDS), np.int16)
     sizes, values, whole = np.zeros((3, count * WORDS), np.float32), np.empty(d), np.empty(d)
     for j in range(m):
+        centre = j // _group_size(m)
         for k in range(d):
-            values[k] = (points[order[j], k] - centres[j // _GROUP, k]) * factor
+            values[k] = (points[order[j], k] - centres[centre, k]) * factor
         scale, length, rounding = _round(values, _MOST_IN_POINT, whole)
         sizes[0, j], sizes[1, j], sizes[2, j] = scale, scale * (length + rounding), scale * (rounding + 0.01)
         for k in range(d):
@@ -206,10 +214,11 @@ def best_by_screening(
     )
     products, errors, highs = workspace(4 * WORDS * max(starts.shape[1], 1)), workspace(WORDS), workspace(4 * WORDS)
 
+    group = _group_size(len(order))
     for panel in range(width // WORDS):
         first = panel * WORDS
-        for i in range(0 if first % _GROUP else count):
-            levels[i] = factor * _product(rows, i, centres, first // _GROUP, middle)
+        for i in range(0 if first % group else count):
+            levels[i] = factor * _product(rows, i, centres, first // group, middle)
             floors[i] = _floor(best[i], levels[i])
         for lane in range(0, WORDS, LANES):
             length, rounding = load(sizes, width + first + lane), load(sizes, 2 * width + first + lane)
@@ -254,6 +263,8 @@ def best_by_screening(
                         counts[i] = _still_possible(waiting, bounds, i, counts[i], score)
     for i in range(count):
         for at in range(counts[i]):
+            if bounds[i, at] < best[i]:
+                continue
             j = waiting[i, at]
             score = factor * _product(rows, i, points, j, middle) + bias[j]
             if score > best[i] or (score == best[i] and j < chosen[i]):
@@ -262,15 +273,16 @@ def best_by_screening(
 
 def screen_of(points: Array, factor: float) -> Screen:
     """In few dimensions bytes are little faster, and too coarse for close points."""
-    count, whole = len(points), len(points) // _GROUP * _GROUP
-    order = halving_order(points, int(np.log2(4 * count / _GROUP + 1)), 1)
+    count, group = len(points), _group_size(len(points))
+    whole = count // group * group
+    order = halving_order(points, int(np.log2(4 * count / group + 1)), 1)
     # In their own order, each group might beat the one before, and all of it would be scored again.
-    order[:whole] = np.random.default_rng(0).permutation(order[:whole].reshape(-1, _GROUP)).ravel()
-    centres = np.array([points[order[at : at + _GROUP]].mean(axis=0, dtype=float) for at in range(0, count, _GROUP)])
+    order[:whole] = np.random.default_rng(0).permutation(order[:whole].reshape(-1, group)).ravel()
+    centres = np.array([points[order[at : at + group]].mean(axis=0, dtype=float) for at in range(0, count, group)])
     if points.shape[1] >= _NARROWEST:
         panels, starts, sizes = _rounded_points(points, order, centres, factor)
         return order, centres, panels, starts, np.empty((0, 0, 0), np.float32), sizes
-    floats = to_panels((points[order] - centres.repeat(_GROUP, axis=0)[:count]) * factor)
+    floats = to_panels((points[order] - centres.repeat(group, axis=0)[:count]) * factor)
     lengths = np.linalg.norm(floats, axis=1).ravel()
     unused = np.empty((0, 0, 0, 0), np.int8), np.empty((0, 0, 0), np.int16)
     return order, centres, *unused, floats, np.array([1 + 0 * lengths, lengths, 0 * lengths])
