@@ -201,6 +201,8 @@ def test_bad_rows_are_named_and_change_nothing(kind, expected):
         kind.one(model, [1.0, 2.0])
     with pytest.raises(InputError, match=r"\(n, 3\).*\(5, 2\)"):
         kind.many(model, ROWS[:5, :2])
-    with pytest.raises(InputError, match=r"column 'c'.*missing"):
-        kind.one(model, {"a": 1.0, "b": 2.0})
+    # To a monitor, which watches blanks, a key that is left out is one. It refuses only a dict without any column.
+    row, column = ({"z": 1.0}, "a") if isinstance(kind, Monitor) else ({"a": 1.0, "b": 2.0}, "c")
+    with pytest.raises(InputError, match=rf"column '{column}'.*missing"):
+        kind.one(model, row)
     assert (events + kind.many(model, table(ROWS[700:])), kind.result(model)) == expected

@@ -11,13 +11,13 @@ import pyarrow as pa
 
 from ..errors import InputError
 from ..kernels.jit import Array
-from ..tables.encoding import missing_columns
+from ..tables.encoding import Encoder, missing_columns
 from ..tables.faults import without_bad_rows
 from ..tables.repeats import hashes_of
 from ..tables.rows import Rows, is_named, to_matrix, to_table
 from ..tables.summaries import LONGEST_EXAMPLE
 from ..tables.time_column import TimeColumn
-from ..tables.values import is_text, locate, match_names, parse_numbers, plain, respellings, to_labels
+from ..tables.values import is_text, locate, parse_numbers, plain, respellings, to_labels
 from ..tables.wall_clock import WallClock
 from .reference.baseline import Baseline
 from .reference.cycles import to_slots
@@ -45,6 +45,7 @@ class Batch:
         self._names = baseline.encoder.names if baseline else None
         if not is_named(rows):
             self._rows = self._matrix = to_matrix(rows, len(self._names) if self._names else None)
+        self._are_dicts: bool = self._matrix is None and isinstance(rows, list | tuple)
 
     def __len__(self) -> int:
         return len(self.table if self._matrix is None else self._matrix)
@@ -62,7 +63,9 @@ class Batch:
         if len(places) == len(self):
             return self
         encoded = self._encoded if self._encoded and len(self._encoded[1]) == len(self) else None
-        return _Subset(self, places, self._names, encoded and (encoded[0], encoded[1][places], encoded[2]))
+        return _Subset(
+            self, places, self._names, encoded and (encoded[0], encoded[1][places], encoded[2]), self._are_dicts
+        )
 
     def sift(self, baseline: Baseline, reject: Callable[[InputError], None], every_row: bool) -> None:
         """Encode the sound rows, and keep the faults of the others for `feed_sound`. Those rows read as blank.
@@ -116,26 +119,19 @@ class Batch:
         encoder = baseline.encoder
         if self._matrix is not None and self._matrix.dtype != object and encoder.all_numbers:
             return encoder.from_matrix(self._matrix[start:]), {}
-        if self._matrix is None and isinstance(self._rows, list | tuple):
-            self._require_keys(baseline, self._rows[start:])
-        return encoder.from_table(self.table[start:], baseline.optional)
+        if not self._are_dicts:
+            return encoder.from_table(self.table[start:], baseline.optional)
+        if self._rows and not baseline.optional.all():
+            self._require_some_key(encoder, self._rows[start:])
+        return encoder.from_table(self.table[start:], np.ones_like(baseline.optional))
 
-    def _require_keys(self, baseline: Baseline, records: Sequence[Mapping[Any, Any]]) -> None:
-        """Refuse a dict that lacks a column, as would happen had it come alone."""
+    def _require_some_key(self, encoder: Encoder, dicts: Sequence[Mapping[Any, Any]]) -> None:
+        """A key that is left out is a blank, but a dict with no monitored column at all is a mistake."""
         found = self.table.column_names
-        names = [column.name for column in baseline.encoder.inputs]
-        for place, optional, label in zip(
-            match_names(names, found),
-            baseline.optional[baseline.encoder.input_places],
-            baseline.encoder.input_labels,
-            strict=True,
-        ):
-            if place is not None and not optional and self.table.column(place).null_count:
-                keys = {found[each] for each in (place, *respellings(found[place], found, baseline.encoder.names))}
-                keys |= {*(key.split(".")[0] for key in keys), label}
-                lacking = [i for i, row in enumerate(records) if not keys & row.keys()]
-                if lacking:
-                    raise missing_columns([label], [str(name) for name in records[lacking[0]]], lacking)
+        keys = {found[place] for column in encoder.inputs for place in respellings(column.name, found, ())}
+        known = {*keys, *(key.split(".")[0] for key in keys), *encoder.input_labels}
+        if lacking := [place for place, row in enumerate(dicts) if known.isdisjoint(row)]:
+            raise missing_columns(encoder.input_labels, [str(name) for name in dicts[lacking[0]]], lacking)
 
     def unlike_texts(self, baseline: Baseline) -> dict[str, list[tuple[int, str]]]:
         """For each text, those that are unlike any in the reference, with their places."""
@@ -191,8 +187,10 @@ class Batch:
 
 
 class _Subset(Batch):
-    def __init__(self, whole: Batch, places: Array, names: list[str] | None, encoded: _Encoded | None) -> None:
-        self._whole, self._places = whole, places
+    def __init__(
+        self, whole: Batch, places: Array, names: list[str] | None, encoded: _Encoded | None, are_dicts: bool
+    ) -> None:
+        self._whole, self._places, self._are_dicts = whole, places, are_dicts
         self._rows, self._matrix, self._names, self._encoded = None, None, names, encoded
 
     def __len__(self) -> int:

@@ -1,5 +1,6 @@
 """From callers' rows to float32 channels on one scale."""
 
+import re
 import zlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
@@ -193,6 +194,9 @@ class Encoder:
         encoded = pc.dictionary_encode(values if is_text(values) else tidy(values))
         if not known.keys() >= set(texts := encoded.dictionary.to_pylist()) and is_text(values):
             texts = tidy(encoded.dictionary).to_pylist()
+        if pa.types.is_decimal(values.type):
+            # A decimal 4.70 is the number 4.7, unless the reference wrote it so too.
+            texts = [text if text in known else re.sub(r"(\.\d*[1-9])0+$", r"\1", text) for text in texts]
         codes = [np.nan if text is None else known[text] if text in known else novel_code(text) for text in texts]
         novel |= {int(code): text for code, text in zip(codes, texts, strict=True) if code >= MOST_LABELS}
         places = encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices

@@ -179,3 +179,19 @@ def test_a_code_for_unknown_is_shown_as_it_is(code):
 def test_measurements_declared_as_labels_are_warned_of(random):
     with pytest.warns(StreamotWarning, match="'x' hardly ever repeats a value"):
         quiet({"x": random.normal(size=2000)}, categories=["x"])
+
+
+@pytest.mark.parametrize("size", [1, 100])
+def test_a_key_that_a_dict_leaves_out_is_a_blank(random, size):
+    monitor, values = quiet({name: random.normal(size=1000) for name in "ab"}), random.normal(size=200)
+    blank = monitor.clone().update_many([{"a": each, "b": None} for each in values])
+    rows = [{"a": each} for each in values]
+    events = [each for start in range(0, 200, size) for each in monitor.update_many(rows[start : start + size])]
+    assert events == blank and events[0].columns == ["b"]
+
+
+def test_a_decimal_is_the_label_that_its_float_was(random):
+    prices = random.choice(["4.70", "5.00", "12.25"], 2000)
+    monitor = quiet({"price": prices[:1000].astype(float), "x": random.normal(size=1000)}, categories=["price"])
+    decimals = pa.array(prices[1000:]).cast(pa.decimal128(5, 2))
+    assert monitor.update_many(pa.table({"price": decimals, "x": random.normal(size=1000)})) == []
