@@ -110,7 +110,7 @@ def test_an_upgraded_job_carries_on_from_its_state(folder, name, when, another_f
         # Other clusters, and tables of other shapes, as a later release may fit.
         fit = baseline.fit_features
         monkeypatch.setattr(baseline, "fit_features", lambda *given: fit(*given[:-1], np.random.default_rng(99)))
-        monkeypatch.setattr("streamot.drift.reference.features.fit_autoregressions", lambda x: 0 * x[:3] + 0.01)
+        monkeypatch.setattr("streamot.drift.signals.shift.fit.features.fit_autoregressions", lambda x: 0 * x[:3] + 0.01)
     key = stored.Key(stored.ENGINE_MONITORS[name](), (folder / f"{name}-{when}.bytes").read_bytes())
     rest = stored.STREAM[stored.STOPS[when] :]
     events = [event for start in range(0, len(rest), 301) for event in key.send(rest[start : start + 301])]
