@@ -82,7 +82,7 @@ def _why_nothing_was_judged(monitor: DriftMonitor | KeyedMonitor, summary: Summa
         return f"all {summary.skipped:,} rows were bad" if summary.skipped else "the stream has no rows"
     monitors = monitor.monitors.values() if isinstance(monitor, KeyedMonitor) else [monitor]
     states = [core_of(each).state for each in monitors]
-    if not any(state.watch and state.rows > state.watch.first for state in states):
+    if not any(state.watch and state.rows > state.watch.recent.first for state in states):
         return "the stream ended before it had made its reference"
     return None
 

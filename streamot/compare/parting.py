@@ -6,10 +6,10 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from ..drift.driver import Driver
 from ..drift.episodes import Episode
 from ..drift.events import DRIFT, DriftEvent
 from ..drift.incidents import Incidents
-from ..drift.settings import Policy
 from ..drift.signals.base import BACK, OFF, Finding
 from ..storage.schemas import saved
 from ..tables.embedding import Embedding
@@ -75,11 +75,10 @@ class Parting:
             verdict.p > _MET or (min_distance and size([labels[c] for c in self.off]) < _WELL_WITHIN * min_distance)
         ):
             findings, self.off = [Finding(_NAME, BACK, row, row, column, DRIFT) for column in self.off], []
-        if not (event := self.incidents.step(row, findings, Policy(), labels, lambda _: 0.0)):
-            return []
-        began = None if stretches.times is None else float(stretches.times[verdict.onset])
-        self._record(event, began, now)
-        return [event if now is None else replace(event, time=shown_instant(now))]
+        events = Driver(self.incidents, labels).events(findings, range(row, row + 1))
+        for event in events:
+            self._record(event, None if stretches.times is None else float(stretches.times[verdict.onset]), now)
+        return [event if now is None else replace(event, time=shown_instant(now)) for event in events]
 
     def _suspects(self, verdict: Verdict, level: float) -> list[int]:
         """The columns that are newly off."""

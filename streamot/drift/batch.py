@@ -46,9 +46,10 @@ class Batch:
         if not is_named(rows):
             self._rows = self._matrix = to_matrix(rows, len(self._names) if self._names else None)
         self._are_dicts: bool = self._matrix is None and isinstance(rows, list | tuple)
+        self._count = len(self.table if self._matrix is None else self._matrix)
 
     def __len__(self) -> int:
-        return len(self.table if self._matrix is None else self._matrix)
+        return self._count
 
     @cached_property
     def table(self) -> pa.Table:
@@ -58,14 +59,14 @@ class Batch:
     def has_names(self) -> bool:
         return self._matrix is None
 
-    def subset(self, places: Array) -> "Batch":
-        """Some of the rows, in rising order. They stay encoded if they were."""
+    def subset(self, places: Array | range) -> "Batch":
+        """Some of the rows, in rising order. They stay encoded if they were. A range of them is not copied."""
         if len(places) == len(self):
             return self
+        own = slice(places.start, places.stop) if isinstance(places, range) else places
         encoded = self._encoded if self._encoded and len(self._encoded[1]) == len(self) else None
-        return _Subset(
-            self, places, self._names, encoded and (encoded[0], encoded[1][places], encoded[2]), self._are_dicts
-        )
+        encoded = encoded and (encoded[0], encoded[1][own], encoded[2])
+        return _Subset(self, own, len(places), self._names, encoded, self._are_dicts)
 
     def sift(self, baseline: Baseline, reject: Callable[[InputError], None], every_row: bool) -> None:
         """Encode the sound rows, and keep the faults of the others for `feed_sound`. Those rows read as blank.
@@ -188,17 +189,23 @@ class Batch:
 
 class _Subset(Batch):
     def __init__(
-        self, whole: Batch, places: Array, names: list[str] | None, encoded: _Encoded | None, are_dicts: bool
+        self,
+        whole: Batch,
+        places: Array | slice,
+        count: int,
+        names: list[str] | None,
+        encoded: _Encoded | None,
+        are_dicts: bool,
     ) -> None:
-        self._whole, self._places, self._are_dicts = whole, places, are_dicts
+        self._whole, self._places, self._count, self._are_dicts = whole, places, count, are_dicts
         self._rows, self._matrix, self._names, self._encoded = None, None, names, encoded
 
-    def __len__(self) -> int:
-        return len(self._places)
+    def _own(self, whole: Any) -> Any:
+        return whole[self._places] if isinstance(self._places, slice) else whole.take(self._places)
 
     @cached_property
     def table(self) -> pa.Table:
-        return self._whole.table.take(self._places)
+        return self._own(self._whole.table)
 
     @property
     def has_names(self) -> bool:
@@ -208,7 +215,7 @@ class _Subset(Batch):
         return self._whole.ids(name)[self._places]
 
     def times(self, time: TimeColumn) -> pa.Array:
-        return self._whole.times(time).take(self._places)
+        return self._own(self._whole.times(time))
 
     def seconds(self, wall: WallClock, time: TimeColumn) -> Array:
         return self._whole.seconds(wall, time)[self._places]

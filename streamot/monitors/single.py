@@ -13,6 +13,7 @@ from ..drift.reference.diagnosis import AS_TIME_COLUMN
 from ..drift.reference.sample import read_reference
 from ..drift.settings import ARGUMENTS, Settings
 from ..drift.signals.performance.estimator import Performance
+from ..drift.signals.performance.labels import add_labels, performance_of
 from ..drift.watching.detector import Detector
 from ..drift.watching.state import MonitorState
 from ..errors import warn
@@ -176,11 +177,11 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
     @property
     def performance(self) -> Performance:
         """How the model behind the `prediction` does on the latest rows: estimated, and measured if labels came."""
-        return self._core.performance
+        return performance_of(self._core)
 
     def add_labels(self, labels: Rows) -> list[DriftEvent]:
         """Take a table with the `row_id` and `target` columns, before or after its rows. Return its events."""
-        return self._core.add_labels(to_table(labels))
+        return add_labels(self._core, to_table(labels))
 
     def update(self, row: Row) -> DriftEvent | None:  # type: ignore[override]
         """Take one row, and return the event that it raises, if any. River's detectors return nothing."""

@@ -1,5 +1,6 @@
 """How each kind of model takes a table, and what it has to report."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
@@ -9,7 +10,8 @@ import pyarrow as pa
 
 from ..compare.model import ContinuousOT
 from ..drift.batch import Batch
-from ..drift.watching.routing import feed_sound, skip_rows
+from ..drift.events import DriftEvent
+from ..drift.watching.routing import feed_sound
 from ..errors import InputError, warn
 from ..monitors.keyed import KeyedMonitor
 from ..monitors.single import DriftMonitor
@@ -27,24 +29,41 @@ from .task import Event, Task
 _TURN = 16_384
 
 
-class Monitoring(Task):
+class _Watching(Task, ABC):
+    """What the tasks of a monitor with keys and of one without have in common."""
+
     def feed(self, source: int, table: pa.Table) -> list[Event]:
-        if self.strict:
-            return [event.to_dict() for event in self.model.update_many(table)]
         try:
-            found = feed_sound(
-                self.core, Batch(table, self.core.state.baseline), np.arange(len(table)), self.faults.append
-            )
+            events = self._take(table)
         except InputError as error:
             # A column that no row ever had is a mistake in the command. One that has gone is an incident.
-            if error.column is None or not (self.core.n and self.core.state.watch):
+            if self.strict or error.column is None or not self._has_begun:
                 raise
             self.faults = [InputError(error.cause, range(len(table)), error.column)]
-            return [event.to_dict() for event in skip_rows(self.core, error, len(table))]
-        return [event.to_dict() for _, event in found]
+            events = self.core.skip(error, len(table))
+        return [event.to_dict() for event in events]
 
     def skip(self, error: InputError) -> list[Event]:
-        return [event.to_dict() for event in skip_rows(self.core, error, 1)]
+        return [event.to_dict() for event in self.core.skip(error, 1)]
+
+    @abstractmethod
+    def _take(self, table: pa.Table) -> list[DriftEvent]: ...
+
+    @property
+    @abstractmethod
+    def _has_begun(self) -> bool: ...
+
+
+class Monitoring(_Watching):
+    def _take(self, table: pa.Table) -> list[DriftEvent]:
+        if self.strict:
+            return self.model.update_many(table)
+        batch = Batch(table, self.core.state.baseline)
+        return [event for _, event in feed_sound(self.core, batch, np.arange(len(table)), self.faults.append)]
+
+    @property
+    def _has_begun(self) -> bool:
+        return bool(self.core.n and self.core.state.watch)
 
     def status(self) -> Event:
         status = {"in_drift": self.model.in_drift, "distance": round(self.model.distance, 3)}
@@ -67,22 +86,15 @@ class Monitoring(Task):
             )
 
 
-class MonitoringKeys(Task):
-    def feed(self, source: int, table: pa.Table) -> list[Event]:
+class MonitoringKeys(_Watching):
+    def _take(self, table: pa.Table) -> list[DriftEvent]:
         if self.strict:
             self.core.check(table)
-        try:
-            found = self.core.update_many(table, self.faults.append)
-        except InputError as error:
-            # A key that no row ever had is a mistake in the command. One that has gone is an incident.
-            if self.strict or error.column is None or not self.core.monitors:
-                raise
-            self.faults = [InputError(error.cause, range(len(table)), error.column)]
-            return [event.to_dict() for event in self.core.skip(error, len(table))]
-        return [event.to_dict() for _, event in found]
+        return [event for _, event in self.core.update_many(table, self.faults.append)]
 
-    def skip(self, error: InputError) -> list[Event]:
-        return [event.to_dict() for event in self.core.skip(error)]
+    @property
+    def _has_begun(self) -> bool:
+        return bool(self.core.monitors)
 
     def status(self) -> Event:
         drifting = sum(monitor.in_drift for monitor in self.model.monitors.values())
@@ -104,10 +116,10 @@ class WithLabels(Task):
     """A monitor's task, with a second source for its labels."""
 
     def __init__(self, task: Task) -> None:
-        if not isinstance(task, Monitoring | MonitoringKeys):
+        if not isinstance(task, _Watching):
             raise InputError("labels are for a monitor")
         super().__init__(task.model, None)
-        task.core.add_labels(pa.table({}))
+        task.model.add_labels(pa.table({}))
         self._task, self.strict, self._is_finite = task, task.strict, False
 
     @property
@@ -121,7 +133,7 @@ class WithLabels(Task):
 
     def feed(self, source: int, table: pa.Table) -> list[Event]:
         if source:
-            return [event.to_dict() for event in self.core.add_labels(table)]
+            return [event.to_dict() for event in self.model.add_labels(table)]
         events = self._task.feed(source, table)
         self.faults, self._task.faults = self._task.faults, []
         return events

@@ -28,26 +28,21 @@ def drift_parts(detector: Detector) -> list[str]:
     state = detector.snapshot()
     baseline, watch, journal = state.baseline, state.watch, state.journal
     points = list(journal.points)
-    if (
-        baseline
-        and watch
-        and watch.end - watch.first >= FEWEST_MEASURED
-        and (not points or points[-1].row < watch.end - 1)
-    ):
-        points.append(journal.point_now(watch.view(baseline), watch))
+    if baseline and watch and watch.recent.seen >= FEWEST_MEASURED and (not points or points[-1].row < watch.end - 1):
+        points.append(journal.point_now(watch.recent.view(baseline), watch))
     ranked = sorted(journal.episodes.kept, key=lambda episode: episode.rank(detector.n))
     parts = [_verdict(detector, ranked, points), _incidents(journal, ranked)]
     if baseline and points:
         axis = timelines.Axis.of(points)
-        page, signals = timelines.Page(axis, points, journal.episodes.kept), watch.signals.values() if watch else ()
+        page = timelines.Page(axis, points, journal.episodes.kept)
         parts += [
             _picture(baseline, journal, points, axis, ranked),
-            *(signal.panel(baseline, page) for signal in signals),
+            *([each.panel(watch.recent.view(baseline), page) for each in watch.signals.values()] if watch else ()),
             _moved(baseline, journal, points, axis),
         ]
     if baseline and watch:
-        parts += topic_parts(baseline, journal, watch.latest()[0])
-        parts.append(_others(baseline, Stretch.of(watch.view(baseline))))
+        parts += topic_parts(baseline, journal, watch.recent.latest()[0])
+        parts.append(_others(baseline, Stretch.of(watch.recent.view(baseline))))
     if notices := detector.notices:
         parts += ["<h2>About the reference</h2>", *(f'<p class="notice">{escape(each)}</p>' for each in notices)]
     return parts

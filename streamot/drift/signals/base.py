@@ -14,6 +14,7 @@ from ...storage.schemas import saved
 from ..batch import Batch
 from ..episodes import Episodes
 from ..events import DriftEvent
+from ..recent import View
 from ..reference.baseline import Baseline
 from ..reference.cycles import SLOT_SECONDS
 from ..reference.distance import RECENT
@@ -37,8 +38,9 @@ class Finding:
     `column` is a place among the monitored ones, or None for the stream as a whole. `where` names a segment.
     `distance` and `words` are the evidence. A column that is back must stay so for `hold` rows to be believed,
     and a suspected break is believed for so many.
-    `began` is the onset on the wall clock, if the signal knows that better than its row. A break is `explained`
-    if its words name a cause that drift's cannot. It may be the late echo of a change up to `memory` rows ago.
+    A break is `explained` if its words name a cause that drift's cannot. It may be the late echo of a change up to
+    `memory` rows ago. Findings come at the last row of a tick, except one that goes by the clock: that comes at any
+    other row, has the time at which it `began`, and is sent at once.
     """
 
     signal: str
@@ -66,21 +68,14 @@ class Arrival:
 
 
 @dataclass(slots=True)
-class Feed:
-    """Encoded `rows` in whole ticks from the stream's row `start`, with their `slots` and the `novel` labels in them.
+class Feed(View):
+    """The whole ticks that an `arrival` has completed, from the stream's row `start`.
 
-    They are the ticks that the `arrival` has completed. `earlier` gives the rows before them, up to a count.
-    Watching began at the row `first`. The stream may be that `of_a_key`, which must keep its state small.
+    The stream may be that `of_a_key`, which must keep its state small.
     """
 
-    baseline: Baseline
-    settings: Settings
-    first: int
     start: int
-    rows: Array
-    slots: Array
-    novel: Mapping[int, str]
-    earlier: Callable[[int], tuple[Array, Array]]
+    settings: Settings
     arrival: Arrival
     of_a_key: bool
 
@@ -89,29 +84,18 @@ class Feed:
         return self.settings.policy
 
     @property
-    def end(self) -> int:
-        return self.start + len(self.rows)
+    def first(self) -> int:
+        """The stream's row at which watching began."""
+        return self.recent.first
 
     def until(self, row: int, stops: Iterable[int | None]) -> tuple[Array, Array]:
         """The rows and slots from the stream's `row` to the first of the `stops`.
 
         They are a whole tick at least, whatever the stops, so that no loop over a feed can stand still.
         """
-        end = max(min([self.end, *filter(None, stops)]), row + TICK)
-        return self.rows[row - self.start : end - self.start], self.slots[row - self.start : end - self.start]
-
-    def latest(self, end: int, count: int = RECENT) -> tuple[Array, Array]:
-        """The rows before the stream's row `end`, oldest first, and their slots; never more than a monitor keeps."""
-        own = slice(max(end - self.start - (count := min(count, RECENT)), 0), end - self.start)
-        rows, slots = self.earlier(count - (own.stop - own.start))
-        return np.concatenate([rows, self.rows[own]]), np.concatenate([slots, self.slots[own]])
-
-    def slot(self, end: int) -> int:
-        """The half-hour of the rows just before `end`, or -1. One wrong time among them does not move it."""
-        known = (
-            sorted(slot for slot in self.latest(end, 2 * TICK)[1].tolist() if slot >= 0) if self.baseline.clock else []
-        )
-        return known[len(known) // 2] if known else -1
+        stop = min(filter(None, stops), default=None)
+        own = slice(row - self.start, stop and max(stop, row + TICK) - self.start)
+        return self.rows[own], self.slots[own]
 
     def settles_at(self, row: int, slot: int, rows: int) -> int:
         """The end of the tick at which a change, found at this row and slot, has lasted long enough.
@@ -152,13 +136,12 @@ class Gauge:
 
 @dataclass(frozen=True, slots=True)
 class Look:
-    """The journal is taking a point before the stream's row `end`. A regular one is at the end of a feed.
+    """The journal is taking a point of this `view`. A regular one is at the end of a feed.
 
     Points are `interval` rows apart, and this signal's last reading is `age` rows old.
     """
 
-    baseline: Baseline
-    end: int
+    view: View
     is_regular: bool
     interval: int
     age: float
@@ -191,8 +174,7 @@ class Signal(ABC):
     #: Only a signal about the stream as a whole has this, the report's verdict while it `is_off`. Its findings name no
     #: column, and are sent as events of the kind `name`.
     headline: ClassVar[str] = ""
-    #: Whether the report lists those events among the incidents. They are then sent at once, from any row but the
-    #: last of a tick.
+    #: Whether the report lists those events among the incidents.
     has_episodes: ClassVar[bool] = False
 
     @classmethod
@@ -209,6 +191,11 @@ class Signal(ABC):
     def start(cls, baseline: Baseline, first: int, of_a_key: bool) -> Self | None:
         """The state before the stream's row `first`; None if the baseline has nothing for this signal."""
 
+    @classmethod
+    def rows_needed(cls, baseline: Baseline, of_a_key: bool) -> int:
+        """How many of the latest rows must be kept for this signal."""
+        return RECENT
+
     @abstractmethod
     def judge(self, feed: Feed) -> list[Finding]:
         """Take all of the feed's rows. The findings must not depend on how the stream is cut into feeds."""
@@ -217,12 +204,9 @@ class Signal(ABC):
         """Whether even plain rows must come with their `Arrival.batch`."""
         return False
 
-    def explain(self, event: DriftEvent, baseline: Baseline, told: Collection[Hashable]) -> DriftEvent:
-        """Add what this signal knows to an event of the last feed. The columns in `told` have incidents."""
+    def explain(self, event: DriftEvent, view: View, told: Collection[Hashable]) -> DriftEvent:
+        """Add what this signal knows to an event at the end of the view. The columns in `told` have incidents."""
         return event
-
-    def trim(self) -> None:  # noqa: B027 - optional
-        """Called when the last feed's events have all been made."""
 
     @property
     def is_quiet(self) -> bool:
@@ -233,14 +217,14 @@ class Signal(ABC):
     def is_off(self) -> bool:
         return False
 
-    def gauges(self, baseline: Baseline) -> list[Gauge]:
+    def gauges(self, view: View) -> list[Gauge]:
         return []
 
     def reading(self, look: Look) -> tuple[float, ...] | None:
         """A few numbers for the journal to keep, from which the `panel` is drawn."""
         return None
 
-    def panel(self, baseline: Baseline, page: Page) -> str:
+    def panel(self, view: View, page: Page) -> str:
         """The signal's part of the report, in HTML."""
         return ""
 

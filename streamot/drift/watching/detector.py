@@ -14,29 +14,23 @@ from ...kernels.features import TICK
 from ...kernels.jit import Array
 from ...storage.model import Core, settled_seed
 from ...tables.partitions import without_partitions
-from ...tables.repeats import NO_HASHES, hashes_of
 from ...tables.row_reader import RowReader
 from ...tables.rows import Row, as_batch
 from ...tables.time_column import TimeColumn
-from ...tables.values import locate, plain
 from ...tables.warm_up import WarmUp
 from ..batch import Batch
 from ..events import BREAK, DRIFT, DriftEvent
-from ..incidents import stream_event
-from ..reference.baseline import NO_ESTIMATE, Baseline
+from ..reference.baseline import Baseline
 from ..reference.cycles import to_slots
 from ..reference.sample import Reference
 from ..settings import Settings
 from ..signals.base import BACK, Census, Gauge
-from ..signals.performance.estimator import Performance
-from ..signals.performance.signal import Scorecard
 from ..signals.registry import OF_THE_STREAM
-from ..signals.schema.checks import Checks, notices
+from ..signals.schema.checks import notices
 from ..signals.schema.fit import BLANK
-from ..signals.schema.signal import Schema
 from ..topic_words import EXAMPLES
 from .fitting import Fitting
-from .state import MonitorState
+from .state import MonitorState, no_time
 
 log = logging.getLogger("streamot")
 _NO_SLOTS = np.full(TICK, -1, np.int32)
@@ -127,52 +121,14 @@ class Detector(Core):
         state = self.snapshot()
         if not (state.baseline and state.watch):
             return []
-        return [gauge for each in state.watch.signals.values() for gauge in each.gauges(state.baseline)]
-
-    @property
-    def performance(self) -> Performance:
-        if not self.config.model:
-            raise InputError("to estimate a model's performance, give the monitor a prediction and a target")
-        self._flush()
-        baseline, watch = self.state.baseline, self.state.watch
-        if baseline and baseline.estimator and watch and (card := watch.signal(Scorecard)):
-            return card.performance(baseline.estimator)
-        notices = baseline.notices if baseline and watch else []
-        return Performance(
-            note=next((each for each in notices if each.startswith(NO_ESTIMATE)), "there is no reference yet")
-        )
-
-    def read_labels(self, table: pa.Table) -> tuple[Array, Array]:
-        """The hashed ids, and the labels as the estimator has them, of the rows that have both."""
-        if not self.config.model or self.config.model.row_id is None:
-            raise InputError("labels need a row_id (--row-id), by which they find their rows")
-        if not (len(table) and (baseline := self.state.baseline) and baseline.estimator):
-            return NO_HASHES, np.empty(0)
-        ids, labels = (
-            plain(table.column(place))
-            for place in locate([self.config.model.row_id, self.config.model.target], table.column_names)
-        )
-        hashes, values = hashes_of(ids), baseline.estimator.outputs.labels(labels)
-        return hashes[known := (hashes != 0) & ~np.isnan(values)], values[known]
-
-    def add_labels(self, table: pa.Table) -> list[DriftEvent]:
-        return self.join_labels(*self.read_labels(table), keep=True)[1]
-
-    def join_labels(self, ids: Array, labels: Array, keep: bool) -> tuple[Array, list[DriftEvent]]:
-        """Which labels found their rows, and the events. With `keep`, the others wait for them."""
-        baseline, watch = self.state.baseline, self.state.watch
-        if not (baseline and baseline.estimator and watch and (card := watch.signal(Scorecard))):
-            return np.zeros(len(ids), bool), []
-        used, findings = card.take_labels(baseline.estimator, self.config.max_loss, watch.end, ids, labels)
-        if keep:
-            card.ledger.early.add(ids[~used], labels[~used], card.ledger.whole)
-        return used, [replace(stream_event(each), time=self.state.journal.latest) for each in findings]
+        view = state.watch.recent.view(state.baseline)
+        return [gauge for each in state.watch.signals.values() for gauge in each.gauges(view)]
 
     @property
     def distance(self) -> float:
         self._flush()
         baseline, watch = self.state.baseline, self.state.watch
-        return baseline.distance(*watch.latest()) if baseline and watch else 0.0
+        return baseline.distance(*watch.recent.latest()) if baseline and watch else 0.0
 
     @property
     def column_distances(self) -> dict[Hashable, float]:
@@ -180,7 +136,7 @@ class Detector(Core):
         baseline, watch = self.state.baseline, self.state.watch
         if baseline is None or watch is None:
             return {}
-        return baseline.source_distances(*watch.latest())
+        return baseline.source_distances(*watch.recent.latest())
 
     @property
     def n(self) -> int:
@@ -241,30 +197,12 @@ class Detector(Core):
         filled = [name for name in baseline.faults.columns(BLANK) if name in appeared]
         known = {*baseline.encoder.names, *self.config.expected, *appeared} - set(baseline.faults.columns(BLANK))
         name, wall = (time.names[0], baseline.wall) if time else (None, None)
-        return RowReader(baseline.encoder, watch.first, name, wall, filled, [*known, *filled])
+        return RowReader(baseline.encoder, watch.recent.first, name, wall, filled, [*known, *filled])
 
-    def tried(self, checks: Checks, places: Array, suspect: bool) -> Schema | None:
-        """The schema's state after these rows, if that stays quiet. Only `suspect` rows can have faults."""
-        # A pool that holds a part of the state leaves this part here.
-        baseline, watch = self._state.baseline, self._state.watch
-        if (
-            not baseline
-            or not watch
-            or self.config.text_examples
-            or not checks.names.items() <= watch.schema.appeared.items()
-        ):
-            return None
-        if not (suspect or watch.schema.tallies or watch.schema.appeared.keys() - checks.names.keys()):
-            return watch.schema
-        schema = watch.schema.copy()
-        schema.take(baseline.faults, (), checks.faults(schema, places, 0, 0), len(places), 0, 0)
-        schema.take_skips(baseline.faults, (), (), len(places))
-        return schema if schema.is_quiet else None
-
-    def keep(self, schema: Schema) -> None:
-        """Adopt what `tried` gave."""
-        if watch := self._state.watch:
-            watch.signals[Schema.name], self.plain_schema = schema, None if schema.tallies else schema.appeared
+    @property
+    def unpooled(self) -> MonitorState:
+        """The state without asking a pool for its part, which is only the arrays and the counts of rows."""
+        return self._state
 
     def update_many(self, batch: Batch, skips: Sequence[InputError] = ()) -> list[DriftEvent]:
         """Take all the rows or, on an `InputError`, none. The `skips` name rows that were left out among them."""
@@ -289,6 +227,10 @@ class Detector(Core):
         state.detected = any(event.kind == DRIFT for event in events)
         return events
 
+    def skip(self, error: InputError, count: int) -> list[DriftEvent]:
+        """Take note of rows that this detector will not get."""
+        return self.update_many(Batch(pa.table({}), None), [InputError(error.cause, range(count), error.column)])
+
     def _take_among(self, batch: Batch, skips: Sequence[InputError]) -> list[DriftEvent]:
         state, start, events = self.state, self.state.rows, list[DriftEvent]()
         bad, size = np.unique([row for skip in skips for row in skip.rows if row >= 0]), len(batch)
@@ -305,7 +247,7 @@ class Detector(Core):
             for sound, finding in found:
                 events += self._take(batch, start, done + sound)
                 if state.watch is watch and finding.state == BACK:
-                    watch.schema.defer(finding, state.rows, watch.first)
+                    watch.schema.defer(finding, state.rows, watch.recent.first)
                 elif state.watch is watch:
                     events += state.interject(finding, self.config.policy)
         return events + self._take(batch, start, len(batch))
@@ -317,12 +259,12 @@ class Detector(Core):
             if (baseline := state.baseline) is None or (watch := state.watch) is None:
                 self._learn_reference(batch, done)
                 continue
-            rest, own = batch.subset(np.arange(done, end)), slice(done, end)
+            rest, own = batch.subset(range(done, end)), slice(done, end)
             encoded, novel = batch.encode(baseline, done)
             for name, texts in rest.unlike_texts(baseline).items() if self.config.text_examples else ():
                 watch.examples[name] = watch.examples.get(name, []) + [(state.rows + at, text) for at, text in texts]
             known, slots = len(watch.schema.appeared), batch.slots(baseline, time)[own]
-            timer = (lambda row: batch.time_at(time, max(row - start, 0))) if time else None
+            timer = (lambda row: batch.time_at(time, max(row - start, 0))) if time else no_time
             events += state.judge(encoded[: end - done], slots, novel, self.config, timer, rest)
             if not state.watch or len(watch.schema.appeared) != known:
                 self._reader = None
@@ -337,9 +279,9 @@ class Detector(Core):
         state, time = self.state, self.time
         if (baseline := state.baseline) and (watch := state.watch) and watch.schema.tallies:
             for sound, finding in watch.schema.take_skips(baseline.faults, baseline.encoder.sources, (), len(rows)):
-                watch.schema.defer(finding, state.rows + sound, watch.first)
+                watch.schema.defer(finding, state.rows + sound, watch.recent.first)
         slots = _NO_SLOTS[: len(rows)] if seconds is None or not (baseline and baseline.clock) else to_slots(seconds)
-        timer = (lambda _: Batch(as_batch(last, None), baseline).time_at(time, 0)) if time else None
+        timer = (lambda _: Batch(as_batch(last, None), baseline).time_at(time, 0)) if time else no_time
         events = state.judge(rows, slots, self._reader.take_novel(), self.config, timer)
         self._reader = self._reader if state.watch else None
         return events

@@ -13,12 +13,13 @@ from ...storage.schemas import saved
 from ..episodes import Episode, Episodes, wall_seconds
 from ..events import BREAK, DRIFT, SETTLED_KIND, DriftEvent
 from ..incidents import Cause
+from ..recent import View
 from ..reference.baseline import Baseline
 from ..reference.cycles import slot_start
 from ..reference.distance import FEWEST_MEASURED, RECENT
 from ..signals.base import Look
 from .figures import FIRST_LABEL, figures_of
-from .watch import View, Watch
+from .watch import Watch
 
 MOST_POINTS, MOST_EPISODES = 192, 100
 #: The newest points are this many to a timeline's width. Each costs as much as watching a thousand rows.
@@ -50,10 +51,9 @@ class Stretch:
     @classmethod
     def of(cls, view: View, count: int = RECENT) -> "Stretch":
         rows, slots = view.latest(max(count, FEWEST_MEASURED))
-        held = np.unique(rows[:, view.baseline.encoder.categorical]).tolist() if view.novel else []
-        return cls(
-            view.end, 0.0, rows, {int(code): view.novel[int(code)] for code in held if code in view.novel}, slots
-        )
+        novel = view.recent.novel
+        held = np.unique(rows[:, view.baseline.encoder.categorical]).tolist() if novel else []
+        return cls(view.end, 0.0, rows, {int(code): novel[int(code)] for code in held if code in novel}, slots)
 
 
 @saved("Point")
@@ -130,7 +130,7 @@ class Journal:
         if event.kind != DRIFT or (muted and columns and watch.incidents.severity(columns[0]) == BREAK):
             return
         self.episodes.open(event, self._time_of(event.onset, view, now), MOST_EPISODES, muted)
-        if not columns or view.end - watch.first < FEWEST_MEASURED:
+        if not columns or view.end - watch.recent.first < FEWEST_MEASURED:
             return
         # Until there is a longer look at the drift, the rows that raised the alarm stand for it.
         stretch = replace(Stretch.of(view, view.end - event.onset), time=now)
@@ -179,7 +179,7 @@ class Journal:
     def _with_readings(self, point: Point, view: View, watch: Watch, is_regular: bool, episodes: Episodes) -> Point:
         for name, signal in watch.signals.items():
             age = point.row - next((each.row for each in reversed(self.points) if name in each.readings), -math.inf)
-            if reading := signal.reading(Look(view.baseline, view.end, is_regular, self.interval, age, episodes)):
+            if reading := signal.reading(Look(view, is_regular, self.interval, age, episodes)):
                 point.readings[name] = reading
         return point
 

@@ -5,10 +5,9 @@ from dataclasses import dataclass, field, replace
 
 from ...errors import InputError
 from ...storage.schemas import saved
+from ..driver import Driver
 from ..events import DriftEvent
 from ..incidents import Incidents
-from ..settings import Policy
-from ..signals.base import Finding
 from ..signals.schema.fit import SKIPPED, UsualFaults
 from ..signals.schema.signal import Schema
 
@@ -26,19 +25,10 @@ class Keyless:
 
     def take(self, skips: Sequence[InputError], size: int) -> list[DriftEvent]:
         """Take so many records, of which those in the `skips` reached no key."""
-        start, events = self.rows, list[DriftEvent]()
+        start = self.rows
         self.rows += size - sum(len(skip.rows) for skip in skips)
-        for sound, finding in self.schema.take_skips(_NONE_AS_A_RULE, (), skips, size):
-            events += self._until(row := start + sound)
-            events += self._step(row, [replace(finding, row=row, onset=max(row - finding.onset, 0))])
-        return events + self._until(self.rows)
-
-    def _until(self, row: int) -> list[DriftEvent]:
-        events = []
-        while (due := self.incidents.due) is not None and due <= row:
-            events += self._step(due, [])
-        return events
-
-    def _step(self, row: int, findings: list[Finding]) -> list[DriftEvent]:
-        event = self.incidents.step(row, findings, Policy(), self.schema.others, lambda _: 0.0)
-        return [event] if event else []
+        findings = [
+            replace(finding, row=start + sound, onset=max(start + sound - finding.onset, 0))
+            for sound, finding in self.schema.take_skips(_NONE_AS_A_RULE, (), skips, size)
+        ]
+        return Driver(self.incidents, self.schema.others).events(findings, range(start, self.rows + 1))

@@ -1,8 +1,7 @@
-"""What stands behind a `KeyedMonitor`: a detector for each key, and the references that they start from."""
+"""What stands behind a `KeyedMonitor`: a detector for each key, which gets that key's rows."""
 
 import copy
-from collections.abc import Collection, Hashable, Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import partial
@@ -11,39 +10,31 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from ...errors import CheckpointError, InputError, check_number, warn
+from ...errors import CheckpointError, InputError, check_number
 from ...kernels.jit import Array
 from ...storage.model import Core, around, core_of
 from ...storage.older.monitors import is_unchecked
 from ...storage.schemas import saved
-from ...tables.columns import listing
 from ...tables.faults import placed
-from ...tables.repeats import NO_HASHES, hashes_of
 from ...tables.rows import Rows
 from ...tables.times import duration_seconds, duration_text
-from ...tables.values import match_names
 from ..batch import Batch
 from ..episodes import Episodes, wall_seconds
 from ..events import BREAK, DRIFT, SETTLED_KIND, STREAM_RECOVERED, DriftEvent
 from ..reference.sample import Reference
-from ..signals.base import Census
+from ..signals.performance.labels import add_labels_of_keys, claim_early_labels
 from ..signals.performance.ledger import EarlyLabels
 from ..signals.registry import ALARMS, OF_THE_STREAM
-from ..signals.schema.checks import Checks
 from .detector import Detector
 from .expiry import LastSeen, row_times
+from .key_references import fit_keys
 from .keyless import Keyless
 from .pool import Pool
-from .routing import Reject, by_key, feed_key, key_columns, key_texts, sorted_by_key
+from .routing import Reject, by_key, feed_key, has_keys, key_columns, key_texts, sorted_by_key
 from .state import MonitorState
 
-#: The fewest rows of a reference that serve one key as its own.
-_FEWEST_OWN = 200
 #: Fewer keys in a batch than this are as quick one by one.
 _FEWEST_POOLED = 16
-
-#: So many labels without a watched key wait for their rows.
-_MOST_EARLY = 50_000
 #: Of all keys together, for the report.
 _MOST_EPISODES = 1000
 #: The kind of a mark among the events, which is never sent. It ends a key's episodes in their order.
@@ -122,61 +113,7 @@ class KeyedDetector(Core):
             super().configure(name, value)
 
     def take_reference(self, reference: Reference) -> None:
-        """Share the reference, unless some key's own rows in it would be drift from the whole."""
-        reference = self.shared.fitting.prepared(reference)
-        sample, pooled = reference.sample, self._fitted(reference)
-        places = _places_by_key(sample, self.key)
-        unlike = [key for key, own in places.items() if len(places) > 1 and _strays(pooled, sample.take(own))]
-        censuses = self._censuses(reference, places)
-        if not unlike and not censuses:
-            self.shared = pooled
-            pooled.announce()
-        else:
-            for key, own in places.items():
-                # A key whose rows make no reference learns one from the stream, as a new key does.
-                with suppress(InputError):
-                    self.own[key] = self._fitted(reference.only(own), pooled, censuses.get(key))
-            baselines = [each.state.baseline for each in self.own.values() if each.state.baseline]
-            reason = (
-                f"the keys are not alike in the reference ({listing(unlike, 3)})"
-                if unlike
-                else f"keys have their own {' and '.join(next(iter(censuses.values())))}s"
-            )
-            notices = [
-                f"{reason}, so each is watched against its own "
-                f"rows there; a key with fewer than {_FEWEST_OWN} learns its reference from the stream",
-                *list(dict.fromkeys(notice for each in baselines for notice in each.notices))[:10],
-            ]
-            for notice in notices:
-                warn(notice)
-
-    def _censuses(self, reference: Reference, keys: Collection[str]) -> dict[str, dict[str, Census]]:
-        """Each key's own, since a census of all keys together, such as their rate, says nothing of one."""
-        if not (wanted := self.shared.fitting.censuses(reference)):
-            return {}
-        if not keys:
-            raise InputError(
-                f"to watch the {' and '.join(wanted)}, give {_FEWEST_OWN} rows of some key in this column of the "
-                "reference, or no reference",
-                column=self.shared.config.apart[0],
-            )
-        censuses = {key: self.shared.fitting.censuses(reference) for key in keys}
-        for table in reference.tables():
-            for key, own in by_key(key_texts(table, self.key), np.arange(len(table))):
-                for census in censuses.get(key, {}).values():
-                    census.add(table.take(own))
-        return censuses
-
-    def _fitted(
-        self, reference: Reference, pooled: Detector | None = None, censuses: dict[str, Census] | None = None
-    ) -> Detector:
-        template = self.shared.follower()
-        if pooled and pooled.state.baseline:
-            # A duration counts the rows of all keys together, as a number does.
-            template.change(false_alarm_every=pooled.state.baseline.calibration.every)
-        template.take_reference(reference, censuses)
-        template.config = self.shared.config
-        return template
+        self.shared, self.own = fit_keys(self.shared, self.key, reference)
 
     def template(self, key: str) -> Detector:
         return self.own.get(key, self.shared)
@@ -190,49 +127,22 @@ class KeyedDetector(Core):
         keys, places = key_texts(batch.table, self.key, strict=not self.monitors), np.arange(len(batch))
         timed = next((each.state.baseline for each in (self.shared, *self.own.values()) if each.state.baseline), None)
         times = row_times(batch, self.shared.time, timed) if self.expire_after else np.empty(0)
+        ids = batch.ids(str(self.shared.config.row_id)) if self._early.ids.size else None
         if baseline and self.shared.config.after_drift == "keep":
             # Encoded once for all keys, which would otherwise each pay Arrow's fixed costs.
             batch.sift(baseline, reject, every_row=bool(self.monitors))
         found = self._route(batch, keys, times, places, reject)
         found += [(len(batch) - 1, event) for event in self.keyless.take(self._refusals, len(batch))]
         self._refusals = []
-        if self._early.ids.size:
-            found += [(len(batch) - 1, event) for event in self._claim_labels(batch, keys)]
+        if ids is not None:
+            found += [(len(batch) - 1, event) for event in claim_early_labels(self.detectors, self._early, ids, keys)]
         return self._noted(sorted(found, key=lambda pair: pair[0]))
 
     def add_labels(self, table: pa.Table) -> list[DriftEvent]:
-        """A label goes to its key's rows, or without a key to those of any. Only rows make a key watched."""
-        has_keys = None not in match_names(list(map(str, key_columns(self.key))), table.column_names)
-        # All are read before any is taken, so that an error leaves none behind.
-        read = {template: template.read_labels(table) for template in (self.shared, *self.own.values())}
-        events, used = list[DriftEvent](), [NO_HASHES]
-        parts = dict(by_key(key_texts(table, self.key), np.arange(len(table)))) if has_keys and len(table) else {}
-        for key in list(parts or self.monitors):
-            template = self.template(key)
-            ids, labels = template.read_labels(table.take(parts[key])) if parts else read[template]
-            if key in self.monitors:
-                found, raised = core_of(self.monitors[key]).join_labels(ids, labels, keep=has_keys)
-                events += [replace(event, key=key) for event in raised]
-                used.append(ids[found])
-            else:
-                self._early.add(_within(key, ids), labels, _MOST_EARLY)
-        ids, labels = read[self.shared]
-        if not has_keys:
-            self._early.add(ids[left := ~np.isin(ids, np.concatenate(used))], labels[left], _MOST_EARLY)
-        return events
+        keys = key_texts(table, self.key) if has_keys(table, self.key) and len(table) else None
+        return add_labels_of_keys(self.shared, self.own, self.detectors, self._early, table, keys)
 
-    def _claim_labels(self, batch: Batch, keys: pa.DictionaryArray) -> Iterator[DriftEvent]:
-        """Join the labels that came before these rows: those without a key, and those of keys that were not watched."""
-        ids = batch.ids(str(self.shared.config.row_id))
-        scoped = ids ^ hashes_of(keys.dictionary)[keys.indices.to_numpy()]
-        own_labels, labels = self._early.claim(scoped), self._early.claim(ids)
-        labels = np.where(np.isnan(own_labels), labels, own_labels)
-        for key, own in by_key(keys, np.flatnonzero(~np.isnan(labels))):
-            if key in self.monitors:
-                events = core_of(self.monitors[key]).join_labels(ids[own], labels[own], keep=False)[1]
-                yield from (replace(event, key=key) for event in events)
-
-    def skip(self, error: InputError, count: int = 1) -> list[DriftEvent]:
+    def skip(self, error: InputError, count: int) -> list[DriftEvent]:
         """Take note of so many records that could not be read, and so have no key."""
         events = self.keyless.take([InputError(error.cause, range(count), error.column)], count)
         return [event for _, event in self._noted([(0, event) for event in events])]
@@ -335,21 +245,7 @@ class KeyedDetector(Core):
         if not (self._pool and self._pool.baseline is baseline and self._pool.has_room_for(detectors)):
             watching = [each for each in self.detectors.values() if each.state.watch]
             self._pool = Pool(baseline, len(self.monitors) * 3 // 2 + len(detectors), watching)
-        (rows, novel), slots, checks = (
-            batch.encode(baseline, 0),
-            batch.slots(baseline, shared.time),
-            Checks(batch, baseline, shared.config),
-        )
-        bad, suspect = (np.logical_or.reduceat(each[order], ends[:-1]) for each in (batch.refused, checks.suspects()))
-        # Most keys sit in the pool, and these rows can change nothing in their schemas.
-        seats, fit, schemas = self._pool.seats_of(detectors, checks.names), {}, {}
-        seats[bad | suspect] = -1
-        for k in np.flatnonzero((seats < 0) & ~bad).tolist():
-            if (each := detectors[k]) and (schema := each.tried(checks, order[ends[k] : ends[k + 1]], suspect[k])):
-                fit[k], schemas[k] = each, schema
-        left = self._pool.watch(seats, fit, order, ends, rows, slots, novel, times, self.silence)
-        for k in (k for k in fit if not left[k]):
-            fit[k].keep(schemas[k])
+        left = self._pool.take(detectors, batch, shared.config, order, ends, times, self.silence)
         return np.flatnonzero(left).tolist()
 
     def _refusal(self, name: str, places: Array) -> InputError:
@@ -408,34 +304,5 @@ class KeyedDetector(Core):
         self.monitors = {key: around(self.template(key).follower(running)) for key, running in state.keys.items()}
 
 
-def _within(key: str, ids: Array) -> Array:
-    """Hashes of ids that are unique only within their key."""
-    return ids ^ hashes_of(pa.array([key]))
-
-
 def _mark_expiry(found: list[tuple[int, DriftEvent]], key: str, place: int, rows: int) -> None:
     found.append((place, DriftEvent(_EXPIRED, rows, rows, 0.0, [], key=key)))
-
-
-def _places_by_key(table: pa.Table, key: Any) -> dict[str, Array]:
-    """The rows of each key that has enough for a reference of its own."""
-    if None in match_names(list(map(str, key_columns(key))), table.column_names):
-        return {}
-    keys = key_texts(table, key)
-    codes, names = keys.indices.to_numpy(), keys.dictionary.to_pylist()
-    ample = np.flatnonzero(np.bincount(codes) >= _FEWEST_OWN)
-    return {names[code]: np.flatnonzero(codes == code) for code in ample}
-
-
-def _strays(pooled: Detector, rows: pa.Table) -> bool:
-    """Whether a monitor would spend over a third of these rows in drift."""
-    detector, drifting = pooled.follower(), []
-    detector.change(after_drift="keep", alerts="all", settle_after=None, row_id=None)
-    if (baseline := detector.state.baseline) and (baseline.fits or baseline.estimator):
-        detector.install(replace(baseline, fits={}, estimator=None))
-    if baseline and not baseline.clock:
-        detector.config = detector.config.without_time(baseline.promise)
-    for places in np.array_split(np.arange(len(rows)), 12):
-        detector.update_many(Batch(rows.take(places), detector.state.baseline))
-        drifting.append(detector.in_drift)
-    return sum(drifting) > 4

@@ -7,7 +7,11 @@ import numpy as np
 
 from ...kernels.features import TICK
 from ...kernels.jit import Array
+from ..batch import Batch
 from ..reference.baseline import Baseline
+from ..settings import Settings
+from ..signals.schema.checks import Checks
+from ..signals.schema.signal import Schema
 from . import pool_kernel as kernel
 from .detector import Detector
 from .state import MonitorState
@@ -30,7 +34,7 @@ class Pool:
         self._shared = [
             np.zeros((size, *(own := getattr(holder, name)).shape), own.dtype) for holder, name in model.arrays
         ]
-        self._waiting = np.zeros((size, TICK, model.recent.shape[1]), np.float32)
+        self._waiting = np.zeros((size, TICK, model.recent.rows.shape[1]), np.float32)
         self._waiting_slots, self._tallies = np.zeros((size, TICK), np.int32), np.zeros((size, 3), np.int64)
         self._latest, self._is_lent = np.full(size, np.nan), np.zeros(size, bool)
         self._seats: dict[Detector, int] = {}
@@ -48,11 +52,38 @@ class Pool:
         fits = len(detectors) <= free or sum(each not in self._seats for each in detectors) <= free
         return fits and len(self._novel) < self._most_novel
 
-    def seats_of(self, detectors: Sequence[Detector | None], names: dict[str, int]) -> Array:
-        """Those of the detectors that are lent, and whose schemas have met just these columns; -1 for the others."""
-        return np.array(
-            [each.seat if each and each.pool is self and each.plain_schema == names else -1 for each in detectors]
+    def take(
+        self,
+        detectors: Sequence[Detector | None],
+        batch: Batch,
+        settings: Settings,
+        order: Array,
+        ends: Array,
+        times: Array,
+        silence: float | None,
+    ) -> Array:
+        """Give detector k the rows order[ends[k] : ends[k + 1]]. Return which must take theirs by themselves."""
+        checks = Checks(batch, self.baseline, settings)
+        bad, suspect = (np.logical_or.reduceat(each[order], ends[:-1]) for each in (batch.refused, checks.suspects()))
+        # Most keys sit in the pool, and these rows can change nothing in their schemas.
+        seats = np.array(
+            [
+                each.seat if each and each.pool is self and each.plain_schema == checks.names else -1
+                for each in detectors
+            ]
         )
+        seats[bad | suspect], joining, schemas = -1, {}, {}
+        for k in np.flatnonzero((seats < 0) & ~bad).tolist():
+            detector = detectors[k]
+            if detector and (schema := _quiet_schema(detector, checks, order[ends[k] : ends[k + 1]], suspect[k])):
+                joining[k], schemas[k] = detector, schema
+        (rows, novel), slots = batch.encode(self.baseline, 0), batch.slots(self.baseline, settings.time)
+        left = self._watch(seats, joining, order, ends, rows, slots, novel, times, silence)
+        for k, detector in joining.items():
+            if not left[k] and (watch := detector.unpooled.watch):
+                watch.signals[Schema.name] = schemas[k]
+                detector.plain_schema = None if schemas[k].tallies else schemas[k].appeared
+        return left
 
     def _lend(self, detector: Detector) -> int:
         """The detector's seat; or -1 if something is going on in it, or has a baseline of its own."""
@@ -66,17 +97,18 @@ class Pool:
             or not state.journal.off
         ):
             return -1
-        seat, count = self._seats.setdefault(detector, len(self._seats)), len(watch.waiting)
+        seat, recent = self._seats.setdefault(detector, len(self._seats)), watch.recent
+        count = len(recent.waiting)
         for (holder, name), shared in zip(watch.arrays, self._shared, strict=True):
             if (own := getattr(holder, name)).base is not shared:
                 shared[seat] = own
                 setattr(holder, name, shared[seat])
-        self._waiting[seat, :count], self._waiting_slots[seat, :count] = watch.waiting, watch.waiting_slots
+        self._waiting[seat, :count], self._waiting_slots[seat, :count] = recent.waiting, recent.waiting_slots
         self._tallies[seat], self._latest[seat] = (
-            (count, state.rows, watch.seen),
+            (count, state.rows, recent.seen),
             np.nan if state.latest is None else state.latest,
         )
-        self._novel |= watch.novel
+        self._novel |= recent.novel
         self._is_lent[seat] = True
         state.detected, detector.pool, detector.seat, detector.plain_schema = False, self, seat, None
         return seat
@@ -89,18 +121,18 @@ class Pool:
 
     def _complete(self, seat: int, state: MonitorState) -> None:
         assert state.watch is not None
-        watch, latest = state.watch, float(self._latest[seat])
-        count, state.rows, watch.seen = self._tallies[seat].tolist()
-        watch.waiting, watch.waiting_slots = (
+        recent, latest = state.watch.recent, float(self._latest[seat])
+        count, state.rows, recent.seen = self._tallies[seat].tolist()
+        recent.waiting, recent.waiting_slots = (
             self._waiting[seat, :count].copy(),
             self._waiting_slots[seat, :count].copy(),
         )
         state.latest = None if np.isnan(latest) else latest
         if self._novel:
-            watch.novel = self._novel
-            watch.forget_labels(self.baseline)
+            recent.novel = self._novel
+            recent.forget_labels(self.baseline)
 
-    def watch(
+    def _watch(
         self,
         seats: Array,
         others: Mapping[int, Detector],
@@ -112,10 +144,7 @@ class Pool:
         times: Array,
         silence: float | None,
     ) -> Array:
-        """Give key k the rows order[ends[k] : ends[k + 1]]. Return which must take theirs by themselves.
-
-        A key is known by one of the `seats`, or is among the `others`, which are lent now if they can be.
-        """
+        """A key is known by one of the `seats`, or is among the `others`, which are lent now if they can be."""
         with self._lock:
             seats[list(others)] = [self._lend(detector) for detector in others.values()]
             # Another thread may have looked at a key since its seat was found.
@@ -134,3 +163,18 @@ class Pool:
             if silence:
                 self._latest[seats[~refused]] = np.fmax(self._latest[seats], newest)[~refused]
             return refused
+
+
+def _quiet_schema(detector: Detector, checks: Checks, places: Array, suspect: bool) -> Schema | None:
+    """The state of a detector's schema signal after these rows, if it stays quiet. Only `suspect` rows have faults."""
+    baseline, watch = detector.unpooled.baseline, detector.unpooled.watch
+    if not (baseline and watch) or detector.config.text_examples:
+        return None
+    if not checks.names.items() <= watch.schema.appeared.items():
+        return None
+    if not (suspect or watch.schema.tallies or watch.schema.appeared.keys() - checks.names.keys()):
+        return watch.schema
+    schema = watch.schema.copy()
+    schema.take(baseline.faults, (), checks.faults(schema, places, 0, 0), len(places), 0, 0)
+    schema.take_skips(baseline.faults, (), (), len(places))
+    return schema if schema.is_quiet else None

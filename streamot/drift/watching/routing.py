@@ -26,6 +26,10 @@ def key_columns(key: Any) -> list[Hashable]:
     return list(key) if isinstance(key, list | tuple) else [key]
 
 
+def has_keys(table: pa.Table, key: Any) -> bool:
+    return None not in match_names(list(map(str, key_columns(key))), table.column_names)
+
+
 def key_texts(table: pa.Table, key: Any, strict: bool = True) -> pa.DictionaryArray:
     """Several columns are joined by slashes. Unless `strict`, records that lack a column have a blank in it."""
     names, parts = key_columns(key), []
@@ -96,7 +100,7 @@ def _feed(detector: Detector, batch: Batch, places: Array, reject: Reject) -> li
         return feed_sound(detector, batch, places, reject)
     except InputError as error:
         reject(InputError(error.cause, places.tolist(), error.column))
-        return [(int(places[-1]), event) for event in skip_rows(detector, error, len(places))]
+        return [(int(places[-1]), event) for event in detector.skip(error, len(places))]
 
 
 def feed_sound(detector: Detector, batch: Batch, places: Array, reject: Reject) -> list[tuple[int, DriftEvent]]:
@@ -115,8 +119,3 @@ def feed_sound(detector: Detector, batch: Batch, places: Array, reject: Reject) 
         else:
             rows = np.append(sound, places[-1:])
             return [(int(rows[min(max(event.row - start, 0), len(sound))]), event) for event in events]
-
-
-def skip_rows(detector: Detector, error: InputError, count: int) -> list[DriftEvent]:
-    """Tell a detector of so many rows that it will not get."""
-    return detector.update_many(Batch(pa.table({}), None), [InputError(error.cause, range(count), error.column)])

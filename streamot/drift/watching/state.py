@@ -6,8 +6,6 @@ from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
-import numpy as np
-
 from ...errors import CheckpointError, InputError, warn
 from ...kernels.features import TICK
 from ...kernels.jit import Array
@@ -16,19 +14,20 @@ from ...storage.schemas import saved
 from ...tables.warm_up import WarmUp
 from ..batch import Batch
 from ..events import DRIFT, DriftEvent
-from ..incidents import stream_event
 from ..reference.baseline import Baseline
 from ..settings import Policy, Settings
-from ..signals.base import OFF, Arrival, Feed, Finding
+from ..signals.base import Arrival, Feed, Finding
 from ..signals.shift.signal import Shift
 from .journal import Journal
-from .watch import View, Watch
+from .watch import Watch
 
 #: Rows after a drift are judged in vain if it ends the watch, so no more than these are judged at once.
 _MOST_BEFORE_RELEARNING = 4096
+#: Up to this many names of unseen labels are kept without checking that recent rows still hold them.
+_FEW_LABELS = 32
 
 
-def _no_time(_: int) -> None:
+def no_time(row: int) -> None:
     return None
 
 
@@ -75,72 +74,64 @@ class MonitorState:
         slots: Array,
         novel: Mapping[int, str],
         settings: Settings,
-        time_at: Callable[[int], Any] | None = None,
+        time_at: Callable[[int], Any] = no_time,
         batch: Batch | None = None,
     ) -> list[DriftEvent]:
         """Judge the encoded rows of a `batch`. If the settings say to relearn, a drift ends the watch there."""
         baseline, watch, start, events = self.baseline, self.watch, self.rows, list[DriftEvent]()
         assert baseline and watch
-        watch.novel.update(novel)
-        relearn, journal, signals = settings.after_drift == "relearn", self.journal, watch.signals.values()
+        recent, relearn, journal = watch.recent, settings.after_drift == "relearn", self.journal
+        recent.novel.update(novel)
         most = _MOST_BEFORE_RELEARNING if relearn else len(rows)
         while (done := self.rows - start) < len(rows):
             end = min(len(rows), max(journal.due - start, done + 1), done + most)
-            arrival = Arrival(self.rows, end - done, batch and batch.subset(np.arange(done, end)))
-            feed = watch.feed(baseline, settings, rows[done:end], slots[done:end], arrival, of_a_key=journal.off)
-            findings, self.rows = [each for signal in signals for each in signal.judge(feed)], start + end
-            for event in self._events(watch, feed, findings, time_at):
-                events.append(event)
-                if relearn and event.kind == DRIFT:
-                    self.watch, self.rows = None, event.row + 1
-                    return events
-            watch.remember(feed.rows, feed.slots)
-            for signal in signals:
-                signal.trim()
+            arrival = Arrival(self.rows, end - done, batch and batch.subset(range(done, end)))
+            ticks = recent.whole_ticks(rows[done:end], slots[done:end])
+            feed, self.rows = Feed(baseline, recent, *ticks, recent.end, settings, arrival, journal.off), start + end
+            findings = [each for signal in watch.signals.values() for each in signal.judge(feed)]
+            if findings or journal.look is not None or not watch.has_nothing_due:
+                for event in self._events(watch, feed, findings, time_at):
+                    events.append(event)
+                    if relearn and event.kind == DRIFT:
+                        self.watch, self.rows = None, event.row + 1
+                        return events
+            recent.remember(*ticks)
             if self.rows >= journal.due:
-                journal.measure(watch.view(baseline), watch, (time_at or _no_time)(self.rows - 1), start + len(rows))
-        if watch.novel:
-            watch.forget_labels(baseline)
+                journal.measure(recent.view(baseline), watch, time_at(self.rows - 1), start + len(rows))
+        if len(recent.novel) > _FEW_LABELS:
+            recent.forget_labels(baseline)
         return events
 
     def _events(
-        self, watch: Watch, feed: Feed, findings: list[Finding], time_at: Callable[[int], Any] | None
+        self, watch: Watch, feed: Feed, findings: list[Finding], time_at: Callable[[int], Any]
     ) -> Iterator[DriftEvent]:
-        """Step the incidents through the feed's rows, and keep the journal."""
-        by_row, labels, journal = dict[int, list[Finding]](), watch.labels(feed.baseline), self.journal
-        for finding in findings:
-            by_row.setdefault(finding.row, []).append(watch.retold(finding, feed))
-        while True:
-            due = [each for each in (watch.incidents.due, watch.background.due, journal.look) if each is not None]
-            if (row := min([*by_row, *(each for each in due if each < feed.end)], default=None)) is None:
-                return
-            found, time = by_row.pop(row, []), cache(partial(time_at or _no_time, row))
-            if found and found[0].column is None and watch.signals[found[0].signal].has_episodes:
-                yield (event := replace(stream_event(found[0]), time=time()))
-                journal.note_stream(event, found[0].began)
+        """Drive the incidents through the feed's rows, and keep the journal."""
+        journal, findings = self.journal, [watch.in_topics(each, feed) for each in findings]
+        for step in watch.driver(feed, feed.policy).steps(findings, range(feed.start, feed.end), lambda: journal.look):
+            view, time = feed.before(step.row + 1), cache(partial(time_at, step.row))
+            if step.sent and step.began is not None:
+                journal.note_stream(event := replace(step.sent, time=time()), step.began)
+                yield event
                 continue
-            view = View(feed.baseline, row + 1, partial(feed.latest, row + 1), feed.novel)
-            # Drift that is to send no event opens its incidents in the background.
-            muted = [each for each in found if each.severity == DRIFT]
-            found = [each for each in found if not (feed.policy.breaks_only and each in muted and each.state == OFF)]
-            muted = [each for each in muted if feed.policy.breaks_only or each.state != OFF]
-            if aside := watch.background.step(row, muted, feed.policy, labels, view.distance_since):
-                journal.note(replace(watch.explained(aside, feed.baseline), time=time()), view, watch, muted=True)
-            if told := watch.incidents.step(row, found, feed.policy, labels, view.distance_since):
-                journal.note(told := replace(watch.explained(told, feed.baseline), time=time()), view, watch)
-                yield told
+            if step.silent:
+                journal.note(replace(watch.explained(step.silent, view), time=time()), view, watch, muted=True)
+            if step.sent:
+                journal.note(event := replace(watch.explained(step.sent, view), time=time()), view, watch)
+                yield event
             journal.follow(view, watch, time)
 
     def interject(self, finding: Finding, policy: Policy) -> list[DriftEvent]:
         """Tell at once that rows are being skipped, since the row that would end the tick may never come."""
         baseline, watch = self.baseline, self.watch
         assert baseline and watch
-        view, last = watch.view(baseline), watch.end - 1
-        watch.schema.note(finding := replace(finding, row=last, onset=max(last - finding.onset, watch.first)), -1)
-        if not (event := watch.incidents.step(last, [finding], policy, watch.labels(baseline), view.distance_since)):
-            return []
-        self.journal.note(event := replace(event, row=self.rows, onset=min(event.onset, self.rows)), view, watch)
-        return [event]
+        view, last = watch.recent.view(baseline), watch.end - 1
+        finding = replace(finding, row=last, onset=max(last - finding.onset, watch.recent.first))
+        watch.schema.note(finding, -1)
+        events = watch.driver(view, policy).events([finding], range(last, last + 1))
+        events = [replace(event, row=self.rows, onset=min(event.onset, self.rows)) for event in events]
+        for event in events:
+            self.journal.note(event, view, watch)
+        return events
 
     def running(self, shared: "MonitorState") -> "MonitorState":
         """This state without the journal, and without the baseline if that is the one of `shared`."""
@@ -165,6 +156,7 @@ class MonitorState:
             running.baseline, running.fit = common, None
             if running.watch:
                 running.watch.ready(common)
+            older.take_up(running)
         else:
             running.refit(self)
         return running
@@ -179,7 +171,7 @@ class MonitorState:
         moves = new and (
             old is None or (old is self.given_baseline and older.is_outdated(old) and not older.is_outdated(new))
         )
-        alike = bool(new and (not self.watch or self.watch.recent.shape[1] == new.features.count))
+        alike = bool(new and (not self.watch or self.watch.recent.rows.shape[1] == new.features.count))
         same = not moves or (self.given == fresh.given and alike)
         baseline = new if moves else old
         if (

@@ -198,7 +198,13 @@ def _with_method(old: Fields) -> Fields:
 
 
 def _watch_with_named_signals(old: Fields) -> Fields:
+    """Format 4 has one store of recent rows. Those that a scorecard kept are merged into it by `monitors.take_up`."""
     old["schema"] = old.get("schema") or _build("Schema", 4)
+    recent = {name: old.pop(name) for name in ("first", "seen", "waiting", "waiting_slots", "novel") if name in old}
+    old["recent"] = _build("Recent", 4, rows=old["recent"], slots=old.pop("recent_slots"), **recent)
+    if card := old.get("scorecard"):
+        old["scorecard"] = _build("Scorecard", 4, ledger=card["ledger"], reasons=card["reasons"])
+        old["recent"].of_scorecard = card["size"], card["recent"]
     return _named(old, "signals", shift="shift", breaks="breaks", performance="scorecard", schema="schema")
 
 
@@ -244,7 +250,7 @@ _SUCCESSORS = {"QuietState": "MonitorState", "ContinuousState": "ComparisonState
 
 def rebuild(name: str, fields: Fields, version: int) -> Any:
     """Today's object for one that a format of this version stored under this name."""
-    if name == "Intake" and version <= 3:
+    if name in ("Intake", "Scorecard") and version <= 3:
         # Its fields are shared out by the migration of the state that holds it.
         return fields
     for since in range(version, _LATEST + 1):

@@ -6,6 +6,8 @@ numbers. Today's fit is marked `reclassified` if it treats some column or row ot
 
 from typing import Any
 
+import numpy as np
+
 from ...errors import warn
 from .formats import FIRST_FORMAT
 
@@ -30,3 +32,16 @@ def take_up(state: Any) -> None:
     if is_outdated(state.baseline) and state.first_format:
         warn(FIRST_FORMAT)
     state.first_format = False
+    if state.watch and (kept := vars(state.watch.recent).pop("of_scorecard", None)):
+        _lengthen(state.watch.recent, kept[0], kept[1], state.baseline.estimator.channels)
+
+
+def _lengthen(recent: Any, size: int, older: Any, channels: list[int]) -> None:
+    """Make a ring `size` rows long. Of the `older` rows only some channels were kept, and no others are ever read."""
+    rows, slots = recent.latest()
+    places = np.arange(recent.seen - len(older), recent.seen) % size
+    recent.rows = np.zeros((size, rows.shape[1]), np.float32)
+    recent.slots = np.full(size * bool(len(recent.slots)), -1, np.int32)
+    recent.rows[places[:, None], channels] = older
+    recent.seen -= len(rows)
+    recent.remember(rows, slots)

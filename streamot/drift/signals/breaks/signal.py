@@ -1,4 +1,14 @@
-"""The signal that asks whether a column has just broken: whether it is unlike its own recent past."""
+"""The signal that asks whether a column has just broken: whether it is unlike its own recent past.
+
+A track is one column, in all rows or in one segment. A break has four moments, and each is a method of `Breaks`.
+
+- `_suspect`: a window of the track passes its limit. A few more rows are awaited, which show the segment.
+- `_open`: the verdict on those rows is that the track is broken. From then on, its rows reach no other track.
+- `_settle`: the break has lasted so long that the track takes it as normal, and can see the next one.
+- `_end`: the rows are as they were before the break, whether or not it had settled.
+
+At the last three, the column's other tracks follow the one that changed.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -17,28 +27,18 @@ from . import track_kernel as kernel
 from .fit import restart
 from .kernel import follow
 from .segments import Change, statistic
+from .track import NORMAL, RECORDS, Track, window_of
 from .track_kernel import AGE, ALERT, BRIEF, CAUSE, PHASE
 from .words import describe_break, is_explained
 
-_NORMAL, _BROKEN = slice(kernel.NORMAL, kernel.BROKEN), slice(kernel.BROKEN, kernel.RECORD)
-_RECORDS, _PEAKS = slice(kernel.RECORD, kernel.PEAK), slice(kernel.PEAK, kernel.LAST)
-#: The levels that stand still during a break.
-_LONGEST_PASTS = slice(kernel.LEVELS + kernel.WINDOWS * PAD, kernel.NORMAL)
-#: All that a track knows of its break.
-_OF_THE_BREAK = np.r_[_NORMAL, _BROKEN, PHASE:ALERT]
 #: The most rows between an alarm and its verdict. Some of those before the alarm must still be at hand.
 _LONGEST_WAIT = RECENT * 3 // 4
-#: A longest past that is filled to less than this share does not outlast a break, whose rows may be most of it.
-_WELL_FILLED = 0.25
 #: A segment's record of repeats is out of date once their share in all rows has risen by this much.
 _MORE_REPEATS = 0.15
-#: A verdict waits for so many of the track's own rows; and for so many of all, if there are segments to tell apart.
+#: A verdict waits for this many of the track's own rows; and for that many of all, if there are segments to tell apart.
 _OWN_ROWS, _ROWS_OF_SEGMENTS = 16, 64
-#: A break that is due to settle waits so many rows at a time while its latest rows look normal.
+#: A break that is due to settle waits this many rows at a time while its latest rows look normal.
 _POSTPONEMENT = 64
-#: A brief break of no known cause raises the records to its peaks: up to the limits at first, and this many times
-#: farther for each earlier one.
-_LESSON = 3
 
 
 @saved("Breaks")
@@ -46,9 +46,9 @@ _LESSON = 3
 class Breaks(Signal):
     """`tracks` is the state of `breaks.kernel`, for the tracks of this `layout`.
 
-    `pending` has the row at which each track passed its limit, in that order, and `opened` the row and the slot of
-    each open break. `former` keeps the state of a track that had settled, while a later break takes its place.
-    A break that was due to settle, but may be mending, is `postponed` until some row.
+    `pending` has the row at which each suspected track passed its limit, and `verdict` the row at which they are
+    judged. `opened` has the row and the slot of each open break. `former` keeps the state of a track that had
+    settled, while a later break takes its place. A break that may be mending is `postponed` from settling.
     """
 
     name = "breaks"
@@ -70,245 +70,183 @@ class Breaks(Signal):
         return not (self.verdict or self.opened or self.former)
 
     def judge(self, feed: Feed) -> list[Finding]:
-        baseline, findings, row = feed.baseline, list[Finding](), feed.start
+        baseline, findings, row, end = feed.baseline, list[Finding](), feed.start, feed.end
         tables: tuple[Any, ...] = *baseline.break_tables, self.tracks, *baseline.tracks.scratch()
-        while row < feed.end:
-            settling = {t: self._settles_at(feed, t) for t in self.opened}
-            taken, told = follow(*feed.until(row, [self.verdict, *settling.values()]), *tables)
+        while row < end:
+            settling = {index: self._settles_at(feed, index) for index in self.opened}
+            taken, has_alerts = follow(*feed.until(row, [self.verdict, *settling.values()]), *tables)
             row += taken
-            if told:
-                for track in np.flatnonzero(self.tracks[:, ALERT]).tolist():
-                    findings += self._on_alert(feed, track, row)
+            for index in np.flatnonzero(self.tracks[:, ALERT]).tolist() if has_alerts else ():
+                track, alert, self.tracks[index, ALERT] = self._track(baseline, index), self.tracks[index, ALERT], 0
+                if alert == kernel.MENDED:
+                    findings.append(self._end(feed, track, row))
+                elif alert:
+                    self._suspect(track, int(alert) - 1)
+                    self._await_verdict(track, row)
             if self.verdict and self.verdict <= row:
                 findings += self._verdicts(feed, row)
-            for track in (t for t, due in settling.items() if due <= row and t in self.opened):
-                if self.tracks[track, kernel.EVIDENCE] > kernel.SPANS[0]:
-                    self.postponed[track] = row + _POSTPONEMENT
-                elif self._settles_at(feed, track) <= row:
-                    findings.append(self._settle(feed, track, row))
+            for index in (index for index, due in settling.items() if due <= row and index in self.opened):
+                if self.tracks[index, kernel.EVIDENCE] > kernel.SPANS[0]:
+                    self.postponed[index] = row + _POSTPONEMENT
+                elif self._settles_at(feed, index) <= row:
+                    findings.append(self._settle(self._track(baseline, index), row))
         return findings
 
-    def _settles_at(self, feed: Feed, track: int) -> int:
-        return self.postponed.get(track) or feed.settles_at(*self.opened[track], settling_rows(feed.baseline))
+    def _track(self, baseline: Baseline, index: int) -> Track:
+        return Track(baseline, self.tracks, index)
 
-    def _limit(self, baseline: Baseline, track: int, cause: int) -> float:
-        kind = baseline.tracks.kind(baseline.tracks.owners[track][1])
-        return kernel.limit(self.tracks[track], cause, kind, baseline.promise)
+    def _of_column(self, baseline: Baseline, column: int) -> dict[int, Track]:
+        """The column's tracks, by their groups."""
+        indices = enumerate(baseline.tracks.places[:, column].tolist())
+        return {group: self._track(baseline, index) for group, index in indices if index >= 0}
 
-    def _on_alert(self, feed: Feed, track: int, row: int) -> list[Finding]:
-        state = self.tracks[track]
-        alert, state[ALERT] = int(state[ALERT]), 0
-        if alert == kernel.MENDED:
-            return [self._mend(feed, track, row)]
-        if alert:
-            fit = feed.baseline.tracks
-            wait = max(_OWN_ROWS / fit.shares[fit.owners[track][0]], _ROWS_OF_SEGMENTS * bool(len(fit.segments)))
-            self.verdict = self.verdict or row + whole_ticks(min(wait, _LONGEST_WAIT))
-            self.pending[track] = row
-            self._freeze(track, alert - 1)
-        return []
+    def _settles_at(self, feed: Feed, index: int) -> int:
+        return self.postponed.get(index) or feed.settles_at(*self.opened[index], settling_rows(feed.baseline))
 
-    def _freeze(self, track: int, cause: int) -> None:
-        """Keep the track's past as its normal, unless it has one because it is broken already."""
-        state = self.tracks[track]
-        if state[PHASE] == kernel.SETTLED:
-            self.former[track] = state.copy()
-        if state[PHASE] < kernel.PENDING:
-            state[_NORMAL] = _level(state, _window(cause) + kernel.PAST)
-            state[_PEAKS] = 0
-        state[[PHASE, CAUSE]] = kernel.PENDING, cause
+    def _suspect(self, track: Track, cause: int) -> None:
+        if track.state[PHASE] == kernel.SETTLED:
+            self.former[track.index] = track.state.copy()
+        track.suspect(cause)
+
+    def _await_verdict(self, track: Track, row: int) -> None:
+        wait = max(_OWN_ROWS / track.share, _ROWS_OF_SEGMENTS * bool(len(track.baseline.tracks.segments)))
+        self.verdict = self.verdict or row + whole_ticks(min(wait, _LONGEST_WAIT))
+        self.pending[track.index] = row
+
+    def _acquit(self, track: Track) -> None:
+        """Put a track back into the phase that it had before it was suspected."""
+        if track.index in self.opened:
+            track.resume(kernel.OPEN, None)
+        else:
+            track.resume(kernel.CALM, self.former.pop(track.index, None))
 
     def _verdicts(self, feed: Feed, row: int) -> list[Finding]:
-        """Decide, for each column with a pending break, which of its tracks is the broken one."""
-        baseline, fit, findings = feed.baseline, feed.baseline.tracks, []
-        rows, slots = feed.latest(row)
-        pending, self.pending, self.verdict = self.pending, {}, None
-        for column in dict.fromkeys(fit.owners[track][1] for track in pending):
-            own = [track for track in pending if fit.owners[track][1] == column]
-            cause, siblings = int(self.tracks[own[0], CAUSE]), fit.places[:, column]
-            pasts = {g: self._past(t, cause) for g, t in enumerate(siblings.tolist()) if t >= 0}
-            sound = np.ones(len(rows), bool)
-            for other in (t for t in self.opened if t in siblings and t != own[0]):
-                sound &= ~fit.members(fit.owners[other][0], rows)
-            since = int(sound[len(rows) - (row - pending[own[0]]) :].sum())
-            known = rows[sound], slots[sound], since, self.tracks[siblings, _RECORDS], int(self.tracks[column, AGE])
-            change, sure = Change(baseline, column, fit.owners[own[0]][0], cause, pasts, *known).located()
-            later = row + max(row - pending[own[0]], TICK)
-            if not sure and later - pending[own[0]] <= _LONGEST_WAIT:
-                self.pending |= {track: pending[track] for track in own}
-                self.verdict = min(self.verdict or later, later)
-                continue
-            track = int(siblings[change.group])
-            for other in own:
-                if other != track:
-                    self._dismiss(other)
-            if track not in own and not change.group and not change.is_gross:
-                # All rows have changed, by too little for a break. It is large only in these segments.
-                for other in (other for other in own if other not in self.opened):
-                    _forget(self.tracks[other])
-                continue
-            if track not in own:
-                self._freeze(track, cause)
-            findings += self._open(feed, track, change, row)
+        """Find, for each column with suspected tracks, the one track that changed; or wait for more rows."""
+        pending, self.pending, self.verdict, findings = self.pending, {}, None, []
+        tracks = [self._track(feed.baseline, index) for index in pending]
+        for column in dict.fromkeys(track.column for track in tracks):
+            suspects = [track for track in tracks if track.column == column]
+            waited = row - pending[suspects[0].index]
+            change, is_sure = self._change(feed, suspects[0], row, waited).located()
+            if not is_sure and waited + (more := max(waited, TICK)) <= _LONGEST_WAIT:
+                self.pending |= {track.index: pending[track.index] for track in suspects}
+                self.verdict = min(self.verdict or row + more, row + more)
+            else:
+                findings += self._decide(feed, suspects, change, row)
         return findings
 
-    def _past(self, track: int, cause: int) -> Array:
-        state = self.tracks[track]
-        return (
-            state[_NORMAL] if state[PHASE] >= kernel.PENDING else _level(state, _window(cause) + kernel.PAST)
-        ).copy()
+    def _change(self, feed: Feed, suspect: Track, row: int, waited: int) -> Change:
+        """The latest rows, less those of the column's other open breaks, against the normal of each of its tracks."""
+        baseline, column, (rows, slots) = feed.baseline, suspect.column, feed.before(row).latest()
+        tracks, sound = self._of_column(baseline, column), np.ones(len(rows), bool)
+        for track in tracks.values():
+            if track.index in self.opened and track.index != suspect.index:
+                sound &= ~baseline.tracks.members(track.group, rows)
+        pasts = {group: track.normal(suspect.cause) for group, track in tracks.items()}
+        since, records = int(sound[len(rows) - waited :].sum()), self.tracks[baseline.tracks.places[:, column], RECORDS]
+        known = rows[sound], slots[sound], since, records, int(tracks[0].state[AGE])
+        return Change(baseline, column, suspect.group, suspect.cause, pasts, *known)
 
-    def _dismiss(self, track: int) -> None:
-        """Put a track back into the phase that it had before it passed its limit."""
-        state = self.tracks[track]
-        state[PHASE] = kernel.OPEN if track in self.opened else kernel.CALM
-        if track not in self.opened and (former := self.former.pop(track, None)) is not None:
-            state[_OF_THE_BREAK] = former[_OF_THE_BREAK]
-
-    def _open(self, feed: Feed, track: int, change: Change, row: int) -> list[Finding]:
-        state, worse, former = self.tracks[track], track in self.opened, self.former.get(track)
-        if former is not None and not worse and change.leads_back_to(former[_NORMAL]):
-            self._dismiss(track)
-            return [self._mend(feed, track, row)]
-        if not worse and not change.group and change.is_return:
-            # The end of a drift that was never a break.
-            self._dismiss(track)
-            _forget(state)
-            self._restart_others(feed.baseline, track, settled=True)
+    def _decide(self, feed: Feed, suspects: list[Track], change: Change, row: int) -> list[Finding]:
+        """A change is a break, unless it ends one, or is too small, or leads back to the reference."""
+        track = self._of_column(feed.baseline, change.column)[change.group]
+        others = [each for each in suspects if each.index != track.index]
+        for other in others:
+            self._acquit(other)
+        if len(others) == len(suspects):
+            if not change.group and not change.is_gross:
+                # All rows have changed, by too little for a break. It is large only in these segments.
+                for other in (other for other in others if other.index not in self.opened):
+                    other.take_new_normal()
+                return []
+            self._suspect(track, change.cause)
+        is_open, former = track.index in self.opened, self.former.get(track.index)
+        if not is_open and former is not None and change.leads_back_to(former[NORMAL]):
+            self._acquit(track)
+            return [self._end(feed, track, row)]
+        if not is_open and not change.group and change.is_return:
+            self._acquit(track)
+            track.take_new_normal()
+            self._others_follow(track, is_new_normal=True)
             return []
-        if not worse and change.group and self._takes_up_repeats(feed.baseline, track, change):
-            self._dismiss(track)
+        if not is_open and change.group and self._takes_up_repeats(track, change):
+            self._acquit(track)
             return []
-        if not (explained := is_explained(change, feed.novel)):
-            kernel.back_off(state, change.kind, feed.baseline.promise)
+        if not (explained := is_explained(change, feed.recent.novel)):
+            kernel.back_off(track.state, change.kind, feed.baseline.promise)
         if (least := feed.policy.least(feed.baseline, change.column)) and change.distance < least:
-            self._dismiss(track)
-            if not worse:
-                _forget(state)
+            self._acquit(track)
+            if not is_open:
+                track.take_new_normal()
             return []
-        _await_mending(
-            state, change.lanes(change.own[change.own >= len(change.rows) - change.age]).sum(axis=0), kernel.OPEN
-        )
-        self.opened[track] = row, feed.slot(row)
-        self.postponed.pop(track, None)
-        self._restart_others(feed.baseline, track, settled=False)
-        where, words = _where(feed.baseline, track), describe_break(change, feed.novel)
-        state[kernel.EXPLAINED] = explained
-        if worse and not (explained or change.is_of_blanks) and len(np.unique(change.usual)) == 1:
-            # A column that was constant has no scale by which its later moves are large.
-            return []
-        run = state[kernel.RUN + change.cause - kernel.STUCK] if change.cause >= kernel.STUCK else 0
-        onset = max(row - int(max(change.age, run / feed.baseline.tracks.shares[change.group])), feed.first)
-        found = Finding(
-            self.name, WORSE if worse else OFF, row - 1, onset, change.column, BREAK, where, change.distance
-        )
-        # The pasts of the long windows take thousands of rows to forget a change.
-        memory = (
-            int(2 * kernel.SPANS[window + kernel.PAST]) if (window := _window(change.cause, 0)) >= kernel.PAST else 0
-        )
-        # Drift names a new label as well as a break does.
-        return [replace(found, words=words, explained=explained and change.kind != kernel.LABELS, memory=memory)]
+        return self._open(feed, track, change, explained, row)
 
-    def _takes_up_repeats(self, baseline: Baseline, track: int, change: Change) -> bool:
+    def _takes_up_repeats(self, track: Track, change: Change) -> bool:
         """Where all rows have come to repeat more, bring a segment up to date, and say if that explains its alarm."""
-        state, whole, longest = self.tracks[track], self.tracks[change.column], kernel.LONGEST
-        usual = baseline.tracks.start[change.column, kernel.NORMAL + kernel.REPEAT]
-        if _level(whole, len(kernel.SPANS) - 1)[kernel.REPEAT] < usual + _MORE_REPEATS:
+        state, whole, longest = track.state, self._track(track.baseline, change.column), kernel.LONGEST
+        usual = track.baseline.tracks.start[change.column, kernel.NORMAL + kernel.REPEAT]
+        if whole.level(len(kernel.SPANS) - 1)[kernel.REPEAT] < usual + _MORE_REPEATS:
             return False
-        if change.cause == kernel.STUCK and state[longest] < whole[longest]:
-            state[longest] = whole[longest]
+        if change.cause == kernel.STUCK and state[longest] < whole.state[longest]:
+            state[longest] = whole.state[longest]
             return True
         if outdated := change.cause < kernel.STUCK and change.cause % kernel.STATISTICS == kernel.REPEATS:
             restart(state, np.zeros(PAD))
         return outdated
 
-    def _mend(self, feed: Feed, track: int, row: int) -> Finding:
-        state, fit = self.tracks[track], feed.baseline.tracks
-        (group, column), settled = fit.owners[track], state[PHASE] == kernel.SETTLED
-        opened = self.opened.pop(track, (feed.first, 0))[0]
-        self.postponed.pop(track, None)
-        onset = max(row - int(state[kernel.CALM_ROWS] / fit.shares[group]), opened)
-        if not settled and state[AGE] - state[kernel.CALM_ROWS] < BRIEF and state[AGE] < 2 * BRIEF:
-            self._learn_from(feed.baseline, track)
-        state[kernel.FARTHEST_LATELY] = 0
-        longest = state[_LONGEST_PASTS].copy()
-        restart(state, state[_NORMAL], kernel.SPANS[_window(int(state[CAUSE]), 0) + kernel.PAST])
-        if not settled:
-            state[_LONGEST_PASTS] = longest
-        self._dismiss(track)
-        self._restart_others(feed.baseline, track, settled)
-        where, hold = _where(feed.baseline, track), whole_ticks(min((onset - opened) / 2, BRIEF))
-        return Finding(self.name, BACK, row - 1, min(onset, row - 1), column, BREAK, where, hold=hold)
+    def _open(self, feed: Feed, track: Track, change: Change, explained: bool, row: int) -> list[Finding]:
+        worse = track.index in self.opened
+        track.await_mending(change.lanes(change.own[change.own >= len(change.rows) - change.age]).sum(0), kernel.OPEN)
+        track.state[kernel.EXPLAINED] = explained
+        self.opened[track.index] = row, feed.before(row).slot
+        self.postponed.pop(track.index, None)
+        self._others_follow(track, is_new_normal=False)
+        if worse and not (explained or change.is_of_blanks) and len(np.unique(change.usual)) == 1:
+            # A column that was constant has no scale by which its later moves are large.
+            return []
+        run = track.state[kernel.RUN + change.cause - kernel.STUCK] if change.cause >= kernel.STUCK else 0
+        onset = max(row - int(max(change.age, run / track.share)), feed.first)
+        found = Finding(self.name, WORSE if worse else OFF, row - 1, onset, change.column, BREAK, track.where)
+        # The pasts of the long windows take thousands of rows to forget a change.
+        window = window_of(change.cause, 0)
+        memory = int(2 * kernel.SPANS[window + kernel.PAST]) if window >= kernel.PAST else 0
+        # Drift names a new label as well as a break does.
+        words, explained = describe_break(change, feed.recent.novel), explained and change.kind != kernel.LABELS
+        return [replace(found, distance=change.distance, words=words, explained=explained, memory=memory)]
 
-    def _learn_from(self, baseline: Baseline, track: int) -> None:
-        """A brief break is taken for one of the column's fluctuations, unless its cause was named."""
-        if not (state := self.tracks[track])[kernel.EXPLAINED]:
-            limits = np.array([self._limit(baseline, track, cause) for cause in range(kernel.STUCK)])
-            taught = np.minimum(state[_PEAKS], _LESSON ** state[kernel.LESSONS] * limits)
-            state[_RECORDS], state[kernel.LESSONS] = np.maximum(state[_RECORDS], taught), state[kernel.LESSONS] + 1
-
-    def _settle(self, feed: Feed, track: int, row: int) -> Finding:
-        state, (onset, _) = self.tracks[track], self.opened.pop(track)
+    def _settle(self, track: Track, row: int) -> Finding:
+        onset, _ = self.opened.pop(track.index)
         for each in (self.former, self.pending, self.postponed):
-            each.pop(track, None)
-        state[_RECORDS] = np.maximum(state[_RECORDS], state[_PEAKS])
-        restart(state, np.zeros(PAD))
-        state[PHASE] = kernel.SETTLED
-        self._restart_others(feed.baseline, track, settled=True)
-        column = feed.baseline.tracks.owners[track][1]
-        return Finding(self.name, SETTLED, row - 1, onset - 1, column, BREAK, _where(feed.baseline, track))
+            each.pop(track.index, None)
+        track.settle()
+        self._others_follow(track, is_new_normal=True)
+        return Finding(self.name, SETTLED, row - 1, onset - 1, track.column, BREAK, track.where)
 
-    def _restart_others(self, baseline: Baseline, track: int, settled: bool) -> None:
-        """The column's other tracks have felt this one's change. They go on from their longest pasts, if those hold."""
-        column = baseline.tracks.owners[track][1]
-        for other in baseline.tracks.places[:, column].tolist():
-            if other >= 0 and other != track and other not in self.opened:
-                if self.pending.pop(other, None):
-                    self._dismiss(other)
-                state = self.tracks[other]
-                holds = not settled and state[kernel.NORMAL - PAD + kernel.ROWS] >= _WELL_FILLED
-                restart(state, _level(state, len(kernel.SPANS) - 1) * holds)
-                state[kernel.BLOCK : kernel.LEVELS], state[kernel.COUNT] = 0, state[kernel.COUNT] // TICK * TICK
-                state[[ALERT, kernel.FARTHEST_LATELY]] = 0
-                state[kernel.SEEN] -= max(state[kernel.RUN], 0)
-                # A run that goes on from here is the new normal's.
-                state[kernel.RUN : kernel.LONGEST] = -np.inf if settled else 0
+    def _end(self, feed: Feed, track: Track, row: int) -> Finding:
+        had_settled, opened = track.state[PHASE] == kernel.SETTLED, self.opened.pop(track.index, (feed.first, 0))[0]
+        self.postponed.pop(track.index, None)
+        onset = max(row - int(track.state[kernel.CALM_ROWS] / track.share), opened)
+        track.mend()
+        self._acquit(track)
+        self._others_follow(track, is_new_normal=had_settled)
+        hold = whole_ticks(min((onset - opened) / 2, BRIEF))
+        return Finding(self.name, BACK, row - 1, min(onset, row - 1), track.column, BREAK, track.where, hold=hold)
+
+    def _others_follow(self, leader: Track, is_new_normal: bool) -> None:
+        for track in self._of_column(leader.baseline, leader.column).values():
+            if track.index != leader.index and track.index not in self.opened:
+                if self.pending.pop(track.index, None):
+                    self._acquit(track)
+                track.follow(leader, is_new_normal)
 
     def take_as_settled(self, baseline: Baseline, columns: list[int], rows: Array, slots: Array) -> None:
         """These columns were off before the signal began. What they are now is no break, and nor is their return."""
         for column in (column for column in columns if column < len(baseline.encoder.columns)):
-            state, fit = self.tracks[column], baseline.tracks
+            track, fit = self._track(baseline, column), baseline.tracks
             lanes = fit.lanes(column, rows[:, fit.channel(column)], slots).sum(axis=0) / max(len(rows), 1)
-            state[_NORMAL] = _level(state, 0)
-            moved = statistic(lanes, state[_NORMAL], fit.kind(column))
-            which = int(np.argmax(moved / kernel.FLOORS[fit.kind(column)]))
-            restart(state, np.zeros(PAD))
-            state[CAUSE] = (kernel.WINDOWS - 1) * kernel.STATISTICS + which
-            _await_mending(state, lanes * len(rows), kernel.SETTLED)
-            self._restart_others(baseline, column, settled=True)
-
-
-def _forget(state: Array) -> None:
-    """Take whatever comes next as the track's normal."""
-    restart(state, np.zeros(PAD))
-    state[kernel.RUN : kernel.LONGEST] = 0
-
-
-def _await_mending(state: Array, broken: Array, phase: int) -> None:
-    """`broken` is the sum of the lanes since the break began."""
-    state[_BROKEN] = broken
-    state[[PHASE, AGE, kernel.EVIDENCE, kernel.CALM_ROWS]] = phase, broken[kernel.ROWS], 0, 0
-
-
-def _window(cause: int, of_runs: int = 2) -> int:
-    return cause // kernel.STATISTICS if cause < kernel.STUCK else of_runs
-
-
-def _level(state: Array, level: int) -> Array:
-    """A level's lanes, as means."""
-    lanes = state[kernel.LEVELS + level * PAD :][:PAD]
-    return lanes / lanes[kernel.ROWS] if lanes[kernel.ROWS] > 1e-9 else 0 * lanes
-
-
-def _where(baseline: Baseline, track: int) -> dict[str, str] | None:
-    return baseline.segment(baseline.tracks.owners[track][0])
+            track.state[NORMAL] = track.level(0)
+            which = int(np.argmax(statistic(lanes, track.state[NORMAL], track.kind) / kernel.FLOORS[track.kind]))
+            restart(track.state, np.zeros(PAD))
+            track.state[CAUSE] = (kernel.WINDOWS - 1) * kernel.STATISTICS + which
+            track.await_mending(lanes * len(rows), kernel.SETTLED)
+            self._others_follow(track, is_new_normal=True)

@@ -9,6 +9,7 @@ from ....kernels.jit import Array
 from ....storage.schemas import saved
 from ....tables.columns import listing
 from ...events import BEFORE_COST, BREAK, DRIFT, DriftEvent
+from ...recent import View
 from ...reference.baseline import Baseline
 from ...reference.distance import RECENT
 from ...settings import Settings
@@ -42,16 +43,10 @@ _GAUGES = {
 @saved("Scorecard")
 @dataclass
 class Scorecard(Signal):
-    """The `recent` rows of the estimator's channels, up to the stream's row `end`. It keeps so many as its `size`.
-
-    `reasons` says whether the estimate, and whether the labels, have raised the alarm that is open.
-    """
+    """`reasons` says whether the estimate, and whether the labels, have raised the alarm that is open."""
 
     name, headline = "performance", "The model is worse"
 
-    size: int
-    end: int
-    recent: Array
     ledger: Ledger
     reasons: list[bool] = field(default_factory=lambda: [False, False])
     #: How many labels have found their rows.
@@ -63,10 +58,17 @@ class Scorecard(Signal):
 
     @classmethod
     def start(cls, baseline: Baseline, first: int, of_a_key: bool) -> "Scorecard | None":
-        if not (estimator := baseline.estimator):
-            return None
         size, waiting = _OF_A_KEY if of_a_key else _OF_A_STREAM
-        return cls(size, first, np.empty((0, len(estimator.channels)), np.float32), Ledger(waiting, size))
+        return cls(Ledger(waiting, size)) if baseline.estimator else None
+
+    @classmethod
+    def rows_needed(cls, baseline: Baseline, of_a_key: bool) -> int:
+        return (_OF_A_KEY if of_a_key else _OF_A_STREAM)[0] if baseline.estimator else 0
+
+    @property
+    def size(self) -> int:
+        """The most rows that an estimate rests on."""
+        return self.ledger.measured
 
     def needs_batch(self, settings: Settings) -> bool:
         return settings.row_id is not None
@@ -76,15 +78,13 @@ class Scorecard(Signal):
         return any(self.reasons)
 
     def judge(self, feed: Feed) -> list[Finding]:
-        """The rows stay in `recent` until `trim`, so that the feed's events can be given their costs."""
         estimator, settings, findings = _estimator(feed.baseline), feed.settings, []
         if (batch := feed.arrival.batch) is not None and settings.row_id is not None:
             predictions = estimator.read(batch.encode(feed.baseline, 0)[0][:, estimator.channels])
             self.ledger.enter(feed.arrival.start, batch.ids(str(settings.row_id)), predictions)
-        self.recent, self.end = np.vstack([self.recent, feed.rows[:, estimator.channels]]), feed.end
         for end in range(feed.start + _EVERY - (feed.start - feed.first) % _EVERY, feed.end + 1, _EVERY):
             if settings.max_loss is not None or (self._has_ids and (end - feed.first) % (self.size // 2) == 0):
-                performance, expected = estimator.estimate(self._before(end, self.size))
+                performance, expected = estimator.estimate(self._rows(feed.before(end), self.size))
                 self.ledger.expect(end, expected)
                 findings += self._review(estimator, settings.max_loss, end, performance)
             if (end - feed.first) % self.size == 0:
@@ -95,35 +95,33 @@ class Scorecard(Signal):
     def _has_ids(self) -> bool:
         return bool(self.ledger.fresh) or self.ledger.predictions is not None
 
-    def trim(self) -> None:
-        self.recent = self.recent[-self.size :].copy()
+    def _rows(self, view: View, count: int) -> Array:
+        return view.latest(count, self.size)[0][:, _estimator(view.baseline).channels]
 
-    def _before(self, end: int, count: int) -> Array:
-        return self.recent[: len(self.recent) - (self.end - end)][-min(count, self.size) :]
-
-    def gauges(self, baseline: Baseline) -> list[Gauge]:
-        found = self.performance(_estimator(baseline))
+    def gauges(self, view: View) -> list[Gauge]:
+        found = self.performance(view)
         return [Gauge(f"{self.name}_{name}", text, getattr(found, name), "metric") for name, text in _GAUGES.items()]
 
     def reading(self, look: Look) -> tuple[float, ...] | None:
         """The estimate of the first metric, and its standard error. That takes far longer than the rest of a point."""
         if look.is_regular and look.age < max(_FIRST_ROWS, 2 * look.interval):
             return None
-        performance = _estimator(look.baseline).estimate(self._before(look.end, self.size))[0]
+        performance = _estimator(look.view.baseline).estimate(self._rows(look.view, self.size))[0]
         if not (name := next(iter(performance.estimated), None)):
             return None
         _charge_episode(look, performance)
         return performance.estimated[name], performance.stderr[name]
 
-    def panel(self, baseline: Baseline, page: Page) -> str:
-        return estimates_over_time(page, self.name, self.performance(_estimator(baseline)))
+    def panel(self, view: View, page: Page) -> str:
+        return estimates_over_time(page, self.name, self.performance(view))
 
-    def performance(self, estimator: Estimator) -> Performance:
-        performance, expected = estimator.estimate(self.recent)
-        if not (places := self.ledger.latest(self.end + _EVERY)).size or self.ledger.predictions is None:
+    def performance(self, view: View) -> Performance:
+        estimator = _estimator(view.baseline)
+        performance, expected = estimator.estimate(self._rows(view, self.size))
+        if not (places := self.ledger.latest(view.end + _EVERY)).size or self.ledger.predictions is None:
             return performance
         measured = estimator.measure(self.ledger.labels[places], self.ledger.predictions[places])
-        note = self._contradiction(estimator, self.end, expected)[1] or performance.note
+        note = self._contradiction(estimator, view.end, expected)[1] or performance.note
         return replace(performance, measured=measured, labelled=len(places), note=note)
 
     def _contradiction(self, estimator: Estimator, end: int, latest: Array) -> tuple[float, str | None]:
@@ -220,16 +218,16 @@ class Scorecard(Signal):
             )
         ]
 
-    def explain(self, event: DriftEvent, baseline: Baseline, told: Collection[Hashable]) -> DriftEvent:
+    def explain(self, event: DriftEvent, view: View, told: Collection[Hashable]) -> DriftEvent:
         """An alarm about columns gets what it costs the model."""
-        if event.kind != DRIFT or not (cost := self._cost(_estimator(baseline), event, told)):
+        if event.kind != DRIFT or not (cost := self._cost(view, event, told)):
             return event
         changes = [*event.changes[:BEFORE_COST], cost[1], *event.changes[BEFORE_COST:]]
         return replace(event, cost=cost[0], changes=changes)
 
-    def _cost(self, estimator: Estimator, event: DriftEvent, told: Collection[Hashable]) -> tuple[float, str] | None:
+    def _cost(self, view: View, event: DriftEvent, told: Collection[Hashable]) -> tuple[float, str] | None:
         """That of the rows since an alarm's onset, unless it is due to other columns that were `told` of before."""
-        rows = self._before(event.row + 1, max(event.row + 1 - event.onset, 1))
+        estimator, rows = _estimator(view.baseline), self._rows(view, max(view.end - event.onset, 1))
         if not (performance := estimator.estimate(rows)[0]).estimated:
             return None
         name = estimator.headline
@@ -256,7 +254,7 @@ def _charge_episode(look: Look, performance: Performance) -> None:
     lasting = [each for each in look.episodes.unclosed(DRIFT) if each.end is None]
     named = [each for each in look.episodes.kept if performance.column in each.columns and performance.columns]
     own = [each for each in named or lasting if each.end is None]
-    if own and min(performance.rows, age := look.end - 1 - own[-1].onset) >= _FIRST_ROWS:
+    if own and min(performance.rows, age := look.view.end - 1 - own[-1].onset) >= _FIRST_ROWS:
         episode, (cost, words) = own[-1], _cost_of(performance)
         # An estimate replaces the last one if it covers the whole episode, or finds it worse on plenty of rows.
         covers = performance.rows > age - _FIRST_ROWS

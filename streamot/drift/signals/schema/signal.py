@@ -154,7 +154,7 @@ class Schema(Signal):
                     self.opened[signal, column] = None
                     findings.append(Finding(signal, SETTLED, row - 1, opened[0] - 1, column, BREAK))
             if finding:
-                self.note(finding, feed.slot(finding.row + 1))
+                self.note(finding, feed.before(finding.row + 1).slot)
                 findings.append(replace(finding, hold=TICK * (finding.state == BACK)))
         return findings
 

@@ -1,7 +1,6 @@
 """The signal that asks whether the stream is unlike its reference."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
@@ -140,10 +139,8 @@ class Shift(Signal):
 
     def _on_alarm(self, feed: Feed, row: int) -> list[Finding]:
         baseline, least = feed.baseline, feed.policy.min_distance
-        seen = row - max(self.calm_from, feed.first)
-        if not (
-            alarm := Alarm.found(baseline, self.averages[:-1], self._masked(baseline), seen, partial(feed.latest, row))
-        ):
+        seen, view = row - max(self.calm_from, feed.first), feed.before(row)
+        if not (alarm := Alarm.found(baseline, self.averages[:-1], self._masked(baseline), seen, view.latest)):
             return []
         wait = min(max(alarm.age // 4, 2 * TICK), _RECHECK) // TICK if least or feed.policy.own_distances else 0
         if feed.policy.own_distances:
@@ -162,16 +159,16 @@ class Shift(Signal):
         same = self.excursion and alarm.may_be_as_old_as(row - self.excursion.onset)
         self.excursion = self.excursion or Excursion.start(baseline, row)
         onset = self.excursion.onset = self.excursion.onset if same else row - alarm.age
-        self.excursion.open(baseline, alarm.culprits, alarm.feature, alarm.window, row, feed.slot(row))
+        self.excursion.open(baseline, alarm.culprits, alarm.feature, alarm.window, row, view.slot)
         self.counters[scan.HOLD] = _AFTERMATH // TICK
         findings = [
             Finding(self.name, OFF, row - 1, onset, culprit.column, DRIFT, None, alarm.distance, words)
-            for culprit, words in zip(alarm.culprits, alarm.words(feed.novel), strict=True)
+            for culprit, words in zip(alarm.culprits, alarm.words(feed.recent.novel), strict=True)
         ]
         # Drift is often seen sooner than the break that it is. One change is to be one event.
         for found in findings[: MOST_COLUMNS * (not feed.policy.breaks_only and alarm.age <= _SUDDEN)]:
-            if change := Change.foreseen(baseline, found.column or 0, *feed.latest(row, seen), alarm.age):
-                words = known_cause(change, feed.novel) or found.words
+            if change := Change.foreseen(baseline, found.column or 0, *view.latest(seen), alarm.age):
+                words = known_cause(change, feed.recent.novel) or found.words
                 findings.append(replace(found, signal=SUSPECT, severity=BREAK, words=words, hold=2 * _SUDDEN))
         return findings
 
@@ -181,16 +178,16 @@ class Shift(Signal):
         verdicts, state = excursion.review(baseline, self.averages[:-1], row), excursion.columns
         if feed.policy.own_distances and row - state[review.OPENED].max() >= RECENT:
             bounds = np.array([feed.policy.least(baseline, column) for column in range(len(verdicts))])
-            within = excursion.off & (baseline.column_distances(*feed.latest(row)) < _WELL_WITHIN * bounds)
+            within = excursion.off & (baseline.column_distances(*feed.before(row).latest()) < _WELL_WITHIN * bounds)
             state[review.CALM_FROM, within], verdicts[within] = row - RECENT, review.BACK
         elif least > 0 and row - state[review.OPENED].max() >= RECENT:
-            rows, slots = feed.latest(row)
+            rows, slots = feed.before(row).latest()
             if baseline.wasserstein_at(slots).is_within(rows, _WELL_WITHIN * least):
                 state[review.CALM_FROM, excursion.off], verdicts[excursion.off] = row - RECENT, review.BACK
         if not verdicts.any():
             return []
         back, findings = np.flatnonzero(verdicts).tolist(), []
-        rows, slots = feed.latest(row, row - int(state[review.CALM_FROM, back].max()))
+        rows, slots = feed.before(row).latest(row - int(state[review.CALM_FROM, back].max()))
         # A column that wanders can come to rest far away, taking normal steps. In doubt, the drift goes on.
         if (wandering := np.intersect1d(baseline.encoder.owners[baseline.features.wanders], back)).size:
             astray = wandering[baseline.column_distances(rows, slots)[wandering] > _ASTRAY]

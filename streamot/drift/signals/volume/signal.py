@@ -8,6 +8,7 @@ from ....kernels.features import TICK
 from ....kernels.jit import Array
 from ....storage.schemas import saved
 from ....tables.times import shown_duration, shown_time
+from ...recent import View
 from ...reference.baseline import Baseline
 from ...reference.cycles import to_slots
 from ...reference.sample import Reference
@@ -51,8 +52,8 @@ class Meter(Signal):
     def is_off(self) -> bool:
         return bool(self.state[kernel.OFF])
 
-    def gauges(self, baseline: Baseline) -> list[Gauge]:
-        volume, state = baseline.fits[self.name], self.state
+    def gauges(self, view: View) -> list[Gauge]:
+        volume, state = view.baseline.fits[self.name], self.state
         if not len(bins := np.arange(max(state[kernel.NEXT] - _SHOWN_BINS, state[kernel.FIRST]), state[kernel.NEXT])):
             return []
         usual = volume.rates[to_slots(bins * volume.width + state[kernel.OFFSET]) % len(volume.rates)].mean()
@@ -66,7 +67,7 @@ class Meter(Signal):
         """The seconds that were judged, their rows, and the usual number. Only a feed's end knows them."""
         return tuple(self.state[kernel.ALL_SECONDS :].tolist()) if look.is_regular else None
 
-    def panel(self, baseline: Baseline, page: Page) -> str:
+    def panel(self, view: View, page: Page) -> str:
         return rates_over_time(page, self.name)
 
     def judge(self, feed: Feed) -> list[Finding]:

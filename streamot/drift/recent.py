@@ -1,0 +1,106 @@
+"""The one store of a stream's latest rows. Signals, events, the journal and the report all read them from here."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from ..kernels.features import MOST_LABELS, TICK
+from ..kernels.jit import Array
+from ..kernels.recent import remember
+from ..storage.schemas import saved
+from .reference.baseline import Baseline
+from .reference.distance import RECENT
+
+
+@saved("Recent")
+@dataclass
+class Recent:
+    """A ring of encoded `rows` and their `slots`, which are empty without a clock.
+
+    Watching began at the stream's row `first`, and `seen` rows have been judged since. Rows are judged in whole ticks,
+    so a few may be `waiting`. `novel` names the hashes of unseen labels.
+    """
+
+    first: int
+    seen: int
+    rows: Array
+    slots: Array
+    waiting: Array
+    waiting_slots: Array
+    novel: dict[int, str] = field(default_factory=dict)
+
+    @classmethod
+    def start(cls, baseline: Baseline, first: int, size: int) -> Self:
+        rows = np.zeros((size, baseline.features.count), np.float32)
+        slots = np.zeros(size * bool(baseline.clock), np.int32)
+        return cls(first, 0, rows, slots, rows[:0].copy(), slots[:0].copy())
+
+    @property
+    def end(self) -> int:
+        """The stream's row after the last one judged."""
+        return self.first + self.seen
+
+    def whole_ticks(self, rows: Array, slots: Array) -> tuple[Array, Array]:
+        """The ticks that these rows complete. The rest wait."""
+        if len(self.waiting):
+            rows, slots = np.concatenate([self.waiting, rows]), np.concatenate([self.waiting_slots, slots])
+        elif not len(rows) % TICK:
+            return rows, slots
+        whole = len(rows) // TICK * TICK
+        self.waiting, self.waiting_slots = rows[whole:].copy(), slots[whole:].copy()
+        return rows[:whole], slots[:whole]
+
+    def remember(self, rows: Array, slots: Array) -> None:
+        remember(rows, slots, self.seen, self.rows, self.slots)
+        self.seen += len(rows)
+
+    def latest(self, count: int = RECENT) -> tuple[Array, Array]:
+        """The last rows judged, oldest first, and their slots."""
+        places = np.arange(self.seen - min(count, self.seen, len(self.rows)), self.seen) % len(self.rows)
+        slots = self.slots[places] if len(self.slots) else np.full(len(places), -1, np.int32)
+        return self.rows.take(places, axis=0), slots
+
+    def forget_labels(self, baseline: Baseline) -> None:
+        """Drop the names of unseen labels that no recent row holds."""
+        codes = np.concatenate([self.latest()[0], self.waiting])[:, baseline.encoder.categorical]
+        self.novel = {code: self.novel[code] for code in np.unique(codes[codes >= MOST_LABELS]).astype(int).tolist()}
+
+    def view(self, baseline: Baseline) -> "View":
+        return View(baseline, self, self.rows[:0], self.slots[:0])
+
+
+@dataclass(slots=True)
+class View:
+    """A stream as it was at some row: the `recent` rows, followed by newer `rows` that are still being judged."""
+
+    baseline: Baseline
+    recent: Recent
+    rows: Array
+    slots: Array
+
+    @property
+    def end(self) -> int:
+        return self.recent.end + len(self.rows)
+
+    def before(self, end: int) -> "View":
+        """The stream as it was before its row `end`, which must be among the newer rows."""
+        count = end - self.recent.end
+        return View(self.baseline, self.recent, self.rows[:count], self.slots[:count])
+
+    def latest(self, count: int = RECENT, most: int = RECENT) -> tuple[Array, Array]:
+        """The last rows, oldest first, and their slots. `most` must not exceed the ring, or batches would matter."""
+        start = len(self.rows) - min(count, most)
+        if start >= 0:
+            return self.rows[start:].copy(), self.slots[start:].copy()
+        rows, slots = self.recent.latest(-start)
+        return np.concatenate([rows, self.rows]), np.concatenate([slots, self.slots])
+
+    @property
+    def slot(self) -> int:
+        """The half-hour of the last rows, or -1. One wrong time among them does not move it."""
+        known = sorted(slot for slot in self.latest(2 * TICK)[1].tolist() if slot >= 0) if self.baseline.clock else []
+        return known[len(known) // 2] if known else -1
+
+    def distance_since(self, row: int) -> float:
+        return self.baseline.distance(*self.latest(self.end - row))

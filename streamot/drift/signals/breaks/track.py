@@ -1,0 +1,114 @@
+"""One track's line of the kernel's state, and what the signal does to it between the kernel's calls."""
+
+import numpy as np
+
+from ....kernels.features import TICK
+from ....kernels.jit import Array
+from ....kernels.simd import PAD
+from ...reference.baseline import Baseline
+from . import track_kernel as kernel
+from .fit import restart
+from .track_kernel import AGE, BRIEF, CAUSE, PHASE
+
+NORMAL, RECORDS = slice(kernel.NORMAL, kernel.BROKEN), slice(kernel.RECORD, kernel.PEAK)
+_BROKEN, _PEAKS = slice(kernel.BROKEN, kernel.RECORD), slice(kernel.PEAK, kernel.LAST)
+_RUNS = slice(kernel.RUN, kernel.LONGEST)
+#: The levels that stand still during a break.
+_LONGEST_PASTS = slice(kernel.LEVELS + kernel.WINDOWS * PAD, kernel.NORMAL)
+#: All that a track knows of its break.
+_OF_THE_BREAK = np.r_[NORMAL, _BROKEN, PHASE : kernel.ALERT]
+#: A longest past that is filled to less than this share does not outlast a break, whose rows may be most of it.
+_WELL_FILLED = 0.25
+#: A brief break of no known cause raises the records to its peaks: up to the limits at first, and this many times
+#: farther for each earlier one.
+_LESSON = 3
+
+
+class Track:
+    """One `column` in one `group` of rows, which has this `share` of them. Group 0 is all rows."""
+
+    def __init__(self, baseline: Baseline, states: Array, index: int) -> None:
+        self.baseline, self.index, self.state = baseline, index, states[index]
+        self.group, self.column = baseline.tracks.owners[index]
+        self.kind, self.share = baseline.tracks.kind(self.column), baseline.tracks.shares[self.group]
+
+    @property
+    def where(self) -> dict[str, str] | None:
+        return self.baseline.segment(self.group)
+
+    @property
+    def cause(self) -> int:
+        return int(self.state[CAUSE])
+
+    def level(self, level: int) -> Array:
+        """A level's lanes, as means."""
+        lanes = self.state[kernel.LEVELS + level * PAD :][:PAD]
+        return lanes / lanes[kernel.ROWS] if lanes[kernel.ROWS] > 1e-9 else 0 * lanes
+
+    def normal(self, cause: int) -> Array:
+        """The lanes before a change: those that were kept when it began, or else the past of the cause's window."""
+        is_kept = self.state[PHASE] >= kernel.PENDING
+        return self.state[NORMAL].copy() if is_kept else self.level(window_of(cause) + kernel.PAST)
+
+    def suspect(self, cause: int) -> None:
+        """It has passed its limit. Keep its past as its normal, unless it is broken already and has one."""
+        if self.state[PHASE] < kernel.PENDING:
+            self.state[NORMAL], self.state[_PEAKS] = self.normal(cause), 0
+        self.state[[PHASE, CAUSE]] = kernel.PENDING, cause
+
+    def resume(self, phase: int, former: Array | None) -> None:
+        """Go back to a phase; or to the settled break of a `former` state."""
+        self.state[PHASE] = phase
+        if former is not None:
+            self.state[_OF_THE_BREAK] = former[_OF_THE_BREAK]
+
+    def await_mending(self, broken: Array, phase: int) -> None:
+        """`broken` is the sum of the lanes since the break began."""
+        self.state[_BROKEN] = broken
+        self.state[[PHASE, AGE, kernel.EVIDENCE, kernel.CALM_ROWS]] = phase, broken[kernel.ROWS], 0, 0
+
+    def take_new_normal(self) -> None:
+        """Forget the past, so that whatever comes next is normal."""
+        restart(self.state, np.zeros(PAD))
+        self.state[_RUNS] = 0
+
+    def settle(self) -> None:
+        """Take the broken rows as normal, with the fluctuations that they showed. The kernel still awaits a mending."""
+        self.state[RECORDS] = np.maximum(self.state[RECORDS], self.state[_PEAKS])
+        restart(self.state, np.zeros(PAD))
+        self.state[PHASE] = kernel.SETTLED
+
+    def mend(self) -> None:
+        """Go on from the normal before the break."""
+        state, was_open = self.state, self.state[PHASE] != kernel.SETTLED
+        if was_open and state[AGE] - state[kernel.CALM_ROWS] < BRIEF and state[AGE] < 2 * BRIEF:
+            self._learn_from_blip()
+        state[kernel.FARTHEST_LATELY], longest = 0, state[_LONGEST_PASTS].copy()
+        restart(state, state[NORMAL], kernel.SPANS[window_of(self.cause, 0) + kernel.PAST])
+        if was_open:
+            state[_LONGEST_PASTS] = longest
+
+    def _learn_from_blip(self) -> None:
+        """A brief break is taken for one of the column's fluctuations, unless its cause was named."""
+        if not (state := self.state)[kernel.EXPLAINED]:
+            limits = np.array([kernel.limit(state, c, self.kind, self.baseline.promise) for c in range(kernel.STUCK)])
+            taught = np.minimum(state[_PEAKS], _LESSON ** state[kernel.LESSONS] * limits)
+            state[RECORDS], state[kernel.LESSONS] = np.maximum(state[RECORDS], taught), state[kernel.LESSONS] + 1
+
+    def follow(self, leader: "Track", is_new_normal: bool) -> None:
+        """Another track of the column has changed, and this one has felt it.
+
+        It takes a new normal along with that one. Otherwise it goes on from its longest past, if that is well filled.
+        """
+        state = self.state
+        holds = not is_new_normal and state[kernel.NORMAL - PAD + kernel.ROWS] >= _WELL_FILLED
+        restart(state, self.level(len(kernel.SPANS) - 1) * holds)
+        state[kernel.BLOCK : kernel.LEVELS], state[kernel.COUNT] = 0, state[kernel.COUNT] // TICK * TICK
+        state[[kernel.ALERT, kernel.FARTHEST_LATELY]] = 0
+        state[kernel.SEEN] -= max(state[kernel.RUN], 0)
+        # A run that goes on from here is the new normal's.
+        state[_RUNS] = -np.inf if is_new_normal else 0
+
+
+def window_of(cause: int, of_runs: int = 2) -> int:
+    return cause // kernel.STATISTICS if cause < kernel.STUCK else of_runs

@@ -1,0 +1,107 @@
+"""Whether keys share a reference, or each has its own rows of it."""
+
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ...errors import InputError, warn
+from ...kernels.jit import Array
+from ...tables.columns import listing
+from ..batch import Batch
+from ..reference.sample import Reference
+from ..signals.base import Census
+from .detector import Detector
+from .routing import by_key, has_keys, key_texts
+
+#: The fewest rows of a reference that serve one key as its own.
+_FEWEST_OWN = 200
+
+
+def fit_keys(blank: Detector, key: Any, reference: Reference) -> tuple[Detector, dict[str, Detector]]:
+    """The template that keys share, and those of the keys that have their own.
+
+    They share the reference, unless some key's own rows in it would be drift from the whole.
+    """
+    reference = blank.fitting.prepared(reference)
+    sample, pooled, own = reference.sample, _fitted(blank, reference), {}
+    places = _places_by_key(sample, key)
+    unlike = [name for name, rows in places.items() if len(places) > 1 and _strays(pooled, sample.take(rows))]
+    censuses = _censuses(blank, key, reference, places)
+    if not unlike and not censuses:
+        pooled.announce()
+        return pooled, {}
+    for name, rows in places.items():
+        # A key whose rows make no reference learns one from the stream, as a new key does.
+        with suppress(InputError):
+            own[name] = _fitted(blank, reference.only(rows), pooled, censuses.get(name))
+    reason = (
+        f"the keys are not alike in the reference ({listing(unlike, 3)})"
+        if unlike
+        else f"keys have their own {' and '.join(next(iter(censuses.values())))}s"
+    )
+    warn(
+        f"{reason}, so each is watched against its own "
+        f"rows there; a key with fewer than {_FEWEST_OWN} learns its reference from the stream"
+    )
+    baselines = [each.state.baseline for each in own.values() if each.state.baseline]
+    for notice in list(dict.fromkeys(notice for each in baselines for notice in each.notices))[:10]:
+        warn(notice)
+    return blank, own
+
+
+def _censuses(blank: Detector, key: Any, reference: Reference, keys: Collection[str]) -> dict[str, dict[str, Census]]:
+    """Each key's own, since a census of all keys together, such as their rate, says nothing of one."""
+    if not (wanted := blank.fitting.censuses(reference)):
+        return {}
+    if not keys:
+        raise InputError(
+            f"to watch the {' and '.join(wanted)}, give {_FEWEST_OWN} rows of some key in this column of the "
+            "reference, or no reference",
+            column=blank.config.apart[0],
+        )
+    censuses = {name: blank.fitting.censuses(reference) for name in keys}
+    for table in reference.tables():
+        for name, own in by_key(key_texts(table, key), np.arange(len(table))):
+            for census in censuses.get(name, {}).values():
+                census.add(table.take(own))
+    return censuses
+
+
+def _fitted(
+    blank: Detector, reference: Reference, pooled: Detector | None = None, censuses: dict[str, Census] | None = None
+) -> Detector:
+    template = blank.follower()
+    if pooled and pooled.state.baseline:
+        # A duration counts the rows of all keys together, as a number does.
+        template.change(false_alarm_every=pooled.state.baseline.calibration.every)
+    template.take_reference(reference, censuses)
+    template.config = blank.config
+    return template
+
+
+def _places_by_key(table: pa.Table, key: Any) -> dict[str, Array]:
+    """The rows of each key that has enough for a reference of its own."""
+    if not has_keys(table, key):
+        return {}
+    keys = key_texts(table, key)
+    codes, names = keys.indices.to_numpy(), keys.dictionary.to_pylist()
+    ample = np.flatnonzero(np.bincount(codes) >= _FEWEST_OWN)
+    return {names[code]: np.flatnonzero(codes == code) for code in ample}
+
+
+def _strays(pooled: Detector, rows: pa.Table) -> bool:
+    """Whether a monitor would spend over a third of these rows in drift."""
+    detector, drifting = pooled.follower(), []
+    detector.change(after_drift="keep", alerts="all", settle_after=None, row_id=None)
+    if (baseline := detector.state.baseline) and (baseline.fits or baseline.estimator):
+        detector.install(replace(baseline, fits={}, estimator=None))
+    if baseline and not baseline.clock:
+        detector.config = detector.config.without_time(baseline.promise)
+    for places in np.array_split(np.arange(len(rows)), 12):
+        detector.update_many(Batch(rows.take(places), detector.state.baseline))
+        drifting.append(detector.in_drift)
+    return sum(drifting) > 4
