@@ -45,10 +45,16 @@ def line(name):
     rows = pyarrow.parquet.read_table(common.data(f"{name}.parquet")).drop_columns(left_out)
     monitor, stream = streamot.DriftMonitor(rows[:count], seed=0, time_column=clock), rows[count:]
     seconds, peer = common.seconds(lambda: monitor.clone().update_many(stream), 5), peer_seconds(rows, count)
-    return name, len(stream) / seconds, len(stream) / peer, peer / seconds
+    batches = [stream[start : start + 100] for start in range(0, len(stream), 100)]
+    in_batches = common.seconds(lambda: list(map(monitor.clone().update_many, batches)), 2)
+    return name, len(stream) / seconds, len(stream) / in_batches, len(stream) / peer, peer / seconds
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     common.show_machine()
-    common.show("Real tables", ["Table", "Rows a second", "NannyML", "Faster by"], map(line, sys.argv[1:] or TABLES))
+    common.show(
+        "Real tables",
+        ["Table", "Rows a second", "In batches of 100", "NannyML", "Faster by"],
+        map(line, sys.argv[1:] or TABLES),
+    )

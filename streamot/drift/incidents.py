@@ -64,6 +64,8 @@ class Incidents:
     @property
     def due(self) -> int | None:
         """The next row at which `step` has something to do without findings."""
+        if not (self.causes or self.queue):
+            return None
         rows = [cause.until for cause in self.causes if cause.until is not None]
         return min([*rows, *(event.row for event in self.queue[:1])], default=None)
 

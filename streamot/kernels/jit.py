@@ -10,6 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 import numba
 import numpy as np
 from numba.core import event
+from numba.extending import is_jitted
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -32,15 +33,24 @@ def kernel(function: Function, **extra: Any) -> Function:
         return numba.njit(**options)(function)
     # Numba would notice a change only in the kernel's own file, not in those whose code it inlines.
     with suppress(AttributeError):
-        compiled._cache._cache_file._source_stamp = _sources_digest()  # noqa: SLF001 - Numba has no public way
+        compiled._cache._cache_file._source_stamp = _sources_digest(_own_files(function))  # noqa: SLF001 - Numba has no public way
     return compiled
 
 
+def _own_files(function: Callable[..., Any]) -> frozenset[str]:
+    """A kernel's file, and those of the kernels that its module has imported, however indirectly."""
+    files, waiting = set[str](), [function]
+    while waiting:
+        if (each := waiting.pop()).__code__.co_filename not in files:
+            files.add(each.__code__.co_filename)
+            waiting += [value.py_func for value in each.__globals__.values() if is_jitted(value)]
+    return frozenset(files)
+
+
 @cache
-def _sources_digest() -> str:
-    """Of all kernels: those in this folder, and those of the monitor, whose files end in "kernel.py"."""
-    folder = Path(__file__).parent
-    paths = [*folder.glob("*.py"), *(folder.parent / "drift").rglob("*kernel.py")]
+def _sources_digest(files: frozenset[str]) -> str:
+    """Of these files, and of all in this folder, whose constants and vector operations any kernel may use."""
+    paths = {*Path(__file__).parent.glob("*.py"), *map(Path, files)}
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()
 
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -124,8 +125,16 @@ def _classify(name: str, values: pa.Array, forced: bool, coded: bool) -> Column 
     if not forced and (len(counts) > 0.5 * len(text) > 10 or _never_returns(text, len(counts))):
         # Few ids have spaces in them, or letters beyond ASCII.
         return _FREE_TEXT if pc.mean(pc.match_substring_regex(text, r"[^!-~]")).as_py() > 0.5 else "an id or free text"
+    counts += _words_like_blanks(values, [entry["values"] for entry in counts]) if is_text(values) and not coded else []
     counts.sort(key=lambda entry: (-entry["counts"], entry["values"]))
     return Column(name, CODE if coded else CATEGORY, 1, [entry["values"] for entry in counts[:MOST_LABELS]])
+
+
+def _words_like_blanks(values: pa.Array, labels: list[str]) -> list[dict[str, Any]]:
+    """The count of "NA" if it is a label: Namibia or North America, among other codes of two capitals."""
+    count = pc.sum(pc.equal(values, "NA")).as_py()
+    codes = sum(len(label) == 2 and label.isupper() for label in labels)
+    return [{"values": "NA", "counts": count}] if count and codes > len(labels) / 2 else []
 
 
 def _are_answers(text: pa.Array, unreadable: int) -> bool:

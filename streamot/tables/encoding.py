@@ -186,14 +186,28 @@ class Encoder:
             return to_numbers(values, label)
         if column.kind == VECTOR:
             return to_vectors(plain(values), label, column.width).T
-        return self._codes_of(column, plain(values), novel)
+        if (known := self._known_labels.get((column.name, values.type.id))) is None:
+            return self._codes_of(column, plain(values), novel)
+        # Most texts are known labels just as they stand, and only the others need tidying.
+        codes = (found := pc.index_in(values, value_set=known)).to_numpy(zero_copy_only=False).astype(float)
+        if found.null_count > values.null_count:
+            others = np.flatnonzero(np.isnan(codes))
+            codes[others] = self._codes_of(column, plain(values.take(others)), novel)
+        return codes
+
+    @cached_property
+    def _known_labels(self) -> dict[tuple[str, int], pa.Array]:
+        kinds = pa.string(), pa.large_string()
+        return {(c.name, kind.id): pa.array(c.labels, kind) for c in self.columns if c.labels for kind in kinds}
 
     def _codes_of(self, column: Column, values: pa.Array, novel: dict[int, str]) -> Array:
         """Add the labels that are new to `novel`. Each distinct text is tidied once, and not once a row."""
         tidy, known = to_codes if column.kind == CODE else to_labels, self.codes[column.name]
         encoded = pc.dictionary_encode(values if is_text(values) else tidy(values))
-        if not known.keys() >= set(texts := encoded.dictionary.to_pylist()) and is_text(values):
-            texts = tidy(encoded.dictionary).to_pylist()
+        texts = encoded.dictionary.to_pylist()
+        if is_text(values):
+            tidied = zip(texts, tidy(encoded.dictionary).to_pylist(), strict=True)
+            texts = [text if text in known else tidy_text for text, tidy_text in tidied]
         if pa.types.is_decimal(values.type):
             # A decimal 4.70 is the number 4.7, unless the reference wrote it so too.
             texts = [text if text in known else re.sub(r"(\.\d*[1-9])0+$", r"\1", text) for text in texts]

@@ -54,7 +54,7 @@ def keeping_partitions(table: pa.Table, like: pa.Table) -> pa.Table:
 
 def without_needless_partitions(table: pa.Table, named: Collection[Any]) -> pa.Table:
     """Columns without names are known as such only while they stand alone."""
-    found = partition_columns(table) if table.num_columns and table.field(0).name == "0" else []
+    found = partition_columns(table) if table.schema.names[:1] == ["0"] else []
     return without_partitions(table, named) if found and is_positional(table.column_names[: -len(found)]) else table
 
 

@@ -84,11 +84,11 @@ class RowReader:
             return math.nan
         if codes is None:
             return value if type(value) in _NUMBERS else None
-        if type(value) is not str or value != value.strip() or value.lower() in BLANKS or not value.isprintable():
+        if type(value) is not str:
             return None
         if value in codes:
             return codes[value]
-        if not value.isascii():
+        if value != value.strip() or value.lower() in BLANKS or not (value.isprintable() and value.isascii()):
             return None
         self._novel[code := novel_code(value)] = value
         return code

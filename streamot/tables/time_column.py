@@ -75,7 +75,7 @@ class TimeColumn:
 
     def find(self, table: pa.Table, unnamed: Sequence[str] | None = None) -> pa.Array | None:
         """The times as one column, if the table has them. `unnamed` are the names of columns that have none."""
-        found = table.column_names
+        found = table.schema.names
         places = match_names(self.names, unnamed if unnamed and is_positional(found) else found)
         if None in places:
             return None

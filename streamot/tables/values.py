@@ -36,7 +36,7 @@ BLANKS = (
 _LONGEST_BLANK = max(map(len, BLANKS))
 #: A list of so many numbers is taken for an embedding.
 NARROWEST_EMBEDDING = 32
-_FLOAT64 = pa.float64().id
+_PLAIN_NUMBERS = {kind.id for kind in (pa.float64(), pa.float32(), pa.int64(), pa.int32(), pa.int16(), pa.int8())}
 _TRUTHS = {"1": "true|yes", "0": "false|no"}
 _NUMBER = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
 _GROUPED = r"^[-+]?[1-9]\d{0,2}([,' \x{a0}\x{202f}]\d{3})+(\.\d*)?$"
@@ -147,8 +147,8 @@ def _respell(text: pa.Array) -> pa.Array:
 
 
 def to_numbers(column: pa.Array | pa.ChunkedArray, name: Hashable) -> Array:
-    if column.type.id == _FLOAT64:
-        return column.to_numpy(zero_copy_only=False)
+    if column.type.id in _PLAIN_NUMBERS:
+        return column.to_numpy(zero_copy_only=False).astype(float, copy=False)
     column = plain(column)
     numbers, unreadable = parse_numbers(column)
     if not unreadable.size and is_text(column) and np.isinf(numbers).any():

@@ -197,7 +197,8 @@ def _written(column: pa.Array, spelling: str | None, dates: bool = True, own_zon
     kind = column.type
     if pa.types.is_timestamp(kind) or (pa.types.is_date(kind) and dates):
         zone = getattr(kind, "tz", None)
-        seconds = _numbers(column.cast(pa.timestamp("s", zone), safe=False).cast(pa.int64()))
+        stamps = column.to_numpy(zero_copy_only=False).astype("datetime64[s]")
+        seconds = np.where(np.isnat(stamps), np.nan, stamps.view(np.int64))
         if zone and own_zone and not _is_utc(zone):
             return _Written(shown := _shown(seconds, zone), shown - seconds, np.ones(len(seconds), bool))
         return _Written.of(seconds, local=not zone)

@@ -1,6 +1,7 @@
 """Breaks, as whoever is on call meets them: are they seen, are the words true, and does the alarm end?"""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import outages
@@ -249,3 +250,30 @@ def test_a_year_on_call(data, name):
 def test_the_windows_that_people_marked(data):
     hit, marked, elsewhere = outages.marked_windows(data)
     assert hit >= 0.55 * marked and elsewhere <= 35
+
+
+def test_the_promise_holds_after_a_factor_has_settled():
+    later = 0
+    for seed in range(10):
+        random, spread = np.random.default_rng(seed), 0.5 + seed % 2 / 2
+        monitor = DriftMonitor({"x": random.lognormal(0, spread, 10_000)}, seed=0, settle_after=5000)
+        events = monitor.update_many({"x": 1.5 * random.lognormal(0, spread, 55_000)})
+        assert [event.kind for event in events[:2]] == ["drift", "settled"]
+        later += len(drifts(events[2:]))
+    # Five are promised in these 500,000 rows, for drift and breaks together.
+    assert later <= 5
+
+
+@pytest.mark.parametrize("fault", [FAULTS[place][0] for place in (0, 1, 3, 5, 6)], ids=lambda fault: fault.column)
+def test_an_incident_from_before_breaks_were_watched_only_recovers(fitted, fault):
+    """Format 2 had no breaks signal, and its fit no tracks."""
+    monitor, rows = (
+        fitted.clone({"alerts": "all", "false_alarm_every": 10**6}),
+        spoilt(trips(1, 9000), fault, 500, 4000),
+    )
+    state = core_of(monitor).state
+    del state.watch.signals["breaks"]
+    assert drifts(monitor.update_many(rows[:2000]))
+    state.baseline = replace(state.baseline, fitted_tracks=None)
+    events = streamot.from_bytes(streamot.to_bytes(monitor)).update_many(rows[2000:])
+    assert [(event.kind, event.row > 4000) for event in events] == [("recovered", True)]

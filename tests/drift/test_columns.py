@@ -1,6 +1,7 @@
 """Columns as they come, and words about them that are true."""
 
 import re
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -195,3 +196,19 @@ def test_a_decimal_is_the_label_that_its_float_was(random):
     monitor = quiet({"price": prices[:1000].astype(float), "x": random.normal(size=1000)}, categories=["price"])
     decimals = pa.array(prices[1000:]).cast(pa.decimal128(5, 2))
     assert monitor.update_many(pa.table({"price": decimals, "x": random.normal(size=1000)})) == []
+
+
+@pytest.mark.parametrize("kind", [object, "category"])
+def test_na_among_codes_is_a_label_and_is_missed_when_it_goes_blank(random, kind):
+    countries = pd.Series(random.choice(["DE", "FR", "NA"], 6000)).astype(kind)
+    monitor = DriftMonitor({"country": countries[:3000]}, seed=0)
+    assert monitor.clone().update_many({"country": countries[3000:]}) == []
+    [event] = monitor.update_many({"country": countries.mask(countries == "NA")[3000:4000]})
+    assert event.columns == ["country"]
+
+
+def test_a_whole_number_is_one_key_however_it_is_written(random):
+    monitor = streamot.KeyedMonitor("shop", {"a": random.normal(size=1000)}, seed=0)
+    for keys in ([1, 10**15], [1.0, 1e15], ["1.0", "1000000000000000"], [Decimal("1.00"), Decimal(10**15)]):
+        monitor.update_many({"shop": keys, "a": [0.0, 0.0]})
+    assert {key: each.n for key, each in monitor.monitors.items()} == {"1": 4, "1000000000000000": 4}

@@ -5,6 +5,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from faults import STREAMS, real_stream, with_faults
+from helpers import drifts
 
 import streamot
 from streamot import DriftMonitor, KeyedMonitor
@@ -137,5 +138,5 @@ def test_a_column_of_hours_that_sticks_is_named_and_stops_no_loop(data):
         each.assign(hour=each.ts.dt.hour, weekday=each.ts.dt.weekday) for each in real_stream(data, "motorway", 9000)
     )
     monitor = DriftMonitor(next(parts), time_column="ts", alerts="breaks", seed=0)
-    first = next(event for event in monitor.update_many(next(parts).assign(hour=0)) if "hour" in event.columns)
-    assert first.row < 200 and not first.where
+    [alarm] = (e for e in drifts(monitor.update_many(next(parts).assign(hour=0))) if "hour" in e.columns)
+    assert alarm.row < 200 and not alarm.where

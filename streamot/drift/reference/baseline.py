@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import cached_property, partial
+from threading import get_ident
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ...kernels.jit import Array
+from ...storage.older.monitors import without_label_na
 from ...storage.schemas import saved
 from ...storage.state import digest
 from ...tables.columns import CODE, choose_columns, is_mostly_one_value, rises_throughout
@@ -120,9 +122,16 @@ class Baseline:
         """The fixed arguments of `scan_kernel.watch`."""
         return *self.features.tables, self.expectation.centres, self.expectation.weights, *self.calibration.tables
 
-    def scratch(self) -> tuple[Array, ...]:
-        """The working space of `scan_kernel.watch`. It is made for each call, since threads may share a baseline."""
-        return new_scratch(self.features.channels, self.features.bounds)
+    def scratch(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        """The working spaces of `scan_kernel.watch` and `breaks.kernel.follow`. Each thread has its own."""
+        if not (own := self._scratches.get(thread := get_ident())):
+            of_scan = new_scratch(self.features.channels, self.features.bounds)
+            own = self._scratches[thread] = of_scan, self.tracks.scratch()
+        return own
+
+    @cached_property
+    def _scratches(self) -> dict[int, tuple[tuple[Array, ...], tuple[Array, ...]]]:
+        return {}
 
     @cached_property
     def fit_digest(self) -> str:
@@ -290,7 +299,7 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
     rare_flag = any(is_mostly_one_value(each) and rises_throughout(each) and np.ptp(each) for each in rows.T)
     return Baseline(
         *(encoder, feature_map, cycles.whole, calibration, wasserstein, notices, history.rows),
-        fingerprint=_fingerprint(encoder, rows),
+        fingerprint=_fingerprint(*without_label_na(encoder, rows)),
         clock=Clock(wall, history.rows / history.days) if wall and clocked else None,
         findings=findings,
         reclassified=rare_flag or any(column.kind == CODE for column in columns),

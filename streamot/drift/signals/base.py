@@ -93,7 +93,8 @@ class Feed(View):
 
         They are a whole tick at least, whatever the stops, so that no loop over a feed can stand still.
         """
-        stop = min(filter(None, stops), default=None)
+        if (stop := min(filter(None, stops), default=None)) is None and row == self.start:
+            return self.rows, self.slots
         own = slice(row - self.start, stop and max(stop, row + TICK) - self.start)
         return self.rows[own], self.slots[own]
 

@@ -233,7 +233,7 @@ class Detector(Core):
 
     def _take_among(self, batch: Batch, skips: Sequence[InputError]) -> list[DriftEvent]:
         state, start, events = self.state, self.state.rows, list[DriftEvent]()
-        bad, size = np.unique([row for skip in skips for row in skip.rows if row >= 0]), len(batch)
+        bad, size = np.array(sorted({row for skip in skips for row in skip.rows if row >= 0})), len(batch)
         if not state.watch:
             # The bad rows that come before the warm-up ends are the reference's, and the others are the stream's.
             wanted = max(self.config.warm_up - state.warm_up.rows, 1)

@@ -158,7 +158,7 @@ class Pool:
             self._novel |= novel
             running = *self._shared, self._waiting, self._waiting_slots, self._tallies
             baseline = self.baseline
-            fixed = baseline.tables, running, baseline.scratch(), baseline.break_tables, baseline.tracks.scratch()
+            fixed = baseline.tables, running, baseline.scratch()[0], baseline.break_tables, baseline.scratch()[1]
             kernel.watch_keys(rows, slots, order, ends, seats, *fixed, refused)
             if silence:
                 self._latest[seats[~refused]] = np.fmax(self._latest[seats], newest)[~refused]

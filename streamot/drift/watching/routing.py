@@ -13,7 +13,7 @@ from ...errors import InputError
 from ...kernels.jit import Array
 from ...tables.faults import placed
 from ...tables.rows import RECORDS
-from ...tables.values import locate, match_names, plain
+from ...tables.values import locate, match_names, plain, to_codes
 from ..batch import Batch
 from ..events import DriftEvent
 from .detector import Detector
@@ -38,13 +38,22 @@ def key_texts(table: pa.Table, key: Any, strict: bool = True) -> pa.DictionaryAr
             locate([str(name)], table.column_names)
         column = pa.nulls(len(table)) if place is None else plain(table.column(place))
         try:
-            text = pc.if_else(column.is_null(nan_is_null=True), "", pc.utf8_trim_whitespace(column.cast(pa.string())))
+            text = pc.if_else(column.is_null(nan_is_null=True), "", _as_key(column))
         except pa.ArrowException:
             raise InputError(f"keys must be text or numbers, not {column.type}", column=name) from None
         parts.append(
             text if len(names) == 1 else pc.replace_substring(pc.replace_substring(text, "\\", "\\\\"), "/", "\\/")
         )
     return pc.dictionary_encode(parts[0] if len(names) == 1 else pc.binary_join_element_wise(*parts, "/"))
+
+
+def _as_key(column: pa.Array) -> pa.Array:
+    """A whole number is one key however it is written, since a blank turns a column of them into floats."""
+    if pa.types.is_floating(column.type):
+        return to_codes(column)
+    text = pc.utf8_trim_whitespace(column.cast(pa.string()))
+    has_decimals = pc.any(pc.ends_with(text, "0")).as_py() and pc.any(pc.match_substring(text, ".")).as_py()
+    return pc.replace_substring_regex(text, r"^(-?\d+)\.0+$", r"\1") if has_decimals else text
 
 
 def sorted_by_key(keys: pa.DictionaryArray, places: Array) -> tuple[list[str], Array, Array]:

@@ -4,6 +4,7 @@ The migrations set `first_format` on both. A fit of that format has no clock, lo
 numbers. Today's fit is marked `reclassified` if it treats some column or row otherwise than that format did.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -45,3 +46,15 @@ def _lengthen(recent: Any, size: int, older: Any, channels: list[int]) -> None:
     recent.rows[places[:, None], channels] = older
     recent.seen -= len(rows)
     recent.remember(rows, slots)
+
+
+def without_label_na(encoder: Any, rows: Any) -> tuple[Any, Any]:
+    """A reference as formats 1 to 3 encoded it, with the label "NA" as a blank. Its fingerprint is taken so."""
+    for place, column in enumerate(encoder.columns):
+        if "NA" in (column.labels or ()):
+            code, columns, rows = column.labels.index("NA"), list(encoder.columns), rows.copy()
+            columns[place] = replace(column, labels=[label for label in column.labels if label != "NA"])
+            own = rows[:, np.searchsorted(encoder.owners, place)]
+            own[:] = np.where(own == code, np.nan, own - (own > code))
+            encoder = replace(encoder, columns=columns)
+    return encoder, rows

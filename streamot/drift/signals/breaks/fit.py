@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ....kernels.features import MOST_LABELS, TICK
 from ....kernels.jit import Array
@@ -42,7 +43,7 @@ _RARER_IN_SPELLS = 10
 _LEAP = 5
 #: Repeated rows do the same, and so many show whether there are any.
 _REPEAT_ROWS = 16_384
-#: Without a reference, records come from so many independent rows, each worth this share of a real one.
+#: Without a reference, records come from this many made-up rows, each worth this share of a real one.
 _MADE_UP_ROWS, _WORTH = 2048, 1 / 8
 #: How far the stream may begin from the reference's mean, by statistic, where the reference cannot show that.
 _UNKNOWN_EXTENT = np.array([2.5, 1.0, 0.5, 0.3], np.float32)
@@ -195,11 +196,17 @@ def _learn_records(tracks: Tracks, chunks: Iterable[tuple[Array, Array]]) -> Non
 def unlearned_tracks(encoder: Encoder, wasserstein: Wasserstein) -> Tracks:
     """For a reference of which only the quantiles are left.
 
-    The records begin as those of independent rows. The stream will raise them, and give the segments their pasts.
+    The records begin as those of made-up rows, and the stream will raise them. There are no segments, since
+    nothing tells how far their rows fluctuate.
     """
-    tracks = _laid_out(encoder, wasserstein, _label_shares(encoder, wasserstein.quantiles))
+    tracks = _laid_out(encoder, wasserstein, {})
     random, (channels, count) = np.random.default_rng(0), wasserstein.quantiles.shape
-    rows = wasserstein.quantiles[np.arange(channels), random.integers(count, size=(_MADE_UP_ROWS, channels))]
+    # A normal AR(1) series with this coefficient has the column's mean step.
+    coefficients = np.clip(1 - np.pi * wasserstein.steps**2 / 4, 0, 0.999) * ~wasserstein.discrete
+    series = random.normal(size=(_MADE_UP_ROWS, channels))
+    for row in range(1, len(series)):
+        series[row] = coefficients * series[row - 1] + np.sqrt(1 - coefficients**2) * series[row]
+    rows = wasserstein.quantiles[np.arange(channels), np.minimum(special.ndtr(series) * count, count - 1).astype(int)]
     rows = np.where(random.random(rows.shape) < wasserstein.blanks, np.nan, rows).astype(np.float32)
     slots, columns = np.full(len(rows), -1, np.int32), len(encoder.columns)
     for column in range(columns):
@@ -208,7 +215,7 @@ def unlearned_tracks(encoder: Encoder, wasserstein: Wasserstein) -> Tracks:
         restart(tracks.start[column], lanes)
     _learn_records(tracks, [(rows, slots)])
     tracks.start[:, kernel.SEEN] *= _WORTH
-    tracks.far[:columns], tracks.far[columns:] = np.tile(_UNKNOWN_EXTENT, kernel.WINDOWS), 0
+    tracks.far[:] = np.tile(_UNKNOWN_EXTENT, kernel.WINDOWS)
     return tracks
 
 

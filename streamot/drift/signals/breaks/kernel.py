@@ -85,8 +85,6 @@ _WORSE = 1.25
 #: A mending takes so many normal rows at least. A break that is only twice the column's noise takes a window's span
 #: of them, and none takes more than so many spans.
 _LEAST_EVIDENCE, _MENDING_NOISE, _MOST_SPANS = 48, 4, 3
-#: A break has faded under this share of a record.
-_FADED = 0.5
 #: Records fade over so many promises, or so many rows if that is more, so that no storm deafens a column for good.
 _RECORDS_LAST, _LEAST_MEMORY = 10, 1e5
 #: A far value is alone if it is this many times as far as any in so many rows before it. An absurd one, beyond so many
@@ -124,12 +122,6 @@ def _against_past(track: Array, whole: Array, w: int, kind: int, far: Array, pro
 
 
 @inline
-def _blanks_are_growing(track: Array) -> bool:
-    """Whether a break of blanks is so young that more of them are still the same one."""
-    return int(track[CAUSE]) % STATISTICS == BLANKS and track[AGE] <= 2 * BRIEF
-
-
-@inline
 def _against_break(track: Array, w: int, kind: int, promise: float, out: Array) -> None:
     """See whether a break has become another: as far again from what it was, and a limit more."""
     labels, first = kind == LABELS, w * STATISTICS
@@ -144,8 +136,7 @@ def _against_break(track: Array, w: int, kind: int, promise: float, out: Array) 
             # Should the break settle, these will be the records of the new normal.
             if track[AGE] > max(6 * SPANS[w], 2 * BRIEF) and not track[EVIDENCE] > SPANS[0]:
                 track[PEAK + first + s] = max(track[PEAK + first + s], out[s])
-            far = out[s] > _WORSE * (limit_of(track, first + s, kind, promise) + _size(track, labels, s, out))
-            if far and not (s == BLANKS and _blanks_are_growing(track)):
+            if out[s] > _WORSE * (limit_of(track, first + s, kind, promise) + _size(track, labels, s, out)):
                 track[ALERT] = 1 + first + s
 
 
@@ -192,21 +183,11 @@ def _weigh_mending(track: Array, kind: int, out: Array) -> None:
 
 
 @inline
-def _has_faded(track: Array, kind: int, out: Array) -> bool:
-    """Whether all rows since a break began are well within what so many rows have shown before. It was a blip."""
-    cause, age = int(track[CAUSE]), track[AGE]
-    w, s = 2 + (age >= 2 * SPANS[3]), cause % STATISTICS
-    known = cause < (w + 1) * STATISTICS and age >= 2 * SPANS[w]
-    return known and _FADED * track[RECORD + w * STATISTICS + s] > _size(track, kind == LABELS, s, out)
-
-
-@inline
 def _judge_runs(track: Array, kind: int, promise: float) -> None:
     for cause in range(STUCK, EMPTY + 1):
         run = track[RUN + cause - STUCK]
         if run > SHORTEST_RUN and track[PHASE] != PENDING and run > limit_of(track, cause, kind, promise):
-            same = run > track[AGE] - SPANS[1] or (cause == EMPTY and _blanks_are_growing(track))
-            if track[PHASE] == OPEN and same and (cause == EMPTY or kind != LABELS):
+            if track[PHASE] == OPEN and run > track[AGE] - SPANS[1] and (cause == EMPTY or kind != LABELS):
                 # The run is what the break was, and its end the surest sign of the mending.
                 track[CAUSE] = cause
             elif track[PHASE] == CALM or (track[CAUSE] != cause and run < track[AGE] - SPANS[1]):
@@ -247,8 +228,6 @@ def _end_tick(track: Array, whole: Array, kind: int, far: Array, promise: float,
                 far[w * STATISTICS + s] = max(far[w * STATISTICS + s], out[s])
     if count == _STEPS[-1]:
         track[COUNT] = 0
-        if phase == OPEN and _has_faded(track, kind, out):
-            track[ALERT] = MENDED
         if promise:
             kept = 1 - count / max(_RECORDS_LAST * promise, _LEAST_MEMORY)
             track[FARTHEST] *= kept
@@ -281,7 +260,8 @@ def _is_lone(track: Array, deviation: float, promise: float) -> bool:
         # Records of single values may grow as fast as the root of the rows.
         unseen = promise * track[PEERS] / min(track[SEEN] + 1, _SEEN_AT_MOST * promise)
         clear = most > track[FARTHEST] * math.sqrt(unseen) / 2.5
-        if clear and track[PHASE] < PENDING and track[AGE] > SPANS[1] and not track[IN_SEGMENT]:
+        # Single values are measured in the reference's deviations, which do not fit a new normal.
+        if clear and track[PHASE] == CALM and track[AGE] > SPANS[1] and not track[IN_SEGMENT]:
             track[ALERT] = 1 + TRANSPORT
     lone = deviation > max(_ALONE * top, min(limit, _ABSURD))
     track[FARTHEST_LATELY] = max(track[FARTHEST_LATELY], min(deviation, _ALONE * limit) if lone else deviation)

@@ -15,26 +15,21 @@ from typing import Any
 
 import numpy as np
 
-from ....kernels.features import TICK
 from ....kernels.jit import Array
-from ....kernels.simd import PAD
 from ....storage.schemas import saved
 from ...events import BREAK
 from ...reference.baseline import Baseline
 from ...reference.distance import RECENT
 from ..base import BACK, OFF, SETTLED, WORSE, Feed, Finding, Signal, settling_rows, whole_ticks
 from . import track_kernel as kernel
-from .fit import restart
 from .kernel import follow
-from .segments import Change, statistic
+from .segments import Change
 from .track import NORMAL, RECORDS, Track, window_of
 from .track_kernel import AGE, ALERT, BRIEF, CAUSE, PHASE
 from .words import describe_break, is_explained
 
 #: The most rows between an alarm and its verdict. Some of those before the alarm must still be at hand.
 _LONGEST_WAIT = RECENT * 3 // 4
-#: A segment's record of repeats is out of date once their share in all rows has risen by this much.
-_MORE_REPEATS = 0.15
 #: A verdict waits for this many of the track's own rows; and for that many of all, if there are segments to tell apart.
 _OWN_ROWS, _ROWS_OF_SEGMENTS = 16, 64
 #: A break that is due to settle waits this many rows at a time while its latest rows look normal.
@@ -71,7 +66,7 @@ class Breaks(Signal):
 
     def judge(self, feed: Feed) -> list[Finding]:
         baseline, findings, row, end = feed.baseline, list[Finding](), feed.start, feed.end
-        tables: tuple[Any, ...] = *baseline.break_tables, self.tracks, *baseline.tracks.scratch()
+        tables: tuple[Any, ...] = *baseline.break_tables, self.tracks, *baseline.scratch()[1]
         while row < end:
             settling = {index: self._settles_at(feed, index) for index in self.opened}
             taken, has_alerts = follow(*feed.until(row, [self.verdict, *settling.values()]), *tables)
@@ -85,7 +80,9 @@ class Breaks(Signal):
                     self._await_verdict(track, row)
             if self.verdict and self.verdict <= row:
                 findings += self._verdicts(feed, row)
-            for index in (index for index, due in settling.items() if due <= row and index in self.opened):
+            for index, due in settling.items():
+                if due > row or index not in self.opened:
+                    continue
                 if self.tracks[index, kernel.EVIDENCE] > kernel.SPANS[0]:
                     self.postponed[index] = row + _POSTPONEMENT
                 elif self._settles_at(feed, index) <= row:
@@ -121,18 +118,13 @@ class Breaks(Signal):
             track.resume(kernel.CALM, self.former.pop(track.index, None))
 
     def _verdicts(self, feed: Feed, row: int) -> list[Finding]:
-        """Find, for each column with suspected tracks, the one track that changed; or wait for more rows."""
+        """Find, for each column with suspected tracks, the one track that changed."""
         pending, self.pending, self.verdict, findings = self.pending, {}, None, []
         tracks = [self._track(feed.baseline, index) for index in pending]
         for column in dict.fromkeys(track.column for track in tracks):
             suspects = [track for track in tracks if track.column == column]
-            waited = row - pending[suspects[0].index]
-            change, is_sure = self._change(feed, suspects[0], row, waited).located()
-            if not is_sure and waited + (more := max(waited, TICK)) <= _LONGEST_WAIT:
-                self.pending |= {track.index: pending[track.index] for track in suspects}
-                self.verdict = min(self.verdict or row + more, row + more)
-            else:
-                findings += self._decide(feed, suspects, change, row)
+            change = self._change(feed, suspects[0], row, row - pending[suspects[0].index]).located()
+            findings += self._decide(feed, suspects, change, row)
         return findings
 
     def _change(self, feed: Feed, suspect: Track, row: int, waited: int) -> Change:
@@ -161,16 +153,13 @@ class Breaks(Signal):
                 return []
             self._suspect(track, change.cause)
         is_open, former = track.index in self.opened, self.former.get(track.index)
-        if not is_open and former is not None and change.leads_back_to(former[NORMAL]):
+        if not is_open and former is not None and change.undoes(former[NORMAL], int(former[CAUSE])):
             self._acquit(track)
             return [self._end(feed, track, row)]
         if not is_open and not change.group and change.is_return:
             self._acquit(track)
             track.take_new_normal()
             self._others_follow(track, is_new_normal=True)
-            return []
-        if not is_open and change.group and self._takes_up_repeats(track, change):
-            self._acquit(track)
             return []
         if not (explained := is_explained(change, feed.recent.novel)):
             kernel.back_off(track.state, change.kind, feed.baseline.promise)
@@ -181,19 +170,6 @@ class Breaks(Signal):
             return []
         return self._open(feed, track, change, explained, row)
 
-    def _takes_up_repeats(self, track: Track, change: Change) -> bool:
-        """Where all rows have come to repeat more, bring a segment up to date, and say if that explains its alarm."""
-        state, whole, longest = track.state, self._track(track.baseline, change.column), kernel.LONGEST
-        usual = track.baseline.tracks.start[change.column, kernel.NORMAL + kernel.REPEAT]
-        if whole.level(len(kernel.SPANS) - 1)[kernel.REPEAT] < usual + _MORE_REPEATS:
-            return False
-        if change.cause == kernel.STUCK and state[longest] < whole.state[longest]:
-            state[longest] = whole.state[longest]
-            return True
-        if outdated := change.cause < kernel.STUCK and change.cause % kernel.STATISTICS == kernel.REPEATS:
-            restart(state, np.zeros(PAD))
-        return outdated
-
     def _open(self, feed: Feed, track: Track, change: Change, explained: bool, row: int) -> list[Finding]:
         worse = track.index in self.opened
         track.await_mending(change.lanes(change.own[change.own >= len(change.rows) - change.age]).sum(0), kernel.OPEN)
@@ -201,9 +177,6 @@ class Breaks(Signal):
         self.opened[track.index] = row, feed.before(row).slot
         self.postponed.pop(track.index, None)
         self._others_follow(track, is_new_normal=False)
-        if worse and not (explained or change.is_of_blanks) and len(np.unique(change.usual)) == 1:
-            # A column that was constant has no scale by which its later moves are large.
-            return []
         run = track.state[kernel.RUN + change.cause - kernel.STUCK] if change.cause >= kernel.STUCK else 0
         onset = max(row - int(max(change.age, run / track.share)), feed.first)
         found = Finding(self.name, WORSE if worse else OFF, row - 1, onset, change.column, BREAK, track.where)
@@ -224,8 +197,8 @@ class Breaks(Signal):
 
     def _end(self, feed: Feed, track: Track, row: int) -> Finding:
         had_settled, opened = track.state[PHASE] == kernel.SETTLED, self.opened.pop(track.index, (feed.first, 0))[0]
-        self.postponed.pop(track.index, None)
         onset = max(row - int(track.state[kernel.CALM_ROWS] / track.share), opened)
+        self.postponed.pop(track.index, None)
         track.mend()
         self._acquit(track)
         self._others_follow(track, is_new_normal=had_settled)
@@ -242,11 +215,5 @@ class Breaks(Signal):
     def take_as_settled(self, baseline: Baseline, columns: list[int], rows: Array, slots: Array) -> None:
         """These columns were off before the signal began. What they are now is no break, and nor is their return."""
         for column in (column for column in columns if column < len(baseline.encoder.columns)):
-            track, fit = self._track(baseline, column), baseline.tracks
-            lanes = fit.lanes(column, rows[:, fit.channel(column)], slots).sum(axis=0) / max(len(rows), 1)
-            track.state[NORMAL] = track.level(0)
-            which = int(np.argmax(statistic(lanes, track.state[NORMAL], track.kind) / kernel.FLOORS[track.kind]))
-            restart(track.state, np.zeros(PAD))
-            track.state[CAUSE] = (kernel.WINDOWS - 1) * kernel.STATISTICS + which
-            track.await_mending(lanes * len(rows), kernel.SETTLED)
+            (track := self._track(baseline, column)).take_as_settled(rows[:, baseline.tracks.channel(column)], slots)
             self._others_follow(track, is_new_normal=True)

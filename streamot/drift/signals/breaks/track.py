@@ -8,6 +8,7 @@ from ....kernels.simd import PAD
 from ...reference.baseline import Baseline
 from . import track_kernel as kernel
 from .fit import restart
+from .segments import statistic
 from .track_kernel import AGE, BRIEF, CAUSE, PHASE
 
 NORMAL, RECORDS = slice(kernel.NORMAL, kernel.BROKEN), slice(kernel.RECORD, kernel.PEAK)
@@ -17,8 +18,6 @@ _RUNS = slice(kernel.RUN, kernel.LONGEST)
 _LONGEST_PASTS = slice(kernel.LEVELS + kernel.WINDOWS * PAD, kernel.NORMAL)
 #: All that a track knows of its break.
 _OF_THE_BREAK = np.r_[NORMAL, _BROKEN, PHASE : kernel.ALERT]
-#: A longest past that is filled to less than this share does not outlast a break, whose rows may be most of it.
-_WELL_FILLED = 0.25
 #: A brief break of no known cause raises the records to its peaks: up to the limits at first, and this many times
 #: farther for each earlier one.
 _LESSON = 3
@@ -78,6 +77,17 @@ class Track:
         restart(self.state, np.zeros(PAD))
         self.state[PHASE] = kernel.SETTLED
 
+    def take_as_settled(self, values: Array, slots: Array) -> None:
+        """As if a break from the reference to these latest values had opened and settled."""
+        state, lanes = self.state, self.baseline.tracks.lanes(self.column, values, slots).sum(axis=0)
+        state[NORMAL] = self.level(0)
+        moved = statistic(lanes / max(len(values), 1), state[NORMAL], self.kind) / kernel.FLOORS[self.kind]
+        state[CAUSE] = (kernel.WINDOWS - 1) * kernel.STATISTICS + moved.argmax()
+        restart(state, np.zeros(PAD))
+        self.await_mending(lanes, kernel.SETTLED)
+        # A run that goes on from here is the new normal's.
+        state[kernel.LAST], state[_RUNS] = values[-1:].sum(), -np.inf
+
     def mend(self) -> None:
         """Go on from the normal before the break."""
         state, was_open = self.state, self.state[PHASE] != kernel.SETTLED
@@ -98,11 +108,13 @@ class Track:
     def follow(self, leader: "Track", is_new_normal: bool) -> None:
         """Another track of the column has changed, and this one has felt it.
 
-        It takes a new normal along with that one. Otherwise it goes on from its longest past, if that is well filled.
+        It takes a new normal along with that one, and a segment takes its column's records too. Otherwise it goes on
+        from its longest past.
         """
         state = self.state
-        holds = not is_new_normal and state[kernel.NORMAL - PAD + kernel.ROWS] >= _WELL_FILLED
-        restart(state, self.level(len(kernel.SPANS) - 1) * holds)
+        restart(state, self.level(len(kernel.SPANS) - 1) * (not is_new_normal))
+        if is_new_normal and not leader.group and leader.state[PHASE] == kernel.SETTLED:
+            state[RECORDS] = np.maximum(state[RECORDS], leader.state[RECORDS])
         state[kernel.BLOCK : kernel.LEVELS], state[kernel.COUNT] = 0, state[kernel.COUNT] // TICK * TICK
         state[[kernel.ALERT, kernel.FARTHEST_LATELY]] = 0
         state[kernel.SEEN] -= max(state[kernel.RUN], 0)

@@ -37,6 +37,7 @@ class Faults:
     details: Callable[[Check, int], str]
 
 
+_NO_COLUMNS = pa.table({})
 NO_FAULTS = Faults({}, lambda *_: "")
 
 
@@ -52,19 +53,11 @@ class Checks:
 
     def __init__(self, batch: Batch, baseline: Baseline, settings: Settings) -> None:
         self._batch, self._baseline, self._time, self._expected = batch, baseline, settings.time, settings.expected
-        self._table = (
-            batch.table
-            if batch.has_names or len(baseline.encoder.names) > len(baseline.encoder.inputs)
-            else pa.table({})
-        )
-        found = self._table.column_names
-        self._found = (
-            baseline.encoder.names
-            if found
-            and (is_positional(found) or baseline.encoder.positional)
-            and len(found) == len(baseline.encoder.names)
-            else found
-        )
+        encoder = baseline.encoder
+        self._table = batch.table if batch.has_names or len(encoder.names) > len(encoder.inputs) else _NO_COLUMNS
+        self._found = found = self._table.schema.names
+        if len(found) == len(encoder.names) and (encoder.positional or is_positional(found)):
+            self._found = encoder.names
 
     def _column(self, name: str) -> pa.Array:
         [place] = match_names([name], self._found)
@@ -72,8 +65,10 @@ class Checks:
 
     @cached_property
     def _new(self) -> list[str]:
-        known = {*self._baseline.encoder.names, *self._expected, "", *partition_columns(self._table)}
-        return [name for name in self._found if name not in known][:_MOST_NAMES]
+        known = {*self._baseline.encoder.names, *self._expected, ""}
+        new = [name for name in self._found if name not in known]
+        partitions = partition_columns(self._table) if new else []
+        return [name for name in new if name not in partitions][:_MOST_NAMES]
 
     @cached_property
     def filled(self) -> dict[str, Array]:
@@ -123,10 +118,10 @@ class Checks:
 
     def faults(self, schema: Memory, places: Array | slice, seen: int, horizon: int) -> Faults:
         """For some of the rows, which follow so many `seen` ones. The `schema` learns their names and ids."""
-        flags, left_out = (
-            {check: each[places] for check, each in self.flags.items()},
-            self._baseline.faults.columns(BLANK),
-        )
+        if not (self.flags or self.filled or self._hashes):
+            return NO_FAULTS
+        flags = {check: each[places] for check, each in self.flags.items()}
+        left_out = self._baseline.faults.columns(BLANK)
         filled = {name: each[places] for name, each in self.filled.items()}
         for name in (name for name in filled if name not in schema.appeared and len(schema.appeared) < _MOST_NAMES):
             if name in left_out and name in self.names:

@@ -77,10 +77,11 @@ class Shift(Signal):
         return shift
 
     def judge(self, feed: Feed) -> list[Finding]:
-        findings, row = list[Finding](), feed.start
-        while row < feed.end:
-            due, settling = self._next_review(row), self._settling(feed)
-            self.tolerated = {column: until for column, until in self.tolerated.items() if until > row}
+        findings, row, end = list[Finding](), feed.start, feed.end
+        while row < end:
+            due, settling = (self._next_review(row), self._settling(feed)) if self.excursion else (None, {})
+            if self.tolerated:
+                self.tolerated = {column: until for column, until in self.tolerated.items() if until > row}
             stops = due, *settling.values(), *self.tolerated.values()
             taken, alarmed = self._scan(feed.baseline, *feed.until(row, stops))
             row += taken
@@ -88,9 +89,10 @@ class Shift(Signal):
                 findings += self._on_alarm(feed, row)
             if due and due <= row:
                 findings += self._review(feed, row)
-            for column in (column for column, at in settling.items() if at <= row and column in self.off):
-                self.settled.append(column)
-                findings.append(Finding(self.name, SETTLED, row - 1, self._opened(column)[0] - 1, column, DRIFT))
+            for column, at in settling.items():
+                if at <= row and column in self.off:
+                    self.settled.append(column)
+                    findings.append(Finding(self.name, SETTLED, row - 1, self._opened(column)[0] - 1, column, DRIFT))
         return findings
 
     @property
@@ -108,7 +110,7 @@ class Shift(Signal):
                 [self._masked(baseline), kept[scan.TOTALS] if len(kept) else 0 * self.averages[0]], np.float32
             )
         running = self.history, self.averages, self.counters, drift
-        found = scan.watch(rows, slots, *baseline.tables, *running, *baseline.scratch())  # type: ignore[call-arg]
+        found = scan.watch(rows, slots, *baseline.tables, *running, *baseline.scratch()[0])  # type: ignore[call-arg]
         if self.tolerated and len(kept):
             kept[scan.TOTALS] = drift[scan.TOTALS]
         return found
@@ -130,9 +132,9 @@ class Shift(Signal):
         unsettled = [column for column in self.off if column not in self.settled] if feed.policy.settles else []
         return {column: feed.settles_at(*self._opened(column), 0) for column in unsettled}
 
-    def _next_review(self, row: int) -> int | None:
-        if not (excursion := self.excursion):
-            return None
+    def _next_review(self, row: int) -> int:
+        excursion = self.excursion
+        assert excursion is not None
         opened = int(excursion.columns[review.OPENED].max())
         wait = min(max((excursion.reviewed - opened) // 16, _FIRST_REVIEWS), _LATER_REVIEWS) // TICK * TICK
         return max(max(excursion.reviewed, opened) + wait, row + TICK)
