@@ -1,7 +1,7 @@
 """A resumable place in a stream that can only be read from its start."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from typing import Any, TypeAlias
 
@@ -55,6 +55,10 @@ class Cursor:
     def locate(self, row: int) -> str:
         return f"{self._name}, row {self._start + row}"
 
+    def origins(self) -> Callable[[int], tuple[str, int | None]]:
+        name, start = self._name, self._start
+        return lambda row: (name, start + row)
+
     def _take(self, limit: int) -> pa.Table | None:
         if not len(self._held):
             self._start = self._records
@@ -104,7 +108,8 @@ class Cursor:
         return IDLE
 
     def _changed(self, how: str) -> CheckpointError:
-        return CheckpointError(f"cannot resume: {self._name} is not the source that the checkpoint read: it {how}")
+        cause = f"cannot resume: {self._name} is not the source that the checkpoint read: it {how}"
+        return CheckpointError(f"{cause}. With --scheduled, a monitor judges a corrected file again")
 
 
 def _fingerprint(row: pa.Table) -> str:

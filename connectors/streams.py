@@ -3,7 +3,7 @@
 import queue
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import pyarrow as pa
@@ -36,6 +36,9 @@ class _OnePass(Source):
     def locate(self, row: int) -> str:
         return self._cursor.locate(row)
 
+    def origins(self) -> Callable[[int], tuple[str, int | None]]:
+        return self._cursor.origins()
+
 
 class IterableSource(_OnePass):
     """Rows, batches, or river's (features, target) pairs; or one array or table."""
@@ -64,7 +67,7 @@ class IterableSource(_OnePass):
                 yield to_table(batch)
             else:
                 # In pieces, because converting copies.
-                yield from (to_table(batch[start : start + 65_536]) for start in range(0, len(batch), 65_536))
+                yield from (to_table(batch[start : start + 65_536]) for start in range(0, len(batch) or 1, 65_536))
 
 
 def _convert(rows: list[Any]) -> Iterator[Item]:

@@ -13,8 +13,9 @@ if TYPE_CHECKING:
     from .monitors.keyed import KeyedMonitor
     from .monitors.single import DriftMonitor
     from .pipeline.connect import read
-    from .pipeline.loop import Summary, run
+    from .pipeline.loop import Summary
     from .pipeline.protocols import Sink, Source
+    from .pipeline.running import run
     from .report.page import write_report
     from .solvers.continuous.kernel import KernelSGD
     from .solvers.discrete.solution import Solution
@@ -85,7 +86,7 @@ _HOMES = {
     "read": "pipeline.connect",
     # Not public: it is the one name that pickles hold.
     "restore_model": "storage.model",
-    "run": "pipeline.loop",
+    "run": "pipeline.running",
     "save": "storage.store",
     "solve_discrete": "solvers.discrete.solve",
     "to_bytes": "storage.checkpoint",

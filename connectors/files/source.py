@@ -4,7 +4,7 @@ import os
 import re
 import time
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import pyarrow as pa
@@ -126,6 +126,18 @@ class FileSource(Source):
 
     def locate(self, row: int) -> str:
         return self._cursor.locate(row) if self._cursor else self._storage.name
+
+    def origins(self) -> Callable[[int], tuple[str, int | None]]:
+        return self._cursor.origins() if self._cursor else super().origins()
+
+    def changes_since(self, position: Any) -> dict[str, bool]:
+        if _DELTA in (read := position or {}):
+            return {}
+        try:
+            files = self._spark_log.committed(self._storage.files())
+        except (AwayError, GoneError) as error:
+            raise InputError(f"cannot read {self._storage.name}: {error}") from None
+        return {file.name: file.key in read for file in files if read.get(file.key, {}).get("done") != file.stamp}
 
     def is_up(self) -> bool:
         return not self._outage

@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -148,6 +148,15 @@ class KafkaSource(Source):
         index, within = self._last.find(row + self._passed)
         place = "{}, partition {}, offset {}".format(self._address, *self._last.place(index))
         return place if self._last.counts is None else f"{place}, row {within}"
+
+    def origins(self) -> Callable[[int], tuple[str, int | None]]:
+        last, passed = self._last, self._passed
+
+        def origin(row: int) -> tuple[str, int]:
+            partition, offset = last.place(last.find(row + passed)[0])
+            return f"{self._address}, partition {partition}", offset
+
+        return origin
 
     def lag(self) -> int:
         ends = self._partitions.ends

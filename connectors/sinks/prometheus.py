@@ -118,7 +118,7 @@ def _of_model(model: Any) -> Iterator[Metric]:
         status |= {"parted": status["in_drift"]} if "in_drift" in status else {}
         status |= {"stalled": bool(status["stalled"])} if "stalled" in status else {}
     if (severities := getattr(core_of(model), "severities", None)) is not None:
-        status["in_break"] = BREAK in severities.values()
+        status["in_break"] = core_of(model).in_break
         levels = [(column, 1 + (severity == BREAK)) for column, severity in severities.items()]
         worst = sorted(levels, key=lambda pair: -pair[1])[:_MOST_COLUMNS]
         yield _labelled("column", "severity", "1 for a column that is off its reference, 2 for a broken one.", worst)

@@ -43,11 +43,13 @@ class WebhookSink(Outbox):
                 raise InputError("PagerDuty needs its integration key, as in .../v2/enqueue?routing_key=KEY")
             host, path = parts.netloc.rpartition("@")[2], parts.path.rstrip("/") or "/v2/enqueue"
             self._endpoint = Endpoint(urlunsplit((parts.scheme, host, path, urlencode(query), "")), "a webhook")
-        self._form = FORMS[form]
+        self._form, self._sends_examples = FORMS[form], parts.fragment == "examples"
         self.identity = f"webhook {hashlib.sha256(url.encode(errors='replace')).hexdigest()[:8]}"
         super().__init__(f"the webhook at {self._endpoint.name}")
 
     def line(self, event: Mapping[str, Any]) -> str:
+        # Examples are the user's rows, which reach another party only on request.
+        event = {name: value for name, value in event.items() if name != "examples" or self._sends_examples}
         return super().line({**event, "text": inert(in_one_line(event))})
 
     def deliver(self, lines: list[str]) -> int:

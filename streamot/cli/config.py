@@ -2,6 +2,7 @@
 
 import argparse
 import difflib
+import json
 import tomllib
 from collections.abc import Sequence
 from datetime import date
@@ -85,6 +86,8 @@ def _words(action: argparse.Action, value: Any, path: str) -> list[str]:
         if not isinstance(value, bool):
             raise InputError(f"{path}: {name} must be true or false")
         return list(action.option_strings[:1] if value else action.option_strings[1:])
+    if action.dest == "rules" and isinstance(value, dict):
+        value = json.dumps(value, default=str)
     if action.dest in parser.JOINED and isinstance(value, list | dict):
         value = ",".join(map(str, value) if isinstance(value, list) else (f"{k}={v}" for k, v in value.items()))
     if action.dest == "exclude" and isinstance(value, list):

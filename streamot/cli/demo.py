@@ -21,9 +21,11 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     random = np.random.default_rng(0)
     display.doing("fitting the reference")
     defaults = Namespace(**vars(parser.build().parse_args(["monitor", "-"])) | vars(options))
-    monitor = DriftMonitor(orders(random, 0, _NORMAL), "90d", defaults.seed, time_column="time", watch_volume=True)
+    monitor = DriftMonitor(
+        orders(random, 0, _NORMAL), "90d", defaults.seed, time_column="time", watch_volume=True, alerts="breaks"
+    )
     display.note(
-        "watching the next fortnight. Its nights are no news, but from noon on 5 February a bug takes 20% off all "
+        "watching the next fortnight. Its nights are no news, but from noon on 5 February a bug halves all "
         "amounts for two days, and at noon on 12 February most orders are lost for three hours"
     )
     stream(orders(random, _NORMAL, _END).to_batches(1000), monitor, defaults, display, stop, {})
@@ -37,7 +39,7 @@ def orders(random: np.random.Generator, first: int, last: int) -> pa.Table:
     lost = 0.9 * ((days > _OUTAGE[0]) & (days < _OUTAGE[1]))
     kept = random.random(len(days)) < (0.15 + 0.85 * daylight) * (1 - lost)
     days, daylight = days[kept], daylight[kept]
-    discount = 0.2 * ((days > _DISCOUNT[0]) & (days < _DISCOUNT[1]))
+    discount = 0.5 * ((days > _DISCOUNT[0]) & (days < _DISCOUNT[1]))
     return pa.table(
         {
             "time": _MONDAY + (days * 24 * _HOUR).astype("timedelta64[s]"),

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from rich.console import Console
 from rich.text import Text
 
+from ..drift.evidence import example_in_words
 from ..errors import StreamotWarning
 from ..kernels.jit import can_cache, on_first_compile
 from ..pipeline.protocols import to_json
@@ -110,6 +111,7 @@ def _in_words(event: Mapping[str, Any], origin: str) -> tuple[str, str, list[str
             head += f", since about row {event['onset']:,}: {event['distance']:g} standard deviations from {origin}"
         lines = [head, *(f"    {change}" for change in changes[:_MOST_CHANGES])]
         lines += [f"    and {len(changes) - _MOST_CHANGES} more"] * (len(changes) > _MOST_CHANGES)
+        lines += [f"    for example, {example_in_words(each)}" for each in event.get("examples", [])[-1:]]
         return label, "bold red" if begins else "bold yellow" if kind == "settled" else "bold green", lines
     if kind == "profile":
         return "Wrote", "bold", _profile(event)

@@ -47,7 +47,11 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
         and (cause := _why_nothing_was_judged(monitor, summary))
     ):
         raise InputError(f"cannot tell whether there is drift: {cause}")
-    return int(options.fail_on_drift and summary.drifts > 0)
+    is_open = core_of(monitor).is_off
+    return int(
+        (options.scheduled and (is_open or summary.silent))
+        or (options.fail_on_drift and (is_open or summary.new_drifts > 0))
+    )
 
 
 def _monitor(options: Namespace, display: Display, resuming: bool) -> tuple[Any, dict[str, Any]]:

@@ -1,11 +1,14 @@
 """The command line. This module imports nothing heavy, so that `--help` is instant."""
 
 import argparse
+import json
 import os
 import pkgutil
 import re
 import sys
+import tomllib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
@@ -21,8 +24,8 @@ and key=COLUMN to add each message's own to its rows.
 On a terminal, events are written for people. Otherwise standard output is JSON
 Lines, ending with a summary.
 
-exit status: 0 done, 1 drift under --fail-on-drift, 2 bad input or usage,
-3 a crash"""
+exit status: 0 done, 1 an alarm under --fail-on-drift or --scheduled,
+2 bad input or usage, 3 a crash"""
 
 _SINKS = """\
 A SINK is a file that ends in .csv, .tsv, .jsonl, .parquet or .arrow; - for JSON Lines
@@ -34,7 +37,7 @@ _COSTS = ["sqeuclidean", "euclidean", "l1", "cosine"]
 #: Options that may be given more than once.
 REPEATABLE = ("events", "columns", "ignore", "categories", "unique", "exclude", "text", "prediction")
 #: Options of which a file may give a list, or a table, that stands for one value with commas.
-JOINED = ("key", "time_column", "min_distance", "max_loss", "unbalanced")
+JOINED = ("key", "time_column", "min_distance", "max_loss", "unbalanced", "holidays")
 #: A flag that also has a --no- form, to override a file of options.
 _FLAG = argparse.BooleanOptionalAction
 
@@ -57,6 +60,23 @@ def count(text: str) -> int:
 def count_or_duration(text: str) -> int | str:
     """A count, or text with a unit, which the monitor reads."""
     return text if text.strip()[:1].isdecimal() and text[-1:].isalpha() else count(text)
+
+
+def count_or_text(text: str) -> int | str:
+    return count(text) if re.fullmatch(r"[\d,_]+", text) else text
+
+
+def rules(text: str) -> Any:
+    """JSON, or the path of a file of JSON or TOML."""
+    try:
+        content = text if text.lstrip().startswith("{") else Path(text).read_text("utf-8-sig")
+        return json.loads(content) if content.lstrip().startswith("{") else tomllib.loads(content)
+    except (OSError, ValueError) as error:
+        raise argparse.ArgumentTypeError(f"wanted JSON, or a file of JSON or TOML: {error}") from None
+
+
+def holidays(text: str) -> str | list[str]:
+    return text if text[:1].isalpha() else names(text)
 
 
 def number_or_duration(text: str) -> float | str:
@@ -132,6 +152,17 @@ def build() -> argparse.ArgumentParser:
     _transform(command("transform", "write rows as a model maps or matches them", f"{_SINKS}{_SOURCES}\n\n{example}"))
     example = "example: streamot route orders.csv --support depots.csv --weights capacity -o routed.csv"
     _route(command("route", "send each row to one of a few points, under quotas", f"{_SINKS}{_SOURCES}\n\n{example}"))
+    example = "example: streamot accept price --checkpoint state"
+    accept = command("accept", "declare a change the new normal, in a stopped or a running monitor", example)
+    accept.add_argument("column", metavar="COLUMN", nargs="?", help="default: every open incident")
+    example = "example: streamot mute price --until 2026-03-01 --checkpoint state"
+    mute = command("mute", "raise no alarm about a column for a while", example)
+    mute.add_argument("column", metavar="COLUMN", help="it is still watched, and shown in the report")
+    until = "a time, a duration such as 2d, or a number of rows; 0 ends a mute"
+    mute.add_argument("--until", metavar="WHEN", type=count_or_text, required=True, help=until)
+    for each in (accept, mute):
+        each.add_argument("--checkpoint", metavar="DIR", required=True, help="the monitor's folder of checkpoints")
+        each.add_argument("--key", metavar="KEY", help="only in this key (default: in all)")
     command("compile", "compile the kernels now, as for a container image, so that no run has to")
     inspect = command("inspect", "show what a checkpoint holds")
     inspect.add_argument("checkpoint", metavar="CHECKPOINT", help="a checkpoint file, or a folder of them")
@@ -160,7 +191,13 @@ def _monitor(parser: argparse.ArgumentParser) -> None:
     add("--labels", metavar="SOURCE", help="late labels, in the columns of --row-id and --target")
     add("--new-reference", action=_FLAG, default=False, help="resume although the reference has changed")
     add("--report", metavar="FILE.html", help="write a report at the end, and every minute until then")
-    add("--fail-on-drift", action=_FLAG, default=False, help="exit with status 1 if there was any drift")
+    add("--fail-on-drift", action=_FLAG, default=False, help="exit with status 1 after a new or an open alarm")
+    add(
+        "--scheduled",
+        action=_FLAG,
+        default=False,
+        help="for cron or Airflow: judge corrected files again, alarm if none is new, exit 1 while in alarm",
+    )
     _settings(parser)
     _running(parser)
 
@@ -211,6 +248,8 @@ def _settings(parser: argparse.ArgumentParser) -> None:
         action="append",
         help="leave these times or rows out of the reference",
     )
+    add("--rules", metavar="JSON", type=rules, help="""what must hold, as in '{"price": {"min": 0}}'; or a file""")
+    add("--holidays", metavar="DAYS", type=holidays, help="a country such as US or DE-BY, or dates with commas")
     add("--unique", metavar="A,B", type=names, action="extend", help="columns of ids that should not repeat")
     add("--categories", metavar="A,B", type=names, action="extend", help="columns of numbers that are labels")
     add("--prediction", metavar="A,B", type=names, action="extend", help="a model's scores, predicted label or both")

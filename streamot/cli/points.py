@@ -8,8 +8,9 @@ from typing import Any
 from ..errors import InputError
 from ..pipeline.connect import check_apart, open_rows
 from ..pipeline.coordinates import Coordinates
-from ..pipeline.loop import Summary, run
+from ..pipeline.loop import Summary
 from ..pipeline.protocols import RowSink, Source
+from ..pipeline.running import run
 from ..pipeline.task import Task
 from ..pipeline.writing import Gathering
 from .display import Display

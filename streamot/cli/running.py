@@ -9,8 +9,9 @@ from typing import Any
 
 from ..errors import InputError
 from ..pipeline.connect import open_sink, read, source_options
-from ..pipeline.loop import Summary, run
+from ..pipeline.loop import Summary
 from ..pipeline.protocols import Source
+from ..pipeline.running import run
 from ..pipeline.tasks import task_for
 from ..report.page import write_report
 from ..storage.state import MAGIC
@@ -70,6 +71,7 @@ def stream(
         stop=stop,
         silence=options.silence,
         labels=source_for(options.labels, options) if getattr(options, "labels", None) else None,
+        scheduled=getattr(options, "scheduled", False),
     )
     if report:
         display.doing("writing the report")

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from ..drift.reference.stretches import checked_spans
-from ..drift.settings import ARGUMENTS
+from ..drift.settings import ARGUMENTS, FREE
 from ..errors import CheckpointError, InputError
 from ..monitors.keyed import KeyedMonitor
 from ..monitors.single import DriftMonitor
@@ -15,9 +15,7 @@ from ..storage.model import core_of
 from ..storage.state import digest
 from ..tables.times import duration_seconds
 
-#: No fit depends on these, so a run may choose them otherwise than its profile did.
-_OF_THE_RUN = ("alerts", "settle_after", "max_loss")
-_OF_THE_FIT = tuple(name for name in ARGUMENTS if name not in (*_OF_THE_RUN, "text_model"))
+_OF_THE_FIT = tuple(name for name in ARGUMENTS if name not in (*FREE, "text_model"))
 _OF_KEYS = ("key", "max_keys", "expire_after")
 #: How a checkpoint's note of its reference starts, if that was a profile.
 PROFILE = "the profile"
@@ -61,8 +59,8 @@ def from_profile(data: bytes, name: str, options: Namespace) -> tuple[Any, str]:
                 "leave it out, or fit again"
             )
     for template in templates:
-        template.change(**{each: getattr(options, each) for each in _OF_THE_RUN if each in options.given})
-    vars(monitor).update({each: getattr(templates[0].config, each) for each in _OF_THE_RUN})
+        template.change(**{each: getattr(options, each) for each in FREE if each in options.given})
+    vars(monitor).update({each: getattr(templates[0].config, each) for each in FREE})
     return monitor.clone(), f"{PROFILE} {digest([each.state.given for each in templates])}"
 
 

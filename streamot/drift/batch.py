@@ -14,13 +14,12 @@ from ..kernels.jit import Array
 from ..tables.encoding import Encoder, missing_columns
 from ..tables.faults import without_bad_rows
 from ..tables.repeats import hashes_of
-from ..tables.rows import Rows, is_named, to_matrix, to_table
+from ..tables.rows import Rows, is_named, is_positional, to_matrix, to_table
 from ..tables.summaries import LONGEST_EXAMPLE
 from ..tables.time_column import TimeColumn
-from ..tables.values import is_text, locate, parse_numbers, plain, respellings, to_labels
+from ..tables.values import is_text, locate, match_names, parse_numbers, plain, respellings, to_labels
 from ..tables.wall_clock import WallClock
 from .reference.baseline import Baseline
-from .reference.cycles import to_slots
 
 #: Rows as a baseline encoded them, with the unseen labels among them.
 _Encoded: TypeAlias = tuple[Baseline, Array, dict[int, str]]
@@ -147,6 +146,12 @@ class Batch:
                 ]
         return found
 
+    def column(self, name: str) -> pa.Array:
+        """One of the reference's columns as it came; blank if the rows lack it."""
+        found = self.table.schema.names
+        [place] = match_names([name], self._names if self._names and is_positional(found) else found)
+        return pa.nulls(len(self)) if place is None else plain(self.table.column(place))
+
     def ids(self, name: str) -> Array:
         """A column's hashes."""
         if self._ids is None:
@@ -164,11 +169,9 @@ class Batch:
             self._seconds = wall, wall.read(self.times(time))
         return self._seconds[1]
 
-    def slots(self, baseline: Baseline, time: TimeColumn | None) -> Array:
-        """The half-hour of each row by the baseline's clock, or -1."""
-        if baseline.clock is None or time is None:
-            return np.full(len(self), -1, np.int32)
-        return to_slots(self.seconds(baseline.clock.wall, time))
+    def wall_seconds(self, baseline: Baseline, time: TimeColumn | None) -> Array | None:
+        """As `seconds`, on the baseline's clock; None if that cannot read the times."""
+        return self.seconds(baseline.wall, time) if baseline.wall and time else None
 
     def time_at(self, time: TimeColumn, row: int) -> str | float | None:
         """As text or a number."""

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ..storage.schemas import saved
 from ..tables.wall_clock import WallClock
-from .events import BEFORE_COST, BREAK, DRIFT, STREAM_RECOVERED, DriftEvent
+from .events import BEFORE_COST, BREAK, DRIFT, STREAM_RECOVERED, DriftEvent, Example
 from .reference.baseline import Baseline
 
 #: Lines of an alarm's changes that are kept.
@@ -18,6 +18,8 @@ _MOST_CHANGES = 5
 _COUNT_DEVIATIONS = 5
 #: A distance beyond this, as of one absurd value, matters no more.
 _HUGE = 10
+#: The report has room for this many decisions.
+_MOST_DECISIONS = 100
 
 
 @saved("Episode")
@@ -26,8 +28,8 @@ class Episode:
     """It lasted from the row `onset` to the row `end`, or still does. Times are a wall clock's seconds, where known.
 
     `size` is the largest distance that was measured since the `alarm`, or else that of the alarm itself.
-    An episode that has ended can go on again until it is `closed`. One that has `settled` was never mended, and one
-    that is `muted` sent no event.
+    An episode that has ended can go on again until it is `closed`. One that has `settled` was never mended, and may
+    have been `accepted`. One that is `muted` sent no event.
     """
 
     kind: str
@@ -50,6 +52,8 @@ class Episode:
     cost: float = 0.0
     cost_words: str = ""
     cost_is_firm: bool = False
+    accepted: bool = False
+    examples: list[Example] = field(default_factory=list)
 
     def rank(self, now: int) -> tuple[float, float]:
         """Those that matter most come first: by their cost, and then by their weight."""
@@ -75,10 +79,27 @@ class Episode:
 @saved("Episodes")
 @dataclass
 class Episodes:
-    """Those that matter most, in order of their alarms; and the `count` of all."""
+    """Those that matter most, in order of their alarms; and the `count` of all.
+
+    `decisions` has the row, the time and the words of the latest calls of `accept` and `mute`.
+    """
 
     kept: list[Episode] = field(default_factory=list)
     count: int = 0
+    decisions: list[tuple[int, float | None, str]] = field(default_factory=list)
+
+    def note_decision(self, row: int, time: float | None, words: str) -> None:
+        self.decisions = [*self.decisions[1 - _MOST_DECISIONS :], (row, time, words)]
+
+    def accept(self, subjects: list[str], row: int, time: float | None, key: str | None = None) -> None:
+        """End those that are about no other columns, or signals of the whole stream, than these."""
+        for episode in self.kept:
+            own = [*map(str, episode.columns)] or ["rows" if episode.kind == DRIFT else episode.kind]
+            if not episode.closed and episode.key == key and set(own) <= set(subjects):
+                episode.settled = episode.accepted = episode.end is None
+                episode.finish(row, time, closed=True)
+        if subjects:
+            self.note_decision(row, time, f"{', '.join(subjects)}{f' of {key!r}' * (key is not None)}: accepted")
 
     def open(self, event: DriftEvent, began: float | None, most: int, muted: bool = False) -> None:
         changes = list(event.changes)
@@ -88,7 +109,7 @@ class Episodes:
             event.kind, event.onset, event.row, event.distance, event.columns, changes, began, key=event.key
         )
         episode.severity, episode.where, episode.muted = event.severity, event.where, muted
-        episode.cost, episode.cost_words = event.cost or 0.0, cost_words
+        episode.cost, episode.cost_words, episode.examples = event.cost or 0.0, cost_words, event.examples
         for earlier in self.unclosed(event.kind, event.key):
             if (
                 earlier.muted

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 from ..storage.schemas import saved
 
@@ -14,6 +14,10 @@ BREAK = "break"
 MOST_COLUMNS = 20
 #: The cost comes after at most so many changes, so that a message which is cut short still has it.
 BEFORE_COST = 2
+#: An alarm shows this many rows. A text among their values is cut to this many characters.
+MOST_EXAMPLES, LONGEST_VALUE = 3, 60
+#: A "row" by its number, and its "values" by column. A run adds its "source", and its "position" there.
+Example: TypeAlias = dict[str, Any]
 
 
 @saved("DriftEvent")
@@ -24,12 +28,15 @@ class DriftEvent:
     The `severity` is "break" for a column that is suddenly unlike its own recent past, and "drift" for one that
     has left the reference. `where` is None, or the one segment that changed, such as {"carrier": "WN"}.
     With `alerts="breaks"` or `settle_after`, the kind "settled" says that a change has become the new normal.
-    It has `still_open` set if other columns are off, so that another event will end the incident.
+    `accept` gives one too. It has `still_open` set if other columns are off, so that the incident goes on.
 
     `row` is where that became clear and `onset` where it probably began, both counted from 0.
     `distance` is from the rows since the onset to the reference, in its standard deviations.
     `columns` are those responsible, most responsible first, and `changes` says how each moved.
     `time` is the time column's value at `row`, if the monitor has one, and `key` comes from a `KeyedMonitor`.
+
+    `examples` are a few of the rows that an alarm is about, as dicts of their "row" and their "values". Under
+    `streamot.run` they also have their "source", such as a file or a partition, and their "position" in it.
 
     A setting that watches the whole stream adds two kinds, which name no columns. `DriftMonitor` lists them.
 
@@ -50,8 +57,11 @@ class DriftEvent:
     where: dict[str, str] | None = None
     still_open: bool | None = None
     cost: float | None = None
+    examples: list[Example] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """The event as the command writes it."""
         fields = {name: value for name, value in asdict(self).items() if value is not None}
+        if not self.examples:
+            del fields["examples"]
         return {"event": fields.pop("kind"), **fields}

@@ -2,10 +2,11 @@
 
 A column is calm, or has an incident as severe as its worst cause. A finding is news if it makes the incident more
 severe, or is a further break. The incident ends when its causes are back and have stayed so, or when it settles.
+A break that has settled is remembered, so that its mending is a recovery. One that the user accepts is forgotten.
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
 from ..kernels.features import TICK
@@ -15,6 +16,7 @@ from .events import BREAK, DRIFT, MOST_COLUMNS, RECOVERED, SETTLED_KIND, STREAM_
 from .settings import Policy
 from .signals.base import OFF, SETTLED, SUSPECT, WORSE, Finding, whole_ticks
 
+ACCEPTED = "accepted as the new normal"
 #: Drift in another column is the last event's change if their onsets differ by less than this share of its age, and so
 #: many rows: an onset is only an estimate. A break that is found at once is dated to within its age.
 _SAME_ONSET, _SAME_ROWS = 0.5, 32
@@ -28,7 +30,8 @@ _HOLD, _LONGEST_HOLD = 1 / 32, 1024
 class Cause:
     """A signal's reason why a column, or one segment of it, has had an incident `since` some row.
 
-    If the signal has found it back since the row `calm_from`, it ends at the row `until`.
+    If the signal has found it back since the row `calm_from`, it ends at the row `until`. A cause that `is_fault`
+    does not settle unless the user has said when, and `has_lasted` once its signal would have let it.
     """
 
     signal: str
@@ -38,6 +41,8 @@ class Cause:
     where: dict[str, str] | None = None
     calm_from: int | None = None
     until: int | None = None
+    is_fault: bool = False
+    has_lasted: bool = False
 
 
 @saved("Incidents")
@@ -48,6 +53,9 @@ class Incidents:
     Events have `told` of some columns since all were last calm. The last one had this `onset`, and the last cause
     to end had been back since `calm_from`. A row raises at most one event, so others wait in the `queue`.
     `alarming` is what the events that were sent say.
+
+    Breaks that have `settled` await their mending. A change that began before its column was `accepted`, at some row,
+    is no news. Findings about what is muted are `held` until the mute ends.
     """
 
     causes: list[Cause] = field(default_factory=list)
@@ -56,10 +64,13 @@ class Incidents:
     calm_from: int = 0
     queue: list[DriftEvent] = field(default_factory=list)
     alarming: bool = False
+    settled: list[Cause] = field(default_factory=list)
+    accepted: dict[int, int] = field(default_factory=dict)
+    held: list[Finding] = field(default_factory=list)
 
     @property
     def is_quiet(self) -> bool:
-        return not (self.causes or self.queue or self.alarming)
+        return not (self.causes or self.queue or self.alarming or self.held)
 
     @property
     def due(self) -> int | None:
@@ -93,7 +104,7 @@ class Incidents:
             if finding.column is None:
                 self.queue.append(stream_event(finding))
             elif finding.state in (OFF, WORSE):
-                news += self._open(finding, policy)
+                news += self._open(finding, policy) if finding.onset >= self.accepted.get(finding.column, 0) else []
             elif finding.state == SETTLED:
                 settled += self._settle(finding, policy)
             elif cause := self._cause(finding):
@@ -101,6 +112,8 @@ class Incidents:
                 cause.calm_from, cause.until = finding.onset, row + finding.hold + hold
                 if suspect := self._cause(replace(finding, signal=SUSPECT)):
                     suspect.until = min(suspect.until or row, cause.until)
+            else:
+                self._recall(finding)
         for cause in [cause for cause in self.causes if cause.until is not None and cause.until <= row]:
             self.causes.remove(cause)
             self.calm_from = max(self.calm_from, cause.calm_from or 0)
@@ -121,29 +134,36 @@ class Incidents:
             self.alarming = event.kind == DRIFT or (event.kind == SETTLED_KIND and bool(self.causes or waiting))
         return replace(event, row=row, still_open=(event.kind == SETTLED_KIND and self.alarming) or None)
 
+    def dismiss(self, causes: list[Cause], row: int, labels: Sequence[Hashable], why: str) -> list[DriftEvent]:
+        """End some causes at once, and return the event that says so."""
+        self.causes = [each for each in self.causes if each not in causes]
+        places = [place for place in dict.fromkeys(each.column for each in causes) if not self.severity(place)]
+        if not places:
+            return []
+        columns, self.told = _named(labels, places), [each for each in self.told if self.causes and each not in places]
+        self.queue = [each for each in self.queue if each.kind != DRIFT or not set(each.columns) <= set(columns)]
+        self.alarming = self.alarming and bool(self.causes)
+        changes = [f"{name}: {why}" for name in list(map(column_name, columns)) or ["rows"]]
+        severity, onset = (
+            BREAK if any(each.severity == BREAK for each in causes) else DRIFT,
+            min(c.since for c in causes),
+        )
+        event = DriftEvent(SETTLED_KIND, row, min(onset, row), 0.0, columns, changes, severity=severity)
+        return [replace(event, still_open=self.alarming or None)]
+
+    def accept(self, columns: Collection[int], row: int, labels: Sequence[Hashable]) -> list[DriftEvent]:
+        self.accepted |= dict.fromkeys(columns, row)
+        self.settled = [each for each in self.settled if each.column not in columns]
+        self.held = [each for each in self.held if each.column not in columns]
+        return self.dismiss([each for each in self.causes if each.column in columns], row, labels, ACCEPTED)
+
     def _cause(self, finding: Finding) -> Cause | None:
-        wanted = finding.signal, finding.column, finding.where
-        return next((each for each in self.causes if (each.signal, each.column, each.where) == wanted), None)
+        return next((each for each in self.causes if is_about(each, finding)), None)
 
     def _open(self, finding: Finding, policy: Policy) -> list[Finding]:
         """Add a cause, and return the finding if it is news."""
-        column, severity = finding.column, finding.severity
+        column, severity, news = finding.column, finding.severity, self._is_news(finding, policy)
         assert column is not None and severity is not None
-        own = [cause for cause in self.causes if cause.column == column]
-        age = finding.row - finding.onset
-        doubt = min(_SAME_ONSET * age + _SAME_ROWS, age if severity == BREAK and not finding.hold else math.inf)
-        same = bool(self.told) and abs(finding.onset - self.onset) < doubt
-        if severity == DRIFT or finding.hold:
-            news = not own and not same
-        elif finding.state == WORSE:
-            news = True
-        elif any(c.severity == BREAK and c.where in (None, finding.where) for c in own):
-            news = False
-        else:
-            # Drift may have told of this very change. The break is then news only if it has more to say.
-            earliest = min(finding.onset - doubt, finding.row - finding.memory)
-            told = same or any(c.signal != finding.signal and c.since >= earliest for c in own)
-            news = policy.breaks_only or not told or finding.explained or finding.where is not None
         if finding.hold and not news:
             return []
         since = finding.row
@@ -151,11 +171,36 @@ class Incidents:
             self.causes.remove(cause)
             since = since if news else cause.since
         self.causes.append(cause := Cause(finding.signal, column, severity, since, finding.where))
+        cause.is_fault = finding.is_fault
         if finding.hold:
             cause.calm_from, cause.until = finding.row, finding.row + finding.hold
         elif severity == BREAK:
             self.causes = [each for each in self.causes if (each.signal, each.column) != (SUSPECT, column)]
         return [finding] * news
+
+    def _is_news(self, finding: Finding, policy: Policy) -> bool:
+        own, age = [cause for cause in self.causes if cause.column == finding.column], finding.row - finding.onset
+        is_sure = finding.severity == BREAK and not finding.hold
+        doubt = min(_SAME_ONSET * age + _SAME_ROWS, age if is_sure else math.inf)
+        same = bool(self.told) and abs(finding.onset - self.onset) < doubt
+        if not is_sure:
+            return not own and not same
+        # Another signal has told of this very change if it raised its alarm after the change began.
+        earliest = min(finding.onset - doubt, finding.row - finding.memory)
+        others = [
+            each for each in own if each.signal != finding.signal and (each.since >= earliest or each.signal == SUSPECT)
+        ]
+        if finding.state == WORSE:
+            return not (finding.memory and any(each.severity == BREAK for each in others))
+        if any(
+            each.severity == BREAK and (each.where or not finding.where or each.signal == SUSPECT) for each in others
+        ):
+            return False
+        standing = (each for each in own if each.signal == finding.signal and not each.has_lasted)
+        if any(each.severity == BREAK and each.where in (None, finding.where) for each in standing):
+            return False
+        # After drift has told of it, a break is news only if it has more to say.
+        return policy.breaks_only or not (same or others) or finding.explained or finding.where is not None
 
     def _settle(self, finding: Finding, policy: Policy) -> list[Finding]:
         """End the causes that the new normal covers, and return the finding if that is news."""
@@ -166,11 +211,26 @@ class Incidents:
             # Whoever asked for neither gets no new kind of event. The column is off, but no longer broken.
             cause.severity = DRIFT
             return []
-        ended = [each for each in own if each.severity == DRIFT or (cause.severity, cause.where) == (BREAK, each.where)]
+        if not policy.settles and any(each.is_fault for each in own):
+            cause.has_lasted = True
+            return []
+        covered = (
+            each for each in own if each.severity == DRIFT or (cause.severity, cause.where) == (BREAK, each.where)
+        )
+        ended = [each for each in covered if each.signal == cause.signal or not each.is_fault]
         self.causes = [each for each in self.causes if each not in ended]
+        self.settled = [each for each in self.settled if not is_about(each, finding)]
+        self.settled += [cause] * (cause.severity == BREAK)
         if not self.severity(cause.column):
             self.told = [column for column in self.told if column != cause.column]
         return [finding] * (cause.severity == BREAK or not self.severity(cause.column))
+
+    def _recall(self, finding: Finding) -> None:
+        """A column is back whose break may have settled. The next recovery then names it."""
+        if cause := next((each for each in self.settled if is_about(each, finding)), None):
+            self.settled.remove(cause)
+            self.calm_from = max(self.calm_from, finding.onset)
+            self.told += [cause.column] * (cause.column not in self.told)
 
     def _event(
         self, kind: str, findings: list[Finding], labels: Sequence[Hashable], distance_since: Callable[[int], float]
@@ -186,9 +246,14 @@ class Incidents:
             distance, where = distance_since(onset), f", where {segment_name(first.where)}" if first.where else ""
             names = [column_name(label) for label in columns] or ["rows"]
             changes = [f"{name}: not mended, and now taken as normal{where}" for name in names]
-        return DriftEvent(
-            kind, first.row, onset, _rounded(distance), columns, changes, severity=severity, where=first.where
+        event = DriftEvent(kind, first.row, onset, _rounded(distance), columns, changes, severity=severity)
+        return replace(
+            event, where=first.where, examples=next((each.examples for each in findings if each.examples), [])
         )
+
+
+def is_about(first: Cause | Finding, second: Finding) -> bool:
+    return (first.signal, first.column, first.where) == (second.signal, second.column, second.where)
 
 
 def stream_event(finding: Finding) -> DriftEvent:

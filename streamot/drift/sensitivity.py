@@ -11,6 +11,7 @@ from ..tables.faults import without_bad_rows
 from .batch import Batch
 from .events import DriftEvent
 from .reference.baseline import Baseline
+from .reference.cycles import SLOT_SECONDS, slot_start
 from .settings import Settings
 from .signals.registry import ALARMS
 from .watching.detector import Detector
@@ -66,7 +67,7 @@ def _first_rows(detector: Detector, baseline: Baseline, tables: Iterable[pa.Tabl
     for table in tables:
         if batch := _sound(Batch(table, baseline), baseline):
             rows.append(batch.encode(baseline, 0)[0])
-            slots.append(batch.slots(baseline, detector.time))
+            slots.append(baseline.slots(batch.wall_seconds(baseline, detector.time), len(batch)))
             if (size := size + rows[-1].size) >= _MOST_VALUES:
                 break
     return np.concatenate(rows), np.concatenate(slots)
@@ -96,10 +97,13 @@ def _shifted(baseline: Baseline, rows: Array, column: int, shift: float, random:
 
 def _delay(baseline: Baseline, before: Array, after: Array, slots: Array, label: Hashable, settings: Settings) -> float:
     (state := MonitorState(0, journal=Journal.switched_off())).install(baseline)
-    state.judge(before, slots, {}, settings)
+    seconds = np.where(slots >= 0, slot_start(0) + SLOT_SECONDS * slots.astype(float), np.nan)
+    state.judge(before, seconds[: len(before)], {}, settings)
     done, size = 0, _FIRST_PIECE
     while done < len(after):
-        for event in state.judge(after[done : done + size], slots[state.rows :], {}, settings):
+        for event in state.judge(
+            after[done : done + size], seconds[state.rows :][: min(size, len(after) - done)], {}, settings
+        ):
             if event.kind == "drift" and label in event.columns:
                 return event.row - len(before) + 1
         done, size = done + size, 2 * size

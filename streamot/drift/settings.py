@@ -12,12 +12,17 @@ from ..tables.summaries import TextSettings
 from ..tables.text_models import TextModel
 from ..tables.time_column import TimeColumn
 from ..tables.times import duration_seconds, duration_text
+from ..tables.values import match_names
+from .holidays import checked_holidays
 from .reference.baseline import FEWEST_ROWS, Baseline
 from .reference.stretches import checked_spans
 from .signals.performance.outputs import ModelSettings
+from .signals.rules.settings import checked_rules
 
 #: The name under which `min_distance` gives that of all columns that it does not name.
 _OTHER_COLUMNS = "*"
+#: No fit depends on these settings, so they may change while a monitor carries on.
+FREE = "alerts", "settle_after", "min_distance", "max_loss", "rules", "holidays"
 #: The settings that are lists of columns, for which one name may stand.
 _LISTS = "columns", "ignore", "categories", "unique", "text", "prediction"
 
@@ -72,6 +77,8 @@ class Settings:
     threshold: float | None
     row_id: Hashable | None
     max_loss: float | Mapping[str, float] | None
+    rules: Any
+    holidays: Any
     #: Columns that a host uses for its own ends, such as a key. They are left out if present. It is no argument.
     apart: tuple[Hashable, ...] = ()
 
@@ -82,8 +89,10 @@ class Settings:
         own |= {"time_column": time and time.name, "time_zone": time and time.zone}
         own |= {"text_model": texts.model, "text_examples": texts.examples}
         own |= {"exclude": checked_spans(self.exclude), "watch_volume": bool(self.watch_volume)}
-        if self.watch_volume and not time:
-            raise InputError("watch_volume needs a time_column (--time-column)")
+        own |= {"rules": checked_rules(self.rules), "holidays": checked_holidays(self.holidays)}
+        for name in ("watch_volume", "holidays"):
+            if own[name] and not time:
+                raise InputError(f"{name} needs a time_column (--time-column)")
         if not self._keep_duration("false_alarm_every"):
             check_number("false_alarm_every", self.false_alarm_every, 10)
         if not self._keep_duration("settle_after"):
@@ -123,6 +132,8 @@ class Settings:
         names = list(dict.fromkeys(map(str, baseline.encoder.sources)))
         if unknown := [name for name, _ in self.policy.own_distances if name not in names]:
             raise InputError(f"min_distance names {listing(unknown)}, but the monitored columns are {listing(names)}")
+        if unknown := [name for name in self.rules or () if match_names([name], baseline.encoder.names) == [None]]:
+            raise InputError(f"rules name {listing(unknown)}, but the columns are {listing(baseline.encoder.names)}")
         if baseline.estimator and isinstance(bounds := self.max_loss, Mapping):
             metrics = list(baseline.estimator.reference)
             if not (bounds and bounds.keys() <= set(metrics)):
@@ -135,7 +146,7 @@ class Settings:
 
     def without_time(self, false_alarm_every: float) -> Self:
         """For rows that have no times."""
-        timed: dict[str, Any] = dict.fromkeys(["time_column", "time_format", "time_zone", "settle_after"])
+        timed: dict[str, Any] = dict.fromkeys(["time_column", "time_format", "time_zone", "settle_after", "holidays"])
         return replace(self, **timed, watch_volume=False, false_alarm_every=false_alarm_every)
 
     @cached_property

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Iterable, Sequence
-from datetime import timedelta
+from datetime import date, timedelta
 from typing import Any, Self
 
 from ..drift.events import DriftEvent
@@ -74,6 +74,14 @@ class KeyedMonitor(Model[KeyedDetector]):
     def add_labels(self, labels: Rows) -> list[DriftEvent]:
         """As for a `DriftMonitor`. Without the key's column, the ids must be unique among all keys."""
         return self._core.add_labels(to_table(labels))
+
+    def accept(self, column: Hashable | None = None, key: Hashable | None = None) -> list[DriftEvent]:
+        """As for a `DriftMonitor`, in one `key` or by default in all."""
+        return self._core.accept(column, key)
+
+    def mute(self, column: Hashable, until: int | str | date | timedelta, key: Hashable | None = None) -> None:
+        """As for a `DriftMonitor`, in one `key` or by default in all that are watched. Rows are each key's own."""
+        self._core.mute(column, until, key)
 
     def __repr__(self) -> str:
         """River's would look for an attribute named `options`."""

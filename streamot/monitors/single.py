@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from datetime import timedelta
+from datetime import date, timedelta
 from typing import Any, Self
 
 from river import base
@@ -86,6 +86,12 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         With "breaks", only breaks are events and set `in_drift`. "all" adds drift from the reference.
     settle_after
         A change that lasts so many rows, or a duration such as "14d", is its column's new normal.
+    rules
+        For some columns, what must hold whatever the reference shows: a "min", a "max", a "max_blank" share, or the
+        allowed "labels". As in {"price": {"min": 0, "max_blank": 0.01}}.
+    holidays
+        A country such as "US" or "DE-BY", or a list of dates. On those days only strange values, broken rules and
+        rows that cannot be judged raise alarms. It needs a `time_column`.
 
     Examples
     --------
@@ -129,6 +135,8 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         threshold: float | None = None,
         row_id: Hashable | None = None,
         max_loss: float | Mapping[str, float] | None = None,
+        rules: Mapping[Hashable, Mapping[str, Any]] | None = None,
+        holidays: str | Iterable[str | date] | None = None,
     ) -> None:
         given = locals()
         self.reference = reference
@@ -146,7 +154,7 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
 
     @property
     def in_drift(self) -> bool:
-        """Whether the stream has drifted and not yet recovered."""
+        """Whether an alarm about some column is open, and that column is not muted."""
         return self._core.in_drift
 
     @property
@@ -190,6 +198,46 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
     def update_many(self, rows: Rows) -> list[DriftEvent]:
         """Take rows, and return the events that they raise."""
         return self._core.update_many(Batch(with_indexes(rows, self._core.time), self._core.state.baseline))
+
+    def accept(self, column: Hashable | None = None) -> list[DriftEvent]:
+        """Declare a column's latest rows its new normal, which ends its incident.
+
+        Parameters
+        ----------
+        column
+            A column, or "volume" or "performance". By default, every open incident.
+
+        Returns
+        -------
+        list of DriftEvent
+            The events that end the incidents, for whoever was told of them. They are of the kind "settled".
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> random = np.random.default_rng(0)
+        >>> monitor = DriftMonitor({"price": random.normal(40, 4, 3000)}, seed=0, alerts="breaks")
+        >>> [event.kind for event in monitor.update_many({"price": random.normal(60, 4, 500)})]
+        ['drift']
+        >>> monitor.accept("price")[0].changes, monitor.in_drift
+        (['price: accepted as the new normal'], False)
+        """
+        return self._core.accept(column)
+
+    def mute(self, column: Hashable, until: int | str | date | timedelta) -> None:
+        """Raise no alarm about a column for a while. It is still watched, and shown in the report.
+
+        If it is still off when the time is up, the alarm comes then.
+
+        Parameters
+        ----------
+        column
+            A column, or "volume" or "performance".
+        until
+            A time such as "2026-03-01", a duration such as "2d", or a number of rows; 0 ends a mute. Times are those of
+            the `time_column`, or without one those of this machine's clock.
+        """
+        self._core.mute(column, until)
 
     def relearn(self) -> None:
         """Accept the stream as it is now: its next `warm_up` rows become the reference."""

@@ -2,32 +2,30 @@
 
 import logging
 import math
-import os
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ..drift.signals.registry import ALARMS
-from ..errors import BadRecordError, InputError, check_number, message_at
+from ..errors import BadRecordError, InputError, message_at
 from ..kernels.jit import Array
 from ..storage.checkpoint import Checkpoint
-from ..storage.store import Location, Store
+from ..storage.store import Store
 from ..tables.faults import without_bad_rows
-from ..tables.times import duration_seconds
-from .connect import check_apart, inherit_undelivered, open_sink, read
+from .decisions import apply_due, waiting_files
+from .origins import Origins
 from .protocols import Delivering, RowSink, Sink, Source, position_before
-from .resume import RunState, resume
-from .signals import interruptible, stop_on_signals
+from .resume import RunState
+from .schedule import is_news, retractions
+from .signals import interruptible
 from .silence import Silences
 from .task import Event, Task
-from .tasks import WithLabels, task_for
 
 log = logging.getLogger("streamot")
 
@@ -46,7 +44,8 @@ class Summary:
     `lag` is how many records wait in the sources, and `checkpoint_time` when the last checkpoint
     was written; each is None where there is none to tell. `sources_up` is false while a source's server
     does not answer, and `undelivered` events wait for a sink's. `silent` is true from a silence event until
-    the source resumes. `drifts` counts alarms of every kind.
+    the source resumes. `drifts` counts alarms of every kind, and `new_drifts` those since a run last reached the end
+    of its source or an incident was accepted.
     """
 
     rows: int
@@ -58,132 +57,10 @@ class Summary:
     sources_up: bool = True
     undelivered: int = 0
     silent: bool = False
+    new_drifts: int = 0
 
 
-def run(
-    source: Any,
-    model: Any,
-    events: Any = (),
-    *,
-    checkpoint: Location | None = None,
-    checkpoint_rows: int = 1_000_000,
-    checkpoint_seconds: float = 30,
-    keep_checkpoints: int = 3,
-    context: Mapping[str, Any] | None = None,
-    on_error: str = "stop",
-    estimate_every: int = 10_000,
-    progress: Callable[[Summary], object] | None = None,
-    stop: threading.Event | None = None,
-    silence: str | timedelta | None = None,
-    labels: Any = None,
-) -> Summary:
-    """Feed a source to a model until it ends or is stopped.
-
-    Parameters
-    ----------
-    source
-        Anything that `read` takes; for a solver between two streams, a pair of them.
-    model
-        A monitor or a solver. It is updated in place, on resuming too.
-    events
-        Where events go: a path, an address, a function of one dict, a `Sink`, or a list of these.
-    checkpoint
-        A folder. The run resumes from it, and saves to it at the start, at the end, and every
-        `checkpoint_rows` rows or `checkpoint_seconds`. It keeps `keep_checkpoints`; 0 keeps all.
-    context
-        JSON values that a checkpoint must share to be resumed, such as a version of the data.
-    on_error
-        "stop" at a bad row with an `InputError`, after saving all before it; or "skip" it, count it and log it.
-    estimate_every
-        A solver reports an estimate each time this many more rows have come; less often if a
-        `ContinuousOT` without a half-life finds that a stream has changed. That solver works its estimate
-        out afresh only when the rows have grown by a tenth, or by half a half-life, and repeats it in between.
-        A `Quantizer` reports none.
-    progress
-        Called between batches, and while the sources are idle.
-    stop
-        Ends the run cleanly when set. By default SIGINT and SIGTERM do, and then take their course.
-    silence
-        A duration such as "10m". A source that gives no rows for so long raises a "silence" event, and a
-        "resumed" one when it does again. A Python iterator must yield empty batches for that to be seen.
-    labels
-        A source of late labels for a monitor's `add_labels`. It may be added to a run that resumes.
-
-    Examples
-    --------
-    >>> import numpy as np, streamot
-    >>> random = np.random.default_rng(0)
-    >>> rows = ({"price": random.normal(40 if i < 3000 else 47, 3)} for i in range(4000))
-    >>> summary = run(rows, streamot.DriftMonitor(seed=0), lambda event: print(event["columns"]))
-    ['price']
-    >>> summary.rows, summary.drifts
-    (4000, 1)
-    """
-    check_number("checkpoint_rows", checkpoint_rows, 1, whole=True)
-    check_number("checkpoint_seconds", checkpoint_seconds, above=True)
-    check_number("keep_checkpoints", keep_checkpoints, whole=True)
-    check_number("estimate_every", estimate_every, 1, whole=True)
-    if on_error not in ("stop", "skip"):
-        raise InputError(f"on_error must be 'stop' or 'skip', got {on_error!r}")
-    limit = None if silence is None else duration_seconds("silence", silence)
-    task = model if isinstance(model, Task) else task_for(model, estimate_every)
-    task.strict = on_error == "stop"
-    if task.sources > 1 and not (isinstance(source, list | tuple) and len(source) == task.sources):
-        raise InputError(f"{type(model).__name__} needs a pair of sources")
-    sources = [read(each) for each in (source if task.sources > 1 else [source])]
-    if labels is not None:
-        task = WithLabels(task)
-        sources.append(read(labels))
-    sinks = [open_sink(each) for each in (events if isinstance(events, list | tuple) else [events])]
-    # A sink to a file is known by the file's path.
-    check_apart(sources, [checkpoint, *(sink.identity for sink in sinks if os.path.isabs(sink.identity))])
-    state = RunState(
-        [each.identity for each in sources], dict(context or {}), [None] * len(sources), [0] * len(sources)
-    )
-
-    with ExitStack() as stack:
-        stop = stop or stack.enter_context(stop_on_signals(deliver=True))
-        store = None if checkpoint is None else stack.enter_context(Store(checkpoint, keep_checkpoints))
-        if store and (latest := store.latest()):
-            state = resume(latest, task.core, state)
-            log.info("resuming after %s rows", f"{sum(state.rows[: task.sources]):,}")
-        task.prepare(sources)
-        for each, position in zip(sources, state.positions, strict=True):
-            stack.enter_context(closing(each)).open(position)
-        inherit_undelivered(sinks, state.sinks)
-        for sink in sinks:
-            stack.enter_context(closing(sink)).open(state.sinks.get(sink.identity), state.id)
-        loop = _Loop(task, sources, sinks, state, store, Silences(sources[: task.sources], limit, state.silent_since))
-        # Saved before any event is written, so that a crash at any point finds the sinks' start.
-        loop.save()
-        try:
-            loop.tell()
-            loop.observe()
-            while loop.live and not stop.is_set():
-                loop.step(checkpoint_rows - loop.unsaved)
-                if (
-                    state.untold
-                    or any(output.is_holding for output in loop.outputs)
-                    or loop.unsaved >= checkpoint_rows
-                    or time.monotonic() - loop.last_save >= checkpoint_seconds
-                ):
-                    loop.save()
-                loop.tell()
-                summary = loop.observe()
-                if progress:
-                    progress(summary)
-        except BaseException as error:
-            loop.abandon(stop, hurry=not isinstance(error, Exception))
-            raise
-        loop.end(stop)
-        if not loop.live:
-            task.finish()
-            for output in loop.outputs:
-                output.finish()
-        return loop.summary()
-
-
-class _Loop:
+class Loop:
     def __init__(
         self,
         task: Task,
@@ -192,13 +69,16 @@ class _Loop:
         state: RunState,
         store: Store | None,
         silences: Silences,
+        scheduled: bool,
     ) -> None:
         self.task, self.sources, self.sinks, self.state, self.store = task, sources, sinks, state, store
         self.skip, self._silences = not task.strict, silences
         self.live = list(range(len(sources)))
         self.unsaved, self.last_save = 0, time.monotonic()
         self._saved_at: float | None = None
-        self._idle = False
+        self._idle, self._scheduled, self._next_look = False, scheduled, 0.0
+        self._origins, self._first_rows = Origins(state.origins), state.rows[0]
+        task.follow(sources[0], self._origins)
         self._outboxes = [sink for sink in sinks if isinstance(sink, Delivering)]
         self.outputs = [sink for sink in sinks if isinstance(sink, RowSink)]
 
@@ -245,9 +125,25 @@ class _Loop:
             return
         self._idle = True
 
+    def decide(self) -> None:
+        """Apply what `streamot accept` and `streamot mute` have left in the folder of checkpoints."""
+        state, files = self.state, []
+        if self.store and time.monotonic() >= self._next_look:
+            files, self._next_look = waiting_files(self.store), time.monotonic() + _PATIENCE
+        if files or state.unsent or state.decided < len(state.decisions):
+            events, state.unsent = state.unsent + apply_due(state, self.task.model, files, not self.live), []
+            self._emit(events)
+            if files or events:
+                self.unsaved += 1
+                self.save()
+            for path in files:
+                path.unlink()
+
     def _feed(self, index: int, table: pa.Table) -> None:
         source, rows, faults = self.sources[index], self.state.rows, list[InputError]()
         self.unsaved += len(table)
+        if self.state.has_finished:
+            self.state.answered, self.state.has_finished = self.state.drifts, False
 
         def attempt(places: Array) -> list[Event]:
             # When stopping, the rows before the first fault still count, and may hold an earlier one.
@@ -296,7 +192,7 @@ class _Loop:
             log.warning("skipped %s (%s so far)", message, f"{self.state.skipped:,}")
 
     def _emit(self, events: list[Event]) -> None:
-        for event in events:
+        for event in (each for each in events if not self._scheduled or is_news(self.state, each)):
             self.state.drifts += event["event"] in ALARMS
             # No one is shown an alarm that a crash could still keep from its receivers.
             if self.store and self._outboxes and (event["event"] != "estimate" or self.state.untold):
@@ -336,7 +232,7 @@ class _Loop:
         if self.store and (
             self._saved_at is None or self.unsaved or (sinks, positions) != (state.sinks, state.positions)
         ):
-            state.sinks, state.positions = sinks, positions
+            state.sinks, state.positions, state.origins = sinks, positions, self._origins.stored()
             self.store.add(Checkpoint.of(self.task.model, state))
         if self.store:
             self._saved_at = time.time()
@@ -358,8 +254,9 @@ class _Loop:
 
     def end(self, stop: threading.Event) -> None:
         if not self.live:
-            self._emit(events := self.task.last_events())
-            self.unsaved += len(events)
+            self._emit(events := self.task.last_events() + (self._end_of_schedule() if self._scheduled else []))
+            self.unsaved += len(events) + (self._scheduled or not self.state.has_finished)
+            self.state.has_finished = True
         self.save()
         self.tell()
         for outbox in self._outboxes:
@@ -368,6 +265,13 @@ class _Loop:
             self.save()
         for outbox in self._outboxes:
             outbox.conclude(kept=self.store is not None)
+
+    def _end_of_schedule(self) -> list[Event]:
+        state = self.state
+        has_news = state.has_new_files if state.is_replaying else state.rows[0] > self._first_rows
+        events = retractions(state, self.task.model) if state.is_replaying else []
+        state.is_replaying, state.has_new_files, state.heard = False, False, time.time() if has_news else state.heard
+        return events if has_news else events + self._silences.no_news(state.rows[0], state.heard)
 
     def summary(self) -> Summary:
         state, lags = self.state, [lag for source in self.sources if (lag := source.lag()) is not None]
@@ -383,4 +287,5 @@ class _Loop:
             up,
             waiting,
             bool(state.silent_since),
+            state.drifts - state.answered,
         )

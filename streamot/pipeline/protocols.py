@@ -3,13 +3,15 @@
 import json
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from threading import Event
 from typing import Any, ClassVar, Protocol, runtime_checkable
 from zlib import crc32
 
 import pyarrow as pa
+
+from ..drift.incidents import ACCEPTED
 
 
 def to_json(event: Mapping[str, Any]) -> str:
@@ -22,8 +24,10 @@ def event_id(run: str, event: Mapping[str, Any]) -> str:
     parts = [run, event["event"], event.get("row", event.get("rows"))]
     # A key that has expired counts its rows anew, and only the time tells its events from the earlier ones.
     parts += [event[name] for name in ("key", "time") if name in event and "key" in event]
-    # Rows that are skipped are not counted, so events about them can share a row with others.
-    parts += [crc32(words.encode()) for words in event.get("changes", [])[:1] if "were skipped" in words]
+    # Rows that are skipped are not counted, so events about them can share a row with others. So can acceptances.
+    parts += [
+        crc32(words.encode()) for words in event.get("changes", [])[:1] if "were skipped" in words or ACCEPTED in words
+    ]
     return "-".join(map(str, parts + [event[name] for name in ["side"] if name in event]))
 
 
@@ -51,6 +55,17 @@ class Source(ABC):
     def locate(self, row: int) -> str:
         """Where a person would find this row of the last table read."""
         return self.identity
+
+    def origins(self) -> Callable[[int], tuple[str, int | None]]:
+        """A function from a row of the last table read to its file or partition, and its row or offset there.
+
+        It must stay true after more tables are read.
+        """
+        return lambda row: (self.identity, None)
+
+    def changes_since(self, position: Any) -> dict[str, bool]:
+        """The files with rows to read after a position, each with whether some of it was read before."""
+        return {}
 
     def saved(self) -> None:  # noqa: B027 - optional
         """Called once the current position is safe in a checkpoint."""

@@ -13,6 +13,20 @@ from ..storage.schemas import saved
 from ..storage.store import Location, Store
 
 
+@saved("Decision")
+@dataclass
+class Decision:
+    """A call of the monitor's "accept" or "mute", which is due once the run has so many rows; and its `events`."""
+
+    id: str
+    action: str
+    column: str | None
+    until: Any
+    key: str | None
+    row: int = 0
+    events: list[dict[str, Any]] = field(default_factory=list)
+
+
 @saved("RunState")
 @dataclass
 class RunState:
@@ -29,6 +43,22 @@ class RunState:
     silent_since: dict[int, float] = field(default_factory=dict)
     #: Events that are in the outboxes, and may not have reached the other sinks.
     untold: list[dict[str, Any]] = field(default_factory=list)
+    #: Where the monitor's latest rows came from.
+    origins: list[Any] = field(default_factory=list)
+    #: The first `decided` of the decisions have been applied. If no run was going on, their events are `unsent`.
+    decisions: list[Decision] = field(default_factory=list)
+    decided: int = 0
+    unsent: list[dict[str, Any]] = field(default_factory=list)
+    #: The first `answered` of the `drifts` were accepted, or belong to an earlier run that `has_finished`.
+    answered: int = 0
+    has_finished: bool = False
+    #: Only for a scheduled run: marks of the events that were sent, each key's columns that these left in alarm, and
+    #: when rows last came. One that judges files again may also have new ones.
+    sent: list[int] = field(default_factory=list)
+    alarming: dict[str | None, list[Any]] = field(default_factory=dict)
+    heard: float | None = None
+    is_replaying: bool = False
+    has_new_files: bool = False
 
 
 def resume(checkpoint: Checkpoint, core: Core, fresh: RunState) -> RunState:
@@ -43,13 +73,13 @@ def resume(checkpoint: Checkpoint, core: Core, fresh: RunState) -> RunState:
     now = {"model": core.kind, "source": fresh.sources} | stored_settings(core) | fresh.context
     # Another profile brings other settings with it, and is the cause to name.
     for name, value in sorted(now.items(), key=lambda pair: pair[0] not in ("model", "source", "reference")):
-        if not np.array_equal(value, old := before.get(name)):
+        if name not in core.free_settings and not np.array_equal(value, old := before.get(name)):
             change = "" if isinstance(value, np.ndarray) else f" ({_shown(old)}, now {_shown(value)})"
             raise CheckpointError(
                 f"cannot resume: the checkpoint was made with another {name}{change}; "
                 "use the same one, or another checkpoint folder"
                 + ", or --new-reference to go on under this one"
-                * (name == "reference")
+                * (name == "reference" or (bool(core.free_settings) and name in ("columns", "ignore")))
             )
     core.restore(checkpoint.state)
     return checkpoint.run
@@ -63,11 +93,10 @@ def change_reference(folder: Location, keep: int, monitor: Any, source: str, con
     """Put a fresh monitor in the place of the checkpoint's, at the same row, unless that has its reference already."""
     with Store(folder, keep) as store:
         latest, core = store.latest(), core_of(monitor)
-        if (
-            latest is None
-            or latest.run is None
-            or (latest.run.context, latest.settings) == (context, stored_settings(core))
-        ):
+        if latest is None or latest.run is None:
+            return False
+        settings = [name for name, value in stored_settings(core).items() if latest.settings.get(name) != value]
+        if latest.run.context == context and set(settings) <= set(core.free_settings):
             return False
         if (latest.kind, latest.settings.get("key"), latest.run.sources[:1]) != (
             core.kind,

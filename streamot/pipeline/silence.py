@@ -1,5 +1,6 @@
 """Noticing that a live source sends nothing."""
 
+import math
 import time
 from datetime import UTC, datetime
 
@@ -42,6 +43,14 @@ class Silences:
         return [
             self._event("silence", index, row, seconds, f"has sent no usable rows for {shown_duration(seconds)}{cause}")
         ]
+
+    def no_news(self, row: int, heard: float | None) -> list[Event]:
+        """Call this when a scheduled run has found no new rows. The last came at the time `heard`."""
+        seconds = time.time() - (heard or time.time())
+        if 0 in self.since or (heard and seconds < (self._limit or 0) < math.inf):
+            return []
+        self.since[0] = time.time() - seconds
+        return [self._event("silence", 0, row, seconds, "has no new rows for this run")]
 
     def _event(self, kind: str, index: int, row: int, seconds: float, words: str) -> Event:
         source, now = self._sources[index].identity, datetime.now(UTC).isoformat(timespec="seconds")

@@ -10,6 +10,7 @@ import pyarrow as pa
 from ..errors import InputError
 from ..solvers.estimate import Estimate
 from ..storage.model import core_of
+from .origins import Origins
 from .protocols import Source, tell_time
 
 Event: TypeAlias = dict[str, Any]
@@ -41,6 +42,9 @@ class Task:
     def alerts(self) -> bool:
         """Whether the model raises alarms."""
         return not self.every
+
+    def follow(self, source: Source, origins: Origins) -> None:
+        """Called with the first source, and where its latest rows came from, for events that show some."""
 
     def prepare(self, sources: Sequence[Source]) -> None:
         """Called before the sources are opened."""

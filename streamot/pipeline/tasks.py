@@ -1,5 +1,6 @@
 """How each kind of model takes a table, and what it has to report."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -22,15 +23,26 @@ from ..storage.model import Model
 from ..tables.columns import listing
 from .comparing import Comparing, Pairing
 from .fitting import Fitting, Quantizing
+from .origins import Origins
 from .protocols import Source
 from .task import Event, Task
 
+log = logging.getLogger("streamot")
+
 #: The rows of a stream, and then of its labels, that are read in one turn.
 _TURN = 16_384
+#: A run is told how to do without slow drift once this many of its rows, and over half, have been in it.
+_LONG_DRIFT = 5000
 
 
 class _Watching(Task, ABC):
     """What the tasks of a monitor with keys and of one without have in common."""
+
+    _source: Source | None = None
+    _origins: Origins
+
+    def follow(self, source: Source, origins: Origins) -> None:
+        self._source, self._origins = source, origins
 
     def feed(self, source: int, table: pa.Table) -> list[Event]:
         try:
@@ -55,11 +67,32 @@ class _Watching(Task, ABC):
 
 
 class Monitoring(_Watching):
+    #: Of the rows of this run: all, and those after which drift alone kept the alarm open.
+    _rows = _drifting = 0
+
     def _take(self, table: pa.Table) -> list[DriftEvent]:
         if self.strict:
-            return self.model.update_many(table)
-        batch = Batch(table, self.core.state.baseline)
-        return [event for _, event in feed_sound(self.core, batch, np.arange(len(table)), self.faults.append)]
+            events = self.model.update_many(table)
+        else:
+            batch = Batch(table, self.core.state.baseline)
+            events = [event for _, event in feed_sound(self.core, batch, np.arange(len(table)), self.faults.append)]
+        if self._source:
+            bad = [row for fault in self.faults for row in fault.rows if row >= 0]
+            sound = np.delete(np.arange(len(table)), bad) if bad else range(len(table))
+            self._origins.add(self.core.n, sound, self._source.origins())
+            for example in (example for event in events for example in event.examples):
+                self._origins.locate(example)
+        self._advise(len(table))
+        return events
+
+    def _advise(self, rows: int) -> None:
+        if self._drifting < 0:
+            return
+        self._rows += rows
+        self._drifting += rows * (self.core.in_drift and not self.core.in_break)
+        if self._drifting > max(self._rows / 2, _LONG_DRIFT):
+            log.info("most rows are in slow drift; to be alerted to breaks alone, pass --alerts breaks")
+            self._drifting = -1
 
     @property
     def _has_begun(self) -> bool:
@@ -90,7 +123,12 @@ class MonitoringKeys(_Watching):
     def _take(self, table: pa.Table) -> list[DriftEvent]:
         if self.strict:
             self.core.check(table)
-        return [event for _, event in self.core.update_many(table, self.faults.append)]
+        found = self.core.update_many(table, self.faults.append)
+        # Each key counts its own rows, so only the file or partition of an alarm's own row is known.
+        if self._source:
+            for place, example in ((place, example) for place, event in found for example in event.examples):
+                example["source"] = self._source.origins()(place)[0]
+        return [event for _, event in found]
 
     @property
     def _has_begun(self) -> bool:
@@ -126,6 +164,9 @@ class WithLabels(Task):
     def turn(self) -> int:
         """A stream that ends is read before its labels. One that does not must leave them time."""
         return super().turn if self._is_finite else _TURN
+
+    def follow(self, source: Source, origins: Origins) -> None:
+        self._task.follow(source, origins)
 
     def prepare(self, sources: Sequence[Source]) -> None:
         self._task.prepare(sources[:1])

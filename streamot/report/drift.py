@@ -17,7 +17,8 @@ from ..tables.columns import VECTOR
 from ..tables.wording import column_name, counted, label_shares, percent
 from . import plots, timelines
 from .html import MOST_LINES, folded, table
-from .incidents import listed, moment, promise, subject
+from .incidents import decisions, listed, moment, promise, subject
+from .periods import by_period
 from .topics import topic_parts
 
 #: Incidents that the page opens with, and rows of the picture of columns against time.
@@ -31,13 +32,14 @@ def drift_parts(detector: Detector) -> list[str]:
     if baseline and watch and watch.recent.seen >= FEWEST_MEASURED and (not points or points[-1].row < watch.end - 1):
         points.append(journal.point_now(watch.recent.view(baseline), watch))
     ranked = sorted(journal.episodes.kept, key=lambda episode: episode.rank(detector.n))
-    parts = [_verdict(detector, ranked, points), _incidents(journal, ranked)]
+    parts = [_verdict(detector, ranked, points), _incidents(journal, ranked), decisions(journal.episodes)]
     if baseline and points:
         axis = timelines.Axis.of(points)
         page = timelines.Page(axis, points, journal.episodes.kept)
         parts += [
             _picture(baseline, journal, points, axis, ranked),
             *([each.panel(watch.recent.view(baseline), page) for each in watch.signals.values()] if watch else ()),
+            by_period(journal, points),
             _moved(baseline, journal, points, axis),
         ]
     if baseline and watch:
@@ -50,7 +52,7 @@ def drift_parts(detector: Detector) -> list[str]:
 
 def _verdict(detector: Detector, ranked: list[Episode], points: list[Point]) -> str:
     state, lasting = detector.state, [episode for episode in ranked if episode.end is None]
-    broken = BREAK in detector.severities.values()
+    broken = detector.in_break
     going_on = [each for each in lasting if not each.muted and (each.severity == BREAK or not broken)]
     if detector.is_off:
         others = [OF_THE_STREAM[name].headline for name, is_off in detector.stream_is_off.items() if is_off]
@@ -62,7 +64,7 @@ def _verdict(detector: Detector, ranked: list[Episode], points: list[Point]) -> 
             detail = "The columns look normal again, and must stay so for a while to count as recovered."
     elif state.watch and detector.config.policy.breaks_only:
         drifted = escape(subject(lasting))
-        style, verdict, detail = "steady", "No break now", f"Off the reference, unbroken: {drifted}." * bool(lasting)
+        style, verdict, detail = "steady", "No break now", f"Drifted, with no break: {drifted}." * bool(lasting)
     else:
         style, verdict, detail = "steady", "No drift now" if state.watch else "Learning its reference", ""
     times = [point for point in points if point.time is not None]

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from datetime import timedelta
 from html import escape
 
-from ..drift.episodes import Episode
-from ..drift.events import BREAK, DRIFT
+from ..drift.episodes import Episode, Episodes
+from ..drift.events import BREAK, DRIFT, Example
 from ..tables.times import as_datetime, shown_duration
 from ..tables.wording import column_name, counted
+from .html import folded, table
 
 
 def moment(row: int, time: float | None) -> str:
@@ -43,20 +44,37 @@ def _line(episode: Episode, number: str) -> str:
             if timed
             else counted(episode.end - episode.onset, "row")
         )
-        settled = ", when it became the new normal" * episode.settled
+        settled = ", when it was accepted" if episode.accepted else ", when it became the new normal" * episode.settled
         until = f'<span class="quiet">to {moment(episode.end, episode.ended)} ({length}){settled}</span>'
     unit = "of the count" if episode.kind != DRIFT else "at its largest" if episode.measured else "at the alarm"
     size = f"{float(f'{episode.size:.2g}'):,g}"
     tag = '<b class="drift">Break</b><br>' * (episode.severity == BREAK)
-    tag += '<span class="quiet">Drift, which sent no event</span><br>' * episode.muted
+    silent = "Muted, so it" if episode.severity == BREAK else "Drift, which"
+    tag += f'<span class="quiet">{silent} sent no event</span><br>' * episode.muted
     cost = f"<br><b>{escape(episode.cost_words.capitalize()[:1] + episode.cost_words[1:])}</b>" * bool(
         episode.cost_words
     )
     return (
         f'<div class="incident"><div><b>{number}{moment(episode.onset, episode.began)}</b><br>{until}</div>'
         f'<div><b>{size}</b> deviations<br><span class="quiet">{unit}</span></div>'
-        f"<div>{tag}{'<br>'.join(map(escape, episode.changes))}{cost}</div></div>"
+        f"<div>{tag}{'<br>'.join(map(escape, episode.changes))}{cost}{_examples(episode.examples)}</div></div>"
     )
+
+
+def _examples(examples: list[Example]) -> str:
+    if not examples:
+        return ""
+    names, lines = list(examples[0]["values"]), []
+    for each in examples:
+        place = [each.get("source", ""), f"{each['position']:,}" if "position" in each else f"row {each['row']:,}"]
+        cells = [*place, *("(blank)" if value is None else str(value) for value in each["values"].values())]
+        lines.append(list(map(escape, cells)))
+    return folded("Example rows", table(["Source", "Position", *map(escape, names)], lines))
+
+
+def decisions(episodes: Episodes) -> str:
+    lines = [[moment(row, time) if row or time else "", escape(words)] for row, time, words in episodes.decisions]
+    return "<h2>Accepted and muted</h2>" + table(["When", "What"], lines) if lines else ""
 
 
 def promise(every: float | str | timedelta) -> str:

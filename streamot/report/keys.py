@@ -7,7 +7,7 @@ from ..drift.watching.keys import KeyedDetector
 from ..storage.model import core_of
 from ..tables.wording import column_name, counted
 from .html import MOST_LINES, folded, table
-from .incidents import listed, promise
+from .incidents import decisions, listed, promise
 
 #: Keys that get a card, and incidents that one shows unfolded.
 _CARDS, _SHOWN = 50, 3
@@ -33,6 +33,7 @@ def keyed_parts(keyed: KeyedDetector) -> list[str]:
         f"{escape(names)}, with {counted(keyed.episodes.count, 'incident')}.{cut} "
         f"{promise(keyed.shared.config.false_alarm_every)}</p>"
     ]
+    parts.append(decisions(keyed.episodes))
     facts = {key: _facts(keyed, key, distance) for key, distance in ranked[:MOST_LINES]}
     troubled = [key for key, _ in ranked if key in episodes or detectors[key].in_drift]
     troubled.sort(

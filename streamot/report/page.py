@@ -1,5 +1,6 @@
 """A model's report, as a file or in a notebook."""
 
+import warnings
 from html import escape
 from typing import Any
 
@@ -21,6 +22,13 @@ def write_report(monitor: Model[Any], path: Location) -> None:
 
 
 def report_of(model: object) -> str:
+    # Matplotlib warns of glyphs that its font lacks, though the browser draws the text; and of crowded layouts.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"matplotlib|streamot\.report")
+        return _page_of(model)
+
+
+def _page_of(model: object) -> str:
     # These import Matplotlib, which takes a second.
     from .comparison import comparison_parts
     from .drift import drift_parts

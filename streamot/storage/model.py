@@ -29,6 +29,8 @@ class Core:
 
     #: The name of the public class, which checkpoints hold.
     kind: ClassVar[str]
+    #: The settings that may differ when a run resumes.
+    free_settings: ClassVar[tuple[str, ...]] = ()
     state: Any
 
     def settings(self) -> dict[str, Any]:

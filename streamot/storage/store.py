@@ -19,6 +19,10 @@ Location: TypeAlias = str | os.PathLike[str]
 _PATTERN = "checkpoint-" + "[0-9]" * 10 + ".streamot"
 
 
+class InUseError(CheckpointError):
+    """Another process holds the folder."""
+
+
 def local(location: Location) -> Path:
     """A path would take an address for the name of a folder, and with it any password."""
     if found := re.match(r"([a-zA-Z][\w+.-]+)://", os.fspath(location)):
@@ -122,7 +126,7 @@ class Store:
             self.folder.mkdir(parents=True, exist_ok=True)
             self._lock.acquire()
         except filelock.Timeout:
-            raise CheckpointError(f"{self.folder} is in use by another streamot process") from None
+            raise InUseError(f"{self.folder} is in use by another streamot process") from None
         except OSError as error:
             raise CheckpointError(f"cannot keep checkpoints in {self.folder}: {error.strerror}") from None
         for leftover in self.folder.glob(f".{_PATTERN}.*.tmp"):

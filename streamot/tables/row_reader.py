@@ -22,7 +22,7 @@ class RowReader:
     """Reads a row of plain numbers and labels without Arrow. Any other row is left to `Batch`.
 
     With a `wall` clock, the row's time follows its values. The row must have a time then, values in the `filled`
-    columns, and no other columns than the `known` ones.
+    columns, None in the `empty` ones, and no other columns than the `known` ones.
     """
 
     def __init__(
@@ -32,10 +32,12 @@ class RowReader:
         time_column: Hashable | None,
         wall: WallClock | None,
         filled: Sequence[str],
+        empty: Sequence[str],
         known: Collection[Hashable],
     ) -> None:
         self.encoder, self.first, self._known = encoder, first, {*known, *encoder.input_labels}
         self._filled = {name: encoder.names.index(name) for name in filled}
+        self._empty = {name: encoder.names.index(name) for name in empty}
         self._usable = all(column.kind not in (VECTOR, CODE, TEXT) for column in encoder.inputs)
         self._width = len(encoder.names) if time_column is None or str(time_column) in encoder.names else -1
         # The first key is repeated so that one column also gives a tuple.
@@ -65,6 +67,9 @@ class RowReader:
         for name, place in self._filled.items():
             value = row.get(name) if kind is dict else row[place]
             if _may_be_blank(value):
+                return None
+        for name, place in self._empty.items():
+            if (row.get(name) if kind is dict else row[place]) is not None:
                 return None
         if not (self.encoder.all_numbers and _NUMBERS.issuperset(map(type, values))):
             values = [self._number(value, codes) for value, codes in zip(values, self._codes, strict=True)]

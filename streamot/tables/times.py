@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 from ..errors import InputError
 
 EPOCH = datetime(1970, 1, 1)
+DAY_SECONDS = 86_400
 _LATEST = (datetime(9000, 1, 1) - EPOCH).total_seconds()
 _UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _UNITS |= {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}

@@ -19,6 +19,8 @@ _MEDIAN_SERVES = 0.45
 #: A value is outside the reference's range, or far outside it, at so many times its width from its middle.
 _JUST_OUT, _FAR_OUT = 0.55, 1.5
 _TOPICS_TOLD = 3
+#: This many equal values in a row are called stuck, if no other came.
+STUCK_ROWS = 8
 
 
 def column_name(label: Hashable) -> str:
@@ -133,7 +135,7 @@ def _few_values(before: Distribution, after: Distribution, units: Units) -> str 
     moves = {value: after.atoms.get(value, 0) - before.atoms.get(value, 0) for value in before.atoms | after.atoms}
     value = max(moves, key=lambda value: abs(moves[value]))
     was, now = before.atoms.get(value, 0), after.atoms.get(value, 0)
-    if len(after.atoms) == 1 and len(after.values) > 1 and was < 0.5:
+    if len(after.atoms) == 1 and len(after.values) >= STUCK_ROWS and was < 0.5:
         return f"stuck at {units.exact(value)}"
     # Of few rows, each is a large share by itself.
     repeated = was >= _COMMON or (now >= _COMMON and np.count_nonzero(after.values == value) > 2)

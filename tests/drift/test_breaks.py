@@ -121,7 +121,7 @@ def test_the_same_fault_is_seen_each_time(fitted):
 
 
 @pytest.mark.parametrize("alerts", ["all", "breaks"])
-def test_a_lasting_break_settles_and_its_late_mending_is_no_break(fitted, alerts):
+def test_a_lasting_break_settles_and_its_late_mending_is_a_recovery(fitted, alerts):
     monitor = fitted.clone({"settle_after": 1000, "alerts": alerts})
     rows = spoilt(trips(1, 9000), CENTS, 500, 5000)
     alarm, settling = monitor.update_many(rows[:5000])
@@ -131,7 +131,7 @@ def test_a_lasting_break_settles_and_its_late_mending_is_no_break(fitted, alerts
         pytest.approx(1000, abs=80),
     )
     assert "not mended" in settling.changes[0] and not monitor.in_drift
-    assert monitor.update_many(rows[5000:]) == []
+    assert [event.kind for event in monitor.update_many(rows[5000:])] == ["recovered"]
     assert monitor.update_many(CENTS.put_into(trips(2, 200)))[0].severity == "break"
 
 

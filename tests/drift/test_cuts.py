@@ -19,13 +19,13 @@ ROWS = 6000
 
 @pytest.fixture(autouse=True)
 def limit_on_steps(monkeypatch):
-    """Each of two signals may ask a feed for rows once a tick, and once more. A loop that stands still asks more."""
+    """Each of three signals may ask a feed for rows once a tick, and once more. A loop that stands still asks more."""
     until, steps = Feed.until, {}
 
     def counted(feed, row, stops):
         count = steps.setdefault(id(feed), [feed, 0])
         count[1] += 1
-        assert count[1] <= 2 * (len(feed.rows) // TICK + 1), f"no progress at row {row}"
+        assert count[1] <= 3 * (len(feed.rows) // TICK + 1), f"no progress at row {row}"
         return until(feed, row, stops)
 
     monkeypatch.setattr(Feed, "until", counted)

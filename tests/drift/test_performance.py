@@ -213,8 +213,6 @@ def test_labels_join_in_any_order_and_through_a_checkpoint(fitted):
     monitor.update_many(unlabelled(rows[:1500]))
     monitor.add_labels(labels[1000:2000])
     (monitor := streamot.from_bytes(streamot.to_bytes(monitor))).update_many(unlabelled(rows[1500:]))
-    with pytest.raises(InputError, match="none of the reference's classes"):
-        monitor.add_labels({"id": [0, 1], "label": [0, 7]})
     assert monitor.add_labels(labels[2000:]) == []
     found = monitor.performance
     assert (found.labelled, found.note) == (3000, None) and found.measured["accuracy"] == pytest.approx(accuracy(rows))
@@ -301,3 +299,41 @@ def test_a_stream_that_is_like_its_reference_raises_no_performance_alarm():
 def test_the_example():
     said = run_example("model_cost.py")
     assert "from miles to km\n    probable cost to the model: accuracy" in said and "recovered" in said
+
+
+def test_labels_of_an_unknown_class_count_and_those_of_unknown_rows_are_told(fitted):
+    (monitor := fitted.clone()).update_many(unlabelled(rows := applicants(1, 80)))
+    monitor.add_labels(rows.assign(label=np.where(rows.id < 40, 7, rows.label)))
+    assert monitor.performance.measured["accuracy"] == pytest.approx(accuracy(rows[40:]) / 2)
+    with pytest.warns(StreamotWarning, match="none of these labels"):
+        monitor.add_labels(rows.assign(id=rows.id + 1000))
+    assert monitor.performance.unmatched == 80
+
+
+def test_scores_that_saturate_keep_their_order():
+    reference, rows = (
+        each.assign(score=special.expit(12 * special.logit(each.score)))
+        for each in map(applicants, (0, 1), (3000, 1000))
+    )
+    (monitor := DriftMonitor(reference, **SETTINGS, row_id="id")).update_many(unlabelled(rows))
+    monitor.add_labels(rows)
+    for found, own in ((monitor.performance.reference, reference), (monitor.performance.measured, rows)):
+        assert found["roc_auc"] == pytest.approx(metrics.roc_auc_score(own.label, own.score))
+
+
+def test_an_honest_shift_is_within_the_error_bar(random):
+    def made(count, shift):
+        x, z = random.normal(shift, 1, count), random.normal(size=count)
+        score = special.expit(x + z - 1)
+        return pd.DataFrame({"x": x, "z": z, "score": score, "label": 1 * (random.random(count) < score)})
+
+    (monitor := DriftMonitor(made(5000, 0), **SETTINGS)).update_many(unlabelled(rows := made(4000, 2)))
+    found = monitor.performance
+    assert abs(found.estimated["accuracy"] - accuracy(rows)) <= 2 * found.stderr["accuracy"]
+
+
+def test_a_column_in_the_wrong_unit_is_blamed_for_as_long_as_it_lasts(fitted):
+    monitor, rows = fitted.clone(), applicants(1, 12_000)
+    monitor.update_many(unlabelled(rows := scored(rows.assign(age=1000 * rows.age))))
+    assert monitor.performance.columns == ["age"]
+    assert monitor.performance.estimated["accuracy"] == pytest.approx(accuracy(rows), abs=0.04)

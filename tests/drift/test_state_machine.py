@@ -32,7 +32,7 @@ def events_for(steps, policy):
         ([DRIFTS, RETURNS, DRIFTS], ["drift", "recovered", "drift"], True),
         ([BREAKS, DRIFTS, MENDS], ["break"], True),
         ([BREAKS, DRIFTS, MENDS, RETURNS], ["break", "recovered"], False),
-        ([BREAKS, DRIFTS, SETTLES, MENDS, RETURNS], ["break", "settled"], False),
+        ([BREAKS, DRIFTS, SETTLES, MENDS, RETURNS], ["break", "settled", "recovered"], False),
     ],
 )
 def test_what_is_an_event(steps, wanted, alarming):

@@ -103,8 +103,11 @@ def models():
     good = good.set_column(0, "a", [np.where(np.arange(1000) // 100 == 4, 0, good["a"])])
     faulty = streamot.DriftMonitor(good, seed=0, time_column="t", unique="id", exclude=[(0, 8)], min_distance={"a": 1})
     faulty.update_many(timed(1, 18).append_column("id", [[7] * 18]))
+    faulty.rules = {"b": {"max": 9}}
+    faulty.mute("b", "3d")
     scoring = streamot.KeyedMonitor("k", scored(0, 600), seed=0, prediction="p", target="y", row_id="id", max_loss=0.1)
     scoring.add_labels(scored(3, 700).select(["id", "y"]))
+    scoring.update_many(scored(9, 400, 9))
     return {
         "scoring": scoring,
         "embedded": streamot.DriftMonitor(embedded(0, 300), seed=0),
@@ -204,6 +207,10 @@ if __name__ == "__main__":
     (folder / "expected.json").write_text(json.dumps(results, indent=1) + "\n")
     streamot.run(rows(1, 300), models()["semidiscrete"], checkpoint=folder / "run")
     max((folder / "run").glob("*.streamot")).rename(folder / "run.streamot")
+    shutil.rmtree(folder / "run")
+    streamot.run(rows(1, 300, 9), models()["monitor"], checkpoint=folder / "run")
+    subprocess.run([*COMMAND, "accept", "--checkpoint", folder / "run"], check=True)
+    max((folder / "run").glob("*.streamot")).rename(folder / "accepted.streamot")
     shutil.rmtree(folder / "run")
     pyarrow.parquet.write_table(labelled(0, 600), folder / "good")
     for name, options in {"plain": [], "keyed": ["--key", "k"]}.items():

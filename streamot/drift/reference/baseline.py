@@ -29,6 +29,7 @@ from ..signals.schema.fit import UsualFaults, fit_faults
 from ..signals.shift.fit.calibration import Calibration, calibrate
 from ..signals.shift.fit.features import LEVEL, MEAN, RANGES, SHARE, FeatureMap, fit_features
 from ..signals.shift.scan_kernel import new_scratch
+from ..signals.strange.fit import StrangeFit, fit_strange
 from . import diagnosis
 from .cycles import DAY, FEWEST_DAYS, SLOT_SECONDS, Clock, Cycles, Expectation, fit_cycles, to_slots
 from .distance import FEWEST_MEASURED, Wasserstein, fit_wasserstein
@@ -76,6 +77,7 @@ class Baseline:
     estimator: Estimator | None = None
     #: By their names, what signals have fitted through a census of their own.
     fits: dict[str, Any] = field(default_factory=dict)
+    strange: StrangeFit | None = None
 
     @property
     def wall(self) -> WallClock | None:
@@ -108,6 +110,10 @@ class Baseline:
         if self.seconds or not self.clock:
             return self.seconds and self.rows / self.seconds
         return self.clock.daily_rows / (DAY * SLOT_SECONDS)
+
+    def slots(self, seconds: Array | None, count: int) -> Array:
+        """The half-hours of rows at these times; -1 without a time or a clock."""
+        return to_slots(seconds) if self.clock and seconds is not None else np.full(count, -1, np.int32)
 
     def segment(self, group: int) -> dict[str, str] | None:
         """A group of the `tracks`, as events name it."""
@@ -309,6 +315,7 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
         faults=faults,
         stretches=stretches,
         estimator=estimator,
+        strange=fit_strange(encoder, rows, (each[1:] for each in history.encoded()), every),
     )
 
 

@@ -1,8 +1,8 @@
 """What a signal is, what it is given, and what it gives back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
@@ -13,7 +13,7 @@ from ...kernels.jit import Array
 from ...storage.schemas import saved
 from ..batch import Batch
 from ..episodes import Episodes
-from ..events import DriftEvent
+from ..events import DriftEvent, Example
 from ..recent import View
 from ..reference.baseline import Baseline
 from ..reference.cycles import SLOT_SECONDS
@@ -41,6 +41,8 @@ class Finding:
     A break is `explained` if its words name a cause that drift's cannot. It may be the late echo of a change up to
     `memory` rows ago. Findings come at the last row of a tick, except one that goes by the clock: that comes at any
     other row, has the time at which it `began`, and is sent at once.
+
+    A break that `is_fault` cannot be the world's doing, and does not settle unless the user has said when.
     """
 
     signal: str
@@ -56,6 +58,8 @@ class Finding:
     began: float | None = None
     explained: bool = False
     memory: int = 0
+    is_fault: bool = False
+    examples: list[Example] = field(default_factory=list)
 
 
 @dataclass(slots=True)
@@ -71,13 +75,19 @@ class Arrival:
 class Feed(View):
     """The whole ticks that an `arrival` has completed, from the stream's row `start`.
 
-    The stream may be that `of_a_key`, which must keep its state small.
+    The stream may be that `of_a_key`, which must keep its state small. `others` names what findings are about beside
+    the monitored columns. The `findings` are those that earlier signals have made in these rows.
     """
 
     start: int
     settings: Settings
     arrival: Arrival
     of_a_key: bool
+    others: list[str | None]
+    findings: list[Finding]
+
+    def place_of(self, name: str | None) -> int:
+        return place_of(name, self.baseline.encoder.sources, self.others)
 
     @property
     def policy(self) -> Policy:
@@ -168,7 +178,7 @@ class Page(Protocol):
 class Signal(ABC):
     """One question that is asked of a stream. An instance is its running state, and is a saved dataclass.
 
-    It knows nothing of other signals. Only `start` and `judge` must be written.
+    Of other signals it knows only their findings. Only `start` and `judge` must be written.
     """
 
     name: ClassVar[str]
@@ -177,6 +187,8 @@ class Signal(ABC):
     headline: ClassVar[str] = ""
     #: Whether the report lists those events among the incidents.
     has_episodes: ClassVar[bool] = False
+    #: Whether it compares rows with a usual day's, and so gets none from a holiday.
+    skips_holidays: ClassVar[bool] = False
 
     @classmethod
     def is_wanted(cls, settings: Settings) -> bool:
@@ -209,6 +221,9 @@ class Signal(ABC):
         """Add what this signal knows to an event at the end of the view. The columns in `told` have incidents."""
         return event
 
+    def accept(self, view: View, column: int) -> None:  # noqa: B027 - optional
+        """The user has declared a column's latest rows its new normal."""
+
     @property
     def is_quiet(self) -> bool:
         """Whether the pool's kernel may take a key's rows in the place of `judge`."""
@@ -228,6 +243,15 @@ class Signal(ABC):
     def panel(self, view: View, page: Page) -> str:
         """The signal's part of the report, in HTML."""
         return ""
+
+
+def place_of(name: str | None, labels: Sequence[Hashable], others: list[str | None]) -> int:
+    """A finding's `column`. What is not monitored joins the `others`, where None stands for whole rows."""
+    if name in (names := list(map(str, labels))):
+        return names.index(name)
+    if name not in others:
+        others.append(name)
+    return len(names) + others.index(name)
 
 
 def settling_rows(baseline: Baseline) -> int:

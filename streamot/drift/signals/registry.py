@@ -4,11 +4,13 @@ from ..events import DRIFT
 from .base import Signal
 from .breaks.signal import Breaks
 from .performance.signal import Scorecard
+from .rules.signal import Rulebook
 from .schema.signal import Schema
 from .shift.signal import Shift
+from .strange.signal import StrangeValues
 from .volume.signal import Meter
 
-SIGNALS: tuple[type[Signal], ...] = Shift, Breaks, Meter, Scorecard, Schema
+SIGNALS: tuple[type[Signal], ...] = Shift, Breaks, StrangeValues, Meter, Schema, Rulebook, Scorecard
 #: By name, those that are about the stream as a whole.
 OF_THE_STREAM = {signal.name: signal for signal in SIGNALS if signal.headline}
 #: The kinds of event that say that something is wrong.

@@ -20,20 +20,20 @@ from ...tables.time_column import TimeColumn
 from ...tables.warm_up import WarmUp
 from ..batch import Batch
 from ..events import BREAK, DRIFT, DriftEvent
+from ..incidents import Cause
 from ..reference.baseline import Baseline
-from ..reference.cycles import to_slots
 from ..reference.sample import Reference
-from ..settings import Settings
+from ..settings import FREE, Settings
 from ..signals.base import BACK, Census, Gauge
 from ..signals.registry import OF_THE_STREAM
 from ..signals.schema.checks import notices
-from ..signals.schema.fit import BLANK
+from ..signals.schema.fit import BLANK, FILLED
 from ..topic_words import EXAMPLES
+from . import decisions
 from .fitting import Fitting
 from .state import MonitorState, no_time
 
 log = logging.getLogger("streamot")
-_NO_SLOTS = np.full(TICK, -1, np.int32)
 
 
 class Keeper(Protocol):
@@ -45,7 +45,7 @@ class Keeper(Protocol):
 class Detector(Core):
     """The pipeline, the keys and the engines work with this. Its `config` holds the settings of `DriftMonitor`."""
 
-    kind = "DriftMonitor"
+    kind, free_settings = "DriftMonitor", FREE
     #: The pool that holds a part of the state, until anyone looks at that.
     pool: Keeper | None = None
     #: Its place there; and the columns that its schema has met, if that has no tests running.
@@ -69,6 +69,17 @@ class Detector(Core):
         (config := replace(self.config, **settings)).check_against(self.state.baseline)
         self._flush()
         self.config, self._reader = config, None
+        self._keep_to_policy()
+
+    def _keep_to_policy(self) -> None:
+        if (baseline := self._state.baseline) and (watch := self._state.watch):
+            watch.keep_to(self.config.policy, baseline)
+
+    def accept(self, column: Hashable | None) -> list[DriftEvent]:
+        return decisions.accept(self.snapshot(), self.config, column)
+
+    def mute(self, column: Hashable, until: Any) -> str:
+        return decisions.mute(self.snapshot(), self.config, column, until)
 
     @property
     def time(self) -> TimeColumn | None:
@@ -90,7 +101,21 @@ class Detector(Core):
 
     @property
     def in_drift(self) -> bool:
-        return self._state.watch is not None and self._state.watch.incidents.alarming
+        incidents = self._state.watch.incidents if self._state.watch else None
+        return bool(incidents and incidents.alarming and (self._audible or not incidents.causes))
+
+    @property
+    def in_break(self) -> bool:
+        return any(cause.severity == BREAK for cause in self._audible)
+
+    @property
+    def _audible(self) -> list[Cause]:
+        """The open causes whose columns are not muted."""
+        state = self._state
+        if not (state.baseline and state.watch):
+            return []
+        labels, causes = state.watch.labels(state.baseline), list(state.watch.incidents.causes)
+        return [each for each in causes if not state.is_muted(decisions.name_of(labels[each.column]))]
 
     @property
     def severities(self) -> dict[Hashable, str]:
@@ -107,9 +132,9 @@ class Detector(Core):
     @property
     def stream_is_off(self) -> dict[str, bool]:
         """For each wanted signal about the stream as a whole, whether its alarm is open."""
-        signals = watch.signals if (watch := self._state.watch) else {}
+        alarming = watch.alarming_signals if (watch := self._state.watch) else []
         wanted = (name for name, kind in OF_THE_STREAM.items() if kind.is_wanted(self.config))
-        return {name: name in signals and signals[name].is_off for name in wanted}
+        return {name: name in alarming and not self._state.is_muted(name) for name in wanted}
 
     @property
     def is_off(self) -> bool:
@@ -196,8 +221,8 @@ class Detector(Core):
         appeared = [name for name, row in watch.schema.appeared.items() if not row]
         filled = [name for name in baseline.faults.columns(BLANK) if name in appeared]
         known = {*baseline.encoder.names, *self.config.expected, *appeared} - set(baseline.faults.columns(BLANK))
-        name, wall = (time.names[0], baseline.wall) if time else (None, None)
-        return RowReader(baseline.encoder, watch.recent.first, name, wall, filled, [*known, *filled])
+        (name, wall), empty = (time.names[0], baseline.wall) if time else (None, None), baseline.faults.columns(FILLED)
+        return RowReader(baseline.encoder, watch.recent.first, name, wall, filled, empty, [*known, *filled])
 
     @property
     def unpooled(self) -> MonitorState:
@@ -259,13 +284,13 @@ class Detector(Core):
             if (baseline := state.baseline) is None or (watch := state.watch) is None:
                 self._learn_reference(batch, done)
                 continue
-            rest, own = batch.subset(range(done, end)), slice(done, end)
+            rest = batch.subset(range(done, end))
             encoded, novel = batch.encode(baseline, done)
             for name, texts in rest.unlike_texts(baseline).items() if self.config.text_examples else ():
                 watch.examples[name] = watch.examples.get(name, []) + [(state.rows + at, text) for at, text in texts]
-            known, slots = len(watch.schema.appeared), batch.slots(baseline, time)[own]
+            known, seconds = len(watch.schema.appeared), rest.wall_seconds(baseline, time)
             timer = (lambda row: batch.time_at(time, max(row - start, 0))) if time else no_time
-            events += state.judge(encoded[: end - done], slots, novel, self.config, timer, rest)
+            events += state.judge(encoded[: end - done], seconds, novel, self.config, timer, rest)
             if not state.watch or len(watch.schema.appeared) != known:
                 self._reader = None
             watch.examples = {name: texts[-EXAMPLES - TICK :] for name, texts in watch.examples.items()}
@@ -280,9 +305,8 @@ class Detector(Core):
         if (baseline := state.baseline) and (watch := state.watch) and watch.schema.tallies:
             for sound, finding in watch.schema.take_skips(baseline.faults, baseline.encoder.sources, (), len(rows)):
                 watch.schema.defer(finding, state.rows + sound, watch.recent.first)
-        slots = _NO_SLOTS[: len(rows)] if seconds is None or not (baseline and baseline.clock) else to_slots(seconds)
         timer = (lambda _: Batch(as_batch(last, None), baseline).time_at(time, 0)) if time else no_time
-        events = state.judge(rows, slots, self._reader.take_novel(), self.config, timer)
+        events = state.judge(rows, seconds, self._reader.take_novel(), self.config, timer)
         self._reader = self._reader if state.watch else None
         return events
 
@@ -330,6 +354,7 @@ class Detector(Core):
         if state.baseline:
             state.baseline.encoder.use_text_model(self.config.text_model)
         self.state = state
+        self._keep_to_policy()
 
     def follower(self, running: MonitorState | None = None) -> Self:
         """A monitor that shares this one's settings and reference, fresh or in a running state."""
@@ -337,18 +362,10 @@ class Detector(Core):
         follower.adopt(self.state.follower(running))
         return follower
 
-    def take_over(self, earlier: MonitorState) -> None:
-        """Go on, under this fresh monitor's reference, from where one with another has got to."""
-        state = self.state
-        state.rows, state.journal = earlier.rows, earlier.journal
-        old, new = (
-            each.baseline and [(column.name, column.kind) for column in each.baseline.encoder.columns]
-            for each in (earlier, state)
-        )
-        if not old or old != new:
-            state.journal.forget_columns()
-        if state.baseline:
-            self.install(state.baseline)
+    def take_over(self, earlier: MonitorState, former: Baseline | None = None) -> None:
+        """Go on, under this fresh monitor's reference, from a state that had its own or a `former` one."""
+        self.state.take_over(earlier, earlier.baseline or former)
+        self.adopt(self.state)
 
     def snapshot(self) -> MonitorState:
         self._flush()
@@ -358,6 +375,7 @@ class Detector(Core):
         if self.state.given and not self.state.is_source_of(state):
             raise CheckpointError("the checkpoint was made with another reference")
         state.refit(self.state)
+        self.config.check_against(state.baseline)
         self.adopt(state)
 
 

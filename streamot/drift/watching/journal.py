@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from ...kernels.jit import Array
 from ...storage.schemas import saved
+from ...tables.times import DAY_SECONDS
 from ..episodes import Episode, Episodes, wall_seconds
 from ..events import BREAK, DRIFT, SETTLED_KIND, DriftEvent
 from ..incidents import Cause
@@ -30,6 +31,8 @@ _MOST_COLUMNS, _MOST_PEAKS = 48, 16
 _FIRST_POINT, _AFTER_ALARM = 64, 256
 #: A distance that 512 rows show by chance.
 _NOISE = 0.2
+#: Days whose rows are counted: a year, with room for wrong times.
+_MOST_DAYS = 400
 
 
 @saved("Stretch")
@@ -93,6 +96,8 @@ class Journal:
     latest: str | float | None = None
     #: The row of one more point, after an alarm.
     look: int | None = None
+    #: The rows of each day, counted from 1970.
+    days: dict[int, int] = field(default_factory=dict)
 
     @classmethod
     def switched_off(cls) -> "Journal":
@@ -107,12 +112,29 @@ class Journal:
         for point in (point for point in self.points if point.figures.size):
             point.figures[:, ~np.isnan(point.figures[0, :, -1]), FIRST_LABEL:] = np.nan
 
-    def forget_columns(self) -> None:
-        """For a reference whose columns may be others."""
-        self.points, self.peaks = (
-            [Point(each.row, each.distance, each.time, readings=each.readings) for each in self.points],
-            {},
-        )
+    def move_columns(self, places: Mapping[int, int]) -> None:
+        """Give the columns their places in another reference, and forget those that have none."""
+        self.peaks = {}
+        for index, point in enumerate(self.points):
+            kept = [at for at, column in enumerate(point.columns.tolist()) if column in places]
+            kept.sort(key=lambda at: places[int(point.columns[at])])
+            columns = np.array([places[point.columns[at]] for at in kept], np.int32)
+            figures = point.figures[:, kept] if kept else np.empty(0)
+            self.points[index] = replace(point, columns=columns, distances=point.distances[kept], figures=figures)
+
+    def count_days(self, seconds: Array) -> None:
+        if self.off or not len(seconds):
+            return
+        if (day := seconds[0] // DAY_SECONDS) * DAY_SECONDS <= seconds.min() <= seconds.max() < (day + 1) * DAY_SECONDS:
+            days, counts = [day], [len(seconds)]
+        else:
+            days, counts = (
+                each.tolist() for each in np.unique(seconds[~np.isnan(seconds)] // DAY_SECONDS, return_counts=True)
+            )
+        for day, count in zip(days, counts, strict=True):
+            self.days[int(day)] = self.days.get(int(day), 0) + count
+        for day in list(self.days)[:-_MOST_DAYS] if len(self.days) > _MOST_DAYS else ():
+            del self.days[day]
 
     def note(self, event: DriftEvent, view: View, watch: Watch, muted: bool = False) -> None:
         if self.off:

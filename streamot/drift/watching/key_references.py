@@ -96,7 +96,7 @@ def _places_by_key(table: pa.Table, key: Any) -> dict[str, Array]:
 def _strays(pooled: Detector, rows: pa.Table) -> bool:
     """Whether a monitor would spend over a third of these rows in drift."""
     detector, drifting = pooled.follower(), []
-    detector.change(after_drift="keep", alerts="all", settle_after=None, row_id=None)
+    detector.change(after_drift="keep", alerts="all", settle_after=None, row_id=None, rules=None)
     if (baseline := detector.state.baseline) and (baseline.fits or baseline.estimator):
         detector.install(replace(baseline, fits={}, estimator=None))
     if baseline and not baseline.clock:

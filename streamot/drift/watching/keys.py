@@ -15,6 +15,7 @@ from ...kernels.jit import Array
 from ...storage.model import Core, around, core_of
 from ...storage.older.monitors import is_unchecked
 from ...storage.schemas import saved
+from ...tables.columns import listing
 from ...tables.faults import placed
 from ...tables.rows import Rows
 from ...tables.times import duration_seconds, duration_text
@@ -22,6 +23,7 @@ from ..batch import Batch
 from ..episodes import Episodes, wall_seconds
 from ..events import BREAK, DRIFT, SETTLED_KIND, STREAM_RECOVERED, DriftEvent
 from ..reference.sample import Reference
+from ..settings import FREE
 from ..signals.performance.labels import add_labels_of_keys, claim_early_labels
 from ..signals.performance.ledger import EarlyLabels
 from ..signals.registry import ALARMS, OF_THE_STREAM
@@ -62,7 +64,7 @@ class KeyedState:
 class KeyedDetector(Core):
     """`shared` holds the settings of every key, and the reference of those that have none in `own`."""
 
-    kind = "KeyedMonitor"
+    kind, free_settings = "KeyedMonitor", FREE
 
     def __init__(self, key: Any, max_keys: int, shared: Detector, expire_after: str | timedelta | None) -> None:
         check_number("max_keys", max_keys, 1, whole=True)
@@ -111,6 +113,38 @@ class KeyedDetector(Core):
     def configure(self, name: str, value: Any) -> None:
         if name in ("key", "max_keys"):
             super().configure(name, value)
+        elif name in FREE:
+            for detector in (self.shared, *self.own.values(), *self.detectors.values()):
+                detector.configure(name, value)
+
+    def accept(self, column: Hashable | None, key: Hashable | None = None) -> list[DriftEvent]:
+        events = list[DriftEvent]()
+        for name, detector in self._chosen(key).items():
+            if own := detector.accept(column):
+                subjects = [
+                    each for event in own for each in event.columns or [event.kind.removesuffix(STREAM_RECOVERED)]
+                ]
+                self.episodes.accept(list(map(str, subjects)), detector.n, None, name)
+                events += [replace(event, key=name) for event in own]
+        return events
+
+    def mute(self, column: Hashable, until: Any, key: Hashable | None = None) -> None:
+        done = [detector.mute(column, until) for detector in self._chosen(key).values()]
+        if done:
+            self.episodes.note_decision(0, None, done[0] + (", in every key" if key is None else f", in {key!r}"))
+
+    def _chosen(self, key: Hashable | None) -> dict[str, Detector]:
+        if key is not None and str(key) not in self.monitors:
+            raise InputError(f"there is no key {key!r:.60}; there are {listing(list(self.monitors))}")
+        return self.detectors if key is None else {str(key): core_of(self.monitors[str(key)])}
+
+    @property
+    def in_break(self) -> bool:
+        return any(each.in_break for each in self.detectors.values())
+
+    @property
+    def is_off(self) -> bool:
+        return self.keyless.incidents.alarming or any(each.is_off for each in self.detectors.values())
 
     def take_reference(self, reference: Reference) -> None:
         self.shared, self.own = fit_keys(self.shared, self.key, reference)
@@ -180,8 +214,9 @@ class KeyedDetector(Core):
         self._last_seen, self.episodes = earlier.last_seen, earlier.episodes
         for key, running in earlier.keys.items():
             self.monitors[key] = around(detector := self.template(key).follower())
-            detector.take_over(running)
-            self._end_episodes(key, running.rows, None)
+            detector.take_over(running, earlier.own.get(key, earlier.shared).baseline)
+            if not detector.in_drift:
+                self._end_episodes(key, running.rows, None)
 
     def _route(
         self, batch: Batch, keys: pa.DictionaryArray, times: Array, places: Array, reject: Reject
@@ -235,7 +270,9 @@ class KeyedDetector(Core):
         shared, baseline, everyone = self.shared, self.shared.state.baseline, range(len(detectors))
         if len(detectors) < _FEWEST_POOLED or not baseline or shared.config.after_drift != "keep":
             return everyone
-        if not (watch := shared.state.watch) or not watch.is_quiet or watch.schema.needs_batch(shared.config):
+        if not (watch := shared.state.watch) or not watch.is_quiet or shared.config.holidays or not baseline.strange:
+            return everyone
+        if any(signal.needs_batch(shared.config) for signal in watch.signals.values()):
             return everyone
         try:
             if shared.time:

@@ -77,7 +77,8 @@ class Pool:
             detector = detectors[k]
             if detector and (schema := _quiet_schema(detector, checks, order[ends[k] : ends[k + 1]], suspect[k])):
                 joining[k], schemas[k] = detector, schema
-        (rows, novel), slots = batch.encode(self.baseline, 0), batch.slots(self.baseline, settings.time)
+        rows, novel = batch.encode(self.baseline, 0)
+        slots = self.baseline.slots(batch.wall_seconds(self.baseline, settings.time), len(batch))
         left = self._watch(seats, joining, order, ends, rows, slots, novel, times, silence)
         for k, detector in joining.items():
             if not left[k] and (watch := detector.unpooled.watch):
@@ -95,6 +96,7 @@ class Pool:
             or not (watch := state.watch)
             or not watch.is_quiet
             or not state.journal.off
+            or state.waits_for_a_time
         ):
             return -1
         seat, recent = self._seats.setdefault(detector, len(self._seats)), watch.recent
@@ -159,7 +161,8 @@ class Pool:
             running = *self._shared, self._waiting, self._waiting_slots, self._tallies
             baseline = self.baseline
             fixed = baseline.tables, running, baseline.scratch()[0], baseline.break_tables, baseline.scratch()[1]
-            kernel.watch_keys(rows, slots, order, ends, seats, *fixed, refused)
+            assert baseline.strange is not None
+            kernel.watch_keys(rows, slots, order, ends, seats, *fixed, baseline.strange.tables, refused)
             if silence:
                 self._latest[seats[~refused]] = np.fmax(self._latest[seats], newest)[~refused]
             return refused

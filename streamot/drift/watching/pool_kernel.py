@@ -9,6 +9,7 @@ from ...kernels.jit import Array, inline, kernel
 from ...kernels.recent import remember
 from ..signals.breaks.kernel import follow
 from ..signals.shift.scan_kernel import watch
+from ..signals.strange.kernel import count as count_strange
 
 #: Columns of `tallies`: a key's rows that WAIT for a whole tick, all ROWS that it has been given, and those SEEN by
 #: its watch.
@@ -23,6 +24,29 @@ def _copy(source: Array, start: int, target: Array, at: int, count: int) -> None
 
 
 @kernel
+def _spare(seated: Array) -> Array:
+    return np.empty(seated.shape[1:], seated.dtype)
+
+
+@inline
+def _copy_whole(source: Array, target: Array) -> None:
+    for i in range(source.size):
+        target.flat[i] = source.flat[i]
+
+
+@inline
+def _copy_all(sources: tuple[Array, ...], targets: tuple[Array, ...]) -> None:
+    """Numba cannot loop over arrays of different types."""
+    _copy_whole(sources[0], targets[0])
+    _copy_whole(sources[1], targets[1])
+    _copy_whole(sources[2], targets[2])
+    _copy_whole(sources[3], targets[3])
+    _copy_whole(sources[4], targets[4])
+    _copy_whole(sources[5], targets[5])
+    _copy_whole(sources[6], targets[6])
+
+
+@kernel
 def watch_keys(
     rows: Array,
     slots: Array,
@@ -34,20 +58,30 @@ def watch_keys(
     scratch: tuple[Array, ...],
     break_tables: tuple[Any, ...],
     break_scratch: tuple[Array, ...],
+    strange_tables: tuple[Array, ...],
     refused: Array,
 ) -> None:
-    """As `scan.watch` and `breaks.follow` for each key k that has a seat, on the rows order[ends[k] : ends[k + 1]].
+    """Run the signals' kernels for each key k that has a seat, on the rows order[ends[k] : ends[k + 1]].
 
     The arrays in `running` have a first axis of seats. A key whose rows would give a finding is left
     as it was, and marked as `refused`.
     """
-    histories, averages, counters, tracks, recents, recent_slots, waiting, waiting_slots, tallies = running
+    histories, averages, counters, tracks, recents, recent_slots = running[:6]
+    values, strange, hashes, waiting, waiting_slots, tallies = running[6:]
     longest = 0
     for key in range(len(seats)):
         longest = max(longest, ends[key + 1] - ends[key])
     own, own_slots = np.empty((longest + TICK, rows.shape[1]), np.float32), np.empty(longest + TICK, np.int32)
-    history, average = np.empty(histories.shape[1:], np.float32), np.empty(averages.shape[1:], np.float32)
-    track, no_drift = np.empty(tracks.shape[1:], np.float32), np.empty((0, 0), np.float32)
+    no_drift = np.empty((0, 0), np.float32)
+    kept = (
+        _spare(histories),
+        _spare(averages),
+        _spare(counters),
+        _spare(tracks),
+        _spare(values),
+        _spare(strange),
+        _spare(hashes),
+    )
     for key in range(len(seats)):
         if refused[key]:
             continue
@@ -62,21 +96,22 @@ def watch_keys(
             count += 1
         taken = 0
         if count >= TICK:
-            seen, hold = counters[seat, 0], counters[seat, 1]
-            _copy(histories[seat], 0, history, 0, len(history))
-            _copy(averages[seat], 0, average, 0, len(average))
-            state = histories[seat], averages[seat], counters[seat], no_drift
-            taken, refused[key] = watch(*((own[:count], own_slots) + tables + state + scratch))  # noqa: RUF005
-            if not refused[key]:
-                _copy(tracks[seat], 0, track, 0, len(track))
-                given: Any = (own[:count], own_slots) + break_tables + (tracks[seat],) + break_scratch  # noqa: RUF005
-                _, refused[key] = follow(*given)
-                if refused[key]:
-                    _copy(track, 0, tracks[seat], 0, len(track))
+            state = (
+                histories[seat],
+                averages[seat],
+                counters[seat],
+                tracks[seat],
+                values[seat],
+                strange[seat],
+                hashes[seat],
+            )
+            _copy_all(state, kept)
+            ticks: Any = own[: count // TICK * TICK], own_slots
+            taken, refused[key] = watch(*(ticks + tables + state[:3] + (no_drift,) + scratch))
+            refused[key] = refused[key] or follow(*(ticks + break_tables + state[3:4] + break_scratch))[1]
+            refused[key] = refused[key] or count_strange(*(ticks + strange_tables + state[4:]))[1]
             if refused[key]:
-                counters[seat, 0], counters[seat, 1] = seen, hold
-                _copy(history, 0, histories[seat], 0, len(history))
-                _copy(average, 0, averages[seat], 0, len(average))
+                _copy_all(kept, state)
                 continue
             remember(own[:taken], own_slots, tallies[seat, SEEN], recents[seat], recent_slots[seat])
         _copy(own, taken, waiting[seat], 0, count - taken)

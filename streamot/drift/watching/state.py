@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
+import numpy as np
+
 from ...errors import CheckpointError, InputError, warn
 from ...kernels.features import TICK
 from ...kernels.jit import Array
@@ -14,11 +16,13 @@ from ...storage.schemas import saved
 from ...tables.warm_up import WarmUp
 from ..batch import Batch
 from ..events import DRIFT, DriftEvent
+from ..holidays import on_holiday
 from ..reference.baseline import Baseline
 from ..settings import Policy, Settings
-from ..signals.base import Arrival, Feed, Finding
+from ..signals.base import BACK, Arrival, Feed, Finding
 from ..signals.shift.signal import Shift
 from .journal import Journal
+from .mutes import Mute
 from .watch import Watch
 
 #: Rows after a drift are judged in vain if it ends the watch, so no more than these are judged at once.
@@ -54,6 +58,15 @@ class MonitorState:
     latest: float | None = None
     #: Bad rows that came while the `warm_up` grew.
     skipped: int = 0
+    #: By the names of columns, or of signals about the whole stream.
+    mutes: dict[str, Mute] = field(default_factory=dict)
+
+    def is_muted(self, name: str) -> bool:
+        return name in self.mutes and self.mutes[name].row > self.rows
+
+    @property
+    def waits_for_a_time(self) -> bool:
+        return any(each.is_timed for each in self.mutes.values())
 
     @property
     def given_baseline(self) -> Baseline | None:
@@ -71,24 +84,35 @@ class MonitorState:
     def judge(
         self,
         rows: Array,
-        slots: Array,
+        seconds: Array | None,
         novel: Mapping[int, str],
         settings: Settings,
         time_at: Callable[[int], Any] = no_time,
         batch: Batch | None = None,
     ) -> list[DriftEvent]:
-        """Judge the encoded rows of a `batch`. If the settings say to relearn, a drift ends the watch there."""
+        """Judge the encoded rows of a `batch`, at these times. If the settings say to relearn, a drift stops it."""
         baseline, watch, start, events = self.baseline, self.watch, self.rows, list[DriftEvent]()
         assert baseline and watch
         recent, relearn, journal = watch.recent, settings.after_drift == "relearn", self.journal
         recent.novel.update(novel)
-        most = _MOST_BEFORE_RELEARNING if relearn else len(rows)
+        most, slots = _MOST_BEFORE_RELEARNING if relearn else len(rows), baseline.slots(seconds, len(rows))
+        holiday = on_holiday(settings.holidays, seconds) if settings.holidays and seconds is not None else None
+        for mute in self.mutes.values():
+            if mute.is_timed:
+                mute.follow(start, seconds)
         while (done := self.rows - start) < len(rows):
-            end = min(len(rows), max(journal.due - start, done + 1), done + most)
+            end, signals = min(len(rows), max(journal.due - start, done + 1), done + most), [*watch.signals.values()]
+            if holiday is not None:
+                end = done + int(np.append(holiday[done:end] != holiday[done], True).argmax())
+                signals = [each for each in signals if not (holiday[done] and each.skips_holidays)]
             arrival = Arrival(self.rows, end - done, batch and batch.subset(range(done, end)))
-            ticks = recent.whole_ticks(rows[done:end], slots[done:end])
-            feed, self.rows = Feed(baseline, recent, *ticks, recent.end, settings, arrival, journal.off), start + end
-            findings = [each for signal in watch.signals.values() for each in signal.judge(feed)]
+            ticks, findings = recent.whole_ticks(rows[done:end], slots[done:end]), list[Finding]()
+            feed = Feed(
+                baseline, recent, *ticks, recent.end, settings, arrival, journal.off, watch.schema.others, findings
+            )
+            self.rows = start + end
+            for signal in signals:
+                findings += signal.judge(feed)
             if findings or journal.look is not None or not watch.has_nothing_due:
                 for event in self._events(watch, feed, findings, time_at):
                     events.append(event)
@@ -98,6 +122,8 @@ class MonitorState:
             recent.remember(*ticks)
             if self.rows >= journal.due:
                 journal.measure(recent.view(baseline), watch, time_at(self.rows - 1), start + len(rows))
+        if seconds is not None:
+            journal.count_days(seconds)
         if len(recent.novel) > _FEW_LABELS:
             recent.forget_labels(baseline)
         return events
@@ -106,12 +132,16 @@ class MonitorState:
         self, watch: Watch, feed: Feed, findings: list[Finding], time_at: Callable[[int], Any]
     ) -> Iterator[DriftEvent]:
         """Drive the incidents through the feed's rows, and keep the journal."""
-        journal, findings = self.journal, [watch.in_topics(each, feed) for each in findings]
-        for step in watch.driver(feed, feed.policy).steps(findings, range(feed.start, feed.end), lambda: journal.look):
+        journal, findings = self.journal, [watch.with_evidence(each, feed) for each in findings]
+        # An alarm that was accepted has had the event that ends it.
+        ended = [each for each in findings if each.signal in watch.excused and each.state == BACK]
+        watch.excused = [name for name in watch.excused if name not in [each.signal for each in ended]]
+        driver, findings = watch.driver(feed, feed.policy, self.mutes), [each for each in findings if each not in ended]
+        for step in driver.steps(findings, range(feed.start, feed.end), lambda: journal.look):
             view, time = feed.before(step.row + 1), cache(partial(time_at, step.row))
-            if step.sent and step.began is not None:
-                journal.note_stream(event := replace(step.sent, time=time()), step.began)
-                yield event
+            if step.began is not None and (event := step.sent or step.silent):
+                journal.note_stream(event := replace(event, time=time()), step.began)
+                yield from [event] * bool(step.sent)
                 continue
             if step.silent:
                 journal.note(replace(watch.explained(step.silent, view), time=time()), view, watch, muted=True)
@@ -127,11 +157,28 @@ class MonitorState:
         view, last = watch.recent.view(baseline), watch.end - 1
         finding = replace(finding, row=last, onset=max(last - finding.onset, watch.recent.first))
         watch.schema.note(finding, -1)
-        events = watch.driver(view, policy).events([finding], range(last, last + 1))
+        events = watch.driver(view, policy, self.mutes).events([finding], range(last, last + 1))
         events = [replace(event, row=self.rows, onset=min(event.onset, self.rows)) for event in events]
         for event in events:
             self.journal.note(event, view, watch)
         return events
+
+    def take_over(self, earlier: "MonitorState", former: Baseline | None) -> None:
+        """Go on, under this fresh state's reference, from where one has got to that had a `former` one.
+
+        A column whose fit is the same keeps its figures in the report, its incident, and what was accepted of it.
+        """
+        self.rows, self.journal, self.mutes, baseline = earlier.rows, earlier.journal, earlier.mutes, self.baseline
+        self.journal.move_columns(_places(former, baseline, lambda each, place: each.encoder.columns[place].kind))
+        if baseline:
+            kept = _places(former, baseline, _fit_of_column) if earlier.watch else {}
+            names = {baseline.encoder.sources[place] for place in kept.values()}
+            lasting = [each for each in self.journal.episodes.unclosed(DRIFT) if each.end is None and not each.muted]
+            self.install(baseline)
+            if self.watch and earlier.watch:
+                self.watch.inherit(earlier.watch, kept)
+            for episode in (each for each in lasting if names & set(each.columns)):
+                episode.end, episode.ended, episode.closed = None, None, False
 
     def running(self, shared: "MonitorState") -> "MonitorState":
         """This state without the journal, and without the baseline if that is the one of `shared`."""
@@ -155,7 +202,7 @@ class MonitorState:
         elif common and not running.baseline and running.fit == common.fit_digest:
             running.baseline, running.fit = common, None
             if running.watch:
-                running.watch.ready(common)
+                running.watch.ready(common, of_a_key=True)
             older.take_up(running)
         else:
             running.refit(self)
@@ -183,6 +230,10 @@ class MonitorState:
             and len(baseline.encoder.columns) == len(new.encoder.columns)
         ):
             baseline = replace(baseline, fitted_tracks=new.fitted_tracks, seconds=new.seconds, faults=new.faults)
+        if baseline and new and baseline.fingerprint == new.fingerprint and not baseline.strange:
+            baseline = replace(
+                baseline, strange=new.strange if baseline.encoder.columns == new.encoder.columns else None
+            )
         if self.watch and baseline and (moves or not self.watch.signal(Shift)):
             blamed = self.watch.incidents.told
             if not same:
@@ -192,11 +243,11 @@ class MonitorState:
                 )
                 labels = [self.watch.labels(old)[column] for column in blamed] if old else []
                 blamed = [column for column, label in enumerate(baseline.encoder.sources) if label in labels]
-                self.journal.forget_columns()
+                self.journal.move_columns({})
             self.watch = self.watch.carried_to(baseline, blamed, same)
             self.journal.due = max(self.journal.due, self.watch.end + TICK)
         if self.watch and baseline:
-            self.watch.ready(baseline)
+            self.watch.ready(baseline, self.journal.off)
         self.baseline, self.fit = baseline, None
         older.take_up(self)
         self.given = fresh.given if new else self.given
@@ -204,3 +255,17 @@ class MonitorState:
     def check_refittable(self, reference: Any, new_params: Mapping[str, Any]) -> None:
         if self.given and reference is None and "reference" not in new_params:
             raise InputError("this monitor was loaded without its reference; pass one in new_params")
+
+
+def _places(old: Baseline | None, new: Baseline | None, likeness: Callable[[Baseline, int], Any]) -> dict[int, int]:
+    """The new place of each column that has the same name and `likeness` in two fits."""
+    if not (old and new):
+        return {}
+    places = {column.name: place for place, column in enumerate(new.encoder.columns)}
+    found = {place: places[column.name] for place, column in enumerate(old.encoder.columns) if column.name in places}
+    return {before: after for before, after in found.items() if likeness(old, before) == likeness(new, after)}
+
+
+def _fit_of_column(baseline: Baseline, place: int) -> Any:
+    encoder = baseline.encoder
+    return encoder.columns[place], *(each[encoder.owners == place].tolist() for each in (encoder.centre, encoder.scale))

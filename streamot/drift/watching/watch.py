@@ -1,26 +1,32 @@
 """The small running state of one stream against a baseline: its latest rows, its signals and its incidents."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TypeVar, cast
 
 import numpy as np
 
+from ...kernels.features import TICK
 from ...storage.schemas import saved
 from ..driver import Driver
 from ..events import DRIFT, DriftEvent
+from ..evidence import typical_examples
 from ..incidents import Cause, Incidents
 from ..recent import Recent, View
 from ..reference.baseline import Baseline
 from ..reference.distance import RECENT
 from ..settings import Policy
-from ..signals.base import OFF, WORSE, Feed, Finding, Signal
+from ..signals.base import OFF, SUSPECT, WORSE, Feed, Finding, Signal, whole_ticks
 from ..signals.breaks.signal import Breaks
 from ..signals.registry import SIGNALS
 from ..signals.schema.signal import Schema
 from ..signals.shift.signal import Shift
+from ..signals.strange.signal import StrangeValues
 from ..topic_words import EXAMPLES, describe_summary
+from .mutes import Mute
 
+#: A signal that starts afresh dates a standing change to within this many rows, and finds it within that many.
+_GRACE, _REFOUND = 256, 2048
 SomeSignal = TypeVar("SomeSignal", bound=Signal)
 
 
@@ -38,6 +44,12 @@ class Watch:
     background: Incidents = field(default_factory=Incidents)
     #: If the user allows it: for each text, the latest ones that were unlike any in the reference, with their rows.
     examples: dict[str, list[tuple[int, str]]] = field(default_factory=dict)
+    #: Signals about the whole stream whose alarms were accepted, and are not over yet.
+    excused: list[str] = field(default_factory=list)
+
+    @property
+    def alarming_signals(self) -> list[str]:
+        return [name for name, signal in self.signals.items() if signal.is_off and name not in self.excused]
 
     def signal(self, kind: type[SomeSignal]) -> SomeSignal | None:
         return cast(SomeSignal | None, self.signals.get(kind.name))
@@ -54,23 +66,32 @@ class Watch:
             event = signal.explain(event, view, told)
         return event
 
-    def in_topics(self, finding: Finding, feed: Feed) -> Finding:
+    def with_evidence(self, finding: Finding, feed: Feed) -> Finding:
+        """With examples, unless its signal has chosen them or does not judge the columns' values."""
+        if finding.column is None or finding.state not in (OFF, WORSE) or finding.signal.startswith(Schema.name):
+            return finding
+        view = feed.before(finding.row + 1)
+        examples = finding.examples or typical_examples(view, finding.onset, finding.column, finding.where)
+        return self._in_topics(replace(finding, examples=examples), view)
+
+    def _in_topics(self, finding: Finding, view: View) -> Finding:
         """With words that a person can use, if it is about a text or an embedding."""
-        encoder, column = feed.baseline.encoder, finding.column
+        encoder, column = view.baseline.encoder, finding.column
         if column is None or column >= len(encoder.columns) or not (summary := encoder.summary_of[column]):
             return finding
-        if finding.state not in (OFF, WORSE) or finding.signal.startswith(Schema.name):
-            return finding
-        rows = feed.before(finding.row + 1).latest(max(finding.row + 1 - finding.onset, 1))[0]
+        rows = view.latest(max(view.end - finding.onset, 1))[0]
         texts = [text for row, text in self.examples.get(summary.source, []) if finding.onset <= row <= finding.row]
-        words = describe_summary(encoder, column, rows, feed.baseline.wasserstein.blanks, texts[-EXAMPLES:])
+        words = describe_summary(encoder, column, rows, view.baseline.wasserstein.blanks, texts[-EXAMPLES:])
         return replace(finding, words=words or finding.words)
 
-    def driver(self, view: View, policy: Policy) -> Driver:
+    def driver(self, view: View, policy: Policy, mutes: Mapping[str, Mute]) -> Driver:
         def distance(onset: int, end: int) -> float:
             return view.before(end).distance_since(onset)
 
-        return Driver(self.incidents, self.labels(view.baseline), policy, self.background, distance)
+        # An alarm that a mute has held back comes at the end of a tick, as others do.
+        first = self.recent.first
+        muted = {name: first + whole_ticks(each.row + 1 - first) - 1 for name, each in mutes.items()}
+        return Driver(self.incidents, self.labels(view.baseline), policy, self.background, distance, muted)
 
     def labels(self, baseline: Baseline) -> list[Hashable]:
         """The names of the columns that findings give by their places."""
@@ -106,14 +127,44 @@ class Watch:
         watch.signals |= {name: each for name, each in self.signals.items() if name in baseline.fits}
         watch.signals[Shift.name] = Shift.after(baseline, rows, slots, watch.incidents.told, watch.end)
         del watch.signals[Breaks.name]
+        watch.signals.pop(StrangeValues.name, None)
         return watch
 
-    def ready(self, baseline: Baseline) -> None:
-        """Begin to look for breaks, if this state has not done so with this baseline's tracks."""
+    def ready(self, baseline: Baseline, of_a_key: bool) -> None:
+        """Start the signals that a stored state lacks, or whose tracks are not this baseline's."""
+        lacking = [kind for kind in SIGNALS if kind.name not in self.signals]
+        started = {kind.name: each for kind in lacking if (each := kind.start(baseline, self.end, of_a_key))}
+        if StrangeValues.name in started:
+            # It would find anew the faults that are open already.
+            self.incidents.accepted |= {each.column: self.end + _GRACE for each in self.incidents.causes}
         if not (breaks := self.signal(Breaks)) or breaks.layout != baseline.tracks.layout:
-            self.signals[Breaks.name] = breaks = Breaks.start(baseline)
+            started[Breaks.name] = breaks = Breaks.start(baseline)
             breaks.take_as_settled(baseline, self.incidents.leave_to(Shift.name, self.end), *self.recent.latest())
-            self.signals = {kind.name: self.signals[kind.name] for kind in SIGNALS if kind.name in self.signals}
+        signals = self.signals | started
+        self.signals = {kind.name: signals[kind.name] for kind in SIGNALS if kind.name in signals}
+
+    def inherit(self, earlier: "Watch", places: Mapping[int, int]) -> None:
+        """Take over the incidents of the columns that have these new places.
+
+        The signals start afresh and will find the same changes again, which must be no news.
+        """
+        old, row = earlier.incidents, self.end
+        for cause in (each for each in old.causes if each.column in places and each.calm_from is None):
+            self.incidents.causes.append(
+                Cause(SUSPECT, places[cause.column], cause.severity, row, cause.where, row, row + _REFOUND - 1)
+            )
+        known = {*old.accepted, *(each.column for each in old.settled)} - {each.column for each in old.causes}
+        self.incidents.accepted = {places[column]: row + _GRACE for column in known if column in places}
+        self.incidents.told = list(dict.fromkeys(each.column for each in self.incidents.causes))
+        self.incidents.alarming = old.alarming and bool(self.incidents.causes)
+
+    def keep_to(self, policy: Policy, baseline: Baseline) -> None:
+        """End the incidents of drift, if only breaks are wanted now. They go on in the background."""
+        if not (drifts := [each for each in self.incidents.causes if each.severity == DRIFT and policy.breaks_only]):
+            return
+        self.background.causes += drifts
+        why = "drift, for which there are no more alerts"
+        self.incidents.queue += self.incidents.dismiss(drifts, self.end + TICK - 1, self.labels(baseline), why)
 
     @property
     def end(self) -> int:
@@ -132,9 +183,10 @@ class Watch:
     @property
     def arrays(self) -> list[tuple[object, str]]:
         """What rows change in a quiet watch, in the order of `pool_kernel`: each array's holder, and its name."""
-        own = [(self.signal(Breaks), "tracks"), (self.recent, "rows"), (self.recent, "slots")]
+        own: list[tuple[object, str]] = [(self.signal(Breaks), "tracks"), (self.recent, "rows"), (self.recent, "slots")]
+        own += [(self.signal(StrangeValues), name) for name in ("values", "tallies", "seen")]
         return [*((self.signal(Shift), name) for name in ("history", "averages", "counters")), *own]
 
     @property
     def has_nothing_due(self) -> bool:
-        return self.incidents.due is None and self.background.due is None
+        return not self.incidents.held and self.incidents.due is None and self.background.due is None

@@ -192,8 +192,12 @@ def _kernel_state(old: Fields) -> Fields:
 
 
 def _with_method(old: Fields) -> Fields:
-    """The settings that a `ContinuousOT` and a `KernelSGD` have gained."""
+    """The settings that a `ContinuousOT`, a `KernelSGD` and the monitors have gained."""
     gained = {"ContinuousOT": {"method": "auto"}, "KernelSGD": {"n_features": 512}}
+    gained |= {
+        kind: {"rules": None, "holidays": None}
+        for kind in ("DriftMonitor", "KeyedMonitor", "DriftMonitor, running state")
+    }
     return old | {"settings": old["settings"] | gained.get(old["kind"], {})}
 
 

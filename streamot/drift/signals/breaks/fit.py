@@ -105,7 +105,7 @@ class Tracks:
             ) / 2
         else:
             offsets = np.nan_to_num(self.offsets[cells_of(slots, len(self.offsets)), :, column])
-            y, size = np.array(_transformed(self.columns[:, column], values)) - offsets.T
+            y, size = np.array(transformed(self.columns[:, column], values)) - offsets.T
             lanes = np.clip(y[:, None] - kernel.VECTORS[0], 0, kernel.VECTORS[1])
             lanes[:, kernel.SIZE] = size
         steps = np.abs(np.diff(values[present], prepend=np.inf))
@@ -114,7 +114,7 @@ class Tracks:
         return lanes
 
 
-def _transformed(columns: Array, values: Array) -> tuple[Array, Array]:
+def transformed(columns: Array, values: Array) -> tuple[Array, Array]:
     values = values.astype(float)
     y = np.arcsinh(np.clip((values - columns[CENTRE]) * columns[GAIN], -1e9, 1e9))
     return y, np.log(np.clip(np.abs(values - columns[ZERO]) + columns[SMALL], 1e-20, 1e20))
@@ -279,12 +279,12 @@ def _hourly_offsets(
         return tracks.offsets
     columns, none = tracks.columns[:, numbers], np.zeros(2 * len(numbers), bool)
 
-    def transformed(rows: Array) -> Array:
-        return np.hstack(_transformed(columns, rows[:, columns[CHANNEL].astype(int)]))
+    def side_by_side(rows: Array) -> Array:
+        return np.hstack(transformed(columns, rows[:, columns[CHANNEL].astype(int)]))
 
-    usual = transformed(sample)
+    usual = side_by_side(sample)
     usual = np.nansum(usual, axis=0) / np.maximum(np.isfinite(usual).sum(axis=0), 1)
-    centred = ((fold, np.nan_to_num(transformed(rows) - usual).astype(np.float32), at) for fold, rows, at in chunks())
+    centred = ((fold, np.nan_to_num(side_by_side(rows) - usual).astype(np.float32), at) for fold, rows, at in chunks())
     hours = fit_cycles(centred, days, none, none, none).whole
     offsets = np.zeros((len(hours.centres), 2, tracks.columns.shape[1]), np.float32)
     offsets[..., numbers] = (hours.centres - hours.means).reshape(len(offsets), 2, -1)

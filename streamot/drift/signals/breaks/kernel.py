@@ -85,6 +85,8 @@ _WORSE = 1.25
 #: A mending takes so many normal rows at least. A break that is only twice the column's noise takes a window's span
 #: of them, and none takes more than so many spans.
 _LEAST_EVIDENCE, _MENDING_NOISE, _MOST_SPANS = 48, 4, 3
+#: A break has faded under this share of a record.
+_FADED = 0.5
 #: Records fade over so many promises, or so many rows if that is more, so that no storm deafens a column for good.
 _RECORDS_LAST, _LEAST_MEMORY = 10, 1e5
 #: A far value is alone if it is this many times as far as any in so many rows before it. An absurd one, beyond so many
@@ -183,6 +185,15 @@ def _weigh_mending(track: Array, kind: int, out: Array) -> None:
 
 
 @inline
+def _has_faded(track: Array, kind: int, out: Array) -> bool:
+    """Whether all rows since a break began are well within what so many rows have shown before. It was a blip."""
+    cause, age = int(track[CAUSE]), track[AGE]
+    w, s = 2 + (age >= 2 * SPANS[3]), cause % STATISTICS
+    known = cause < (w + 1) * STATISTICS and age >= 2 * SPANS[w]
+    return known and _FADED * track[RECORD + w * STATISTICS + s] > _size(track, kind == LABELS, s, out)
+
+
+@inline
 def _judge_runs(track: Array, kind: int, promise: float) -> None:
     for cause in range(STUCK, EMPTY + 1):
         run = track[RUN + cause - STUCK]
@@ -228,6 +239,8 @@ def _end_tick(track: Array, whole: Array, kind: int, far: Array, promise: float,
                 far[w * STATISTICS + s] = max(far[w * STATISTICS + s], out[s])
     if count == _STEPS[-1]:
         track[COUNT] = 0
+        if phase == OPEN and _has_faded(track, kind, out):
+            track[ALERT] = MENDED
         if promise:
             kept = 1 - count / max(_RECORDS_LAST * promise, _LEAST_MEMORY)
             track[FARTHEST] *= kept

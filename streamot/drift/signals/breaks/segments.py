@@ -1,6 +1,7 @@
 """Which rows a break touches: all of them or one segment's, and since when."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -34,7 +35,7 @@ class Change:
     """A column passed its limit for a `cause`, in a `group`. Of the latest `rows`, the last `since` came after that.
 
     `pasts` has the column's lanes before the change, for each group that follows it, and `records` each group's.
-    No earlier break has touched the last `steady` rows.
+    No earlier break has touched the last `steady` rows. `novel` names unseen labels.
     """
 
     baseline: Baseline
@@ -47,6 +48,7 @@ class Change:
     since: int
     records: Array
     steady: int
+    novel: Mapping[int, str] = field(default_factory=dict)
 
     @classmethod
     def foreseen(cls, baseline: Baseline, column: int, rows: Array, slots: Array, age: int) -> "Change | None":

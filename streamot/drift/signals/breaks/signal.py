@@ -18,15 +18,17 @@ import numpy as np
 from ....kernels.jit import Array
 from ....storage.schemas import saved
 from ...events import BREAK
+from ...recent import View
 from ...reference.baseline import Baseline
 from ...reference.distance import RECENT
-from ..base import BACK, OFF, SETTLED, WORSE, Feed, Finding, Signal, settling_rows, whole_ticks
+from ..base import BACK, OFF, SETTLED, SUSPECT, WORSE, Feed, Finding, Signal, settling_rows, whole_ticks
 from . import track_kernel as kernel
 from .kernel import follow
+from .mix_ups import shifted_times, swapped_with
 from .segments import Change
 from .track import NORMAL, RECORDS, Track, window_of
 from .track_kernel import AGE, ALERT, BRIEF, CAUSE, PHASE
-from .words import describe_break, is_explained
+from .words import describe_break, is_explained, is_wrong_unit
 
 #: The most rows between an alarm and its verdict. Some of those before the alarm must still be at hand.
 _LONGEST_WAIT = RECENT * 3 // 4
@@ -46,7 +48,7 @@ class Breaks(Signal):
     settled, while a later break takes its place. A break that may be mending is `postponed` from settling.
     """
 
-    name = "breaks"
+    name, skips_holidays = "breaks", True
 
     tracks: Array
     layout: str
@@ -123,20 +125,18 @@ class Breaks(Signal):
         tracks = [self._track(feed.baseline, index) for index in pending]
         for column in dict.fromkeys(track.column for track in tracks):
             suspects = [track for track in tracks if track.column == column]
-            change = self._change(feed, suspects[0], row, row - pending[suspects[0].index]).located()
+            change = self._change(
+                feed, suspects[0], row, min(row - pending[suspects[0].index], _LONGEST_WAIT)
+            ).located()
             findings += self._decide(feed, suspects, change, row)
         return findings
 
     def _change(self, feed: Feed, suspect: Track, row: int, waited: int) -> Change:
-        """The latest rows, less those of the column's other open breaks, against the normal of each of its tracks."""
-        baseline, column, (rows, slots) = feed.baseline, suspect.column, feed.before(row).latest()
-        tracks, sound = self._of_column(baseline, column), np.ones(len(rows), bool)
-        for track in tracks.values():
-            if track.index in self.opened and track.index != suspect.index:
-                sound &= ~baseline.tracks.members(track.group, rows)
+        """The latest rows, against the normal of each of the column's tracks."""
+        baseline, column = feed.baseline, suspect.column
+        tracks, records = self._of_column(baseline, column), self.tracks[baseline.tracks.places[:, column], RECORDS]
         pasts = {group: track.normal(suspect.cause) for group, track in tracks.items()}
-        since, records = int(sound[len(rows) - waited :].sum()), self.tracks[baseline.tracks.places[:, column], RECORDS]
-        known = rows[sound], slots[sound], since, records, int(tracks[0].state[AGE])
+        known = *feed.before(row).latest(), waited, records, int(tracks[0].state[AGE]), feed.recent.novel
         return Change(baseline, column, suspect.group, suspect.cause, pasts, *known)
 
     def _decide(self, feed: Feed, suspects: list[Track], change: Change, row: int) -> list[Finding]:
@@ -185,7 +185,13 @@ class Breaks(Signal):
         memory = int(2 * kernel.SPANS[window + kernel.PAST]) if window >= kernel.PAST else 0
         # Drift names a new label as well as a break does.
         words, explained = describe_break(change, feed.recent.novel), explained and change.kind != kernel.LABELS
-        return [replace(found, distance=change.distance, words=words, explained=explained, memory=memory)]
+        found = replace(found, distance=change.distance, words=words, explained=explained, memory=memory)
+        found = replace(found, is_fault=is_wrong_unit(change))
+        if swap := swapped_with(change):
+            # The other column's own break may come later, or never if the two are much alike.
+            found = replace(found, words=swap[1], explained=True, is_fault=True)
+            return [found, replace(found, signal=SUSPECT, state=OFF, column=swap[0], hold=RECENT)]
+        return [replace(found, words=shifted_times(change) or words)]
 
     def _settle(self, track: Track, row: int) -> Finding:
         onset, _ = self.opened.pop(track.index)
@@ -211,6 +217,12 @@ class Breaks(Signal):
                 if self.pending.pop(track.index, None):
                     self._acquit(track)
                 track.follow(leader, is_new_normal)
+
+    def accept(self, view: View, column: int) -> None:
+        if column < len(view.baseline.encoder.columns):
+            for track in self._of_column(view.baseline, column).values():
+                if track.index in self.opened:
+                    self._settle(track, view.end)
 
     def take_as_settled(self, baseline: Baseline, columns: list[int], rows: Array, slots: Array) -> None:
         """These columns were off before the signal began. What they are now is no break, and nor is their return."""

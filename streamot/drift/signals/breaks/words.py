@@ -9,13 +9,19 @@ from ....kernels.features import MOST_LABELS
 from ....kernels.jit import Array
 from ....tables.conversions import CONVERSIONS, Conversion, Values
 from ....tables.distribution import Distribution
-from ....tables.wording import Units, change_of_labels, change_of_numbers, change_of_share, column_name, segment_name
+from ....tables.wording import (
+    STUCK_ROWS,
+    Units,
+    change_of_labels,
+    change_of_numbers,
+    change_of_share,
+    column_name,
+    segment_name,
+)
 from . import track_kernel as kernel
 from .segments import Change, statistic
 
-#: So many equal values in a row are called stuck, if no other came.
-_STUCK_ROWS = 8
-#: That holds unless the column repeats its last value in this share of rows anyway.
+#: A column is not called stuck if it repeats its last value in this share of rows anyway.
 _OFTEN = 0.3
 #: A label has been renamed if so many of its rows are missing, and it is this many nats likelier than any other.
 _MISSED_ROWS, _LIKELIER = 4, 2.0
@@ -33,6 +39,8 @@ _FEWEST_FOR_FACTOR = 12
 _FLUCTUATION = 0.9
 #: No accident moves a temperature by so many of its deviations, and then just by a conversion's offset.
 _FAR = 8
+#: No change of behaviour moves a whole column by this many of its deviations.
+_IMPOSSIBLE = 10
 
 
 def describe_break(change: Change, novel: Mapping[int, str]) -> str:
@@ -45,13 +53,22 @@ def is_explained(change: Change, novel: Mapping[int, str]) -> bool:
     return len(np.unique(change.usual)) > 2 and known_cause(change, novel, or_factor=False) is not None
 
 
+def is_wrong_unit(change: Change) -> bool:
+    """Whether the rows prove a conversion, or are farther from the reference than the world would take them."""
+    if change.kind != kernel.NUMBERS or change.is_of_blanks or not len(change.changed):
+        return False
+    return change.distance > _IMPOSSIBLE or _change_of_unit(change, or_factor=False) is not None
+
+
 def known_cause(change: Change, novel: Mapping[int, str], or_factor: bool = True) -> str | None:
     """The line, if the column is stuck, has a renamed label, or is in another unit or multiplied by some factor."""
     after, labels = Distribution.of(change.values[change.changed]), _labels(change)
     if change.is_of_blanks or not after.values.size:
         return None
     sticky = change.cause % kernel.STATISTICS != kernel.REPEATS and change.pasts[change.group][kernel.REPEAT] > _OFTEN
-    stuck = change.cause == kernel.STUCK or (len(after.atoms) == 1 and len(after.values) >= _STUCK_ROWS and not sticky)
+    # A run may hold values that are merely alike, and those are not called stuck.
+    is_one_value = len(after.atoms) == 1 and len(after.values) >= STUCK_ROWS
+    stuck = is_one_value and (change.cause == kernel.STUCK or not sticky)
     value, text = float(after.quantiles(0.5)), None
     if change.kind == kernel.VECTOR:
         text = "the same vector again and again"
@@ -86,6 +103,11 @@ def _figures(change: Change, novel: Mapping[int, str]) -> str:
     before, after, present = Distribution.of(change.earlier), Distribution.of(values), max(past[kernel.PRESENT], 1e-9)
     if change.is_of_blanks or not after.values.size:
         return f"blanks {change_of_share(change.earlier_blanks, after.blanks)}"
+    if change.kind == kernel.NUMBERS and (change.cause == kernel.STUCK or len(after.values) < STUCK_ROWS):
+        # A few rows have no percentiles to speak of, and a run has only its range.
+        ends, median = after.values[[0, -1]], float(before.quantiles(0.5))
+        span = " to ".join(dict.fromkeys(_units(change).exact(float(end)) for end in ends))
+        return f"its median was {_units(change)([median], np.abs(ends - median).max() / 10)[0]}, and now it is {span}"
     if change.kind == kernel.NUMBERS and which == kernel.REPEATS:
         shares = past[kernel.REPEAT] / present, float(np.mean(np.diff(values, prepend=np.nan) == 0))
         return f"values that repeat the one before {change_of_share(*shares)}"
@@ -97,7 +119,7 @@ def _figures(change: Change, novel: Mapping[int, str]) -> str:
         codes, counts = np.unique(unseen, return_counts=True)
         name = novel.get(int(codes[counts.argmax()]), "")[:60]
         moved = change_of_share(2 * past[kernel.SIZE] / present, len(unseen) / len(after.values))
-        return f"{'new value' if len(codes) == 1 else 'new values such as'} {name!r}, {moved}"
+        return f"labels that the reference lacks, such as {name!r}, {moved}"
     return change_of_labels(_labels(change), before, after, novel)
 
 

@@ -11,7 +11,7 @@ from ....kernels.jit import Array
 from ....storage.schemas import saved
 from ....tables.columns import VECTOR
 from ....tables.encoding import Encoder
-from ....tables.values import locate, match_names, plain
+from ....tables.values import locate, match_names, plain, to_numbers
 from .label_model import Calibration, LabelModel, held_out
 from .metrics import by_row, known_outcomes, metrics_of
 from .outputs import ModelSettings, Outputs, UnsupportedError, fit_outputs
@@ -30,6 +30,9 @@ _DRAWS, _DRAWN, _RUN = 100, 1024, 16
 _STRETCHES = 8
 #: The method itself is taken to be off by this share of the change that it finds, if a column is broken or not.
 _DOUBT = {True: 0.05, False: 0.15}
+#: As the columns move, the label's law may too, unseen. That error is taken to be this share of one row's deviation,
+#: times the largest Kolmogorov distance.
+_NEW_LAW = 0.1
 #: The small model knows something of the user's from this correlation with it, and can stand in for it from that.
 _INFORMED, _STANDS_IN = 0.2, 0.6
 #: A fault is tried on so many of the reference's rows.
@@ -44,6 +47,7 @@ class Performance:
     within two `stderr` of the estimate. `measured` is from the `labelled` rows, which are the latest whose labels came.
     The `cause` is "column" if the `columns` are broken, "population" if other rows have come, or None. `column` is
     the one most to blame. A `note` says why there is no estimate, or that the labels contradict it.
+    `unmatched` counts the labels that are waiting, since no row has their ids.
     """
 
     estimated: dict[str, float] = field(default_factory=dict)
@@ -56,6 +60,7 @@ class Performance:
     rows: int = 0
     labelled: int = 0
     note: str | None = None
+    unmatched: int = 0
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,8 @@ class _Fitted:
 class Estimator:
     """It reads the `channels` of encoded rows, which have these `names`, and of which the `outputs` are last.
 
-    It keeps the reference's `predictions` and `labels`, beside the levels in the `dependence`.
+    It keeps the reference's `predictions` and `labels`, beside the levels in the `dependence`. Encoding ties scores
+    that are very near 0 or 1, so a score that has a column of its own is also kept `unrounded`.
     """
 
     outputs: Outputs
@@ -82,6 +88,10 @@ class Estimator:
     dependence: Dependence
     predictions: Array
     labels: Array
+    unrounded: Array | None = None
+
+    def with_scores(self, predictions: Array, scores: Array | None) -> Array:
+        return predictions if scores is None else np.column_stack([predictions[:, 0], scores])
 
     @property
     def classes(self) -> int:
@@ -89,7 +99,7 @@ class Estimator:
 
     @cached_property
     def reference(self) -> dict[str, float]:
-        return self.measure(self.labels, self.predictions)
+        return self.measure(self.labels, self.with_scores(self.predictions, self.unrounded))
 
     @property
     def headline(self) -> str:
@@ -128,39 +138,45 @@ class Estimator:
         """The predictions in some rows of the `channels`."""
         return self.outputs.read(rows[:, self.dependence.inputs :])
 
-    def estimate(self, rows: Array) -> tuple[Performance, Array]:
-        """From the latest rows of the `channels`. Also each one's part in the headline, or NaN if it was not used."""
+    def is_to_blame(self, rows: Array, name: Hashable) -> bool:
+        """Whether a column that has a break is broken in these rows of the `channels`."""
+        if not len(rows := rows[~np.isnan(self.read(rows)[:, 0])]):
+            return False
+        return name in (self.names[column] for column in self._diagnosis(rows, [name]).repairs)
+
+    def _diagnosis(self, rows: Array, broken: Collection[Hashable], hasty: bool = False) -> Diagnosis:
+        values, suspects = np.ascontiguousarray(rows.T), [c for c, name in enumerate(self.names) if name in broken]
+        return self.dependence.diagnose(values, self.dependence.levels_of(values), suspects, hasty)
+
+    def estimate(self, rows: Array, broken: Collection[Hashable]) -> tuple[Performance, Array]:
+        """From the latest rows of the `channels`, in which some columns have breaks.
+
+        Also each row's part in the headline, or NaN if it was not used.
+        """
         predictions = self.read(rows)
         places, expected = np.flatnonzero(~np.isnan(predictions[:, 0])), np.full(len(rows), np.nan)
         if not places.size:
             note = "no row has a prediction" if len(rows) else "too few rows have come"
             return Performance(reference=dict(self.reference), note=note), expected
-        values = np.ascontiguousarray(rows[places].T)
-        levels = self.dependence.levels_of(values)
-        start = self.dependence.latest_change(values, levels)
-        places, diagnosis = places[start:], self.dependence.diagnose(values[:, start:], levels[:, start:])
-        predictions, broken = predictions[places], bool(diagnosis.repairs)
+        diagnosis, predictions = self._diagnosis(rows[places], broken), predictions[places]
         estimated, outcomes, correction = self._estimated(diagnosis, predictions)
+        unrepaired = (
+            estimated if diagnosis.is_certain else self._estimated(Diagnosis(diagnosis.levels, {}), predictions)[0]
+        )
+        is_broken = bool(diagnosis.repairs)
         parts = by_row(self.classes, outcomes, predictions[:, 0])
         expected[places] = parts + estimated[self.headline] - parts.mean()
         stderr = {}
         for name, value in estimated.items():
             noise = self.deviations[name] * np.sqrt(1 / len(places) + 1 / len(self.labels))
             noise *= 1 if self.classes else min(value / max(self.reference[name], 1e-12), 1)
-            stderr[name] = float(
-                np.linalg.norm(
-                    [
-                        noise,
-                        self.wanderings[name],
-                        _DOUBT[broken] * (value - self.reference[name]),
-                        correction[name] / 2,
-                    ]
-                )
-            )
+            doubt = _DOUBT[is_broken] * (value - self.reference[name]), correction[name] / 2
+            unknown = _NEW_LAW * diagnosis.move * self.deviations[name], (value - unrepaired.get(name, value)) / 2
+            stderr[name] = float(np.linalg.norm([noise, self.wanderings[name], *doubt, *unknown]))
         columns = list(dict.fromkeys(self.names[column] for column in diagnosis.repairs))
         moved = None if diagnosis.moved is None else self.names[diagnosis.moved]
-        cause = COLUMN if broken else None if moved is None else POPULATION
-        column = columns[0] if broken else moved
+        cause = COLUMN if is_broken else None if moved is None else POPULATION
+        column = columns[0] if is_broken else moved
         return Performance(estimated, stderr, dict(self.reference), {}, cause, column, columns, len(places)), expected
 
     def _estimated(self, diagnosis: Diagnosis, predictions: Array) -> tuple[dict[str, float], Array, dict[str, float]]:
@@ -281,20 +297,14 @@ class Estimator:
         place of the user's, and these rows only correct for the difference between the two.
         """
         rows = rows[~np.isnan(self.read(rows)[:, 0])]
-        values, said = np.ascontiguousarray(rows.T), self.read(rows)[:, 0]
-        suspects = [column for column, name in enumerate(self.names) if name in broken]
-        diagnosis = (
-            self.dependence.diagnose(values, levels := self.dependence.levels_of(values), suspects)
-            if len(rows)
-            else None
-        )
+        said, diagnosis = self.read(rows)[:, 0], self._diagnosis(rows, broken, hasty=True) if len(rows) else None
         if not diagnosis or not diagnosis.repairs or min(diagnosis.repairs) >= self.dependence.inputs:
             return None
         if self._fitted(()).correlation < _STANDS_IN:
             return None
         tried = np.flatnonzero(held_out(len(self.labels)))[:: len(self.labels) // (5 * _TRIED) + 1]
-        model, sound = self._fitted(()).model, Diagnosis(self.dependence.levels[:, tried], {}, None)
-        spoilt = sound.levels.copy()
+        model, sound = self._fitted(()).model, Diagnosis(self.dependence.levels[:, tried], {})
+        spoilt, levels = sound.levels.copy(), diagnosis.levels
         for column, repair in diagnosis.repairs.items():
             # What could be repaired goes by rank, and the rest to as many rows, whatever their rank.
             ranks, known = np.argsort(np.argsort(sound.levels[column], kind="stable")), repair != UNKNOWN
@@ -325,11 +335,11 @@ def fit_estimator(
         raise UnsupportedError(
             f"the reference has {len(kept)} rows with a prediction and a label, and needs {_FEWEST_ROWS}"
         )
+    kept = kept[:: -(-len(kept) // _MOST_ROWS)]
     if (others := len(kept) - np.unique(labels[kept], return_counts=True)[1].max()) < _FEWEST_OTHERS:
         raise UnsupportedError(
             f"all but {others} of the reference's labels are the same, and {_FEWEST_OTHERS} must differ"
         )
-    kept = kept[:: -(-len(kept) // _MOST_ROWS)]
     predicting = locate(settings.prediction, [column.name for column in encoder.columns])
     plain_columns = [
         place for place, column in enumerate(encoder.columns) if column.kind != VECTOR and place not in predicting
@@ -340,7 +350,14 @@ def fit_estimator(
         np.ascontiguousarray(rows[:, channels][kept].T), encoder.categorical[channels], len(inputs)
     )
     names = [encoder.sources[encoder.owners[channel]] for channel in channels]
-    return Estimator(outputs, channels, names, dependence, predictions[kept], labels[kept])
+    has_score = (
+        len(outputs.classes) == 2
+        and outputs.scores
+        and encoder.columns[encoder.owners[outputs.scores[0]]].kind != VECTOR
+    )
+    scores = table.column(locate([str(names[len(inputs)])], table.column_names)[0]) if has_score else None
+    unrounded = None if scores is None else to_numbers(scores, names[len(inputs)])[kept]
+    return Estimator(outputs, channels, names, dependence, predictions[kept], labels[kept], unrounded)
 
 
 def _telling(channels: Array, rows: Array, kept: Array, predicted: Array) -> list[int]:

@@ -32,7 +32,8 @@ class _Boosted:
         self._mean = np.bincount(labels.astype(int), minlength=classes) / len(labels) if classes else labels.mean()
         fitting = ~held_out(len(labels))
         self._varied = np.array([len(np.unique(own[fitting & (own < UNKNOWN)])) > 1 for own in levels], bool)
-        if not self._varied.any():
+        # Boosting needs two classes among the rows that it fits, and among those that stop it.
+        if not self._varied.any() or min(len(np.unique(labels[rows])) for rows in (fitting, ~fitting)) < 2:
             return
         kind = ensemble.HistGradientBoostingClassifier if classes else ensemble.HistGradientBoostingRegressor
         rounds = max(_MOST_TREES // (classes if classes > 2 else 2), _FEWEST_ROUNDS)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from ....errors import InputError
+from ....errors import InputError, warn
 from ....kernels.jit import Array
 from ....tables.repeats import NO_HASHES, hashes_of
 from ....tables.values import locate, plain
@@ -21,6 +21,8 @@ from .signal import Scorecard
 
 #: The most labels that wait for their rows without a watched key.
 _MOST_EARLY = 50_000
+#: A few labels may well come before their rows. This many at once get a warning.
+_FEWEST_UNMATCHED = 20
 
 
 def performance_of(detector: Detector) -> Performance:
@@ -36,7 +38,14 @@ def performance_of(detector: Detector) -> Performance:
 
 
 def add_labels(detector: Detector, table: pa.Table) -> list[DriftEvent]:
-    return _join(detector, *_read(detector, table), keep=True)[1]
+    used, events = _join(detector, *_read(detector, table), keep=True)
+    _warn_unless_used(len(used), bool(used.any()) or not detector.n)
+    return events
+
+
+def _warn_unless_used(count: int, is_any_used: bool) -> None:
+    if count >= _FEWEST_UNMATCHED and not is_any_used:
+        warn("none of these labels has the id of a row so far. They wait for their rows; is row_id the right column?")
 
 
 def add_labels_of_keys(
@@ -61,6 +70,7 @@ def add_labels_of_keys(
             used.append(ids[found])
         else:
             early.add(_within(pa.array([key]).dictionary_encode(), ids), labels, _MOST_EARLY)
+    _warn_unless_used(max(len(ids) for ids, _ in read.values()), any(map(len, used)) or not watched)
     if not parts:
         ids, labels = read[shared]
         early.add(ids[left := ~np.isin(ids, np.concatenate(used))], labels[left], _MOST_EARLY)

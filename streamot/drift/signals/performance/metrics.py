@@ -15,7 +15,8 @@ SHOWN = {"f1": "F1", "roc_auc": "ROC AUC", "mae": "MAE", "rmse": "RMSE"}
 
 def known_outcomes(classes: int, labels: Array, predictions: Array) -> Array:
     if classes:
-        return np.eye(classes)[labels.astype(int)]
+        # The label -1 is none of the classes, so that every prediction of it is wrong.
+        return np.eye(classes + 1, classes)[labels.astype(int)]
     return np.abs(predictions[:, :1] - labels[:, None]) ** [1, 2]
 
 

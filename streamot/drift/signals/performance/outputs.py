@@ -101,17 +101,12 @@ class Outputs:
         return np.column_stack([np.where(np.isnan(values).any(axis=1), np.nan, said), scores])
 
     def labels(self, column: pa.Array) -> Array:
-        """Each row's value or place among the classes, or NaN."""
+        """Each row's value or place among the classes; -1 for a class that the reference lacks, and NaN for none."""
         if not self.classes:
             return np.where(np.isfinite(numbers := to_numbers(column, self.target)), numbers, np.nan)
         names = _class_names(column)
         places = pc.index_in(names, pa.array(self.classes)).cast(pa.float64()).to_numpy(zero_copy_only=False)
-        if (unknown := np.flatnonzero(np.isnan(places) & names.is_valid().to_numpy(zero_copy_only=False))).size:
-            cause = (
-                f"{names[int(unknown[0])].as_py()[:60]!r} is none of the reference's classes, {listing(self.classes)}"
-            )
-            raise InputError(cause, unknown.tolist(), self.target)
-        return places
+        return np.where(np.isnan(places) & names.is_valid().to_numpy(zero_copy_only=False), -1, places)
 
 
 def _class_names(column: pa.Array) -> pa.Array:

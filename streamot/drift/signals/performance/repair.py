@@ -1,4 +1,4 @@
-"""Which columns are broken, and their values as they should have been.
+"""Which of the columns that have a break are broken for the model, and their values as they should have been.
 
 When other people come, the columns move together, as they do in the reference. When one breaks, the others do not
 follow it. So a column is broken if the others agree better with its values once those are transported back to the
@@ -32,16 +32,19 @@ _LEAST_GAIN, _LEAST_ODD = 0.02, 0.05
 _FAR_BETTER = 0.1
 #: Seasons bend the ties between columns a little. So a gain must also be this share of the column's usual agreement.
 _BENDING = 1 / 6
+#: The share of its usual agreement that an input, and an output, must regain to be blamed without a break. Seasons
+#: have given a real input 0.8. A repair can only leave an output out, which regains less.
+_LOOSE = 0.9, 0.5
 #: A column has moved if its distribution function has by this much, and by so many times the deviation of chance.
 _LEAST_MOVE, _MOVE_ERRORS = 0.03, 2
 #: Limits are found for stretches of these lengths, from so many of each.
 _LENGTHS, _STRETCHES = np.array([8, 64, 512, 4096]), (96, 96, 32, 16)
-#: A change is dated to a block of so many rows.
+#: Alternate blocks of this many rows fit the ties between columns, and try them.
 _BLOCK = 32
-#: A broken column has broken anew if this share of its values has moved.
-_ANOTHER_FAULT = 0.6
-#: No more columns are repaired than this, and so many only if this share of their values is odd.
-_MOST_BROKEN, _NEARLY_ALL = 4, 0.7
+#: No more columns than this are repaired at once.
+_MOST_BROKEN = 4
+#: No change of population makes this share of a column's values odd.
+_NEARLY_ALL = 0.7
 
 
 @dataclass(frozen=True)
@@ -56,11 +59,17 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """The `levels` of some rows by column, the `repairs` of the broken columns, and the column that `moved` most."""
+    """The `levels` of some rows by column, the `repairs` of the broken columns, and the column that `moved` most.
+
+    `move` is the largest Kolmogorov distance of any column. A repair `is_certain` unless the column's odd values are
+    all that speaks for it, since those may be honest ones.
+    """
 
     levels: Array
     repairs: dict[int, Array]
-    moved: int | None
+    moved: int | None = None
+    move: float = 0.0
+    is_certain: bool = True
 
     @property
     def repaired(self) -> Array:
@@ -105,37 +114,33 @@ class Dependence:
             levels[column] = np.where(np.isnan(own), BLANK, ranks)
         return levels
 
-    def diagnose(self, values: Array, levels: Array, suspects: Collection[int] = ()) -> Diagnosis:
-        """Mend the column that gains most, and look again at the others. In `suspects`, odd values are proof enough."""
-        moves, repairs, odd = self._moves(levels), dict[int, Array](), dict[int, float]()
+    def diagnose(self, values: Array, levels: Array, suspects: Collection[int], hasty: bool = False) -> Diagnosis:
+        """Mend the one of the `suspects` that gains most, and look again at the others. The outputs come last.
+
+        If `hasty`, as on a fault's first rows, a few odd values are proof enough.
+        """
+        moves, repairs, is_certain = self._moves(levels), dict[int, Array](), True
         binned = np.take_along_axis(self.bins, levels, axis=1)
-        for columns in (range(self.inputs), range(self.inputs, len(values))):
+        # Predictions that have broken may have done so through any input.
+        ties = range(self.inputs) if any(c >= self.inputs for c in suspects) else ()
+        for columns in ([c for c in range(self.inputs) if c in suspects or moves[c]], range(self.inputs, len(values))):
             while len(repairs) < _MOST_BROKEN:
-                tried = (
+                found = {c: self._evidence(c, values[c], levels[c], binned) for c in columns if c not in repairs}
+                broken = [
                     c
-                    for c in columns
-                    if c not in repairs and (moves[c] or self._agreement(c, binned[c], binned).sum() < 0)
-                )
-                found = {column: self._evidence(column, values[column], levels[column], binned) for column in tried}
-                if not (
-                    broken := [
-                        column
-                        for column, each in found.items()
-                        if self._is_broken(column, each) or (column in suspects and each.odd > _LEAST_ODD)
-                    ]
-                ):
+                    for c, each in found.items()
+                    if (self._is_broken(c, each, hasty) if c in suspects else self._has_come_loose(c, each, c in ties))
+                ]
+                if not broken:
                     break
-                worst = max(broken, key=lambda column: found[column].gain + found[column].odd)
-                repairs[worst], binned[worst] = found[worst].repair, self.bins[worst, found[worst].repair]
-                odd[worst] = found[worst].odd
+                evidence = found[worst := max(broken, key=lambda column: found[column].gain + found[column].odd)]
+                repairs[worst], binned[worst] = evidence.repair, self.bins[worst, evidence.repair]
+                is_certain &= evidence.odd > _NEARLY_ALL or self._is_contradicted(worst, evidence)
             # The outputs follow a broken input, and are not to blame.
             if repairs:
                 break
-        if len(repairs) == _MOST_BROKEN:
-            # So many columns seldom break at once. The world has changed, except where nearly all values are odd.
-            repairs = {column: repair for column, repair in repairs.items() if odd[column] > _NEARLY_ALL}
         moved = moves[: self.inputs] if moves[: self.inputs].any() else moves
-        return Diagnosis(levels, repairs, int(moved.argmax()) if moved.any() else None)
+        return Diagnosis(levels, repairs, int(moved.argmax()) if moved.any() else None, float(moves.max()), is_certain)
 
     def _moves(self, levels: Array) -> Array:
         """Each column's Kolmogorov distance from the reference, or 0 if that is slight."""
@@ -204,44 +209,32 @@ class Dependence:
                     stuck |= rows
         return stuck
 
-    def _is_broken(self, column: int, found: Evidence) -> bool:
-        gain, odd = (np.interp(np.log(len(found.repair)), np.log(_LENGTHS), each) for each in self.limits[column].T)
-        if found.gain > max(gain, _ERRORS * found.error):
-            return True
-        return bool(found.odd > odd and found.gain > -max(_ERRORS * found.error, _LEAST_GAIN))
+    def _limits(self, column: int, found: Evidence) -> list[float]:
+        """The gain and the odd share that as many rows of the reference would not pass."""
+        return [np.interp(np.log(len(found.repair)), np.log(_LENGTHS), each) for each in self.limits[column].T]
 
-    def latest_change(self, values: Array, levels: Array) -> int:
-        """The row since which no column has broken or been mended."""
-        start, blocks = values.shape[1] % _BLOCK, values.shape[1] // _BLOCK
-        width = int(self.bins.max()) + 1
-        places = np.take_along_axis(self.bins, levels[:, start:], axis=1) + np.arange(blocks).repeat(_BLOCK) * width
-        counts = np.array([np.bincount(own, minlength=blocks * width) for own in places], np.float32)
-        counts, first = counts.reshape(len(levels), blocks, width), 0
-        while blocks - first > 1:
-            for column, split in _splits(counts[:, first:]):
-                cut = start + (first + split) * _BLOCK
-                parts = slice(start + first * _BLOCK, cut), slice(cut, None)
-                before, after = (self._is_to_blame(column, values[:, part], levels[:, part]) for part in parts)
-                moved = counts[column, first : first + split].mean(axis=0) - counts[column, first + split :].mean(
-                    axis=0
-                )
-                if before != after or (after and np.abs(moved).sum() / 2 > _ANOTHER_FAULT * _BLOCK):
-                    first += split
-                    break
-            else:
-                break
-        # The block after the change may hold some rows from before it.
-        return first and start + min(first + 1, blocks - 1) * _BLOCK
+    def _is_contradicted(self, column: int, found: Evidence) -> bool:
+        """Whether the other columns agree far better with its repair."""
+        return bool(found.gain > max(self._limits(column, found)[0], _ERRORS * found.error))
 
-    def _is_to_blame(self, column: int, values: Array, levels: Array) -> bool:
-        alone = self._evidence(column, values[column], levels[column], np.take_along_axis(self.bins, levels, axis=1))
-        return self._is_broken(column, alone) and column in self.diagnose(values, levels).repairs
+    def _is_broken(self, column: int, found: Evidence, hasty: bool) -> bool:
+        is_odd = found.odd > self._limits(column, found)[1] and found.gain > -max(_ERRORS * found.error, _LEAST_GAIN)
+        return bool(is_odd or (hasty and found.odd > _LEAST_ODD) or self._is_contradicted(column, found))
+
+    def _has_come_loose(self, column: int, found: Evidence, have_outputs_broken: bool) -> bool:
+        """A column without a break is blamed only if it has all but stopped following the others."""
+        least = 0 if have_outputs_broken else _LOOSE[column >= self.inputs] * self._usual_agreement[column]
+        return self._is_contradicted(column, found) and bool(found.gain > least)
+
+    @cached_property
+    def _usual_agreement(self) -> Array:
+        binned = np.take_along_axis(self.bins, self.levels, axis=1)
+        return np.array([self._agreement(column, own, binned).mean() for column, own in enumerate(binned)])
 
     def with_limits(self, values: Array) -> "Dependence":
         """Real rows come in runs and seasons, so evidence must be beyond what stretches of the reference give."""
         limits, binned = self.limits.copy(), np.take_along_axis(self.bins, self.levels, axis=1)
-        for column, own in enumerate(binned):
-            limits[column, :, 0] += _BENDING * self._agreement(column, own, binned).mean()
+        limits[:, :, 0] += _BENDING * self._usual_agreement[:, None]
         for place, length in enumerate(np.minimum(_LENGTHS, values.shape[1] // 2).tolist()):
             for start in np.linspace(0, values.shape[1] - length, _STRETCHES[place]).astype(int).tolist():
                 part = slice(start, start + length)
@@ -255,16 +248,6 @@ class Dependence:
 def _cumulative(shares: Array) -> Array:
     summed = np.cumsum(shares[..., :_LEVELS], axis=-1)
     return summed / np.maximum(summed[..., -1:], 1e-12)
-
-
-def _splits(counts: Array) -> list[tuple[int, int]]:
-    """The few columns whose bins changed most plainly between two blocks, by Pearson's χ², each with that place."""
-    summed, blocks = np.cumsum(counts, axis=1), counts.shape[1]
-    parts, totals = (np.arange(1, blocks, dtype=np.float32) / blocks), summed[:, -1:]
-    squares = (np.square(summed[:, :-1] - parts[:, None] * totals) / (totals + 1)).sum(axis=2) / (parts * (1 - parts))
-    beyond = squares.max(axis=1) - _ERRORS * (np.count_nonzero(totals[:, 0], axis=1) + _ERRORS**2)
-    best = np.argsort(-beyond, kind="stable")[:_MOST_BROKEN].tolist()
-    return [(column, 1 + int(squares[column].argmax())) for column in best if beyond[column] > 0]
 
 
 def _information(first: Array, second: Array, width: int) -> Array:

@@ -8,12 +8,14 @@ import numpy as np
 from ....kernels.jit import Array
 from ....storage.schemas import saved
 from ....tables.columns import listing
+from ....tables.values import to_numbers
 from ...events import BEFORE_COST, BREAK, DRIFT, DriftEvent
 from ...recent import View
 from ...reference.baseline import Baseline
 from ...reference.distance import RECENT
 from ...settings import Settings
 from ..base import BACK, OFF, Feed, Finding, Gauge, Look, Page, Signal
+from .breakages import Breakages
 from .estimator import COLUMN, Estimator, Performance
 from .ledger import Ledger
 from .metrics import SHOWN, by_row, in_words, known_outcomes, loss_of
@@ -51,6 +53,7 @@ class Scorecard(Signal):
     reasons: list[bool] = field(default_factory=lambda: [False, False])
     #: How many labels have found their rows.
     joined: int = 0
+    breakages: Breakages = field(default_factory=Breakages)
 
     @classmethod
     def is_wanted(cls, settings: Settings) -> bool:
@@ -81,10 +84,15 @@ class Scorecard(Signal):
         estimator, settings, findings = _estimator(feed.baseline), feed.settings, []
         if (batch := feed.arrival.batch) is not None and settings.row_id is not None:
             predictions = estimator.read(batch.encode(feed.baseline, 0)[0][:, estimator.channels])
+            if estimator.unrounded is not None:
+                name = estimator.names[estimator.dependence.inputs]
+                predictions = estimator.with_scores(predictions, to_numbers(batch.column(str(name)), name))
             self.ledger.enter(feed.arrival.start, batch.ids(str(settings.row_id)), predictions)
+        self.breakages.forget(feed.start - 2 * self.size)
+        self.breakages.take(feed.findings)
         for end in range(feed.start + _EVERY - (feed.start - feed.first) % _EVERY, feed.end + 1, _EVERY):
             if settings.max_loss is not None or (self._has_ids and (end - feed.first) % (self.size // 2) == 0):
-                performance, expected = estimator.estimate(self._rows(feed.before(end), self.size))
+                performance, expected = self._estimate(feed.before(end), self.size)
                 self.ledger.expect(end, expected)
                 findings += self._review(estimator, settings.max_loss, end, performance)
             if (end - feed.first) % self.size == 0:
@@ -98,6 +106,24 @@ class Scorecard(Signal):
     def _rows(self, view: View, count: int) -> Array:
         return view.latest(count, self.size)[0][:, _estimator(view.baseline).channels]
 
+    def _estimate(self, view: View, count: int) -> tuple[Performance, Array]:
+        """From the last rows; but only from those since a column that matters to the model broke or was mended."""
+        estimator, rows, labels = _estimator(view.baseline), self._rows(view, count), view.baseline.encoder.sources
+        first, broken, start = view.end - len(rows), list[Hashable](), 0
+        for column, (onset, end) in self.breakages.at(view.end).items():
+            if column >= len(labels) or (end is not None and end <= first):
+                continue
+            # A break may have ended in a mere lull.
+            if end is None or estimator.is_to_blame(rows[end - first :], labels[column]):
+                broken, end = [*broken, labels[column]], None
+            own = rows[max(onset - first, 0) : None if end is None else end - first]
+            if start < (end or onset) - first < len(rows) and estimator.is_to_blame(own, labels[column]):
+                start = (end or onset) - first
+        return estimator.estimate(rows[start:], broken)
+
+    def accept(self, view: View, column: int) -> None:
+        self.breakages.forget(0, column)
+
     def gauges(self, view: View) -> list[Gauge]:
         found = self.performance(view)
         return [Gauge(f"{self.name}_{name}", text, getattr(found, name), "metric") for name, text in _GAUGES.items()]
@@ -106,7 +132,7 @@ class Scorecard(Signal):
         """The estimate of the first metric, and its standard error. That takes far longer than the rest of a point."""
         if look.is_regular and look.age < max(_FIRST_ROWS, 2 * look.interval):
             return None
-        performance = _estimator(look.view.baseline).estimate(self._rows(look.view, self.size))[0]
+        performance = self._estimate(look.view, self.size)[0]
         if not (name := next(iter(performance.estimated), None)):
             return None
         _charge_episode(look, performance)
@@ -117,7 +143,8 @@ class Scorecard(Signal):
 
     def performance(self, view: View) -> Performance:
         estimator = _estimator(view.baseline)
-        performance, expected = estimator.estimate(self._rows(view, self.size))
+        performance, expected = self._estimate(view, self.size)
+        performance = replace(performance, unmatched=len(self.ledger.early.ids))
         if not (places := self.ledger.latest(view.end + _EVERY)).size or self.ledger.predictions is None:
             return performance
         measured = estimator.measure(self.ledger.labels[places], self.ledger.predictions[places])
@@ -228,7 +255,7 @@ class Scorecard(Signal):
     def _cost(self, view: View, event: DriftEvent, told: Collection[Hashable]) -> tuple[float, str] | None:
         """That of the rows since an alarm's onset, unless it is due to other columns that were `told` of before."""
         estimator, rows = _estimator(view.baseline), self._rows(view, max(view.end - event.onset, 1))
-        if not (performance := estimator.estimate(rows)[0]).estimated:
+        if not (performance := self._estimate(view, len(rows))[0]).estimated:
             return None
         name = estimator.headline
         if performance.columns and performance.column in told and performance.column not in event.columns:
@@ -275,8 +302,10 @@ def _cost_of(performance: Performance) -> tuple[float, str]:
     worst = max(
         [name, *(each for each in plain if shares[each] > 2 * shares[name] + 5 * _NEGLIGIBLE)], key=shares.__getitem__
     )
-    changes = ", and ".join(_change(performance, each) for each in dict.fromkeys([name, worst]))
-    verdict = "it probably costs the model nothing" if shares[worst] < _NEGLIGIBLE else "probable cost to the model"
+    # A metric that has not got worse is no part of a cost.
+    lost = [each for each in dict.fromkeys([name, worst]) if shares[each] >= _NEGLIGIBLE]
+    changes = ", and ".join(_change(performance, each) for each in lost or [name])
+    verdict = "probable cost to the model" if lost else "it probably costs the model nothing"
     few = f", judging by only {performance.rows} row{'s' * (performance.rows > 1)}" * (performance.rows < _FEWEST)
     return round(shares[worst], 3) if shares[worst] >= _NEGLIGIBLE else 0.0, f"{verdict}: {changes}{few}"
 

@@ -19,7 +19,7 @@ from ....tables.wording import column_name
 from ...batch import Batch
 from ...reference.baseline import Baseline
 from ...settings import Settings
-from .fit import BLANK, OUTSIDE, RENAMED, REPEATED, UNTIMED, Check
+from .fit import BLANK, FILLED, OUTSIDE, RENAMED, REPEATED, UNTIMED, Check
 
 #: A column that first has a value within so many rows was there from the start.
 _FROM_THE_START = 32
@@ -88,6 +88,9 @@ class Checks:
                 flags[check] = flags.get(check, False) | untimed & (
                     (rows[:, channel] < low) | (rows[:, channel] > high)
                 )
+        for name in baseline.faults.columns(FILLED):
+            if (filled := ~are_blank(self._column(name))).any():
+                flags[FILLED, name] = filled
         return flags
 
     def _range(self, channel: int) -> Array:

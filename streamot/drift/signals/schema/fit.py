@@ -13,7 +13,9 @@ from ....tables.values import are_blank, match_names, missing_column, plain
 
 #: Kinds of fault. A row was SKIPPED; is UNTIMED; has no time, and a value OUTSIDE what any hour shows; has a column's
 #: value under another name (RENAMED); has a BLANK in a column that is left out; or has a REPEATED id.
+#: A column that was blank throughout the reference may have FILLED up.
 SKIPPED, UNTIMED, OUTSIDE, RENAMED, BLANK, REPEATED = "skipped", "untimed", "outside", "renamed", "blank", "repeated"
+FILLED = "filled"
 #: A kind of fault, and the name of the column that has it.
 Check = tuple[str, str | None]
 
@@ -68,7 +70,9 @@ def fit_faults(
 ) -> UsualFaults:
     """From a reference's `sample`, with its `untimed` rows, and all its `tables`, less a `skipped` share."""
     flags: dict[Check, Array] = {} if untimed is None else {(UNTIMED, None): untimed}
-    flags |= {(BLANK, name): blank for name in left_out if not (blank := are_blank(plain(sample[name]))).all()}
+    for name in left_out:
+        blank = are_blank(plain(sample[name]))
+        flags |= {(FILLED, name): ~blank} if blank.all() else {(BLANK, name): blank}
     found = _gaps_of_ids(sample, tables, unique)
     rows = max(map(len, found.values()), default=0)
     # If ids come back by design, a memory that the reference could not fill would find more of them than it did.

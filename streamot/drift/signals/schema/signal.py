@@ -14,9 +14,21 @@ from ....tables.wording import column_name, percent
 from ...events import BREAK
 from ...reference.baseline import Baseline
 from ...settings import Settings
-from ..base import BACK, OFF, SETTLED, WORSE, Feed, Finding, Signal, settling_rows, whole_ticks
+from ..base import BACK, OFF, SETTLED, WORSE, Feed, Finding, Signal, place_of, settling_rows, whole_ticks
 from .checks import NO_FAULTS, Checks, Faults
-from .fit import BLANK, HORIZON, HORIZON_OF_KEYS, OUTSIDE, RENAMED, REPEATED, SKIPPED, UNTIMED, Check, UsualFaults
+from .fit import (
+    BLANK,
+    FILLED,
+    HORIZON,
+    HORIZON_OF_KEYS,
+    OUTSIDE,
+    RENAMED,
+    REPEATED,
+    SKIPPED,
+    UNTIMED,
+    Check,
+    UsualFaults,
+)
 from .kernel import FIELDS, HITS, LEVEL, ROWS, UNDER, follow_share
 
 #: An incident is over once its fault is this much rarer than it was at the alarm.
@@ -26,6 +38,7 @@ _PREDICATES = {
     UNTIMED: "have no time that can be read, so that columns with a cycle are judged only by their range",
     OUTSIDE: "have no time, and a value outside the reference's range at any hour",
     BLANK: "are blank",
+    FILLED: "have a value, in a column that is not monitored",
     REPEATED: "repeat an earlier id",
 }
 
@@ -78,7 +91,7 @@ class Schema(Signal):
             tally = self.tallies.setdefault(check, np.zeros(FIELDS))
             while (taken := follow_share(flags[start:], usual.allowance(check), usual.limit(check), tally)) >= 0:
                 start += taken + 1
-                column = self._place(check[1], labels)
+                column = place_of(check[1], labels, self.others)
                 finding = Finding(f"{self.name}: {check[0]}", BACK, 0, int(tally[ROWS]), column, BREAK)
                 if tally[UNDER]:
                     tally[:] = 0
@@ -157,13 +170,6 @@ class Schema(Signal):
                 self.note(finding, feed.before(finding.row + 1).slot)
                 findings.append(replace(finding, hold=TICK * (finding.state == BACK)))
         return findings
-
-    def _place(self, name: str | None, labels: Sequence[Hashable]) -> int:
-        if name in (names := list(map(str, labels))):
-            return names.index(name)
-        if name not in self.others:
-            self.others.append(name)
-        return len(names) + self.others.index(name)
 
 
 def _words(check: Check, usual: UsualFaults, tally: Array, details: str) -> str:

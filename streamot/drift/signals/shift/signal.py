@@ -8,6 +8,7 @@ from ....kernels.features import TICK
 from ....kernels.jit import Array
 from ....storage.schemas import saved
 from ...events import BREAK, DRIFT, MOST_COLUMNS
+from ...recent import View
 from ...reference.baseline import Baseline
 from ...reference.distance import RECENT
 from ..base import BACK, OFF, SETTLED, SUSPECT, Feed, Finding, Signal, whole_ticks
@@ -46,7 +47,7 @@ class Shift(Signal):
     A column that has moved by less than its own `min_distance` is `tolerated` until some row.
     """
 
-    name = "shift"
+    name, skips_holidays = "shift", True
 
     history: Array
     averages: Array
@@ -98,6 +99,9 @@ class Shift(Signal):
     @property
     def is_quiet(self) -> bool:
         return not (self.excursion or self.tolerated)
+
+    def accept(self, view: View, column: int) -> None:
+        self.settled += [column] * (column in self.off and column not in self.settled)
 
     @property
     def off(self) -> list[int]:

@@ -30,6 +30,8 @@ _SMOOTHINGS = (1000, 3, 1, 0.1)
 _LEAST_DISPERSION = 0.04
 #: A limit is at least this many times the farthest that the reference went.
 _MARGIN = 1.15
+#: A window is too low in any case if it has this many times fewer rows than the reference's lowest, for its hours.
+_FAR_FEWER = 10
 #: A bin stays open until all but this share of the reference's rows would have come.
 _LATE = 0.01
 
@@ -200,4 +202,10 @@ def _fit_window(span: int, counts: Array, expected: Array, chance: float) -> lis
     clumping, dispersion = max(clumping, 1), max(dispersion, _LEAST_DISPERSION**2)
     scores = np.sqrt(squares / (clumping + dispersion * usual)) * np.sign(seen - usual)
     limit = -special.stdtrit(max(busy.sum() / span, 4), chance)
-    return [span, clumping, dispersion, min(-limit, _MARGIN * scores.min()), max(limit, _MARGIN * scores.max())]
+    lowest, typical = min(-limit, _MARGIN * scores.min()), np.median(usual[busy])
+    # Where days differ by factors, even an empty window is within the noise of square roots, but not of ratios.
+    if (fewest := typical * (seen / np.maximum(usual, 1))[usual >= typical].min()) >= _FAR_FEWER:
+        lowest = max(
+            lowest, min(kernel.score(fewest / _FAR_FEWER, typical, clumping, dispersion), _MARGIN * scores.min())
+        )
+    return [span, clumping, dispersion, lowest, max(limit, _MARGIN * scores.max())]

@@ -25,7 +25,7 @@ RECENT = 9
 _BACK, _LIKELIER = 0.6, 0.8
 #: Time has gone back, as when another file begins, if it falls by this many times the grace and a bin.
 _REWOUND = 8
-_SLOT_SECONDS, _MONDAY = 1800, 3 * 48
+_SLOT_SECONDS, _DAY_SECONDS, _MONDAY = 1800, 86_400, 3 * 48
 
 
 @kernel
@@ -73,6 +73,7 @@ def count(
     times: Array,
     offsets: Array,
     barred: Array,
+    holidays: Array,
     rates: Array,
     settings: Array,
     limits: Array,
@@ -83,6 +84,7 @@ def count(
     """Count rows at these times up to the first that raises an event, and return its place; or -1.
 
     `rates` are the usual rows in a bin, for each half-hour of the week. A row that is `barred` raises nothing.
+    No window holds a bin of the `holidays`, which are days from 1970.
     """
     width, grace, ordered = settings[WIDTH], settings[GRACE], np.empty(RECENT)
     for row in range(len(times)):
@@ -110,6 +112,8 @@ def count(
             counts[int(times[row] // width) % RING] += 1
         closed = 0
         while not barred[row] and (state[NEXT] + 1) * width + grace <= state[CLOCK]:
+            if ((state[NEXT] * width + state[OFFSET]) // _DAY_SECONDS == holidays).any():
+                state[FIRST] = state[NEXT] + 1
             raised = _close(rates, width, limits, state, counts)
             counts[int(state[NEXT] - LONGEST + 1) % RING] = 0
             state[NEXT], closed = state[NEXT] + 1, closed + 1

@@ -1,13 +1,15 @@
 """The signal that asks whether rows come at their usual rate."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from ....kernels.features import TICK
 from ....kernels.jit import Array
 from ....storage.schemas import saved
-from ....tables.times import shown_duration, shown_time
+from ....tables.times import DAY_SECONDS, shown_duration, shown_time
+from ...holidays import on_holiday
 from ...recent import View
 from ...reference.baseline import Baseline
 from ...reference.cycles import to_slots
@@ -20,6 +22,8 @@ from .panel import rates_over_time
 
 #: The present rate is the mean of so many bins.
 _SHOWN_BINS = 4
+#: Holidays explain a gap in the rows of up to this many days.
+_LONGEST_GAP = 14
 
 
 @saved("Meter")
@@ -79,11 +83,23 @@ class Meter(Signal):
         times, offsets = instants_and_offsets(volume.wall, arrival.batch.times(time), last)
         # A row raises at most one event, and the last of each tick may raise one about the columns.
         barred = (arrival.start - feed.first + 1 + np.arange(len(times))) % TICK == 0
-        fixed, running = (volume.rates, volume.settings, volume.limits), (self.state, self.recent, self.counts)
+        holidays = self._holidays(feed.settings.holidays, times)
+        fixed, running = (
+            (holidays, volume.rates, volume.settings, volume.limits),
+            (self.state, self.recent, self.counts),
+        )
         while (place := kernel.count(times[start:], offsets[start:], barred[start:], *fixed, *running)) >= 0:
             start += place + 1
             findings.append(self._finding(volume, arrival.start + start - 1))
         return findings
+
+    def _holidays(self, holidays: Any, times: Array) -> Array:
+        """Those among the days of these rows, and the days before them that may have had no rows."""
+        if not holidays:
+            return np.empty(0)
+        days = np.unique(np.append(times[~np.isnan(times)], self.state[kernel.CLOCK]) // DAY_SECONDS)
+        days = np.unique(days[:, None] + np.arange(-_LONGEST_GAP, 2))
+        return days[on_holiday(holidays, days * DAY_SECONDS)]
 
     def _finding(self, volume: Volume, row: int) -> Finding:
         state = self.state

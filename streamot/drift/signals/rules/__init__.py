@@ -1,0 +1,1 @@
+"""What a team knows of its columns, and no data can teach."""
