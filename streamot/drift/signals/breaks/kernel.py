@@ -186,11 +186,15 @@ def _weigh_mending(track: Array, kind: int, out: Array) -> None:
 
 @inline
 def _has_faded(track: Array, kind: int, out: Array) -> bool:
-    """Whether all rows since a break began are well within what so many rows have shown before. It was a blip."""
+    """Whether a break was a blip: the rows since it began, or the latest, are well within the column's fluctuations."""
     cause, age = int(track[CAUSE]), track[AGE]
     w, s = 2 + (age >= 2 * SPANS[3]), cause % STATISTICS
-    known = cause < (w + 1) * STATISTICS and age >= 2 * SPANS[w]
-    return known and _FADED * track[RECORD + w * STATISTICS + s] > _size(track, kind == LABELS, s, out)
+    if cause >= (w + 1) * STATISTICS or age < 2 * SPANS[w]:
+        return False
+    # The normal may be a short past, such as one night, so the latest rows are held against the longest.
+    compare_at(track, LEVELS + w * PAD, track, NORMAL - PAD, kind == LABELS, out)
+    latest = out[s] if track[NORMAL - PAD + ROWS] > _FADED else np.inf
+    return _FADED * track[RECORD + w * STATISTICS + s] > min(latest, _size(track, kind == LABELS, s, out))
 
 
 @inline
