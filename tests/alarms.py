@@ -32,7 +32,7 @@ def lost_alarms(folder, kills, piped):
     write_csv(folder / "good", random.normal(size=(2000, 1)))
     write_csv(folder / "rows", rows(0 if piped else 6000 * kills))
     with serving(answer) as url:
-        options = "--reference", folder / "good", "--checkpoint", folder / "state", "--events", url
+        options = "--reference", folder / "good", "--checkpoint", folder / "state", "--events", f"{url}/#examples"
         command = [
             *COMMAND,
             "monitor",

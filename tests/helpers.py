@@ -115,3 +115,13 @@ def scrape(port):
         return {}
     samples = (sample for family in text_string_to_metric_families(page) for sample in family.samples)
     return {(each.name, *each.labels.values()) if each.labels else each.name: each.value for each in samples}
+
+
+def without_origins(events):
+    """With examples that do not say which file they are from."""
+    return [
+        each | {"examples": [{name: row[name] for name in ("row", "values")} for row in each["examples"]]}
+        if "examples" in each
+        else each
+        for each in events
+    ]

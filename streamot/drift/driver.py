@@ -77,9 +77,9 @@ class Driver:
         return Step(row, self.incidents.step(row, loud, *context), self.background.step(row, silent, *context))
 
     def _unmuted_at(self, finding: Finding) -> int:
-        """The first row at which it may be sent."""
+        """The first row at which it may be sent. Rows that are skipped before the first are told of at row -1."""
         label = finding.signal if finding.column is None else self.labels[finding.column]
-        return self.muted.get("rows" if label is None else str(label), 0)
+        return self.muted.get("rows" if label is None else str(label), -1)
 
     def _release(self, row: int) -> list[Finding]:
         """The findings that still stand when their mute ends."""

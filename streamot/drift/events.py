@@ -16,6 +16,8 @@ MOST_COLUMNS = 20
 BEFORE_COST = 2
 #: An alarm shows this many rows. A text among their values is cut to this many characters.
 MOST_EXAMPLES, LONGEST_VALUE = 3, 60
+#: Other texts of an event that come from cells are cut to this many characters when it is written.
+_LONGEST_TEXT = 1000
 #: A "row" by its number, and its "values" by column. A run adds its "source", and its "position" there.
 Example: TypeAlias = dict[str, Any]
 
@@ -59,9 +61,22 @@ class DriftEvent:
     cost: float | None = None
     examples: list[Example] = field(default_factory=list)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An event that an earlier release pickled has no examples."""
+        vars(self).update({"examples": []} | state)
+
     def to_dict(self) -> dict[str, Any]:
         """The event as the command writes it."""
         fields = {name: value for name, value in asdict(self).items() if value is not None}
         if not self.examples:
             del fields["examples"]
+        fields |= {name: _cut(fields[name]) for name in ("time", "key", "where", "changes") if name in fields}
         return {"event": fields.pop("kind"), **fields}
+
+
+def _cut(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_cut(each) for each in value]
+    if isinstance(value, dict):
+        return {name: _cut(each) for name, each in value.items()}
+    return f"{value[: _LONGEST_TEXT - 1]}…" if isinstance(value, str) and len(value) > _LONGEST_TEXT else value

@@ -66,7 +66,10 @@ def _examples(examples: list[Example]) -> str:
         return ""
     names, lines = list(examples[0]["values"]), []
     for each in examples:
-        place = [each.get("source", ""), f"{each['position']:,}" if "position" in each else f"row {each['row']:,}"]
+        place = [
+            each.get("source", ""),
+            f"{each['position']:,}" if "position" in each else f"the stream's row {each['row']:,}",
+        ]
         cells = [*place, *("(blank)" if value is None else str(value) for value in each["values"].values())]
         lines.append(list(map(escape, cells)))
     return folded("Example rows", table(["Source", "Position", *map(escape, names)], lines))

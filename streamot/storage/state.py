@@ -8,6 +8,7 @@ import hashlib
 import json
 import math
 import struct
+import zlib
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ VERSION = 4
 MAGIC = b"STREAMOT"
 _PREFIX = struct.Struct("<8sIQ")
 _DIGEST = hashlib.sha256().digest_size
+#: From this format on, small arrays of integers are compressed. They are counts, mostly 0, in the state of each key.
+_DEFLATES_FROM, _DEFLATED_BYTES = 4, range(256, 2**14)
 
 
 class DamagedError(CheckpointError):
@@ -37,6 +40,9 @@ def encode(value: Any, version: int = VERSION) -> bytes:
         if isinstance(item, np.ndarray):
             little = item.astype(item.dtype.newbyteorder("<"), copy=False)
             start = len(body)
+            if version >= _DEFLATES_FROM and little.dtype.kind == "i" and little.nbytes in _DEFLATED_BYTES:
+                body.extend(zlib.compress(little.tobytes(), 1))
+                return {"$deflated": [little.dtype.str, item.shape, start, len(body)]}
             body.extend(little.tobytes())
             return {"$array": [little.dtype.str, item.shape, start]}
         if schema := BY_CLASS.get(type(item)):
@@ -74,13 +80,16 @@ def decode(data: bytes) -> Any:
         if "$array" in item:
             dtype, shape, start = item["$array"]
             return np.frombuffer(body, dtype, math.prod(shape), start).reshape(shape).copy()
+        if "$deflated" in item:
+            dtype, shape, start, end = item["$deflated"]
+            return np.frombuffer(zlib.decompress(body[start:end]), dtype).reshape(shape).copy()
         if "$tuple" in item:
             return tuple(item["$tuple"])
         return dict(item["$dict"]) if "$dict" in item else rebuild(item.pop("$class"), item, version)
 
     try:
         return json.loads(header, object_hook=build)
-    except (KeyError, TypeError, ValueError) as error:
+    except (KeyError, TypeError, ValueError, zlib.error) as error:
         raise CheckpointError(f"the checkpoint holds state that this streamot does not know: {error}") from None
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from helpers import without_origins
 
 import streamot
 from streamot.storage.model import core_of
@@ -38,7 +39,7 @@ def test_a_profile_gives_the_events_of_its_rows_without_them(cli, files, setting
         assert cli("monitor", "today", "--reference", "profile.csv", *given).lines == direct.lines
     assert cli("monitor", "today", "--reference", "profile.csv", "--checkpoint", "state").lines == direct.lines[-1:]
     loaded = streamot.load("profile.csv").update_many(pq.read_table("today"))
-    assert [event.to_dict() for event in loaded] == direct.events != []
+    assert [event.to_dict() for event in loaded] == without_origins(direct.events) != []
 
 
 def test_what_fit_says_of_delays_holds_on_new_rows(cli, files, random):

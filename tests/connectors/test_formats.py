@@ -12,6 +12,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import xlwt
+from helpers import without_origins
 from test_sources import values
 
 import streamot
@@ -140,7 +141,11 @@ def test_views_and_runs_with_a_key_and_a_bad_row(cli, tmp_path, random):
     options = "--warm-up", 500, "--on-error", "skip", "--columns", "price"
     for more in ([], ["--key", "shop"]):
         plain, *others = (cli("monitor", tmp_path / name, *options, *more) for name in ("plain", "views", "runs"))
-        assert plain.events and plain.summary["skipped"] == 1 and all(each.lines == plain.lines for each in others)
+        assert (
+            plain.events
+            and plain.summary["skipped"] == 1
+            and all(without_origins(each.lines) == without_origins(plain.lines) for each in others)
+        )
 
 
 @pytest.mark.parametrize("form", ["labelled", "bare", "in a number's place", "with an average", "parquet"])

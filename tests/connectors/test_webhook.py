@@ -58,6 +58,7 @@ def test_each_event_is_posted_with_an_id_and_a_text(hook, watch, monkeypatch):
     ]
     result = watch("--events", hook.url)
     texts, ids = ([event.pop(name) for event in hook.received] for name in ("text", "id"))
+    assert result.events[0].pop("examples")
     assert result.status == 0 and hook.received == result.events and len(set(ids)) == 2
     assert re.fullmatch(r"Drift at row 1,50\d: ‹!channel› www․evil․com: median .* → \d.*", texts[0])
     assert hook.requests[1][0] - hook.requests[0][0] >= 2

@@ -65,7 +65,14 @@ def test_rows_are_counted_in_their_bins_until_a_window_is_out_of_its_limits(rand
     times += random.uniform(-5, 5, len(times))
     limits = np.array([spans, *np.outer([1, 0, -4.5, 4.5], np.ones(3))])
     state, counts = np.zeros(volume.FIELDS), np.zeros(volume.RING)
-    fixed = np.zeros(len(times)), np.zeros(len(times), bool), np.array([50.0]), np.array([width, grace]), limits
+    fixed = (
+        np.zeros(len(times)),
+        np.zeros(len(times), bool),
+        np.empty(0),
+        np.array([50.0]),
+        np.array([width, grace]),
+        limits,
+    )
     assert volume.count(times, *fixed, state, np.zeros(volume.RECENT), counts) > 0
 
     summed = np.bincount((times[times >= width] // width).astype(int)).cumsum()

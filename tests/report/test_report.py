@@ -75,7 +75,11 @@ def test_a_browser_shows_users_text_as_text_at_any_width(rows, tmp_path, width, 
     streamot.write_report(monitor, page := tmp_path / "report.html")
     shown = in_browser(page.read_text(), tmp_path, width)
     assert shown.title == "Drift report" and not {"img", "script"} & set(shown.tags)
-    assert TAG in shown.text and "blanks 0% → 100%" in shown.text and "in drift" in shown.text.splitlines()[0].lower()
+    assert (
+        TAG in shown.text
+        and "blanks 0% → 100%" in shown.text
+        and ("in drift" if keyed else "broken") in shown.text.splitlines()[0].lower()
+    )
     assert shown.overflow == 0 and shown.smallest >= 9
     assert keyed or (LABEL in shown.text and shown.figures >= 5)
     assert not re.search(r'(src|href)="[^#]', page.read_text())
@@ -84,7 +88,7 @@ def test_a_browser_shows_users_text_as_text_at_any_width(rows, tmp_path, width, 
 def test_a_notebook_shows_the_report(rows):
     (monitor := streamot.DriftMonitor(seed=0)).update_many(rows)
     [frame] = ElementTree.fromstring(f"<p>{monitor._repr_html_().replace(' sandbox ', ' ')}</p>")
-    assert frame.tag == "iframe" and "In drift" in frame.get("srcdoc")
+    assert frame.tag == "iframe" and "Broken" in frame.get("srcdoc")
 
 
 @pytest.mark.slow

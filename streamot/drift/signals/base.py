@@ -221,6 +221,10 @@ class Signal(ABC):
         """Add what this signal knows to an event at the end of the view. The columns in `told` have incidents."""
         return event
 
+    def of_a_key(self) -> "Signal":
+        """This signal, with no more state than it keeps for each of many keys."""
+        return self
+
     def accept(self, view: View, column: int) -> None:  # noqa: B027 - optional
         """The user has declared a column's latest rows its new normal."""
 

@@ -186,7 +186,10 @@ class MonitorState:
             raise CheckpointError("the monitor does not come from the shared one")
         common = self.given_baseline and shared.given_baseline
         baseline, fit = (None, common.fit_digest) if common else (self.baseline, None)
-        return replace(self, baseline=baseline, fit=fit, journal=Journal.switched_off())
+        watch = self.watch and replace(
+            self.watch, signals={name: each.of_a_key() for name, each in self.watch.signals.items()}
+        )
+        return replace(self, baseline=baseline, watch=watch, fit=fit, journal=Journal.switched_off())
 
     def follower(self, running: "MonitorState | None") -> "MonitorState":
         """A `running` state made whole with this one's baseline, or a fresh one."""

@@ -124,6 +124,12 @@ def _against_past(track: Array, whole: Array, w: int, kind: int, far: Array, pro
 
 
 @inline
+def _blanks_are_growing(track: Array) -> bool:
+    """Whether a break of blanks is so young that more of them are still the same one."""
+    return int(track[CAUSE]) % STATISTICS == BLANKS and track[AGE] <= 2 * BRIEF
+
+
+@inline
 def _against_break(track: Array, w: int, kind: int, promise: float, out: Array) -> None:
     """See whether a break has become another: as far again from what it was, and a limit more."""
     labels, first = kind == LABELS, w * STATISTICS
@@ -138,7 +144,8 @@ def _against_break(track: Array, w: int, kind: int, promise: float, out: Array) 
             # Should the break settle, these will be the records of the new normal.
             if track[AGE] > max(6 * SPANS[w], 2 * BRIEF) and not track[EVIDENCE] > SPANS[0]:
                 track[PEAK + first + s] = max(track[PEAK + first + s], out[s])
-            if out[s] > _WORSE * (limit_of(track, first + s, kind, promise) + _size(track, labels, s, out)):
+            far = out[s] > _WORSE * (limit_of(track, first + s, kind, promise) + _size(track, labels, s, out))
+            if far and not (s == BLANKS and _blanks_are_growing(track)):
                 track[ALERT] = 1 + first + s
 
 
@@ -202,7 +209,8 @@ def _judge_runs(track: Array, kind: int, promise: float) -> None:
     for cause in range(STUCK, EMPTY + 1):
         run = track[RUN + cause - STUCK]
         if run > SHORTEST_RUN and track[PHASE] != PENDING and run > limit_of(track, cause, kind, promise):
-            if track[PHASE] == OPEN and run > track[AGE] - SPANS[1] and (cause == EMPTY or kind != LABELS):
+            same = run > track[AGE] - SPANS[1] or (cause == EMPTY and _blanks_are_growing(track))
+            if track[PHASE] == OPEN and same and (cause == EMPTY or kind != LABELS):
                 # The run is what the break was, and its end the surest sign of the mending.
                 track[CAUSE] = cause
             elif track[PHASE] == CALM or (track[CAUSE] != cause and run < track[AGE] - SPANS[1]):

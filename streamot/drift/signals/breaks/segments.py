@@ -15,6 +15,8 @@ from .kernel import ALIKE
 
 #: A segment holds a change if the other rows moved by less than this share of what it did.
 _CONTAINED = 1 / 3
+#: Standard errors by which that must be clear.
+_SURE = 2
 #: A group is a candidate if it has so many rows, and moved by this share of the one that raised the alarm.
 _FEWEST_ROWS, _AS_FAR = 4, 0.5
 #: A change of this share of a limit will pass it, with the help of noise.
@@ -132,19 +134,30 @@ class Change:
         )
         return bool(self._size(later, self.pasts[self.group]) >= floor)
 
-    def located(self) -> "Change":
-        """The change in the group that explains most of it. That is a segment only if other rows show no change."""
+    def located(self) -> "tuple[Change, bool]":
+        """The change in the group that explains most of it, and whether more rows would say the same.
+
+        That group is a segment only if other rows show no change.
+        """
         fit, stretch = self.baseline.tracks, self._stretch
         evidence = {0: len(stretch) * self._size(stretch, self.pasts[0]) ** 2}
-        least = _AS_FAR * self._size(self.changed, self.pasts[self.group])
+        least, spread, sure = _AS_FAR * self._size(self.changed, self.pasts[self.group]), self._spread(stretch), True
         for group in (group for group in self.pasts if group):
             inside, share = fit.members(group, self.rows[stretch]), fit.shares[group]
             size = self._size(stretch[inside], self.pasts[group])
             rest = self._size(stretch[~inside], (self.pasts[0] - share * self.pasts[group]) / (1 - share))
-            is_contained = min(inside.sum(), (~inside).sum()) >= _FEWEST_ROWS and rest <= _CONTAINED * size
-            if is_contained and size >= least and not self._could_be_everywhere(group, stretch):
-                evidence[group] = inside.sum() * size**2
-        return replace(self, group=max(evidence, key=lambda group: evidence[group]))
+            is_candidate = min(inside.sum(), (~inside).sum()) >= _FEWEST_ROWS and size >= least
+            if is_candidate and inside.sum() * size**2 > evidence[0] and not self._could_be_everywhere(group, stretch):
+                noise = spread * np.sqrt(1 / (~inside).sum() + _CONTAINED**2 / inside.sum())
+                sure &= abs(rest - _CONTAINED * size) > _SURE * noise
+                if rest <= _CONTAINED * size:
+                    evidence[group] = inside.sum() * size**2
+        return replace(self, group=max(evidence, key=lambda group: evidence[group])), bool(sure)
+
+    def _spread(self, places: Array) -> float:
+        """The standard deviation that one of these rows gives the statistic."""
+        lanes = self.lanes(places)[:, self._lanes_of_cause].sum(axis=1)[~np.isnan(self.values[places])]
+        return float(lanes.std()) if len(lanes) and self.cause < kernel.STUCK else 0.0
 
     @property
     def _lanes_of_cause(self) -> slice | list[int]:

@@ -15,7 +15,9 @@ from typing import Any
 
 import numpy as np
 
+from ....kernels.features import TICK
 from ....kernels.jit import Array
+from ....kernels.simd import PAD
 from ....storage.schemas import saved
 from ...events import BREAK
 from ...recent import View
@@ -23,6 +25,7 @@ from ...reference.baseline import Baseline
 from ...reference.distance import RECENT
 from ..base import BACK, OFF, SETTLED, SUSPECT, WORSE, Feed, Finding, Signal, settling_rows, whole_ticks
 from . import track_kernel as kernel
+from .fit import restart
 from .kernel import follow
 from .mix_ups import shifted_times, swapped_with
 from .segments import Change
@@ -32,6 +35,8 @@ from .words import describe_break, is_explained, is_wrong_unit
 
 #: The most rows between an alarm and its verdict. Some of those before the alarm must still be at hand.
 _LONGEST_WAIT = RECENT * 3 // 4
+#: A segment's record of repeats is out of date once their share in all rows has risen by this much.
+_MORE_REPEATS = 0.15
 #: A verdict waits for this many of the track's own rows; and for that many of all, if there are segments to tell apart.
 _OWN_ROWS, _ROWS_OF_SEGMENTS = 16, 64
 #: A break that is due to settle waits this many rows at a time while its latest rows look normal.
@@ -120,15 +125,18 @@ class Breaks(Signal):
             track.resume(kernel.CALM, self.former.pop(track.index, None))
 
     def _verdicts(self, feed: Feed, row: int) -> list[Finding]:
-        """Find, for each column with suspected tracks, the one track that changed."""
+        """Find, for each column with suspected tracks, the one track that changed; or wait for more rows."""
         pending, self.pending, self.verdict, findings = self.pending, {}, None, []
         tracks = [self._track(feed.baseline, index) for index in pending]
         for column in dict.fromkeys(track.column for track in tracks):
             suspects = [track for track in tracks if track.column == column]
-            change = self._change(
-                feed, suspects[0], row, min(row - pending[suspects[0].index], _LONGEST_WAIT)
-            ).located()
-            findings += self._decide(feed, suspects, change, row)
+            waited = min(row - pending[suspects[0].index], _LONGEST_WAIT)
+            change, is_sure = self._change(feed, suspects[0], row, waited).located()
+            if not is_sure and waited + (more := max(waited, TICK)) <= _LONGEST_WAIT:
+                self.pending |= {track.index: pending[track.index] for track in suspects}
+                self.verdict = min(self.verdict or row + more, row + more)
+            else:
+                findings += self._decide(feed, suspects, change, row)
         return findings
 
     def _change(self, feed: Feed, suspect: Track, row: int, waited: int) -> Change:
@@ -161,6 +169,9 @@ class Breaks(Signal):
             track.take_new_normal()
             self._others_follow(track, is_new_normal=True)
             return []
+        if not is_open and change.group and self._takes_up_repeats(track, change):
+            self._acquit(track)
+            return []
         if not (explained := is_explained(change, feed.recent.novel)):
             kernel.back_off(track.state, change.kind, feed.baseline.promise)
         if (least := feed.policy.least(feed.baseline, change.column)) and change.distance < least:
@@ -169,6 +180,19 @@ class Breaks(Signal):
                 track.take_new_normal()
             return []
         return self._open(feed, track, change, explained, row)
+
+    def _takes_up_repeats(self, track: Track, change: Change) -> bool:
+        """Where all rows have come to repeat more, bring a segment up to date, and say if that explains its alarm."""
+        state, whole, longest = track.state, self._track(track.baseline, change.column), kernel.LONGEST
+        usual = track.baseline.tracks.start[change.column, kernel.NORMAL + kernel.REPEAT]
+        if whole.level(len(kernel.SPANS) - 1)[kernel.REPEAT] < usual + _MORE_REPEATS:
+            return False
+        if change.cause == kernel.STUCK and state[longest] < whole.state[longest]:
+            state[longest] = whole.state[longest]
+            return True
+        if outdated := change.cause < kernel.STUCK and change.cause % kernel.STATISTICS == kernel.REPEATS:
+            restart(state, np.zeros(PAD))
+        return outdated
 
     def _open(self, feed: Feed, track: Track, change: Change, explained: bool, row: int) -> list[Finding]:
         worse = track.index in self.opened

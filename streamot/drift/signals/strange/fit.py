@@ -1,7 +1,7 @@
 """What is strange in each column of a reference, and how many of its own rows are."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ _LEAST_SHARE, _LEAST_HITS = 0.012, 3
 #: All tallies together may use up one in this many of the promised false alarms.
 _SHARE_OF_PROMISE = 10
 #: Hashes of earlier rows that a stream keeps, and that each of many keys does.
-_HASHES, _HASHES_OF_A_KEY = 8192, 64
+_HASHES, HASHES_OF_A_KEY = 8192, 64
 
 
 @saved("StrangeFit")
@@ -40,7 +40,7 @@ class StrangeFit:
     """The fixed arguments of `kernel.count`, for these `columns`.
 
     Each tally has its `usual` share of the reference's rows, and its `records` there. Each column has its
-    `uncommon` values, which are rare but not unknown, above their shares.
+    `uncommon` values, which are rare but not unknown, above their shares; and the share of its `common` ones.
     """
 
     columns: list[int]
@@ -50,6 +50,7 @@ class StrangeFit:
     usual: Array
     records: Array
     uncommon: list[Array]
+    common_shares: list[float] = field(default_factory=list)
 
     @property
     def tables(self) -> tuple[Array, ...]:
@@ -65,7 +66,7 @@ class StrangeFit:
         values = np.full((len(self.table), kernel.WIDTH), np.nan, np.float32)
         tallies = np.zeros((len(self.table) + 1, kernel.KINDS, kernel.FIELDS), np.int16)
         values[:, kernel.NEXT], tallies[..., kernel.RECORD : kernel.PEAK] = 0, self.records
-        return values, tallies, np.full(_HASHES_OF_A_KEY if of_a_key else _HASHES, -1, np.float32)
+        return values, tallies, np.full(HASHES_OF_A_KEY if of_a_key else _HASHES, -1, np.float32)
 
 
 def fit_strange(encoder: Encoder, sample: Array, chunks: Iterable[tuple[Array, Array]], promise: float) -> StrangeFit:
@@ -73,22 +74,25 @@ def fit_strange(encoder: Encoder, sample: Array, chunks: Iterable[tuple[Array, A
     columns = [place for place, column in enumerate(encoder.direct) if column.kind != VECTOR]
     table, common = np.zeros((len(columns), kernel.END + 1), np.float32), [np.empty(0, np.float32)]
     shape, end, uncommon = (len(columns) + 1, kernel.KINDS, len(kernel.QUARTERS)), 0, []
+    shares = []
     for line, channel in zip(table, np.searchsorted(encoder.owners, columns).tolist(), strict=True):
         values = sample[~np.isnan(sample[:, channel]), channel]
         distinct, counts = np.unique(values, return_counts=True)
         common.append(distinct[is_common := counts >= max(RARE * len(sample), _FEWEST)])
+        shares.append(float(counts[is_common].sum() / max(len(values), 1)))
         is_known = ~is_common & (counts > max(len(sample) * _LEAST_SHARE / RISE, 1))
         uncommon.append(np.array([distinct[is_known], counts[is_known] / len(sample)], np.float32))
         jump = 0 if encoder.categorical[channel] else _least_jump(values)
         line[:] = channel, *_range(encoder, channel, values), jump, end, end + len(common[-1])
         end += len(common[-1])
     unlearned = np.full(shape, np.inf), np.empty(0), np.zeros(shape, int)
-    fit = StrangeFit(columns, table, np.concatenate(common), *unlearned, uncommon)
+    fit = StrangeFit(columns, table, np.concatenate(common), *unlearned, uncommon, shares)
     (hits, rows), state = _replay(fit, chunks)
     usual, records = hits / max(rows, 1), np.maximum(*np.split(state[..., kernel.RECORD :], 2, axis=-1))
     least = _least_levels(usual, rows, promise)
     # A row of a few values comes again by chance, and one with a text or a vector is not told apart by these columns.
-    if len(columns) < max(len(encoder.inputs), 2):
+    # Slow sensors whose rows repeat at all do so whenever they come to rest.
+    if len(columns) < max(len(encoder.inputs), 2) or (table[:, kernel.JUMP].any() and usual[-1, kernel.REPEATED]):
         least[-1] = np.inf
     return replace(fit, least=least, usual=usual, records=records)
 

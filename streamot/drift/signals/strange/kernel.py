@@ -32,6 +32,8 @@ MENDED = -1
 _MARGIN = 2
 #: Hits count apart if more than this many rows part them. A fault in half of the rows still counts in 3%.
 _SPELL = 4
+#: A slow column can wander out of its range, so its value is far only after a leap of this share of that range.
+_LEAP = 0.1
 
 #: Columns of `table`: the CHANNEL; the range from LOW to HIGH outside which a value is far; the least JUMP from the
 #: value before that makes one count; and the FIRST and the END of the column's values in `common`.
@@ -140,7 +142,8 @@ def count(
             if has_jumped and not _is_common(value, common, int(table[c, FIRST]), int(table[c, END])):
                 is_accepted = _count_rare(value, own, tallies[c], clock[COUNT])
                 is_accepted &= tallies[c, FAR, PHASE] == CALM
-                if not (is_accepted or table[c, LOW] <= value <= table[c, HIGH]):
+                is_near = table[c, JUMP] > 0 and abs(value - last) < _LEAP * (table[c, HIGH] - table[c, LOW])
+                if not (is_accepted or is_near or table[c, LOW] <= value <= table[c, HIGH]):
                     _hit(tallies[c, FAR], clock[COUNT])
         place, mark = (digest >> np.uint64(20)) & np.uint64(len(seen) - 1), np.float32(digest >> _HASH_SHIFT)
         tallies[columns, REPEATED, COUNT] += seen[place] == mark

@@ -16,7 +16,7 @@ from ...recent import View
 from ...reference.baseline import Baseline
 from ..base import BACK, OFF, SETTLED, SUSPECT, WORSE, Feed, Finding, Signal, settling_rows
 from . import kernel
-from .fit import RISE, StrangeFit
+from .fit import HASHES_OF_A_KEY, RISE, StrangeFit
 from .kernel import ALERT, BLOCK, FEW, HISTORY, PEAK, PHASE, RECORD, SPAN, VALUE
 from .words import Offenders
 
@@ -56,6 +56,11 @@ class StrangeValues(Signal):
     @property
     def is_quiet(self) -> bool:
         return not self.opened
+
+    def of_a_key(self) -> "StrangeValues":
+        return (
+            self if len(self.seen) == HASHES_OF_A_KEY else replace(self, seen=np.full(HASHES_OF_A_KEY, -1, np.float32))
+        )
 
     def judge(self, feed: Feed) -> list[Finding]:
         findings, row, end = list[Finding](), feed.start, feed.end
@@ -108,7 +113,8 @@ class StrangeValues(Signal):
             return []
         if line < len(columns) and kind == VALUE:
             own, share = self.values[line], tally[: 4 * kernel.QUARTERS[alert - 1]].mean() / BLOCK
-            if share < RISE * _fit(feed).share_of(line, own[kernel.CANDIDATE]):
+            is_usual = share < RISE * _fit(feed).share_of(line, own[kernel.CANDIDATE])
+            if is_usual or self._offenders(feed, line, kind, alert, row).are_among_many:
                 self._take_as_normal(line, is_followed=False)
                 return []
         found = self._open(feed, line, kind, alert, row, self._offenders(feed, line, kind, alert, row).segment)

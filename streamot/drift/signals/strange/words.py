@@ -16,6 +16,8 @@ from .fit import StrangeFit
 #: A segment holds a fault if it has all but this share of the faulty rows, and far fewer of all rows.
 #: At least half of its own must be faulty.
 _ELSEWHERE = 0.1
+#: A column has left its common values if they had over this share of its rows, and have lost over this share of that.
+_MOSTLY = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,16 @@ class Offenders:
                 shares[group] = strange[inside].mean()
         best = max(shares, key=shares.__getitem__, default=0)
         return self.view.baseline.segment(best) if best and shares[best] >= 0.5 else None
+
+    @property
+    def are_among_many(self) -> bool:
+        """Whether the column's other rows have left its common values too, as when all are scaled."""
+        first, end = self._fit.table[self.line, [kernel.FIRST, kernel.END]].astype(int)
+        others = self._values[~(self._are_strange | np.isnan(self._values))]
+        if not (len(others) and self._fit.common_shares[self.line] > _MOSTLY):
+            return False
+        kept = np.isclose(others[:, None], self._fit.common[first:end], kernel.SAME, kernel.SAME).any(axis=1).mean()
+        return bool(kept < (1 - _MOSTLY) * self._fit.common_shares[self.line])
 
     def examples(self) -> list[Example]:
         return examples_at(self.view, len(self._rows) - np.flatnonzero(self._are_strange), self._column)
