@@ -1,6 +1,7 @@
 """Drift monitoring, and fitting and applying solvers, on Spark. Workers need streamot installed."""
 
 import copy
+import json
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -46,6 +47,8 @@ _OPTIONAL_FIELDS = {
     "severity": types.StringType(),
     "where": types.MapType(types.StringType(), types.StringType()),
     "cost": types.DoubleType(),
+    "still_open": types.BooleanType(),
+    "examples": types.ArrayType(types.StringType()),
 }
 _KEY, _ORDER, _SIDE, _DRAW = "_streamot_key", "_streamot_order", "_streamot_side", "_streamot_draw"
 #: The driver's sample has this many rows for each point, within these bounds on its rows and on its values.
@@ -130,6 +133,8 @@ def _step(
         for event in events:
             event.update(zip(names, key, strict=True), columns=[str(column) for column in event.get("columns", [])])
             event["time"] = str(event["time"]) if "time" in event else None
+            if "examples" in event and "examples" not in names:
+                event["examples"] = [json.dumps(each) for each in event["examples"]]
         yield pandas.DataFrame(
             {field: [event.get(field) for event in events] for field in (*names, *_FIELDS, *_OPTIONAL_FIELDS)},
             dtype=object,

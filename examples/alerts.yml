@@ -3,11 +3,11 @@ groups:
   - name: streamot
     rules:
       # Slow drift pages nobody: on real data it is nearly always there. See the report and the dashboard for that.
+      # On a fast stream a break can begin and settle between two scrapes, so a recent one counts too.
       - alert: DataBroken
-        expr: streamot_in_break == 1
-        for: 5m
+        expr: streamot_in_break == 1 or streamot_break_age_seconds < 300
         annotations:
-          summary: "{{ $labels.job }} has a broken column; streamot_column_severity shows which"
+          summary: "{{ $labels.job }} has or just had a broken column; its report shows which"
       # For `streamot compare` with --false-alarm-every.
       - alert: StreamsParted
         expr: streamot_parted == 1

@@ -82,7 +82,7 @@ def _expanded(table: pa.Table, names: list[str]) -> Iterator[pa.Table]:
 
 
 def _with(table: pa.Table, name: str, column: pa.ChunkedArray) -> pa.Table:
-    return table.set_column(table.column_names.index(name), name, column)
+    return table.set_column(table.column_names.index(name), table.field(name).with_type(column.type), column)
 
 
 def read_arrow_file(path: str) -> Iterator[pa.Table]:

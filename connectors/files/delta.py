@@ -44,7 +44,7 @@ class DeltaStream:
         self._whole = position is None or position.get("whole", False)
         self._version = self._latest if position is None else position.get("version", 0)
         self._finished = bool(position and position["finished"])
-        self._schema, self._selections = DeltaSchema(table.schema().to_json()), dict[str, pa.Array]()
+        self._schema, self._selections = _schema_of(table), dict[str, pa.Array]()
         self._sorted = _is_reordered(table, time) if position is None else position.get("sorted", False)
         if self._sorted and self._whole and not self._finished and not time:
             raise CheckpointError(f"cannot resume: {root} was being read in the order of a time column")
@@ -138,10 +138,10 @@ class DeltaStream:
             self._selections = {
                 name: each.values for name, each in zip(names, vectors["selection_vector"], strict=True)
             }
-        schema = DeltaSchema(table.schema().to_json())
+        schema = _schema_of(table)
         files = self._described([(row["path"], schema.partitions(row.get("partition") or {}, False)) for row in rows])
         key = f"{self._root} at version {self._version}"
-        return [File(key, key, [1], parts=tuple(files))] if self._sorted else files
+        return [File(key, key, [1], parts=tuple(files))] if self._sorted and files else files
 
     def _added(self, progress: dict[str, Any]) -> list[File]:
         if not (actions := self._actions(self._version)):
@@ -151,7 +151,8 @@ class DeltaStream:
         for protocol in of["protocol"]:
             self._check(protocol.get("readerFeatures") or [])
         for metadata in of["metaData"]:
-            self._schema = DeltaSchema(metadata["schemaString"]) if self._version > self._latest else self._schema
+            if self._version > self._latest:
+                self._schema = DeltaSchema(metadata["schemaString"], metadata.get("configuration") or {})
         # A file with a deletion vector is an earlier one, which has lost some rows.
         adds = [add for add in of["add"] if add["dataChange"] and not add.get("deletionVector")]
         adds.sort(key=lambda add: natural(add["path"]))
@@ -190,6 +191,10 @@ class DeltaStream:
                 columns = tuple(name for name in self._schema.names.values() if name not in partitions)
                 files.append(File(key, key, [1], partitions, columns))
         return files
+
+
+def _schema_of(table: Any) -> DeltaSchema:
+    return DeltaSchema(table.schema().to_json(), table.metadata().configuration)
 
 
 def _overwrites(info: dict[str, Any], adds: list[dict[str, Any]]) -> bool:

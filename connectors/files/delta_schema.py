@@ -2,32 +2,43 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from streamot.errors import InputError
 from streamot.tables.values import as_text
 
-_PHYSICAL = "delta.columnMapping.physicalName"
+_PHYSICAL, _ID, _MODE = (f"delta.columnMapping.{each}" for each in ("physicalName", "id", "mode"))
 
 
 class DeltaSchema:
     """`names` has the table's name for each column of its files, which differ under column mapping."""
 
-    def __init__(self, text: str) -> None:
-        leaves = list(_leaves(json.loads(text), "", ""))
-        self.names = {physical: name for physical, name, _ in leaves}
-        self._types = {name: kind for _, name, kind in leaves}
-        self._mapped = _PHYSICAL in text
+    def __init__(self, text: str, configuration: Mapping[str, str]) -> None:
+        leaves, self._mode = list(_leaves(json.loads(text), "", "")), configuration.get(_MODE, "none").lower()
+        if self._mode not in ("none", "name", "id"):
+            raise InputError(f"cannot read a Delta table that uses column mapping by {self._mode!r:.40}")
+        self.names = {name if self._mode == "none" else physical: name for physical, name, _ in leaves}
+        self._types = {name: field["type"] for _, name, field in leaves}
+        self._by_id = {str(field.get("metadata", {}).get(_ID)).encode(): name for _, name, field in leaves}
 
     def renamed(self, table: pa.Table) -> pa.Table:
         """A mapped file may still hold columns that the table has dropped."""
-        if not self._mapped:
+        ids = [(field.metadata or {}).get(b"PARQUET:field_id") for field in table.schema]
+        names = [
+            self._by_id.get(number) if self._mode == "id" and number else self.names.get(name)
+            for name, number in zip(table.column_names, ids, strict=True)
+        ]
+        if names and not any(names):
+            raise InputError(f"the file has none of the table's columns, under column mapping by {self._mode!r}")
+        if self._mode == "none":
             return table
-        kept = [name for name in table.column_names if name in self.names]
-        return table.select(kept).rename_columns([self.names[name] for name in kept])
+        return table.select([place for place, name in enumerate(names) if name]).rename_columns(
+            list(filter(None, names))
+        )
 
     def partitions(self, values: dict[str, Any], physical: bool) -> dict[str, str | None]:
         """One text for each value, which the log and the deltalake package spell differently."""
@@ -44,7 +55,7 @@ def _leaves(struct: dict[str, Any], physical: str, logical: str) -> Iterator[tup
         if isinstance(kind, dict) and kind["type"] == "struct":
             yield from _leaves(kind, f"{own[0]}.", f"{own[1]}.")
         else:
-            yield *own, kind
+            yield *own, field
 
 
 def _text(value: Any, kind: Any) -> str | None:

@@ -61,11 +61,7 @@ class FileSource(Source):
             raise InputError(f"cannot read {storage.name}: {error}") from None
         if not (follow or files or self.amended):
             raise InputError(f"{storage.name}: no files {'match' if storage.is_glob else 'in this folder'}")
-
-    @property
-    def is_finite(self) -> bool:
-        """Whether the source ends, and can be read again."""
-        return not (self._follow or self._storage.is_pipe(self._storage.root))
+        self.is_finite = not (follow or storage.is_pipe(storage.root))
 
     def use_time(self, time: TimeColumn) -> None:
         self._time = time

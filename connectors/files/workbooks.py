@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import shutil
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -10,7 +11,8 @@ from contextlib import closing
 from dataclasses import replace
 from datetime import timedelta
 from itertools import chain, islice
-from typing import Any
+from tempfile import TemporaryFile
+from typing import IO, Any
 
 import pyarrow as pa
 
@@ -37,6 +39,10 @@ _MOST_ROWS = 2**20
 #: A cell with a formula and no value, unless that is empty text. It is sought in so many first bytes of each sheet.
 _UNSAVED = re.compile(rb'<c (?![^>]*t="str")[^>]*>\s*<f(?:[^>]*/>|[^>]*>[^<]*</f>)\s*(?:<v\s*/>|<v></v>)?\s*</c>')
 _SEARCHED = 2**22
+_STRICT = re.compile(rb"""(?<==["'])http://purl\.oclc\.org/ooxml/(\w+)/""")
+_TRANSITIONAL = rb"http://schemas.openxmlformats.org/\1/2006/"
+#: A cell that shows only a time of day, and holds over this many days, has a date too. Fewer are a duration.
+_MOST_DAYS = 366
 
 #: The rows of each sheet that is not hidden, or is asked for, by its name.
 _Sheets = dict[str, Iterator[Sequence[Any]]]
@@ -44,10 +50,11 @@ _Sheets = dict[str, Iterator[Sequence[Any]]]
 
 def read_workbook(path: str, name: str, options: TextOptions, zipped: bool) -> Iterator[Item]:
     """Cells are written out as CSV, so that titles, headers and blanks are found as they are there."""
-    with open(path, "rb") as file:
+    with open(path, "rb") as original, TemporaryFile() as copy:
         try:
             if zipped:
-                _check_archive(file, name)
+                _check_archive(original, name)
+            file = _transitional(original, copy) if zipped else original
             with warnings.catch_warnings(action="ignore"):
                 sheets = (_xlsx_sheets if zipped else _xls_sheets)(file, options.sheet)
             rows = _chosen(sheets, name, options.sheet)
@@ -76,7 +83,21 @@ def _check_archive(file: io.BufferedReader, name: str) -> None:
             warn(f"{name} has formulas with no saved value, which are read as blanks; open it in Excel, and save it")
 
 
-def _xlsx_sheets(file: io.BufferedReader, wanted: str | None) -> _Sheets:
+def _transitional(file: IO[bytes], copy: IO[bytes]) -> IO[bytes]:
+    """The file; or, of one in Strict Open XML, a copy under the usual namespaces, since openpyxl knows only those."""
+    with closing(zipfile.ZipFile(file)) as archive:
+        main = next(each for each in archive.namelist() if each.endswith("workbook.xml"))
+        if not _STRICT.search(archive.open(main).read(_SEARCHED)):
+            return file
+        with zipfile.ZipFile(copy, "w") as written:
+            for name in archive.namelist():
+                with archive.open(name) as part, written.open(name, "w") as out:
+                    out.write(_STRICT.sub(_TRANSITIONAL, part.read(_SEARCHED)))
+                    shutil.copyfileobj(part, out)
+    return copy
+
+
+def _xlsx_sheets(file: IO[bytes], wanted: str | None) -> _Sheets:
     book = import_extra("openpyxl", "excel", "an Excel workbook").load_workbook(file, read_only=True, data_only=True)
     for sheet in book.worksheets:
         # Some writers state a wrong size, which would cut the table short.
@@ -85,7 +106,7 @@ def _xlsx_sheets(file: io.BufferedReader, wanted: str | None) -> _Sheets:
     return {each.title: each.iter_rows(values_only=True) for each in shown}
 
 
-def _xls_sheets(file: io.BufferedReader, wanted: str | None) -> _Sheets:
+def _xls_sheets(file: IO[bytes], wanted: str | None) -> _Sheets:
     xlrd = import_extra("xlrd", "excel", "an Excel workbook")
     if len(content := file.read(MOST_BYTES + 1)) > MOST_BYTES:
         raise InputError(f"the workbook is larger than the limit of {MOST_BYTES // 2**20:,} MiB")
@@ -105,7 +126,7 @@ def _xls_sheets(file: io.BufferedReader, wanted: str | None) -> _Sheets:
             "",
             book.format_map[book.xf_list[cell.xf_index].format_key].format_str.lower(),
         )
-        dated = bool(re.search("[dy]|mmm", shown))
+        dated = bool(re.search("[dy]|mmm", shown)) or cell.value > _MOST_DAYS
         if "[" in shown or not (dated or 0 <= cell.value < 1):
             return timedelta(milliseconds=round(cell.value * 86_400_000))
         moment = xlrd.xldate_as_datetime(cell.value, book.datemode)

@@ -3,12 +3,15 @@
 import io
 import math
 from collections.abc import Callable, Sequence
+from datetime import UTC, timedelta
+from decimal import Decimal
 from functools import partial
 from typing import Any
 from uuid import UUID
 
 from streamot.errors import BadRecordError
 from streamot.extras import import_extra
+from streamot.tables.times import EPOCH
 
 #: The bytes before a value, by the first of them: a zero and the id of its schema, or a one and its GUID.
 _HEADERS = (5, 17)
@@ -16,6 +19,21 @@ _HEADERS = (5, 17)
 _FIRST_ID_BYTE = 8
 #: Logical types that are read in a way of our own are renamed so, which leaves other users of fastavro alone.
 _OURS = "streamot:"
+
+
+def _big_decimal(data: bytes, *_: Any) -> Decimal:
+    """The bytes hold two Avro values: the digits as bytes, and the scale as an int."""
+    read, stream = import_extra("fastavro", "avro", "Avro").schemaless_reader, io.BytesIO(data)
+    return Decimal(f"{int.from_bytes(read(stream, 'bytes'), signed=True)}e{-read(stream, 'int')}")
+
+
+#: The logical types of Avro 1.12 that fastavro does not read.
+_NEWER: dict[str, Callable[..., Any]] = {
+    "fixed-uuid": lambda data, *_: str(UUID(bytes=data)),
+    "long-timestamp-nanos": lambda count, *_: EPOCH.replace(tzinfo=UTC) + timedelta(microseconds=count // 1000),
+    "long-local-timestamp-nanos": lambda count, *_: EPOCH + timedelta(microseconds=count // 1000),
+    "bytes-big-decimal": _big_decimal,
+}
 
 
 def header_of(data: bytes) -> bytes:
@@ -42,10 +60,7 @@ def readable(schema: Any) -> Any:
         digits = math.log10(2) * (8 * kept["size"] - 1) if kind == "fixed" else math.inf
         if type(precision) is type(scale) is int and 0 <= scale <= precision <= digits and precision:
             return kept | {"logicalType": logical}
-    elif (kind, logical) == ("fixed", "uuid"):
-        readers[f"fixed-{_OURS}uuid"] = partial(_or_blank, lambda data, *_: str(UUID(bytes=data)))
-        return kept | {"logicalType": f"{_OURS}uuid"}
-    elif logical != "uuid" and (read := readers.get(f"{kind}-{logical}")):
+    elif read := _NEWER.get(f"{kind}-{logical}") or (logical != "uuid" and readers.get(f"{kind}-{logical}")):
         readers[f"{kind}-{_OURS}{logical}"] = partial(_or_blank, read)
         return kept | {"logicalType": f"{_OURS}{logical}"}
     return kept

@@ -4,15 +4,18 @@ import logging
 import re
 import time
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
-from kafka.consumer.fetcher import Fetcher
+from kafka import TopicPartition
 from kafka.errors import KafkaError
-from kafka.record.default_records import DefaultRecord, DefaultRecordBatch
+from kafka.record import MemoryRecords, MemoryRecordsBuilder
 
-from streamot.errors import InputError
+from streamot.errors import InputError, warn
 
 from .address import Address
+from .messages import TIMESTAMP, unpack
 
 #: How long a first connection may take.
 CONNECT_MS = 5000
@@ -22,40 +25,58 @@ METADATA_MS = 3000
 _DENIED = 5.0
 
 
-class _WholeBatch(DefaultRecordBatch):  # type: ignore[misc]
-    """Gives itself as one record, for `messages.unpack`. The key holds what its header says of the true ones."""
-
-    __slots__ = ()
-
-    def __iter__(self) -> Iterator[Any]:
-        self._maybe_uncompress()
-        timed = self.timestamp_type != self.LOG_APPEND_TIME
-        header = self.records_count, self.base_offset, self.first_timestamp if timed else self.max_timestamp, timed
-        yield DefaultRecord(0, self.last_offset, 0, 0, header, memoryview(self._buffer)[self._pos :], [])
-
-
-class _WholeBatches:
-    def __init__(self, records: Any) -> None:
-        self._records = records
-
-    def next_batch(self) -> Any:
-        if isinstance(batch := self._records.next_batch(), DefaultRecordBatch):
-            batch.__class__ = _WholeBatch
-        return batch
+@cache
+def fetched_records() -> Any:
+    """A class that gives a fetch's batches whole, in place of kafka-python's own. None if that is not as expected."""
+    try:
+        records = _subclass_fetcher()
+        (builder := MemoryRecordsBuilder(2, 0, 1024)).append(7, b"key", b"value")
+        builder.close()
+        trial = unpack(0, records(0, TopicPartition("trial", 0), MemoryRecords(bytes(builder.buffer()))).take())
+        return records if (trial.values.to_pylist(), trial.facts[0, TIMESTAMP]) == ([b"value"], 7) else None
+    except Exception:
+        # Private parts can change in any way.
+        return None
 
 
-class _FetchedRecords(Fetcher.PartitionRecords):  # type: ignore[misc]
-    """kafka-python still checks each batch, and leaves out aborted ones. It only does not take them apart."""
+def _subclass_fetcher() -> Any:
+    from kafka.consumer.fetcher import Fetcher
+    from kafka.record.default_records import DefaultRecord, DefaultRecordBatch
 
-    def __init__(self, offset: int, partition: Any, records: Any, **options: Any) -> None:
-        super().__init__(offset, partition, _WholeBatches(records), **options)
+    class WholeBatch(DefaultRecordBatch):  # type: ignore[misc]
+        """Gives itself as one record, for `messages.unpack`. The key holds what its header says of the true ones."""
 
-    def _contains_abort_marker(self, batch: Any) -> bool:
-        # Compaction can leave a transaction's marker as an empty batch (KAFKA-7467), on which kafka-python 3.0 fails.
-        try:
-            return super()._contains_abort_marker(batch)
-        except StopIteration:
-            return False
+        __slots__ = ()
+
+        def __iter__(self) -> Iterator[Any]:
+            self._maybe_uncompress()
+            timed = self.timestamp_type != self.LOG_APPEND_TIME
+            header = self.records_count, self.base_offset, self.first_timestamp if timed else self.max_timestamp, timed
+            yield DefaultRecord(0, self.last_offset, 0, 0, header, memoryview(self._buffer)[self._pos :], [])
+
+    class WholeBatches:
+        def __init__(self, records: Any) -> None:
+            self._records = records
+
+        def next_batch(self) -> Any:
+            if isinstance(batch := self._records.next_batch(), DefaultRecordBatch):
+                batch.__class__ = WholeBatch
+            return batch
+
+    class FetchedRecords(Fetcher.PartitionRecords):  # type: ignore[misc]
+        """kafka-python still checks each batch, and leaves out aborted ones. It only does not take them apart."""
+
+        def __init__(self, offset: int, partition: Any, records: Any, **options: Any) -> None:
+            super().__init__(offset, partition, WholeBatches(records), **options)
+
+        def _contains_abort_marker(self, batch: Any) -> bool:
+            # Compaction can leave a transaction's marker as an empty batch, on which kafka-python 3.0 fails.
+            try:
+                return super()._contains_abort_marker(batch)
+            except StopIteration:
+                return False
+
+    return FetchedRecords
 
 
 class TopicWatch:
@@ -66,11 +87,14 @@ class TopicWatch:
 
     def __init__(self, client: Any, address: Address) -> None:
         self._cluster, self._address = _metadata(client), address
+        # The client's own method is public, but may wait for the brokers.
+        owner = self._cluster or client
+        self._partitions = getattr(owner, "partitions_for_topic", None) or owner.partitions_for
         self.id = self._current_id()
         self._denied_since: float | None = None
 
     def partitions(self) -> set[int]:
-        return set(self._cluster.partitions_for_topic(self._address.topic) or ())
+        return set(self._partitions(self._address.topic) or ())
 
     def check(self) -> None:
         self.check_id(self.id)
@@ -86,12 +110,17 @@ class TopicWatch:
             )
 
     def _current_id(self) -> str | None:
-        found = self._cluster.topic_id(self._address.topic)
+        found = self._cluster and self._cluster.topic_id(self._address.topic)
         return found.hex if found and found.int else None
 
 
 def _metadata(client: Any) -> Any:
-    return next((vars(client)[name] for name in ("_cluster", "_metadata") if name in vars(client)), None)
+    """None if it is not as expected."""
+    found = (vars(client).get(name) for name in ("_cluster", "_metadata"))
+    return next(
+        (each for each in found if all(hasattr(each, name) for name in ("topic_id", "partitions_for_topic", "config"))),
+        None,
+    )
 
 
 class _LastComplaint(logging.Handler):
@@ -144,8 +173,13 @@ def connect(client: Any, address: Address, properties: dict[str, Any], **setting
 
 
 def fetch_whole_batches(consumer: Any) -> None:
-    """From now on, each record that the consumer gives is a batch for `messages.unpack`."""
-    vars(consumer)["_fetcher"].PartitionRecords = _FetchedRecords
+    """From now on, each record that the consumer gives is a batch for `messages.unpack`, or else a single message."""
+    if (records := fetched_records()) and hasattr(fetcher := vars(consumer).get("_fetcher"), "PartitionRecords"):
+        vars(fetcher)["PartitionRecords"] = records
+    else:
+        warn(
+            "this release of kafka-python is built otherwise than expected, so messages are read one by one, and slowly"
+        )
 
 
 def close_producer(producer: Any, seconds: float) -> None:
@@ -153,8 +187,9 @@ def close_producer(producer: Any, seconds: float) -> None:
     try:
         producer.close(timeout=seconds)
     except KafkaError:
-        vars(producer)["_sender"].force_close()
-        vars(producer)["_closed"] = True
+        with suppress(KeyError, AttributeError):
+            vars(producer)["_sender"].force_close()
+            vars(producer)["_closed"] = True
 
 
 def no_such_topic(address: Address) -> InputError:

@@ -8,51 +8,54 @@ from typing import Any
 
 from streamot.pipeline.wording import TROUBLES
 
-#: From an event, the run's id and a routing key, to the body; or None if the service has no use for the event.
-Form = Callable[[Mapping[str, Any], str, str], Mapping[str, Any] | None]
+#: From an event, the run's id and a routing key, to the bodies to post. The service may have no use for the event.
+Bodies = list[Mapping[str, Any]]
+Form = Callable[[Mapping[str, Any], str, str], Bodies]
 #: The event's own fields go along only if they are under so many bytes. Teams takes 28 kB in all.
 _MOST_DETAILS = 16_000
 #: The kinds of event that end an incident of another kind.
-_ENDS = {"recovered": "drift", "settled": "drift", "resumed": "silence"}
+_ENDS = {"recovered": ["drift", "break"], "settled": ["drift", "break"], "resumed": ["silence"]}
 
 
 def _details(event: Mapping[str, Any]) -> Mapping[str, Any]:
     return event if len(json.dumps(event)) < _MOST_DETAILS else {name: event[name] for name in ("event", "text")}
 
 
-def _slack(event: Mapping[str, Any], *_: str) -> Mapping[str, Any]:
-    return {"text": event["text"], "mrkdwn": False}
+def _slack(event: Mapping[str, Any], *_: str) -> Bodies:
+    return [{"text": event["text"], "mrkdwn": False}]
 
 
-def _discord(event: Mapping[str, Any], *_: str) -> Mapping[str, Any]:
+def _discord(event: Mapping[str, Any], *_: str) -> Bodies:
     """It takes 2,000 characters."""
-    return {"content": re.sub(r"[_~|\\]", r"\\\g<0>", event["text"]), "allowed_mentions": {"parse": []}}
+    return [{"content": re.sub(r"[_~|\\]", r"\\\g<0>", event["text"]), "allowed_mentions": {"parse": []}}]
 
 
-def _teams(event: Mapping[str, Any], *_: str) -> Mapping[str, Any]:
+def _teams(event: Mapping[str, Any], *_: str) -> Bodies:
     """A run of text, unlike a block, is not read as Markdown. Other workflows can use the event's fields."""
     body = [{"type": "RichTextBlock", "inlines": [{"type": "TextRun", "text": event["text"]}]}]
     card = {"type": "AdaptiveCard", "version": "1.2", "body": body}
     attachment = {"contentType": "application/vnd.microsoft.card.adaptive", "contentUrl": None, "content": card}
-    return {**_details(event), "type": "message", "attachments": [attachment]}
+    return [{**_details(event), "type": "message", "attachments": [attachment]}]
 
 
-def _pagerduty(event: Mapping[str, Any], run: str, routing_key: str) -> Mapping[str, Any] | None:
-    """Events API v2. The alarms of one key share an incident, which their end resolves."""
+def _pagerduty(event: Mapping[str, Any], run: str, routing_key: str) -> Bodies:
+    """Events API v2. A key's drifts share an incident, and its breaks another. A recovery resolves both."""
     if (kind := event["event"]) not in TROUBLES or event.get("still_open"):
-        return None
-    subject = _ENDS.get(kind, kind.removesuffix("_recovered"))
+        return []
     whose = hashlib.sha256(json.dumps([event.get("key"), event.get("side")]).encode()).hexdigest()[:16]
-    body = {"routing_key": routing_key, "dedup_key": f"streamot-{run}-{subject}-{whose}"}
+
+    def body(action: str, subject: str) -> dict[str, Any]:
+        return {"routing_key": routing_key, "dedup_key": f"streamot-{run}-{subject}-{whose}", "event_action": action}
+
     if not TROUBLES[kind][1]:
-        return body | {"event_action": "resolve"}
+        return [body("resolve", subject) for subject in _ENDS.get(kind, [kind.removesuffix("_recovered")])]
     severity = "warning" if event.get("severity") == "drift" else "error"
     payload = {"summary": event["text"], "source": "streamot", "severity": severity, "custom_details": _details(event)}
-    return {**body, "event_action": "trigger", "payload": payload}
+    return [body("trigger", event.get("severity", kind) if kind == "drift" else kind) | {"payload": payload}]
 
 
 FORMS: dict[str, Form] = {
-    "json": lambda event, *_: event,
+    "json": lambda event, *_: [event],
     "slack": _slack,
     "teams": _teams,
     "discord": _discord,

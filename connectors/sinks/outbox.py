@@ -3,7 +3,7 @@
 import threading
 import time
 from abc import abstractmethod
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Mapping
 from itertools import islice
 from typing import Any, ClassVar
@@ -17,8 +17,6 @@ from ..outage import AwayError, Outage, RefusedError
 _MOMENT, _STOPPING = 1.0, 3.0
 #: Events that are handed to `deliver` at once.
 _BATCH = 1000
-#: An event that is refused so many times for its own content lets the later ones go first.
-_REFUSALS = 5
 
 
 class Outbox(Sink):
@@ -37,7 +35,8 @@ class Outbox(Sink):
         self._changed, self._closing = threading.Condition(), threading.Event()
         self._fault: Exception | None = None
         self._delivered_at, self._cause = 0.0, ""
-        self._refusals = Counter[str]()
+        #: Events that were refused for their own content. They are tried again, behind all others.
+        self._refused = set[str]()
 
     @abstractmethod
     def deliver(self, lines: list[str]) -> int:
@@ -93,15 +92,18 @@ class Outbox(Sink):
         with self._changed:
             self._changed.notify_all()
 
-    def _note(self, error: AwayError, line: str) -> None:
-        self._cause = f" ({error})" * bool(str(error))
-        if not isinstance(error, RefusedError):
-            return self._outage.note(str(error))
-        self._refusals[line] += error.own
-        if self._refusals[line] >= _REFUSALS:
-            with self._changed:
+    def _wait_after(self, error: AwayError, line: str) -> None:
+        """Until the next try. An event that is refused for its content makes no other wait."""
+        self._cause, is_refused = f" ({error})" * bool(str(error)), isinstance(error, RefusedError)
+        self._outage.note(str(error), *["refuses an event"] * is_refused)
+        pause = min(max(error.pause, self._outage.back_off), threading.TIMEOUT_MAX)
+        with self._changed:
+            if is_own := isinstance(error, RefusedError) and error.own:
+                self._refused.add(line)
                 self._waiting.rotate(-1)
-        return self._outage.note(str(error), "refuses an event")
+            self._changed.wait_for(
+                lambda: self._closing.is_set() or (is_own and not self._refused.issuperset(self._waiting)), pause
+            )
 
     def _work(self) -> None:
         while True:
@@ -113,14 +115,13 @@ class Outbox(Sink):
             try:
                 count = self.deliver(lines)
             except AwayError as error:
-                self._note(error, lines[0])
-                self._closing.wait(min(max(error.pause, self._outage.back_off), threading.TIMEOUT_MAX))
+                self._wait_after(error, lines[0])
                 continue
             except Exception as error:
                 self._fault = error
                 return
             self._outage.end()
-            self._refusals.pop(lines[0], None)
+            self._refused.discard(lines[0])
             with self._changed:
                 for _ in range(count):
                     self._waiting.popleft()

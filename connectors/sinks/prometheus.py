@@ -10,7 +10,7 @@ from prometheus_client import CollectorRegistry
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from streamot.drift.events import BREAK
+from streamot.drift.events import BREAK, DRIFT
 from streamot.drift.signals.base import Gauge
 from streamot.drift.signals.registry import OF_THE_STREAM
 from streamot.errors import InputError
@@ -66,6 +66,7 @@ class PrometheusSink(Sink, Collector):
         #: so counters must not carry on from a checkpoint.
         self._first: Summary | None = None
         self._rows = 0
+        self._broken_at: float | None = None
 
     def open(self, position: Any, run: str) -> None:
         registry = CollectorRegistry()
@@ -76,6 +77,8 @@ class PrometheusSink(Sink, Collector):
             raise InputError(f"cannot serve metrics on {self._host}:{self._port}: {error.strerror}") from None
 
     def write(self, event: Mapping[str, Any]) -> None:
+        if event["event"] == DRIFT and event.get("severity") == BREAK:
+            self._broken_at = time.monotonic()
         if event["event"] != "estimate" and "key" not in event:
             self._next = -math.inf
 
@@ -101,6 +104,9 @@ class PrometheusSink(Sink, Collector):
         yield GaugeMetricFamily("streamot_source_up", "0 while a source's server does not answer.", summary.sources_up)
         yield GaugeMetricFamily("streamot_silent", "1 from a silence event until the source resumes.", summary.silent)
         yield GaugeMetricFamily("streamot_undelivered_events", "Events that wait for a sink.", summary.undelivered)
+        if self._broken_at is not None:
+            age = time.monotonic() - self._broken_at
+            yield GaugeMetricFamily("streamot_break_age_seconds", "Since the last alarm about a break.", age)
         if summary.lag is not None:
             yield GaugeMetricFamily("streamot_lag_messages", "Messages not yet read.", summary.lag)
         if summary.checkpoint_time is not None:

@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 from urllib.parse import parse_qsl, urlencode, urlsplit, urlunsplit
 
@@ -20,6 +21,8 @@ from .outbox import Outbox
 _MOST_CHANGES, _LONGEST = 3, 600
 #: Statuses that refuse what was posted, and not the address or the login.
 _ABOUT_THE_BODY = (400, 413, 422)
+#: A connector of Teams answers 200, and tells in the body that the message was throttled or refused.
+_TEAMS_ERROR = re.compile(rb"returned HTTP error (\d{3})")
 #: What chats read as a mention, a link or code, and a sign that looks alike but means nothing to them.
 _INERT = str.maketrans({"<": "‹", ">": "›", "@": "＠", "#": "＃", "&": "＆", "[": "［", "]": "］", "`": "ˋ", "*": "∗"})
 
@@ -43,6 +46,11 @@ class WebhookSink(Outbox):
                 raise InputError("PagerDuty needs its integration key, as in .../v2/enqueue?routing_key=KEY")
             host, path = parts.netloc.rpartition("@")[2], parts.path.rstrip("/") or "/v2/enqueue"
             self._endpoint = Endpoint(urlunsplit((parts.scheme, host, path, urlencode(query), "")), "a webhook")
+        elif form == "discord":
+            # Unless it is told to wait, Discord answers before it has saved the message, and hides a failure.
+            query = dict(parse_qsl(parts.query)) | {"wait": "true"}
+            self._endpoint = Endpoint(urlunsplit(parts._replace(query=urlencode(query))), "a webhook")
+        self._is_teams = form == "teams"
         self._form, self._sends_examples = FORMS[form], parts.fragment == "examples"
         self.identity = f"webhook {hashlib.sha256(url.encode(errors='replace')).hexdigest()[:8]}"
         super().__init__(f"the webhook at {self._endpoint.name}")
@@ -54,8 +62,10 @@ class WebhookSink(Outbox):
 
     def deliver(self, lines: list[str]) -> int:
         """Events wait in the plain form, so that they can go to an address of another service."""
-        if (body := self._form(json.loads(lines[0]), self.run, self._routing_key)) is not None:
+        for body in self._form(json.loads(lines[0]), self.run, self._routing_key):
             answer = self._endpoint.request(json=to_json(body).encode())
+            if self._is_teams and (inner := _TEAMS_ERROR.search(answer.body)):
+                answer = replace(answer, status=int(inner[1]))
             if not 200 <= answer.status < 300:
                 raise RefusedError(self._endpoint.reason(answer, [self._routing_key]), answer.status in _ABOUT_THE_BODY)
         return 1

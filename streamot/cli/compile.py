@@ -1,5 +1,6 @@
 """streamot compile: run each part once on made-up rows, which leaves its kernels in the cache."""
 
+import logging
 import time
 import warnings
 from argparse import Namespace
@@ -27,6 +28,8 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     if not can_cache():
         raise InputError("there is nowhere to keep compiled kernels; set NUMBA_CACHE_DIR to a writable folder")
     start, random = time.monotonic(), np.random.default_rng(0)
+    # Notices about the made-up rows would only puzzle.
+    logging.getLogger("streamot").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
         for name, run in (("monitors", _monitors), ("solvers", _solvers)):
             display.doing(f"compiling the {name}")

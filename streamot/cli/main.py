@@ -14,6 +14,10 @@ from .terminal import printable
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    # Python has None for a stream that was closed when it started. The run still serves its sinks and its exit status.
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, "w"))  # noqa: SIM115 - it lasts as long as the process
     try:
         options = config.parse(sys.argv[1:] if arguments is None else arguments)
         from ..pipeline.signals import stop_on_signals

@@ -57,12 +57,7 @@ def write_rows(task: Task, output: RowSink, options: Namespace, display: Display
     if output.unfinished and not summary.finished:
         display.note(f"the source has not ended, so the rows so far are in {output.unfinished}")
     show_summary(display, summary, task.conclusion())
-    return STOPPED * (not summary.finished and is_finite(source))
-
-
-def is_finite(source: Source) -> bool:
-    """Whether a stop cuts it short. Stopping is the only end of a source that is followed."""
-    return bool(getattr(source, "is_finite", False))
+    return STOPPED * (not summary.finished and source.is_finite)
 
 
 def show_summary(display: Display, summary: Summary, facts: Mapping[str, Any]) -> None:

@@ -32,7 +32,7 @@ def source_for(target: Any, options: Namespace, **overrides: Any) -> Source:
 
 def profile_at(source: Source) -> bytes | None:
     """The content of a source that is one file, if that is a profile."""
-    return source.content_if(MAGIC) if hasattr(source, "content_if") else None
+    return source.content_if(MAGIC)
 
 
 def checkpointing(options: Namespace) -> dict[str, Any]:

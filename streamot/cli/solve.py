@@ -16,7 +16,7 @@ from ..solvers.semidiscrete.solver import SemiDiscreteOT
 from ..storage.store import local, save
 from .display import Display
 from .inspect import solution_facts
-from .points import STOPPED, follow, gathered, is_finite, show_summary
+from .points import STOPPED, follow, gathered, show_summary
 from .running import source_for
 
 #: Each kind of problem, by the argument that asks for it: its name for people, and the settings that it takes.
@@ -72,7 +72,7 @@ def _on_a_stream(options: Namespace, settings: dict[str, Any], display: Display,
         task = Fitting(SemiDiscreteOT(support.table, support.weights, **settings), options.every, rows)
     context = {name: getattr(options, name) for name in ("columns", "ignore", "row_weights")}
     summary = follow(source, task, options, display, stop, [display.event], **context)
-    if not summary.finished and is_finite(source):
+    if not summary.finished and source.is_finite:
         display.note(f"stopped before the end of the source, so {options.output} was not written")
         return STOPPED
     if task.core.is_fresh:

@@ -15,7 +15,8 @@ from ..solvers.continuous.state import TransportState
 from ..solvers.continuous.transport import Transport
 from ..solvers.costs import is_cosine
 from ..solvers.estimate import Estimate
-from ..solvers.intake.instants import read_instants
+from ..solvers.intake.clock import SLOTS
+from ..solvers.intake.instants import far_ahead, read_instants
 from ..solvers.intake.queue import Usage
 from ..solvers.intake.two_streams import X, Y
 from ..solvers.potentials.estimates import DIVERGENCE, VALUE
@@ -111,9 +112,19 @@ class Comparison(TwoStreamCore):
             return [None, None], self.state.wall_clocks
         return read_instants(tables, self.time, self.state.wall_clocks)
 
+    def _far_ahead(self, times: Sequence[Array | None]) -> dict[int, tuple[list[int], str]]:
+        """For each stream that has rows far ahead of its time: those, and why."""
+        clock, half_life, found = self.transport.intake.clock, self.config.seconds or 0, {}
+        for side, own in ((side, own) for side, own in enumerate(times) if own is not None):
+            reached = clock.lanes[side].reached * half_life / SLOTS if clock and clock.lanes[side].has_time else None
+            found[side] = far_ahead(own, reached, half_life)
+        return {side: each for side, each in found.items() if each[0]}
+
     def teach(self, tables: Sequence[Rows], weights: Sequence[Any], observer: Observer | None) -> None:
         """Give the transport all the rows or, on an error, none."""
         state, (times, wall_clocks), before = self.state, self._instants(tables), self.state.embedding
+        for side, (rows, cause) in self._far_ahead(times).items():
+            raise InputError(f"{cause} (in {'xy'[side]})", rows, self.time and self.time.names[0])
         if state.embedding:
             tables, state.embedding = embed_both(state.embedding, tables)
         elif self.time:
@@ -132,6 +143,12 @@ class Comparison(TwoStreamCore):
     def _released(self, first: FirstRows, counts: Sequence[int], observer: Observer | None) -> "Comparison":
         """One that has learned the first `counts` of the held rows, in the scale of x's."""
         embedding, tables, weights = first.sound(counts)
+        for side, (rows, cause) in self._far_ahead(self._instants(tables)[0]).items():
+            warn(f"left out {len(rows):,} of the first rows of {'xy'[side]}: {cause}")
+            table, own = tables[side], weights[side]
+            assert table
+            tables[side] = table.take(kept := np.delete(np.arange(len(table)), rows))
+            weights[side] = None if own is None else own[kept]
         fresh = TransportState.start(self.config, self.state.transport.ascent.seed)
         state = replace(
             self.state,

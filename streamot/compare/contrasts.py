@@ -17,6 +17,8 @@ _WAVES, _TAILS = np.array([3, 4, 6]), np.array([0.02, 0.003])
 _MOST_SHAPED = 64
 #: So many coordinates are paired, and there are so many Fourier features.
 _PAIRED, _FOURIER = 16, 64
+#: Values are tied within this share of their spread. That covers float32 for values up to a hundred spreads from 0.
+_ROUNDING = 1e-5
 
 
 def contrasts_of(rows: Array) -> tuple[Array, Array]:
@@ -27,7 +29,7 @@ def contrasts_of(rows: Array) -> tuple[Array, Array]:
     # Two labels are then as far apart as numbers that differ by two deviations.
     scores, shapes = np.float32(np.sqrt(2)) * raised[:, varied], []
     for place in ranked.tolist():
-        values, codes, counts = np.unique(rows[:, varied[place]], return_inverse=True, return_counts=True)
+        values, codes, counts = _distinct(rows[:, varied[place]])
         ranks = ((np.cumsum(counts) - counts / 2) / len(rows))[:, None]
         own = [score := special.ndtri(ranks), np.square(score)]
         if len(ranked) <= _MOST_SHAPED:
@@ -52,3 +54,12 @@ def contrasts_of(rows: Array) -> tuple[Array, Array]:
         ]
     legend = [[np.broadcast_to(each, values.shape[1]) for each in (kind, *own)] for kind, values, *own in parts]
     return np.hstack([values for _, values, *_ in parts]), np.hstack(legend)
+
+
+def _distinct(column: Array) -> tuple[Array, Array, Array]:
+    """The values, each row's place among them, and their counts. A value and its copy in float32 are one."""
+    values, codes = np.unique(column, return_inverse=True)
+    spread = values[-1 - len(values) // 10] - values[len(values) // 10]
+    is_new = np.append(True, np.diff(values) > _ROUNDING * spread)
+    codes = (np.cumsum(is_new) - 1)[codes]
+    return values[is_new], codes, np.bincount(codes)

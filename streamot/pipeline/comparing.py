@@ -17,9 +17,11 @@ from ..compare.verdict import LEVEL
 from ..errors import InputError, warn
 from ..solvers.features.order import shows_order
 from ..solvers.intake.clock import SLOTS
+from ..tables.columns import listing
 from ..tables.times import duration_seconds, shown_duration
 from .protocols import Source
-from .scales import clock_of, scales_of
+from .scales import clock_of, columns_only_in, scales_of
+from .selection import Selected
 from .task import Event, Task
 
 log = logging.getLogger("streamot")
@@ -60,6 +62,7 @@ class Comparing(Pairing):
     """A `ContinuousOT`, which has a verdict, and may have a clock and alerts."""
 
     core: Comparison
+    _only_in_x: Sequence[str] = ()
     _told_of_change = _told_of_stall = False
 
     @property
@@ -72,7 +75,13 @@ class Comparing(Pairing):
 
     def prepare(self, sources: Sequence[Source]) -> None:
         super().prepare(sources)
-        core, finite = self.core, [getattr(each, "is_finite", False) for each in sources]
+        core, finite = self.core, [each.is_finite for each in sources]
+        if all(finite):
+            needed = [*(core.time.names if core.time else ()), *core.config.texts.columns]
+            self._only_in_x = [name for name in columns_only_in(*sources) if name not in needed]
+        if self._only_in_x:
+            warn(f"y has no {listing(self._only_in_x)}, so only the columns that both have are compared")
+            sources = [Selected(sources[0], None, self._only_in_x), sources[1]]
         if core.is_holding and finite[0] and not (core.config.tracks or core.state.first_rows[0].rows):
             core.state.embedding = (
                 None if core.state.first_rows[1].rows else scales_of(sources[0], core.time, core.config.texts)
@@ -113,6 +122,8 @@ class Comparing(Pairing):
 
     def feed(self, source: int, table: pa.Table) -> list[Event]:
         events = list[Event]()
+        if self._only_in_x and not source:
+            table = table.drop_columns([name for name in self._only_in_x if name in table.column_names])
         self.core.learn_many([None, table] if source else [table, None], [None, None], self._observer(events))
         return events
 

@@ -9,7 +9,7 @@ from itertools import product
 from typing import Any
 
 from ..errors import InputError
-from .protocols import Delivering, RowSink, Sink, Source, reads_path
+from .protocols import Delivering, RowSink, Sink, Source
 
 
 def read(source: Any, **options: Any) -> Source:
@@ -51,7 +51,7 @@ def open_rows(target: str, **options: Any) -> RowSink:
 def check_apart(sources: Iterable[Source], outputs: Iterable[Any]) -> None:
     """Refuse to write to a path, if it is not None, that one of the sources reads."""
     for source, output in product(sources, filter(None, outputs)):
-        if reads_path(source, os.fspath(output)):
+        if source.reads_path(os.fspath(output)):
             raise InputError(f"cannot write to {output}: it would be read as part of {source.identity}")
 
 

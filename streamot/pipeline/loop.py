@@ -20,7 +20,7 @@ from ..storage.store import Store
 from ..tables.faults import without_bad_rows
 from .decisions import apply_due, waiting_files
 from .origins import Origins
-from .protocols import Delivering, RowSink, Sink, Source, position_before
+from .protocols import Delivering, RowSink, Sink, Source
 from .resume import RunState
 from .schedule import is_news, retractions
 from .signals import interruptible
@@ -105,7 +105,7 @@ class Loop:
                 return
             except InputError:
                 # Only a source that can tell is known to stand at a whole row after a fault.
-                if hasattr(self.sources[index], "position_before"):
+                if self.sources[index].position_before(0) is not None:
                     self.save()
                 raise
             self.task.note_idle(index, table is None or not (len(table) or self.sources[index].lag()))
@@ -182,7 +182,7 @@ class Loop:
         rows[index] += len(table) - sum(len(fault.rows) for fault in faults)
 
     def _save_before(self, index: int, row: int) -> None:
-        if self.store and (position := position_before(self.sources[index], row)) is not None:
+        if self.store and (position := self.sources[index].position_before(row)) is not None:
             self.save({index: position})
 
     def _skip(self, message: str, count: int) -> None:
@@ -255,7 +255,8 @@ class Loop:
     def end(self, stop: threading.Event) -> None:
         if not self.live:
             self._emit(events := self.task.last_events() + (self._end_of_schedule() if self._scheduled else []))
-            self.unsaved += len(events) + (self._scheduled or not self.state.has_finished)
+            has_alarms = not self.state.has_finished and self.state.drifts > self.state.answered
+            self.unsaved += len(events) + (self._scheduled or has_alarms)
             self.state.has_finished = True
         self.save()
         self.tell()

@@ -12,6 +12,7 @@ from zlib import crc32
 import pyarrow as pa
 
 from ..drift.incidents import ACCEPTED
+from ..tables.time_column import TimeColumn
 
 
 def to_json(event: Mapping[str, Any]) -> str:
@@ -36,6 +37,8 @@ class Source(ABC):
 
     #: Tells this source from others in checkpoints and messages. It must hold no secret.
     identity: str
+    #: Whether it ends, and can be opened and read again. A model may then make a first pass over it.
+    is_finite: bool = False
 
     @abstractmethod
     def open(self, position: Any) -> None:
@@ -51,6 +54,24 @@ class Source(ABC):
     @abstractmethod
     def position(self) -> Any:
         """Where the rows read so far end, as JSON values."""
+
+    def position_before(self, row: int) -> Any:
+        """Where the rows end that precede this one of the last table, or the last bad record.
+
+        With it, a run that stops at a bad row saves all rows before that one. None if the source cannot tell.
+        """
+        return None
+
+    def use_time(self, time: TimeColumn) -> None:  # noqa: B027 - optional
+        """Called before `open` if the model has a time column, whose `names` a source may want to sort by."""
+
+    def reads_path(self, path: str) -> bool:
+        """Whether what is written to this local path would change the source. A run refuses such an output."""
+        return False
+
+    def content_if(self, start: bytes) -> bytes | None:
+        """The whole of a source that is a single file and starts so. The command finds a profile this way."""
+        return None
 
     def locate(self, row: int) -> str:
         """Where a person would find this row of the last table read."""
@@ -91,18 +112,8 @@ class Source(ABC):
 
 def tell_time(source: Source, core: Any) -> None:
     """Some sources have a use for a model's time column: to find it in an index, or to sort by it."""
-    if hasattr(source, "use_time") and (time := getattr(getattr(core, "shared", core), "time", None)):
+    if time := getattr(getattr(core, "shared", core), "time", None):
         source.use_time(time)
-
-
-def reads_path(source: Source, path: str) -> bool:
-    """Whether what is written to this path would change the source. Sources of files have a method that tells."""
-    return bool(hasattr(source, "reads_path") and source.reads_path(path))
-
-
-def position_before(source: Source, row: int) -> Any:
-    """Where the rows end that precede this one of the last table, or the last bad record. None if it cannot tell."""
-    return source.position_before(row) if hasattr(source, "position_before") else None
 
 
 class Sink(ABC):

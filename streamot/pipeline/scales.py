@@ -1,6 +1,6 @@
 """What a first pass over a file shows: its columns' kinds and scales, and the spelling of its times."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import closing, suppress
 
 import numpy as np
@@ -11,9 +11,10 @@ from ..drift.reference.sample import read_reference
 from ..errors import BadRecordError, InputError, warn
 from ..tables.embedding import Embedding, fit_embedding
 from ..tables.partitions import without_partitions
+from ..tables.rows import RECORDS, is_positional
 from ..tables.summaries import TextSettings
 from ..tables.time_column import TimeColumn
-from ..tables.values import to_labels
+from ..tables.values import match_names, to_labels
 from ..tables.wall_clock import WallClock
 from .protocols import Source
 from .signals import interruptible
@@ -23,7 +24,7 @@ _BATCH = 65_536
 _TIMES_KEPT = 1000
 
 
-def tables_of(source: Source) -> Iterator[pa.Table]:
+def tables_of(source: Source) -> Generator[pa.Table]:
     with closing(source):
         source.open(None)
         while True:
@@ -31,6 +32,24 @@ def tables_of(source: Source) -> Iterator[pa.Table]:
                 if (table := source.read(_BATCH, 1.0)) is None:
                     return
                 yield table
+
+
+def columns_only_in(x: Source, y: Source) -> list[str]:
+    """None count if the two share no name, or if y has records, which may leave a column out for a while."""
+    try:
+        with closing(tables_of(x)) as first, closing(tables_of(y)) as second:
+            own, other = (next(filter(None, each), None) for each in (first, second))
+    except InputError:
+        return []
+    if (
+        not (own and other)
+        or other.schema.metadata == RECORDS
+        or any(is_positional(each.column_names) for each in (own, other))
+    ):
+        return []
+    names = without_partitions(own, ()).column_names
+    lacking = [name for name, at in zip(names, match_names(names, other.column_names), strict=True) if at is None]
+    return lacking if len(lacking) < len(names) else []
 
 
 @interruptible()

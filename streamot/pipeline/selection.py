@@ -8,13 +8,13 @@ import pyarrow as pa
 from ..errors import InputError, message_at
 from ..tables.partitions import as_ordinary_columns
 from ..tables.values import locate, match_names
-from .protocols import Source, position_before, reads_path
+from .protocols import Source
 
 
 class Selected(Source):
     def __init__(self, source: Source, columns: Sequence[str] | None, ignore: Sequence[str]) -> None:
         self._source, self._columns, self._ignore = source, columns, ignore
-        self.identity, self.is_finite = source.identity, getattr(source, "is_finite", False)
+        self.identity, self.is_finite = source.identity, source.is_finite
         #: Whether the last table was read, but not handed on.
         self._refused = False
 
@@ -32,7 +32,7 @@ class Selected(Source):
         return as_ordinary_columns(table) if self._columns else table
 
     def use_time(self, time: Any) -> None:
-        getattr(self._source, "use_time", id)(time)
+        self._source.use_time(time)
 
     def open(self, position: Any) -> None:
         self._source.open(position)
@@ -41,7 +41,7 @@ class Selected(Source):
         return self.position_before(0) if self._refused else self._source.position()
 
     def position_before(self, row: int) -> Any:
-        return position_before(self._source, row)
+        return self._source.position_before(row)
 
     def is_up(self) -> bool:
         return self._source.is_up()
@@ -56,7 +56,7 @@ class Selected(Source):
         return self._source.lag()
 
     def reads_path(self, path: str) -> bool:
-        return reads_path(self._source, path)
+        return self._source.reads_path(path)
 
     def close(self) -> None:
         self._source.close()

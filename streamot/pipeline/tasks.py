@@ -170,7 +170,7 @@ class WithLabels(Task):
 
     def prepare(self, sources: Sequence[Source]) -> None:
         self._task.prepare(sources[:1])
-        self._is_finite = getattr(sources[0], "is_finite", False)
+        self._is_finite = sources[0].is_finite
 
     def feed(self, source: int, table: pa.Table) -> list[Event]:
         if source:

@@ -18,6 +18,8 @@ Rows: TypeAlias = Any
 
 #: Marks tables made of records, where an absent key is a blank and not a missing column.
 RECORDS = {b"streamot": b"records"}
+#: Tables are joined into more than this many cells only if they have this share of them already.
+_MANY_CELLS, _LEAST_FILLED = 2**23, 1 / 8
 _LISTS = {kind.id for kind in (pa.list_(pa.null()), pa.large_list(pa.null()), pa.list_(pa.null(), 1))}
 _VIEWS = (pa.string_view(), pa.binary_view(), pa.list_view(pa.null()), pa.large_list_view(pa.null()))
 _STRUCT = pa.struct([]).id
@@ -200,6 +202,7 @@ def is_positional(names: Sequence[str]) -> bool:
 
 def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
     """Join tables by column name. A column whose types disagree becomes text."""
+    _check_filled(tables)
     try:
         return pa.concat_tables(tables, promote_options="permissive")
     except pa.ArrowException:
@@ -209,6 +212,20 @@ def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
             for name, values in columns.items():
                 values.extend(table[name].to_pylist() if name in table.column_names else [None] * len(table))
         return _from_columns(columns)
+
+
+def _check_filled(tables: Sequence[pa.Table]) -> None:
+    """Each key of any record makes a cell in every row, so keys that never repeat would take memory without bound."""
+    rows = sum(map(len, tables))
+    if rows * sum(table.num_columns for table in tables) > _MANY_CELLS:
+        names = list(dict.fromkeys(name for table in tables for name in table.column_names))
+        if rows * len(names) > max(
+            _MANY_CELLS, sum(len(table) * table.num_columns for table in tables) / _LEAST_FILLED
+        ):
+            raise InputError(
+                f"{rows:,} rows have {len(names):,} different keys, such as {names[-1]!r:.60}, and most of those are "
+                "in few rows; a map whose keys do not repeat cannot be read as columns, so leave it out"
+            )
 
 
 def rows_at(table: pa.Table, places: Any) -> pa.Table:

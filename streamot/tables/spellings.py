@@ -36,6 +36,8 @@ _PACKED_HOURS = {0: "", 1: "%H", 2: "%H", 3: "%H%M", 4: "%H%M", 5: "%H%M%S", 6: 
 #: A year outside these is a misreading, such as 26 for 2026.
 _EARLIEST, _LATEST = (np.datetime64(year, "s").astype(float) for year in ("1900", "2200"))
 _MID_MONTH = 14 * 86_400
+#: Weeks of the year and the locale's own forms, which Python reads, and Arrow ignores on some systems.
+_BEYOND_ARROW = re.compile("%[GVUWcx]")
 #: Formats are proposed by so many values from all over a column.
 _PROPOSERS = 32
 
@@ -99,7 +101,7 @@ def parse(text: pa.Array, spelling: str) -> tuple[Array, dict[str, Array]]:
 
     Texts like the first are read at once. Others are tidied, and may have more or less of the seconds.
     """
-    spelling = spelling.replace("%Z", "%z")
+    spelling = re.sub(r"%Z|(?<=%[SMf])Z$", "%z", spelling)
     seconds, zones = np.full(len(text), np.nan), dict[str, Array]()
     if (digits := re.search(r"(^| )((?:%[YmdHMS]){2,})$", spelling)) and digits[2].startswith(("%H", "%d", "%m")):
         text = _with_leading_zeros(text, len(digits[2]) + 2 * ("%Y" in digits[2]), last=bool(digits[1]))
@@ -175,6 +177,10 @@ def _with_leading_zeros(text: pa.Array, width: int, last: bool) -> pa.Array:
 
 
 def _strptime(text: pa.Array, spelling: str) -> Array:
+    if _BEYOND_ARROW.search(spelling):
+        distinct = pc.dictionary_encode(text)
+        found = [_by_python(each, spelling) for each in distinct.dictionary.to_pylist()]
+        return np.array([*found, np.nan])[distinct.indices.fill_null(-1).to_numpy()]
     times = pc.strptime(text, spelling, "s", error_is_null=True)
     seconds = times.cast(pa.int64()).to_numpy(zero_copy_only=False).astype(float)
     seconds[~((seconds >= _EARLIEST) & (seconds < _LATEST))] = np.nan
@@ -188,6 +194,13 @@ def _strptime(text: pa.Array, spelling: str) -> Array:
         for place in doubtful[late.to_numpy(zero_copy_only=False)].tolist():
             seconds[place] = np.nan if _is_no_date(text[place].as_py(), spelling) else seconds[place]
     return seconds
+
+
+def _by_python(value: str, spelling: str) -> float:
+    try:
+        return (datetime.strptime(value, spelling) - datetime(1970, 1, 1)).total_seconds()
+    except ValueError:
+        return np.nan
 
 
 def _is_no_date(value: str, spelling: str) -> bool:

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..kernels.jit import Array
 from ..storage.schemas import saved
 from .columns import CATEGORY, NUMBER, Column
-from .text_models import TextModel, checked_model, embed, model_name
+from .text_models import TextModel, checked_model, embed, model_name, revision_of
 from .texts import LONGEST_READ, SCRIPTS, case_and_script, telling_words
 from .topics import FEWEST_DIFFERENT, Topics, fit_topics, support_rows
 from .values import to_labels
@@ -52,7 +52,8 @@ class TextSettings:
 class Summary:
     """The aspects of the `source`, which are the encoder's columns from `first` on.
 
-    A vector is in some `channels`, and has a usual `norm`. A text was read by a `model` that gave these `probes`.
+    A vector is in some `channels`, and has a usual `norm`. A text was read by a `model` that gave these `probes`,
+    at some `revision` in the sense of `embed`.
     Each topic has one of the `names`, one of the `shares` of the reference, and perhaps one of the `examples`.
     """
 
@@ -66,6 +67,7 @@ class Summary:
     model: str = ""
     probes: Array | None = None
     examples: list[str] = field(default_factory=list)
+    revision: str | None = None
 
     @property
     def columns(self) -> list[Column]:
@@ -82,9 +84,12 @@ class Summary:
                 self._verify(model)
             vars(self)["_model"] = model
 
+    def _embed(self, model: TextModel, texts: list[str]) -> Array:
+        return embed(model, texts, self.revision if model_name(model) == self.model else self.revision and "")
+
     def _verify(self, model: TextModel) -> None:
         assert self.probes is not None
-        found = embed(model, _PROBES)
+        found = self._embed(model, _PROBES)
         if found.shape != self.probes.shape or np.linalg.norm(found - self.probes) > _ALIKE * np.linalg.norm(
             self.probes
         ):
@@ -112,7 +117,7 @@ class Summary:
         texts = pc.utf8_slice_codeunits(whole, 0, LONGEST_READ)
         aspects[SIZE:, present] = pc.utf8_length(whole).to_numpy(), *case_and_script(texts)
         for start in range(0, len(texts), _AT_ONCE):
-            topics, costs = self.topics.transport(embed(model, texts[start : start + _AT_ONCE].to_pylist()))
+            topics, costs = self.topics.transport(self._embed(model, texts[start : start + _AT_ONCE].to_pylist()))
             # A text in which the model finds nothing is like no other.
             found = np.nan_to_num(topics, nan=self.topics.unlike), np.nan_to_num(costs, nan=1)
             aspects[:SIZE, present[start : start + _AT_ONCE]] = found
@@ -131,19 +136,27 @@ def summarise_vectors(source: str, first: int, raw: Array, channels: tuple[int, 
 
 
 def summarise_texts(source: str, first: int, column: pa.Array, text: TextSettings, most_topics: int) -> Summary:
-    present, probes = to_labels(column).drop_null(), embed(text.model, _PROBES)
+    revision = revision_of(text.model)
+    present, probes = to_labels(column).drop_null(), embed(text.model, _PROBES, revision)
     texts = (
         pc.utf8_slice_codeunits(present, 0, LONGEST_READ).take(support_rows(len(present), probes.shape[1])).to_pylist()
         if len(present)
         else []
     )
-    vectors = embed(text.model, texts) if texts else probes[:0]
+    vectors = embed(text.model, texts, revision) if texts else probes[:0]
     if not (topics := fit_topics(vectors, np.arange(len(texts)), most_topics)):
         cause = f"it has fewer than {FEWEST_DIFFERENT} texts that the model can tell apart, too few to show topics"
         raise InputError(f"{cause}; leave it out of text, and it is watched as a category", column=source)
     names = [*telling_words([texts[row] for row in topics.rows], topics.topics, topics.unlike), UNLIKE]
     summary = Summary(
-        source, first, topics, names, _shares(topics, vectors), model=model_name(text.model), probes=probes
+        source,
+        first,
+        topics,
+        names,
+        _shares(topics, vectors),
+        model=model_name(text.model),
+        probes=probes,
+        revision=revision,
     )
     summary = replace(summary, examples=[texts[row][:LONGEST_EXAMPLE] for row in topics.typical] * text.examples)
     summary.use(text.model)

@@ -12,6 +12,8 @@ from scipy import sparse
 from ..errors import InputError, warn
 from ..extras import import_extra
 from ..kernels.jit import Array
+from .model_files import NETWORKS, TABLES, TOKENIZER, first_file, model_folder, settings_in
+from .texts import LONGEST_READ
 
 Embed: TypeAlias = Callable[[list[str]], Array]
 #: What a user may choose: nothing, a name on Hugging Face, a folder, or a function.
@@ -19,12 +21,23 @@ TextModel: TypeAlias = str | Callable[[list[str]], Any] | None
 
 #: The default is this model's table of tokens, without its network, which is a hundred times slower.
 DEFAULT = "sentence-transformers/all-MiniLM-L6-v2"
-_MOST_TOKENS = 256
+#: The tokens of a text that are read if the model does not say, and those that Model2Vec then reads.
+_MOST_TOKENS, _MODEL2VEC_TOKENS = 256, 512
 #: Tables that were trained to be averaged, by the names that Model2Vec and Sentence Transformers give them.
 _STATIC = ("embeddings", "embedding.weight")
 _FIRST_LAYER = "embeddings.word_embeddings.weight"
 #: A network takes about so many tokens at once.
 _TOKENS_AT_ONCE = 4096
+_MODULES = {"Transformer", "StaticEmbedding", "Pooling", "Normalize"}
+#: Sentence Transformers' ways to pool the tokens' vectors, in its order, each with its name in older settings.
+_POOLINGS: dict[str, tuple[str, Callable[[Array], Array]]] = {
+    "cls": ("cls_token", lambda tokens: tokens[:, 0]),
+    "max": ("max_tokens", lambda tokens: tokens.max(axis=1)),
+    "mean": ("mean_tokens", lambda tokens: tokens.mean(axis=1)),
+    "mean_sqrt_len_tokens": ("mean_sqrt_len_tokens", lambda tokens: tokens.sum(axis=1) / tokens.shape[1] ** 0.5),
+    "weightedmean": ("weightedmean_tokens", lambda tokens: np.average(tokens, 1, 1 + np.arange(tokens.shape[1]))),
+    "lasttoken": ("lasttoken", lambda tokens: tokens[:, -1]),
+}
 
 
 def checked_model(model: Any) -> TextModel:
@@ -39,9 +52,10 @@ def model_name(model: TextModel) -> str:
     return model or f"the tokens of {DEFAULT}"
 
 
-def embed(model: TextModel, texts: list[str]) -> Array:
+def embed(model: TextModel, texts: list[str], revision: str | None = "") -> Array:
+    """An empty `revision` is the latest. With None, a model's settings are ignored, as they were up to format 3."""
     if not callable(model):
-        return _loaded(model)(texts)
+        return _loaded(model, revision)(texts)
     try:
         vectors = np.asarray(model(texts), np.float32)
     except (TypeError, ValueError) as error:
@@ -53,62 +67,157 @@ def embed(model: TextModel, texts: list[str]) -> Array:
     return vectors
 
 
+def revision_of(model: TextModel) -> str:
+    """Of a model on Hugging Face; empty for a folder or a function."""
+    return "" if callable(model) or os.path.isdir(model or DEFAULT) else _folder(model, "").name
+
+
+def _folder(name: str | None, revision: str | None) -> Path:
+    return model_folder(name or DEFAULT, revision or None, bool(name) and revision == "", not name)
+
+
 @cache
-def _loaded(name: str | None) -> Embed:
-    tokenizers = import_extra("tokenizers", "text", "text")
-    place = name or DEFAULT
-    if not (path := _file(place, "tokenizer.json")):
-        raise InputError(f"cannot get the text model {place!r}: found no tokenizer.json in a folder or on Hugging Face")
-    options = {"padding": None, "truncation": tokenizers.Truncation(_MOST_TOKENS)}
-    encode = partial(tokenizers.Tokenizer.from_file(path).compile().encode_batch, **options)
-    table, is_static = _table(weights) if (weights := _file(place, "model.safetensors")) else (None, False)
-    if name and not is_static and (network := _file(place, "onnx/model.onnx") or _file(place, "model.onnx")):
-        runtime = import_extra("onnxruntime", "text", "a text model in ONNX")
-        runtime.disable_telemetry_events()
-        return partial(_by_network, encode, runtime.InferenceSession(network, providers=["CPUExecutionProvider"]))
-    if table is None:
+def _loaded(name: str | None, revision: str | None) -> Embed:
+    import_extra("tokenizers", "text", "text")
+    folder, place = _folder(name, revision), name or DEFAULT
+    network, weights = first_file(folder, NETWORKS) if name else None, first_file(folder, TABLES)
+    if not (tokenizer := first_file(weights.parent if weights else folder, (TOKENIZER,))):
+        raise InputError(f"cannot get the text model {place!r}: it has no {TOKENIZER}")
+    tensors = _tensors(weights) if weights else {}
+    if (table := next((tensors[each] for each in _STATIC if each in tensors), None)) is not None:
+        if revision is None:
+            return partial(_sums, _encoder(tokenizer, _MOST_TOKENS), table)
+        return _static(folder, tokenizer, table, tensors)
+    if network:
+        return _network(folder, tokenizer, network, has_settings=revision is not None)
+    if (table := tensors.get(_FIRST_LAYER)) is None:
         raise InputError(
             f"the text model {place!r} has neither a model.onnx nor a table of tokens in model.safetensors"
         )
-    if name and not is_static:
+    if name:
         warn(f"the text model {place!r} has no model.onnx, so only its table of tokens is used")
-    return partial(_by_table, encode, table)
-
-
-def _file(place: str, name: str) -> str | None:
-    """A copy that is here already is used without asking, so that a restart needs no network."""
-    if os.path.isdir(place):
-        return str(path) if (path := Path(place, name)).is_file() else None
-    hub = import_extra("huggingface_hub", "text", "a text model from Hugging Face")
-    if isinstance(kept := hub.try_to_load_from_cache(place, name) if place.count("/") == 1 else None, str):
-        return kept
-    try:
-        return str(hub.hf_hub_download(place, name))
-    except Exception:
-        # The hub's client raises errors of many kinds, for a wrong name as for a network that is down.
-        return None
-
-
-def _table(path: str) -> tuple[Array | None, bool]:
-    """A vector for each token, and whether those were trained to be averaged."""
-    with import_extra("safetensors", "text", "text").safe_open(path, "np") as file:
-        names = file.keys()
-        if not (name := next((each for each in names if each in _STATIC or each.endswith(_FIRST_LAYER)), None)):
-            return None, False
-        table = np.asarray(file.get_tensor(name), np.float32)
     # In a network's first layer, the tokens that tell most have the longest vectors, though not by enough.
-    return (table, True) if name in _STATIC else (table * np.linalg.norm(table, axis=1, keepdims=True) ** 3, False)
+    return partial(_sums, _encoder(tokenizer, _MOST_TOKENS), table * np.linalg.norm(table, axis=1, keepdims=True) ** 3)
 
 
-def _by_table(encode: Callable[..., Any], table: Array, texts: list[str]) -> Array:
+def _encoder(path: Path, most_tokens: int | None) -> Callable[..., Any]:
+    tokenizers = import_extra("tokenizers", "text", "text")
+    truncation = tokenizers.Truncation(most_tokens) if most_tokens else None
+    return partial(
+        tokenizers.Tokenizer.from_file(str(path)).compile().encode_batch, padding=None, truncation=truncation
+    )
+
+
+def _tensors(path: Path) -> dict[str, Array]:
+    """Those that make a table of tokens. NumPy has no bfloat16, which is the upper half of a float32."""
+    safetensors, found = import_extra("safetensors", "text", "text"), {}
+    try:
+        with safetensors.safe_open(path, "np") as file:
+            names = file.keys()
+            for name in (
+                each for each in names if each in (*_STATIC, "mapping", "weights") or each.endswith(_FIRST_LAYER)
+            ):
+                if file.get_slice(name).get_dtype() == "BF16":
+                    raw = dict(safetensors.deserialize(path.read_bytes()))[name]
+                    values = (
+                        (np.frombuffer(raw["data"], "<u2").astype(np.uint32) << 16)
+                        .view(np.float32)
+                        .reshape(raw["shape"])
+                    )
+                else:
+                    values = file.get_tensor(name)
+                own = _FIRST_LAYER if name.endswith(_FIRST_LAYER) else name
+                found[own] = np.asarray(values, np.int64 if name == "mapping" else np.float32)
+    except safetensors.SafetensorError as error:
+        raise InputError(f"cannot read the text model's {path.name}: {error}") from None
+    return found
+
+
+def _modules(folder: Path) -> dict[str, Path]:
+    """The folder of each of the steps that Sentence Transformers lists for a model."""
+    steps = {each["type"].rpartition(".")[2]: folder / each["path"] for each in settings_in(folder / "modules.json")}
+    if unknown := sorted(set(steps) - _MODULES):
+        raise _unsupported(f"a {unknown[0]} module")
+    if prompt := settings_in(folder / "config_sentence_transformers.json").get("default_prompt_name"):
+        raise _unsupported(f"the default prompt {prompt!r}")
+    return steps
+
+
+def _unsupported(what: str) -> InputError:
+    return InputError(f"the text model uses {what}, which streamot lacks; pass its `encode` function as text_model")
+
+
+def _static(folder: Path, tokenizer: Path, table: Array, tensors: dict[str, Array]) -> Embed:
+    """The mean of the tokens' vectors. Model2Vec maps tokens to vectors, weighs them, and drops unknown ones."""
+    config, is_model2vec, spec = settings_in(folder / "config.json"), _STATIC[0] in tensors, settings_in(tokenizer)
+    rows = tensors.get("mapping", np.arange(len(table)))
+    weights = tensors.get("weights", np.ones(len(rows), np.float32))
+    if rows.min() < 0 or rows.max() >= len(table) or weights.shape != rows.shape:
+        raise InputError("the text model's mapping and weights do not fit its table of tokens")
+    unknown, most_tokens = -1, (spec.get("truncation") or {}).get("max_length")
+    if is_model2vec:
+        model, most_tokens = spec["model"], config.get("max_length", _MODEL2VEC_TOKENS)
+        unknown = model["vocab"].get(model["unk_token"]) if model.get("unk_token") else model.get("unk_id")
+    encode, is_unit = _encoder(tokenizer, most_tokens), "Normalize" in _modules(folder) or config.get("normalize")
+
+    def means(texts: list[str]) -> Array:
+        tokens, ends = _tokens(encode, texts, len(rows))
+        is_known = tokens != unknown
+        counts = np.diff(np.append(0, np.cumsum(is_known))[ends])
+        sums = sparse.csr_array((weights[tokens] * is_known, rows[tokens], ends), (len(texts), len(table))) @ table
+        return _unit(sums) if is_unit else sums / np.maximum(counts, 1, dtype=np.float32)[:, None]
+
+    return means
+
+
+def _tokens(encode: Callable[..., Any], texts: list[str], vocabulary: int) -> tuple[Array, Array]:
+    """The tokens of all the texts; and where the first starts, and then where each ends."""
     tokens = [each.ids for each in encode(texts, add_special_tokens=False)]
     ends = np.cumsum([0, *map(len, tokens)])
     flat = np.fromiter((token for own in tokens for token in own), np.int64, ends[-1])
-    return sparse.csr_array((np.ones(len(flat), np.float32), flat, ends), (len(texts), len(table))) @ table
+    if flat.max(initial=0) >= vocabulary:
+        raise InputError("the text model's tokenizer has more tokens than its table has vectors")
+    return flat, ends
 
 
-def _by_network(encode: Callable[..., Any], session: Any, texts: list[str]) -> Array:
-    """The mean over the tokens. Texts of one length go together, so that none needs padding."""
+def _sums(encode: Callable[..., Any], table: Array, texts: list[str]) -> Array:
+    tokens, ends = _tokens(encode, texts, len(table))
+    return sparse.csr_array((np.ones(len(tokens), np.float32), tokens, ends), (len(texts), len(table))) @ table
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), np.finfo(np.float32).tiny)
+
+
+def _network(folder: Path, tokenizer: Path, network: Path, has_settings: bool) -> Embed:
+    runtime = import_extra("onnxruntime", "text", "a text model in ONNX")
+    runtime.disable_telemetry_events()
+    steps, own = (_modules(folder), settings_in(folder / "sentence_bert_config.json")) if has_settings else ({}, {})
+    pooling = settings_in(steps["Pooling"] / "config.json") if "Pooling" in steps else {}
+    modes = pooling.get("pooling_mode") or [
+        mode for mode, (flag, _) in _POOLINGS.items() if pooling.get(f"pooling_mode_{flag}")
+    ]
+    modes = [modes] if isinstance(modes, str) else modes or ["mean"]
+    if unknown := sorted(set(modes) - set(_POOLINGS)):
+        raise _unsupported(f"the pooling {unknown[0]!r}")
+    limits = ("tokenizer_config.json", "model_max_length"), ("config.json", "max_position_embeddings")
+    stated = [limit for name, key in limits if has_settings and (limit := settings_in(folder / name).get(key))]
+    encode = _encoder(
+        tokenizer, own.get("max_seq_length") or min([*stated, LONGEST_READ] if stated else [_MOST_TOKENS])
+    )
+    session = runtime.InferenceSession(str(network), providers=["CPUExecutionProvider"])
+
+    def pooled(texts: list[str]) -> Array:
+        vectors = _by_network(
+            encode, session, modes, [each.lower() for each in texts] if own.get("do_lower_case") else texts
+        )
+        return _unit(vectors) if "Normalize" in steps else vectors
+
+    return pooled
+
+
+def _by_network(encode: Callable[..., Any], session: Any, modes: list[str], texts: list[str]) -> Array:
+    """Texts of one length go together, so that none needs padding."""
     tokens, wanted = [each.ids for each in encode(texts)], [each.name for each in session.get_inputs()]
     lengths, vectors = np.array(list(map(len, tokens))), dict[int, Array]()
     for length in np.unique(lengths).tolist():
@@ -117,5 +226,6 @@ def _by_network(encode: Callable[..., Any], session: Any, texts: list[str]) -> A
             ids = np.array([tokens[place] for place in part], np.int64)
             given = {"input_ids": ids, "attention_mask": np.ones_like(ids), "token_type_ids": np.zeros_like(ids)}
             found = session.run(None, {name: given[name] for name in wanted})[0]
-            vectors |= zip(part.tolist(), found.mean(axis=1) if found.ndim == 3 else found, strict=True)
+            found = np.hstack([_POOLINGS[mode][1](found) for mode in modes]) if found.ndim == 3 else found
+            vectors |= zip(part.tolist(), found, strict=True)
     return np.array([vectors[place] for place in range(len(texts))], np.float32)

@@ -56,7 +56,7 @@ class TimeColumn:
             return None
         if isinstance(name, list | tuple) and not (name := list(name)):
             raise InputError("time_column must name at least one column")
-        whole = isinstance(spelling, str) and (spelling in (*COUNTS, "epoch") or re.search("%[YyFDs]", spelling))
+        whole = isinstance(spelling, str) and (spelling in (*COUNTS, "epoch") or re.search("%[YyFDsGcx]", spelling))
         if spelling is not None and not whole:
             raise InputError(
                 f"time_format must be a format of strptime with a year, such as '%d/%m/%Y %H:%M', "

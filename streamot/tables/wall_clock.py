@@ -33,6 +33,9 @@ ISO = re.compile(
 _TO_THE_MINUTE = len("2026-01-05 09:30")
 #: In seconds. No zone changes its clocks and changes them back within the second span.
 _DAY, _SHORTEST_SUMMER = 86_400, 7 * 86_400
+#: The hours by which these zones are ahead of UTC. CST, IST and BST each stand for several, and are left out.
+_NAMED_HOURS = {"PST": -8, "PDT": -7, "MST": -7, "MDT": -6, "EST": -5, "EDT": -4, "WET": 0, "WEST": 1, "CET": 1}
+_NAMED_HOURS |= {"CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
 
 
 class Count(NamedTuple):
@@ -66,8 +69,10 @@ class _Written:
         return cls(seconds, np.full(len(seconds), np.nan if local else 0.0), np.full(len(seconds), local))
 
     def set_zone(self, places: Array | slice, zone: str) -> None:
-        """A name such as CET leaves the times as they are."""
-        if offset := re.match(r"(?:GMT|UTC)?([-+][\d:]+)", zone):
+        """A name that is not known, or that several zones share, leaves the times as they are."""
+        if zone in _NAMED_HOURS:
+            self.offsets[places] = 3600 * _NAMED_HOURS[zone]
+        elif offset := re.match(r"(?:GMT|UTC)?([-+][\d:]+)", zone):
             self.offsets[places] = _offset(offset[1])
         elif _is_utc(zone):
             self.offsets[places], self.local[places] = 0, False

@@ -24,14 +24,14 @@ tests:
       - {series: 'streamot_skipped_rows_total{job="orders"}', values: 0+5x5 0+5x4 100+100x10}
       - {series: 'streamot_undelivered_events{job="orders"}', values: 0 1 0x7 2x10}
     alert_rule_test:
-      - {eval_time: 8m, alertname: DataBroken, exp_alerts: []}
+      - {eval_time: 7m, alertname: DataBroken, exp_alerts: []}
       - {eval_time: 9m, alertname: BadRows, exp_alerts: []}
       - {eval_time: 9m, alertname: EventsUndelivered, exp_alerts: []}
       - eval_time: 18m
         alertname: DataBroken
         exp_alerts:
           - exp_labels: {job: orders}
-            exp_annotations: {summary: orders has a broken column; streamot_column_severity shows which}
+            exp_annotations: {summary: orders has or just had a broken column; its report shows which}
       - eval_time: 18m
         alertname: BadRows
         exp_alerts:

@@ -61,6 +61,15 @@ def test_logical_types_and_defaults(registry, size):
     }
 
 
+def test_nanoseconds_and_big_decimals(registry):
+    kinds = {"when": ("long", "timestamp-nanos"), "amount": ("bytes", "big-decimal")}
+    registry.hold(record(**{name: {"type": kind, "logicalType": logical} for name, (kind, logical) in kinds.items()}))
+    # The two bytes of -1234 after their count, and then a scale of 2. Avro writes a count doubled.
+    values = {"when": 86_400 * 10**9, "amount": b"\x04\xfb\x2e\x04"}
+    [row] = registry.read([framed(record(when="long", amount="bytes"), values)])
+    assert row["when"].startswith("1970-01-02") and float(row["amount"]) == -12.34
+
+
 def test_a_union_of_references_of_which_one_was_deleted(registry):
     kinds = [record("shop.Sale", price="double"), record("shop.Refund", why="string")]
     references = [{"name": each["name"], "subject": each["name"], "version": 1} for each in kinds]

@@ -6,7 +6,7 @@ from kafka import TopicPartition
 from kafka.errors import CorruptRecordError
 from kafka.record.memory_records import MemoryRecords, MemoryRecordsBuilder
 
-from streamot.connectors.kafka.client import _FetchedRecords
+from streamot.connectors.kafka.client import fetched_records
 from streamot.connectors.kafka.merge import Merger
 from streamot.connectors.kafka.messages import OFFSET, TIMESTAMP, Messages, unpack
 
@@ -27,7 +27,7 @@ def merged(times, places, random):
 
 
 def fetched(data, **options):
-    return _FetchedRecords(0, TopicPartition("t", 0), MemoryRecords(data), **options).take()
+    return fetched_records()(0, TopicPartition("t", 0), MemoryRecords(data), **options).take()
 
 
 @pytest.mark.parametrize(("magic", "compression"), [(2, 0), (2, 1), (2, 3), (1, 0)])

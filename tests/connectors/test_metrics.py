@@ -18,6 +18,7 @@ from conftest import require
 from helpers import scrape, table, wait_until
 from test_sources import ROWS
 
+import streamot
 from streamot.connectors.sinks.prometheus import MOST_KEYS
 
 
@@ -46,6 +47,27 @@ def test_the_alert_rules():
         ["promtool", "test", "rules", "alerts_test.yml"], cwd=Path(__file__).parent, capture_output=True
     )
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_a_break_that_is_over_before_any_scrape_pages(tmp_path, random):
+    require("promtool")
+    [port], rows, scraped = free_ports(1), random.normal(size=(9000, 1)), {}
+    rows[3000:3500] += 9
+
+    def batches():
+        yield table(rows)
+        yield table(rows[:0])
+        scraped.update(scrape(port))
+
+    streamot.run(batches(), streamot.DriftMonitor(seed=0, alerts="breaks"), f"prometheus://127.0.0.1:{port}")
+    series = [{"series": name, "values": f"{value:f}x2"} for name, value in scraped.items() if "break" in name]
+    alert = {"exp_annotations": {"summary": " has or just had a broken column; its report shows which"}}
+    check = {"eval_time": "1m", "alertname": "DataBroken", "exp_alerts": [alert]}
+    rules = str(Path(__file__).parents[2] / "examples" / "alerts.yml")
+    test = {"rule_files": [rules], "tests": [{"interval": "1m", "input_series": series, "alert_rule_test": [check]}]}
+    (tmp_path / "test.yml").write_text(json.dumps(test))
+    done = subprocess.run(["promtool", "test", "rules", tmp_path / "test.yml"], capture_output=True)
+    assert scraped["streamot_in_break"] == 0 and done.returncode == 0, done.stdout + done.stderr
 
 
 @pytest.mark.kafka

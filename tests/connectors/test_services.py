@@ -13,7 +13,6 @@ from helpers import serving, table, write_csv
 from test_webhook import hook, watch  # noqa: F401 - fixtures
 
 import streamot
-from streamot.connectors.sinks import outbox
 from streamot.connectors.sinks.forms import FORMS, form_at
 
 # ruff: noqa: F811
@@ -63,20 +62,35 @@ def test_each_service_takes_its_form(service, name, random):
         summary = streamot.run(
             table(rows, [name]), streamot.DriftMonitor(seed=0), f"{service}+{url}/x?routing_key={KEY}"
         )
-    assert len(taken) == 2 and not summary.undelivered and "Drift at row" in json.dumps(taken[0])
+    assert (
+        len(taken) == 2 + (service == "pagerduty")
+        and not summary.undelivered
+        and "Drift at row" in json.dumps(taken[0])
+    )
     if service == "pagerduty":
-        assert [each["event_action"] for each in taken] == ["trigger", "resolve"]
-        assert taken[0]["dedup_key"] == taken[1]["dedup_key"]
+        assert [each["event_action"] for each in taken] == ["trigger", "resolve", "resolve"]
+        assert taken[0]["dedup_key"] in [each["dedup_key"] for each in taken[1:]]
 
 
 def test_an_incident_is_resolved_only_by_its_own_end():
     def sent(kind, **fields):
-        return FORMS["pagerduty"]({"event": kind, "text": "x", **fields}, "run", KEY)
+        return [each["dedup_key"] for each in FORMS["pagerduty"]({"event": kind, "text": "x", **fields}, "run", KEY)]
 
     ends = {"drift": "settled", "volume": "volume_recovered", "silence": "resumed"}
-    keys = [sent(start, key=key)["dedup_key"] for start in ends for key in "ab"]
-    assert keys == [sent(end, key=key)["dedup_key"] for end in ends.values() for key in "ab"] and len(set(keys)) == 6
-    assert sent("settled", still_open=True) is sent("estimate") is None
+    keys = [sent(start, key=key)[0] for start in ends for key in "ab"]
+    assert keys == [sent(end, key=key)[0] for end in ends.values() for key in "ab"] and len(set(keys)) == 6
+    assert sent("settled", still_open=True) == sent("estimate") == []
+    drift, broken = sent("drift", severity="drift"), sent("drift", severity="break")
+    assert drift != broken and sent("recovered") == drift + broken
+
+
+def test_teams_is_asked_again_and_discord_is_asked_to_confirm(hook, watch):
+    throttled = b"Webhook message delivery failed with error: Microsoft Teams endpoint returned HTTP error 429"
+    hook.answers = [(200, throttled), (200, b"1")]
+    assert watch("--events", f"teams+{hook.url}").status == 0
+    assert [each["event"] for each in hook.received] == ["drift", "drift", "recovered"]
+    assert watch("--events", f"discord+{hook.url}").status == 0
+    assert hook.requests[-1][1].endswith("?key=hunter2&wait=true")
 
 
 @pytest.mark.parametrize(
@@ -97,7 +111,6 @@ def test_the_host_chooses_the_form(host, path, form):
 
 @pytest.mark.slow
 def test_a_refusal_is_told_with_its_reason_and_holds_up_no_other(watch, monkeypatch, caplog):
-    monkeypatch.setattr(outbox, "_REFUSALS", 2)
     monkeypatch.setattr("streamot.connectors.sinks.webhook.WebhookSink.patience", 2)
     taken = []
 

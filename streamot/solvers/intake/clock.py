@@ -82,6 +82,10 @@ class Lane:
     waiting: list[SlottedRows] = field(default_factory=list)
     recent: list[SlottedRows] = field(default_factory=list)
 
+    @property
+    def has_time(self) -> bool:
+        return self.reached > _NEVER
+
     def add(self, points: Array, slots: Array, closed: int) -> int:
         """Return how many rows were too late."""
         known = np.concatenate([self.last, slots])

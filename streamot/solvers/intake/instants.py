@@ -11,6 +11,17 @@ from ...tables.time_column import TimeColumn
 from ...tables.values import as_text
 from ...tables.wall_clock import WallClock
 
+#: A stream's time may leap ahead by a year, or by this many half-lives. After a wrong leap all rows would be late.
+_LONGEST_LEAP, _LEAP_HALF_LIVES = 366 * 86_400, 100
+
+
+def far_ahead(times: Array, reached: float | None, half_life: float) -> tuple[list[int], str]:
+    """The rows beyond too long a leap from the time that a stream has `reached`, or from their median; and why."""
+    start = np.sort(times)[(len(times) - 1) // 2] if reached is None else reached
+    later, limit = np.append(start, np.sort(times[times > start])), max(_LONGEST_LEAP, _LEAP_HALF_LIVES * half_life)
+    last = later[np.argmax(np.diff(later, append=np.inf) > limit)]
+    return np.flatnonzero(times > last).tolist(), f"its time is over {limit / 86_400:,.0f} days after the stream's"
+
 
 def read_instants(
     tables: Sequence[pa.Table | None], time: TimeColumn, clocks: Sequence[WallClock | None]
