@@ -113,7 +113,11 @@ class Baseline:
 
     def slots(self, seconds: Array | None, count: int) -> Array:
         """The half-hours of rows at these times; -1 without a time or a clock."""
-        return to_slots(seconds) if self.clock and seconds is not None else np.full(count, -1, np.int32)
+        if self.clock and seconds is not None:
+            return to_slots(seconds)
+        # This is several times as fast as np.full for the few rows of a tick.
+        (slots := np.empty(count, np.int32)).fill(-1)
+        return slots
 
     def segment(self, group: int) -> dict[str, str] | None:
         """A group of the `tracks`, as events name it."""

@@ -1,7 +1,7 @@
 """What a signal is, what it is given, and what it gives back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol, Self
 
@@ -98,13 +98,14 @@ class Feed(View):
         """The stream's row at which watching began."""
         return self.recent.first
 
-    def until(self, row: int, stops: Iterable[int | None]) -> tuple[Array, Array]:
+    def until(self, row: int, stops: Sequence[int | None]) -> tuple[Array, Array]:
         """The rows and slots from the stream's `row` to the first of the `stops`.
 
         They are a whole tick at least, whatever the stops, so that no loop over a feed can stand still.
         """
-        if (stop := min(filter(None, stops), default=None)) is None and row == self.start:
+        if row == self.start and not any(stops):
             return self.rows, self.slots
+        stop = min(filter(None, stops), default=None)
         own = slice(row - self.start, stop and max(stop, row + TICK) - self.start)
         return self.rows[own], self.slots[own]
 

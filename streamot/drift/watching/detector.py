@@ -200,7 +200,7 @@ class Detector(Core):
         # Plain rows skip Arrow, and wait here until the kernel has a whole tick to judge.
         self._held.append(values)
         state.detected = False
-        if (self.n - reader.first) % TICK:
+        if (state.rows + len(self._held) - reader.first) % TICK:
             return None
         if not (events := self._flush(row)):
             return None

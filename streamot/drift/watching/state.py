@@ -91,7 +91,8 @@ class MonitorState:
         batch: Batch | None = None,
     ) -> list[DriftEvent]:
         """Judge the encoded rows of a `batch`, at these times. If the settings say to relearn, a drift stops it."""
-        baseline, watch, start, events = self.baseline, self.watch, self.rows, list[DriftEvent]()
+        events: list[DriftEvent] = []
+        baseline, watch, start = self.baseline, self.watch, self.rows
         assert baseline and watch
         recent, relearn, journal = watch.recent, settings.after_drift == "relearn", self.journal
         recent.novel.update(novel)
@@ -106,7 +107,8 @@ class MonitorState:
                 end = done + int(np.append(holiday[done:end] != holiday[done], True).argmax())
                 signals = [each for each in signals if not (holiday[done] and each.skips_holidays)]
             arrival = Arrival(self.rows, end - done, batch and batch.subset(range(done, end)))
-            ticks, findings = recent.whole_ticks(rows[done:end], slots[done:end]), list[Finding]()
+            findings: list[Finding] = []
+            ticks = recent.whole_ticks(rows[done:end], slots[done:end])
             feed = Feed(
                 baseline, recent, *ticks, recent.end, settings, arrival, journal.off, watch.schema.others, findings
             )

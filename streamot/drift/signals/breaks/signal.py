@@ -72,10 +72,11 @@ class Breaks(Signal):
         return not (self.verdict or self.opened or self.former)
 
     def judge(self, feed: Feed) -> list[Finding]:
-        baseline, findings, row, end = feed.baseline, list[Finding](), feed.start, feed.end
+        findings: list[Finding] = []
+        baseline, row, end = feed.baseline, feed.start, feed.start + len(feed.rows)
         tables: tuple[Any, ...] = *baseline.break_tables, self.tracks, *baseline.scratch()[1]
         while row < end:
-            settling = {index: self._settles_at(feed, index) for index in self.opened}
+            settling = {index: self._settles_at(feed, index) for index in self.opened} if self.opened else {}
             taken, has_alerts = follow(*feed.until(row, [self.verdict, *settling.values()]), *tables)
             row += taken
             for index in np.flatnonzero(self.tracks[:, ALERT]).tolist() if has_alerts else ():

@@ -78,7 +78,8 @@ class Shift(Signal):
         return shift
 
     def judge(self, feed: Feed) -> list[Finding]:
-        findings, row, end = list[Finding](), feed.start, feed.end
+        findings: list[Finding] = []
+        row, end = feed.start, feed.start + len(feed.rows)
         while row < end:
             due, settling = (self._next_review(row), self._settling(feed)) if self.excursion else (None, {})
             if self.tolerated:

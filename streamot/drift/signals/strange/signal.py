@@ -63,12 +63,12 @@ class StrangeValues(Signal):
         )
 
     def judge(self, feed: Feed) -> list[Finding]:
-        findings, row, end = list[Finding](), feed.start, feed.end
+        findings: list[Finding] = []
+        row, end = feed.start, feed.start + len(feed.rows)
         arrays: tuple[Any, ...] = *_fit(feed).tables, self.values, self.tallies, self.seen
-        breaks = [each for each in feed.findings if each.severity == BREAK and each.signal != SUSPECT]
+        breaks = feed.findings and [each for each in feed.findings if each.severity == BREAK and each.signal != SUSPECT]
         while row < end:
-            settling = {key: feed.settles_at(*at, settling_rows(feed.baseline)) for key, at in self.opened.items()}
-            stops = [*settling.values(), *(each.row + 1 for each in breaks if each.row >= row)]
+            settling, stops = self._stops(feed, row, breaks) if self.opened or breaks else ({}, [])
             taken, has_alerts = kernel.count(*feed.until(row, stops), *arrays)
             row += taken
             for found in breaks:
@@ -83,6 +83,11 @@ class StrangeValues(Signal):
                 elif due <= row and (line, kind) in self.opened:
                     self.opened[line, kind] = row, feed.before(row).slot
         return findings
+
+    def _stops(self, feed: Feed, row: int, breaks: list[Finding]) -> tuple[dict[tuple[int, int], int], list[int]]:
+        """The row at which each open fault settles; and those, with the rows after the `breaks` that are to come."""
+        settling = {key: feed.settles_at(*at, settling_rows(feed.baseline)) for key, at in self.opened.items()}
+        return settling, [*settling.values(), *(each.row + 1 for each in breaks if each.row >= row)]
 
     def _follow_break(self, feed: Feed, found: Finding) -> None:
         if found.column not in (columns := _fit(feed).columns):
