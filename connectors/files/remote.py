@@ -4,6 +4,7 @@ import io
 import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 from urllib.parse import parse_qsl, unquote, urlencode
 
@@ -13,6 +14,7 @@ from pyarrow import fs
 from streamot.errors import InputError
 
 from ..outage import AwayError
+from . import odd_keys
 from .storage import File, GoneError, Storage, fixed_part, has_wildcards
 
 Result = TypeVar("Result")
@@ -67,6 +69,8 @@ class Remote(Storage):
         info = self._info(self.root)
         if info.type == fs.FileType.File and not self.is_glob and info.size:
             return [File(self.root, self.name, _stamp(info))]
+        if self._is_odd(self.root):
+            raise InputError(f"{self.name} is no object; for a prefix that holds //, give the part before that")
         selector = fs.FileSelector(self._path(self.root), allow_not_found=True, recursive=True)
         listed = {self._key(info.path): info for info in self._ask(lambda: self._system.get_file_info(selector))}
         self._folders = {key: [] for key, info in listed.items() if not info.is_file}
@@ -83,6 +87,9 @@ class Remote(Storage):
         return [file for file in files if before.get(file.key) == file.stamp]
 
     def open(self, key: str) -> io.BufferedReader:
+        if self._is_odd(key):
+            return self._ask(lambda: odd_keys.downloaded(self._path(key), self.delta_options()))
+
         def opened() -> pa.NativeFile:
             return self._system.open_input_file(self._path(key))
 
@@ -135,7 +142,14 @@ class Remote(Storage):
     def _key(self, path: str) -> str:
         return self._base + path.removeprefix(self._top.rstrip("/"))
 
+    def _is_odd(self, key: str) -> bool:
+        return key.startswith("s3:") and "//" in key.removeprefix(self._base)
+
     def _info(self, key: str) -> Any:
+        if self._is_odd(key):
+            with suppress(GoneError):
+                return self._ask(lambda: odd_keys.info_of(self._path(key), self.delta_options()))
+            return fs.FileInfo(self._path(key), fs.FileType.NotFound)
         return self._ask(lambda: self._system.get_file_info(self._path(key)))
 
     def _ask(self, request: Callable[[], Result]) -> Result:

@@ -8,6 +8,7 @@ import sys
 from contextlib import closing
 from types import SimpleNamespace
 
+import boto3
 import numpy as np
 import pyarrow as pa
 import pyarrow.fs
@@ -59,6 +60,12 @@ def lake(request, tmp_path, monkeypatch):
 
     (tmp_path / "lake").mkdir()
     return SimpleNamespace(url=root if on_disk else f"s3://{root}", put=put)
+
+
+def test_keys_with_an_empty_part(s3):
+    for n, key in enumerate(["odd//a.jsonl", "odd/b.jsonl", "odd/d//c.jsonl"]):
+        boto3.client("s3").put_object(Bucket="lake", Key=key, Body=f'{{"n": {n}}}'.encode())
+    assert sorted(numbers("s3://lake/odd")) == [0, 1, 2] and numbers("s3://lake/odd/d//c.jsonl") == [2]
 
 
 def span(start, end, **others):
