@@ -6,9 +6,8 @@ BENCHMARKS ?= pairing unbalanced free_support solvers_in_pipelines pairs_of_tabl
 demo: .venv/.demo
 	@.venv/bin/python examples/model_cost.py
 
-# Three workers on two cores, since many tests wait for a broker or another process.
 test: .venv/.dev
-	.venv/bin/pytest -n 3 $(ARGS)
+	.venv/bin/pytest -n 2 $(ARGS)
 
 # For use while working: without Kafka, Spark, and the tests that take seconds.
 test-quick: .venv/.dev

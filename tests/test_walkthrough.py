@@ -35,4 +35,4 @@ def test_the_walk_through(tmp_path):
         [alert] = [text for language, text in blocks if language == "text"]
         assert re.sub(r"\d[\d,:]*", "", chat.stdout.readline()) == re.sub(r"\d[\d,:]*", "", alert)
     report = (tmp_path / "report.html").read_text()
-    assert "No break now" in report and "25 Feb 2013" in report and "still going on" not in report
+    assert "No break now" in report and "25 Feb 2013" in report and "when it was accepted" in report

@@ -15,7 +15,6 @@ from ..solvers.continuous.state import TransportState
 from ..solvers.continuous.transport import Transport
 from ..solvers.costs import is_cosine
 from ..solvers.estimate import Estimate
-from ..solvers.intake.clock import SLOTS
 from ..solvers.intake.instants import far_ahead, read_instants
 from ..solvers.intake.queue import Usage
 from ..solvers.intake.two_streams import X, Y
@@ -116,8 +115,7 @@ class Comparison(TwoStreamCore):
         """For each stream that has rows far ahead of its time: those, and why."""
         clock, half_life, found = self.transport.intake.clock, self.config.seconds or 0, {}
         for side, own in ((side, own) for side, own in enumerate(times) if own is not None):
-            reached = clock.lanes[side].reached * half_life / SLOTS if clock and clock.lanes[side].has_time else None
-            found[side] = far_ahead(own, reached, half_life)
+            found[side] = far_ahead(own, clock.lanes[side] if clock else None, half_life)
         return {side: each for side, each in found.items() if each[0]}
 
     def teach(self, tables: Sequence[Rows], weights: Sequence[Any], observer: Observer | None) -> None:

@@ -82,7 +82,7 @@ def _loaded(name: str | None, revision: str | None) -> Embed:
     folder, place = _folder(name, revision), name or DEFAULT
     network, weights = first_file(folder, NETWORKS) if name else None, first_file(folder, TABLES)
     if not (tokenizer := first_file(weights.parent if weights else folder, (TOKENIZER,))):
-        raise InputError(f"cannot get the text model {place!r}: it has no {TOKENIZER}")
+        raise InputError(f"cannot get the text model {place!r}: found no {TOKENIZER}")
     tensors = _tensors(weights) if weights else {}
     if (table := next((tensors[each] for each in _STATIC if each in tensors), None)) is not None:
         if revision is None:

@@ -16,7 +16,7 @@ from ...storage.schemas import saved
 #: Slots in a half-life; and a row may come so many slots after its time.
 SLOTS, LATENESS = 64, 4
 #: A stream's time is the median of so many of its last rows' times, so that a few wrong ones do not move it.
-_LAST_TIMES = 9
+LAST_TIMES = 9
 #: A slot is known by a sample of so many rows of each stream, which makes 47,000 effective rows.
 _SLOT_ROWS = 256
 #: So many values of a stream may wait for the other, and so many rows however wide.
@@ -78,7 +78,7 @@ class Lane:
 
     sent: int = 0
     reached: int = _NEVER
-    last: Array = field(default_factory=lambda: np.full(_LAST_TIMES - 1, _NEVER))
+    last: Array = field(default_factory=lambda: np.full(LAST_TIMES - 1, _NEVER))
     waiting: list[SlottedRows] = field(default_factory=list)
     recent: list[SlottedRows] = field(default_factory=list)
 
@@ -89,14 +89,14 @@ class Lane:
     def add(self, points: Array, slots: Array, closed: int) -> int:
         """Return how many rows were too late."""
         known = np.concatenate([self.last, slots])
-        medians = np.sort(sliding_window_view(known, _LAST_TIMES), axis=1)[:, _LAST_TIMES // 2]
+        medians = np.sort(sliding_window_view(known, LAST_TIMES), axis=1)[:, LAST_TIMES // 2]
         reached = np.maximum.accumulate(np.append(self.reached, medians))
         timely, ranks = slots >= np.maximum(reached[:-1] - LATENESS, closed), self.sent + np.arange(len(slots))
         self.waiting = [
             *self.waiting,
             SlottedRows(points, slots, ranks * _GOLDEN % 1, np.ones(len(slots), int))[timely],
         ]
-        self.sent, self.reached, self.last = self.sent + len(slots), int(reached[-1]), known[1 - _LAST_TIMES :].copy()
+        self.sent, self.reached, self.last = self.sent + len(slots), int(reached[-1]), known[1 - LAST_TIMES :].copy()
         return int(np.count_nonzero(~timely))
 
     def take(self, end: int) -> SlottedRows:

@@ -10,17 +10,24 @@ from ...kernels.jit import Array
 from ...tables.time_column import TimeColumn
 from ...tables.values import as_text
 from ...tables.wall_clock import WallClock
+from .clock import LAST_TIMES, SLOTS, Lane
 
 #: A stream's time may leap ahead by a year, or by this many half-lives. After a wrong leap all rows would be late.
 _LONGEST_LEAP, _LEAP_HALF_LIVES = 366 * 86_400, 100
 
 
-def far_ahead(times: Array, reached: float | None, half_life: float) -> tuple[list[int], str]:
-    """The rows beyond too long a leap from the time that a stream has `reached`, or from their median; and why."""
-    start = np.sort(times)[(len(times) - 1) // 2] if reached is None else reached
-    later, limit = np.append(start, np.sort(times[times > start])), max(_LONGEST_LEAP, _LEAP_HALF_LIVES * half_life)
-    last = later[np.argmax(np.diff(later, append=np.inf) > limit)]
-    return np.flatnonzero(times > last).tolist(), f"its time is over {limit / 86_400:,.0f} days after the stream's"
+def far_ahead(times: Array, lane: Lane | None, half_life: float) -> tuple[list[int], str]:
+    """The rows that would take a stream's time over too long a leap, and why. A lone one moves no median."""
+    slot, limit = half_life / SLOTS, max(_LONGEST_LEAP, _LEAP_HALF_LIVES * half_life)
+    start = lane.reached * slot if lane and lane.has_time else np.sort(times)[(len(times) - 1) // 2]
+    later = np.append(start, np.sort(times[times > start]))
+    last, rows = later[np.argmax(np.diff(later, append=np.inf) > limit)], []
+    if last < later[-1]:
+        before, window = (lane or Lane()).last * slot, np.ones(LAST_TIMES)
+        is_far = np.append(before, times) > last + limit - slot
+        is_moved = np.convolve(is_far, window, "valid") > LAST_TIMES // 2
+        rows = np.flatnonzero((is_far & (np.convolve(is_moved, window) > 0))[len(before) :]).tolist()
+    return rows, f"its time is over {limit / 86_400:,.0f} days after the stream's"
 
 
 def read_instants(
