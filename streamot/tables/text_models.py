@@ -73,12 +73,13 @@ def revision_of(model: TextModel) -> str:
 
 
 def _folder(name: str | None, revision: str | None) -> Path:
+    # Without this, a download would be of no use.
+    import_extra("tokenizers", "text", "text")
     return model_folder(name or DEFAULT, revision or None, bool(name) and revision == "", not name)
 
 
 @cache
 def _loaded(name: str | None, revision: str | None) -> Embed:
-    import_extra("tokenizers", "text", "text")
     folder, place = _folder(name, revision), name or DEFAULT
     network, weights = first_file(folder, NETWORKS) if name else None, first_file(folder, TABLES)
     if not (tokenizer := first_file(weights.parent if weights else folder, (TOKENIZER,))):
