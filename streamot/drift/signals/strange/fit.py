@@ -1,7 +1,7 @@
 """What is strange in each column of a reference, and how many of its own rows are."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,7 @@ class StrangeFit:
     usual: Array
     records: Array
     uncommon: list[Array]
-    common_shares: list[float] = field(default_factory=list)
+    common_shares: list[float]
 
     @property
     def tables(self) -> tuple[Array, ...]:
