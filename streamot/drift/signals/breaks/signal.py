@@ -202,6 +202,9 @@ class Breaks(Signal):
         self.opened[track.index] = row, feed.before(row).slot
         self.postponed.pop(track.index, None)
         self._others_follow(track, is_new_normal=False)
+        if worse and not (explained or change.is_of_blanks) and len(np.unique(change.usual)) == 1:
+            # A column that was constant has no scale by which its later moves are large.
+            return []
         run = track.state[kernel.RUN + change.cause - kernel.STUCK] if change.cause >= kernel.STUCK else 0
         onset = max(row - int(max(change.age, run / track.share)), feed.first)
         found = Finding(self.name, WORSE if worse else OFF, row - 1, onset, change.column, BREAK, track.where)
