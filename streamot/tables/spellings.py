@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..kernels.jit import Array
+from .times import EPOCH
 
 #: A zone follows the time of day. It is an offset, perhaps with a name after it, or else a short name.
 _ZONE = re.compile(
@@ -198,7 +199,7 @@ def _strptime(text: pa.Array, spelling: str) -> Array:
 
 def _by_python(value: str, spelling: str) -> float:
     try:
-        return (datetime.strptime(value, spelling) - datetime(1970, 1, 1)).total_seconds()
+        return (datetime.strptime(value, spelling) - EPOCH).total_seconds()
     except ValueError:
         return np.nan
 
