@@ -12,7 +12,7 @@ from ..tables.times import duration_seconds
 from .display import Display
 from .running import source_for, stream
 
-#: The usual promise, in half-lives: one false alarm in about 10,000 looks.
+#: The default false-alarm interval, in half-lives. That is one false alarm in about 10,000 tests.
 _HALF_LIVES = 2500
 
 
@@ -37,7 +37,7 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
         text_model=options.text_model,
         time_format=options.time_format,
         time_zone=options.time_zone,
-        false_alarm_every=_promise(options),
+        false_alarm_every=_alarm_interval(options),
         min_distance=options.min_distance or 0.0,
         unbalanced=options.unbalanced,
         mass=options.mass,
@@ -62,8 +62,8 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     return int(options.fail_on_drift and summary.drifts > 0)
 
 
-def _promise(options: Namespace) -> float | str | None:
-    """None where no alerts are wanted. Without a time column, --events alone takes estimates."""
+def _alarm_interval(options: Namespace) -> float | str | None:
+    """The false-alarm interval, or None for no alerts. Without a time column, --events alone gives only estimates."""
     wanted = options.fail_on_drift or options.min_distance is not None or (options.events and options.time_column)
     if options.false_alarm_every is not None or not wanted:
         return options.false_alarm_every

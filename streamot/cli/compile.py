@@ -28,7 +28,7 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     if not can_cache():
         raise InputError("there is nowhere to keep compiled kernels; set NUMBA_CACHE_DIR to a writable folder")
     start, random = time.monotonic(), np.random.default_rng(0)
-    # Notices about the made-up rows would only puzzle.
+    # Notices about the made-up rows would only confuse the user.
     logging.getLogger("streamot").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
         for name, run in (("monitors", _monitors), ("solvers", _solvers)):

@@ -1,4 +1,4 @@
-"""Options from a TOML file, under those of the command line."""
+"""Options from a TOML file. Those on the command line override them."""
 
 import argparse
 import difflib
@@ -13,11 +13,11 @@ from . import parser
 
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
-    """The options; and in `given`, the names of those that are not mere defaults."""
-    # Help shows the parser as it is, and not as it is loosened to see what was given.
+    """Parse the options. The result's `given` names those that were set on the command line or in the file."""
+    # Help must come from the real parser, not from the one without defaults that detects what was given.
     if {"-h", "--help"} & set(arguments):
         parser.build().parse_args(arguments)
-    given = vars(_loosened().parse_args(arguments))
+    given = vars(_without_defaults().parse_args(arguments))
     if path := given.get("config"):
         actions, last = parser.actions_of(parser.build())[given["command"]], list[str]()
         wanted = {name: value for name, value in _read(path, given["command"]).items() if name not in given}
@@ -31,7 +31,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
             last += _words(each, wanted[each.dest], path)
         arguments = [arguments[0], *first, *arguments[1:], *last]
         try:
-            given = vars(_loosened().parse_args(arguments))
+            given = vars(_without_defaults().parse_args(arguments))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
     options = parser.build().parse_args(arguments)
@@ -39,7 +39,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     return options
 
 
-def _loosened() -> argparse.ArgumentParser:
+def _without_defaults() -> argparse.ArgumentParser:
     built = parser.build()
     for actions in parser.actions_of(built).values():
         for action in actions:
@@ -48,7 +48,7 @@ def _loosened() -> argparse.ArgumentParser:
 
 
 def _read(path: str, command: str) -> dict[str, Any]:
-    """A file may serve several commands. Each takes the options that it has, and then those of its own table."""
+    """Read a command's options: the top-level ones, which all commands share, overridden by its own table."""
     try:
         with open(path, "rb") as file:
             data = file.read()

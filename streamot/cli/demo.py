@@ -12,7 +12,7 @@ from .display import Display
 from .running import stream
 
 _MONDAY, _HOUR = np.datetime64("2026-01-05T00:00:00"), 3600
-#: Days of the reference, and the first and last day of the faults in the fortnight after it.
+#: In days from the start: the end of the reference, the end of the stream, and the span of each of the two faults.
 _NORMAL, _END, _DISCOUNT, _OUTAGE = 28, 42, (31.5, 33.5), (38.5, 38.625)
 
 
@@ -25,7 +25,7 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
         orders(random, 0, _NORMAL), "90d", defaults.seed, time_column="time", watch_volume=True, alerts="breaks"
     )
     display.note(
-        "watching the next fortnight. Its nights are no news, but from noon on 5 February a bug halves all "
+        "watching the next two weeks. Quiet nights are expected, but from noon on 5 February a bug halves all "
         "amounts for two days, and at noon on 12 February most orders are lost for three hours"
     )
     stream(orders(random, _NORMAL, _END).to_batches(1000), monitor, defaults, display, stop, {})
@@ -33,7 +33,7 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
 
 
 def orders(random: np.random.Generator, first: int, last: int) -> pa.Table:
-    """Those of some days, counted from a Monday."""
+    """Simulate the orders from day `first` up to day `last`, where day 0 is a Monday."""
     days = np.sort(random.uniform(first, last, 6000 * (last - first)))
     daylight = np.sin(np.pi * (days - 1 / 8)) ** 2
     lost = 0.9 * ((days > _OUTAGE[0]) & (days < _OUTAGE[1]))

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ..pipeline.loop import Summary
 
 _MOST_CHANGES = 5
-#: Of the table that `fit` shows.
+#: The most columns listed in the table that `fit` shows, and the most characters of a column's name.
 _MOST_COLUMNS, _WIDEST_NAME = 100, 30
 
 
@@ -58,7 +58,7 @@ class Display(logging.Handler):
         self._stack.close()
 
     def leave_standard_output(self) -> None:
-        """Rows go there, so the summary goes to standard error."""
+        """Send everything to standard error, because standard output is taken by the output rows."""
         self._out, self.for_people = self._errors, self._errors.is_terminal
 
     def _tell_of_compiling(self) -> None:
@@ -107,7 +107,7 @@ def _in_words(event: Mapping[str, Any], origin: str) -> tuple[str, str, list[str
             event["changes"],
         )
         if kind in ("drift", "recovered"):
-            origin = "what that segment was" if "where" in event else origin
+            origin = "that segment's usual values" if "where" in event else origin
             head += f", since about row {event['onset']:,}: {event['distance']:g} standard deviations from {origin}"
         lines = [head, *(f"    {change}" for change in changes[:_MOST_CHANGES])]
         lines += [f"    and {len(changes) - _MOST_CHANGES} more"] * (len(changes) > _MOST_CHANGES)
@@ -133,13 +133,13 @@ def _in_words(event: Mapping[str, Any], origin: str) -> tuple[str, str, list[str
 
 
 def _profile(facts: Mapping[str, Any]) -> list[str]:
-    """Its warnings were shown as they were found."""
+    """The lines that describe a fitted profile. Its warnings are left out, since they have been shown already."""
     whose = f", for the largest of {facts['keys']:,} keys ({facts['shown_key']!r})" if "keys" in facts else ""
     width = min(max(len("Column"), *map(len, facts["columns"])), _WIDEST_NAME)
     lines = [
         f" {facts['path']}, from {facts['rows']:,} rows.",
         "",
-        f"About how many rows it takes to see a shift of so many standard deviations{whose}:",
+        f"Approximate rows needed to detect a shift, by its size in standard deviations{whose}:",
         f"  {'Column':{width}}  {'Kind':18}" + "".join(f"{shift:>9g}" for shift in facts["shifts"]),
     ]
     for name, kind in list(facts["columns"].items())[:_MOST_COLUMNS]:
@@ -150,7 +150,7 @@ def _profile(facts: Mapping[str, Any]) -> list[str]:
     lines += [f"For a category, these shifts change {shares} of its labels."] * any(
         kind.startswith("category") for kind in facts["columns"].values()
     )
-    lines += ["A dash means that it was not seen within the reference."] * any(
+    lines += ["A dash means that the shift was not detected before the reference's rows ran out."] * any(
         None in rows for rows in facts["rows_to_see"].values()
     )
     if stretches := facts.get("stretches"):
@@ -159,9 +159,10 @@ def _profile(facts: Mapping[str, Any]) -> list[str]:
             cells = ["-" if rows is None else f"{rows:,}" for rows in own]
             lines.append(f"  {name[:width]:{width}}  {'':18}" + "".join(f"{cell:>9}" for cell in cells))
     lines += ["", *(f"{cycle[0].upper()}{cycle[1:]}." for cycle in facts["cycles"])]
-    count, promised = facts["replay_alarms"], facts["rows"] / facts["false_alarm_every"]
+    count, allowed = facts["replay_alarms"], facts["rows"] / facts["false_alarm_every"]
     lines.append(
-        f"Replaying the reference raises {count:,} alarm{'s' * (count != 1)}, where the promise allows {promised:.2g}."
+        f"Replaying the reference raises {count:,} alarm{'s' * (count != 1)}, "
+        f"where the false-alarm rate allows {allowed:.2g}."
     )
     return lines + [f"   {where_and_when(each)}: {'; '.join(each['changes'][:2])}" for each in facts["replay_events"]]
 
@@ -176,7 +177,7 @@ def _differences(summary: Mapping[str, Any]) -> list[str]:
             f"{letters[group['rows']]}  {group['x']:5.1%} → {group['y']:5.1%}  {group['rows']}"
             for group in summary.get("groups", [])
         ],
-        "Where their mass went:": [
+        "Mass moved between the groups:": [
             f"{move['share']:5.1%}  from {letters[move['from']]} to {letters[move['to']]}"
             for move in summary.get("moves", [])[:_MOST_CHANGES]
         ],

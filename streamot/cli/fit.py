@@ -31,8 +31,8 @@ from .display import Display
 from .running import profile_at, source_for
 from .settings import monitor_maker
 
-#: Alarms of the replay that are told in full.
-_TOLD = 10
+#: The most alarms from replaying the reference that are reported in full.
+_MOST_REPORTED = 10
 
 
 def main(options: Namespace, display: Display, stop: Event) -> int:
@@ -51,7 +51,7 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
         raise fitting.settings.time.missing(reference.sample)
     reference = fitting.prepared(reference)
     if isinstance(monitor, KeyedMonitor) and not (core.own or core.shared.state.baseline):
-        raise InputError("no key's rows make a reference")
+        raise InputError("no key has enough usable rows for a reference")
     save(monitor, options.output)
     display.doing("replaying the reference")
     with warnings.catch_warnings(action="ignore"):
@@ -70,7 +70,7 @@ def _about_one(detector: Detector, reference: Reference) -> dict[str, Any]:
 def _cost_of_stretches(
     detector: Detector, stretches: list[OddStretch], reference: Reference, seen: dict[str, list[int | None]]
 ) -> dict[str, Any]:
-    """The flags that leave them out, and how soon shifts in their columns would then be seen."""
+    """The flags that exclude the anomalous stretches, and the detection delays in their columns without them."""
     cleaned, flags = copy.copy(detector), [each.flag for each in stretches]
     cleaned.adopt(MonitorState(detector.state.seed))
     cleaned.change(exclude=[*(detector.config.exclude or []), *([each.start, each.end] for each in stretches)])
@@ -119,7 +119,7 @@ def _about(detector: Detector, tables: Callable[[], Iterator[pa.Table]], alarms:
         "warnings": baseline.notices,
         "false_alarm_every": round(baseline.calibration.every),
         "replay_alarms": len(alarms),
-        "replay_events": [event.to_dict() for event in alarms[:_TOLD]],
+        "replay_events": [event.to_dict() for event in alarms[:_MOST_REPORTED]],
         "shifts": list(SHIFTS),
         "rows_to_see": {str(label): rows for label, rows in delays(detector, tables()).items()},
     }

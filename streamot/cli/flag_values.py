@@ -20,7 +20,7 @@ def count(text: str) -> int:
 
 
 def count_or_duration(text: str) -> int | str:
-    """A count, or text with a unit, which the monitor reads."""
+    """A count, or a duration such as 30d, which is left as text for the monitor to parse."""
     return text if text.strip()[:1].isdecimal() and text[-1:].isalpha() else count(text)
 
 
@@ -56,7 +56,7 @@ def span(text: str) -> list[str]:
 
 
 def distances(text: str) -> float | dict[str, float]:
-    """One number, or those of some columns, as in price=0.5,age=1. A bare number among them is that of the others."""
+    """One number, or one per column as in price=0.5,age=1. A bare number in the list applies to all other columns."""
     pairs = [each.rpartition("=") for each in text.split(",")]
     return {name.strip() or "*": float(value) for name, _, value in pairs} if "=" in text else float(text)
 
@@ -66,7 +66,7 @@ def penalties(text: str) -> float | tuple[float, ...]:
 
 
 def name_or_names(text: str) -> str | list[str]:
-    """A comma parts two names, unless a space follows it or a backslash precedes it."""
+    """A comma separates two names, unless a space follows it or a backslash precedes it."""
     found = [name.replace("\\,", ",") for name in re.split(r"(?<!\\),(?! )", text)]
     return found if len(found) > 1 else found[0]
 

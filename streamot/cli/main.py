@@ -1,4 +1,4 @@
-"""The entry point: parse, run, and turn faults into one line and an exit status."""
+"""The entry point: parse, run, and turn errors into one line and an exit status."""
 
 import os
 import sys
@@ -23,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from ..pipeline.signals import stop_on_signals
         from .display import Display
 
-        # These have no place to stop at, so a signal ends them at once.
+        # fit and compile cannot stop cleanly part-way, so a signal ends them at once.
         signals = nullcontext(Event()) if options.command in ("fit", "compile") else stop_on_signals(deliver=False)
         with signals as stop, Display() as display:
             return import_module(f"streamot.cli.{options.command}").main(options, display, stop)
@@ -41,5 +41,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         # Python's own status for a crash is 1, which here means drift.
         traceback.print_exc()
-        print("streamot: error: this is a fault in streamot or in code that it called", file=sys.stderr)
+        print("streamot: error: this is a bug in streamot or in code that it called", file=sys.stderr)
         return 3

@@ -37,14 +37,14 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
             raise InputError("--new-reference needs a --reference")
         fresh = monitor.clone()
         if change_reference(options.checkpoint, options.keep_checkpoints, fresh, source.identity, context):
-            display.note("going on under the new reference")
+            display.note("continuing with the new reference")
     if isinstance(monitor, KeyedMonitor):
         options.on_error = options.on_error or "skip"
     summary = stream(source, monitor, options, display, stop, context)
     if (
         options.fail_on_drift
         and not (summary.drifts and summary.rows)
-        and (cause := _why_nothing_was_judged(monitor, summary))
+        and (cause := _why_nothing_was_tested(monitor, summary))
     ):
         raise InputError(f"cannot tell whether there is drift: {cause}")
     is_open = core_of(monitor).is_off
@@ -55,7 +55,7 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
 
 
 def _monitor(options: Namespace, display: Display, resuming: bool) -> tuple[Any, dict[str, Any]]:
-    """The monitor, and what a checkpoint must share with it."""
+    """Build the monitor, and the context that a checkpoint must match for the run to resume."""
     if options.reference is None:
         return monitor_maker(options)(), {"reference": None}
     # A checkpoint holds the fitted reference, whose source may have expired since.
@@ -81,13 +81,13 @@ def _stored_context(options: Namespace) -> dict[str, Any]:
     return run.context if run else {}
 
 
-def _why_nothing_was_judged(monitor: DriftMonitor | KeyedMonitor, summary: Summary) -> str | None:
+def _why_nothing_was_tested(monitor: DriftMonitor | KeyedMonitor, summary: Summary) -> str | None:
     if not summary.rows:
         return f"all {summary.skipped:,} rows were bad" if summary.skipped else "the stream has no rows"
     monitors = monitor.monitors.values() if isinstance(monitor, KeyedMonitor) else [monitor]
     states = [core_of(each).state for each in monitors]
     if not any(state.watch and state.rows > state.watch.recent.first for state in states):
-        return "the stream ended before it had made its reference"
+        return "the stream ended during the warm-up, before a reference was learned"
     return None
 
 
@@ -104,7 +104,7 @@ def _gains_by_refitting(options: Namespace) -> bool:
 
 
 def _identify(reference: Any) -> str | None:
-    """What tells one reference from another without reading it all: for a file, its size and its ends."""
+    """Identify a reference without reading all of it. A file is identified by its size and its first and last MiB."""
     if not isinstance(reference, str) or "://" in reference:
         # The address of an object store may hold a login, and settings that can change.
         lake = isinstance(reference, str) and not reference.lower().startswith(("kafka:", "file:"))

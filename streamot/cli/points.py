@@ -16,12 +16,12 @@ from ..pipeline.writing import Gathering
 from .display import Display
 from .running import checkpointing, source_for
 
-#: The status of a command that a signal stopped before its result was whole.
+#: The exit status of a command that a signal stopped before its result was complete.
 STOPPED = 130
 
 
 def gathered(target: str, coordinates: Coordinates, options: Namespace, stop: Event, on_error: str) -> Gathering:
-    """All of a table. Rows that are numbered, as those of a support are, must not be skipped."""
+    """Read a whole table. Bad rows must not be skipped where row numbers matter, as they do in a support."""
     source, task = source_for(target, options, follow=False), Gathering(coordinates)
     check_apart([source], [options.output])
     task.summary = run(source, task, on_error=on_error, stop=stop)

@@ -16,7 +16,7 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     support = gathered(options.support, wanted, options, stop, "stop")
     router = Router(support.table, support.weights, options.cost, options.slack)
     if options.checkpoint and checkpoint_files(options.checkpoint):
-        # It resumes under the quotas that it had, and then takes the new ones.
+        # The router resumes with the checkpoint's quotas, and then switches to the new ones.
         earlier = read_checkpoint(options.checkpoint).settings.get("weights")
         if earlier is None or len(earlier) == len(router.loads):
             router.set_weights(earlier)

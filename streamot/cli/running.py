@@ -24,7 +24,7 @@ _KAFKA = ("kafka_config", "decoder", "schema_registry")
 
 
 def source_for(target: Any, options: Namespace, **overrides: Any) -> Source:
-    """A source with those of the command's options that its kind takes."""
+    """Open a source, passing on only the options that its kind of source accepts."""
     given = {name: getattr(options, name) for name in _READING + _KAFKA} | overrides
     taken = source_options(target)
     return read(target, **{name: value for name, value in given.items() if value is not None and name in taken})

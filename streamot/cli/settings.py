@@ -17,12 +17,12 @@ from ..tables.times import duration_seconds
 
 _OF_THE_FIT = tuple(name for name in ARGUMENTS if name not in (*FREE, "text_model"))
 _OF_KEYS = ("key", "max_keys", "expire_after")
-#: How a checkpoint's note of its reference starts, if that was a profile.
+#: The prefix of the reference's identity in a checkpoint, if the reference was a profile.
 PROFILE = "the profile"
 
 
 def monitor_maker(options: Namespace) -> Callable[..., Any]:
-    """A function from a reference, or none, to the monitor."""
+    """Return a function that builds the monitor from an optional reference."""
     settings = {name: getattr(options, name) for name in ARGUMENTS}
     if options.exclude and options.reference is None:
         raise InputError("--exclude needs a --reference")
@@ -36,19 +36,17 @@ def monitor_maker(options: Namespace) -> Callable[..., Any]:
 
 
 def from_profile(data: bytes, name: str, options: Namespace) -> tuple[Any, str]:
-    """A fresh monitor, and what tells its references from others."""
+    """Return a fresh monitor from a profile, and a string that identifies its references."""
     try:
         checkpoint = decode_checkpoint(data)
     except CheckpointError as error:
         raise CheckpointError(f"{name}: {error}") from None
     if checkpoint.kind not in ("DriftMonitor", "KeyedMonitor"):
-        raise InputError(f"{name} is no profile: it holds a {checkpoint.kind}")
+        raise InputError(f"{name} is not a profile: it holds a {checkpoint.kind}")
     core = core_of(monitor := checkpoint.model(text_model=options.text_model))
     templates = [core.shared, *core.own.values()] if isinstance(monitor, KeyedMonitor) else [core]
     if not any(each.state.given_baseline for each in templates):
-        raise InputError(
-            f"{name} is no profile: its monitor has no reference that it was given; write one with streamot fit"
-        )
+        raise InputError(f"{name} is not a profile: its monitor was not given a reference; write one with streamot fit")
     settings = core.settings()
     for setting in (each for each in (*_OF_THE_FIT, *_OF_KEYS) if each in options.given):
         if _meaning(setting, ours := getattr(options, setting)) != _meaning(setting, theirs := settings.get(setting)):

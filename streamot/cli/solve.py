@@ -19,7 +19,7 @@ from .inspect import solution_facts
 from .points import STOPPED, follow, gathered, show_summary
 from .running import source_for
 
-#: Each kind of problem, by the argument that asks for it: its name for people, and the settings that it takes.
+#: Each kind of problem, keyed by the argument that selects it: its name in messages, and the settings it takes.
 _KINDS = {
     "support": ("--support", {"epsilon", "cost", "half_life", "step", "unbalanced", "mass", "weights", "checkpoint"}),
     "points": ("--points", {"half_life", "checkpoint"}),

@@ -1,1 +1,1 @@
-"""Comparing two streams of tables: the verdict, what differs, and alerts. It uses the solvers; none knows of it."""
+"""Comparing two streams of tables: the verdict, what differs, and alerts. The solvers do not import this package."""

@@ -1,4 +1,4 @@
-"""What stands behind a `ContinuousOT`: from callers' rows to points and times, and the answers in their terms."""
+"""The core of `ContinuousOT`: it turns callers' rows into points and times, and results back into their terms."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
@@ -36,17 +36,17 @@ from .settings import ComparisonSettings
 from .state import ComparisonState
 from .stretches import Stretches, stretches_of, stretches_to_look_at
 
-#: Is given the comparison and its recent rows, a few times in each half-life.
+#: A callback that gets the comparison and its recent rows, a few times per half-life.
 Observer: TypeAlias = Callable[["Comparison", Stretches], None]
 
 
 class Comparison(TwoStreamCore):
-    """Encodes rows for its `transport`. While the first rows are held, queries go to a copy that has learned them."""
+    """Encodes rows for its `transport`. While the first rows are buffered, a provisional copy answers queries."""
 
     kind = "ContinuousOT"
     config: ComparisonSettings
     state: ComparisonState
-    #: The streams whose sources have nothing to give at present, as a run finds them.
+    #: The streams whose sources have no rows to give at the moment. The pipeline sets this.
     idle: frozenset[int] = frozenset()
     #: Whether a run is to keep a record for the report, even without alerts.
     is_reported = False
@@ -65,7 +65,7 @@ class Comparison(TwoStreamCore):
             warn(WITHOUT_SKETCHES)
 
     def carry_on(self, transport: TransportState) -> None:
-        """From the state of another solver."""
+        """Continue from the state of another solver."""
         self.restore(ComparisonState(transport))
 
     @property
@@ -82,7 +82,10 @@ class Comparison(TwoStreamCore):
         return FirstRows(self.state.first_rows, self.state.first_weights, self.time, self.config.texts)
 
     def current(self, at_milestone: bool = False) -> "Comparison":
-        """That which has learned all rows so far; or, of held rows, those up to the last milestones."""
+        """Return a comparison that has learned all rows so far: this one, or a provisional one if rows are buffered.
+
+        With `at_milestone`, the provisional one learns each stream's buffered rows only up to its last milestone.
+        """
         whole = tuple(each.rows for each in self.state.first_rows)
         if not (self.is_holding and whole[X]):
             return self
@@ -112,7 +115,7 @@ class Comparison(TwoStreamCore):
         return read_instants(tables, self.time, self.state.wall_clocks)
 
     def _far_ahead(self, times: Sequence[Array | None]) -> dict[int, tuple[list[int], str]]:
-        """For each stream that has rows far ahead of its time: those, and why."""
+        """For each stream with rows dated far ahead of its clock: their indices, and an error message."""
         clock, half_life, found = self.transport.intake.clock, self.config.seconds or 0, {}
         for side, own in ((side, own) for side, own in enumerate(times) if own is not None):
             found[side] = far_ahead(own, clock.lanes[side] if clock else None, half_life)
@@ -139,7 +142,7 @@ class Comparison(TwoStreamCore):
             observer(self, stretches)
 
     def _released(self, first: FirstRows, counts: Sequence[int], observer: Observer | None) -> "Comparison":
-        """One that has learned the first `counts` of the held rows, in the scale of x's."""
+        """Return a new comparison that has learned the first `counts` buffered rows, standardised by those of x."""
         embedding, tables, weights = first.sound(counts)
         for side, (rows, cause) in self._far_ahead(self._instants(tables)[0]).items():
             warn(f"left out {len(rows):,} of the first rows of {'xy'[side]}: {cause}")

@@ -1,4 +1,4 @@
-"""Features of two streams' pooled rows, whose means are equal if the streams are. None depends on the units."""
+"""Features of two streams' pooled rows. Their means agree if the distributions do, and none depends on the units."""
 
 from typing import Any
 
@@ -7,22 +7,22 @@ from scipy import special
 
 from ..kernels.jit import Array
 
-#: Kinds of feature: a coordinate's normal score, or its flag; the SHAPE of its law; the SIZE of the whole row;
-#: the product of a PAIR of coordinates; and random Fourier features of the whole row.
+#: Kinds of feature: a coordinate's LOCATION (its normal score, or an indicator if it is binary); the SHAPE of its
+#: distribution; the SIZE of the whole row; the product of a PAIR of coordinates; and JOINT random Fourier features.
 LOCATION, SHAPE, SIZE, PAIR, JOINT, KINDS = range(6)
-#: Shapes are the score's square, these cosines of the rank, the tails with these shares of the rows, and the value
-#: itself, which alone shows how far out a row is.
+#: The shape features are the squared score, cosines of the rank at these frequencies, indicators of tails with these
+#: shares of the rows, and the standardised value, which alone shows how far out a row is.
 _WAVES, _TAILS = np.array([3, 4, 6]), np.array([0.02, 0.003])
-#: With more coordinates than this, only the squares are.
+#: With more non-binary coordinates than this, the squared score is the only shape feature.
 _MOST_SHAPED = 64
-#: So many coordinates are paired, and there are so many Fourier features.
+#: The most coordinates whose pairwise products are used, and the number of Fourier features.
 _PAIRED, _FOURIER = 16, 64
 #: Values are tied within this share of their spread. That covers float32 for values up to a hundred spreads from 0.
 _ROUNDING = 1e-5
 
 
 def contrasts_of(rows: Array) -> tuple[Array, Array]:
-    """The features; and a legend with three rows: each one's kind, its coordinate, and a pair's other coordinate."""
+    """Return the features, and a legend whose three rows give each one's kind, coordinate and second coordinate."""
     low, high = rows.min(axis=0), rows.max(axis=0)
     varied, raised = np.flatnonzero(low < high), rows == high
     ranked = np.flatnonzero(~(raised | (rows == low)).all(axis=0)[varied])
@@ -57,7 +57,7 @@ def contrasts_of(rows: Array) -> tuple[Array, Array]:
 
 
 def _distinct(column: Array) -> tuple[Array, Array, Array]:
-    """The values, each row's place among them, and their counts. A value and its copy in float32 are one."""
+    """The distinct values, each row's index in them, and their counts. Values equal up to rounding are merged."""
     values, codes = np.unique(column, return_inverse=True)
     spread = values[-1 - len(values) // 10] - values[len(values) // 10]
     is_new = np.append(True, np.diff(values) > _ROUNDING * spread)

@@ -17,9 +17,9 @@ from ..tables.wording import Units, change_of_labels, change_of_numbers, change_
 from .stretches import Stretches
 from .verdict import Verdict, judge
 
-#: A difference between two shares counts beyond this many of its standard errors.
+#: A difference between two shares is significant beyond this number of standard errors.
 _SIGNIFICANT = 3.0
-#: Or this many, in a column that is known to differ.
+#: The lower threshold, in standard errors, for a column that is already known to differ.
 _SUGGESTIVE = 1.0
 #: A column has plainly shifted if this share of its rows has crossed its median.
 _CROSSED = 0.2
@@ -27,9 +27,10 @@ _CROSSED = 0.2
 
 @dataclass(frozen=True)
 class Channel:
-    """One number or label of each row, in both streams' samples: deviations of x or places in `labels`; NaN if blank.
+    """One number or label of each row, in both streams' samples.
 
-    `means` are those of the whole streams: of the numbers, or of the share of each label. So are `blanks`.
+    `values` are in standard deviations of x, or are indices into `labels`, with NaN for blanks. `means` (of the number,
+    or of each label's share) and the shares of `blanks` describe the whole streams, not the samples.
     """
 
     column: Hashable
@@ -50,7 +51,7 @@ class Channel:
 
 @dataclass(frozen=True)
 class ColumnChange:
-    """`channel` is the one of the column that moved most, and `before` and `after` are its values in x and in y."""
+    """A column's change. `before` and `after` are the distributions in x and y of its most changed `channel`."""
 
     column: Hashable
     distance: float
@@ -84,16 +85,16 @@ class ColumnChange:
             change_of_numbers(before, after, channel.units),
             [each.quantiles(0.5) for each in (before, after)],
         )
-        # Of few rows, one end of the range can stay put by chance although most rows have moved.
+        # In a small sample, one end of the range can stay put by chance although most rows have moved.
         if "middle" in text and abs(before.share_up_to(medians[X]) - after.share_up_to(medians[X])) > _CROSSED:
             text = "median {} → {}".format(*channel.units(np.array(medians), np.ptp(medians)))
         return text if channel.place is None else f"dimension {channel.place} moved most, {text}"
 
 
 class Differences:
-    """Of streams that both have rows. Their `stretches` say what is beyond chance, and their `clouds` by how much.
+    """The differences between two non-empty streams. `stretches` decide what is significant, and `clouds` its size.
 
-    Each is worth so many independent `rows`. The `verdict` may be known already.
+    `rows` has each stream's effective sample size. Pass the `verdict` if it has been computed already.
     """
 
     def __init__(
@@ -106,7 +107,7 @@ class Differences:
     ) -> None:
         self._columns, self.clouds = columns, clouds
         self.verdict = verdict or judge(stretches, columns_of(columns)[1], columns)
-        # A share of the whole streams varies as one over their rows. One read from their samples varies more.
+        # The variance of a share scales as 1 / rows over the whole streams, and is larger in their samples.
         sampled = np.array([each.masses @ each.masses for each in clouds])
         whole = sampled if rows is None else 1 / np.array(rows)
         sampled *= [each.points is not each.rows for each in clouds]
@@ -122,7 +123,7 @@ class Differences:
     def costs(self) -> Array:
         """Each channel's squared distance; 0 in a column whose difference chance explains."""
         costs = np.array([self._cost(each) if self._named[each.column] else 0 for each in self.channels], float)
-        # A difference can be sure although no single part of the mass has surely moved.
+        # A column can differ significantly although no single part of its mass has moved significantly.
         sure = {each.column for each, cost in zip(self.channels, costs, strict=True) if cost}
         for place, each in enumerate(self.channels):
             if self._named[each.column] and each.column not in sure:
@@ -130,12 +131,12 @@ class Differences:
         return costs
 
     def name(self, columns: Sequence[Hashable]) -> None:
-        """Take just these columns to differ. No costs may have been worked out yet."""
+        """Treat exactly these columns as differing. Call this before `costs` is first read."""
         self._named = {column: column in columns for column in self._named}
 
     @property
     def relation(self) -> list[str]:
-        """A line on two columns whose relation has changed, if neither has by itself."""
+        """A line of text on two columns whose relation has changed, if neither has changed by itself."""
         columns, related = list(self._named), self.verdict.related
         if not (related and self.verdict.differs) or any(self._named[columns[place]] for place in related):
             return []
@@ -172,14 +173,14 @@ class Differences:
         return SWAP * float(_beyond_chance(channel.blanks[X], channel.blanks[Y], self.variance))
 
     def _cost(self, channel: Channel, errors: float = _SIGNIFICANT) -> float:
-        """The 1-D transport cost, of only that mass whose moving chance does not explain."""
+        """The 1-D transport cost, counting only the mass whose move is significant."""
         before, after = self._distributions(channel)
         # A vector is blank as a whole.
         blanks = 0 if channel.place else self._of_blanks(channel)
         if not (before.values.size and after.values.size):
             return blanks
         if channel.labels:
-            # What some labels have plainly gained or lost, others have lost or gained, if only a little each.
+            # A significant gain in a few labels may be spread as small losses over many, or the reverse.
             moves = _beyond_chance(before.weights, after.weights, self.variance, errors)
             moves *= np.sign(after.weights - before.weights)
             cost = SWAP * max(moves.clip(0).sum(), -moves.clip(None, 0).sum())
@@ -198,7 +199,7 @@ class Differences:
 
 
 def columns_of(columns: Embedding | Layout) -> tuple[list[Hashable], Array]:
-    """The compared columns, and the place among them of each coordinate's."""
+    """The compared columns, and for each coordinate the index of its column."""
     if isinstance(columns, Embedding):
         widths = [run.stop + 1 - run.start for run in columns.runs]
         return list(columns.encoder.labels), np.repeat(np.arange(len(widths)), widths)

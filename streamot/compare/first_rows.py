@@ -1,4 +1,4 @@
-"""The first rows of two streams of any table, which are held until x has shown its columns' kinds and scales."""
+"""The first rows of two streams, which are buffered until x has enough to fix the columns' kinds and scales."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,9 +19,9 @@ from ..tables.time_column import TimeColumn
 from ..tables.values import locate, match_names, missing_column
 from ..tables.warm_up import WarmUp
 
-#: Rows of x that fix the columns' kinds and scales; and the most rows of y that wait for those.
+#: The rows of x that fix the columns' kinds and scales, and the most rows of y that are buffered until then.
 _FIRST_ROWS, _MOST_WAITING = 2048, 32_768
-#: Until then, a call with so many rows is always checked against what x has shown so far.
+#: While rows are buffered, a batch of at least this size is always checked against the rows of x so far.
 _CHECKED_ROWS = 50
 
 
@@ -50,7 +50,7 @@ class FirstRows:
         """Whether the scales must be fixed now."""
         x, y = (each.rows for each in self.held)
         if 0 < x < _FIRST_ROWS and y > _MOST_WAITING:
-            warn(f"y cannot wait any longer, so the columns' scales rest on only {x:,} rows of x")
+            warn(f"the buffer for y is full, so the columns' scales are estimated from only {x:,} rows of x")
         return x >= _FIRST_ROWS or bool(x and y > _MOST_WAITING)
 
     def within_limit(self) -> "FirstRows":
@@ -61,7 +61,7 @@ class FirstRows:
         return replace(self, held=held, weights=[self.weights[X], self.weights[Y][surplus:]])
 
     def _check(self, held: list[WarmUp], tables: Sequence[pa.Table | None]) -> None:
-        """Refuse tables that do not suit what x has shown so far. A few rows like those before need no check."""
+        """Reject tables that do not fit the rows of x so far. A small batch with the same schema needs no check."""
         earlier, unlike = self.held, False
         for known, table in ((rows.schema, table) for rows, table in zip(earlier, tables, strict=True) if table):
             unlike |= len(table) >= _CHECKED_ROWS or known is None or table.schema != known
@@ -72,7 +72,7 @@ class FirstRows:
                     if place is None:
                         raise InputError(f"{missing_column(name, table.column_names).cause} (in y)", (), name)
         if unlike and held[X].rows:
-            # A few new rows must not vouch for themselves.
+            # A small batch must not be checked against a fit that includes it.
             rows = earlier[X] if earlier[X].rows and held[X].rows - earlier[X].rows < _CHECKED_ROWS else held[X]
             try:
                 # Any value will do as a text, and topics take long to find.
@@ -90,7 +90,7 @@ class FirstRows:
         return fit_embedding((self.time.without(table) if self.time else table)[:_FIRST_ROWS], declared, text)
 
     def sound(self, counts: Sequence[int]) -> tuple[Embedding, list[pa.Table | None], list[Array | None]]:
-        """The embedding that the first `counts` rows give, and those of them that it can read, with their weights."""
+        """Fit the embedding to the first `counts` rows. Return it, with the valid rows and their weights."""
         x, weights = self.held[X].table()[: counts[X]], list[Array | None]([None, None])
         if self.weights[X][: len(x)].any():
             x = x.take(

@@ -10,21 +10,22 @@ from ..solvers.intake.two_streams import X, Y
 from ..solvers.mapping import Coupling
 from .differences import Channel, Differences
 
-#: A reader takes in about so many groups, each with so many conditions.
+#: The most groups, and the most conditions in a group's rule, so that the result stays readable.
 _MOST_GROUPS, _MOST_CONDITIONS = 6, 3
-#: Splits are tried on the channels that moved most, at these shares of their rows.
+#: Splits are tried on this number of the most changed channels, at these quantiles.
 _MOST_CHANNELS, _LEVELS = 16, np.array([0.002, 0.01, 0.03, *np.arange(1, 10) / 10, 0.97, 0.99, 0.998])
-#: A split must gain this much χ², which chance gives none of some thousand tried, and this share of all gained so far.
+#: A split must gain this much χ², which chance is unlikely to give in a thousand tries, and also this share of the
+#: total gain so far.
 _SIGNIFICANT, _WORTHWHILE = 25, 0.08
-#: Rows of x whose shares in the plan are worked out.
+#: The number of rows of x that are followed through the transport plan.
 _FOLLOWED = 2048
-#: Moves under this share of the largest are not worth telling.
+#: Moves smaller than this share of the largest are not reported.
 _LEAST_MOVE = 0.1
 
 
 @dataclass(frozen=True)
 class Group:
-    """The rows that meet all the `conditions`: which of each stream's sample they are, and their share of each."""
+    """The rows that meet all the `conditions`. For each stream, `members` masks its sample and `shares` sums it."""
 
     conditions: tuple[str, ...]
     members: list[Array]
@@ -49,7 +50,7 @@ class Move:
 
 
 def find_groups(differences: Differences) -> list[Group]:
-    """The leaves of a small tree that tells x from y, from that which lost most; none if no split does."""
+    """The leaves of a small tree that separates x from y, largest loss first; empty if no split is significant."""
     if not differences.verdict.differs:
         return []
     channels = [differences.channels[i] for i in np.argsort(-differences.costs, kind="stable")[:_MOST_CHANNELS]]
@@ -84,7 +85,7 @@ def _best_split(group: Group, channels: list[Channel], masses: list[Array]) -> t
 
 
 def _follows_from(earlier: str, later: str, channel: Channel) -> bool:
-    """A tighter bound on the same side says all that an earlier one did, and so does naming the very label."""
+    """Whether `later` makes `earlier` redundant, by a tighter bound on the same side or by naming the label."""
     name = channel.name
     if later.startswith((f"{name} is '", f'{name} is "')):
         return earlier.startswith(f"{name} is not ")
@@ -118,7 +119,7 @@ def _conditions(channel: Channel, group: Group, masses: list[Array]) -> Iterator
 
 
 def find_moves(differences: Differences, groups: list[Group], coupling: Coupling) -> list[Move]:
-    """The largest first."""
+    """The net moves of mass between the groups, largest first."""
     if not groups:
         return []
     x, places = differences.clouds[X], np.arange(_FOLLOWED)
@@ -127,7 +128,7 @@ def find_moves(differences: Differences, groups: list[Group], coupling: Coupling
     flows = (
         sources[followed].T @ replace(coupling, targets=differences.clouds[Y]).means(x.points[followed], targets) + 1e-9
     )
-    # So few rows give the groups' shares only roughly, and those are known.
+    # The followed rows match the groups' known shares only roughly, so Sinkhorn scaling corrects the marginals.
     shares = np.array([group.shares for group in groups]) + 1e-12
     for _ in range(200):
         flows *= shares[:, Y] / flows.sum(axis=0)

@@ -1,4 +1,4 @@
-"""The signal that asks whether two streams have parted, and its incidents."""
+"""Comparison alerts: repeated tests of whether two streams have diverged, and the incidents that result."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
@@ -19,20 +19,20 @@ from .stretches import Stretches
 from .verdict import LEVEL, Verdict, judge
 
 _NAME = "parting"
-#: Without a promise, a look errs with this chance.
+#: The significance level of each test when no false-alarm interval is given.
 USUAL_LEVEL = 1e-4
-#: Streams have met again when chance gives their difference this often, or when it is under this share of the least.
-_MET, _WELL_WITHIN = 0.05, 0.6
-#: A report has room for so many incidents, and for so many looks.
-_MOST_EPISODES, _MOST_LOOKS = 100, 512
+#: An incident ends when the p-value exceeds the first, or the distance falls below the second times `min_distance`.
+_RECOVERED_P, _WELL_WITHIN = 0.05, 0.6
+#: The most incidents, and the most test results, that are kept for the report.
+_MOST_EPISODES, _MOST_TESTS = 100, 512
 
 
 @saved("Parting")
 @dataclass
 class Parting:
-    """The streams have been `looked` at up to so many rows of both, and some columns are `off`.
+    """The state of the alerts. `looked` is the row count of both streams at the last test; `off` has alarmed columns.
 
-    `episodes` and the `course` are for the report. The latter has the rows, the time and the p-value of some looks.
+    `episodes` and `course` are for the report. `course` has the row count, time and p-value of a subset of the tests.
     """
 
     incidents: Incidents = field(default_factory=Incidents)
@@ -44,7 +44,7 @@ class Parting:
     def look(
         self, meaning: Embedding | Layout, stretches: Stretches, level: float, min_distance: float
     ) -> list[DriftEvent]:
-        """Judge the recent rows, with this chance of a false alarm."""
+        """Test the recent rows at the significance `level`, and return any events."""
         if (row := int(stretches.before[-1])) <= self.looked or not stretches.is_long_enough:
             return []
         labels, owners = columns_of(meaning)
@@ -72,7 +72,8 @@ class Parting:
                 place = labels.index(each.column)
                 findings.append(Finding(_NAME, OFF, row, onset, place, DRIFT, None, float(distance), words))
         elif self.off and (
-            verdict.p > _MET or (min_distance and size([labels[c] for c in self.off]) < _WELL_WITHIN * min_distance)
+            verdict.p > _RECOVERED_P
+            or (min_distance and size([labels[c] for c in self.off]) < _WELL_WITHIN * min_distance)
         ):
             findings, self.off = [Finding(_NAME, BACK, row, row, column, DRIFT) for column in self.off], []
         events = Driver(self.incidents, labels).events(findings, range(row, row + 1))
@@ -81,7 +82,7 @@ class Parting:
         return [event if now is None else replace(event, time=shown_instant(now)) for event in events]
 
     def _suspects(self, verdict: Verdict, level: float) -> list[int]:
-        """The columns that are newly off."""
+        """The columns that differ in this test and are not alarmed yet."""
         if verdict.p >= level:
             return []
         if self.off:
@@ -90,8 +91,8 @@ class Parting:
 
     def _note(self, row: int, time: float | None, p: float) -> None:
         self.course.append((row, time, p))
-        if len(self.course) > _MOST_LOOKS:
-            # Of the two neighbours that are closest together, the less remarkable goes.
+        if len(self.course) > _MOST_TESTS:
+            # Of the two closest neighbours, drop the one with the larger p-value.
             first = int(np.diff([each[0] for each in self.course[1:-1]]).argmin()) + 1
             del self.course[max(first, first + 1, key=lambda place: self.course[place][2])]
 

@@ -46,7 +46,7 @@ class ComparisonSettings(StreamSettings):
         check_number("min_distance", self.min_distance)
         if self.standardize and is_cosine(self.cost):
             raise InputError(
-                "the cosine cost goes by the rows' directions, which standardize would change; use one or the other"
+                "the cosine cost depends on the rows' directions, which standardize would change; use one or the other"
             )
         if isinstance(self.false_alarm_every, str) and not self.seconds:
             raise InputError("false_alarm_every can be a duration only if half_life (--half-life) is one")

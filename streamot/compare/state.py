@@ -17,9 +17,9 @@ from .parting import Parting
 @saved("ComparisonState")
 @dataclass
 class ComparisonState:
-    """One that standardises keeps both streams' `first_rows`, and any weights, until it has its `embedding`.
+    """A comparison that standardises buffers both streams' `first_rows` and weights until it has its `embedding`.
 
-    `wall_clocks` read their times. A run keeps here the `history` of its estimates, and its `watch` for alerts.
+    `wall_clocks` parse the streams' times. A run keeps the `history` of its estimates here, and its alerts in `watch`.
     """
 
     transport: TransportState

@@ -1,4 +1,4 @@
-"""The rows on which a verdict rests, and when two tracked streams are looked at."""
+"""The rows on which a verdict rests, and the schedule on which two tracked streams are tested."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,19 +12,19 @@ from ..solvers.intake.two_streams import X, Y
 from ..solvers.settings import StreamSettings
 from ..solvers.sketches.sample import Cloud
 
-#: Dependence is measured between so many blocks of stretches, and between blocks that are so many times shorter.
+#: Serial dependence is measured between `BLOCKS` blocks of stretches, and again with blocks `SHORTER` times shorter.
 BLOCKS, SHORTER = 48, 4
-#: It takes so many stretches, or ones that have faded to this share, to show clusters at all.
+#: Detecting clusters takes at least `_FEWEST` stretches, or an oldest stretch whose weight has decayed to `_OLD`.
 _FEWEST, _OLD = 32, 0.5
 
 
 @dataclass(frozen=True)
 class Stretches:
-    """Both streams' `rows` in their order, cut into stretches with these `counts` of x and of y, none of them 0.
+    """Both streams' `rows` in order, cut into paired stretches with these `counts` of x and of y, none of them 0.
 
-    Each pair of stretches has `faded` to some share. If its rows are `simultaneous`, what they share is no noise.
-    The streams together had given so many rows `before` each stretch and, last, after all; and likewise for `times`.
-    The streams are `tracked` if these are just their latest rows.
+    `faded` is each pair's weight after decay. If the pairs are `simultaneous`, variation that both streams share does
+    not count as noise. `before` has the row count of both streams before each stretch and then at the end, and `times`
+    has the same boundaries in seconds. `tracked` means that these are only the streams' latest rows.
     """
 
     rows: list[Array]
@@ -36,7 +36,7 @@ class Stretches:
 
     @classmethod
     def by_place(cls, rows: list[Array], end: int, tracked: bool) -> "Stretches":
-        """Stretches at the same share of the way through each stream."""
+        """Pair the stretches by their relative position in each stream."""
         count = min(BLOCKS * SHORTER, *map(len, rows))
         edges = np.array([np.arange(count + 1) * len(each) // count for each in rows])
         before = (end - sum(map(len, rows)) + edges.sum(axis=0)).clip(0)
@@ -48,17 +48,17 @@ class Stretches:
 
     @property
     def is_long_enough(self) -> bool:
-        """Whether these show if their rows come in clusters. Coarse times, such as dates, make only a few."""
+        """Whether there are enough stretches to detect clusters of rows. Coarse times, such as dates, give few."""
         count = len(self.faded)
         return count >= _FEWEST or bool(count >= SHORTER and self.faded[0] <= _OLD)
 
     @cached_property
     def sizes(self) -> Array:
-        """The rows that a pair's difference is worth."""
+        """The effective sample size of each pair's difference in means."""
         return self.counts.prod(axis=0) / self.counts.sum(axis=0)
 
     def clouds(self, first: int | None = None) -> list[Cloud]:
-        """The rows as they have faded; or those from the `first` stretch on, unfaded."""
+        """The rows with their decayed weights, or the rows from the stretch `first` on without decay."""
         masses = self.sizes * (self.faded if first is None else np.arange(len(self.faded)) >= first)
         own = [np.repeat(masses / masses.sum() / counts, counts) for counts in self.counts]
         kept = [(rows[each > 0], each[each > 0]) for rows, each in zip(self.rows, own, strict=True)]
@@ -66,7 +66,7 @@ class Stretches:
 
 
 def stretches_of(transport: Transport) -> Stretches:
-    """The recent slots of a clock, an even sample of all rows, or else the latest rows."""
+    """Cut stretches from the clock's recent time slots, or a uniform sample of all rows, or else the latest rows."""
     intake, settings = transport.intake, transport.settings
     if (clock := intake.clock) and settings.seconds:
         both, rows = clock.recent, sum(queue.used for queue in intake.queues)
@@ -81,26 +81,26 @@ def stretches_of(transport: Transport) -> Stretches:
 
 
 def stretches_to_look_at(transport: Transport) -> Stretches | None:
-    """After a step of the solver: the recent rows, if a look is due."""
+    """After a step of the solver: the recent rows, if a test is due."""
     settings, ascent = transport.settings, transport.state.ascent
     if settings.seconds:
         return stretches_of(transport)
-    if not (settings.tracks and ascent.fitted) or ascent.turns % _blocks_a_look(settings):
+    if not (settings.tracks and ascent.fitted) or ascent.turns % _blocks_per_test(settings):
         return None
     end = sum(queue.used for queue in transport.intake.queues)
     return Stretches.by_place([ascent.sample(side) for side in (X, Y)], end, tracked=True)
 
 
 def pace(settings: StreamSettings, stretches: Stretches) -> tuple[float, float]:
-    """The rows, and the seconds, from one look to the next."""
+    """The rows, and the seconds, from one test to the next."""
     if not settings.seconds:
-        return 2 * _blocks_a_look(settings) * settings.block, 0
-    slots, rows_a_slot = (
+        return 2 * _blocks_per_test(settings) * settings.block, 0
+    slots, rows_per_slot = (
         slots_a_period(settings.seconds),
         (stretches.before[-1] - stretches.before[0]) / len(stretches.faded),
     )
-    return slots * rows_a_slot, slots * settings.seconds / SLOTS
+    return slots * rows_per_slot, slots * settings.seconds / SLOTS
 
 
-def _blocks_a_look(settings: StreamSettings) -> int:
+def _blocks_per_test(settings: StreamSettings) -> int:
     return int(max(settings.half_life_rows // settings.block, settings.most_blocks) // PERIODS)

@@ -1,8 +1,8 @@
-"""Whether two streams differ by more than chance, judged by their own rows.
+"""A two-sample test of whether two streams differ by more than chance.
 
-The rows come in pairs of stretches, one of each stream. Each feature's difference between the streams is set against
-its variance for independent rows, times the factor by which successive stretches show more: that is what clusters do.
-Single features and groups of them give p-values, and the verdict is their weighted harmonic mean (Wilson 2019).
+The rows come in pairs of stretches, one from each stream. Each feature's difference between the streams is scaled by
+its variance for independent rows, times an inflation factor for clustering, estimated from successive stretches. Single
+features and groups of them give p-values, and the verdict is their weighted harmonic mean (Wilson 2019).
 """
 
 from dataclasses import dataclass
@@ -17,26 +17,26 @@ from ..threads import one_blas_thread
 from .contrasts import JOINT, KINDS, LOCATION, PAIR, SHAPE, SIZE, contrasts_of
 from .stretches import BLOCKS, SHORTER, Stretches
 
-#: Equal streams differ with at most this chance.
+#: The significance level of the verdict.
 LEVEL = 0.01
-#: Given that the streams differ, a column that does not is named with at most this chance, for all of them together.
+#: The family-wise error rate for naming the columns that differ, given that the streams do.
 NAMING_LEVEL = 0.02
-#: Shares of that chance, by kind of feature: for single ones, and for their sum of squares. Shifts are the commonest
-#: change. What is left goes to the sums over each category or vector.
+#: Weights of the p-values by kind of feature: for single features, and for their sum of squares. Shifts get most, as
+#: the commonest change. The remainder goes to the sums over each category or vector column.
 _SINGLY = {LOCATION: 0.2, SHAPE: 0.15, SIZE: 0.1, PAIR: 0.08, JOINT: 0.0}
 _TOGETHER, _BY_COLUMN = {LOCATION: 0.3, PAIR: 0.04, JOINT: 0.08}, 0.05
-#: Chance keeps a variance ratio from that many blocks under this, 24 times in 25.
+#: A variance ratio above this indicates clusters. Without any, one from `BLOCKS` blocks is below it 24 times in 25.
 _CLUSTERED = 1.5
-#: Correlations between features are taken from at most so many rows.
+#: The most rows that are used to estimate the correlations between features.
 _CORRELATED_ROWS = 4096
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """`p` is the chance that equal streams look so unequal, and `columns` has the same for each column alone.
+    """`p` is the p-value for equal distributions, and `columns` has a p-value for each column alone.
 
-    `related` are two columns whose relation has changed, if that is beyond chance. Clusters multiply variances
-    by about `inflation`, and the difference seems to have begun at the stretch `onset`.
+    `related` are two columns whose relation has changed significantly, if any. Clusters multiply variances by about
+    `inflation`, and `onset` is the stretch at which the difference is estimated to have begun.
     """
 
     p: float
@@ -105,16 +105,16 @@ class _Scores:
         variance, (ratios, freedom) = masses**2 @ self._variances, self._variance_ratios(stretches.tracked)
         z = masses @ self._gaps / np.sqrt(variance * ratios)
         z = _without_skew(z, (masses**3 @ thirds)[self.varied] / variance**1.5 * np.sqrt(ratios))
-        # A ratio that is a feature's own rests on few blocks, and makes its score Student's.
+        # A feature's own variance ratio is estimated from few blocks, so its score follows Student's t.
         self.z = -special.ndtri(special.stdtr(freedom, -np.abs(z)).clip(1e-300)) * np.sign(z)
         self.inflation = float(np.median(ratios)) if len(ratios) else 1.0
 
     def _variance_ratios(self, tracked: bool) -> tuple[Array, Array]:
-        """By how much dependence raises each variance; and, where that is a feature's own, its degrees of freedom."""
+        """Each feature's variance inflation, and its degrees of freedom (infinite where the pooled ratio is used)."""
         length = -(-len(self._sizes) // BLOCKS)
         long, short = self._ratio(length), self._ratio(-(-length // SHORTER))
-        # A ratio that is still rising with the blocks' length is taken to rise as much again. Longer blocks show more
-        # of it, but in tracked streams they would take the very change that is sought for a cluster.
+        # A ratio that is still rising with block length is assumed to rise as much again. Longer blocks show more of
+        # the dependence, but in tracked streams they would mistake a real change for a cluster.
         rise = (long / (short + 1e-9) / _CLUSTERED).clip(1, SHORTER)
         longer = self._ratio(length * SHORTER) * (rise > 1) * (not tracked)
         own = np.maximum(np.maximum(long, longer) * rise, short)
@@ -125,7 +125,7 @@ class _Scores:
         return np.where(clustered, np.maximum(own, usual), usual), np.where(clustered, (blocks * 2 / 3).clip(1), np.inf)
 
     def _ratio(self, length: int) -> Array:
-        """From the steps between successive blocks, to which a lasting difference adds nothing."""
+        """The variance ratio from differences of successive blocks, in which a constant gap between streams cancels."""
         starts, sizes = np.arange(0, len(self._sizes), length), self._sizes[:, None]
         if len(starts) < SHORTER:
             return np.ones(self._gaps.shape[1])
@@ -136,7 +136,7 @@ class _Scores:
         return weights @ np.square(np.diff(gaps, axis=0)) / (weights @ (variances[1:] + variances[:-1]) + 1e-30)
 
     def chance_of_sum(self, members: Array) -> float:
-        """That of the sum of these features' z², given their correlations."""
+        """The p-value of the sum of these features' z², given their correlations."""
         total, sample = float(np.square(self.z[members]).sum()), self._sample[:, members]
         if total <= sample.shape[1]:
             return 1.0
@@ -151,7 +151,7 @@ class _Scores:
 
 
 def _without_skew(z: Array, skew: Array) -> Array:
-    """A rare value's count leans as a Poisson count does. On its long side, the root of its deviance is normal."""
+    """Correct z for skew. A rare value's count is nearly Poisson, whose root deviance is normal in the long tail."""
     lean = (z * skew).clip(1e-4)
     return z * np.sqrt(2 * ((1 + lean) * np.log1p(lean) - lean)) / lean
 

@@ -23,18 +23,18 @@ from .reference.baseline import Baseline
 
 #: Rows as a baseline encoded them, with the unseen labels among them.
 _Encoded: TypeAlias = tuple[Baseline, Array, dict[int, str]]
-#: Text that starts so is no number, which spares a slow search for all the ways to write one.
+#: Text that matches this is a date or time, not a number, so the slow number parser can be skipped.
 _DATE = re.compile(r"\d+[-/:]|.*\d:\d")
 
 
 class Batch:
     """The rows of one call, converted no further than needed."""
 
-    #: The rows from some start on, as a baseline encoded them; their times; and those on a wall clock.
+    #: Caches: the encoded rows from some start on, their times, and the hashes of their ids.
     _encoded: _Encoded | None = None
     _times: pa.Array | None = None
     _ids: Array | None = None
-    #: What `sift` found, and the place there of each row's fault, or -1.
+    #: The errors that `sift` found, and for each row the index of its error, or -1.
     _faults: Sequence[InputError] = ()
     _fault_of: Array
     _seconds: tuple[WallClock, Array] | None = None
@@ -59,7 +59,7 @@ class Batch:
         return self._matrix is None
 
     def subset(self, places: Array | range) -> "Batch":
-        """Some of the rows, in rising order. They stay encoded if they were. A range of them is not copied."""
+        """The rows at these increasing indices. They stay encoded if they were, and a range is not copied."""
         if len(places) == len(self):
             return self
         own = slice(places.start, places.stop) if isinstance(places, range) else places
@@ -68,9 +68,9 @@ class Batch:
         return _Subset(self, own, len(places), self._names, encoded, self._are_dicts)
 
     def sift(self, baseline: Baseline, reject: Callable[[InputError], None], every_row: bool) -> None:
-        """Encode the sound rows, and keep the faults of the others for `feed_sound`. Those rows read as blank.
+        """Encode the valid rows, and keep the other rows' errors for `feed_sound`. Bad rows are encoded as blank.
 
-        With `every_row`, a fault that names no row is that of them all.
+        With `every_row`, an error that names no row applies to all of them.
         """
 
         def attempt(places: Array) -> tuple[Array, dict[int, str]]:
@@ -95,7 +95,7 @@ class Batch:
         return self._fault_of >= 0 if self._faults else np.zeros(len(self), bool)
 
     def faults_among(self, places: Array) -> list[InputError]:
-        """Those that `sift` found, with their rows counted within the places."""
+        """The errors that `sift` found in these rows, renumbered relative to `places`."""
         own = self._fault_of[places] if self._faults else places[:0]
         found = ((self._faults[index], np.flatnonzero(own == index)) for index in np.unique(own[own >= 0]))
         return [InputError(fault.cause, rows.tolist(), fault.column) for fault, rows in found]
@@ -134,7 +134,7 @@ class Batch:
             raise missing_columns(encoder.input_labels, [str(name) for name in dicts[lacking[0]]], lacking)
 
     def unlike_texts(self, baseline: Baseline) -> dict[str, list[tuple[int, str]]]:
-        """For each text, those that are unlike any in the reference, with their places."""
+        """For each text column, the texts that are unlike any in the reference, with their row indices."""
         encoder, found = baseline.encoder, {}
         for summary in (each for each in encoder.summaries if not each.channels):
             topics = self.encode(baseline, 0)[0][:, np.searchsorted(encoder.owners, summary.first)]
@@ -174,7 +174,7 @@ class Batch:
         return self.seconds(baseline.wall, time) if baseline.wall and time else None
 
     def time_at(self, time: TimeColumn, row: int) -> str | float | None:
-        """As text or a number."""
+        """A row's time as text or a number, or None if it is blank."""
         cell = self.times(time)[row : row + 1]
         if cell.null_count:
             return None

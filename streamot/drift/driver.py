@@ -1,4 +1,4 @@
-"""The one loop that takes findings to incidents: for one stream, for rows without a key, and for two streams."""
+"""The loop that turns findings into incidents and events. Monitors, keyless rows and comparisons all use it."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,7 +12,7 @@ from .signals.base import OFF, SETTLED, WORSE, Finding
 
 @dataclass(frozen=True, slots=True)
 class Step:
-    """At a `row`, an event may be `sent`, and a `silent` one only recorded. The clock may say when it `began`."""
+    """The outcome at one `row`: an event to be `sent`, a `silent` one that is only logged, and when it `began`."""
 
     row: int
     sent: DriftEvent | None
@@ -24,7 +24,7 @@ class Step:
 class Driver:
     """The `incidents` send events. Those in the `background` are muted, or are drift where only breaks are wanted.
 
-    `labels` name the findings' columns, and `distance` gives that of the rows from one row up to another.
+    `labels` name the findings' columns, and `distance(start, end)` is the distance of those rows from the reference.
     `muted` has the row up to which each column, or signal about the whole stream, is muted.
     """
 
@@ -38,7 +38,7 @@ class Driver:
     def steps(
         self, findings: Iterable[Finding], rows: range, also_due: Callable[[], int | None] = lambda: None
     ) -> Iterator[Step]:
-        """One for each of these rows that has findings, or at which something is due. What is overdue comes first."""
+        """Yield a step for each of these rows that has findings or a timer due. Overdue timers fire at once."""
         by_row = dict[int, list[Finding]]()
         for finding in findings:
             by_row.setdefault(finding.row, []).append(finding)
@@ -55,7 +55,7 @@ class Driver:
         return [step.sent for step in self.steps(findings, rows) if step.sent]
 
     def _step(self, row: int, findings: list[Finding]) -> Step:
-        # Both hear of all that ends, since the settings may have changed while an incident was open.
+        # Both sets of incidents get every ending, since the settings may have changed while an incident was open.
         loud, silent = self._release(row), list[Finding]()
         for finding in findings:
             begins, held = (
@@ -77,7 +77,7 @@ class Driver:
         return Step(row, self.incidents.step(row, loud, *context), self.background.step(row, silent, *context))
 
     def _unmuted_at(self, finding: Finding) -> int:
-        """The first row at which it may be sent. Rows that are skipped before the first are told of at row -1."""
+        """The first row at which a finding may be sent. Skips before the stream's first row are reported at row -1."""
         label = finding.signal if finding.column is None else self.labels[finding.column]
         return self.muted.get("rows" if label is None else str(label), -1)
 

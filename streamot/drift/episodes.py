@@ -1,4 +1,4 @@
-"""What a report says of each alarm: when its change began and ended, how large it was, and what moved."""
+"""Episodes, which are incidents as logged for the report: their start and end, their size, and what changed."""
 
 import math
 from collections.abc import Hashable
@@ -12,24 +12,25 @@ from ..tables.wall_clock import WallClock
 from .events import BEFORE_COST, BREAK, DRIFT, STREAM_RECOVERED, DriftEvent, Example
 from .reference.baseline import Baseline
 
-#: Lines of an alarm's changes that are kept.
+#: The most lines of an alarm's `changes` that are kept.
 _MOST_CHANGES = 5
-#: An episode about the whole stream is measured in deviations of a count. This many matter as much as one of a column.
+#: An episode about the whole stream is sized in standard deviations of a count. For ranking, that size is divided by
+#: this to compare it with a column's distance.
 _COUNT_DEVIATIONS = 5
-#: A distance beyond this, as of one absurd value, matters no more.
+#: Sizes are capped at this for ranking, since one absurd value can give any distance. It is also a break's weight.
 _HUGE = 10
-#: The report has room for this many decisions.
+#: The most decisions that are kept for the report.
 _MOST_DECISIONS = 100
 
 
 @saved("Episode")
 @dataclass
 class Episode:
-    """It lasted from the row `onset` to the row `end`, or still does. Times are a wall clock's seconds, where known.
+    """An incident from the row `onset` to the row `end`, which is None while it lasts. Times are wall-clock seconds.
 
-    `size` is the largest distance that was measured since the `alarm`, or else that of the alarm itself.
-    An episode that has ended can go on again until it is `closed`. One that has `settled` was never mended, and may
-    have been `accepted`. One that is `muted` sent no event.
+    `size` is the largest distance measured since the `alarm`, or else the alarm's own distance. An episode that has
+    ended can reopen until it is `closed`. A `settled` one became the new normal without recovering, perhaps because the
+    user `accepted` it. A `muted` one sent no event.
     """
 
     kind: str
@@ -48,7 +49,7 @@ class Episode:
     where: dict[str, str] | None = None
     settled: bool = False
     muted: bool = False
-    #: What it costs the user's model, as in an event; that in words; and whether it rests on more than the first rows.
+    #: Its cost to the user's model, as in an event; the cost in words; and whether it rests on more than early rows.
     cost: float = 0.0
     cost_words: str = ""
     cost_is_firm: bool = False
@@ -56,7 +57,7 @@ class Episode:
     examples: list[Example] = field(default_factory=list)
 
     def rank(self, now: int) -> tuple[float, float]:
-        """Those that matter most come first: by their cost, and then by their weight."""
+        """A sort key that puts the most important episodes first: by cost, and then by weight."""
         return -self.cost, -self.weight(now)
 
     def weight(self, now: int) -> float:
@@ -79,9 +80,9 @@ class Episode:
 @saved("Episodes")
 @dataclass
 class Episodes:
-    """Those that matter most, in order of their alarms; and the `count` of all.
+    """The most important episodes, `kept` in order of their alarms, and the `count` of all.
 
-    `decisions` has the row, the time and the words of the latest calls of `accept` and `mute`.
+    `decisions` has the row, time and description of the latest calls of `accept` and `mute`.
     """
 
     kept: list[Episode] = field(default_factory=list)
@@ -92,7 +93,7 @@ class Episodes:
         self.decisions = [*self.decisions[1 - _MOST_DECISIONS :], (row, time, words)]
 
     def accept(self, subjects: list[str], row: int, time: float | None, key: str | None = None) -> None:
-        """End those that are about no other columns, or signals of the whole stream, than these."""
+        """End the episodes that concern only these `subjects`, which are columns or signals about the whole stream."""
         for episode in self.kept:
             own = [*map(str, episode.columns)] or ["rows" if episode.kind == DRIFT else episode.kind]
             if not episode.closed and episode.key == key and set(own) <= set(subjects):
@@ -120,7 +121,7 @@ class Episodes:
                 # That drift was the first sign of this break.
                 self.kept.remove(earlier)
                 self.count -= 1
-            # One that has ended does not go on again for the sake of a later alarm on its columns.
+            # An episode that has ended must not reopen because of a later alarm on its columns.
             earlier.closed = earlier.end is not None and bool(set(earlier.columns) & set(event.columns))
         if len(self.kept) >= most:
             ranks = [(each.end is None, each.cost, each.weight(each.alarm)) for each in self.kept]
@@ -139,7 +140,7 @@ class Episodes:
             self.open(event, time, most)
 
     def settle(self, event: DriftEvent, time: float | None) -> None:
-        """End those of which a "settled" event tells."""
+        """End the episodes that a "settled" event refers to."""
         for episode in self.unclosed(DRIFT, event.key):
             same = episode.where == event.where and set(episode.columns) & set(event.columns)
             if same and episode.end is None and (not episode.muted or event.severity == DRIFT):
@@ -152,7 +153,7 @@ class Episodes:
 
 
 def wall_seconds(time: Any, baseline: Baseline | None) -> float | None:
-    """An event's `time` on the reference's wall clock, if it is one."""
+    """An event's `time` on the reference's wall clock, or None if it cannot be read as a time."""
     if time is None:
         return None
     wall = (baseline and baseline.wall) or WallClock(as_written=True, only_dates=True)

@@ -13,7 +13,7 @@ from .recent import View
 
 #: Numbers are compared in about this many bins of the reference.
 _BINS = 16
-#: An example in words has room for this many values.
+#: The most values shown when an example is written as text.
 _MOST_SHOWN = 5
 
 
@@ -31,7 +31,7 @@ def decoded(view: View, column: int, value: float) -> Any:
 
 
 def examples_at(view: View, ages: Array, column: int | None) -> list[Example]:
-    """The latest of the rows that have these `ages`, where the last row has 1. The `column` comes first in each."""
+    """Examples from the newest of the rows with these `ages` (the last row has age 1), with `column` first."""
     encoder, ages = view.baseline.encoder, np.sort(ages)[:MOST_EXAMPLES][::-1]
     plain = [place for place, each in enumerate(encoder.direct) if each.kind != VECTOR]
     shown = sorted(plain, key=lambda place: place != column)[:MOST_COLUMNS]
@@ -48,7 +48,7 @@ def examples_at(view: View, ages: Array, column: int | None) -> list[Example]:
 
 
 def typical_examples(view: View, onset: int, column: int, where: dict[str, str] | None) -> list[Example]:
-    """Of the rows since an onset, those whose values in a column have gained most on the reference's."""
+    """Examples from the rows since `onset`, in the bin of `column` whose share has grown most over the reference."""
     baseline, rows = view.baseline, view.latest(max(view.end - onset, 1))[0]
     if column >= len(baseline.encoder.columns):
         return []

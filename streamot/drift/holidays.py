@@ -27,7 +27,7 @@ def checked_holidays(given: Any) -> str | list[str] | None:
 
 
 def on_holiday(holidays: str | list[str], seconds: Array) -> Array:
-    """Whether each of these times on the wall clock falls on one."""
+    """Whether each of these times on the wall clock falls on a holiday."""
     days, places = np.unique(np.nan_to_num(seconds) // DAY_SECONDS, return_inverse=True)
     dates = [as_datetime(day * DAY_SECONDS).date() for day in days.tolist()]
     marks = [

@@ -1,8 +1,9 @@
-"""The one place that decides which findings are events.
+"""The state machine that decides which findings become events.
 
-A column is calm, or has an incident as severe as its worst cause. A finding is news if it makes the incident more
-severe, or is a further break. The incident ends when its causes are back and have stayed so, or when it settles.
-A break that has settled is remembered, so that its mending is a recovery. One that the user accepts is forgotten.
+A column is either calm or has an incident, which is as severe as its worst cause. A finding is news, and raises an
+event, if it makes the incident more severe or is a further break. The incident ends when its causes have stayed back to
+normal for a while, or when it settles as the new normal. A settled break is remembered, so that a later fix is reported
+as a recovery. A break that the user accepts is forgotten.
 """
 
 import math
@@ -17,21 +18,21 @@ from .settings import Policy
 from .signals.base import OFF, SETTLED, SUSPECT, WORSE, Finding, whole_ticks
 
 ACCEPTED = "accepted as the new normal"
-#: Drift in another column is the last event's change if their onsets differ by less than this share of its age, and so
-#: many rows: an onset is only an estimate. A break that is found at once is dated to within its age.
+#: Onsets are only estimates. Drift in another column counts as the last event's change if their onsets differ by less
+#: than `_SAME_ONSET` times its age plus `_SAME_ROWS` rows. For a confirmed break the tolerance is at most its age.
 _SAME_ONSET, _SAME_ROWS = 0.5, 32
-#: A column that is back must stay so for as long as its signal asks, and then for this share of the time that it
-#: was off, up to so many rows.
+#: To recover, a column must stay normal for as long as its signal asks, plus `_HOLD` times the rows for which it was
+#: alarmed. That extra wait is at most `_LONGEST_HOLD` rows.
 _HOLD, _LONGEST_HOLD = 1 / 32, 1024
 
 
 @saved("Cause")
 @dataclass
 class Cause:
-    """A signal's reason why a column, or one segment of it, has had an incident `since` some row.
+    """One signal's reason why a column, or a segment of it, has had an incident `since` some row.
 
-    If the signal has found it back since the row `calm_from`, it ends at the row `until`. A cause that `is_fault`
-    does not settle unless the user has said when, and `has_lasted` once its signal would have let it.
+    If the signal has found the column normal since the row `calm_from`, the cause ends at the row `until`. A cause that
+    `is_fault` settles only if `settle_after` is set. Otherwise it is marked `has_lasted` when it would have settled.
     """
 
     signal: str
@@ -48,14 +49,13 @@ class Cause:
 @saved("Incidents")
 @dataclass
 class Incidents:
-    """The open `causes`.
+    """The open `causes` of one stream's incidents, and what has been reported about them.
 
-    Events have `told` of some columns since all were last calm. The last one had this `onset`, and the last cause
-    to end had been back since `calm_from`. A row raises at most one event, so others wait in the `queue`.
-    `alarming` is what the events that were sent say.
-
-    Breaks that have `settled` await their mending. A change that began before its column was `accepted`, at some row,
-    is no news. Findings about what is muted are `held` until the mute ends.
+    `told` has the columns that events have named since all were last calm, and `onset` is that of the last alarm.
+    `calm_from` is the row since which the last cause to end had been normal. A row raises at most one event, so others
+    wait in the `queue`. `alarming` is whether the events sent so far leave an alarm open. `settled` breaks are kept in
+    case they are fixed later. `accepted` maps a column to a row, and changes that began before that row are ignored.
+    Findings about muted columns are `held` until the mute ends.
     """
 
     causes: list[Cause] = field(default_factory=list)
@@ -98,7 +98,7 @@ class Incidents:
         labels: Sequence[Hashable],
         distance_since: Callable[[int], float],
     ) -> DriftEvent | None:
-        """Take the findings of the last row of a tick, and return that row's event."""
+        """Take the findings of the last row of a stride, and return that row's event."""
         news, settled = list[Finding](), list[Finding]()
         for finding in sorted(findings, key=lambda each: each.severity != BREAK):
             if finding.column is None:
@@ -185,7 +185,7 @@ class Incidents:
         same = bool(self.told) and abs(finding.onset - self.onset) < doubt
         if not is_sure:
             return not own and not same
-        # Another signal has told of this very change if it raised its alarm after the change began.
+        # Another signal has already reported this change if it raised its alarm after the change began.
         earliest = min(finding.onset - doubt, finding.row - finding.memory)
         others = [
             each for each in own if each.signal != finding.signal and (each.since >= earliest or each.signal == SUSPECT)
@@ -199,7 +199,7 @@ class Incidents:
         standing = (each for each in own if each.signal == finding.signal and not each.has_lasted)
         if any(each.severity == BREAK and each.where in (None, finding.where) for each in standing):
             return False
-        # After drift has told of it, a break is news only if it has more to say.
+        # If the change was already reported as drift, a break is news only if it adds information.
         return policy.breaks_only or not (same or others) or finding.explained or finding.where is not None
 
     def _settle(self, finding: Finding, policy: Policy) -> list[Finding]:
@@ -208,7 +208,7 @@ class Incidents:
             return []
         own = [each for each in self.causes if each.column == cause.column and each.where in (None, cause.where)]
         if not (policy.settles or policy.breaks_only):
-            # Whoever asked for neither gets no new kind of event. The column is off, but no longer broken.
+            # Without `settle_after` or alerts="breaks", no "settled" event is sent. The break is demoted to drift.
             cause.severity = DRIFT
             return []
         if not policy.settles and any(each.is_fault for each in own):
@@ -226,7 +226,7 @@ class Incidents:
         return [finding] * (cause.severity == BREAK or not self.severity(cause.column))
 
     def _recall(self, finding: Finding) -> None:
-        """A column is back whose break may have settled. The next recovery then names it."""
+        """Handle a column that is back to normal after its break settled, so that the next recovery names it."""
         if cause := next((each for each in self.settled if is_about(each, finding)), None):
             self.settled.remove(cause)
             self.calm_from = max(self.calm_from, finding.onset)

@@ -1,4 +1,4 @@
-"""The one store of a stream's latest rows. Signals, events, the journal and the report all read them from here."""
+"""The buffer of a stream's latest rows, which signals, events, the report log and the report all read."""
 
 from dataclasses import dataclass, field
 from typing import Self
@@ -16,10 +16,10 @@ from .reference.distance import RECENT
 @saved("Recent")
 @dataclass
 class Recent:
-    """A ring of encoded `rows` and their `slots`, which are empty without a clock.
+    """A ring buffer of encoded `rows` and their half-hour `slots`, which are empty without a clock.
 
-    Watching began at the stream's row `first`, and `seen` rows have been judged since. Rows are judged in whole ticks,
-    so a few may be `waiting`. `novel` names the hashes of unseen labels.
+    Monitoring began at the stream's row `first`, and `seen` rows have been evaluated since. Rows are evaluated in whole
+    strides, so a few may be `waiting`. `novel` maps the hashes of unseen labels to their text.
     """
 
     first: int
@@ -38,11 +38,11 @@ class Recent:
 
     @property
     def end(self) -> int:
-        """The stream's row after the last one judged."""
+        """The stream's row after the last one evaluated."""
         return self.first + self.seen
 
     def whole_ticks(self, rows: Array, slots: Array) -> tuple[Array, Array]:
-        """The ticks that these rows complete. The rest wait."""
+        """Return the rows and slots of the strides that these rows complete. The remainder waits for the next call."""
         if len(self.waiting):
             rows, slots = np.concatenate([self.waiting, rows]), np.concatenate([self.waiting_slots, slots])
         elif not len(rows) % TICK:
@@ -56,7 +56,7 @@ class Recent:
         self.seen += len(rows)
 
     def latest(self, count: int = RECENT) -> tuple[Array, Array]:
-        """The last rows judged, oldest first, and their slots."""
+        """The last rows evaluated, oldest first, and their slots."""
         places = np.arange(self.seen - min(count, self.seen, len(self.rows)), self.seen) % len(self.rows)
         slots = self.slots[places] if len(self.slots) else np.full(len(places), -1, np.int32)
         return self.rows.take(places, axis=0), slots
@@ -72,7 +72,7 @@ class Recent:
 
 @dataclass(slots=True)
 class View:
-    """A stream as it was at some row: the `recent` rows, followed by newer `rows` that are still being judged."""
+    """A stream as it was at some row: the `recent` rows, followed by newer `rows` that are still being evaluated."""
 
     baseline: Baseline
     recent: Recent
@@ -89,7 +89,10 @@ class View:
         return View(self.baseline, self.recent, self.rows[:count], self.slots[:count])
 
     def latest(self, count: int = RECENT, most: int = RECENT) -> tuple[Array, Array]:
-        """The last rows, oldest first, and their slots. `most` must not exceed the ring, or batches would matter."""
+        """The last `count` rows, at most `most`, oldest first, and their slots.
+
+        `most` must not exceed the size of the ring buffer, or the result would depend on how the rows were batched.
+        """
         start = len(self.rows) - min(count, most)
         if start >= 0:
             return self.rows[start:].copy(), self.slots[start:].copy()
@@ -98,7 +101,7 @@ class View:
 
     @property
     def slot(self) -> int:
-        """The half-hour of the last rows, or -1. One wrong time among them does not move it."""
+        """The median time slot of the last rows, or -1. One wrong time among them does not move it."""
         known = sorted(slot for slot in self.latest(2 * TICK)[1].tolist() if slot >= 0) if self.baseline.clock else []
         return known[len(known) // 2] if known else -1
 

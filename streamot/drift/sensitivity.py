@@ -1,4 +1,4 @@
-"""What a fitted monitor makes of its own reference, and how small a shift it would see there."""
+"""Replaying a monitor's own reference, to count its alarms and to measure how soon it detects small shifts."""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
@@ -21,15 +21,15 @@ from .watching.state import MonitorState
 
 #: The shifts that are tried, as distances.
 SHIFTS = (1.0, 0.3, 0.1)
-#: They are tried on the first so many columns, from so many places, in the reference's first so many values.
+#: The most columns that are tried, the starting rows tried for each shift, and about the most reference values read.
 _MOST_COLUMNS, _TRIALS, _MOST_VALUES = 24, 3, 2**20
-#: Rows that are judged at once. It doubles, so that a shift that is seen soon costs little.
+#: Rows in the first batch of a trial. Batches double in size, so a shift that is detected early costs little.
 _FIRST_PIECE = 256
 _FEW_VALUES = 12
 
 
 def replay(detector: Detector, tables: Iterable[pa.Table]) -> list[DriftEvent]:
-    """The alarms that a fresh monitor raises on these rows. Bad ones are passed over."""
+    """The alarms that a fresh monitor raises on these rows. Bad rows are skipped."""
     follower, events = detector.follower(), []
     follower.change(after_drift="keep", row_id=None)
     for table in tables:
@@ -55,7 +55,7 @@ def delays(detector: Detector, tables: Iterable[pa.Table]) -> dict[Hashable, lis
                 _delay(baseline, rows[:start], shifted[start:], slots, baseline.encoder.sources[column], settings)
                 for start in (starts if None not in medians else ())
             ]
-            # A slighter shift that was seen sooner was seen by luck.
+            # A smaller shift is detected sooner only by luck, so the delays are made non-decreasing.
             median = max([np.median(trials), *filter(None, medians)]) if trials else np.inf
             medians.append(int(float(f"{median:.2g}")) if np.isfinite(median) else None)
         found[label] = medians
@@ -78,7 +78,7 @@ def _sound(batch: Batch, baseline: Baseline) -> Batch | None:
 
 
 def _shifted(baseline: Baseline, rows: Array, column: int, shift: float, random: np.random.Generator) -> Array:
-    """Shifted to values that the column could have had, since any others would give the shift away."""
+    """Shift a column using values that occur in it where possible, since new values would give the shift away."""
     channels, moved = np.flatnonzero(baseline.encoder.owners == column), rows.copy()
     values = np.unique((own := rows[:, channels[0]])[~np.isnan(own)])
     if baseline.encoder.categorical[channels[0]] or len(values) < 2:
@@ -87,7 +87,7 @@ def _shifted(baseline: Baseline, rows: Array, column: int, shift: float, random:
     elif len(channels) > 1:
         moved[:, channels] += shift / np.sqrt(len(channels))
     else:
-        # Of the two nearest values that occur, each is taken as often as keeps the mean.
+        # Round at random to one of the two nearest values that occur, so as to keep the mean.
         ranks = np.interp(own + shift, values, np.arange(len(values)))
         near = values[np.nan_to_num(ranks + random.random(len(rows))).astype(int).clip(0, len(values) - 1)]
         within = (own + shift <= values[-1]) | ((len(values) < _FEW_VALUES) & ~np.isnan(own))

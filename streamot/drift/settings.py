@@ -19,7 +19,7 @@ from .reference.stretches import checked_spans
 from .signals.performance.outputs import ModelSettings
 from .signals.rules.settings import checked_rules
 
-#: The name under which `min_distance` gives that of all columns that it does not name.
+#: The key in a `min_distance` dict that applies to all columns that the dict does not name.
 _OTHER_COLUMNS = "*"
 #: No fit depends on these settings, so they may change while a monitor carries on.
 FREE = "alerts", "settle_after", "min_distance", "max_loss", "rules", "holidays"
@@ -29,9 +29,9 @@ _LISTS = "columns", "ignore", "categories", "unique", "text", "prediction"
 
 @dataclass(frozen=True, slots=True)
 class Policy:
-    """The settings that bear on findings and events. A change settles after so many rows, or so many seconds.
+    """The settings that affect findings and events. A change settles after `settle_rows` or `settle_seconds`.
 
-    Some columns have `own_distances` in place of the `min_distance`.
+    `own_distances` override `min_distance` for some columns.
     """
 
     min_distance: float = 0.0
@@ -45,7 +45,7 @@ class Policy:
 
     @property
     def settles(self) -> bool:
-        """Whether the user has said when."""
+        """Whether the user has set `settle_after`."""
         return bool(self.settle_rows or self.settle_seconds)
 
 
@@ -79,7 +79,7 @@ class Settings:
     max_loss: float | Mapping[str, float] | None
     rules: Any
     holidays: Any
-    #: Columns that a host uses for its own ends, such as a key. They are left out if present. It is no argument.
+    #: Columns that the host reserves, such as a key, and that are never monitored. This is not a public argument.
     apart: tuple[Hashable, ...] = ()
 
     def __post_init__(self) -> None:

@@ -1,4 +1,4 @@
-"""What an event says of a text or an embedding: which topic moved, or what has become of the vectors."""
+"""What an event says of a text or an embedding: which topic moved, or how the vectors changed."""
 
 from collections.abc import Sequence
 
@@ -9,20 +9,20 @@ from ..tables.encoding import Encoder
 from ..tables.summaries import COST, SIZE, TOPIC, Summary
 from ..tables.wording import change_of_share, percent
 
-#: A topic's move is told, though something else raised the alarm, if it is this many deviations of chance.
-_PLAIN = 4.0
-#: Vectors have another model if this share of them is unlike any in the reference, and they cost this share of
-#: what a random direction does.
-_NEARLY_ALL, _AS_STRANGERS = 0.8, 0.85
-#: A norm has changed if its median is this many of its deviations away, and by this share.
+#: A change in a topic's share is reported beyond this z-score, even if something else raised the alarm.
+_SIGNIFICANT = 4.0
+#: Vectors are taken to come from another model if `_NEARLY_ALL` of them are unlike any in the reference, and their
+#: median cost is at least `_AS_RANDOM` times that of a random direction.
+_NEARLY_ALL, _AS_RANDOM = 0.8, 0.85
+#: The norms have changed if their median has moved by `_FAR` standard deviations, and by the share `_LEAST_CHANGE`.
 _FAR, _LEAST_CHANGE = 3, 0.02
-#: So many zero vectors are named, if they are this many times as common as in the reference.
+#: Zero vectors are reported from this count on, if they are also `_COMMONER` times as common as in the reference.
 _FEWEST_ZEROS, _COMMONER = 2, 3
 EXAMPLES = 3
 
 
 def topic_shares(summary: Summary, topics: Array) -> tuple[Array, Array]:
-    """Each topic's share among these, and how many deviations of chance that is from the reference's."""
+    """Each topic's share of these rows, and its z-score against the share in the reference."""
     counts = np.bincount(topics[~np.isnan(topics)].astype(int), minlength=len(summary.shares))
     expected = np.maximum(summary.shares, 1e-3) * counts.sum()
     deviance = 2 * (counts * np.log(np.maximum(counts, 1e-9) / np.maximum(expected, 1e-9)) - counts + expected)
@@ -32,28 +32,28 @@ def topic_shares(summary: Summary, topics: Array) -> tuple[Array, Array]:
 def describe_summary(
     encoder: Encoder, column: int, rows: Array, usual_blanks: Array, examples: Sequence[str]
 ) -> str | None:
-    """From the rows since a change in a column of a summary. None where the column's own words say it best."""
+    """Describe a change in a text or embedding from the `rows` since its onset; None to keep the signal's own text."""
     summary = encoder.summary_of[column]
     assert summary is not None
     own = slice(first := int(np.searchsorted(encoder.owners, summary.first)), first + SIZE + 1)
     topics, costs, sizes = (encoder.centre[own] + encoder.scale[own] * rows[:, own]).T
     blanks, usual = np.isnan(sizes).mean(), usual_blanks[first + SIZE]
-    if blanks == 1 or blanks - usual > _PLAIN * np.sqrt(max(usual, 1e-3) / len(rows)):
+    if blanks == 1 or blanks - usual > _SIGNIFICANT * np.sqrt(max(usual, 1e-3) / len(rows)):
         return f"{summary.source}: blanks {change_of_share(usual, blanks)}"
-    aspect = column - summary.first
+    derived = column - summary.first
     if summary.channels:
         zeros = usual_blanks[first + TOPIC] - usual
         norms = sizes[~np.isnan(sizes)]
         none = len(norms) - np.count_nonzero(~np.isnan(costs))
-        if none >= min(max(1 if aspect == SIZE else _FEWEST_ZEROS, _COMMONER * zeros * len(norms)), len(norms)):
+        if none >= min(max(1 if derived == SIZE else _FEWEST_ZEROS, _COMMONER * zeros * len(norms)), len(norms)):
             return f"{summary.source}: zero vectors {change_of_share(zeros, none / len(norms))}"
         if text := _about_vectors(summary, topics, costs, norms, encoder.scale[first + SIZE]):
             return f"{summary.source}: {text}"
     shares, scores = topic_shares(summary, topics)
     topic = int(np.abs(scores).argmax())
-    if aspect == COST and scores[-1] > _PLAIN / 2:
+    if derived == COST and scores[-1] > _SIGNIFICANT / 2:
         topic = summary.topics.unlike
-    elif aspect > COST or (aspect != TOPIC and abs(scores[topic]) < _PLAIN):
+    elif derived > COST or (derived != TOPIC and abs(scores[topic]) < _SIGNIFICANT):
         return None
     return f"{summary.source}: {about_topic(summary, topic, float(shares[topic]), examples)}"
 
@@ -71,10 +71,10 @@ def about_topic(summary: Summary, topic: int, share: float, examples: Sequence[s
 
 
 def _about_vectors(summary: Summary, topics: Array, costs: Array, norms: Array, spread: float) -> str | None:
-    """The reference's norms had this `spread`, or 1 if they had none."""
+    """Describe a change of embedding model or of norms. `spread` is that of the reference's norms, or 1 if constant."""
     known = ~np.isnan(costs)
     unlike = float(np.mean(topics[known] == summary.topics.unlike)) if known.any() else 0
-    if unlike >= _NEARLY_ALL and np.median(costs[known]) >= _AS_STRANGERS * summary.topics.stranger:
+    if unlike >= _NEARLY_ALL and np.median(costs[known]) >= _AS_RANDOM * summary.topics.stranger:
         return f"{percent(unlike)} of the vectors are unrelated to the reference, as with another embedding model"
     moved = float(np.median(norms))
     if spread == 1 and np.mean(np.abs(norms - 1) > _LEAST_CHANGE) > 0.5:

@@ -14,7 +14,7 @@ from . import plots
 from .html import MOST_FIGURES, MOST_LINES, card, table
 from .incidents import listed
 
-#: A histogram is drawn from so many quantiles.
+#: The number of quantiles from which a histogram is drawn.
 _QUANTILES = 2048
 _ERRORS = {"divergence": "divergence_stderr", "value": "stderr"}
 
@@ -35,33 +35,33 @@ def comparison_parts(core: Comparison) -> list[str]:
     ]
     if not estimate.converged:
         parts.append(
-            '<p class="notice">This has not converged, and may be off. More rows, or a larger ε, will help.</p>'
+            '<p class="notice">The estimate has not converged, and may be wrong. More rows or a larger ε will help.</p>'
         )
     if core.config.tracks and (watch := core.state.watch) and watch.course:
-        parts += _partings(watch)
+        parts += _alerts(watch)
     if history := [(each["rows"], each[name], each[_ERRORS[name]]) for each in core.state.history]:
         parts += [
-            f"<h2>The {name} as the rows came</h2>",
+            f"<h2>The {name} as the rows arrived</h2>",
             plots.band([*history, (sum(rows), estimate.value, estimate.stderr)], name),
         ]
     now = ["<p><b>The rest of this page is about the latest rows.</b></p>"] * core.config.tracks
     return [*parts, *now, _groups(differences, core.current().transport.coupling(latest=True)), _columns(differences)]
 
 
-def _partings(watch: Parting) -> list[str]:
+def _alerts(watch: Parting) -> list[str]:
     timed, (rows, times, chances) = watch.course[0][1] is not None, zip(*watch.course, strict=True)
     places = times if timed else rows
     spans = [(each.began, each.ended) if timed else (each.onset, each.end) for each in watch.episodes]
     return [
         "<h2>When the streams differed</h2>",
-        listed(watch.episodes[::-1]) or "<p>They never parted.</p>",
+        listed(watch.episodes[::-1]) or "<p>No alert was raised.</p>",
         plots.evidence(places, chances, [(start or 0, end or places[-1]) for start, end in spans], timed),
     ]
 
 
 def _groups(differences: Differences, coupling: Coupling) -> str:
     if not (groups := find_groups(differences)):
-        return "<h2>Groups of rows</h2><p>No group of rows that a simple rule describes has gained or lost mass.</p>"
+        return "<h2>Groups of rows</h2><p>No simple rule picks out rows whose share differs between x and y.</p>"
     letters = {group.rule: chr(ord("A") + place) for place, group in enumerate(groups)}
     moves = [
         (letters[each.source.rule], letters[each.target.rule], each.share)
@@ -77,10 +77,10 @@ def _groups(differences: Differences, coupling: Coupling) -> str:
         for group in groups
     ]
     return (
-        '<h2>Groups of rows that lost and gained mass</h2><p class="quiet">An arrow shows where the transport plan '
+        '<h2>Groups of rows whose share changed</h2><p class="quiet">An arrow shows where the transport plan '
         "takes a group's surplus, as a share of all rows.</p>"
         + plots.flows({letters[group.rule]: group.shares for group in groups}, moves)
-        + table(["Group", "In x", "In y", "Goes", "Rows"], lines)
+        + table(["Group", "Share of x", "Share of y", "Moves to", "Rule"], lines)
     )
 
 
@@ -95,11 +95,11 @@ def _columns(differences: Differences) -> str:
         for rank, each in enumerate(changes[MOST_FIGURES:MOST_LINES], MOST_FIGURES + 1)
     ]
     return (
-        '<h2>Columns, most moved first</h2><p class="quiet">Grey: x. <span class="drift">Orange</span>: y. '
+        '<h2>Columns, largest change first</h2><p class="quiet">Grey: x. <span class="drift">Orange</span>: y. '
         f"Distances are in standard deviations of x. {escape(' '.join(differences.relation))}</p>"
         f'<div class="cards">{"".join(cards)}</div>'
         + (table(["Rank", "Column", "Distance", "From x to y"], lines) if lines else "")
-        + (f"<p>{len(changes) - MOST_LINES:,} more columns moved less.</p>" if len(changes) > MOST_LINES else "")
+        + (f"<p>{len(changes) - MOST_LINES:,} more columns changed less.</p>" if len(changes) > MOST_LINES else "")
     )
 
 

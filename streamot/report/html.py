@@ -2,7 +2,7 @@
 
 from html import escape
 
-#: Columns that get a figure, and a line in the table of the rest.
+#: The most columns that get a plot, and the most lines in a table of columns or keys.
 MOST_FIGURES, MOST_LINES = 60, 1000
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1d2430; max-width: 1040px; margin: 24px auto; padding: 0 16px }

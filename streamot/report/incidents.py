@@ -1,4 +1,4 @@
-"""Episodes in words."""
+"""The report's text on incidents. An `Episode` is an incident as it was logged."""
 
 from collections.abc import Sequence
 from datetime import timedelta
@@ -19,7 +19,7 @@ def moment(row: int, time: float | None) -> str:
 
 
 def subject(episodes: Sequence[Episode]) -> str:
-    """What they are about, in a few words."""
+    """List the columns or signals that these episodes affect, up to five of them."""
     names = list(
         dict.fromkeys(
             name
@@ -46,17 +46,17 @@ def _line(episode: Episode, number: str) -> str:
         )
         settled = ", when it was accepted" if episode.accepted else ", when it became the new normal" * episode.settled
         until = f'<span class="quiet">to {moment(episode.end, episode.ended)} ({length}){settled}</span>'
-    unit = "of the count" if episode.kind != DRIFT else "at its largest" if episode.measured else "at the alarm"
+    unit = "in the count" if episode.kind != DRIFT else "at its largest" if episode.measured else "at the alarm"
     size = f"{float(f'{episode.size:.2g}'):,g}"
     tag = '<b class="drift">Break</b><br>' * (episode.severity == BREAK)
-    silent = "Muted, so it" if episode.severity == BREAK else "Drift, which"
-    tag += f'<span class="quiet">{silent} sent no event</span><br>' * episode.muted
+    silent = "Muted" if episode.severity == BREAK else "Drift"
+    tag += f'<span class="quiet">{silent}; no alert was sent</span><br>' * episode.muted
     cost = f"<br><b>{escape(episode.cost_words.capitalize()[:1] + episode.cost_words[1:])}</b>" * bool(
         episode.cost_words
     )
     return (
         f'<div class="incident"><div><b>{number}{moment(episode.onset, episode.began)}</b><br>{until}</div>'
-        f'<div><b>{size}</b> deviations<br><span class="quiet">{unit}</span></div>'
+        f'<div><b>{size}</b> std. dev.<br><span class="quiet">{unit}</span></div>'
         f"<div>{tag}{'<br>'.join(map(escape, episode.changes))}{cost}{_examples(episode.examples)}</div></div>"
     )
 
@@ -68,7 +68,7 @@ def _examples(examples: list[Example]) -> str:
     for each in examples:
         place = [
             each.get("source", ""),
-            f"{each['position']:,}" if "position" in each else f"the stream's row {each['row']:,}",
+            f"{each['position']:,}" if "position" in each else f"row {each['row']:,} of the stream",
         ]
         cells = [*place, *("(blank)" if value is None else str(value) for value in each["values"].values())]
         lines.append(list(map(escape, cells)))
@@ -77,9 +77,9 @@ def _examples(examples: list[Example]) -> str:
 
 def decisions(episodes: Episodes) -> str:
     lines = [[moment(row, time) if row or time else "", escape(words)] for row, time, words in episodes.decisions]
-    return "<h2>Accepted and muted</h2>" + table(["When", "What"], lines) if lines else ""
+    return "<h2>Accepted and muted</h2>" + table(["When", "Decision"], lines) if lines else ""
 
 
-def promise(every: float | str | timedelta) -> str:
+def calibration_note(every: float | str | timedelta) -> str:
     span = escape(str(every)) if isinstance(every, str | timedelta) else f"{every:,.0f} rows"
     return f"Calibrated for one false alarm in {span}."

@@ -7,9 +7,9 @@ from ..drift.watching.keys import KeyedDetector
 from ..storage.model import core_of
 from ..tables.wording import column_name, counted
 from .html import MOST_LINES, folded, table
-from .incidents import decisions, listed, promise
+from .incidents import calibration_note, decisions, listed
 
-#: Keys that get a card, and incidents that one shows unfolded.
+#: The most keys that get a card, and the most incidents that a card shows unfolded.
 _CARDS, _SHOWN = 50, 3
 
 
@@ -31,7 +31,7 @@ def keyed_parts(keyed: KeyedDetector) -> list[str]:
         f'<h1>Drift report: <span class="{"drift" if off else "steady"}">{verdict}</span></h1>'
         f'<p class="quiet">{sum(each.n for each in detectors.values()):,} rows of {counted(len(detectors), "key")} in '
         f"{escape(names)}, with {counted(keyed.episodes.count, 'incident')}.{cut} "
-        f"{promise(keyed.shared.config.false_alarm_every)}</p>"
+        f"{calibration_note(keyed.shared.config.false_alarm_every)}</p>"
     ]
     parts.append(decisions(keyed.episodes))
     facts = {key: _facts(keyed, key, distance) for key, distance in ranked[:MOST_LINES]}
@@ -59,7 +59,8 @@ def keyed_parts(keyed: KeyedDetector) -> list[str]:
     if lines:
         title = "Every key" if len(lines) == len(ranked) else f"The first {MOST_LINES:,} keys"
         parts.append(
-            f"<h2>{title}, by its present drift</h2>" + table(["Key", "Rows", "State", "Distance", "Incidents"], lines)
+            f"<h2>{title}, ranked by current drift</h2>"
+            + table(["Key", "Rows", "State", "Distance", "Incidents"], lines)
         )
     return parts
 
@@ -72,7 +73,7 @@ def _facts(keyed: KeyedDetector, key: str, distance: float) -> list[str]:
     detector = core_of(keyed.monitors[key])
     if detector.is_off:
         others = " and ".join(name for name, is_off in detector.stream_is_off.items() if is_off)
-        status = f'<span class="drift">{"in drift" if detector.in_drift else f"{others} is off"}</span>'
+        status = f'<span class="drift">{"in drift" if detector.in_drift else f"{others} alarm"}</span>'
     else:
         status = '<span class="steady">steady</span>' if detector.state.watch else "learning"
     return [f"{detector.n:,}", status, f"{distance:.2f}"]

@@ -11,34 +11,34 @@ from ..tables.times import DAY_SECONDS, as_datetime
 from .html import table
 from .incidents import subject
 
-#: Up to this many days get a line each. A longer run gets this many weeks.
+#: The most lines in the table. A run with more days than this is shown by week.
 _MOST_LINES = 62
-#: Days at either end that hold under this share of the rows are taken for wrong times.
+#: Days at either end that hold less than this share of the rows are treated as bad timestamps.
 _STRAY = 0.001
-#: 1 January 1970 came this many days after a Monday.
+#: Days from Monday to 1 January 1970, which was a Thursday.
 _AFTER_MONDAY = 3
 
 
-def by_period(journal: Journal, points: list[Point]) -> str:
-    if len(journal.days) < 2:
+def by_period(log: Journal, points: list[Point]) -> str:
+    if len(log.days) < 2:
         return ""
-    days, counts = np.transpose(sorted(journal.days.items()))
+    days, counts = np.transpose(sorted(log.days.items()))
     first, last = days[
         np.searchsorted(np.cumsum(counts), [_STRAY * counts.sum(), (1 - _STRAY) * counts.sum()])
     ].tolist()
     length, name = (1, "Day") if last - first < _MOST_LINES else (7, "Week")
     last -= (last + _AFTER_MONDAY) % length
     starts = range(last, max(first - length, last - _MOST_LINES * length), -length)
-    lines = [_line(journal, points, start, length) for start in starts]
+    lines = [_line(log, points, start, length) for start in starts]
     header = [name if length == 1 else "Week from", "Rows", "Largest distance", "Breaks", "Drift and other incidents"]
     return f"<h2>By {name.lower()}</h2>{table(header, lines)}"
 
 
-def _line(journal: Journal, points: list[Point], start: int, length: int) -> list[str]:
+def _line(log: Journal, points: list[Point], start: int, length: int) -> list[str]:
     begin, end = start * DAY_SECONDS, (start + length) * DAY_SECONDS
-    rows = sum(journal.days.get(day, 0) for day in range(start, start + length))
+    rows = sum(log.days.get(day, 0) for day in range(start, start + length))
     distances = [point.distance for point in points if point.time is not None and begin <= point.time < end]
-    own = [each for each in journal.episodes.kept if each.began and each.began < end and (each.ended or end) >= begin]
+    own = [each for each in log.episodes.kept if each.began and each.began < end and (each.ended or end) >= begin]
     breaks, others = ([each for each in own if (each.severity == BREAK) == is_break] for is_break in (True, False))
     when = as_datetime(begin)
     return [

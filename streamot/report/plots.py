@@ -43,7 +43,7 @@ def shortened(name: str, most: int) -> str:
 
 
 def histograms(before: Array, after: Array) -> str:
-    """Both samples on one axis. The outermost hundredth of each is drawn in the end bins."""
+    """Plot both samples on one axis. The outer 1% at each end is counted in the end bins."""
     edges = [np.quantile(sample, [0.01, 0.99], method="nearest") for sample in (before, after) if sample.size]
     low, high = float(np.min(edges)), float(np.max(edges))
     if high - low <= 1e-9 * abs(high):
@@ -75,7 +75,7 @@ def bars(before: Mapping[str, float], after: Mapping[str, float]) -> str:
 
 
 def band(points: Sequence[tuple[int, float, float]], name: str) -> str:
-    """A value by the row, with two of its standard errors on either side."""
+    """Plot an estimate against the row count, with a band of two standard errors on either side."""
     rows, values, errors = np.transpose(points)
     with drawing((10, 2.4), out := io.StringIO(), (0.07, 0.19, 0.91, 0.68)) as axes:
         axes.plot(rows, values, ".-", color=LINE, linewidth=1.6, label=name)
@@ -97,7 +97,7 @@ def band(points: Sequence[tuple[int, float, float]], name: str) -> str:
 def evidence(
     places: Sequence[float], chances: Sequence[float], spans: Sequence[tuple[float, float]], timed: bool
 ) -> str:
-    """How surely two streams differed, by the row or by the second, with their incidents shaded."""
+    """Plot the p-values of a comparison as z-scores, against rows or time, with the incidents shaded."""
 
     def shown(values: Sequence[float]) -> Array:
         return np.array(values).astype("datetime64[s]") if timed else np.array(values)
@@ -106,7 +106,7 @@ def evidence(
         axes.plot(shown(places), -special.ndtri(np.clip(chances, 1e-300, 1) / 2), color=LINE, linewidth=1.2)
         for span in spans:
             axes.axvspan(*shown(span), color=AFTER, alpha=0.18, linewidth=0)
-        axes.set_title("How far the streams were apart, in standard errors. Incidents are shaded.", loc="left", size=9)
+        axes.set_title("Difference between the streams, in standard errors. Incidents are shaded.", loc="left", size=9)
         axes.set(ylim=(0, max(axes.get_ylim()[1], 6)), xlabel="" if timed else "rows of both streams")
         if timed:
             axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))

@@ -1,4 +1,4 @@
-"""The figures that have time along them. Each is drawn twice: for a desk, and for a phone."""
+"""Plots against time. Each is drawn twice: for a wide screen and for a phone."""
 
 import io
 from collections.abc import Callable, Sequence
@@ -22,18 +22,18 @@ from .plots import AFTER, BEFORE, LINE, drawing, inline, shortened
 
 #: Widths in inches, at which the text is as large as the page's.
 _WIDE, _NARROW = 10.0, 3.6
-#: Distances at which the picture of columns gets darker. Sampling noise stays under the first.
+#: Distances at which the heat map of columns gets darker. Sampling noise stays below the first.
 _SHADES = [0.3, 0.45, 0.7, 1.2, 2]
-#: Time is the axis if at least this share of the points have times that rise.
+#: The x axis shows time if at least this share of the points have increasing times, and rows otherwise.
 _IN_ORDER = 0.8
-#: For ticks that differ by years, months, days, hours, minutes and seconds.
+#: Label formats for axis ticks that are years, months, days, hours, minutes and seconds apart.
 _TICKS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%M:%S"]
 _DAY, _SHADED, _BROKEN = 86_400, "#fde4d8", "#f8b99b"
 
 
 @dataclass(frozen=True)
 class Axis:
-    """Where the points' `rows` are drawn: at their times in days since 1970, or else at the rows themselves."""
+    """The x axis. The points' `rows` are drawn at `places`: days since 1970 if `timed`, or else row numbers."""
 
     rows: Array
     places: Array
@@ -51,7 +51,7 @@ class Axis:
         return cls(rows, np.interp(rows, rows[rising], times[rising]) / _DAY, True)
 
     def at(self, row: int | None, time: float | None) -> float:
-        """With no row, the end."""
+        """The x position of a row, or the end of the axis if `row` is None."""
         if row is not None and self.timed and time is not None:
             return float(np.clip(time / _DAY, self.places[0], self.places[-1]))
         return float(self.places[-1] if row is None else np.interp(row, self.rows, self.places))
@@ -91,7 +91,7 @@ def overview(
     names: list[str],
     distances: Array,
 ) -> str:
-    """The whole distance as a line, above each column's as a strip."""
+    """Plot the overall distance as a line, above a heat map with a strip for each column."""
     line, strips = 1.3, 0.2 * len(names)
     edges = np.concatenate([axis.places[:1], (axis.places[1:] + axis.places[:-1]) / 2, axis.places[-1:]])
 
@@ -155,14 +155,14 @@ class Page:
 
 
 def expected_and_seen(axis: Axis, points: Sequence[Point], place: int, column: Column) -> str:
-    """The figure of one column that moved most, over the whole run."""
+    """Plot a column's most changed statistic over the whole run, as expected and as observed."""
     values = np.full((2, len(points), figures.FIRST_LABEL + figures.LABELS + 1), np.nan)
     distances = np.zeros(len(points))
     for index, point in enumerate(points):
         for at in np.flatnonzero(point.columns == place):
             values[:, index], distances[index] = point.figures[:, at], point.distances[at]
     gaps = np.nan_to_num(np.abs(values[1] - values[0]))
-    # Where it was farthest, a change of blanks costs 4 for each share.
+    # Plot blanks if they make over half of the peak squared distance. They cost 4 times their change in share.
     blanks = 4 * gaps[distances.argmax(), figures.BLANKS] > distances.max() ** 2 / 2 > 0
     labels = column.labels or []
     if blanks:

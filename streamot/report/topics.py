@@ -1,4 +1,4 @@
-"""The topics of a text or an embedding, before against now."""
+"""The topic shares of a text or embedding column, in the reference and in the stream."""
 
 from html import escape
 
@@ -14,17 +14,17 @@ from .html import table
 from .incidents import moment
 from .plots import AFTER, BEFORE
 
-#: So many topics are drawn: those that moved most. The longest bar is so many pixels wide.
+#: The number of topics drawn (those that changed most), and the width of the longest bar in pixels.
 _DRAWN, _WIDEST = 10, 260
 
 
-def topic_parts(baseline: Baseline, journal: Journal, latest: Array) -> list[str]:
+def topic_parts(baseline: Baseline, log: Journal, latest: Array) -> list[str]:
     parts = []
     for summary in baseline.encoder.summaries:
         channel = int(np.searchsorted(baseline.encoder.owners, summary.first))
         views = {f"In the last {len(latest)} rows": latest[:, channel]}
-        if (peak := journal.peaks.get(summary.first)) and peak.channel is not None:
-            views[f"Where they were farthest, up to {moment(peak.end - 1, peak.time)}"] = peak.rows[:, 0]
+        if (peak := log.peaks.get(summary.first)) and peak.channel is not None:
+            views[f"Largest change, in the window ending at {moment(peak.end - 1, peak.time)}"] = peak.rows[:, 0]
         if drawn := [
             f'<p class="quiet">{title}:</p>{_drawn(summary, each)}'
             for title, each in views.items()
@@ -53,4 +53,4 @@ def _drawn(summary: Summary, topics: Array) -> str:
                 bars,
             ]
         )
-    return table(["Topic", "Share", "The reference in grey, and the stream in orange"], lines)
+    return table(["Topic", "Share", "Reference (grey) and stream (orange)"], lines)

@@ -42,8 +42,8 @@ FEWEST_ROWS = 50
 NO_ESTIMATE = "the model's performance is not estimated"
 #: Cycles are fitted to rows with at most this many values, since their tables grow with the width.
 _MOST_CLOCKED = 2048
-#: The rows between false alarms, for a baseline that was stored without that number.
-_USUAL_PROMISE = 100_000
+#: The false-alarm interval in rows, for a baseline that was stored without one.
+_DEFAULT_ALARM_INTERVAL = 100_000
 
 
 @saved("Baseline", wasserstein="ruler")
@@ -51,7 +51,8 @@ _USUAL_PROMISE = 100_000
 class Baseline:
     """`fingerprint` identifies the sampled values of the reference, and `rows` counts all of its rows.
 
-    `notices` say what is wrong with the reference, and `findings` which cycles it has.
+    `notices` say what is wrong with the reference, and `findings` which cycles it has. A channel is one number of an
+    encoded row.
     `reclassified` and `first_format` are for `storage.older`.
     """
 
@@ -75,7 +76,7 @@ class Baseline:
     faults: UsualFaults = field(default_factory=UsualFaults)
     stretches: list[OddStretch] = field(default_factory=list)
     estimator: Estimator | None = None
-    #: By their names, what signals have fitted through a census of their own.
+    #: What each signal has fitted in its own pass over the reference, by the signal's name.
     fits: dict[str, Any] = field(default_factory=dict)
     strange: StrangeFit | None = None
 
@@ -85,19 +86,19 @@ class Baseline:
 
     @cached_property
     def timed_channels(self) -> list[int]:
-        """The numbers that have a cycle, and so are not judged for drift or breaks in a row without a time."""
+        """The numeric channels that have a cycle, and so are not tested for drift or breaks in rows without a time."""
         channels = {self.tracks.channel(c) for c in np.flatnonzero(np.isnan(self.tracks.offsets[-1, 0])).tolist()}
         return sorted(channels.union(np.flatnonzero(np.isnan(self.features.offsets[-1])).tolist()))
 
     @cached_property
     def tracks(self) -> Tracks:
-        """A baseline that was stored without them has to learn their limits from the stream."""
+        """The series that are watched for breaks. If none were stored, their limits are learned from the stream."""
         return self.fitted_tracks or unlearned_tracks(self.encoder, self.wasserstein)
 
     @property
     def promise(self) -> float:
-        """The rows between false alarms."""
-        return float(self.calibration.every or _USUAL_PROMISE)
+        """The false-alarm interval: the mean number of rows between false alarms."""
+        return float(self.calibration.every or _DEFAULT_ALARM_INTERVAL)
 
     @cached_property
     def break_tables(self) -> tuple[Any, ...]:
@@ -106,16 +107,16 @@ class Baseline:
 
     @property
     def rows_a_second(self) -> float:
-        """In the reference; 0 if that is not known."""
+        """The reference's rate of rows, or 0 if it is not known."""
         if self.seconds or not self.clock:
             return self.seconds and self.rows / self.seconds
         return self.clock.daily_rows / (DAY * SLOT_SECONDS)
 
     def slots(self, seconds: Array | None, count: int) -> Array:
-        """The half-hours of rows at these times; -1 without a time or a clock."""
+        """The half-hour slots of rows at these times; -1 without a time or a clock."""
         if self.clock and seconds is not None:
             return to_slots(seconds)
-        # This is several times as fast as np.full for the few rows of a tick.
+        # This is several times as fast as np.full for the few rows of a stride.
         (slots := np.empty(count, np.int32)).fill(-1)
         return slots
 
@@ -145,7 +146,7 @@ class Baseline:
 
     @cached_property
     def fit_digest(self) -> str:
-        """Tells this fit from another to the same reference, as another release or processor may make."""
+        """A digest that distinguishes fits to the same reference, which may differ by release or processor."""
         return digest(self.tables)
 
     @cached_property
@@ -160,7 +161,7 @@ class Baseline:
         return np.where(channels >= 0, self.encoder.owners[channels], -1)
 
     def features_of(self, chosen: Array) -> Array:
-        """Whether each feature feels a change in any of the chosen columns."""
+        """Whether each feature responds to a change in any of the chosen columns."""
         first, second = self.owners
         return np.where(first < 0, chosen.any(), chosen[first] | ((second >= 0) & chosen[second]))
 
@@ -173,7 +174,7 @@ class Baseline:
 
     @cached_property
     def rooms(self) -> Array:
-        """How far one row can take each feature down, and then up, if it moves by rows going to its bound; or 0."""
+        """How far one row can move each feature down and up, to its bounds; 0 for features that shift continuously."""
         kinds, channels, _ = self.features.legend
         slides = (kinds == LEVEL) | ((kinds == MEAN) & ~self.features.few_valued[channels])
         return np.ascontiguousarray(np.abs(RANGES[kinds].T - self.expectation.means) * ~slides)
@@ -188,7 +189,7 @@ class Baseline:
         return Reweighting(self.features.bins, np.flatnonzero(self.cyclic), self.wasserstein.quantiles)
 
     def wasserstein_at(self, slots: Array) -> Wasserstein:
-        """Measures from the reference as it is at these times."""
+        """The distance measure, with the reference adjusted to the cycles at these time slots."""
         if not self.cyclic.any() or not len(slots):
             return self.wasserstein
         return replace(self.wasserstein, quantiles=self._reweighting.quantiles(self.expectation.at(slots)))
@@ -197,7 +198,7 @@ class Baseline:
         return self.wasserstein_at(slots).distance(rows)
 
     def source_distances(self, rows: Array, slots: Array) -> dict[Hashable, float]:
-        """By the names that events use. A text's aspects add up, and an embedding has its channels' distance."""
+        """Distances by source column. A text combines its derived columns, and an embedding uses only its channels."""
         encoder, squares = self.encoder, dict[Hashable, float]()
         for place, distance in enumerate(self.column_distances(rows, slots).tolist()):
             if place < len(encoder.direct) or not getattr(encoder.summary_of[place], "channels", None):
@@ -324,7 +325,7 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
 
 
 def _fingerprint(encoder: Encoder, rows: Array) -> str:
-    """Of what was read alone. A text stands in by its length, which no processor rounds otherwise."""
+    """Hash only the input values. A text is represented by its length, which is the same on every processor."""
     read = [*range(sum(column.width for column in encoder.direct))]
     read += [int(np.searchsorted(encoder.owners, each.first + SIZE)) for each in encoder.summaries if not each.channels]
     return digest([encoder.inputs, encoder.centre[read], np.nan_to_num(rows[:, read] if encoder.summaries else rows)])

@@ -1,4 +1,4 @@
-"""What each feature is expected to be at each half-hour of the week, and how much of that the reference proves."""
+"""Daily, weekly and monthly cycles: each feature's expected value in each half-hour slot, by cross-validation."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -12,25 +12,25 @@ from ...storage.schemas import saved
 from ...tables.wall_clock import WallClock
 
 DAY, SLOT_SECONDS = 48, 1800
-#: The reference is judged in this many stretches, each by what the others show.
+#: The number of cross-validation folds. Each is a contiguous stretch of the reference.
 FOLDS = 6
 #: 1 January 1970 was a Thursday, and slots count from the Monday before it.
 _MONDAY = 3 * DAY
-#: A cycle is tried once the reference has nearly so many days: two of a day, or a week with its weekend.
+#: Days of reference needed to try a daily cycle (nearly two) and a weekly one (nearly a week).
 FEWEST_DAYS, FEWEST_FOR_WEEK = 1.9, 6.9
-#: The first and last days of a month are tried once the reference is so many days long, and so shows four of each.
-#: Their tables are three times as large, and are made for no more features than this.
+#: Days of reference needed to try effects for the first and last day of the month, which gives about four of each.
+#: Those triple the size of the tables, so they are tried only up to `_MOST_MONTHLY` features.
 _FEWEST_FOR_MONTH, _MOST_MONTHLY = 118, 4096
 #: Ways to pool the days of the week, from Monday: all alike, the weekend apart, and each day apart.
 _DAILY, _WEEKEND, _EACH_DAY = [[0] * 7], [[0, 0, 0, 0, 0, 1, 1], [0, 0, 0, 0, 0, 1, 2]], [[0, 1, 2, 3, 4, 5, 6]]
-#: Each is fitted to what the ones before leave. A second round mends what the first smoothed away or confused.
+#: Backfitting: each stage fits the residuals of those before. A second round corrects what the first missed.
 _STAGES = [_DAILY, _WEEKEND, _DAILY, _WEEKEND, _EACH_DAY]
 #: Widths of smoothing over the day, in half-hours: from none to the whole day.
 _WIDTHS = [0.1, 1, 3, 100]
-#: A cycle counts when its gain on held-out rows is this many deviations of that gain's noise.
+#: A cycle is kept if its gain on held-out rows exceeds this number of standard errors.
 _SIGNIFICANT = 3.0
-#: Half-hours over which a column's errors may be alike: a quarter of a day.
-_SPELL = 12
+#: The block length, in slots, over which a column's errors may be correlated: a quarter of a day.
+_BLOCK_SLOTS = 12
 
 
 @saved("Clock")
@@ -72,7 +72,7 @@ def _begins_a_month(dates: Array) -> Array:
 class Expectation:
     """The `centres` and `weights` of `scan_kernel`, and their means over all hours.
 
-    A feature that has a cycle weighs nothing in a row that has no time.
+    A feature that has a cycle has zero weight in a row that has no time.
     """
 
     means: Array
@@ -90,14 +90,14 @@ class Expectation:
         return counts @ self.centres[cells] / counts.sum() if counts.size else self.means
 
     def residuals(self, features: Array, slots: Array) -> Array:
-        """The `features` of rows at these times, changed in place."""
+        """Turn the `features` of rows at these times into residuals, in place."""
         to_residuals(features, cells_of(slots, len(self.centres)), self.centres, self.weights)
         return features
 
 
 @dataclass(frozen=True)
 class Cycles:
-    """What the `whole` reference expects, and for each fold what the others do.
+    """The expectation fitted to the `whole` reference, and for each fold the one fitted with that fold `held_out`.
 
     `gains` is the variance of each feature that the day explains, and then what the week and the month add.
     `peak` is a residual's variance at its noisiest hours, over that at all hours.
@@ -113,10 +113,10 @@ class Cycles:
 def fit_cycles(
     chunks: Iterable[tuple[int, Array, Array]], days: float, timed: Array, settled: Array, shares: Array
 ) -> Cycles:
-    """From chunks of features, each with its fold and its slots, that cover so many `days`; 0 for no clock.
+    """Fit cycles to chunks of (fold, features, slots). `days` is the time that they cover, or 0 without a clock.
 
-    Features that are `timed` mean nothing without a time, and those `settled` have had their cycles taken
-    out already. `shares` lie from 0 to 1.
+    The masks mark features that are undefined without a time (`timed`), that have had their cycles removed already
+    (`settled`), and that lie between 0 and 1 (`shares`).
     """
     count = 1 + WEEK * (KINDS_OF_DAY if days >= _FEWEST_FOR_MONTH and len(timed) <= _MOST_MONTHLY else bool(days))
     sums, counts = np.zeros((FOLDS, count, len(timed))), np.zeros((FOLDS, count))
@@ -133,7 +133,7 @@ def fit_cycles(
     if not (cyclic := gains.any(axis=0) | timed).any():
         centres, train_counts = means, train_counts.sum(axis=1, keepdims=True)
 
-    # A share is noisier at hours when it is high. Those hours are weighed down, or they would raise most false alarms.
+    # A share is noisier at hours when it is high. Those hours get less weight, or they would raise most false alarms.
     usual, hourly = (share * (1 - share) + 1e-12 for share in (means.clip(0, 1), centres.clip(0, 1)))
     weights = np.where(shares, np.sqrt(usual / np.maximum(usual, hourly)), 1)
     weights[:, -1:, cyclic] = 0
@@ -161,13 +161,13 @@ def _fit_centres(sums: Array, counts: Array, days: float, settled: Array) -> tup
     centres, gains = np.repeat(means, counts.shape[1], axis=1), np.zeros((3, len(settled)))
     kinds = [slice(start, start + WEEK) for start in range(0, counts.shape[1] - 1, WEEK)]
 
-    def best_effect(own: slice, poolings: list[list[int]], spell: int) -> tuple[Array, Array]:
+    def best_effect(own: slice, poolings: list[list[int]], block: int) -> tuple[Array, Array]:
         left = train_sums[:, own] - train_counts[:, own, None] * centres[:, own]
         unexplained = (sums[:, own] - counts[:, own, None] * centres[:-1, own]) * ~settled
-        return _best_effect(_smoothings(left, train_counts[:, own], poolings), unexplained, counts[:, own], spell)
+        return _best_effect(_smoothings(left, train_counts[:, own], poolings), unexplained, counts[:, own], block)
 
     for poolings in [each for each in _STAGES if days and (each is _DAILY or days >= FEWEST_FOR_WEEK)]:
-        effect, gain = best_effect(kinds[0], poolings, _SPELL)
+        effect, gain = best_effect(kinds[0], poolings, _BLOCK_SLOTS)
         centres[:, :-1] += np.tile(effect, (1, len(kinds), 1))
         gains[int(poolings is not _DAILY)] += gain / counts.sum()
     for own in kinds[1:]:
@@ -179,7 +179,7 @@ def _fit_centres(sums: Array, counts: Array, days: float, settled: Array) -> tup
 
 
 def _smoothings(left: Array, counts: Array, poolings: list[list[int]]) -> Iterator[Array]:
-    """Local means of what is `left`, over alike days and near hours. An hour never seen gets that of the nearest."""
+    """Smooth the residuals `left` over pooled days and nearby hours. An unseen hour takes the nearest one's value."""
     apart = np.abs(np.arange(DAY)[:, None] - np.arange(DAY))
     apart = np.minimum(apart, DAY - apart)
     stacked = np.concatenate([left, counts[..., None]], axis=2).reshape(len(left), 7, -1)
@@ -191,7 +191,7 @@ def _smoothings(left: Array, counts: Array, poolings: list[list[int]]) -> Iterat
             yield (near[..., :-1] / (near[..., -1:] + 1e-18))[:, pooling].reshape(left.shape)
 
 
-def _best_effect(effects: Iterator[Array], unexplained: Array, counts: Array, spell: int) -> tuple[Array, Array]:
+def _best_effect(effects: Iterator[Array], unexplained: Array, counts: Array, block: int) -> tuple[Array, Array]:
     """For each feature, the effect that best predicts the held-out folds, shrunk to suit them; or none."""
     best, best_gain = np.zeros((len(counts) + 1, *unexplained.shape[1:])), np.zeros(unexplained.shape[2])
     for effect in effects:
@@ -202,10 +202,10 @@ def _best_effect(effects: Iterator[Array], unexplained: Array, counts: Array, sp
         gain = shrink * (2 * agreement - shrink * power)
         # One odd day would pass the first test, since it spans many cells; most folds must agree too.
         proven = agreement > _SIGNIFICANT * np.sqrt(np.einsum("fck,fck->k", products, products)) + 1e-6
-        # A slow column errs alike for hours on end. Each pair of folds counts twice, which doubles the variance.
+        # A slow column's errors are correlated for hours. Each pair of folds counts twice, which doubles the variance.
         errors = products - shrink * counts[..., None] * np.square(effect[:-1])
-        spells = errors.reshape(len(counts), -1, spell, errors.shape[2]).sum(axis=2)
-        proven &= agreement > _SIGNIFICANT * np.sqrt(2 * np.einsum("fck,fck->k", spells, spells))
+        blocks = errors.reshape(len(counts), -1, block, errors.shape[2]).sum(axis=2)
+        proven &= agreement > _SIGNIFICANT * np.sqrt(2 * np.einsum("fck,fck->k", blocks, blocks))
         proven &= (by_fold > 0).sum(axis=0) >= np.count_nonzero(counts.any(axis=1)) - 1
         better = proven & (gain > best_gain)
         best[..., better], best_gain[better] = effect[..., better] * shrink[better], gain[better]

@@ -1,4 +1,4 @@
-"""What a reference cannot vouch for, and what it shows, in words for its user."""
+"""Messages for the user about a reference: its weaknesses, and the cycles found in it."""
 
 import numpy as np
 import pyarrow as pa
@@ -72,7 +72,7 @@ def about_steadiness(rows: Array, encoder: Encoder, feature_map: FeatureMap, res
     if stepped.any():
         notices.append(
             f"the reference is itself drifting in {_names(encoder, stepped)}: its start and its end differ, so such "
-            "changes will pass for normal. Use a stretch in which the data was steady, or ignore these columns"
+            "changes will count as normal. Use a stretch in which the data was steady, or ignore these columns"
         )
     if feature_map.wanders.any():
         notices.append(
@@ -101,7 +101,7 @@ def about_history(history: History, time: TimeColumn | None, reading: Reading | 
         cause = "the rows are too wide"
     else:
         return [*notices, *_never_shown(history)]
-    return [*notices, f"no cycles are expected, since {cause}: hours and days that it never showed may raise alarms"]
+    return [*notices, f"no cycles are expected, since {cause}: hours and days missing from it may raise alarms"]
 
 
 def _never_shown(history: History) -> list[str]:
@@ -113,13 +113,13 @@ def _never_shown(history: History) -> list[str]:
         unseen += [f"the hours from {start:02}:00 to {end:02}:00" for start, end in edges]
     if not unseen:
         return []
-    return [f"the reference never showed {', '.join(unseen)}: rows at such times may raise alarms"]
+    return [f"the reference does not cover {', '.join(unseen)}: rows at such times may raise alarms"]
 
 
 def about_cycles(
     levels: Cycles, others: Cycles, residuals: Array, encoder: Encoder, feature_map: FeatureMap
 ) -> list[str]:
-    """From the cycles of the channels' `levels`, and those that are left in the features."""
+    """Describe the cycles in the channels' `levels`, and the `others` that remain in the features."""
     kinds, first, _ = feature_map.legend
     telling = np.isin(kinds, [kind.SPREAD, kind.BLANK]) | ((kinds == kind.SHARE) & encoder.categorical[first])
     notable = (levels.gains > _NOTABLE_CYCLE) & np.isnan(feature_map.offsets[-1, : feature_map.count])
@@ -127,7 +127,7 @@ def about_cycles(
         channels[first[telling & (gains > _NOTABLE_CYCLE * (residuals.var(axis=0) + 1e-6))]] = True
     cycles = zip(("daily", "weekly", "monthly"), notable, strict=True)
     found = [f"a {name} cycle in {_names(encoder, channels)}" for name, channels in cycles if channels.any()]
-    return [f"expecting {' and '.join(found)}" if found else "found no cycle by the clock in the reference"]
+    return [f"expecting {' and '.join(found)}" if found else "found no daily or weekly cycle in the reference"]
 
 
 def _names(encoder: Encoder, channels: Array) -> str:
@@ -136,9 +136,9 @@ def _names(encoder: Encoder, channels: Array) -> str:
 
 
 def _has_step(values: Array) -> Array:
-    """Whether each column's two sides of some split differ by more than its own slow wandering."""
-    # Neighbouring blocks may share up to a quarter of their variance. The bar for the score is a t² of 30,
-    # plus an allowance for the number of columns, and a step under a fifth of a deviation is let pass.
+    """Whether each column has a step: a split whose two sides differ by more than its slow wandering explains."""
+    # The autocorrelation of neighbouring blocks is capped at 0.25. The threshold is a t² of 30, plus an allowance for
+    # the number of columns. Steps under a fifth of a standard deviation are ignored.
     count = 16 if len(values) < 1000 else 32
     blocks = values[: len(values) // count * count].reshape(count, len(values) // count, -1).mean(axis=1, dtype=float)
     found = np.zeros(values.shape[1], bool)

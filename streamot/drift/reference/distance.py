@@ -24,10 +24,9 @@ _QUANTILES = 256
 class Wasserstein:
     """Measures W₂ as the columns' exact 1-D costs plus the Gaussian (Bures) cost of their correlations.
 
-    `quantiles` has a row per channel, and `steps` holds their mean change from row to row.
-    `root` is the square root of the correlation matrix, empty
-    for wide data. `bias` and `noise` are the mean of each part, and the deviation of their sum, on
-    stretches of the reference itself of several lengths.
+    `quantiles` has a row per channel (one number of an encoded row), and `steps` has each channel's mean absolute
+    change from row to row. `root` is the square root of the correlation matrix, and is empty for wide data. `bias` is
+    the mean of each cost, and `noise` the standard deviation of their sum, on reference windows of several lengths.
     """
 
     quantiles: Array
@@ -48,25 +47,25 @@ class Wasserstein:
         return costs
 
     def excess(self, rows: Array) -> Array:
-        """`costs`, less what as many rows of the reference would show."""
+        """`costs`, minus their sampling bias for this number of rows."""
         return self.costs(rows) - _at_length(self.bias, len(rows))
 
     def distance(self, rows: Array) -> float:
         return float(np.sqrt(max(self.excess(rows).sum(), 0))) if len(rows) >= FEWEST_MEASURED else 0.0
 
     def is_beyond(self, rows: Array, distance: float, deviations: float = 3) -> bool:
-        """Whether the rows are farther than `distance` by more than so many deviations of noise."""
+        """Whether the rows are farther than `distance` by a margin of `deviations` standard errors, which is capped."""
         noise = float(_at_length(self.noise, len(rows)))
         spread = np.hypot(noise, distance * np.sqrt(noise))
         return bool(self.excess(rows).sum() > distance**2 + min(deviations * spread, max(distance**2 / 4, 5 * noise)))
 
     def is_within(self, rows: Array, distance: float) -> bool:
-        """Whether the rows are nearer than `distance` by more than two deviations of noise."""
+        """Whether the rows are nearer than `distance` by more than two standard errors."""
         return bool(self.excess(rows).sum() + 2 * _at_length(self.noise, len(rows)) < distance**2)
 
 
 def _by_channel(rows: Array) -> Array:
-    """Each channel's values, sorted. They are laid out in one way, so that one compiled kernel serves."""
+    """Each channel's values, sorted. They are always in C order, so that the kernel is compiled only once."""
     (ordered := np.array(rows.T, order="C")).sort(axis=1)
     return ordered
 

@@ -24,7 +24,7 @@ _WHOLE_STRIDE = kernel.TICK * STRIDE
 
 
 class History:
-    """`rows` counts the reference's sound rows and `skipped` the bad ones; `slots` counts those of each half-hour."""
+    """`rows` and `skipped` count the reference's valid and bad rows. `slots` counts the rows per half-hour slot."""
 
     def __init__(
         self, reference: Reference, encoder: Encoder, sample: Array, seconds_of: Callable[[pa.Table], Array]
@@ -35,7 +35,7 @@ class History:
         self._short = reference.whole is None
         if self._short:
             self._add(sample, seconds_of(reference.sample), reference.numbers)
-        #: The place of each of the sample's rows among all that are kept.
+        #: The index of each of the sample's rows among all that are kept.
         self._ranks, start = np.arange(len(sample)) * self._short, 0
         for piece, kept in reference.marked_pieces():
             self._add_piece(piece, np.flatnonzero(kept), start, encoder, seconds_of)
@@ -69,7 +69,7 @@ class History:
 
     @property
     def seconds(self) -> float:
-        """The time that the rows cover. Days without rows are left out, and so is the way to a wrong, far time."""
+        """The time that the rows cover. Whole days in long gaps are left out, such as the gap to a wrong timestamp."""
         if not self.slots:
             return 0.0
         gaps = np.diff(sorted(self.slots))

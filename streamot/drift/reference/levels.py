@@ -1,4 +1,4 @@
-"""Sensors of few levels, whose readings of one level may differ by a rounding."""
+"""Quantised columns, such as sensors with few levels, where readings of one level may differ by rounding."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""A reference that was sorted by one of its columns, and so shows nothing of how rows follow each other."""
+"""Detecting and shuffling a reference that was sorted by a column, which hides its serial dependence."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,9 +15,10 @@ from ...tables.wall_clock import WallClock
 from .sample import Reference
 from .shares import MOST_BINS
 
-#: A counter rises evenly. Sorted measurements have a tail: this share of the rows spans thrice its share of the range.
+#: A counter rises evenly, but sorted measurements have a tail: the outer `_TAIL` of the rows spans more than `_SPARSE`
+#: times that share of the range.
 _TAIL, _SPARSE = 0.02, 3
-#: The rows of a time series that changed once follow each other closely, where those of a sorted table do not.
+#: Autocorrelation above about this marks a time series with one step, as opposed to a table sorted by a column.
 _CLOSELY = 0.5
 
 

@@ -45,10 +45,10 @@ class Exclusion:
 class Reference:
     """`sample` is all of a short reference, or evenly spaced runs of a long one, whose row `numbers` it keeps.
 
-    `whole` gives every row of a long one, as often as asked. `declared` names the columns whose type is a category,
-    and `partitions` those that come from folders' names. An `amended` one lacks rows that format 1 took for data.
-    Its times have a `reading`. So many `unreadable` records of its source never became rows, and so many `refused`
-    rows were taken out of the sample. The sample lacks the rows of the `exclusion`.
+    `whole` iterates over every row of a long reference, repeatably. `declared` names the columns of categorical type,
+    and `partitions` those that come from folder names. An `amended` reference lacks rows that format 1 took for data.
+    `reading` says how its times are parsed. `unreadable` counts the records that never became rows, and `refused` the
+    bad rows removed from the sample. The rows of the `exclusion` are not in the sample.
     """
 
     sample: pa.Table
@@ -71,7 +71,7 @@ class Reference:
         return self.reading.wall if self.reading else None
 
     def timed(self, time: TimeColumn | None) -> "Reference":
-        """With its `reading`, if it has the times."""
+        """Return the reference with its `reading` set, if it has the time column."""
         times = time.find(self.sample) if time and not self.reading else None
         return replace(self, reading=time.reading(times)) if time and times is not None else self
 

@@ -15,11 +15,12 @@ from ...tables.encoding import Encoder
 MOST_BINS = 32
 #: Other numbers are cut at these quantiles: the quartiles, and two depths of each tail.
 _CUTS = np.array([0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
-#: A number with this share of the rows, such as a default, has a bin of its own; the commonest twelve do.
+#: A value with this share of the rows, such as a default, gets its own bin, up to `_MOST_COMMON` such values.
 _COMMON_SHARE, _MOST_COMMON = 0.03, 12
-#: A label seen fewer times has no reliable share. Such labels, and those past the most, are pooled in buckets.
+#: A label needs `_FEWEST_SEEN` rows for a reliable share, and at most `_MOST_OWN` labels get their own bin. The others
+#: are pooled into at most `_BUCKETS` buckets.
 _FEWEST_SEEN, _MOST_OWN, _BUCKETS = 8, 256, 16
-#: Keeps a distribution where no bin is expected to have any share.
+#: Added to every weight, so that the weights can be normalised even if all expected shares are 0.
 _LEAST_WEIGHT = 1e-9
 
 
@@ -70,13 +71,13 @@ class Reweighting:
         found = [bins.representatives(channel, quantiles[channel]) for channel in channels]
         self._values = np.concatenate([values for values, _ in found])
         self._features = np.concatenate([bins.features_of(c)[own] for c, (_, own) in zip(channels, found, strict=True)])
-        self._fellows = np.bincount(self._features)[self._features]
+        self._bin_sizes = np.bincount(self._features)[self._features]
         self._lasts = np.cumsum([len(values) for values, _ in found]) - 1
         self._levels = (np.arange(quantiles.shape[1]) + 0.5) / quantiles.shape[1]
 
     def quantiles(self, means: Array) -> Array:
-        """`means` holds the shares among all other features."""
-        summed = np.cumsum(np.maximum(means[self._features], 0) / self._fellows + _LEAST_WEIGHT)
+        """The reweighted quantiles. `means` has the expected value of every feature, including the bins' shares."""
+        summed = np.cumsum(np.maximum(means[self._features], 0) / self._bin_sizes + _LEAST_WEIGHT)
         ends = summed[self._lasts, None]
         starts = np.vstack([0, ends[:-1]])
         moved = self._quantiles.copy()
@@ -134,12 +135,12 @@ def _label_counts(codes: Array) -> Array:
 
 
 def _fewest_for_own(counts: Array) -> int:
-    """Codes go by falling count, so this keeps or pools all the labels of one count together."""
+    """The count that a label needs for its own bin. Labels with equal counts are kept or pooled together."""
     return max(_FEWEST_SEEN, int(counts[_MOST_OWN]) + 1 if len(counts) > _MOST_OWN else 0)
 
 
 def as_on_new_rows(features: Array, rows: Array, bins: Bins, folds: Array) -> Array:
-    """Correct in place the shares of labels, which were chosen on these very rows; return the features changed."""
+    """Correct label shares in place for the bins having been chosen on these rows. Return the features changed."""
     changed = list[int]()
     for channel, first, own, _, novel in bins.table[bins.table[:, kernel.NOVEL] >= 0].tolist():
         known = np.flatnonzero(rows[:, channel] < kernel.MOST_LABELS)

@@ -21,22 +21,22 @@ from .cycles import SLOT_SECONDS, slot_start
 from .history import History
 from .sample import Exclusion, Reference
 
-#: The reference is looked at in so many blocks, of at least so many rows.
+#: The reference is cut into about `_BLOCKS` blocks, each of at least `_FEWEST_ROWS` rows.
 _BLOCKS, _FEWEST_ROWS = 500, 25
-#: A block is odd if it lies beyond the middle 70% of them by this many times their range; and by at least these,
-#: for a column's mean in deviations of the rows, its share of blanks, and its share of repeated values.
+#: A block is odd if a statistic lies outside the middle 70% of the blocks by `_BEYOND` times that range, and by at
+#: least `_LEAST`: for the mean (in standard deviations), the share of blanks, and the share of repeated values.
 _OUTER, _BEYOND, _LEAST = 0.15, 2.0, np.array([1.0, 0.3, 0.4])
 _STATISTICS = ["at another level", "mostly blank", "stuck"]
-#: A stretch has so many odd blocks. A column with more stretches than this has them by habit.
+#: A stretch needs `_FEWEST_BLOCKS` odd blocks in a row. In a channel with over `_MOST_STRETCHES`, they count as normal.
 _FEWEST_BLOCKS, _MOST_STRETCHES = 2, 3
-#: Only so many channels are looked at.
+#: Channels (numbers of an encoded row) beyond this count are not checked.
 _MOST_CHANNELS = 512
 
 
 @saved("OddStretch")
 @dataclass(frozen=True)
 class OddStretch:
-    """So many `rows` from `start` and up to `end`, as `exclude` takes them, whose `columns` were as `words` say."""
+    """A stretch of about `rows` rows, from `start` up to `end` as `exclude` takes them. `words` says what is odd."""
 
     start: int | str
     end: int | str
@@ -51,8 +51,8 @@ class OddStretch:
     @property
     def notice(self) -> str:
         return (
-            f"about {self.rows:,} rows of the reference are unlike the rest: {self.words}. Such a fault would pass for "
-            f"normal, and smaller changes take longer to see. If it was one, leave it out with {self.flag} "
+            f"about {self.rows:,} rows of the reference are unlike the rest: {self.words}. Such a fault would count as "
+            f"normal, and smaller changes take longer to see. If it was a fault, leave it out with {self.flag} "
             f"(exclude=[{(self.start, self.end)!r}] in Python)"
         )
 
@@ -141,7 +141,7 @@ def _blocks(history: History, size: int) -> tuple[Array, Array, Array]:
         held = rows[whole:], slots[whole:], numbers[whole:]
         blocks = rows[:whole, :_MOST_CHANNELS].reshape(-1, size, min(rows.shape[1], _MOST_CHANNELS))
         blank, repeats = np.isnan(blocks), blocks[:, 1:] == blocks[:, :-1]
-        # A few far values are no stretch.
+        # Clipping keeps a few outliers from making a block odd.
         means = np.where(blank, 0, blocks.clip(-4, 4)).mean(axis=1)
         figures.append(np.stack([means, blank.mean(axis=1), repeats.mean(axis=1)], axis=1))
         ends.append(np.stack([numbers[:whole], slots[:whole]]).reshape(2, -1, size)[..., [0, -1]])

@@ -1,4 +1,4 @@
-"""What whoever is on call can tell a monitor: "this was meant", and "we know"."""
+"""Decisions by whoever is on call: accepting a change as intended, and muting a column."""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -16,7 +16,7 @@ from .state import MonitorState
 
 
 def accept(state: MonitorState, settings: Settings, column: Hashable | None) -> list[DriftEvent]:
-    """The events that end a column's incident, or all that are open."""
+    """Accept a column's incident, or all open ones if `column` is None. Return the events that end them."""
     name, baseline, watch = None if column is None else _subject(state, settings, column), state.baseline, state.watch
     if not (baseline and watch):
         return []
@@ -40,7 +40,7 @@ def accept(state: MonitorState, settings: Settings, column: Hashable | None) -> 
 
 
 def mute(state: MonitorState, settings: Settings, column: Hashable, until: Any) -> str:
-    """Return what was done, in words."""
+    """Mute a column or signal, and return a description of what was done."""
     name, baseline = _subject(state, settings, column), state.baseline
     now = wall_seconds(state.journal.latest, baseline)
     state.mutes[name] = Mute.until(until, state.rows, now, baseline.wall if baseline and settings.time else None)

@@ -1,4 +1,4 @@
-"""What stands behind a `DriftMonitor`: it takes rows, and learns a reference from them or judges them."""
+"""The core of `DriftMonitor`: it takes rows, and either learns a reference from them or tests them for drift."""
 
 import copy
 import logging
@@ -43,13 +43,13 @@ class Keeper(Protocol):
 
 
 class Detector(Core):
-    """The pipeline, the keys and the engines work with this. Its `config` holds the settings of `DriftMonitor`."""
+    """Used directly by the pipeline, keyed monitors and engines. `config` holds the settings of `DriftMonitor`."""
 
     kind, free_settings = "DriftMonitor", FREE
-    #: The pool that holds a part of the state, until anyone looks at that.
+    #: The pool that holds part of the state, until `state` is next read.
     pool: Keeper | None = None
-    #: Its place there; and the columns that its schema has met, if that has no tests running.
-    seat = -1
+    #: Its index in the pool; and the columns that its schema signal has seen, if that signal has no tests running.
+    pool_index = -1
     plain_schema: dict[str, int] | None = None
     _state: MonitorState
     _held: list[Sequence[float]]
@@ -65,7 +65,7 @@ class Detector(Core):
         self.change(**{name: value})
 
     def change(self, **settings: Any) -> None:
-        """Those that bear on a fit take effect when the reference is next learned."""
+        """Change settings. Those that affect the fit take effect when the reference is next learned."""
         (config := replace(self.config, **settings)).check_against(self.state.baseline)
         self._flush()
         self.config, self._reader = config, None
@@ -102,14 +102,14 @@ class Detector(Core):
     @property
     def in_drift(self) -> bool:
         incidents = self._state.watch.incidents if self._state.watch else None
-        return bool(incidents and incidents.alarming and (self._audible or not incidents.causes))
+        return bool(incidents and incidents.alarming and (self._unmuted_causes or not incidents.causes))
 
     @property
     def in_break(self) -> bool:
-        return any(cause.severity == BREAK for cause in self._audible)
+        return any(cause.severity == BREAK for cause in self._unmuted_causes)
 
     @property
-    def _audible(self) -> list[Cause]:
+    def _unmuted_causes(self) -> list[Cause]:
         """The open causes whose columns are not muted."""
         state = self._state
         if not (state.baseline and state.watch):
@@ -197,7 +197,7 @@ class Detector(Core):
             )
             self._reader = self._reader or self._new_reader()
             return events[0] if events else None
-        # Plain rows skip Arrow, and wait here until the kernel has a whole tick to judge.
+        # Plain rows skip Arrow, and wait here until the kernel has a whole stride to evaluate.
         self._held.append(values)
         state.detected = False
         if (state.rows + len(self._held) - reader.first) % TICK:
@@ -212,7 +212,7 @@ class Detector(Core):
         self.state.watch = self._reader = None
 
     def _new_reader(self) -> RowReader | None:
-        """None where every row needs more than the short cut does."""
+        """A reader for the single-row fast path, or None if the settings or signals need the full batch path."""
         baseline, watch, time = self.state.baseline, self.state.watch, self.time
         if not (baseline and watch) or (time and len(time.names) > 1):
             return None
@@ -226,7 +226,7 @@ class Detector(Core):
 
     @property
     def unpooled(self) -> MonitorState:
-        """The state without asking a pool for its part, which is only the arrays and the counts of rows."""
+        """The state without syncing it from the pool, so its row counts and waiting rows may be stale."""
         return self._state
 
     def update_many(self, batch: Batch, skips: Sequence[InputError] = ()) -> list[DriftEvent]:
@@ -239,7 +239,7 @@ class Detector(Core):
             batch.encode(state.baseline, 0)
             if self.config.row_id is not None and len(batch):
                 batch.ids(str(self.config.row_id))
-        # Only a reference learned after a drift in this very call can refuse rows once others are judged.
+        # Only a reference learned after a drift in this very call can refuse rows once others are evaluated.
         before = state.copy() if self.config.after_drift == "relearn" and len(batch) > self.config.warm_up else None
         try:
             events = self._take_among(batch, skips)
@@ -278,7 +278,7 @@ class Detector(Core):
         return events + self._take(batch, start, len(batch))
 
     def _take(self, batch: Batch, start: int, end: int) -> list[DriftEvent]:
-        """Go on to the `end` of a batch that began at the stream's row `start`."""
+        """Process rows up to the index `end` of a batch that began at the stream's row `start`."""
         state, time, events = self.state, self.time, list[DriftEvent]()
         while (done := state.rows - start) < end:
             if (baseline := state.baseline) is None or (watch := state.watch) is None:
@@ -297,7 +297,7 @@ class Detector(Core):
         return events
 
     def _flush(self, last: Row = None) -> list[DriftEvent]:
-        """Judge the rows that `update` holds. Only the `last`, which ends a tick, can raise an event."""
+        """Evaluate the rows that `update` has buffered. Only the `last`, which ends a stride, can raise an event."""
         if not self._held or self._reader is None:
             return []
         (rows, seconds), self._held = self._reader.encode(self._held), []
@@ -363,7 +363,7 @@ class Detector(Core):
         return follower
 
     def take_over(self, earlier: MonitorState, former: Baseline | None = None) -> None:
-        """Go on, under this fresh monitor's reference, from a state that had its own or a `former` one."""
+        """Continue an `earlier` state under this fresh monitor's reference. `former` is its baseline, if not stored."""
         self.state.take_over(earlier, earlier.baseline or former)
         self.adopt(self.state)
 

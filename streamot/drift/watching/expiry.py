@@ -14,14 +14,14 @@ from ...tables.time_column import Reading, TimeColumn
 from ..batch import Batch
 from ..reference.baseline import Baseline
 
-#: The stream's time is the median of so many latest rows' times, which a few wrong ones cannot move.
+#: The stream's time is the median time of this number of latest rows, which a few wrong times cannot move.
 _LATEST = 33
-#: Silent keys are looked for after every so many rows of the stream, wherever its batches begin and end.
+#: Rows between checks for silent keys. They are counted over the stream, so batching makes no difference.
 CHECK_EVERY = 32
 
 
 def row_times(batch: Batch, time: TimeColumn | None, baseline: Baseline | None) -> Array:
-    """In seconds, with NaN for what is no time. Without a time column, all rows have the time of their arrival."""
+    """In seconds, with NaN for unreadable times. Without a time column, all rows have the time of their arrival."""
     if time is None:
         return np.full(len(batch), clock.time())
     if (column := batch.times(time)).null_count == len(column):
@@ -34,7 +34,7 @@ def row_times(batch: Batch, time: TimeColumn | None, baseline: Baseline | None) 
 
 
 def lives(times: Array, last: float | None, silence: float) -> tuple[list[int], float | None]:
-    """The places of one key's rows that follow a silence, and its latest time after them all."""
+    """The indices of a key's rows that follow a gap longer than `silence`, and its latest time after all of them."""
     latest = np.fmax.accumulate(np.append(np.nan if last is None else last, times))
     return np.flatnonzero(times - latest[:-1] > silence).tolist(), None if np.isnan(latest[-1]) else float(latest[-1])
 
@@ -56,13 +56,13 @@ class LastSeen:
         return _median(self.latest)
 
     def checks_among(self, count: int) -> range:
-        """After how many of the next rows each check comes."""
+        """For each check within the next `count` rows, the number of those rows that come before it."""
         return range(CHECK_EVERY - self.rows % CHECK_EVERY, count + 1, CHECK_EVERY)
 
     def silent_after(self, times: Array, last_rows: dict[str, int], silence: float) -> list[str]:
-        """Take rows that hold no check, or end with one. Forget and return the keys that it finds silent.
+        """Take rows that contain no check, or end with one. Forget and return the keys that the check finds silent.
 
-        `last_rows` has the place of each key's last row among them.
+        `last_rows` has the index of each key's last row among them.
         """
         checks, timed = self.checks_among(len(times)), ~np.isnan(times)
         known, ends = np.append(self.latest, times[timed]), len(self.latest) + np.cumsum(timed)

@@ -1,4 +1,4 @@
-"""A few figures for each column of some rows, and for the reference at the same hours."""
+"""Summary statistics ("figures") of each column, for some rows and for the reference at the same hours."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from ...kernels.jit import Array
 from ..reference.baseline import Baseline
 from ..reference.distance import Wasserstein
 
-#: Places in a column's figures. A number has a LOW, a MEAN and a HIGH; a category has the shares of its
+#: Indices into a column's figures. A number has a LOW, a MEAN and a HIGH; a category has the shares of its
 #: commonest labels from FIRST_LABEL on, and lastly that of all others.
 BLANKS, LOW, MEAN, HIGH = range(4)
 FIRST_LABEL, LABELS = 1, 8

@@ -29,7 +29,7 @@ class Fitting:
     seed: int
 
     def censuses(self, reference: Reference) -> dict[str, Census]:
-        """An empty one for each wanted signal that has a fit of its own."""
+        """An empty reference pass for each wanted signal that has a fit of its own."""
         wanted = (each for each in SIGNALS if each.is_wanted(self.settings))
         return {each.name: census for each in wanted if (census := each.census(self.settings, reference))}
 
@@ -48,11 +48,11 @@ class Fitting:
         return [*self.reserved, *chain(*filter(None, lists))]
 
     def prepared(self, reference: Reference) -> Reference:
-        """With its times found, and without the rows that are excluded."""
+        """Return the reference with its time format detected, and without the excluded rows."""
         return without_spans(reference.timed(self.settings.time), self.settings.exclude, self.settings.time)
 
     def to_given(self, reference: Reference, censuses: Mapping[str, Census] | None) -> Baseline:
-        """The `censuses` have counted the rows for which the reference stands, if it is only a sample of them."""
+        """Fit the caller's reference. If that is only a sample, pass reference passes that have seen all the rows."""
         reference = self.prepared(reference)
         reference = replace(
             reference,
@@ -69,8 +69,8 @@ class Fitting:
             raise placed(error, reference.numbers) from None
         if name:
             notice = (
-                f"the reference is sorted by {name!r}, so it was shuffled. It cannot show how rows follow each "
-                "other, and a stream that comes in runs may raise alarms: give the rows in their own order if you can"
+                f"the reference is sorted by {name!r}, so it was shuffled. It cannot show how consecutive rows are "
+                "related, so runs of similar rows may raise alarms: give the rows in their original order if you can"
             )
             baseline = replace(baseline, notices=[notice, *baseline.notices], reclassified=True)
         if folders := unnamed(reference.partitions, self.named):
@@ -81,7 +81,7 @@ class Fitting:
     def to(
         self, reference: Reference, former: Baseline | None, censuses: Mapping[str, Census] | None = None
     ) -> Baseline:
-        """A reference that takes the place of a `former` one has the same columns, and the same way to write times."""
+        """Fit a baseline. One that replaces a `former` baseline keeps its columns and its time format."""
         given = self.settings
         wanted: list[str] | None
         if former:

@@ -1,10 +1,10 @@
-"""A bounded record of a monitor's past, from which its report is drawn."""
+"""The report log: a bounded record of a monitor's past, from which its report is drawn."""
 
 import math
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,24 +23,24 @@ from .figures import FIRST_LABEL, figures_of
 from .watch import Watch
 
 MOST_POINTS, MOST_EPISODES = 192, 100
-#: The newest points are this many to a timeline's width. Each costs as much as watching a thousand rows.
+#: New points are spaced at about 1 / `_FINENESS` of the run so far. Each costs as much as monitoring 1,000 rows.
 _FINENESS = 80
-#: Columns that have their figures in one point, and that keep the rows of their largest drift.
+#: The most columns whose statistics a point keeps, and the most that keep the rows of their largest drift.
 _MOST_COLUMNS, _MOST_PEAKS = 48, 16
-#: Rows to the first point, and the fewest between two. After an alarm one is taken when it has had time to show.
+#: Rows before the first point, which is also the least regular spacing; and rows from an alarm to an extra point.
 _FIRST_POINT, _AFTER_ALARM = 64, 256
 #: A distance that 512 rows show by chance.
 _NOISE = 0.2
-#: Days whose rows are counted: a year, with room for wrong times.
+#: The most days whose rows are counted: a year, with room for wrong times.
 _MOST_DAYS = 400
 
 
 @saved("Stretch")
 @dataclass(frozen=True)
 class Stretch:
-    """Encoded rows that end before the stream's row `end`, at `time`; the unseen labels among them; and their slots.
+    """Encoded rows that end before the stream's row `end`, at `time`, with their unseen labels and time slots.
 
-    The rows may hold only one `channel`.
+    If `channel` is set, the rows hold only that channel (one number of an encoded row).
     """
 
     end: int
@@ -62,9 +62,9 @@ class Stretch:
 @saved("Point")
 @dataclass(frozen=True)
 class Point:
-    """The last 512 rows up to `row`, at `time`: their distance, and for the `columns` that moved most their own.
+    """A point on the timeline: the distance of the 512 rows up to `row`, and of the `columns` that moved most.
 
-    `figures` holds those that were expected and those that were seen. `readings` are the signals', by name.
+    `figures` holds those columns' expected and observed statistics. `readings` has each signal's numbers, by its name.
     """
 
     row: int
@@ -79,11 +79,10 @@ class Point:
 @saved("Journal")
 @dataclass
 class Journal:
-    """A point every `interval` rows, which grows with the stream, and the episodes.
+    """The report's timeline and episodes. A point is added every `interval` rows, which grows with the stream.
 
-    `peaks` has, for a column that was in drift from the present reference, the stretch where it was farthest.
-    One under -1 has all columns.
-    Monitors of single keys have their journal `off`.
+    For each column that has drifted from the current reference, `peaks` has the stretch where its distance was largest.
+    A stretch under the key -1 holds all columns. The monitors of single keys have their log switched `off`.
     """
 
     off: bool = False
@@ -94,13 +93,13 @@ class Journal:
     peaks: dict[int, Stretch] = field(default_factory=dict)
     #: The time column's value in the last row of the last batch, or of the last point.
     latest: str | float | None = None
-    #: The row of one more point, after an alarm.
+    #: The row at which an extra point is due, after an alarm.
     look: int | None = None
-    #: The rows of each day, counted from 1970.
+    #: The row count of each day, keyed by days since 1970.
     days: dict[int, int] = field(default_factory=dict)
 
     @classmethod
-    def switched_off(cls) -> "Journal":
+    def switched_off(cls) -> Self:
         return cls(off=True, due=sys.maxsize)
 
     def begin(self, watch: Watch) -> None:
@@ -113,7 +112,7 @@ class Journal:
             point.figures[:, ~np.isnan(point.figures[0, :, -1]), FIRST_LABEL:] = np.nan
 
     def move_columns(self, places: Mapping[int, int]) -> None:
-        """Give the columns their places in another reference, and forget those that have none."""
+        """Renumber the columns for another reference, and forget those that are missing from `places`."""
         self.peaks = {}
         for index, point in enumerate(self.points):
             kept = [at for at, column in enumerate(point.columns.tolist()) if column in places]
@@ -154,7 +153,7 @@ class Journal:
         self.episodes.open(event, self._time_of(event.onset, view, now), MOST_EPISODES, muted)
         if not columns or view.end - watch.recent.first < FEWEST_MEASURED:
             return
-        # Until there is a longer look at the drift, the rows that raised the alarm stand for it.
+        # Until a later point measures the drift, the rows that raised the alarm stand for it.
         stretch = replace(Stretch.of(view, view.end - event.onset), time=now)
         costs = baseline.wasserstein_at(stretch.slots).excess(stretch.rows)[:-1]
         for column in (column for column in columns if column not in self.peaks):
@@ -165,7 +164,7 @@ class Journal:
             self.episodes.note_stream(event, began, MOST_EPISODES)
 
     def follow(self, view: View, watch: Watch, time: Callable[[], Any]) -> None:
-        """After the incidents have taken a step: each episode ends when its own causes are back."""
+        """Update the episodes after a step of the incidents. Each ends when its own causes are back to normal."""
         for episode in self.episodes.unclosed(DRIFT):
             causes = _causes_of(episode, view.baseline, watch)
             if any(cause.calm_from is None for cause in causes):
@@ -180,7 +179,7 @@ class Journal:
                 self._add_point(view, watch, time(), is_regular=False)
 
     def measure(self, view: View, watch: Watch, time: Any, end: int) -> None:
-        """No report is drawn before the stream's row `end`, so points need be no closer than it will show."""
+        """Add a regular point and schedule the next, spaced for a report drawn at the stream's row `end` or later."""
         self._add_point(view, watch, time, is_regular=True)
         self.interval = max(self.interval, (end - 1 - self.points[0].row) // _FINENESS // _FIRST_POINT * _FIRST_POINT)
         # Points are close together at first, so that a short run has some.
@@ -195,7 +194,7 @@ class Journal:
             self._thin()
 
     def point_now(self, view: View, watch: Watch) -> Point:
-        """One more for a report, which changes nothing here."""
+        """A point for the latest rows, to end a report with. It is not stored."""
         return self._with_readings(_point_of(view, self.latest)[0], view, watch, True, Episodes())
 
     def _with_readings(self, point: Point, view: View, watch: Watch, is_regular: bool, episodes: Episodes) -> Point:
@@ -216,13 +215,13 @@ class Journal:
         claimed, onsets = np.zeros(len(distances), bool), dict[int, int]()
         for episode in reversed([each for each in self.episodes.unclosed(DRIFT) if each.end is None]):
             columns = list({cause.column for cause in _causes_of(episode, baseline, watch) if cause.column < count})
-            # What a later alarm names counts towards its own size.
+            # A column that a later alarm names counts only towards that alarm's size.
             size, claimed[columns] = float(np.linalg.norm((distances * ~claimed)[columns])), True
             onsets = dict.fromkeys(columns, episode.onset) | onsets
             # A change of correlation, or in one segment, moves no column by much, and keeps the size of its alarm.
             if size > _NOISE and not episode.where:
                 episode.size, episode.measured = max(size, episode.size * episode.measured), True
-        # Columns that went along with an alarm, unnamed, have moved too.
+        # Also keep peaks for columns that have clearly moved although no alarm named them.
         for column in (column for column in since if claimed[column] or distances[column] > 2 * _NOISE):
             if column not in self.peaks or distances[column] > self.peaks[column].distance:
                 stretch = Stretch.of(view, view.end - onsets.get(column, since[column]))
@@ -265,7 +264,7 @@ def _point_of(view: View, time: Any) -> tuple[Point, Array]:
 
 
 def _causes_of(episode: Episode, baseline: Baseline, watch: Watch) -> list[Cause]:
-    """Those that keep an episode going. A drift that is older than a break does not."""
+    """The causes that keep an episode open. Causes older than its onset, such as drift before a break, do not."""
     labels, causes = watch.labels(baseline), (watch.background if episode.muted else watch.incidents).causes
     own = (
         each for each in causes if labels[each.column] in (episode.columns or [None]) and each.where == episode.where
@@ -280,7 +279,7 @@ def farthest_channels(baseline: Baseline, costs: Array) -> Array:
 
 
 def _recent_time(view: View, row: int, now: float | None) -> float | None:
-    """The half-hour of a row that is still in view."""
+    """Estimate a row's time from its time slot, or return None if the row has left the buffer."""
     slots = view.latest(view.end - row)[1]
     if now is None or len(slots) < view.end - row or not (known := slots[:8][slots[:8] >= 0]).size:
         return None

@@ -22,9 +22,10 @@ _FEWEST_OWN = 200
 
 
 def fit_keys(blank: Detector, key: Any, reference: Reference) -> tuple[Detector, dict[str, Detector]]:
-    """The template that keys share, and those of the keys that have their own.
+    """Return the template detector that keys share, and the templates of keys that have their own reference.
 
-    They share the reference, unless some key's own rows in it would be drift from the whole.
+    Keys share the reference, unless some key's rows in it would count as drift from the whole, or a signal needs a
+    separate fit for each key.
     """
     reference = blank.fitting.prepared(reference)
     sample, pooled, own = reference.sample, _fitted(blank, reference), {}
@@ -35,7 +36,7 @@ def fit_keys(blank: Detector, key: Any, reference: Reference) -> tuple[Detector,
         pooled.announce()
         return pooled, {}
     for name, rows in places.items():
-        # A key whose rows make no reference learns one from the stream, as a new key does.
+        # A key whose rows cannot be fitted learns a reference from the stream, as a new key does.
         with suppress(InputError):
             own[name] = _fitted(blank, reference.only(rows), pooled, censuses.get(name))
     reason = (
@@ -54,7 +55,7 @@ def fit_keys(blank: Detector, key: Any, reference: Reference) -> tuple[Detector,
 
 
 def _censuses(blank: Detector, key: Any, reference: Reference, keys: Collection[str]) -> dict[str, dict[str, Census]]:
-    """Each key's own, since a census of all keys together, such as their rate, says nothing of one."""
+    """Run the reference passes per key, since a statistic of all keys, such as their rate, says nothing of one."""
     if not (wanted := blank.fitting.censuses(reference)):
         return {}
     if not keys:

@@ -11,24 +11,24 @@ from ..incidents import Incidents
 from ..signals.schema.fit import SKIPPED, UsualFaults
 from ..signals.schema.signal import Schema
 
-_NONE_AS_A_RULE = UsualFaults({(SKIPPED, None): 0.0})
+_NO_SKIPS_EXPECTED = UsualFaults({(SKIPPED, None): 0.0})
 
 
 @saved("Keyless")
 @dataclass
 class Keyless:
-    """Their events have no key, and count the `rows` of all keys together."""
+    """The incidents of such rows. Their events have no key, and count the `rows` of all keys together."""
 
     rows: int = 0
     schema: Schema = field(default_factory=Schema)
     incidents: Incidents = field(default_factory=Incidents)
 
     def take(self, skips: Sequence[InputError], size: int) -> list[DriftEvent]:
-        """Take so many records, of which those in the `skips` reached no key."""
+        """Take `size` records, of which those in `skips` reached no key."""
         start = self.rows
         self.rows += size - sum(len(skip.rows) for skip in skips)
         findings = [
             replace(finding, row=start + sound, onset=max(start + sound - finding.onset, 0))
-            for sound, finding in self.schema.take_skips(_NONE_AS_A_RULE, (), skips, size)
+            for sound, finding in self.schema.take_skips(_NO_SKIPS_EXPECTED, (), skips, size)
         ]
         return Driver(self.incidents, self.schema.others).events(findings, range(start, self.rows + 1))

@@ -1,4 +1,4 @@
-"""What stands behind a `KeyedMonitor`: a detector for each key, which gets that key's rows."""
+"""The core of `KeyedMonitor`: a detector for each key, which gets that key's rows."""
 
 import copy
 from collections.abc import Hashable, Iterable
@@ -35,11 +35,11 @@ from .pool import Pool
 from .routing import Reject, by_key, feed_key, has_keys, key_columns, key_texts, sorted_by_key
 from .state import MonitorState
 
-#: Fewer keys in a batch than this are as quick one by one.
+#: A batch with fewer keys than this is just as fast without the pool.
 _FEWEST_POOLED = 16
-#: Of all keys together, for the report.
+#: The most episodes kept for the report, over all keys.
 _MOST_EPISODES = 1000
-#: The kind of a mark among the events, which is never sent. It ends a key's episodes in their order.
+#: The kind of an internal event that is never sent. It ends an expired key's episodes, in order with other events.
 _EXPIRED = "expired"
 
 
@@ -89,12 +89,12 @@ class KeyedDetector(Core):
         return dict(sorted(found, key=lambda pair: pair[1] == BREAK))
 
     def ranked(self) -> list[tuple[str, float]]:
-        """Each key with its distance: those in drift first, and then by that."""
+        """Each key with its distance: those in drift first, and then by distance."""
         found = [(key, each.is_off, each.distance) for key, each in self.detectors.items()]
         return [(key, distance) for key, _, distance in sorted(found, key=lambda each: (not each[1], -each[2]))]
 
     def fresh(self) -> Self:
-        """One with the same references that has seen no rows."""
+        """A copy with the same references that has seen no rows."""
         fresh = copy.copy(self)
         fresh.shared, fresh.monitors = copy.copy(self.shared), {}
         fresh.forget_history()
@@ -153,7 +153,7 @@ class KeyedDetector(Core):
         return self.own.get(key, self.shared)
 
     def update_many(self, rows: Rows, reject: Reject) -> list[tuple[int, DriftEvent]]:
-        """Events, each with the place of its row."""
+        """Return the events, each with the index of its row in the batch."""
         baseline = self.shared.state.baseline
         batch = Batch(rows, baseline)
         if not len(batch):
@@ -177,7 +177,7 @@ class KeyedDetector(Core):
         return add_labels_of_keys(self.shared, self.own, self.detectors, self._early, table, keys)
 
     def skip(self, error: InputError, count: int) -> list[DriftEvent]:
-        """Take note of so many records that could not be read, and so have no key."""
+        """Take note of `count` records that could not be read, and so have no key."""
         events = self.keyless.take([InputError(error.cause, range(count), error.column)], count)
         return [event for _, event in self._noted([(0, event) for event in events])]
 
@@ -187,7 +187,7 @@ class KeyedDetector(Core):
         return [(place, event) for place, event in events if event.kind != _EXPIRED]
 
     def _note(self, event: DriftEvent) -> None:
-        """Keys have no journals, so an episode lasts from an alarm to the event that ends it."""
+        """Log an event. Keys have no report logs, so an episode lasts from an alarm to the event that ends it."""
         time = wall_seconds(event.time, self.template(str(event.key)).state.baseline)
         if signal := OF_THE_STREAM.get(event.kind.removesuffix(STREAM_RECOVERED)):
             if signal.has_episodes:
@@ -204,13 +204,13 @@ class KeyedDetector(Core):
             self.episodes.close(DRIFT, event.onset, time, event.key)
 
     def _end_episodes(self, key: str, row: int, time: float | None, settled: bool = False) -> None:
-        """For a key that starts afresh, and so will send no event that ends them."""
+        """End the episodes of a key that starts afresh, since it will send no event that ends them."""
         for episode in (each for kind in ALARMS for each in self.episodes.unclosed(kind, key)):
             episode.settled = settled
             episode.finish(row, time, closed=True)
 
     def take_over(self, earlier: KeyedState) -> None:
-        """Go on, under this fresh monitor's references, from where one with others has got to."""
+        """Continue from an `earlier` state that had other references, under this fresh monitor's references."""
         self._last_seen, self.episodes = earlier.last_seen, earlier.episodes
         for key, running in earlier.keys.items():
             self.monitors[key] = around(detector := self.template(key).follower())
@@ -266,7 +266,7 @@ class KeyedDetector(Core):
     def _left_by_pool(
         self, detectors: list[Detector | None], batch: Batch, order: Array, ends: Array, times: Array
     ) -> Iterable[int]:
-        """Let the quiet keys take their rows together, and return the places of the others."""
+        """Process the quiet keys' rows together in the pool, and return the indices of the other keys."""
         shared, baseline, everyone = self.shared, self.shared.state.baseline, range(len(detectors))
         if len(detectors) < _FEWEST_POOLED or not baseline or shared.config.after_drift != "keep":
             return everyone
@@ -290,7 +290,7 @@ class KeyedDetector(Core):
         return InputError(cause, places.tolist(), self.shared.config.apart[0])
 
     def check(self, table: pa.Table) -> None:
-        """Raise a fault that `update_many` would pass over, if it can be known beforehand."""
+        """Raise an error for rows that `update_many` would skip, if that can be known beforehand."""
         batch, room = Batch(table, None), self.max_keys - len(self.monitors)
         for name, own in by_key(key_texts(table, self.key, strict=not self.monitors), np.arange(len(table))):
             room -= name not in self.monitors
@@ -324,7 +324,7 @@ class KeyedDetector(Core):
         same = self.own.keys() == state.own.keys() and all(
             each.state.is_source_of(state.own[key]) for key, each in self.own.items()
         )
-        # A key's rows in the reference may pass for the whole under one release, and not under another.
+        # Whether keys get their own references can differ between releases.
         if self.own and not same and not is_unchecked(state.shared):
             raise CheckpointError("the checkpoint was made with another reference")
         for key, running in state.keys.items():

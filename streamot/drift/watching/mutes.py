@@ -15,15 +15,17 @@ from ...storage.schemas import saved
 from ...tables.times import EPOCH, duration_seconds, shown_duration, shown_time
 from ...tables.wall_clock import WallClock
 
-#: A time has come once this many rows in a row are past it, so that one wrong time ends no mute.
+#: A timed mute ends after this number of consecutive rows past its end, so that one wrong time cannot end it.
 _ROWS_PAST = 3
 
 
 @saved("Mute")
 @dataclass
 class Mute:
-    """It ends at the stream's `row`. That is not known yet while it waits for a time in `seconds`, or for the first
-    row from which to count a `duration`. The last rows have been `past` that time.
+    """A mute that ends at the stream's `row`.
+
+    That row is unknown while the mute waits for a time in `seconds`, or for the first timed row from which to count a
+    `duration`. `past` counts the latest consecutive rows that were past the end time.
     """
 
     row: int = sys.maxsize
@@ -33,7 +35,7 @@ class Mute:
 
     @classmethod
     def until(cls, until: Any, row: int, now: float | None, wall: WallClock | None) -> "Mute":
-        """From the stream's `row`, whose time is `now` if that is known. Without a `wall`, time is this machine's."""
+        """A mute from the stream's `row`, whose time is `now` if known. Without a `wall`, it uses the system clock."""
         if isinstance(until, Integral) and not isinstance(until, bool) and int(until) >= 0:
             return cls(row + int(until))
         now = now if wall else clock.time()
@@ -54,7 +56,7 @@ class Mute:
         return self.row == sys.maxsize
 
     def follow(self, start: int, seconds: Array | None) -> None:
-        """Look for its end among rows at these times, from the stream's row `start`."""
+        """Look for the mute's end among rows at these times, from the stream's row `start`."""
         if seconds is None:
             self.row = start if clock.time() >= (self.seconds or 0) else self.row
             return

@@ -17,15 +17,15 @@ from .detector import Detector
 from .state import MonitorState
 from .watch import Watch
 
-#: Unseen labels that the pool may learn, or as many as it began with, before it must be made anew.
+#: The pool is rebuilt once it has gained this number of unseen labels, or as many as it began with if that is more.
 _MOST_NOVEL = 100_000
 
 
 class Pool:
-    """A detector keeps its seat for as long as the pool lasts.
+    """Stacked state arrays, in which each detector keeps its index for as long as the pool lasts.
 
-    While it is lent to the pool, its count of rows and its waiting rows are only here. Any look at its state
-    brings them back. Since that look may come from another thread, such as a dashboard's, it waits for the kernel.
+    While a detector is lent to the pool, its row count and waiting rows are up to date only here. Reading its state
+    copies them back. Another thread, such as a dashboard's, may do that, so it takes a lock that the kernel holds.
     """
 
     def __init__(self, baseline: Baseline, size: int, detectors: Iterable[Detector]) -> None:
@@ -37,19 +37,19 @@ class Pool:
         self._waiting = np.zeros((size, TICK, model.recent.rows.shape[1]), np.float32)
         self._waiting_slots, self._tallies = np.zeros((size, TICK), np.int32), np.zeros((size, 3), np.int64)
         self._latest, self._is_lent = np.full(size, np.nan), np.zeros(size, bool)
-        self._seats: dict[Detector, int] = {}
+        self._indices: dict[Detector, int] = {}
         self._novel: dict[int, str] = {}
         self._lock = Lock()
         with self._lock:
             for detector in detectors:
-                # Lending clears `detected`, which only the key's next rows may do. Such a key moves in with them.
+                # Lending clears `detected`, which only the key's next rows may do. Such a key joins when they come.
                 if not detector.state.detected:
                     self._lend(detector)
         self._most_novel = len(self._novel) + max(len(self._novel), _MOST_NOVEL)
 
     def has_room_for(self, detectors: Sequence[Detector | None]) -> bool:
-        free = len(self._latest) - len(self._seats)
-        fits = len(detectors) <= free or sum(each not in self._seats for each in detectors) <= free
+        free = len(self._latest) - len(self._indices)
+        fits = len(detectors) <= free or sum(each not in self._indices for each in detectors) <= free
         return fits and len(self._novel) < self._most_novel
 
     def take(
@@ -62,24 +62,24 @@ class Pool:
         times: Array,
         silence: float | None,
     ) -> Array:
-        """Give detector k the rows order[ends[k] : ends[k + 1]]. Return which must take theirs by themselves."""
+        """Give detector k the rows order[ends[k] : ends[k + 1]]. Return a mask of those to be run one by one."""
         checks = Checks(batch, self.baseline, settings)
         bad, suspect = (np.logical_or.reduceat(each[order], ends[:-1]) for each in (batch.refused, checks.suspects()))
-        # Most keys sit in the pool, and these rows can change nothing in their schemas.
-        seats = np.array(
+        # Usually a key is in the pool already, and these rows cannot change its schema signal.
+        indices = np.array(
             [
-                each.seat if each and each.pool is self and each.plain_schema == checks.names else -1
+                each.pool_index if each and each.pool is self and each.plain_schema == checks.names else -1
                 for each in detectors
             ]
         )
-        seats[bad | suspect], joining, schemas = -1, {}, {}
-        for k in np.flatnonzero((seats < 0) & ~bad).tolist():
+        indices[bad | suspect], joining, schemas = -1, {}, {}
+        for k in np.flatnonzero((indices < 0) & ~bad).tolist():
             detector = detectors[k]
             if detector and (schema := _quiet_schema(detector, checks, order[ends[k] : ends[k + 1]], suspect[k])):
                 joining[k], schemas[k] = detector, schema
         rows, novel = batch.encode(self.baseline, 0)
         slots = self.baseline.slots(batch.wall_seconds(self.baseline, settings.time), len(batch))
-        left = self._watch(seats, joining, order, ends, rows, slots, novel, times, silence)
+        left = self._watch(indices, joining, order, ends, rows, slots, novel, times, silence)
         for k, detector in joining.items():
             if not left[k] and (watch := detector.unpooled.watch):
                 watch.signals[Schema.name] = schemas[k]
@@ -87,9 +87,9 @@ class Pool:
         return left
 
     def _lend(self, detector: Detector) -> int:
-        """The detector's seat; or -1 if something is going on in it, or has a baseline of its own."""
+        """Add a detector and return its index in the pool, or -1 if it is not quiet or has its own baseline."""
         if detector.pool is self:
-            return self._seats[detector]
+            return self._indices[detector]
         state = detector.snapshot()
         if (
             state.baseline is not self.baseline
@@ -99,35 +99,35 @@ class Pool:
             or state.waits_for_a_time
         ):
             return -1
-        seat, recent = self._seats.setdefault(detector, len(self._seats)), watch.recent
+        index, recent = self._indices.setdefault(detector, len(self._indices)), watch.recent
         count = len(recent.waiting)
         for (holder, name), shared in zip(watch.arrays, self._shared, strict=True):
             if (own := getattr(holder, name)).base is not shared:
-                shared[seat] = own
-                setattr(holder, name, shared[seat])
-        self._waiting[seat, :count], self._waiting_slots[seat, :count] = recent.waiting, recent.waiting_slots
-        self._tallies[seat], self._latest[seat] = (
+                shared[index] = own
+                setattr(holder, name, shared[index])
+        self._waiting[index, :count], self._waiting_slots[index, :count] = recent.waiting, recent.waiting_slots
+        self._tallies[index], self._latest[index] = (
             (count, state.rows, recent.seen),
             np.nan if state.latest is None else state.latest,
         )
         self._novel |= recent.novel
-        self._is_lent[seat] = True
-        state.detected, detector.pool, detector.seat, detector.plain_schema = False, self, seat, None
-        return seat
+        self._is_lent[index] = True
+        state.detected, detector.pool, detector.pool_index, detector.plain_schema = False, self, index, None
+        return index
 
     def give_back(self, detector: Detector, state: MonitorState) -> None:
         with self._lock:
             if detector.pool is self:
-                self._complete(self._seats[detector], state)
-                detector.pool, self._is_lent[self._seats[detector]] = None, False
+                self._complete(self._indices[detector], state)
+                detector.pool, self._is_lent[self._indices[detector]] = None, False
 
-    def _complete(self, seat: int, state: MonitorState) -> None:
+    def _complete(self, index: int, state: MonitorState) -> None:
         assert state.watch is not None
-        recent, latest = state.watch.recent, float(self._latest[seat])
-        count, state.rows, recent.seen = self._tallies[seat].tolist()
+        recent, latest = state.watch.recent, float(self._latest[index])
+        count, state.rows, recent.seen = self._tallies[index].tolist()
         recent.waiting, recent.waiting_slots = (
-            self._waiting[seat, :count].copy(),
-            self._waiting_slots[seat, :count].copy(),
+            self._waiting[index, :count].copy(),
+            self._waiting_slots[index, :count].copy(),
         )
         state.latest = None if np.isnan(latest) else latest
         if self._novel:
@@ -136,7 +136,7 @@ class Pool:
 
     def _watch(
         self,
-        seats: Array,
+        indices: Array,
         others: Mapping[int, Detector],
         order: Array,
         ends: Array,
@@ -146,25 +146,25 @@ class Pool:
         times: Array,
         silence: float | None,
     ) -> Array:
-        """A key is known by one of the `seats`, or is among the `others`, which are lent now if they can be."""
+        """Run the kernel on the keys with pool `indices`, and on the `others` that can join. Return which are left."""
         with self._lock:
-            seats[list(others)] = [self._lend(detector) for detector in others.values()]
-            # Another thread may have looked at a key since its seat was found.
-            seats[~self._is_lent[seats]] = -1
-            refused = seats < 0
+            indices[list(others)] = [self._lend(detector) for detector in others.values()]
+            # Another thread may have read a key's state, and so taken it back, since its index was found.
+            indices[~self._is_lent[indices]] = -1
+            refused = indices < 0
             if silence:
                 own = times[order]
                 newest, oldest = np.fmax.reduceat(own, ends[:-1]), np.fmin.reduceat(own, ends[:-1])
-                # A key whose rows could hold a silence finds that out by itself.
-                refused |= newest - np.fmin(oldest, self._latest[seats]) > silence
+                # A key that may have expired within these rows is handled outside the pool.
+                refused |= newest - np.fmin(oldest, self._latest[indices]) > silence
             self._novel |= novel
             running = *self._shared, self._waiting, self._waiting_slots, self._tallies
             baseline = self.baseline
             fixed = baseline.tables, running, baseline.scratch()[0], baseline.break_tables, baseline.scratch()[1]
             assert baseline.strange is not None
-            kernel.watch_keys(rows, slots, order, ends, seats, *fixed, baseline.strange.tables, refused)
+            kernel.watch_keys(rows, slots, order, ends, indices, *fixed, baseline.strange.tables, refused)
             if silence:
-                self._latest[seats[~refused]] = np.fmax(self._latest[seats], newest)[~refused]
+                self._latest[indices[~refused]] = np.fmax(self._latest[indices], newest)[~refused]
             return refused
 
 

@@ -11,8 +11,8 @@ from ..signals.breaks.kernel import follow
 from ..signals.shift.scan_kernel import watch
 from ..signals.strange.kernel import count as count_strange
 
-#: Columns of `tallies`: a key's rows that WAIT for a whole tick, all ROWS that it has been given, and those SEEN by
-#: its watch.
+#: Columns of `tallies`: a key's rows that WAIT for a whole stride, all ROWS that it has been given, and the rows SEEN
+#: by its signals.
 WAIT, ROWS, SEEN = range(3)
 
 
@@ -24,8 +24,8 @@ def _copy(source: Array, start: int, target: Array, at: int, count: int) -> None
 
 
 @kernel
-def _spare(seated: Array) -> Array:
-    return np.empty(seated.shape[1:], seated.dtype)
+def _spare(stacked: Array) -> Array:
+    return np.empty(stacked.shape[1:], stacked.dtype)
 
 
 @inline
@@ -52,7 +52,7 @@ def watch_keys(
     slots: Array,
     order: Array,
     ends: Array,
-    seats: Array,
+    indices: Array,
     tables: tuple[Array, ...],
     running: tuple[Array, ...],
     scratch: tuple[Array, ...],
@@ -61,15 +61,15 @@ def watch_keys(
     strange_tables: tuple[Array, ...],
     refused: Array,
 ) -> None:
-    """Run the signals' kernels for each key k that has a seat, on the rows order[ends[k] : ends[k + 1]].
+    """Run the signals' kernels for each key k in the pool, on the rows order[ends[k] : ends[k + 1]].
 
-    The arrays in `running` have a first axis of seats. A key whose rows would give a finding is left
+    The arrays in `running` hold key k's state at `indices[k]`. A key whose rows would give a finding is left
     as it was, and marked as `refused`.
     """
     histories, averages, counters, tracks, recents, recent_slots = running[:6]
     values, strange, hashes, waiting, waiting_slots, tallies = running[6:]
     longest = 0
-    for key in range(len(seats)):
+    for key in range(len(indices)):
         longest = max(longest, ends[key + 1] - ends[key])
     own, own_slots = np.empty((longest + TICK, rows.shape[1]), np.float32), np.empty(longest + TICK, np.int32)
     no_drift = np.empty((0, 0), np.float32)
@@ -82,14 +82,14 @@ def watch_keys(
         _spare(strange),
         _spare(hashes),
     )
-    for key in range(len(seats)):
+    for key in range(len(indices)):
         if refused[key]:
             continue
-        seat = seats[key]
-        count = tallies[seat, WAIT]
-        _copy(waiting[seat], 0, own, 0, count)
+        index = indices[key]
+        count = tallies[index, WAIT]
+        _copy(waiting[index], 0, own, 0, count)
         for i in range(count):
-            own_slots[i] = waiting_slots[seat, i]
+            own_slots[i] = waiting_slots[index, i]
         for i in range(ends[key], ends[key + 1]):
             _copy(rows, order[i], own, count, 1)
             own_slots[count] = slots[order[i]]
@@ -97,26 +97,26 @@ def watch_keys(
         taken = 0
         if count >= TICK:
             state = (
-                histories[seat],
-                averages[seat],
-                counters[seat],
-                tracks[seat],
-                values[seat],
-                strange[seat],
-                hashes[seat],
+                histories[index],
+                averages[index],
+                counters[index],
+                tracks[index],
+                values[index],
+                strange[index],
+                hashes[index],
             )
             _copy_all(state, kept)
-            ticks: Any = own[: count // TICK * TICK], own_slots
-            taken, refused[key] = watch(*(ticks + tables + state[:3] + (no_drift,) + scratch))
-            refused[key] = refused[key] or follow(*(ticks + break_tables + state[3:4] + break_scratch))[1]
-            refused[key] = refused[key] or count_strange(*(ticks + strange_tables + state[4:]))[1]
+            strides: Any = own[: count // TICK * TICK], own_slots
+            taken, refused[key] = watch(*(strides + tables + state[:3] + (no_drift,) + scratch))
+            refused[key] = refused[key] or follow(*(strides + break_tables + state[3:4] + break_scratch))[1]
+            refused[key] = refused[key] or count_strange(*(strides + strange_tables + state[4:]))[1]
             if refused[key]:
                 _copy_all(kept, state)
                 continue
-            remember(own[:taken], own_slots, tallies[seat, SEEN], recents[seat], recent_slots[seat])
-        _copy(own, taken, waiting[seat], 0, count - taken)
+            remember(own[:taken], own_slots, tallies[index, SEEN], recents[index], recent_slots[index])
+        _copy(own, taken, waiting[index], 0, count - taken)
         for i in range(count - taken):
-            waiting_slots[seat, i] = own_slots[taken + i]
-        tallies[seat, SEEN] += taken
-        tallies[seat, WAIT] = count - taken
-        tallies[seat, ROWS] += ends[key + 1] - ends[key]
+            waiting_slots[index, i] = own_slots[taken + i]
+        tallies[index, SEEN] += taken
+        tallies[index, WAIT] = count - taken
+        tallies[index, ROWS] += ends[key + 1] - ends[key]

@@ -1,4 +1,4 @@
-"""Sorting a batch's rows by key, and giving one key its own."""
+"""Sorting a batch's rows by key, and feeding each key's rows to its detector."""
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
@@ -57,7 +57,7 @@ def _as_key(column: pa.Array) -> pa.Array:
 
 
 def sorted_by_key(keys: pa.DictionaryArray, places: Array) -> tuple[list[str], Array, Array]:
-    """The keys among these rows; the rows in order of those; and from 0 on, where each key's end."""
+    """Return the keys in these rows, the rows' indices sorted by key, and the offsets that bound each key's run."""
     codes = keys.indices.to_numpy()[places]
     order = np.argsort(codes, kind="stable")
     starts = np.flatnonzero(np.diff(codes[order], prepend=-2))
@@ -65,7 +65,7 @@ def sorted_by_key(keys: pa.DictionaryArray, places: Array) -> tuple[list[str], A
 
 
 def by_key(keys: pa.DictionaryArray, places: Array) -> Iterator[tuple[str, Array]]:
-    """Each key among these rows, with its own."""
+    """Each key among these rows, with the indices of its rows."""
     names, order, ends = sorted_by_key(keys, places)
     return zip(names, np.split(order, ends[1:-1]), strict=False)
 
@@ -80,10 +80,10 @@ def feed_key(
     silence: float | None,
     on_expiry: Callable[[int, int], None] | None = None,
 ) -> list[tuple[int, DriftEvent]]:
-    """Give one key's rows to its detector, whatever is wrong with them; return events with their rows' places.
+    """Give one key's rows to its detector, whatever is wrong with them; return events with their rows' indices.
 
-    After a `silence` in the batch's `times`, the detector starts afresh from its `template`. `on_expiry` is told the
-    place of the first row after it, and the rows that the key had had.
+    After a gap in `times` longer than `silence`, the detector restarts from its `template`. `on_expiry` gets the
+    index of the first row after the gap, and the key's row count before it.
     """
     if silence is None:
         return _feed(detector, batch, places, reject)
@@ -97,7 +97,7 @@ def feed_key(
         events += _feed(detector, batch, own, reject)
     detector.state.latest = latest
     if detector.time is None:
-        # Only this tells an event from one at the same row of the key's earlier life.
+        # Row numbers restart when a key expires, so only the time distinguishes two events at the same row.
         events = [
             (place, replace(each, time=datetime.fromtimestamp(times[place], UTC).isoformat())) for place, each in events
         ]
@@ -113,7 +113,7 @@ def _feed(detector: Detector, batch: Batch, places: Array, reject: Reject) -> li
 
 
 def feed_sound(detector: Detector, batch: Batch, places: Array, reject: Reject) -> list[tuple[int, DriftEvent]]:
-    """Give a detector the sound ones of some rows, and tell it of the others. A fault that names no row is raised."""
+    """Give a detector the valid rows, and report the bad ones to it. An error that names no row is raised."""
     start, skips = detector.n, batch.faults_among(places)
     sound = np.delete(places, [row for skip in skips for row in skip.rows]) if skips else places
     while True:

@@ -25,7 +25,7 @@ from .journal import Journal
 from .mutes import Mute
 from .watch import Watch
 
-#: Rows after a drift are judged in vain if it ends the watch, so no more than these are judged at once.
+#: The most rows evaluated at once when a drift triggers relearning, since work on rows after the drift is wasted.
 _MOST_BEFORE_RELEARNING = 4096
 #: Up to this many names of unseen labels are kept without checking that recent rows still hold them.
 _FEW_LABELS = 32
@@ -40,9 +40,8 @@ def no_time(row: int) -> None:
 class MonitorState:
     """`given` is the fingerprint of the caller's reference. Without a `watch`, rows go to `warm_up`.
 
-    A running state, which leaves the baseline out, has the digest of the `fit` that it was watched under.
-    One that is just read cannot be used before `refit`; `first_format` is for `storage.older`. A key that can expire
-    has the time of its `latest` row.
+    A running state leaves the baseline out, and keeps its digest in `fit`. A state that has just been loaded needs
+    `refit` before use. `first_format` is for `storage.older`. A key that can expire keeps its `latest` row's time.
     """
 
     seed: int
@@ -90,7 +89,7 @@ class MonitorState:
         time_at: Callable[[int], Any] = no_time,
         batch: Batch | None = None,
     ) -> list[DriftEvent]:
-        """Judge the encoded rows of a `batch`, at these times. If the settings say to relearn, a drift stops it."""
+        """Evaluate a batch's encoded rows, at these times. With after_drift="relearn", stop at the first drift."""
         events: list[DriftEvent] = []
         baseline, watch, start = self.baseline, self.watch, self.rows
         assert baseline and watch
@@ -108,9 +107,9 @@ class MonitorState:
                 signals = [each for each in signals if not (holiday[done] and each.skips_holidays)]
             arrival = Arrival(self.rows, end - done, batch and batch.subset(range(done, end)))
             findings: list[Finding] = []
-            ticks = recent.whole_ticks(rows[done:end], slots[done:end])
+            strides = recent.whole_ticks(rows[done:end], slots[done:end])
             feed = Feed(
-                baseline, recent, *ticks, recent.end, settings, arrival, journal.off, watch.schema.others, findings
+                baseline, recent, *strides, recent.end, settings, arrival, journal.off, watch.schema.others, findings
             )
             self.rows = start + end
             for signal in signals:
@@ -121,7 +120,7 @@ class MonitorState:
                     if relearn and event.kind == DRIFT:
                         self.watch, self.rows = None, event.row + 1
                         return events
-            recent.remember(*ticks)
+            recent.remember(*strides)
             if self.rows >= journal.due:
                 journal.measure(recent.view(baseline), watch, time_at(self.rows - 1), start + len(rows))
         if seconds is not None:
@@ -133,9 +132,9 @@ class MonitorState:
     def _events(
         self, watch: Watch, feed: Feed, findings: list[Finding], time_at: Callable[[int], Any]
     ) -> Iterator[DriftEvent]:
-        """Drive the incidents through the feed's rows, and keep the journal."""
+        """Drive the incidents through the feed's rows, and update the report log."""
         journal, findings = self.journal, [watch.with_evidence(each, feed) for each in findings]
-        # An alarm that was accepted has had the event that ends it.
+        # An accepted alarm has already had its closing event.
         ended = [each for each in findings if each.signal in watch.excused and each.state == BACK]
         watch.excused = [name for name in watch.excused if name not in [each.signal for each in ended]]
         driver, findings = watch.driver(feed, feed.policy, self.mutes), [each for each in findings if each not in ended]
@@ -153,7 +152,7 @@ class MonitorState:
             journal.follow(view, watch, time)
 
     def interject(self, finding: Finding, policy: Policy) -> list[DriftEvent]:
-        """Tell at once that rows are being skipped, since the row that would end the tick may never come."""
+        """Report at once that rows are being skipped, since the row that would end the stride may never come."""
         baseline, watch = self.baseline, self.watch
         assert baseline and watch
         view, last = watch.recent.view(baseline), watch.end - 1
@@ -166,9 +165,9 @@ class MonitorState:
         return events
 
     def take_over(self, earlier: "MonitorState", former: Baseline | None) -> None:
-        """Go on, under this fresh state's reference, from where one has got to that had a `former` one.
+        """Continue from an `earlier` state with a `former` baseline, under this fresh state's reference.
 
-        A column whose fit is the same keeps its figures in the report, its incident, and what was accepted of it.
+        A column whose fit is unchanged keeps its statistics in the report, its incident, and its accepted changes.
         """
         self.rows, self.journal, self.mutes, baseline = earlier.rows, earlier.journal, earlier.mutes, self.baseline
         self.journal.move_columns(_places(former, baseline, lambda each, place: each.encoder.columns[place].kind))
@@ -183,7 +182,7 @@ class MonitorState:
                 episode.end, episode.ended, episode.closed = None, None, False
 
     def running(self, shared: "MonitorState") -> "MonitorState":
-        """This state without the journal, and without the baseline if that is the one of `shared`."""
+        """This state without the report log, and without the baseline if that is the one of `shared`."""
         if self.given and (self.given, self.seed) != (shared.given, shared.seed):
             raise CheckpointError("the monitor does not come from the shared one")
         common = self.given_baseline and shared.given_baseline
@@ -194,7 +193,7 @@ class MonitorState:
         return replace(self, baseline=baseline, watch=watch, fit=fit, journal=Journal.switched_off())
 
     def follower(self, running: "MonitorState | None") -> "MonitorState":
-        """A `running` state made whole with this one's baseline, or a fresh one."""
+        """A `running` state completed with this one's baseline, or a fresh one."""
         common = self.given_baseline
         if self.given and not common:
             raise InputError("a monitor that has relearned its reference cannot be shared")
@@ -243,8 +242,8 @@ class MonitorState:
             blamed = self.watch.incidents.told
             if not same:
                 warn(
-                    "this release treats some columns otherwise, so a stored state cannot be checked against its "
-                    "reference. It keeps its count of rows and its drift, and starts its averages afresh"
+                    "this release treats some columns differently, so a stored state cannot be checked against its "
+                    "reference. It keeps its row count and any open drift, and restarts its averages"
                 )
                 labels = [self.watch.labels(old)[column] for column in blamed] if old else []
                 blamed = [column for column, label in enumerate(baseline.encoder.sources) if label in labels]
@@ -263,7 +262,7 @@ class MonitorState:
 
 
 def _places(old: Baseline | None, new: Baseline | None, likeness: Callable[[Baseline, int], Any]) -> dict[int, int]:
-    """The new place of each column that has the same name and `likeness` in two fits."""
+    """The new index of each column that has the same name and `likeness` in two fits."""
     if not (old and new):
         return {}
     places = {column.name: place for place, column in enumerate(new.encoder.columns)}

@@ -25,7 +25,7 @@ from ..signals.strange.signal import StrangeValues
 from ..topic_words import EXAMPLES, describe_summary
 from .mutes import Mute
 
-#: A signal that starts afresh dates a standing change to within this many rows, and finds it within that many.
+#: A restarted signal dates an ongoing change to within `_GRACE` rows, and finds it again within `_REFOUND` rows.
 _GRACE, _REFOUND = 256, 2048
 SomeSignal = TypeVar("SomeSignal", bound=Signal)
 
@@ -42,7 +42,7 @@ class Watch:
     signals: dict[str, Signal]
     incidents: Incidents = field(default_factory=Incidents)
     background: Incidents = field(default_factory=Incidents)
-    #: If the user allows it: for each text, the latest ones that were unlike any in the reference, with their rows.
+    #: With `text_examples`: for each text column, the latest texts unlike any in the reference, with their rows.
     examples: dict[str, list[tuple[int, str]]] = field(default_factory=dict)
     #: Signals about the whole stream whose alarms were accepted, and are not over yet.
     excused: list[str] = field(default_factory=list)
@@ -60,14 +60,14 @@ class Watch:
         return cast(Schema, self.signals[Schema.name])
 
     def explained(self, event: DriftEvent, view: View) -> DriftEvent:
-        """With what each signal can add."""
+        """Return the event with each signal's explanation added."""
         told = [self.labels(view.baseline)[cause.column] for cause in self.incidents.causes]
         for signal in self.signals.values():
             event = signal.explain(event, view, told)
         return event
 
     def with_evidence(self, finding: Finding, feed: Feed) -> Finding:
-        """With examples, unless its signal has chosen them or does not judge the columns' values."""
+        """Add example rows to a finding, unless its signal has chosen some or does not test the columns' values."""
         if finding.column is None or finding.state not in (OFF, WORSE) or finding.signal.startswith(Schema.name):
             return finding
         view = feed.before(finding.row + 1)
@@ -75,7 +75,7 @@ class Watch:
         return self._in_topics(replace(finding, examples=examples), view)
 
     def _in_topics(self, finding: Finding, view: View) -> Finding:
-        """With words that a person can use, if it is about a text or an embedding."""
+        """Reword a finding about a text or an embedding in terms of its topics."""
         encoder, column = view.baseline.encoder, finding.column
         if column is None or column >= len(encoder.columns) or not (summary := encoder.summary_of[column]):
             return finding
@@ -88,13 +88,13 @@ class Watch:
         def distance(onset: int, end: int) -> float:
             return view.before(end).distance_since(onset)
 
-        # An alarm that a mute has held back comes at the end of a tick, as others do.
+        # An alarm that a mute has held back comes at the end of a stride, as others do.
         first = self.recent.first
         muted = {name: first + whole_ticks(each.row + 1 - first) - 1 for name, each in mutes.items()}
         return Driver(self.incidents, self.labels(view.baseline), policy, self.background, distance, muted)
 
     def labels(self, baseline: Baseline) -> list[Hashable]:
-        """The names of the columns that findings give by their places."""
+        """The names of the columns that findings refer to by index."""
         return [*baseline.encoder.sources, *self.schema.others] if self.schema.others else baseline.encoder.sources
 
     @classmethod
@@ -144,9 +144,9 @@ class Watch:
         self.signals = {kind.name: signals[kind.name] for kind in SIGNALS if kind.name in signals}
 
     def inherit(self, earlier: "Watch", places: Mapping[int, int]) -> None:
-        """Take over the incidents of the columns that have these new places.
+        """Take over the incidents of the columns that `places` maps to new indices.
 
-        The signals start afresh and will find the same changes again, which must be no news.
+        The signals start afresh and will find the same changes again, which must not raise new events.
         """
         old, row = earlier.incidents, self.end
         for cause in (each for each in old.causes if each.column in places and each.calm_from is None):
@@ -168,7 +168,7 @@ class Watch:
 
     @property
     def end(self) -> int:
-        """The stream's row after the last one judged."""
+        """The stream's row after the last one evaluated."""
         return self.recent.end
 
     @property
@@ -182,7 +182,7 @@ class Watch:
 
     @property
     def arrays(self) -> list[tuple[object, str]]:
-        """What rows change in a quiet watch, in the order of `pool_kernel`: each array's holder, and its name."""
+        """The arrays that rows update in a quiet watch, as (holder, attribute), in the order of `pool_kernel`."""
         own: list[tuple[object, str]] = [(self.signal(Breaks), "tracks"), (self.recent, "rows"), (self.recent, "slots")]
         own += [(self.signal(StrangeValues), name) for name in ("values", "tallies", "seen")]
         return [*((self.signal(Shift), name) for name in ("history", "averages", "counters")), *own]
