@@ -1,4 +1,4 @@
-"""A resumable place in a stream that can only be read from its start."""
+"""A resumable position in a stream that can only be read from its start."""
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
@@ -10,17 +10,18 @@ import pyarrow as pa
 from streamot.errors import BadRecordError, CheckpointError, InputError, message_at
 from streamot.tables.rows import RECORDS
 
-#: What readers yield: rows, or one record that could not be read. A table without rows means "not yet".
+#: What readers yield: a table, or one record that could not be read. An empty table means that no rows are ready yet.
 Item: TypeAlias = "pa.Table | BadRecordError"
 IDLE = pa.table({})
-_MOST_PASSED = 64 * 2**20
+#: The most bytes of a live stream that are buffered while it is compared with a checkpoint's position.
+_MOST_REPLAY_BYTES = 64 * 2**20
 
 
 class Cursor:
-    """Counts records, sound and faulty, and knows a stream again by its first row and the last one read.
+    """Counts records, good and bad, and recognises a stream on resuming by its first row and the last row read.
 
-    A `live` stream is also known by rows 1, 3, 7, 15, ... If it differs in any, it is taken to carry on
-    from the position, not to repeat it.
+    A `live` stream is also fingerprinted at rows 1, 3, 7, 15, ... If any fingerprint differs, the stream is taken to
+    continue from the position instead of replaying from the start.
     """
 
     def __init__(self, items: Iterator[Item], name: str, position: dict[str, Any] | None, live: bool = False) -> None:
@@ -29,7 +30,7 @@ class Cursor:
         self._keys = KnownKeys(position["keys"] if position else ())
         self._held, self._last, self._previous = IDLE, IDLE, IDLE
         self._marks: list[list[Any]] = []
-        #: What a live stream gave while it looked like a replay, kept in case it proves not to be.
+        #: The tables that a live stream gave while it looked like a replay, kept in case they turn out to be new rows.
         self._passed: list[pa.Table] | None = [] if live and self._target else None
         self._records = self._start = 0
 
@@ -45,7 +46,7 @@ class Cursor:
         return self._at(self._records, self._last)
 
     def position_before(self, row: int) -> dict[str, Any]:
-        """Before this row of the last table, or before the last bad record."""
+        """The position before this row of the last table, or before the last bad record."""
         return self._at(self._start + row, self._last[:row] if row else self._previous)
 
     def _at(self, records: int, rows: pa.Table) -> dict[str, Any]:
@@ -81,7 +82,7 @@ class Cursor:
         return self._last
 
     def _catch_up(self, target: dict[str, Any]) -> pa.Table | None:
-        """Pass over one table of what was read before. The caller sees an idle source, and can stop."""
+        """Skip one table of rows that were read before. The caller sees an idle source, so it can still stop."""
         try:
             table = self._take(target["records"] - self._records)
         except BadRecordError:
@@ -103,17 +104,17 @@ class Cursor:
                 break
         if self._records == target["records"]:
             self._target = None
-        if self._target is None or sum(each.nbytes for each in self._passed or ()) > _MOST_PASSED:
+        if self._target is None or sum(each.nbytes for each in self._passed or ()) > _MOST_REPLAY_BYTES:
             self._passed = None
         return IDLE
 
     def _changed(self, how: str) -> CheckpointError:
         cause = f"cannot resume: {self._name} is not the source that the checkpoint read: it {how}"
-        return CheckpointError(f"{cause}. With --scheduled, a monitor judges a corrected file again")
+        return CheckpointError(f"{cause}. With --scheduled, a monitor replays a corrected file")
 
 
 def _fingerprint(row: pa.Table) -> str:
-    """The same for a row whatever types and blank columns the rest of its batch gave it."""
+    """A hash of a row that does not depend on the types and blank columns that the rest of its batch gave it."""
     cells = {}
     for name, column in zip(row.column_names, row.columns, strict=True):
         if not column.null_count:
@@ -125,7 +126,7 @@ def _fingerprint(row: pa.Table) -> str:
 
 
 class KnownKeys:
-    """Keeps a key as a blank column once it has been seen, however records fall into batches."""
+    """Once a key has been seen, adds it as a blank column to any later batch of records that lacks it."""
 
     def __init__(self, names: Sequence[str] = ()) -> None:
         self.names = dict.fromkeys(names)

@@ -24,13 +24,13 @@ from streamot.tables.wall_clock import WallClock
 
 
 class KeyedStep:
-    """Treats each key as a `KeyedMonitor` does. It travels to the workers as a pickle.
+    """Treats each key as a `KeyedMonitor` does. It is pickled and sent to the workers.
 
-    The columns in `apart` are the engine's own, the `key`'s first, and are never monitored.
+    The columns in `apart` belong to the engine, with the key's column first, and are never monitored.
     """
 
     def __init__(self, monitor: DriftMonitor | KeyedMonitor, apart: tuple[Hashable, ...] = (), key: Any = "") -> None:
-        #: What a key's stored state was made with, if an earlier release took the monitor as it was given.
+        #: The monitor as given, before the refit below. State that an earlier release stored was made with it.
         self._former: DriftMonitor | None = None
         if isinstance(monitor, KeyedMonitor):
             keyed = core_of(monitor)
@@ -76,7 +76,7 @@ class KeyedStep:
         return to_bytes(monitor, shared=fitted), [*map(_skipped, skipped), *(event.to_dict() for _, event in found)]
 
     def _resume(self, fitted: DriftMonitor, stored: bytes | None) -> tuple[DriftMonitor, DriftMonitor]:
-        """The key's monitor, and before it the one whose fit it shares."""
+        """Return the fitted monitor that the key shares its fit with, and the key's own monitor."""
         if not stored:
             return fitted, around(core_of(fitted).follower())
         try:
@@ -87,7 +87,7 @@ class KeyedStep:
         monitor = from_bytes(stored, shared=self._former)
         if not _watched(core_of(self._former), self._apart):
             return self._former, monitor
-        # It was judged on the engine's own columns, so only its count of rows is worth keeping.
+        # The stored state monitored the engine's own columns, so only its row count is worth keeping.
         (fresh := core_of(fitted).follower()).take_over(core_of(monitor).snapshot())
         return fitted, around(fresh)
 
@@ -99,7 +99,7 @@ def _to_refit(monitor: DriftMonitor, apart: tuple[Hashable, ...]) -> Reference |
         return None
     watched, reference = _watched(detector, apart), None
     if watched or (detector.config.columns is None and apart[0] not in (detector.config.ignore or ())):
-        # A monitor that was loaded has no reference, and a generator has no rows left.
+        # A loaded monitor has no reference, and a generator is already exhausted.
         with suppress(InputError):
             reference = None if monitor.reference is None else read_reference(monitor.reference)
     if watched and (reference is None or watched in map(str, detector.config.columns or ())):

@@ -1,17 +1,17 @@
-"""Saying that something outside is away, and that it is back."""
+"""Logging that an external service is unavailable, and that it has come back."""
 
 import logging
 import time
 
 log = logging.getLogger("streamot")
 
-#: Seconds between two complaints about one outage. They double from the first figure to the second.
+#: Seconds between warnings about one outage. The interval doubles from the first figure up to the second.
 _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 60.0
 _SHORTEST_BACK_OFF, _LONGEST_BACK_OFF = 0.25, 30.0
 
 
 class AwayError(Exception):
-    """Something outside does not answer now, but may later. It may have asked for `pause` seconds of peace."""
+    """An external service is unavailable, but a retry may work. `pause` is the delay in seconds that it asked for."""
 
     def __init__(self, cause: str, pause: float = 0) -> None:
         super().__init__(cause)
@@ -19,9 +19,9 @@ class AwayError(Exception):
 
 
 class RefusedError(AwayError):
-    """It answers, and says no. That may pass too, as when a receiver is being set up.
+    """The service answered, but rejected the request. This may be temporary too, as while a receiver is being set up.
 
-    `own` is whether it objects to this very message, so that others may fare better.
+    `own` is whether the rejection is specific to this message, so that other messages may succeed.
     """
 
     def __init__(self, cause: str, own: bool) -> None:
@@ -30,12 +30,12 @@ class RefusedError(AwayError):
 
 
 class Outage:
-    """`name` goes into the log, and so must hold no secret."""
+    """Tracks an outage of one service. `name` goes into the log, so it must hold no secret."""
 
     def __init__(self, name: str) -> None:
         self._name = name
         self._since: float | None = None
-        self._next_complaint, self._pause = 0.0, _FIRST_PAUSE
+        self._next_warning, self._pause = 0.0, _FIRST_PAUSE
 
     def __bool__(self) -> bool:
         return self._since is not None
@@ -53,10 +53,10 @@ class Outage:
     def note(self, cause: str = "", state: str = "is not answering") -> None:
         now = time.monotonic()
         if self._since is None:
-            self._since, self._next_complaint, self._pause = now, now, _FIRST_PAUSE
-        if now >= self._next_complaint:
+            self._since, self._next_warning, self._pause = now, now, _FIRST_PAUSE
+        if now >= self._next_warning:
             log.warning("%s %s%s; still trying", self._name, state, f" ({cause})" if cause else "")
-            self._next_complaint, self._pause = now + self._pause, min(2 * self._pause, _LONGEST_PAUSE)
+            self._next_warning, self._pause = now + self._pause, min(2 * self._pause, _LONGEST_PAUSE)
 
     def end(self) -> None:
         if self:

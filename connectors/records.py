@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from streamot.tables.rows import to_table
 
-#: A table of more cells than this must have values in at least this share of them.
+#: A table with over `_FEW_CELLS` cells is split unless at least the share `_LEAST_FILLED` of them have values.
 _FEW_CELLS, _LEAST_FILLED = 2**16, 1 / 16
 
 
@@ -23,7 +23,7 @@ def tables_of(records: Sequence[dict[str, Any]]) -> Iterator[pa.Table]:
 
 
 def size_of(records: Sequence[Any]) -> tuple[int, int]:
-    """How many different keys some dicts have, and how many values; with those of the dicts within them."""
+    """The number of distinct keys and the number of values in these dicts, including nested dicts."""
     columns, values = len(set(chain.from_iterable(records))), sum(map(len, records))
     if {dict, list}.isdisjoint(map(type, chain.from_iterable(map(dict.values, records)))):
         return columns, values

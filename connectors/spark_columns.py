@@ -1,4 +1,4 @@
-"""Getting a Spark frame's columns to Python as they would be on one machine."""
+"""Passing a Spark frame's columns to Python, so that they read the same as in a local run."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -42,9 +42,9 @@ def _leaves(frame: DataFrame) -> Iterator[tuple[str, Column, types.DataType]]:
 
 @dataclass(frozen=True)
 class Flattening:
-    """Stateful steps get pandas frames, which lose the fields of a struct that is null, and the zone of a timestamp.
+    """Stateful steps get pandas frames, which lose the fields of a null struct and the time zone of a timestamp.
 
-    So structs travel as their fields, and the `instants` as numbers, which are shown in `zone`.
+    So structs are sent as separate fields, and the timestamp columns in `instants` as numbers, restored in `zone`.
     """
 
     names: list[str]
@@ -56,7 +56,7 @@ class Flattening:
     def of(cls, frame: DataFrame, wall: WallClock | None) -> "Flattening":
         leaves, session_zone = list(_leaves(frame)), str(frame.sparkSession.conf.get("spark.sql.session.timeZone"))
         instants = [name for name, _, kind in leaves if isinstance(kind, types.TimestampType)]
-        # A reference without a zone, as `toPandas` gives, is in the session's.
+        # A reference without a time zone, as `toPandas` gives, is in the session's zone.
         zone = "UTC" if wall is None else session_zone if wall.as_written and wall.zone == "UTC" else wall.zone
         return cls([name for name, _, _ in leaves], instants, zone, session_zone)
 
@@ -67,7 +67,7 @@ class Flattening:
         ]
 
     def restored(self, table: pa.Table) -> pa.Table:
-        """From a table of the `columns`, and perhaps further ones."""
+        """Undo the flattening of a table that has the `columns`, and perhaps more after them."""
         table = table.rename_columns([*self.names, *table.column_names[len(self.names) :]])
         for name in self.instants:
             instants = table[name].cast(pa.int64()).cast(pa.timestamp("us", self.zone))
@@ -75,7 +75,7 @@ class Flattening:
         return table
 
     def with_zones(self, waiting: pa.Table) -> pa.Table:
-        """Rows that waited under format 1 have their timestamps in the session's local time."""
+        """Rows that were buffered under checkpoint format 1 have their timestamps in the session's local time."""
         for place, field in enumerate(waiting.schema):
             if field.name in self.instants and pa.types.is_timestamp(field.type):
                 column = waiting.column(place)

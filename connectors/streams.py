@@ -19,7 +19,7 @@ from .files.text import TextOptions
 
 
 class _OnePass(Source):
-    """On resuming, a stream that begins as before is skipped to the position; any other carries on from it."""
+    """On resuming, a stream that begins as before is skipped up to the position. Any other is taken as new rows."""
 
     _cursor: Cursor
 

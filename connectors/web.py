@@ -18,9 +18,9 @@ from streamot.errors import InputError
 
 from .outage import AwayError
 
-#: Seconds that connecting, or any one read, may take.
+#: The timeout in seconds for connecting, and for each read.
 _TIMEOUT = 10.0
-#: No answer that streamot needs is longer.
+#: The most bytes of a response that are read. No response that streamot needs is longer.
 _MOST_BYTES = 2**24
 #: Statuses below 500 that also mean "try again later".
 _BUSY = (408, 425, 429)
@@ -33,7 +33,7 @@ class Answer:
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
-    """Following one would hand the login to another server, and turn a POST into a GET."""
+    """Following a redirect would send the credentials to another server, and turn a POST into a GET."""
 
     def redirect_request(self, *_: object) -> None:
         return None
@@ -48,13 +48,13 @@ class Endpoint:
     def __init__(self, url: str, what: str, login: str | None = None, tls: ssl.SSLContext | None = None) -> None:
         try:
             parts = urlsplit(url.strip())
-            sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+            valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
             # In user:12/34@host the password would pass for a port and a path.
             rest, local = parts.path + parts.query + parts.fragment, re.search(r"[.\[]|^localhost:", parts.netloc)
-            sound = sound and not ("@" in rest and ":" in parts.netloc and "@" not in parts.netloc and not local)
+            valid = valid and not ("@" in rest and ":" in parts.netloc and "@" not in parts.netloc and not local)
         except ValueError:
-            sound = False
-        if not sound:
+            valid = False
+        if not valid:
             raise InputError(f"the address of {what} looks like https://host:port/path")
         self.name = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
         self._path, self._query = parts.path, f"?{parts.query}" if parts.query else ""
@@ -65,7 +65,7 @@ class Endpoint:
         self._opener = urllib.request.build_opener(_NoRedirects, urllib.request.HTTPSHandler(context=tls))
 
     def request(self, path: str = "", json: bytes | None = None) -> Answer:
-        """Get a path below the address, or post to it. Raises `AwayError` for whatever may pass."""
+        """GET a path under the address, or POST `json` to it. Raises `AwayError` for failures that may be temporary."""
         query = self._query.replace("?", "&", 1) if "?" in path else self._query
         target = quote((self._path.rstrip("/") + path if path else self._path) + query, "%/:?&=@!$'()*+,;~[]")
         headers = self._headers | ({} if json is None else {"Content-Type": "application/json"})
@@ -85,7 +85,7 @@ class Endpoint:
             raise AwayError(getattr(cause, "strerror", None) or type(cause).__name__) from None
 
     def reason(self, answer: Answer, secrets: Iterable[str] = ()) -> str:
-        """A refusal in a few words, without any part of the address that the server may have repeated."""
+        """A short reason for a rejection, with any part of the address that the server echoed masked out."""
         text = " ".join(re.sub(r"<[^>]*>", " ", answer.body[:4096].decode(errors="replace")).split())
         parts = {*re.split(r"[/?&=:]", f"{self._path}{self._query}:{self._login}"), *secrets}
         for part in sorted({form for each in parts for form in (each, unquote(each))}, key=len, reverse=True):

@@ -1,4 +1,4 @@
-"""Threads: ours, which run kernels side by side, and those of BLAS."""
+"""Threads: a pool that runs kernels in parallel, and a limit on the threads of BLAS."""
 
 import os
 from collections.abc import Callable, Sequence

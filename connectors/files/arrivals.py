@@ -1,4 +1,4 @@
-"""Whether a file that has turned up in a folder is whole."""
+"""Deciding whether a file that has appeared in a folder is completely written."""
 
 import os
 import signal
@@ -11,19 +11,19 @@ from streamot.errors import BadRecordError, InputError
 from .formats import BINARY, read_stream
 from .text import TextOptions
 
-#: Seconds without a change before a file is read: one that looks whole, text that stops in mid-line,
-#: and a binary file that cannot be read to its end, which is then reported as damaged.
+#: Seconds for which a file must be unchanged before it is read: if it looks complete, if it is text that stops in
+#: mid-line, and if it is binary and cannot be read to its end (it is then reported as damaged).
 _QUIET, _QUIET_MID_LINE, _QUIET_BROKEN = 1.5, 10.0, 600.0
 
 
 class Arrivals:
     def __init__(self, options: TextOptions) -> None:
         self._options = options
-        #: For each waiting file: its size and time, when that was first seen, and how long it must last.
+        #: For each pending file: its size and mtime, when those were first seen, and the seconds they must hold for.
         self._seen: dict[str, tuple[tuple[int, int], float, float | None]] = {}
 
     def whole(self, paths: list[str]) -> list[str]:
-        """Those of the files that are ready."""
+        """The paths of the files that are ready to be read."""
         self._seen = {path: self._seen[path] for path in paths if path in self._seen}
         ready, now = [], time.monotonic()
         for path in paths:
@@ -40,11 +40,11 @@ class Arrivals:
         if old != stamp or not status.st_size or _is_open_for_writing(path):
             since, needed = now, None
         if needed is None and now - since >= _QUIET:
-            needed = self._patience(path)
+            needed = self._quiet_seconds(path)
         self._seen[path] = stamp, since, needed
         return since + (needed or _QUIET) - now
 
-    def _patience(self, path: str) -> float:
+    def _quiet_seconds(self, path: str) -> float:
         with open(path, "rb") as file:
             if not file.peek(8).startswith(BINARY):
                 file.seek(max(os.fstat(file.fileno()).st_size - 4, 0))
@@ -59,14 +59,14 @@ class Arrivals:
 
 
 def _is_open_for_writing(path: str) -> bool:
-    """Linux refuses a read lease on a file that any process is writing. Elsewhere there is no telling."""
+    """Linux refuses a read lease on a file that any process is writing. Other systems offer no such test."""
     if sys.platform != "linux":
         return False
     import fcntl
 
     with open(path, "rb") as file:
         try:
-            # Should a writer turn up during the lease, the default signal would end this process.
+            # If a writer opened the file during the lease, the default signal would kill this process.
             fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
             fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
         except OSError as error:

@@ -14,7 +14,7 @@ from streamot.tables.rows import to_table
 from .dialect import check_width
 from .text import LONGEST_LINE
 
-#: A batch holds about so many values, and at most about so many bytes and rows.
+#: The approximate limits on a batch: in values, in bytes and in rows.
 _VALUES, _BYTES, _ROWS = 2**20, 2**26, 65_536
 
 
@@ -32,7 +32,7 @@ def read_parquet(path: str) -> Iterator[pa.Table]:
     check_width(metadata.num_columns)
     size, repeated = _plan(metadata)
     old_times = [each.path for each in metadata.schema if each.physical_type == "INT96"]
-    # Nanoseconds, the usual unit for those, reach only to the year 2262.
+    # Nanoseconds, the usual unit for INT96 timestamps, reach only to the year 2262.
     options = {"read_dictionary": repeated, "coerce_int96_timestamp_unit": "us", "page_checksum_verification": True}
     with ParquetFile(path, metadata=metadata, pre_buffer=False, buffer_size=2**20, **options) as file:
         for table in _one_ahead(map(checked, file.iter_batches(size, use_threads=False))):
@@ -43,7 +43,10 @@ def read_parquet(path: str) -> Iterator[pa.Table]:
 
 
 def _plan(metadata: Any) -> tuple[int, list[str]]:
-    """The rows of a batch; and the columns that may repeat a huge text, which writers leave out of their statistics."""
+    """The batch size in rows, and the columns to read dictionary-encoded because they may repeat a huge string.
+
+    Writers leave huge strings out of their statistics, so these are the dictionary columns without a min and max.
+    """
     size, repeated = _ROWS, set[str]()
     declared = {each.name for each in metadata.schema.to_arrow_schema() if pa.types.is_dictionary(each.type)}
     for group in filter(lambda each: each.num_rows, map(metadata.row_group, range(metadata.num_row_groups))):
@@ -68,7 +71,7 @@ def _check_length(size: int) -> None:
 
 
 def _expanded(table: pa.Table, names: list[str]) -> Iterator[pa.Table]:
-    """With these columns as plain text again, in pieces of bounded size."""
+    """The table with these dictionary columns decoded to plain text, in pieces of bounded size."""
     names = [name for name in names if pa.types.is_dictionary(table[name].type)]
     lengths = (
         [pc.max(pc.binary_length(each.dictionary)).as_py() or 0 for each in table[name].chunks] for name in names
@@ -87,7 +90,7 @@ def _with(table: pa.Table, name: str, column: pa.ChunkedArray) -> pa.Table:
 
 def read_arrow_file(path: str) -> Iterator[pa.Table]:
     with pa.memory_map(path) as mapped, pa.OSFile(path) as file:
-        # Reading frees each batch after use; only a file of huge batches is better mapped.
+        # Plain reads free each batch after use, so only a file of huge batches is memory-mapped.
         huge = file.size() > 2**27 * pa.ipc.open_file(file).num_record_batches
         reader = pa.ipc.open_file(mapped if huge else file)
         yield from (checked(reader.get_batch(i)) for i in range(reader.num_record_batches))

@@ -1,4 +1,4 @@
-"""Reading CSV. Every cell stays text: a column's type is the model's to decide, not the first rows'."""
+"""Reading CSV. Every cell stays text, so that the model decides a column's type and the first rows do not."""
 
 import re
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ def read_csv(chunks: Iterator[bytes], name: str, options: TextOptions) -> Iterat
     head = b""
     for lines in chunks:
         head += lines
-        # A live stream may send its header alone, which is too little to judge by.
+        # A live stream may send its header alone, which is too little to detect the dialect from.
         if len(head.strip().splitlines()) >= 3:
             break
     dialect = sniff(head.decode(), options)
@@ -36,7 +36,7 @@ def read_csv(chunks: Iterator[bytes], name: str, options: TextOptions) -> Iterat
             yield chunk
             continue
         items, has_commas = list(_parse(chunk, dialect)), (b'"' if dialect.delimiter == "," else b",") in chunk
-        # A bad record must not decide how many rows are evidence.
+        # Detect decimal marks on the whole chunk, so that a bad record does not shorten the sample.
         if tables := [item for item in items if isinstance(item, pa.Table)]:
             whole = marks.applied(pa.concat_tables(tables), has_commas)
         for item in items:
@@ -91,7 +91,7 @@ def _parse(chunk: bytes, dialect: Dialect) -> Iterator[Item]:
 
 
 def _parse_by_record(chunk: bytes, dialect: Dialect) -> Iterator[Item]:
-    """The slow way, which can say which records are faulty."""
+    """The slow path, which can tell which records are malformed."""
     width, rows = len(dialect.names), list[list[str]]()
 
     def table() -> pa.Table:

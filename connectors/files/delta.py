@@ -19,17 +19,17 @@ from .storage import File, GoneError, Storage, natural
 
 log = logging.getLogger("streamot")
 
-#: Reader features under which the Parquet files still hold the table's rows.
+#: The reader features that are supported: with these, the Parquet files still hold the table's rows.
 _SUPPORTED = {"columnMapping", "deletionVectors", "timestampNtz", "typeWidening", "v2Checkpoint", "vacuumProtocolCheck"}
-#: Commits that write rows again, changed or not, and bring none that are new.
+#: Operations that rewrite existing rows, changed or not, and add no new ones.
 _REWRITES = {"DELETE", "UPDATE", "RESTORE", "OPTIMIZE", "REORG"}
-#: Commits whose files are all new rows, although they remove others.
+#: Operations that remove files, but whose added files hold only new rows.
 _OVERWRITES = ("WRITE", "STREAMING UPDATE", "CREATE", "REPLACE")
 _ACTIONS = ("add", "remove", "commitInfo", "protocol", "metaData")
 
 
 class DeltaStream:
-    """Its `position` is the table's id and the version being read: `whole`, or only what that commit added."""
+    """The position is the table's id and the version being read, as a snapshot (`whole`) or as one commit's appends."""
 
     def __init__(
         self, storage: Storage, root: str, follow: bool, accept_gaps: bool, position: Any, time: TimeColumn | None
@@ -55,7 +55,7 @@ class DeltaStream:
         return position | ({"sorted": True} if self._sorted and self._whole else {})
 
     def live_rows(self, file: File, items: Iterator[Item]) -> Iterator[Item]:
-        """A file's items without the rows that were deleted from it, and under the table's names."""
+        """A file's items without the rows that its deletion vector removes, and with the table's column names."""
         selection, start = self._selections.get(file.key.rpartition("/")[2]) if self._whole else None, 0
         for item in items:
             if isinstance(item, pa.Table):
@@ -66,7 +66,7 @@ class DeltaStream:
             yield item
 
     def unread(self, progress: dict[str, Any]) -> list[File]:
-        """The next files to read. Those of a version that is finished are removed from `progress`."""
+        """The next files to read. The files of a finished version are removed from `progress`."""
         while True:
             if not self._finished:
                 if self._files is None:
@@ -83,7 +83,7 @@ class DeltaStream:
             self._version, self._whole, self._finished, self._files = self._version + 1, False, False, None
 
     def _snapshot(self) -> list[File]:
-        """The files of the version that a checkpoint had begun; or of the latest, if the log has lost that."""
+        """The files of the version that a checkpoint was reading, or of the latest version if the log has lost it."""
         try:
             return self._live_files(self._load(self._version))
         except InputError:
@@ -91,11 +91,11 @@ class DeltaStream:
                 raise
         self.gap(f"the log no longer has version {self._version}, which was being read")
         self._version = self._latest
-        # Of sorted rows, those that were read cannot be told from the others.
+        # After sorting, there is no way to tell which rows were already read.
         return [] if self._sorted else self._live_files(self._load(self._latest))
 
     def _check_same_table(self) -> None:
-        """Loading a table is slow, so that is done only when an entry of the log that was seen has changed or gone."""
+        """Loading a table is slow, so its id is checked only when a known log entry has changed or disappeared."""
         version, actions = self._mark
         if not actions or self._actions(version) != actions:
             if (table := self._load(None)).metadata().id != self._id:
@@ -153,7 +153,7 @@ class DeltaStream:
         for metadata in of["metaData"]:
             if self._version > self._latest:
                 self._schema = DeltaSchema(metadata["schemaString"], metadata.get("configuration") or {})
-        # A file with a deletion vector is an earlier one, which has lost some rows.
+        # An added file with a deletion vector is an existing file that has lost some rows.
         adds = [add for add in of["add"] if add["dataChange"] and not add.get("deletionVector")]
         adds.sort(key=lambda add: natural(add["path"]))
         files = self._described([(add["path"], self._schema.partitions(add["partitionValues"], True)) for add in adds])
@@ -173,7 +173,7 @@ class DeltaStream:
         return files
 
     def _actions(self, version: int) -> list[dict[str, Any]]:
-        """The deltalake package tells of versions as a whole, but not what one commit did."""
+        """Read a commit's actions from the log, since the deltalake package gives only whole snapshots."""
         try:
             with self._storage.open(f"{self._root}/{DELTA_LOG}/{version:020}.json") as file:
                 return [json.loads(line) for line in file if line.strip()]
@@ -198,7 +198,7 @@ def _schema_of(table: Any) -> DeltaSchema:
 
 
 def _overwrites(info: dict[str, Any], adds: list[dict[str, Any]]) -> bool:
-    """Whether a commit that removes files adds only new rows. One with a predicate may copy the rows that it spares."""
+    """Whether a commit that removes files adds only new rows. With a predicate, it may copy the rows it keeps."""
     if not info.get("operation", "").startswith(_OVERWRITES):
         return False
     if (info.get("operationParameters") or {}).get("predicate") in (None, "", "[]"):

@@ -15,7 +15,7 @@ _PHYSICAL, _ID, _MODE = (f"delta.columnMapping.{each}" for each in ("physicalNam
 
 
 class DeltaSchema:
-    """`names` has the table's name for each column of its files, which differ under column mapping."""
+    """`names` maps each column's name in the files to its name in the table. They differ under column mapping."""
 
     def __init__(self, text: str, configuration: Mapping[str, str]) -> None:
         leaves, self._mode = list(_leaves(json.loads(text), "", "")), configuration.get(_MODE, "none").lower()
@@ -26,7 +26,7 @@ class DeltaSchema:
         self._by_id = {str(field.get("metadata", {}).get(_ID)).encode(): name for _, name, field in leaves}
 
     def renamed(self, table: pa.Table) -> pa.Table:
-        """A mapped file may still hold columns that the table has dropped."""
+        """Rename a file's columns to the table's. Under column mapping, those that the table dropped are left out."""
         ids = [(field.metadata or {}).get(b"PARQUET:field_id") for field in table.schema]
         names = [
             self._by_id.get(number) if self._mode == "id" and number else self.names.get(name)
@@ -41,7 +41,7 @@ class DeltaSchema:
         )
 
     def partitions(self, values: dict[str, Any], physical: bool) -> dict[str, str | None]:
-        """One text for each value, which the log and the deltalake package spell differently."""
+        """Partition values as canonical text, since the log and the deltalake package format them differently."""
         named = {self.names.get(name, name) if physical else name: value for name, value in values.items()}
         return {name: _text(value, self._types.get(name)) for name, value in named.items()}
 

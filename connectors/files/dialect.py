@@ -1,4 +1,4 @@
-"""Working out how a CSV file is laid out and how it writes numbers."""
+"""Detecting the dialect of a CSV file: its delimiter, its header and any title lines."""
 
 import csv
 import io
@@ -13,6 +13,7 @@ from streamot.tables.values import BLANKS
 from .text import LONGEST_LINE, TextOptions
 
 MOST_COLUMNS = 20_000
+#: The number of records from which the dialect is detected.
 _SAMPLE = 200
 #: A table has the same number of fields in more than this share of its lines.
 _REGULAR = 0.9
@@ -25,7 +26,7 @@ csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
 
 @dataclass(frozen=True)
 class Dialect:
-    """`skip` is the number of lines before the data, `titles` of which are neither header nor empty."""
+    """`skip` is the number of lines before the data. `titles` counts those that are neither the header nor empty."""
 
     delimiter: str
     names: list[str]
@@ -39,7 +40,7 @@ def check_width(count: int, what: str = "columns") -> None:
 
 
 def looks_like_a_table(text: str) -> bool:
-    """As opposed to prose, whose lines have commas in any number."""
+    """Whether the text is delimited data. In prose, the number of commas varies from line to line."""
     samples = [_sample(text, delimiter) for delimiter in "\t;|,"]
     numbers = [bool(_NUMERIC.fullmatch(cells[0])) for _, cells in samples[0][1:]]
     return (bool(numbers) and all(numbers)) or any(len(rows) > 1 and _regularity(rows) > _REGULAR for rows in samples)
@@ -65,7 +66,7 @@ def sniff(text: str, options: TextOptions) -> Dialect:
     filled = max(sum(map(bool, cells)) for _, cells in rows)
     start = next((i for i, (_, cells) in enumerate(rows) if not _is_title(cells, width, filled)), 0)
     if options.header is None and width == 1:
-        # With one column a title looks like a header; the last line of text before the numbers is it.
+        # With one column, a title looks like a header. Take the last line of text before the numbers as the header.
         start = max(next((i for i, (_, cells) in enumerate(rows[:6]) if _NUMERIC.fullmatch(cells[0])), 0) - 1, 0)
     titles = start - bool(declared)
     line, first = rows[start]

@@ -1,4 +1,4 @@
-"""Telling a stream's format from its content, and reading it as tables."""
+"""Detecting a stream's format from its content, and reading it as tables."""
 
 import io
 import re
@@ -27,14 +27,15 @@ _COMPRESSIONS |= {b"BZh%d%s" % (level, start): "bz2" for level in range(1, 10) f
 PARQUET, ARROW_FILE, ARROW_STREAM = b"PAR1", b"ARROW1", b"\xff\xff\xff\xff"
 BINARY = (*_COMPRESSIONS, PARQUET, ARROW_FILE, ARROW_STREAM, XLSX, XLS)
 _OTHERS = (b"Obj\x01", b"ORC\n", b"ORC\x11", b"ORC\0")
-#: An array of rows, after any byte-order mark, within so many bytes. A line such as [1, 2] is one row of JSON Lines.
+#: The start of a JSON array of rows, after any byte-order mark, and the number of bytes in which it is looked for. A
+#: line such as [1, 2] does not match: it is one row of JSON Lines.
 _ARRAY, _START = re.compile(rb"[\xef\xbb\xbf\xfe\xff]*\s*\[\s*[\[{\]]"), 4096
 #: What libraries raise on bytes that are cut short or damaged.
 DAMAGE = (pa.ArrowException, OSError, EOFError, zlib.error, UnicodeError)
 
 
 def holds_rows(head: bytes) -> bool:
-    """Whether a file that starts so is data, and not prose."""
+    """Whether a file that starts with these bytes is data, and not prose."""
     text = head.decode("utf-16" if head[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
     lines = text[: text.rfind("\n") + 1]
     return head.startswith(BINARY) or bool(re.match(r'\s*(\{\s*"|\[\s*\{)', text)) or looks_like_a_table(lines)
@@ -74,7 +75,7 @@ def read_stream(stream: io.BufferedReader, name: str, options: TextOptions, path
 
 @contextmanager
 def _as_file(stream: io.BufferedReader, path: str | None) -> Iterator[str]:
-    """For formats whose index is at the end."""
+    """A path to the stream's content, copied to a temporary file if need be, for formats whose index is at the end."""
     if path is not None:
         yield path
         return

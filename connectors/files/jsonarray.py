@@ -18,7 +18,7 @@ _STEPS[list(b"[{")], _STEPS[list(b"]}")] = 1, -1
 
 
 def read_json_array(chunks: Iterator[bytes]) -> Iterator[Item]:
-    """The text is only cut into elements here. Each is then parsed as a line of JSON Lines is."""
+    """This only splits the text into elements. Each is then parsed like a line of JSON Lines."""
     held, opened, empty = b"", False, True
     for chunk in chunks:
         held += chunk
@@ -44,7 +44,7 @@ def read_json_array(chunks: Iterator[bytes]) -> Iterator[Item]:
 
 
 def _ends_of_elements(text: bytes) -> tuple[list[int], bool]:
-    """In text that starts within an array: the places of its own commas and of its end; and whether it has ended."""
+    """For text that starts inside an array: the offsets of its top-level commas and its end, and whether it ends."""
     data = np.frombuffer(re.sub(rb"(?s)\\.", b"__", text) if b"\\" in text else text, np.uint8)
     outside = ~np.logical_xor.accumulate(data == ord('"'))
     depth = np.cumsum(_STEPS[data] * outside, dtype=np.int32)

@@ -1,4 +1,4 @@
-"""Reading JSON objects: one to a line, to a message, or to an element of an array."""
+"""Reading JSON objects, each of which is a line, a message or an element of an array."""
 
 import json
 import re
@@ -21,14 +21,14 @@ from ..records import size_of, tables_of
 from .dialect import MOST_COLUMNS, check_width
 
 _DEEPEST = 32
-#: A document of up to so many bytes cannot nest deeply enough to trouble Arrow.
+#: A document of at most this length, in bytes, cannot nest deeply enough to overflow Arrow's stack.
 _SURELY_SHALLOW = 400
 _TOO_DEEP = f"the object is nested deeper than the limit of {_DEEPEST} levels"
 #: What Arrow takes for a number, and Python does not.
 _ODD_NUMBER = re.compile(rb"-NaN|Inf(?!inity)|(NaN|Infinity)[^,}\]\s]")
-#: From here up, a float may stand for a whole number that it cannot hold.
+#: From this size up, a float64 cannot hold every whole number exactly.
 _INEXACT = 2.0**53
-#: Arrow gets no objects that have, together or alone, more than this many times the keys of one that was sampled.
+#: Arrow's parser is skipped if the objects, together or singly, have over this multiple of the first object's keys.
 _MORE_KEYS = 4
 
 
@@ -42,7 +42,7 @@ def read_json_lines(chunks: Iterator[bytes]) -> Iterator[Item]:
 
 
 def parse_json(documents: Sequence[bytes]) -> Iterator[Item]:
-    """One row or one fault for each document, in order."""
+    """One row or one `BadRecordError` for each document, in order."""
     if documents and (table := parse_all_at_once(*_laid_end_to_end(documents))) is not None:
         yield table
     else:
@@ -73,13 +73,13 @@ def _as_lines(data: Array, ends: Array) -> pa.Buffer:
 
 
 def parse_all_at_once(data: Array, ends: Array) -> pa.Table | None:
-    """Arrow's parser, where it is sure to agree with `_decode`. Document i is data[ends[i] : ends[i + 1]]."""
+    """Parse with Arrow, or return None if that might differ from `_decode`. Document i is data[ends[i]:ends[i+1]]."""
     lengths, count = np.diff(ends), len(ends) - 1
     # A row for each document is only certain if each is one object.
     if lengths.min() < 2 or (data[ends[:-1]] != ord("{")).any() or (data[ends[1:] - 1] != ord("}")).any():
         return None
     data, ends = data[ends[0] : ends[-1]], ends - ends[0]
-    # Deep nesting overflows Arrow's stack. The two brackets that open differ in one bit.
+    # Deep nesting overflows Arrow's stack. `data | 32` maps "[" to "{", so this counts both opening brackets.
     if (
         lengths.max() > _SURELY_SHALLOW
         and np.add.reduceat((data | 32) == ord("{"), ends[:-1], dtype=int).max() > _SURELY_SHALLOW / 2
@@ -97,7 +97,7 @@ def parse_all_at_once(data: Array, ends: Array) -> pa.Table | None:
         text = _as_lines(data, ends)
         options = pyarrow.json.ReadOptions(use_threads=False, block_size=len(text) + 1)
         parsed = pyarrow.json.read_json(pa.BufferReader(text), options)
-        if not all(_is_read_alike(each, text, 1) for column in parsed.columns for each in column.chunks):
+        if not all(_matches_decode(each, text, 1) for column in parsed.columns for each in column.chunks):
             return None
         table = to_table(parsed)
         # Arrow turns text that looks like a date into a timestamp, but only if all of this batch does.
@@ -112,11 +112,11 @@ def parse_all_at_once(data: Array, ends: Array) -> pa.Table | None:
     return table.replace_schema_metadata(RECORDS) if len(table) == count and table.num_columns else None
 
 
-def _is_read_alike(values: pa.Array, text: pa.Buffer, depth: int) -> bool:
-    """Whether `_decode` would give these values too. Dates at the top are dealt with later."""
+def _matches_decode(values: pa.Array, text: pa.Buffer, depth: int) -> bool:
+    """Whether `_decode` would give the same values as Arrow did. The caller deals with top-level dates."""
     if pa.types.is_nested(values.type):
         inner = values.flatten() if pa.types.is_struct(values.type) else [values.flatten()]
-        return depth < _DEEPEST and all(_is_read_alike(each, text, depth + 1) for each in inner)
+        return depth < _DEEPEST and all(_matches_decode(each, text, depth + 1) for each in inner)
     if not pa.types.is_floating(values.type):
         return depth == 1 or not pa.types.is_timestamp(values.type)
     odd = pc.drop_null(values).to_numpy() if values.null_count else values.to_numpy()
@@ -157,7 +157,7 @@ def _parse(document: bytes | bytearray) -> Any:
 
 
 def _with_whole_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """A key that holds half of a surrogate pair can name no column. It raises a `UnicodeError` here."""
+    """Raise `UnicodeError` for a key with a lone surrogate, which cannot be a column name."""
     "".join(key + " " for key, _ in pairs).encode()
     return dict(pairs)
 

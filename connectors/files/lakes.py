@@ -1,4 +1,4 @@
-"""Folders that are tables. A log says which of their files count, so reading them all would count rows twice."""
+"""Table formats such as Delta. A log says which files are live, so reading every file would count rows twice."""
 
 import json
 import re
@@ -14,7 +14,7 @@ _ICEBERG = re.compile(r"\.metadata\.json(\.gz)?$")
 
 
 def delta_root(storage: Storage, keys: Iterable[str]) -> str | None:
-    """The Delta table that holds the storage's root. Any other table around it, or around these files, is refused."""
+    """The Delta table that contains the storage's root, if any. Iceberg, Hudi and nested Delta tables are refused."""
     if _ICEBERG.search(storage.identity):
         raise _unsupported(storage.identity, "Iceberg")
     if not storage.is_glob and not storage.is_folder(storage.root):
@@ -43,14 +43,14 @@ def _unsupported(table: str, kind: str) -> InputError:
 
 
 class SparkLog:
-    """The files that a Spark stream has committed to a folder. After a crash, others there repeat their rows."""
+    """The files that a Spark stream has committed to a folder. Uncommitted files from a crash duplicate their rows."""
 
     def __init__(self, storage: Storage) -> None:
         self._storage, self._entries = storage, dict[str, set[str]]()
 
     def committed(self, files: list[File]) -> list[File]:
         storage, folder = self._storage, self._storage.root
-        # A partition's folder is listed in the log of the whole.
+        # The log is in the root of the output, above any partition folders.
         while "=" in folder.rpartition("/")[2] and (parent := storage.parent(folder)):
             folder = parent
         if not files or not storage.is_folder(log := f"{folder}/_spark_metadata"):
@@ -64,7 +64,7 @@ class SparkLog:
         return [file for file in files if file.key.rpartition("/")[2] in listed]
 
     def _read(self, key: str) -> set[str]:
-        """Spark gives each file a name of its own, which still holds if the folder has been moved."""
+        """The base names of a batch's files. Spark makes them unique, and they stay valid if the folder is moved."""
         try:
             with self._storage.open(key) as file:
                 entries = [json.loads(line) for line in file if line.startswith(b"{")]

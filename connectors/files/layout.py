@@ -1,11 +1,11 @@
-"""Where the table stands among a sheet's cells."""
+"""Finding the table among a sheet's cells."""
 
 from collections import Counter
 from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
 
-#: The first row of data is sought among so many, and is known by so many rows in a row that hold numbers or times.
+#: The data starts at the first run of `_RUN` rows that hold numbers or times, looked for in the top `_TOP` rows.
 _TOP, _RUN = 30, 3
 
 
@@ -14,9 +14,9 @@ def is_empty(cell: Any) -> bool:
 
 
 def find_table(head: list[Sequence[Any]]) -> tuple[list[int], list[int], list[Sequence[Any]]]:
-    """From a sheet's first rows: the table's columns, those of notes beside it, and the rows with one row of header.
+    """From a sheet's first rows: the table's columns, the columns of notes beside it, and the rows with one header row.
 
-    Empty columns part a sheet into blocks. Those with a well-filled column are the table.
+    Empty columns divide a sheet into blocks. The blocks that have a well-filled column make up the table.
     """
     counts = Counter(place for row in head for place, cell in enumerate(row) if not is_empty(cell))
     dense = {place for place, count in counts.items() if 2 * count > max(counts.values())}
@@ -35,7 +35,7 @@ def find_table(head: list[Sequence[Any]]) -> tuple[list[int], list[int], list[Se
 
 
 def _joined(upper: Sequence[Any], lower: Sequence[Any], columns: list[int]) -> list[Sequence[Any]]:
-    """Two rows of text as a title and a header. A merged cell has its text in its first row and column."""
+    """Turn two rows of text into a title and a header. A merged cell has its text in its first row and column."""
     above, below = ([None if is_empty(row[place]) else str(row[place]) for place in columns] for row in (upper, lower))
     if sum(map(bool, above)) < 2 and len(set(filter(None, below))) == sum(map(bool, below)):
         return [upper, lower]

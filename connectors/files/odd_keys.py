@@ -12,7 +12,7 @@ from streamot.extras import import_extra
 
 
 def info_of(path: str, options: Mapping[str, str]) -> Any:
-    """What Arrow would say of `bucket/key`."""
+    """The `FileInfo` of `bucket/key`, as Arrow would give it."""
     bucket, _, key = path.lstrip("/").partition("/")
     with _client(options) as client:
         found = client.head_object(Bucket=bucket, Key=key)
@@ -20,7 +20,7 @@ def info_of(path: str, options: Mapping[str, str]) -> Any:
 
 
 def downloaded(path: str, options: Mapping[str, str]) -> io.BufferedReader:
-    """A copy in the temporary folder, which goes when it is closed."""
+    """Download the object to a temporary file, which is deleted when it is closed."""
     bucket, _, key = path.lstrip("/").partition("/")
     copy: Any = tempfile.TemporaryFile()  # noqa: SIM115 - the caller closes it
     with _client(options) as client:
@@ -31,7 +31,7 @@ def downloaded(path: str, options: Mapping[str, str]) -> io.BufferedReader:
 
 @contextmanager
 def _client(options: Mapping[str, str]) -> Iterator[Any]:
-    """Its faults are raised as Arrow's are."""
+    """A boto3 client whose errors are raised as `OSError`, like Arrow's."""
     boto3 = import_extra("boto3", "s3", "a key that holds //")
     from botocore.exceptions import BotoCoreError, ClientError
 

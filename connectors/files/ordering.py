@@ -1,4 +1,4 @@
-"""Putting rows into the order of their times, through temporary files."""
+"""Sorting rows by time, with an external merge sort."""
 
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -16,13 +16,13 @@ from streamot.tables.time_column import TimeColumn
 
 from ..cursor import IDLE, Item
 
-#: Rows are sorted in memory in runs of so many bytes. Every so many of a run's times is kept, to plan the merging.
+#: Rows are sorted in memory in runs of `_RUN_BYTES`. Every `_STRIDE`th time of each run is sampled to plan the merge.
 _RUN_BYTES, _STRIDE = 2**26, 256
 _TIME = "_streamot_time"
 
 
 def in_time_order(items: Iterable[Item], time: TimeColumn, name: str) -> Iterator[Item]:
-    """Rows without a time come last. Until all are read it yields empty tables, so that a run can be stopped."""
+    """Rows without a time come last. Empty tables are yielded while reading, so that the caller can still stop."""
     with tempfile.TemporaryDirectory() as folder:
         runs, held, wall, first = list[pa.Table](), list[pa.Table](), None, None
         for item in items:

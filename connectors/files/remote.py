@@ -18,9 +18,9 @@ from . import odd_keys
 from .storage import File, GoneError, Storage, fixed_part, has_wildcards
 
 Result = TypeVar("Result")
-#: Bytes fetched in one request, whose delay is then a small share of its time.
+#: Bytes fetched in one request: enough that latency is a small part of the request's time.
 _PIECE = 2**23
-#: How the stores' libraries say that trying again will not help.
+#: Error messages from the stores' libraries that mean a retry will not help.
 _REFUSED = re.compile(
     r"access.?denied|forbidden|permission|unauthori[sz]ed|invalid.?access|signature|status 40[13]", re.I
 )
@@ -33,7 +33,7 @@ _SCHEMES = {"s3a": "s3"}
 
 
 class Remote(Storage):
-    """A login or a query in the address is handed to Arrow, and is in no key, name or message."""
+    """Credentials and query options in the address go to Arrow, and never appear in a key, a name or a message."""
 
     pause = 2.0
 
@@ -59,9 +59,9 @@ class Remote(Storage):
             self._system, self._top = fs.FileSystem.from_uri(address)
         except (pa.ArrowException, OSError) as error:
             raise InputError(
-                f"cannot open {self.name}: {self._told(str(error).replace(address, self._base))}"
+                f"cannot open {self.name}: {self._redacted(str(error).replace(address, self._base))}"
             ) from None
-        #: The names in each folder under the root at the last listing, and the stamps at the one before.
+        #: The names in each folder under the root at the last listing, and the stamps that `whole` last saw.
         self._folders: dict[str, list[str]] = {}
         self._stamps: dict[str, list[int]] = {}
 
@@ -69,8 +69,8 @@ class Remote(Storage):
         info = self._info(self.root)
         if info.type == fs.FileType.File and not self.is_glob and info.size:
             return [File(self.root, self.name, _stamp(info))]
-        if self._is_odd(self.root):
-            raise InputError(f"{self.name} is no object; for a prefix that holds //, give the part before that")
+        if self._has_double_slash(self.root):
+            raise InputError(f"{self.name} is not an object; for a prefix that holds //, give the part before that")
         selector = fs.FileSelector(self._path(self.root), allow_not_found=True, recursive=True)
         listed = {self._key(info.path): info for info in self._ask(lambda: self._system.get_file_info(selector))}
         self._folders = {key: [] for key, info in listed.items() if not info.is_file}
@@ -82,12 +82,12 @@ class Remote(Storage):
         return [File(self.root, self.name, _stamp(info))] if alone else self.described(found)
 
     def whole(self, files: list[File]) -> list[File]:
-        """Objects turn up whole, but files on HDFS grow."""
+        """The files that are unchanged since the last call. Objects appear atomically, but files on HDFS grow."""
         before, self._stamps = self._stamps, {file.key: file.stamp for file in files}
         return [file for file in files if before.get(file.key) == file.stamp]
 
     def open(self, key: str) -> io.BufferedReader:
-        if self._is_odd(key):
+        if self._has_double_slash(key):
             return self._ask(lambda: odd_keys.downloaded(self._path(key), self.delta_options()))
 
         def opened() -> pa.NativeFile:
@@ -114,7 +114,7 @@ class Remote(Storage):
         try:
             return bool(self._info(key).type == fs.FileType.Directory)
         except InputError:
-            # Rights often end at the folder that was asked for.
+            # The user often has no permission above the folder that was asked for.
             if key.startswith(self.root):
                 raise
             return False
@@ -142,22 +142,22 @@ class Remote(Storage):
     def _key(self, path: str) -> str:
         return self._base + path.removeprefix(self._top.rstrip("/"))
 
-    def _is_odd(self, key: str) -> bool:
+    def _has_double_slash(self, key: str) -> bool:
         return key.startswith("s3:") and "//" in key.removeprefix(self._base)
 
     def _info(self, key: str) -> Any:
-        if self._is_odd(key):
+        if self._has_double_slash(key):
             with suppress(GoneError):
                 return self._ask(lambda: odd_keys.info_of(self._path(key), self.delta_options()))
             return fs.FileInfo(self._path(key), fs.FileType.NotFound)
         return self._ask(lambda: self._system.get_file_info(self._path(key)))
 
     def _ask(self, request: Callable[[], Result]) -> Result:
-        """A fault of the network must never pass for the end of a damaged file."""
+        """Make a request and classify its errors, so that a network failure is never mistaken for a damaged file."""
         try:
             return request()
         except (OSError, pa.ArrowException) as error:
-            cause = self._told(str(error))
+            cause = self._redacted(str(error))
             status = _status(str(error))
             if isinstance(error, FileNotFoundError) or _MISSING.search(status):
                 raise GoneError(cause) from None
@@ -165,14 +165,14 @@ class Remote(Storage):
                 raise InputError(f"cannot read {self.name}: {cause}") from None
             raise AwayError(cause) from None
 
-    def _told(self, message: str) -> str:
+    def _redacted(self, message: str) -> str:
         for secret in filter(None, [self._password, unquote(self._password), self._query.get("sig")]):
             message = message.replace(secret, "***")
         return " ".join(message.split())[:300]
 
 
 class _Fetching(io.RawIOBase):
-    """Each piece is a request of its own, after which `check` sees that the object is still the same."""
+    """Reads an object in separate requests. After each, `check` verifies that the object was not overwritten."""
 
     def __init__(self, file: pa.NativeFile, ask: Callable[[Callable[[], int]], int], check: Callable[[], None]) -> None:
         self._file, self._ask, self._check = file, ask, check
@@ -196,19 +196,19 @@ def _version(file: pa.NativeFile) -> list[bytes]:
 
 
 def _status(message: str) -> str:
-    """What a store answered, without the names of the objects, which may hold any word."""
+    """A store's error message without the objects' names, which could contain any word."""
     if found := re.findall(r"AWS Error (.*?)(?: during|:|$)", message):
         return found[-1]
     return re.sub(r"'[^']*'|\"[^\"]*\"|\S*/\S*", "", message)
 
 
 def _stamp(info: Any) -> list[int]:
-    # A listing may give the time in milliseconds, where a look at one object gives whole seconds.
+    # A listing may give the mtime in milliseconds, while a request for one object gives whole seconds.
     return [info.size, (info.mtime_ns or 0) // 10**9]
 
 
 def _s3_settings() -> dict[str, str]:
-    """Told the region and the server, Arrow does not ask Amazon for them."""
+    """The region and endpoint from the environment. Given these, Arrow does not ask AWS for them."""
     variables = {
         "region": ("AWS_REGION", "AWS_DEFAULT_REGION"),
         "endpoint_override": ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"),

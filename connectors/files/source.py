@@ -24,12 +24,12 @@ from .storage import Disk, File, GoneError, Storage
 from .text import TextOptions
 from .totals import without_totals
 
-#: Where a position keeps that of a Delta table, beside the keys of files.
+#: The key under which a position holds the Delta table's position. Its other keys are files.
 _DELTA = "delta"
 #: Listing a folder again takes at most this share of the time.
 _LISTING_SHARE = 0.1
-#: Seconds for which a run that does not follow its source waits for a store that has stopped answering.
-_PATIENCE = 60.0
+#: Seconds for which a run without `follow` retries an unreachable store.
+_RETRY_SECONDS = 60.0
 
 
 class FileSource(Source):
@@ -55,7 +55,8 @@ class FileSource(Source):
         self._spark_log = SparkLog(storage)
         try:
             files = storage.files()
-            #: Whether rows are left out that format 1 took for data: totals, or the removed files of a Delta table.
+            #: Whether rows are left out that checkpoint format 1 read as data: totals, or a Delta table's removed
+            #: files.
             self.amended = delta_root(storage, (file.key for file in files)) is not None
         except (AwayError, GoneError) as error:
             raise InputError(f"cannot read {storage.name}: {error}") from None
@@ -84,7 +85,7 @@ class FileSource(Source):
         except AwayError as error:
             self._leave_file()
             self._queue, self._listed = deque(), False
-            if not self._follow and self._outage.seconds > _PATIENCE:
+            if not self._follow and self._outage.seconds > _RETRY_SECONDS:
                 raise InputError(f"cannot read {self._storage.name}: {error}") from None
             self._outage.note(str(error))
             self._next_try = time.monotonic() + self._outage.back_off
@@ -143,7 +144,7 @@ class FileSource(Source):
             self._items.close()
 
     def content_if(self, start: bytes) -> bytes | None:
-        """The whole of a source that is a single file and starts so."""
+        """The content of the source, if it is a single file that begins with `start`."""
         storage = self._storage
         try:
             if storage.is_glob or storage.is_folder(storage.root) or storage.is_pipe(storage.root):
@@ -169,16 +170,16 @@ class FileSource(Source):
             self._next_try = start + max(self._storage.pause, (time.monotonic() - start) / _LISTING_SHARE)
 
     def _plain_files(self) -> list[File]:
-        """Those that are unread; or none, if the folder proves to be a Delta table."""
+        """The files with unread rows, or none if the folder turns out to be a Delta table."""
         files = {file.key: file for file in self._spark_log.committed(self._storage.files())}
         unread = [file for key, file in files.items() if self._progress.get(key, {}).get("done") != file.stamp]
         if (unread or not self._listed) and (root := delta_root(self._storage, (file.key for file in unread))):
-            # Files that were read as a plain folder's are passed over, commit by commit from the first.
+            # If files were already read as a plain folder, replay the log from its first commit and skip them.
             position = self._delta_position or ({} if self._progress else None)
             self._delta = DeltaStream(self._storage, root, self._follow, self._accept_gaps, position, self._time)
             return []
         if self._follow:
-            # Forgetting files that are gone bounds the position of a folder that is tidied.
+            # Forget deleted files, so that the position stays small if the folder is cleaned regularly.
             for key in self._progress.keys() - files.keys():
                 del self._progress[key]
         return unread
@@ -219,7 +220,7 @@ class FileSource(Source):
         with self._storage.open(file.key) as stream:
             items = read_stream(stream, file.name, self._options, self._storage.local_path(file.key))
             items = self._delta.live_rows(file, items) if self._delta else items
-            # Only the end shows totals for what they are, and a pipe's rows must not wait for that.
+            # Totals can be recognised only at the end of a file, and a pipe's rows must not be held back for that.
             yield from items if self._delta or self._storage.is_pipe(file.key) else without_totals(items, note)
 
 

@@ -1,4 +1,4 @@
-"""Where files are kept: the little that a source needs of it, and this machine's disks."""
+"""The file-system interface that a source needs, and its implementation for local disks."""
 
 import glob
 import io
@@ -23,27 +23,27 @@ from .text import TextOptions
 
 log = logging.getLogger("streamot")
 
-#: What writers call a file or a folder until it is whole, or that is their own. No content can show that.
+#: Names that writers give to unfinished files and folders, or to their own metadata. The content cannot show this.
 _UNFINISHED = re.compile(
     r"^[._~]|(\.(tmp|temp|part|partial|crc|inprogress|crdownload|swp|_copying_)|~|_\$folder\$)$", re.I
 )
-#: Of those, the ones that every user knows to hold no rows.
+#: The well-known marker files among those names. They are left out without a log message.
 _MARKERS = re.compile(r"_SUCCESS|_(common_)?metadata|_spark_metadata|_delta_log|\.DS_Store|.*(\.crc|_\$folder\$)")
-#: Files with such names are often notes, and are data only if their first so many bytes look like it.
+#: Files with these names are often notes. They are read only if their first `_HEAD` bytes look like data.
 _NOTES, _HEAD = re.compile(r"^(readme|licen[cs]e)|\.md$", re.I), 8192
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 class GoneError(Exception):
-    """A file is not there. This is no `OSError`, which readers take for damage."""
+    """A file does not exist. This is not an `OSError`, because readers treat those as damage."""
 
 
 @dataclass(frozen=True)
 class File:
     """`key` names the file in checkpoints and `name` in messages. Its `stamp` changes when its content does.
 
-    Its rows get the values of its `partitions`, and blanks for those of the table's `columns` that it lacks.
-    One with `parts` stands for all their rows, in the order of their times.
+    Its rows get the values of its `partitions`, and blanks for any of the table's `columns` that the file lacks. A file
+    with `parts` is virtual: it stands for the rows of all those files, sorted by time.
     """
 
     key: str
@@ -67,7 +67,7 @@ class Storage(ABC):
     def __init__(self) -> None:
         #: For files that may be notes: their stamp, and whether they hold rows.
         self._notes: dict[str, tuple[tuple[int, ...], bool]] = {}
-        self._has_told = False
+        self._has_logged = False
 
     @abstractmethod
     def files(self) -> list[File]:
@@ -75,11 +75,11 @@ class Storage(ABC):
 
     @abstractmethod
     def whole(self, files: list[File]) -> list[File]:
-        """Those that their writers have finished. It is asked again and again, and remembers what it saw."""
+        """The files whose writers have finished. This is polled, and compares each call with earlier ones."""
 
     @abstractmethod
     def open(self, key: str) -> io.BufferedReader:
-        """Raises `GoneError`, `InputError` or `AwayError`, and so may reading."""
+        """This call, and later reads, may raise `GoneError`, `InputError` or `AwayError`."""
 
     @abstractmethod
     def names_in(self, folder: str) -> list[str] | None:
@@ -92,14 +92,14 @@ class Storage(ABC):
     def parent(self, key: str) -> str | None: ...
 
     def local_path(self, key: str) -> str | None:
-        """That of a regular file on this machine."""
+        """The key's path, if it is a regular local file."""
         return None
 
     def is_pipe(self, key: str) -> bool:
         return False
 
     def delta_options(self) -> dict[str, str]:
-        """What the deltalake package needs to get here too."""
+        """The storage options that the deltalake package needs to reach this storage."""
         return {}
 
     def covers(self, key: str) -> bool:
@@ -109,7 +109,7 @@ class Storage(ABC):
         return key.startswith(self.root.rstrip("/") + "/")
 
     def described(self, found: Iterable[tuple[str, str, list[int]]]) -> list[File]:
-        """The data files, from the key, name and stamp of all under the root. The first listing tells of the others."""
+        """Pick the data files from the key, name and stamp of every file. The first call logs what is left out."""
         files, left_out = [], dict[str, None]()
         for key, name, stamp in found:
             *folders, last = parts = key[len(self.root) :].replace(os.sep, "/").strip("/").split("/")
@@ -121,13 +121,13 @@ class Storage(ABC):
                 pairs = (folder.partition("=") for folder in folders)
                 values = {unquote(a): None if b == _HIVE_NULL else unquote(b) for a, sign, b in pairs if a and sign}
                 files.append(File(key, name, stamp, values))
-        if left_out and not self._has_told:
+        if left_out and not self._has_logged:
             log.info("%s: leaving out %s, as hidden, unfinished or no table", self.name, listing(list(left_out), 5))
-        self._has_told = True
+        self._has_logged = True
         return sorted(files, key=lambda file: natural(file.name))
 
     def is_hidden(self, folder: str) -> bool:
-        """Such as _temporary. A partition's folder holds data whatever its name, and so does one that a glob names."""
+        """Whether to skip a folder such as _temporary. Partition folders, and folders named in the path, are read."""
         return bool(_UNFINISHED.search(folder)) and "=" not in folder[1:] and folder not in self.name.split("/")
 
     def _holds_rows(self, key: str, stamp: tuple[int, ...]) -> bool:
@@ -163,7 +163,7 @@ class Disk(Storage):
         return self.described((os.path.abspath(path), path, _stamp(path)) for path in paths)
 
     def _walk(self) -> Iterator[str]:
-        """A link is followed unless its rows are read anyway. A hidden folder stands for all that is in it."""
+        """Follow symbolic links unless their target is read anyway. For a hidden folder, yield only its own path."""
         entered = [Path(self.name).resolve()]
         for folder, folders, names in os.walk(self.name, onerror=_refuse, followlinks=True):
             for name in sorted(folders):
@@ -211,14 +211,14 @@ class Disk(Storage):
 
     def reads_path(self, path: str) -> bool:
         if self.is_glob:
-            # Of a glob, only the files that it finds now are known.
+            # For a glob, only the files that match at present can be checked.
             return os.path.realpath(path) in (os.path.realpath(file.key) for file in self.files())
         written, root = Path(path).resolve(), Path(self.name).resolve()
         return written.is_relative_to(root) and not any(map(_UNFINISHED.search, written.relative_to(root).parts))
 
 
 def _refuse(error: OSError) -> None:
-    """A folder that cannot be listed may hold rows. One that has just gone holds none."""
+    """Raise for a folder that cannot be listed, since it may hold rows, unless it has just been deleted."""
     if not isinstance(error, FileNotFoundError):
         raise InputError(f"{error.filename}: {error.strerror}")
 

@@ -1,4 +1,4 @@
-"""Bytes to whole lines of UTF-8, whatever they were saved as."""
+"""Turning bytes in any encoding into whole lines of UTF-8."""
 
 import codecs
 import re
@@ -20,7 +20,7 @@ _MARKS = [
 
 @dataclass(frozen=True)
 class TextOptions:
-    """How a text file is written, and which `sheet` of a workbook to read. What is None is detected."""
+    """How a text file is written, and which `sheet` of a workbook to read. An option that is None is detected."""
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -40,7 +40,7 @@ class TextOptions:
 
 
 def whole_lines(stream: BufferedIOBase, name: str, encoding: str | None, ends: bytes = b"\n\r") -> Iterator[bytes]:
-    """Chunks that end with one of the `ends` of a line, each as soon as the stream has it."""
+    """Chunks of UTF-8 that end in one of the bytes in `ends`, each yielded as soon as the stream has it."""
     held: list[bytes] = []
     warned, blank = False, 0
     for data in _as_utf8(stream, encoding):

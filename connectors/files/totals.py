@@ -1,4 +1,4 @@
-"""Rows of totals under a table, which spreadsheets and reports add, and which are no data."""
+"""Dropping the rows of totals that spreadsheets and reports add under a table."""
 
 import math
 import re
@@ -16,20 +16,21 @@ from ..cursor import Item
 
 _WORD = r"(grand |sub)?(totals?|totaal|totale|sum|summe|somme|suma|gesamt|合计|合計|итого)"
 _TOTAL = re.compile(_WORD + r"\b.{0,20}", re.I)
-#: A label could be a firm's name, so it takes two signs: a label of just that word, empty cells, and a number that is
-#: this many times any above it.
+#: A label such as "Total" could be a firm's name, so two of three signs are needed: the label is that word alone, the
+#: row has unusual blanks, or it has a number over this multiple of the largest above it.
 _OUTSIZED = 4
 _SUMMARY = re.compile(rf"{_TOTAL.pattern}|(average|avg|mean|median|count|min|max|std)\b.{{0,20}}", re.I)
-#: Totals are sought in so many last rows and first columns, and set against so many rows above them.
+#: Totals are looked for in the last `_FOOT` rows and first `_COLUMNS` columns, and compared with `_ABOVE` rows above.
 _FOOT, _COLUMNS, _ABOVE = 5, 64, 40
-#: A total without a label is known by its sums, in a file of up to so many bytes, and with at least so many rows.
+#: Sums are checked, to find totals without a label, in files under `_MOST_BYTES`. Any total needs at least
+#: `_FEWEST_ROWS` rows above it.
 _MOST_BYTES, _FEWEST_ROWS = 2**24, 10
-#: Cells are often shown rounded, so a sum matches within this share.
+#: The relative tolerance for matching a sum, since cells are often rounded.
 _ROUNDING = 1e-3
 
 
 def without_totals(items: Iterator[Item], note: Callable[[int], None]) -> Iterator[Item]:
-    """Each item is held back until enough rows follow it. `note` is told how many rows are left out."""
+    """Hold each item back until enough rows follow it. `note` is called with the number of rows left out."""
     held: list[Item] = []
     given: list[pa.Table] | None = []
     size = 0
@@ -61,7 +62,7 @@ def without_totals(items: Iterator[Item], note: Callable[[int], None]) -> Iterat
 
 
 def _count_totals(tables: list[pa.Table], whole: bool) -> int:
-    """Of the last rows. The tables are the `whole` file, or only its end."""
+    """How many of the last rows are totals. `whole` says whether the tables are the whole file or only its end."""
     rows: list[dict[str, Any]] = []
     for table in reversed(tables):
         if (wanted := _FOOT + _ABOVE - len(rows)) > 0:
@@ -92,7 +93,7 @@ def _cells(table: pa.Table) -> list[dict[str, Any]]:
 
 
 def _labels(row: dict[str, Any], words: re.Pattern[str], above: list[dict[str, Any]]) -> list[str]:
-    """The columns in which this row has such a word, and none of those above has."""
+    """The columns in which this row matches `words` and no row above does."""
 
     def says(cell: Any) -> bool:
         return isinstance(cell, str) and bool(words.fullmatch(cell.strip()))
@@ -105,7 +106,7 @@ def _emptier(row: dict[str, Any], above: list[dict[str, Any]]) -> bool:
 
 
 def _number(cell: Any) -> float:
-    """Roughly, and 0 for what is none."""
+    """A cell's value, parsed loosely, or 0 if it is not a finite number."""
     try:
         number = float(re.sub(r"[\s,'$€£¥%]", "", cell) if isinstance(cell, str) else cell)
     except (TypeError, ValueError):
@@ -114,12 +115,12 @@ def _number(cell: Any) -> float:
 
 
 def _are_sums(table: pa.Table, count: int, names: list[str]) -> bool:
-    """Whether at least half of these cells are the sums of their columns, and one of them is beyond chance."""
-    matches, telling = 0, False
+    """Whether at least half of these cells are their columns' sums, and at least one match is unlikely by chance."""
+    matches, convincing = 0, False
     for name in names:
         values = np.nan_to_num(parse_numbers(plain(table[name]))[0], posinf=0, neginf=0)
         above, total = values[:-count], values[-count]
         if math.isclose(above.sum(), total, rel_tol=_ROUNDING):
             matches += 1
-            telling |= bool(np.count_nonzero(above) >= _FEWEST_ROWS and abs(total) > np.abs(above).max())
-    return telling and 2 * matches >= len(names)
+            convincing |= bool(np.count_nonzero(above) >= _FEWEST_ROWS and abs(total) > np.abs(above).max())
+    return convincing and 2 * matches >= len(names)

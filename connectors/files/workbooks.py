@@ -27,29 +27,30 @@ from .layout import find_table, is_empty
 from .text import TextOptions
 
 XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-#: Of a workbook once unpacked. Its distinct texts are held in memory, and a small file can unpack to any size.
+#: The limit on a workbook's unpacked size. Its shared strings are held in memory, and a small zip can be huge.
 MOST_BYTES = 2**30
-#: Rows that are handed on at once. The first so many show where the table stands in the sheet.
+#: Rows in one chunk. The first chunk is also used to locate the table in the sheet.
 _ROWS = 2000
-#: A sheet with fewer rows is passed over for a longer one, as a cover or a page of notes.
+#: Sheets are compared by length up to this row count, so that a cover or a page of notes loses to a longer sheet.
 _TABLE_ROWS = 50
 
 #: Excel has no more rows than this.
 _MOST_ROWS = 2**20
-#: A cell with a formula and no value, unless that is empty text. It is sought in so many first bytes of each sheet.
+#: A formula cell with no saved value (empty text counts as a value), looked for in a sheet's first `_SEARCHED` bytes.
 _UNSAVED = re.compile(rb'<c (?![^>]*t="str")[^>]*>\s*<f(?:[^>]*/>|[^>]*>[^<]*</f>)\s*(?:<v\s*/>|<v></v>)?\s*</c>')
 _SEARCHED = 2**22
 _STRICT = re.compile(rb"""(?<==["'])http://purl\.oclc\.org/ooxml/(\w+)/""")
 _TRANSITIONAL = rb"http://schemas.openxmlformats.org/\1/2006/"
-#: A cell that shows only a time of day, and holds over this many days, has a date too. Fewer are a duration.
+#: A cell formatted as a time holds a date too if its value is over this number of days. A smaller value is a duration
+#: or a time of day.
 _MOST_DAYS = 366
 
-#: The rows of each sheet that is not hidden, or is asked for, by its name.
+#: The rows of each visible or requested sheet, by the sheet's name.
 _Sheets = dict[str, Iterator[Sequence[Any]]]
 
 
 def read_workbook(path: str, name: str, options: TextOptions, zipped: bool) -> Iterator[Item]:
-    """Cells are written out as CSV, so that titles, headers and blanks are found as they are there."""
+    """The cells go through the CSV reader, so that titles, headers and blanks are detected in the same way."""
     with open(path, "rb") as original, TemporaryFile() as copy:
         try:
             if zipped:
@@ -84,7 +85,7 @@ def _check_archive(file: io.BufferedReader, name: str) -> None:
 
 
 def _transitional(file: IO[bytes], copy: IO[bytes]) -> IO[bytes]:
-    """The file; or, of one in Strict Open XML, a copy under the usual namespaces, since openpyxl knows only those."""
+    """The file itself or, for Strict Open XML, a copy with the Transitional namespaces, which openpyxl needs."""
     with closing(zipfile.ZipFile(file)) as archive:
         main = next(each for each in archive.namelist() if each.endswith("workbook.xml"))
         if not _STRICT.search(archive.open(main).read(_SEARCHED)):
@@ -140,7 +141,7 @@ def _xls_sheets(file: IO[bytes], wanted: str | None) -> _Sheets:
 
 
 def _chosen(sheets: _Sheets, name: str, wanted: str | None) -> Iterator[Sequence[Any]]:
-    """The rows that are not empty."""
+    """The non-empty rows of the `wanted` sheet, or else of the first sheet that is long enough, or the longest."""
     if wanted is not None and wanted not in sheets:
         raise InputError(f"the workbook has no sheet {wanted!r}; it has {listing(list(sheets))}")
     rows = {title: _filled(sheets[title]) for title in (sheets if wanted is None else [wanted])}

@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 from streamot.errors import InputError
 
-#: A named place, an offset in every partition, or a time.
+#: Where to start or end in a topic: a word such as "earliest", an offset for every partition, or a time.
 Place: TypeAlias = str | int | datetime
 
 

@@ -1,4 +1,4 @@
-"""Avro values behind Confluent's header."""
+"""Decoding Avro values in Confluent's wire format."""
 
 import io
 import math
@@ -13,11 +13,11 @@ from streamot.errors import BadRecordError
 from streamot.extras import import_extra
 from streamot.tables.times import EPOCH
 
-#: The bytes before a value, by the first of them: a zero and the id of its schema, or a one and its GUID.
+#: The header's length, indexed by its magic byte: 0 is followed by a schema's id, and 1 by its GUID.
 _HEADERS = (5, 17)
-#: Ids are given out in turn, so their first byte stays under this. JSON in UTF-16 has a greater one there.
+#: Schema ids are sequential, so their first byte stays below this. JSON in UTF-16 has a larger byte in that position.
 _FIRST_ID_BYTE = 8
-#: Logical types that are read in a way of our own are renamed so, which leaves other users of fastavro alone.
+#: The prefix for our own readers of logical types, so that registering them does not affect other users of fastavro.
 _OURS = "streamot:"
 
 
@@ -37,15 +37,15 @@ _NEWER: dict[str, Callable[..., Any]] = {
 
 
 def header_of(data: bytes) -> bytes:
-    """Empty for a message that is not in the framing."""
+    """A message's Confluent header, or empty bytes if it has none."""
     framed = len(data) > 1 and (data[0] == 1 or (data[0] == 0 and data[1] < _FIRST_ID_BYTE))
     return data[: _HEADERS[data[0]]] if framed and len(data) >= _HEADERS[data[0]] else b""
 
 
 def readable(schema: Any) -> Any:
-    """A writer's schema without what a reader has no use for, and could stumble on.
+    """A writer's schema without the parts that a reader does not need and could fail on.
 
-    Those are defaults, and logical types that are invalid, which Avro says to ignore.
+    These are defaults, and invalid logical types, which the Avro specification says to ignore.
     """
     if isinstance(schema, list):
         return [readable(each) for each in schema]
@@ -67,7 +67,7 @@ def readable(schema: Any) -> Any:
 
 
 def _or_blank(read: Callable[..., Any], *arguments: Any) -> Any:
-    """A time that no calendar holds stands for "never"."""
+    """A value out of range, such as a timestamp that stands for "never", becomes a blank."""
     try:
         return read(*arguments)
     except (OverflowError, ValueError):
@@ -80,7 +80,7 @@ class AvroReader:
     def __init__(self, header: bytes, number: str, schema: Any, named: dict[str, Any]) -> None:
         fastavro = import_extra("fastavro", "avro", "Avro")
         self._header, self._number, self._read = len(header), number, fastavro.schemaless_reader
-        # Only a record carries the named types along, so any other schema is read as the one field of one.
+        # Only a record schema carries its named types along, so any other schema is wrapped in a one-field record.
         self._wrapped = not (isinstance(schema, dict) and schema.get("type") == "record")
         wrapper = {"type": "record", "name": "streamot_value", "fields": [{"name": "value", "type": schema}]}
         self._schema = fastavro.parse_schema(wrapper if self._wrapped else schema, named)
@@ -89,7 +89,7 @@ class AvroReader:
         return self.many(message, [len(message)])[0]
 
     def many(self, data: bytes, ends: Sequence[int]) -> list[Any]:
-        """The values of messages that lie end to end."""
+        """Decode concatenated messages, given the offset at which each one ends."""
         stream, values, read, schema = io.BytesIO(data), [], self._read, self._schema
         for end in ends:
             stream.seek(self._header, io.SEEK_CUR)

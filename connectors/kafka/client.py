@@ -1,4 +1,4 @@
-"""Connecting with kafka-python, and all that reaches past its public interface."""
+"""Connecting with kafka-python. All use of its private interface is in this module."""
 
 import logging
 import re
@@ -21,13 +21,14 @@ from .messages import TIMESTAMP, unpack
 CONNECT_MS = 5000
 #: How old a client's knowledge of the cluster may get.
 METADATA_MS = 3000
-#: A topic is deleted once the brokers have denied it for so many seconds. One that is just starting may do so briefly.
-_DENIED = 5.0
+#: A topic counts as deleted once it has been missing from the metadata for this long, in seconds. A broker that is
+#: starting up may omit it briefly.
+_MISSING_SECONDS = 5.0
 
 
 @cache
 def fetched_records() -> Any:
-    """A class that gives a fetch's batches whole, in place of kafka-python's own. None if that is not as expected."""
+    """A replacement for kafka-python's `PartitionRecords` that yields whole batches, or None if its self-test fails."""
     try:
         records = _subclass_fetcher()
         (builder := MemoryRecordsBuilder(2, 0, 1024)).append(7, b"key", b"value")
@@ -44,7 +45,7 @@ def _subclass_fetcher() -> Any:
     from kafka.record.default_records import DefaultRecord, DefaultRecordBatch
 
     class WholeBatch(DefaultRecordBatch):  # type: ignore[misc]
-        """Gives itself as one record, for `messages.unpack`. The key holds what its header says of the true ones."""
+        """Yields the whole batch as one record for `messages.unpack`, with fields of the batch header as its key."""
 
         __slots__ = ()
 
@@ -64,7 +65,7 @@ def _subclass_fetcher() -> Any:
             return batch
 
     class FetchedRecords(Fetcher.PartitionRecords):  # type: ignore[misc]
-        """kafka-python still checks each batch, and leaves out aborted ones. It only does not take them apart."""
+        """kafka-python still checks each batch and drops aborted ones, but does not split it into records."""
 
         def __init__(self, offset: int, partition: Any, records: Any, **options: Any) -> None:
             super().__init__(offset, partition, WholeBatches(records), **options)
@@ -91,15 +92,15 @@ class TopicWatch:
         owner = self._cluster or client
         self._partitions = getattr(owner, "partitions_for_topic", None) or owner.partitions_for
         self.id = self._current_id()
-        self._denied_since: float | None = None
+        self._missing_since: float | None = None
 
     def partitions(self) -> set[int]:
         return set(self._partitions(self._address.topic) or ())
 
     def check(self) -> None:
         self.check_id(self.id)
-        self._denied_since = None if self.partitions() else self._denied_since or time.monotonic()
-        if self._denied_since and time.monotonic() - self._denied_since > _DENIED:
+        self._missing_since = None if self.partitions() else self._missing_since or time.monotonic()
+        if self._missing_since and time.monotonic() - self._missing_since > _MISSING_SECONDS:
             raise InputError(f"{self._address}: the topic was deleted, or this client may no longer use it")
 
     def check_id(self, known: str | None) -> None:
@@ -115,7 +116,7 @@ class TopicWatch:
 
 
 def _metadata(client: Any) -> Any:
-    """None if it is not as expected."""
+    """The client's private cluster metadata, or None if it lacks the expected interface."""
     found = (vars(client).get(name) for name in ("_cluster", "_metadata"))
     return next(
         (each for each in found if all(hasattr(each, name) for name in ("topic_id", "partitions_for_topic", "config"))),
@@ -123,8 +124,8 @@ def _metadata(client: Any) -> Any:
     )
 
 
-class _LastComplaint(logging.Handler):
-    """kafka-python raises only a timeout; the cause is in its log."""
+class _ConnectionFailure(logging.Handler):
+    """Captures why a connection failed: kafka-python raises only a timeout, and logs the cause."""
 
     cause = ""
 
@@ -141,7 +142,7 @@ def connect(client: Any, address: Address, properties: dict[str, Any], **setting
         # At the debug level these log every byte sent, the login included.
         for wire in map(logging.getLogger, ("kafka.net", "kafka.protocol")):
             wire.setLevel(max(wire.getEffectiveLevel(), logging.INFO))
-    logger, complaint = logging.getLogger("kafka.net.manager"), _LastComplaint()
+    logger, complaint = logging.getLogger("kafka.net.manager"), _ConnectionFailure()
     logger.addHandler(complaint)
     common = {
         "bootstrap_servers": address.servers,
@@ -158,7 +159,7 @@ def connect(client: Any, address: Address, properties: dict[str, Any], **setting
         user = properties.get("sasl_plain_username")
         if "Authentication" in cause:
             raise InputError(f"Kafka at {servers} refused the username or password of {user!r}") from None
-        # A broker hangs up as it refuses a login, and the client may see that before the refusal.
+        # A broker disconnects when it refuses a login, and the client may see the disconnect before the refusal.
         if "disconnected" in cause:
             login = f"the username and password of {user!r}, and " if user else ""
             certificate = "the client's certificate, and " if "ssl_context" in properties and not user else ""
@@ -173,17 +174,15 @@ def connect(client: Any, address: Address, properties: dict[str, Any], **setting
 
 
 def fetch_whole_batches(consumer: Any) -> None:
-    """From now on, each record that the consumer gives is a batch for `messages.unpack`, or else a single message."""
+    """Make the consumer return whole batches as records, for `messages.unpack`. If it cannot, warn."""
     if (records := fetched_records()) and hasattr(fetcher := vars(consumer).get("_fetcher"), "PartitionRecords"):
         vars(fetcher)["PartitionRecords"] = records
     else:
-        warn(
-            "this release of kafka-python is built otherwise than expected, so messages are read one by one, and slowly"
-        )
+        warn("this release of kafka-python has unexpected internals, so messages are read one by one, and slowly")
 
 
 def close_producer(producer: Any, seconds: float) -> None:
-    """Given messages that it cannot send in time, kafka-python raises an error, and leaves the producer running."""
+    """Force the producer to close. If a flush times out, kafka-python raises an error and leaves it running."""
     try:
         producer.close(timeout=seconds)
     except KafkaError:

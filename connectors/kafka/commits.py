@@ -1,4 +1,4 @@
-"""Telling a consumer group how far the topic has been read, for lag tools."""
+"""Committing offsets to a consumer group, so that tools can monitor the lag."""
 
 import logging
 import queue
@@ -17,7 +17,7 @@ log = logging.getLogger("streamot")
 
 
 class Committer:
-    """It has a client and a thread of its own, so that reading never depends on the group."""
+    """Commits on its own client and thread, so that reading never depends on the group."""
 
     def __init__(self, address: Address, properties: dict[str, Any], group: str) -> None:
         self._address, self._properties, self._group = address, properties, group
@@ -47,7 +47,7 @@ class Committer:
             self._consumer.close(autocommit=False, timeout_ms=1000)
 
     def _send(self, offsets: dict[int, int]) -> bool:
-        """Whether a later commit may succeed."""
+        """Commit the offsets. Return False if it is pointless to try again."""
         topic = self._address.topic
         try:
             self._consumer = self._consumer or connect(

@@ -24,9 +24,9 @@ from .avro import header_of
 from .messages import OFFSET, PARTITION, TIMESTAMP, Messages
 from .registry import Registry
 
-#: From a message's bytes to a row, a list of rows or a table; or None to pass the message over.
+#: Turns a message's bytes into a row, a list of rows or a table, or into None to skip the message.
 Decoder: TypeAlias = Callable[[bytes], Any]
-#: An Arrow stream starts with a mark and the length of its schema, in so many bytes, and ends with these.
+#: The length in bytes of an Arrow IPC stream's prefix (a marker and its schema's length), and its end-of-stream marker.
 _PREFIX, _END_OF_STREAM = 8, ARROW_STREAM + bytes(4)
 #: The bytes of a Java long.
 _LONG = 8
@@ -34,14 +34,14 @@ _LONG = 8
 
 @dataclass(frozen=True)
 class Decoded:
-    """Whole messages and what they hold. `counts` gives each one's rows, unless each has one."""
+    """Whole messages and their content. `counts` is the number of rows in each message, or None if each has one."""
 
     item: Item
     messages: Messages
     counts: Sequence[int] | None = None
 
     def find(self, row: int) -> tuple[int, int]:
-        """The place of the message that holds a row, and the row's place in it."""
+        """The index of the message that holds a row, and the row's index within that message."""
         if self.counts is None:
             return row, 0
         starts = [0, *accumulate(self.counts)]
@@ -64,7 +64,7 @@ class Decoded:
 
 @dataclass(frozen=True)
 class Decoding:
-    """`timestamp` and `key` name the columns, if any, that get each message's own."""
+    """`timestamp` and `key` name the columns, if any, that receive each message's timestamp and key."""
 
     decoder: Decoder | None = None
     registry: Registry | None = None
@@ -80,7 +80,7 @@ class Decoding:
             yield from decoded
             return
         results, start = [self._one(value) for value in messages.values.to_pylist()], 0
-        # Neighbours of one form become one table, since each table costs the model a fixed time.
+        # Consecutive messages of one format become one table, since the model has a fixed overhead per table.
         for form, group in groupby(results, type):
             run = list(group)
             own, start = messages[start : start + len(run)], start + len(run)
@@ -96,7 +96,7 @@ class Decoding:
                 yield from (Decoded(error, own[place : place + 1]) for place, error in enumerate(run))
 
     def _all_at_once(self, messages: Messages) -> list[Decoded] | None:
-        """The short cut for sound messages that are all of one form."""
+        """The fast path for valid messages that all have one format."""
         first = messages.values[0].as_py() or b""
         if first.startswith(ARROW_STREAM):
             return [decoded] if (decoded := _from_arrow_streams(messages, first)) else None
@@ -119,7 +119,7 @@ class Decoding:
         return None
 
     def _one(self, value: bytes | None) -> Any:
-        """A table, a dict, bytes of JSON, or the fault."""
+        """Decode one message to a table, a dict, bytes of JSON, or a `BadRecordError`."""
         if value is None:
             return BadRecordError("the message is a tombstone: it has no value")
         if self.decoder:
@@ -164,11 +164,11 @@ class Decoding:
         return replace(decoded, item=table)
 
     def _key_text(self, key: bytes) -> str:
-        """A key that is no text, such as a Java long, is written in hexadecimal."""
+        """A message's key as text. One that is not printable, such as a Java long, is written in hexadecimal."""
         if self.registry and any(header := header_of(key)):
             with suppress(BadRecordError, ValueError):
                 value = read(key) if (read := self.registry.reader(key)) else json.loads(key[len(header) :])
-                # A long can begin as the framing does, and its other bytes can happen to decode.
+                # A long can start like a Confluent header, and its other bytes can decode by chance.
                 if len(key) != _LONG or self.registry.serves_keys(key):
                     return "/".join(map(str, value.values())) if isinstance(value, dict) else str(value)
         with suppress(UnicodeError):
@@ -182,7 +182,7 @@ def _all(truths: pa.ChunkedArray) -> bool:
 
 
 def _from_arrow_streams(messages: Messages, first: bytes) -> Decoded | None:
-    """None unless each holds one batch, under the schema of the `first`."""
+    """Decode all the messages as one stream. None unless each holds one batch with the schema of the `first`."""
     start, (data, ends) = first[: _PREFIX + int.from_bytes(first[4:_PREFIX], "little")], messages.laid_out()
     alike = pc.and_(pc.starts_with(messages.values, start), pc.ends_with(messages.values, _END_OF_STREAM))
     if not _all(alike) or np.diff(ends).min() <= len(start) + _PREFIX:

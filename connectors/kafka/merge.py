@@ -1,4 +1,4 @@
-"""Messages of several partitions in the order of their timestamps."""
+"""Merging the messages of several partitions in timestamp order."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -10,16 +10,16 @@ from streamot.kernels.jit import Array
 
 from .messages import NONE, PARTITION, TIME, TIMESTAMP, TURN, Messages
 
-#: A timestamp is judged by so many that follow it, which outvote a run of wrong ones half as long.
+#: A timestamp is checked against this number of later messages, enough to outvote a run of wrong ones half as long.
 LOOK_AHEAD = 256
-#: A partition is fetched no further while it holds so many messages, or bytes.
+#: Fetching from a partition pauses while its buffer holds over this number of placed messages, or of their bytes.
 _MOST_HELD, _MOST_BYTES = 2**15, 2**22
-#: So many bytes of large messages are look-ahead enough.
+#: The look-ahead is cut to about this size in bytes when messages are large.
 _MOST_AHEAD_BYTES = 2**24
 
 
 def credible(stamps: Array, shortest: int = 1) -> Array:
-    """False for each timestamp that is later than most of some run right after it, of the `shortest` length or more."""
+    """False for each timestamp that is later than most of the next k, for some k from `shortest` to `LOOK_AHEAD`."""
     verdicts = stamps <= np.minimum.accumulate(stamps[::-1])[::-1]
     if (doubted := np.flatnonzero(~verdicts)).size:
         padded = np.append(stamps[1:], np.full(LOOK_AHEAD, np.iinfo(np.int64).max))
@@ -31,7 +31,10 @@ def credible(stamps: Array, shortest: int = 1) -> Array:
 
 @dataclass
 class _Partition:
-    """The first of the `held` messages are `placed` in the order. `clock` is the time and turn of the last placed."""
+    """A partition's buffer. The first `placed` of the `held` messages have their final sort key, (time, turn).
+
+    `clock` is the sort key of the last message that was placed.
+    """
 
     number: int
     clock: tuple[int, int]
@@ -39,7 +42,7 @@ class _Partition:
     placed: int = 0
 
     def preview(self) -> None:
-        """Give the other messages their times and turns, going by what is known so far."""
+        """Give the messages that are not placed yet a provisional time and turn."""
         if not len(facts := self.held.facts[self.placed :]):
             return
         (time, turn), stamps, places = self.clock, facts[:, TIMESTAMP], np.arange(len(facts))
@@ -56,7 +59,7 @@ class _Partition:
             self.placed, self.clock = count, (time, turn)
 
     def due(self, bound: tuple[int, int, int] | None, among: int) -> int:
-        """How many of the first messages are not after a time, a turn and a partition."""
+        """How many of the first `among` messages sort at or before `bound`, a (time, turn, partition)."""
         if bound is None:
             return among
         facts = self.held.facts[:among]
@@ -65,6 +68,8 @@ class _Partition:
 
 
 class Merger:
+    """Buffers each partition's messages, and releases them in order of (time, turn, partition)."""
+
     def __init__(self) -> None:
         self._partitions: dict[int, _Partition] = {}
 
@@ -90,7 +95,7 @@ class Merger:
         )
 
     def release(self, unread: Collection[int]) -> Messages:
-        """All that no message still to be fetched from the `unread` partitions could come before."""
+        """Release the messages that sort before anything that is still to be fetched from the `unread` partitions."""
         if not all(self._partitions[number].placed for number in unread):
             return NONE
         bound, parts = min(((*self._partitions[number].clock, number) for number in unread), default=None), []

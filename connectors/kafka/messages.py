@@ -1,4 +1,4 @@
-"""Many messages as a few arrays. An object for each would cost more than all else that is done with it."""
+"""Messages stored in columns, because a Python object for each would cost more than all the rest of its handling."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,14 +12,14 @@ from kafka.errors import CorruptRecordError
 from streamot.kernels import records as kernel
 from streamot.kernels.jit import Array
 
-#: Columns of `facts`. Messages sort by TIME, which is their TIMESTAMP unless that is out of line, then by their TURN
-#: among those of their partition with that time. So partitions take turns among equal timestamps.
+#: Columns of `facts`. Messages sort by TIME, which is their TIMESTAMP unless that is out of order, and then by TURN,
+#: their rank among the messages of their partition with that time. Equal timestamps thus interleave the partitions.
 TIME, TURN, PARTITION, OFFSET, TIMESTAMP, FACTS = range(6)
 
 
 @dataclass(frozen=True)
 class Messages:
-    """Joining and slicing copy no value. Picking messages by an array does, and leaves them in one piece."""
+    """Joining and slicing do not copy the values. Indexing by an array copies them into one chunk."""
 
     facts: Array
     keys: pa.ChunkedArray
@@ -54,14 +54,14 @@ class Messages:
         return int(np.searchsorted(self.facts[:, OFFSET], offset))
 
     def laid_out(self) -> tuple[Array, Array]:
-        """The bytes of the values, end to end; and where the first starts in them, and then where each ends."""
+        """The values' data buffer and its offsets: value i is data[offsets[i] : offsets[i + 1]]."""
         values = self.values.chunk(0) if self.values.num_chunks == 1 else self.values.combine_chunks()
         _, ends, data = values.buffers()
         return np.frombuffer(data or b"", np.uint8), np.frombuffer(ends, np.int64)[values.offset :][: len(self) + 1]
 
     @property
     def size(self) -> int:
-        """About the bytes of the values."""
+        """The approximate size of the values, in bytes."""
         return int(self.values.nbytes)
 
 
@@ -69,7 +69,7 @@ NONE = Messages.of(0, [], [], [], [])
 
 
 def unpack(partition: int, records: Sequence[Any]) -> Messages:
-    """From what a consumer of `client.connect` gives: whole batches, or single records of the oldest formats."""
+    """Convert the records that a consumer returns: whole batches, or single records of the oldest message formats."""
     parts = []
     for whole, group in groupby(records, lambda record: isinstance(record.key, tuple)):
         run = list(group)

@@ -19,15 +19,15 @@ from .properties import read_properties
 from .sink import producer_for
 
 _HEADER = "streamot-id"
-#: A broker that takes no row for this many milliseconds stops the run.
-_PATIENCE_MS = 600_000
+#: Milliseconds after which a row that the broker has not accepted stops the run.
+_DELIVERY_TIMEOUT_MS = 600_000
 
 
 class KafkaOutput(RowSink):
-    """Each row is a message of JSON. Its key is its value in the `key` column, or else the id of the run.
+    """Each row is a JSON message. Its key is its value in the `key` column, or else the id of the run.
 
-    Rows are sent only once a checkpoint holds them, and where the topic then ended. Each has its number in a header.
-    So a run that resumes reads the topic from there, and sends just those that are missing.
+    Rows are sent only after a checkpoint has stored them, along with the topic's end offsets. Each message has its
+    row's number in a header. A resumed run reads the topic from those offsets, and sends only the missing rows.
     """
 
     def __init__(self, url: str, kafka_config: str | os.PathLike[str] | None = None, key: str | None = None) -> None:
@@ -40,7 +40,7 @@ class KafkaOutput(RowSink):
         return bool(self._held)
 
     def open(self, position: Any, run: str) -> None:
-        self._producer = producer_for(self._address, self._properties, "rows", _PATIENCE_MS)
+        self._producer = producer_for(self._address, self._properties, "rows", _DELIVERY_TIMEOUT_MS)
         position = position or {"count": 0, "held": [], "ends": []}
         #: Each row's number, key and value.
         self._held: list[list[Any]] = position["held"]
@@ -55,7 +55,7 @@ class KafkaOutput(RowSink):
         return f"{self._run}-{number}".encode()
 
     def _read_from(self, starts: dict[int, int]) -> tuple[dict[int, int], set[bytes]]:
-        """Where the partitions end, and the ids of the messages up to there if any rows may be among them."""
+        """The end offsets and, if any rows are pending, the ids of the messages between `starts` and those ends."""
         settings = {"enable_auto_commit": False, "auto_offset_reset": "earliest"}
         with closing(connect(KafkaConsumer, self._address, self._properties, **settings)) as consumer:
             topic, arrived = self._address.topic, set[bytes]()

@@ -17,18 +17,19 @@ from .places import Places
 
 log = logging.getLogger("streamot")
 
-#: Seconds between looks at the ends and partitions of a topic that sends nothing, and the most that a look may take.
-_LOOK, _LOOK_MS = 2.0, 3000
-#: A partition that has messages, but gives none for so many polls in a row, is away. A poll waits a tenth of a second.
+#: Seconds between refreshes of an idle topic's end offsets and partitions, and a refresh's timeout in milliseconds.
+_REFRESH_SECONDS, _REFRESH_TIMEOUT_MS = 2.0, 3000
+#: Consecutive empty polls, of 0.1 s each, after which a partition with unread messages counts as unavailable.
 _SILENT_POLLS = 100
-#: Seconds for which producers may still be sending, partition by partition, what they kept during an outage.
+#: Seconds to hold messages back after an outage, while producers flush their backlog partition by partition.
 _SETTLING = 2.0
-#: Seconds between the newest message and the look at the ends. One flush or commit reaches its partitions one by one.
+#: Seconds to wait after the newest message before refreshing the end offsets, since one flush or commit reaches its
+#: partitions one at a time.
 _GRACE = 0.1
 
 
 class Partitions:
-    """A message is given out only once the ends are known to be newer than it, and no partition has an earlier one."""
+    """Releases a message only once end offsets read after it show that no partition has an earlier one."""
 
     def __init__(self, consumer: Any, address: Address, end: Place, accept_gaps: bool) -> None:
         self._consumer, self._address, self._accept_gaps = consumer, address, accept_gaps
@@ -38,10 +39,10 @@ class Partitions:
         if not self._numbers:
             raise no_such_topic(address)
         self.topic = TopicWatch(consumer, address)
-        #: The next offset to fetch, and the end of what is committed.
+        #: For each partition: the next offset to fetch, and the end offset of its committed messages.
         self.fetched: dict[int, int] = {}
         self.ends: dict[int, int] = {}
-        self._next_look, self._settled, self._silent_polls = time.monotonic() + _LOOK, 0.0, 0
+        self._next_refresh, self._settled, self._silent_polls = time.monotonic() + _REFRESH_SECONDS, 0.0, 0
         self._stops = None if end == "never" else self.offsets_at("end", end)
 
     def offsets_at(self, name: str, place: Place) -> dict[int, int]:
@@ -84,20 +85,20 @@ class Partitions:
         self.topic.check()
         try:
             self._fetch(wait)
-            outrun = not self._stops and any(offset > self.ends.get(n, 0) for n, offset in self.fetched.items())
-            if outrun:
+            past_ends = not self._stops and any(offset > self.ends.get(n, 0) for n, offset in self.fetched.items())
+            if past_ends:
                 time.sleep(_GRACE)
-            if outrun or self.outage or time.monotonic() >= self._next_look:
-                self._look()
+            if past_ends or self.outage or time.monotonic() >= self._next_refresh:
+                self._refresh()
         except errors.KafkaError as error:
-            passing = isinstance(error, errors.RetriableError | errors.KafkaTimeoutError)
-            if not passing or isinstance(error, errors.CorruptRecordError):
+            transient = isinstance(error, errors.RetriableError | errors.KafkaTimeoutError)
+            if not transient or isinstance(error, errors.CorruptRecordError):
                 raise
             self.outage.note()
         if self._silent_polls > _SILENT_POLLS:
             self.outage.note("a partition holds messages, but gives none")
         if self.outage:
-            self._next_look = self._settled = time.monotonic() + _SETTLING
+            self._next_refresh = self._settled = time.monotonic() + _SETTLING
         return NONE if self._settled else self._merger.release(self._unread())
 
     def holds(self, number: int) -> bool:
@@ -124,7 +125,7 @@ class Partitions:
             end = min(records[-1].offset + 1, self._stops[number]) if self._stops else records[-1].offset + 1
             self._merger.add(number, messages[messages.before(self.fetched[number]) : messages.before(end)])
             self.fetched[number] = max(end, self.fetched[number])
-        # Markers and aborted messages move a position without giving a record.
+        # Transaction markers and aborted messages advance the position without yielding a record.
         for number, offset in self.fetched.items():
             if (position := consumer.position(key(number), 0)) is not None and position > offset:
                 self.fetched[number] = max(min(position, self._stops[number]), offset) if self._stops else position
@@ -132,17 +133,17 @@ class Partitions:
         awaited = any(key(number) not in resting for number in self._unread())
         self._silent_polls = self._silent_polls + 1 if awaited and not batches else 0
 
-    def _look(self) -> None:
+    def _refresh(self) -> None:
         if self._stops is None and (new := sorted(self.topic.partitions() - self.fetched.keys())):
             first = self._places.firsts(new)
             self._numbers = sorted({*self._numbers, *new})
             self.assign({number: (first[number], -1, 0) for number in new})
             log.info("%s has new partitions: %s", self._address, new)
-        self.ends, now = self._places.ends(self.fetched, _LOOK_MS), time.monotonic()
+        self.ends, now = self._places.ends(self.fetched, _REFRESH_TIMEOUT_MS), time.monotonic()
         if self._silent_polls <= _SILENT_POLLS:
             self.outage.end()
         self._settled = self._settled if now < self._settled else 0.0
-        self._next_look = self._settled or now + _LOOK
+        self._next_refresh = self._settled or now + _REFRESH_SECONDS
 
     def _done(self, number: int) -> bool:
         return self._stops is not None and self.fetched[number] >= self._stops.get(number, 0)

@@ -1,4 +1,4 @@
-"""From a place that a user names to an offset in each partition."""
+"""Resolving a start or an end that the user gives to an offset in each partition."""
 
 import re
 import time
@@ -16,16 +16,16 @@ from .client import CONNECT_MS
 from .merge import LOOK_AHEAD, credible
 from .messages import NONE, OFFSET, TIMESTAMP, Messages, unpack
 
-#: Dates such as 20260131, with or without a time of day; and counts from 1970 since 2001, in any usual unit.
+#: Offsets that look like times: dates such as 20260131, with or without a time of day, and Unix times since 2001.
 _DATE = re.compile(r"20\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d\d){0,3}")
 _EPOCH = re.compile(r"[12]\d{9}(\d{3}){0,3}")
-#: Passing a message over loses it, so that takes a majority of at least so many later ones.
+#: Skipping a message loses it, so its timestamp must be outvoted in a run of at least this number of later messages.
 _FEWEST_VOTES = 8
-_HOW = "a time is written as in 2026-01-31 or 2026-01-31T09:00Z"
+_TIME_HINT = "a time is written as in 2026-01-31 or 2026-01-31T09:00Z"
 
 
 class Places:
-    """Finding a time moves the consumer, so do that before reading."""
+    """Looking up a time moves the consumer's position, so do it before reading."""
 
     def __init__(self, consumer: Any, address: Address) -> None:
         self._consumer, self._address = consumer, address
@@ -34,7 +34,7 @@ class Places:
         return _by_number(self._consumer.beginning_offsets(list(map(self.key, numbers)), CONNECT_MS))
 
     def ends(self, numbers: Iterable[int], timeout_ms: int = CONNECT_MS) -> dict[int, int]:
-        """The end of what is committed."""
+        """The end offsets of the committed messages."""
         return _by_number(self._consumer.end_offsets(list(map(self.key, numbers)), timeout_ms))
 
     def key(self, number: int) -> TopicPartition:
@@ -60,14 +60,14 @@ class Places:
         is_date = _DATE.fullmatch(str(offset))
         beyond = f"{self._address}: {name}={offset} is an offset, and the topic ends at {last:,}"
         if offset > last and (is_date or _EPOCH.fullmatch(str(offset))):
-            raise InputError(f"{beyond}; {_HOW}")
+            raise InputError(f"{beyond}; {_TIME_HINT}")
         if offset > last and name == "start":
             warn(f"{beyond}, so only new messages are read")
         elif is_date:
-            warn(f"{self._address}: {name}={offset} is taken as an offset; {_HOW}")
+            warn(f"{self._address}: {name}={offset} is taken as an offset; {_TIME_HINT}")
 
     def _first_credible(self, number: int, offset: int, end: int, stamp: float) -> int:
-        """The broker gives the first message from a time on, which may be one whose timestamp is wrong."""
+        """The first offset at or after `stamp` whose timestamp is credible. The broker's answer may be an outlier."""
         consumer, key, held = self._consumer, self.key(number), NONE
         consumer.assign([key])
         consumer.seek(key, offset)
@@ -79,10 +79,10 @@ class Places:
                 offset, moved = position, time.monotonic()
             elif time.monotonic() - moved > CONNECT_MS / 1000:
                 raise KafkaTimeoutError(f"partition {number} does not answer")
-            stamps, judged = held.facts[:, TIMESTAMP], len(held) if offset >= end else max(len(held) - LOOK_AHEAD, 0)
-            if (found := (credible(stamps, _FEWEST_VOTES) & (stamps >= stamp))[:judged]).any():
+            stamps, checked = held.facts[:, TIMESTAMP], len(held) if offset >= end else max(len(held) - LOOK_AHEAD, 0)
+            if (found := (credible(stamps, _FEWEST_VOTES) & (stamps >= stamp))[:checked]).any():
                 return min(int(held.facts[found.argmax(), OFFSET]), end)
-            held = held[judged:]
+            held = held[checked:]
         return end
 
 

@@ -25,7 +25,7 @@ _REGISTRY = "schema.registry."
 
 
 class _Secret(str):
-    """kafka-python logs its settings at the debug level."""
+    """A string that hides itself in `repr`, because kafka-python logs its settings at the debug level."""
 
     def __repr__(self) -> str:
         return "'***'"
@@ -33,7 +33,7 @@ class _Secret(str):
 
 @dataclass(frozen=True)
 class Properties:
-    """The settings for kafka-python's `client`; and the schema registry's address, "user:password" and TLS."""
+    """The settings for kafka-python's `client`, and the schema registry's address, "user:password" and TLS context."""
 
     client: dict[str, Any] = field(default_factory=dict)
     registry: str | None = field(default=None, repr=False)

@@ -11,13 +11,13 @@ from .decoding import Decoded, Decoding
 from .messages import NONE, Messages
 from .partitions import Partitions
 
-#: Seconds for which a thread waits before it looks whether it should stop.
+#: Seconds for which a thread blocks before it checks whether it should stop.
 _WAIT = 0.1
 
 
 @dataclass(frozen=True)
 class Delivery:
-    """Messages in order. Once they are read, so is all before `reached`: markers, aborted messages and gaps too."""
+    """Messages in order. After them each partition is at its offset in `reached`, past any markers, aborts and gaps."""
 
     decoded: list[Decoded] = field(default_factory=list)
     reached: dict[int, int] = field(default_factory=dict)
@@ -43,7 +43,7 @@ class Reader:
         return _take(self._deliveries, wait) or Delivery()
 
     def stop(self) -> bool:
-        """Whether the fetching thread has ended, which frees the consumer."""
+        """Stop the threads. Return whether the fetching thread has ended, so that the consumer can be closed."""
         self._stopping.set()
         for thread in self._threads:
             thread.join(5)
@@ -69,7 +69,7 @@ class Reader:
                     return
 
     def _work(self, stage: Callable[[], Iterator[Any]], out: queue.Queue[Any]) -> None:
-        """A fault is handed on in its turn, after all that was read before it."""
+        """Run one stage. An exception is queued after the items that came before it."""
         try:
             for item in stage():
                 self._hand_over(item, out)

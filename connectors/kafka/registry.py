@@ -1,4 +1,4 @@
-"""Messages in Confluent's framing: a byte, the id or the GUID of a schema in a registry, and the value."""
+"""Schemas for Confluent's wire format: a magic byte, the id or GUID of a schema in a registry, and the value."""
 
 import json
 import re
@@ -20,8 +20,8 @@ from .properties import Properties
 Result = TypeVar("Result")
 #: The registry's code for an id that it does not know.
 _UNKNOWN_SCHEMA = 40403
-#: A schema that could not be had is asked for again after so many seconds. So many such are remembered.
-_REMEMBERED, _MOST_REMEMBERED = 600, 100_000
+#: Seconds for which a failure to fetch a schema is cached, and the most failures that are cached.
+_FAILURE_SECONDS, _MOST_FAILURES = 600, 100_000
 
 
 class StoppedError(Exception):
@@ -29,7 +29,7 @@ class StoppedError(Exception):
 
 
 class Registry:
-    """Fetches each schema once, and waits for a registry that is away until `stopping` is set."""
+    """Fetches each schema once. If the registry is unavailable, it retries until `stopping` is set."""
 
     def __init__(self, urls: str, properties: Properties) -> None:
         if re.search(r"://[^,@]*[/?#][^,@]*@", urls):
@@ -40,7 +40,7 @@ class Registry:
         ]
         self._name = f"the schema registry at {self._endpoints[0].name}"
         self.outage, self.stopping = Outage(self._name), threading.Event()
-        #: For each schema's first bytes, what reads its values; None if they are JSON.
+        #: The reader for each message header, or None if the header's schema is JSON.
         self._readers: dict[bytes, AvroReader | None] = {}
         self._failures: dict[bytes, tuple[float, InputError]] = {}
         self._of_keys: dict[bytes, bool] = {}
@@ -53,15 +53,15 @@ class Registry:
         try:
             self._readers[header] = self._fetch(header)
         except InputError as error:
-            self._failures = self._failures if len(self._failures) < _MOST_REMEMBERED else {}
-            self._failures[header] = time.monotonic() + _REMEMBERED, error.with_traceback(None)
+            self._failures = self._failures if len(self._failures) < _MOST_FAILURES else {}
+            self._failures[header] = time.monotonic() + _FAILURE_SECONDS, error.with_traceback(None)
             raise
         return self._readers[header]
 
     def serves_keys(self, data: bytes) -> bool:
         """Whether a message's schema is registered for the keys of some topic."""
         if (header := header_of(data)) not in self._of_keys:
-            answer = self._patiently(
+            answer = self._with_retries(
                 lambda: self._endpoints[0].request(f"/schemas/ids/{int.from_bytes(header)}/versions")
             )
             self._of_keys[header] = answer.status == 200 and answer.body.startswith(b"[") and b'-key"' in answer.body
@@ -92,9 +92,9 @@ class Registry:
             raise InputError(f"schema {number} in {self._name} is not valid Avro: {str(error)[:120]}") from None
 
     def _get(self, path: str, what: str) -> dict[str, Any]:
-        return self._patiently(lambda: self._ask(path, what))
+        return self._with_retries(lambda: self._ask(path, what))
 
-    def _patiently(self, request: Callable[[], Result]) -> Result:
+    def _with_retries(self, request: Callable[[], Result]) -> Result:
         while True:
             try:
                 result = request()

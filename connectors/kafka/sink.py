@@ -17,12 +17,12 @@ from .address import Address
 from .client import CONNECT_MS, TopicWatch, close_producer, connect, no_such_topic
 from .properties import read_properties
 
-#: Seconds after which a broker that has not confirmed an event is called away.
-_CONFIRMING = 3.0
+#: Seconds to wait for an event's acknowledgement before the broker counts as unavailable.
+_ACK_SECONDS = 3.0
 
 
 class KafkaSink(Outbox):
-    """All events of a run share a key, and so their order."""
+    """All events of a run have the same key, so they go to one partition and keep their order."""
 
     patience = math.inf
 
@@ -31,13 +31,13 @@ class KafkaSink(Outbox):
         self.identity = str(self._address)
         super().__init__(self.identity)
         self._producer: Any = None
-        #: One for each event that the producer has, and tries to send for ever.
+        #: A future for each event that was handed to the producer, which retries indefinitely.
         self._futures: deque[Any] = deque()
 
     def open(self, position: Any, run: str) -> None:
         self._producer = producer_for(self._address, self._properties, "events", 2**31 - 1)
         self._topic = TopicWatch(self._producer, self._address)
-        # A recreated topic serves as well as the first.
+        # Events can go to a recreated topic too, so its id is not checked.
         self._topic.id = None
         super().open(position, run)
 
@@ -46,7 +46,7 @@ class KafkaSink(Outbox):
         try:
             for line in lines[len(self._futures) :]:
                 self._futures.append(self._producer.send(self._address.topic, line.encode(), self.run.encode()))
-            self._futures[0].get(_CONFIRMING)
+            self._futures[0].get(_ACK_SECONDS)
         except KafkaTimeoutError:
             raise AwayError("") from None
         except KafkaError as error:
@@ -60,9 +60,9 @@ class KafkaSink(Outbox):
             close_producer(self._producer, 0 if self._futures else CONNECT_MS / 1000)
 
 
-def producer_for(address: Address, properties: dict[str, Any], what: str, patience_ms: int) -> Any:
-    """One that may write `what` it is for to the topic, and that keeps the order of its messages."""
-    settings = {"max_block_ms": CONNECT_MS, "delivery_timeout_ms": patience_ms, "acks": "all"}
+def producer_for(address: Address, properties: dict[str, Any], what: str, timeout_ms: int) -> Any:
+    """A producer that keeps its messages in order, checked for write access. `what` names its output in errors."""
+    settings = {"max_block_ms": CONNECT_MS, "delivery_timeout_ms": timeout_ms, "acks": "all"}
     producer = connect(KafkaProducer, address, properties, **settings)
     try:
         with suppress(KafkaError):
@@ -70,7 +70,7 @@ def producer_for(address: Address, properties: dict[str, Any], what: str, patien
         if not TopicWatch(producer, address).partitions():
             raise no_such_topic(address)
         with closing(connect(KafkaAdminClient, address, properties)) as admin, suppress(KafkaError):
-            # Brokers before Kafka 2.3 do not tell.
+            # Brokers before Kafka 2.3 do not report authorised operations.
             rights = admin.describe_topics([address.topic])[0].get("authorized_operations")
             if rights and "WRITE" not in rights:
                 raise InputError(f"cannot write {what} to {address}: this client has no right to write to it")

@@ -32,7 +32,7 @@ _Offsets = dict[int, tuple[int, int, int]]
 class KafkaSource(Source):
     """Committed messages of all partitions, in timestamp order. The options are in docs/kafka.md.
 
-    The position in the checkpoint is the only one read. The group's offsets are written for lag tools.
+    A run resumes from its checkpoint alone. The group's offsets are committed only for tools that monitor lag.
     """
 
     def __init__(
@@ -79,7 +79,7 @@ class KafkaSource(Source):
         with self._faults():
             self._partitions = partitions = Partitions(consumer, self._address, self._end, self._accept_gaps)
             partitions.topic.check_id(position.get("topic"))
-            # A partition that the checkpoint does not know was added since, and is all news.
+            # A partition that is not in the checkpoint was added since, so it is read from its beginning.
             starts = partitions.offsets_at("start", "earliest" if position else self._start)
             self._given: _Offsets = {number: (offset, -1, 0) for number, offset in starts.items()}
             self._given |= {number: (offset, time, turn) for number, offset, time, turn in position.get("offsets", ())}
@@ -117,7 +117,7 @@ class KafkaSource(Source):
         return self._keys.complete(decoded.item[self._passed :])
 
     def _next(self, limit: int) -> Decoded:
-        """Up to `limit` messages of one row each, or all that were decoded together. One that was begun comes first."""
+        """Up to `limit` one-row messages, or all that were decoded together. A part-read message starts a new table."""
         decoded = self._ready.popleft()
         count = limit if decoded.counts is None else len(decoded.messages)
         if self._begun:

@@ -12,16 +12,15 @@ from streamot.pipeline.protocols import Sink, to_json
 
 
 class FileSink(Sink):
-    """Holds each event exactly once, across crashes and repeated runs.
+    """Writes each event exactly once, across crashes and repeated runs.
 
-    An event that already stands at the position is passed over, not written again. Where the file
-    goes on differently, the lines written since the checkpoint are replaced; lines that were there
-    before the run first started are never touched.
+    An event that is already in the file at the current offset is skipped. If the file has something else there, the
+    lines written since the checkpoint are replaced. Lines from before the run's first start are never touched.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = os.fspath(path).removeprefix("file://")
-        # The rest of such a path may be the secret of an address without its scheme.
+        # Such a path may be a webhook's address without its scheme, so the rest of it may be secret.
         if absent := [each for each in Path(self._path).parents if not each.exists()]:
             shown = re.sub(r"[^/]*@|\?.*", "", str(absent[-1]))
             raise InputError(

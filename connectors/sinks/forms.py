@@ -1,4 +1,4 @@
-"""What each service wants posted to it, for an event that has an `id` and a `text` of at most 600 characters."""
+"""The request bodies that each service expects, for an event with an `id` and a `text` of at most 600 characters."""
 
 import hashlib
 import json
@@ -8,10 +8,10 @@ from typing import Any
 
 from streamot.pipeline.wording import TROUBLES
 
-#: From an event, the run's id and a routing key, to the bodies to post. The service may have no use for the event.
+#: A `Form` turns an event, the run's id and a routing key into the bodies to post: none if the service ignores it.
 Bodies = list[Mapping[str, Any]]
 Form = Callable[[Mapping[str, Any], str, str], Bodies]
-#: The event's own fields go along only if they are under so many bytes. Teams takes 28 kB in all.
+#: An event's fields are included only if their JSON is under this size in bytes. Teams accepts 28 kB in all.
 _MOST_DETAILS = 16_000
 #: The kinds of event that end an incident of another kind.
 _ENDS = {"recovered": ["drift", "break"], "settled": ["drift", "break"], "resumed": ["silence"]}
@@ -26,12 +26,12 @@ def _slack(event: Mapping[str, Any], *_: str) -> Bodies:
 
 
 def _discord(event: Mapping[str, Any], *_: str) -> Bodies:
-    """It takes 2,000 characters."""
+    """Discord accepts up to 2,000 characters."""
     return [{"content": re.sub(r"[_~|\\]", r"\\\g<0>", event["text"]), "allowed_mentions": {"parse": []}}]
 
 
 def _teams(event: Mapping[str, Any], *_: str) -> Bodies:
-    """A run of text, unlike a block, is not read as Markdown. Other workflows can use the event's fields."""
+    """A TextRun, unlike a TextBlock, is not read as Markdown. The event's fields are included for other workflows."""
     body = [{"type": "RichTextBlock", "inlines": [{"type": "TextRun", "text": event["text"]}]}]
     card = {"type": "AdaptiveCard", "version": "1.2", "body": body}
     attachment = {"contentType": "application/vnd.microsoft.card.adaptive", "contentUrl": None, "content": card}
@@ -70,7 +70,7 @@ _DOMAINS = {
 
 
 def form_at(host: str, path: str) -> str:
-    """Slack's workflows take variables of any name, and Discord has an address that takes Slack's form."""
+    """The form for an address. Slack's workflows take plain JSON, and Discord's /slack address takes Slack's form."""
     found = next((name for name, domains in _DOMAINS.items() if re.search(rf"(^|\.)({domains})$", host)), "json")
     if found == "slack" and not path.startswith("/services/"):
         return "json"

@@ -1,4 +1,4 @@
-"""Events for a receiver that may be away."""
+"""A queue of events for a receiver that may be unavailable."""
 
 import threading
 import time
@@ -13,8 +13,8 @@ from streamot.pipeline.protocols import Sink, event_id, to_json
 
 from ..outage import AwayError, Outage, RefusedError
 
-#: Seconds that a checkpoint, and a run that is told to stop, wait for events that are on their way.
-_MOMENT, _STOPPING = 1.0, 3.0
+#: Seconds to wait for undelivered events: at a checkpoint, and when the run is told to stop.
+_CHECKPOINT_WAIT, _STOP_WAIT = 1.0, 3.0
 #: Events that are handed to `deliver` at once.
 _BATCH = 1000
 
@@ -25,7 +25,7 @@ class Outbox(Sink):
     An event that is sent again after a crash has the same `id`.
     """
 
-    #: Seconds for which a run that has ended waits without a delivery.
+    #: Seconds without a delivery after which a finished run stops waiting.
     patience: ClassVar[float]
 
     def __init__(self, name: str) -> None:
@@ -35,12 +35,15 @@ class Outbox(Sink):
         self._changed, self._closing = threading.Condition(), threading.Event()
         self._fault: Exception | None = None
         self._delivered_at, self._cause = 0.0, ""
-        #: Events that were refused for their own content. They are tried again, behind all others.
+        #: Events that were rejected because of their content. They are retried after all the others.
         self._refused = set[str]()
 
     @abstractmethod
     def deliver(self, lines: list[str]) -> int:
-        """Send the first of these events, and return how many arrived. Raises `AwayError`, or `InputError` to stop."""
+        """Send one or more leading events; return how many arrived.
+
+        Raise `AwayError` to retry, `InputError` to stop.
+        """
 
     def line(self, event: Mapping[str, Any]) -> str:
         return to_json({**event, "id": event_id(self.run, event)})
@@ -61,7 +64,7 @@ class Outbox(Sink):
 
     def flush(self) -> Any:
         with self._changed:
-            self._changed.wait_for(lambda: not self._waiting or self._outage or self._fault, _MOMENT)
+            self._changed.wait_for(lambda: not self._waiting or self._outage or self._fault, _CHECKPOINT_WAIT)
             return list(self._waiting)
 
     def undelivered(self) -> int:
@@ -73,7 +76,7 @@ class Outbox(Sink):
             while self._waiting and not self._fault:
                 now = time.monotonic()
                 stopped = stopped if stop.is_set() else now
-                if now - stopped > _STOPPING or now - max(start, self._delivered_at) > self.patience:
+                if now - stopped > _STOP_WAIT or now - max(start, self._delivered_at) > self.patience:
                     return
                 self._changed.wait(0.1)
 
@@ -93,7 +96,7 @@ class Outbox(Sink):
             self._changed.notify_all()
 
     def _wait_after(self, error: AwayError, line: str) -> None:
-        """Until the next try. An event that is refused for its content makes no other wait."""
+        """Wait until the next attempt. An event that was rejected for its content does not hold up the others."""
         self._cause, is_refused = f" ({error})" * bool(str(error)), isinstance(error, RefusedError)
         self._outage.note(str(error), *["refuses an event"] * is_refused)
         pause = min(max(error.pause, self._outage.back_off), threading.TIMEOUT_MAX)

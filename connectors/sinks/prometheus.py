@@ -23,20 +23,20 @@ from streamot.storage.model import core_of
 
 from .server import LiveReport, Server
 
-#: Each label's value is a series of its own, and Prometheus pays for every one.
+#: The most columns and keys that get a label. Each label value is a separate time series in Prometheus.
 _MOST_COLUMNS, MOST_KEYS = 1000, 100
-#: Figures are worked out at most once a second, and get at most this share of the time.
+#: The largest share of the run's time spent on computing metrics. They are normally refreshed at most once a second.
 _SHARE = 0.2
 _GAUGES = {
     "distance": "From the last 512 rows to the reference, in its standard deviations.",
     "in_drift": "1 from a drift until its recovery.",
-    "in_break": "1 while some column has a break that is neither mended nor settled.",
+    "in_break": "1 while some column has a break that is neither fixed nor settled.",
     **{f"{name}_off": f"1 from a {name} event until its recovery." for name in OF_THE_STREAM},
     "keys": "Keys being monitored.",
     "keys_in_drift": "Keys between a drift and its recovery.",
     "divergence": "The Sinkhorn divergence between the two streams.",
     "differs": "1 while the two streams differ by more than chance, which equal ones do 1% of the time at most.",
-    "parted": "1 from a drift between the two streams until they meet again.",
+    "parted": "1 from a drift between the two streams until its recovery.",
     "stalled": "1 while one stream is over a half-life behind the other, and gives no rows.",
     "lead_seconds": "How far x is ahead of y, by their rows' times.",
     "value": "The regularised transport cost.",
@@ -47,7 +47,7 @@ _GAUGES = {
 
 
 class PrometheusSink(Sink, Collector):
-    """Serves prometheus://host:port. The loop leaves figures here; scrapes never touch the model."""
+    """Serves prometheus://host:port. The loop stores the metrics here, so that scrapes never touch the model."""
 
     def __init__(self, url: str) -> None:
         try:
@@ -62,8 +62,8 @@ class PrometheusSink(Sink, Collector):
         self._report = LiveReport()
         self._latest: tuple[Summary, list[Metric]] | None = None
         self._next = -math.inf
-        #: Where the run stood when this process began. Prometheus takes any fall of a counter for a reset to 0,
-        #: so counters must not carry on from a checkpoint.
+        #: The run's summary when this process began. Prometheus treats any decrease of a counter as a reset to 0, so
+        #: counters must not continue from a checkpoint.
         self._first: Summary | None = None
         self._rows = 0
         self._broken_at: float | None = None
@@ -84,7 +84,7 @@ class PrometheusSink(Sink, Collector):
 
     def observe(self, summary: Summary, model: Any) -> None:
         self._first = self._first or summary
-        # Rows of a warm-up that prove bad are taken back, which a counter cannot do.
+        # The row count falls when warm-up rows turn out to be bad, but a counter must never decrease.
         self._rows = max(self._rows, summary.rows - self._first.rows)
         if (start := time.monotonic()) >= self._next:
             self._latest = summary, [*self._counters(summary, self._first), *_of_model(model)]
@@ -127,7 +127,7 @@ def _of_model(model: Any) -> Iterator[Metric]:
         status["in_break"] = core_of(model).in_break
         levels = [(column, 1 + (severity == BREAK)) for column, severity in severities.items()]
         worst = sorted(levels, key=lambda pair: -pair[1])[:_MOST_COLUMNS]
-        yield _labelled("column", "severity", "1 for a column that is off its reference, 2 for a broken one.", worst)
+        yield _labelled("column", "severity", "1 for a column that has drifted, 2 for a broken one.", worst)
     yield from (
         GaugeMetricFamily(f"streamot_{n}", text, float(status[n])) for n, text in _GAUGES.items() if n in status
     )

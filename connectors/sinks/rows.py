@@ -29,7 +29,7 @@ _FORMATS = {
     ".arrow": "arrow",
     ".feather": "arrow",
 }
-#: The bytes of the length that precedes each table in a spool.
+#: The size in bytes of the length prefix before each table in a spool.
 _LENGTH = 8
 
 
@@ -44,7 +44,7 @@ def _as_json(value: Any) -> str:
 
 
 class StandardOutput(RowSink):
-    """As JSON Lines. Nothing can be taken back, so a run that resumes may repeat the rows since its checkpoint."""
+    """Writes JSON Lines. Output cannot be undone, so a resumed run may repeat the rows since its checkpoint."""
 
     identity = "standard output"
 
@@ -57,9 +57,10 @@ class StandardOutput(RowSink):
 
 
 class FileOutput(RowSink):
-    """Holds each row exactly once, across crashes. Until the source has ended, the file's name ends in ".partial".
+    """Writes each row exactly once, across crashes. Until the source has ended, the file's name ends in ".partial".
 
-    Text is written as it will stay. For other formats, that file is a spool of tables, and is converted at the end.
+    Text is written in its final form. For Parquet and Arrow, the partial file is a spool of tables that is converted at
+    the end.
     """
 
     def __init__(self, path: str) -> None:
@@ -81,7 +82,7 @@ class FileOutput(RowSink):
         self._header: list[str] | None = position["header"]
         with self._faults():
             if self._rows and not self._partial.exists() and self._path.exists():
-                self._take_back()
+                self._reopen_finished()
             self._file = open(self._partial, "a+b")  # noqa: SIM115 - open until close()
             if not self._is_text:
                 size = self._end_of_rows()
@@ -92,8 +93,8 @@ class FileOutput(RowSink):
             self._file.truncate(size)
             self._file.seek(size)
 
-    def _take_back(self) -> None:
-        """The source had ended, and may have grown since."""
+    def _reopen_finished(self) -> None:
+        """Turn the finished output back into a partial file, since the source may have grown after it ended."""
         temporary = self._partial.with_suffix(".tmp")
         if self._is_text:
             shutil.copyfile(self._path, temporary)
@@ -132,7 +133,7 @@ class FileOutput(RowSink):
         header, out = self._header or table.column_names, io.StringIO()
         if new := [name for name in table.column_names if name not in header]:
             raise InputError(
-                "the first rows, which made the header, lacked it; write to .jsonl or .parquet", (), new[0]
+                "the header was written from the first rows, which lacked it; write to .jsonl or .parquet", (), new[0]
             )
         columns = [_cells(table[name]) if name in table.column_names else [None] * len(table) for name in header]
         writer = csv.writer(out, delimiter=",\t"[self._format == "tsv"])
@@ -152,7 +153,7 @@ class FileOutput(RowSink):
             if self._is_text:
                 self._partial.replace(self._path)
                 return
-            # A column that is blank in some tables, or whole numbers in some, has the type that suits them all.
+            # Promote each column to a type that fits every table, since it may be blank or integer in only some.
             schema = concatenate([table[:0] for table in self._tables()] or [pa.table({})]).schema
             temporary = self._partial.with_suffix(".tmp")
             with temporary.open("wb") as file:

@@ -16,10 +16,10 @@ from streamot.report.page import report_of
 
 log = logging.getLogger("streamot")
 
-#: A page serves for at least so many seconds, and drawing pages gets at most this share of the run's time.
-_FRESH, _SHARE = 2.0, 0.2
-#: Seconds that a request waits for the loop, and after which the browser asks again.
-_PATIENCE, _RELOAD = 30, 60
+#: A page is cached for at least `_CACHE_SECONDS`, and rendering gets at most `_SHARE` of the run's time.
+_CACHE_SECONDS, _SHARE = 2.0, 0.2
+#: Seconds that a request waits for the loop to render the page, and seconds after which the browser reloads it.
+_TIMEOUT, _RELOAD = 30, 60
 
 
 class LiveReport:
@@ -35,7 +35,7 @@ class LiveReport:
         with self._drawn:
             if time.monotonic() > self._stale_at:
                 self._wanted.set()
-                self._drawn.wait(_PATIENCE)
+                self._drawn.wait(_TIMEOUT)
             return self._answer or ("503 Service Unavailable", b"The run is busy. Try again.")
 
     def serve(self, model: Any) -> None:
@@ -47,17 +47,20 @@ class LiveReport:
         except InputError as error:
             answer = "404 Not Found", str(error).encode()
         except Exception as error:
-            # Looking at a monitor must not stop it.
+            # A failure in the report must not stop the monitor.
             log.warning("could not draw the report: %r", error)
             answer = "500 Internal Server Error", b"The report could not be drawn."
         with self._drawn:
-            self._answer, self._stale_at = answer, (now := time.monotonic()) + max((now - start) / _SHARE, _FRESH)
+            self._answer, self._stale_at = (
+                answer,
+                (now := time.monotonic()) + max((now - start) / _SHARE, _CACHE_SECONDS),
+            )
             self._wanted.clear()
             self._drawn.notify_all()
 
 
 class _Quiet(WSGIRequestHandler):
-    timeout = _PATIENCE
+    timeout = _TIMEOUT
 
     def log_message(self, format: str, *arguments: Any) -> None:
         pass

@@ -17,18 +17,18 @@ from ..web import Endpoint
 from .forms import FORMS, form_at
 from .outbox import Outbox
 
-#: Changes that the text names, and its longest length in characters.
+#: The most changes that the text lists, and its maximum length in characters.
 _MOST_CHANGES, _LONGEST = 3, 600
-#: Statuses that refuse what was posted, and not the address or the login.
+#: Statuses that reject the request's body, as opposed to the address or the credentials.
 _ABOUT_THE_BODY = (400, 413, 422)
-#: A connector of Teams answers 200, and tells in the body that the message was throttled or refused.
+#: A Teams connector returns 200 even when the message was throttled or rejected, and reports the error in the body.
 _TEAMS_ERROR = re.compile(rb"returned HTTP error (\d{3})")
-#: What chats read as a mention, a link or code, and a sign that looks alike but means nothing to them.
+#: Replaces characters that chats read as a mention, a link or markup with look-alikes that have no effect.
 _INERT = str.maketrans({"<": "‹", ">": "›", "@": "＠", "#": "＃", "&": "＆", "[": "［", "]": "］", "`": "ˋ", "*": "∗"})
 
 
 class WebhookSink(Outbox):
-    """The address is a secret. Messages name only its host, and checkpoints a short digest of it."""
+    """The address is a secret. Messages show only its host, and checkpoints store only a short hash of it."""
 
     patience = 10.0
 
@@ -56,12 +56,12 @@ class WebhookSink(Outbox):
         super().__init__(f"the webhook at {self._endpoint.name}")
 
     def line(self, event: Mapping[str, Any]) -> str:
-        # Examples are the user's rows, which reach another party only on request.
+        # Examples are the user's own rows, so they are sent to a third party only on request.
         event = {name: value for name, value in event.items() if name != "examples" or self._sends_examples}
         return super().line({**event, "text": inert(in_one_line(event))})
 
     def deliver(self, lines: list[str]) -> int:
-        """Events wait in the plain form, so that they can go to an address of another service."""
+        """Events are queued as plain JSON and formatted here, so that they can still be sent to another service."""
         for body in self._form(json.loads(lines[0]), self.run, self._routing_key):
             answer = self._endpoint.request(json=to_json(body).encode())
             if self._is_teams and (inner := _TEAMS_ERROR.search(answer.body)):
@@ -83,7 +83,7 @@ def in_one_line(event: Mapping[str, Any]) -> str:
 
 
 def inert(text: str) -> str:
-    """Chats also make links of bare addresses, so a dot inside a name, and a colon after a scheme, are replaced too."""
+    """Disarm mentions and links. Chats also link bare addresses, so dots in names and a scheme's colon are replaced."""
     text = "".join(c if c.isprintable() else " " for c in text).translate(_INERT)
     text = re.sub(r"(?<=[^\W\d]):(?=\S)", "꞉", text)
     text = re.sub(r"(?<=\S)[.。．｡](?=[^\W\d])|(?<=[^\W\d])\.(?=\w)|\.(?=\d+\.\d)", "․", text)

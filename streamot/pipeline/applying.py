@@ -18,7 +18,7 @@ from .coordinates import Coordinates
 
 
 class Transforming:
-    """Puts each row's image in the place of its point; or, to `match`, adds its index in the `column`."""
+    """Replaces each row's point by its image under the map or, with `match`, adds its match's index as `column`."""
 
     def __init__(self, model: Any, match: bool, column: str, coordinates: Coordinates | None = None) -> None:
         if not isinstance(model, Solver | Solution):
@@ -29,7 +29,7 @@ class Transforming:
         layout = layout_of(model) if isinstance(model, Solution) else core_of(model).layout
         if layout is None:
             raise InputError("the model has no points: it has learned from no rows, or from a cost matrix")
-        #: A solver that standardises gives the values of its columns, which may be labels.
+        #: Set for a solver that standardises: its images are in the columns' own units, and may be labels.
         self._embedding = isinstance(model, ContinuousOT) and core_of(model).current(True).state.embedding
         if self._embedding:
             layout = Layout(layout.width, list(map(str, self._embedding.encoder.names)))
@@ -37,7 +37,7 @@ class Transforming:
         self.coordinates.follow(layout)
 
     def __call__(self, table: pa.Table, seed: int | None, first: int = 0) -> pa.Table:
-        """A row's draw follows from the `seed` and its number, which is `first` for the first one."""
+        """A row's random draw depends only on the `seed` and its row number. The table starts at row `first`."""
         model, points = self.model, self.coordinates.points(table)
         if self.match:
             uniforms = np.random.Generator(np.random.PCG64(seed).advance(2 * first)).random((len(table), 2)).T.copy()

@@ -25,16 +25,16 @@ from .selection import Selected
 from .task import Event, Task
 
 log = logging.getLogger("streamot")
-#: Without a half-life, two streams are solved afresh when their rows have grown by this share.
+#: Without a half-life, the estimate is recomputed when the number of rows has grown by this share.
 _GROWTH = 0.1
-#: Estimates that are kept for a report, and columns whose change is put in words.
+#: The most estimates that are kept for the report, and the most columns whose change is described.
 _MOST_POINTS, _MOST_CHANGES = 192, 20
-#: Sources take turns of a half-life's rows, within these.
+#: The sources are read alternately, a half-life of rows at a time, but within these bounds on the row count.
 _SHORTEST_TURN, _LONGEST_TURN = 64, 2048
 
 
 class Pairing(Task):
-    """Any solver between two streams."""
+    """The task for any solver between two streams."""
 
     sources = 2
 
@@ -59,11 +59,11 @@ class Pairing(Task):
 
 
 class Comparing(Pairing):
-    """A `ContinuousOT`, which has a verdict, and may have a clock and alerts."""
+    """The task for a `ContinuousOT`, which tests whether the streams differ, and may have a clock and alerts."""
 
     core: Comparison
     _only_in_x: Sequence[str] = ()
-    _told_of_change = _told_of_stall = False
+    _logged_change = _logged_stall = False
 
     @property
     def alerts(self) -> bool:
@@ -90,7 +90,7 @@ class Comparing(Pairing):
             if finite[side] and core.time and core.config.seconds and not core.state.wall_clocks[side]:
                 core.state.wall_clocks[side] = clock_of(source, core.time)
         if self.alerts and not (core.config.tracks or all(finite)):
-            warn("without a half-life, the streams are judged only once both have ended")
+            warn("without a half-life, the streams are tested only once both have ended")
 
     def progress_of(self, source: int, rows: int) -> float:
         clock = self.core.transport.intake.clock
@@ -98,9 +98,9 @@ class Comparing(Pairing):
 
     def note_idle(self, source: int, idle: bool) -> None:
         self.core.idle = self.core.idle - {source} | ({source} if idle else set())
-        if (stalled := self._lag().get("stalled")) and not self._told_of_stall:
+        if (stalled := self._lag().get("stalled")) and not self._logged_stall:
             log.warning("%s is over a half-life behind; the comparison stands still until it catches up", stalled)
-        self._told_of_stall = bool(stalled)
+        self._logged_stall = bool(stalled)
 
     def _observer(self, events: list[Event]) -> Observer | None:
         core, every = self.core, self.core.config.false_alarm_every
@@ -128,7 +128,7 @@ class Comparing(Pairing):
         return events
 
     def last_events(self) -> list[Event]:
-        """A copy is flushed, so that the checkpoint still suits sources that grow."""
+        """Flush a copy of the model, so that the checkpoint stays valid if the sources grow later."""
         core, events = copy.copy(self.core), list[Event]()
         if not (observe := self._observer(events)) or not (self.alerts or core.config.tracks):
             return []
@@ -149,9 +149,9 @@ class Comparing(Pairing):
             self.core.state.history,
             self.core.config.half_life_rows,
         )
-        if (changed := shows_order(transport.state.ascent, transport.intake)) and not self._told_of_change:
+        if (changed := shows_order(transport.state.ascent, transport.intake)) and not self._logged_change:
             log.info("a stream has changed on the way; results are for all rows so far, unless you give a half-life")
-            self._told_of_change = True
+            self._logged_change = True
         # Solving takes a fraction of a second, and results move slowly.
         if history and math.isfinite((last := history[-1])["value"]) and (changed or transport.state.sketches):
             if clock := transport.intake.clock:

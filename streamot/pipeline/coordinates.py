@@ -1,4 +1,4 @@
-"""Which columns of a table are a row's point, and which is its weight. The others only pass through."""
+"""Choosing the columns that hold a row's point and its weight. Other columns pass through."""
 
 import logging
 import re
@@ -16,22 +16,22 @@ from ..tables.points import Layout, check_weights
 from ..tables.values import list_width, locate, match_names, missing_column, parse_numbers, plain, to_numbers
 
 log = logging.getLogger("streamot")
-#: Such columns hold numbers that are no measurements. pandas writes its index without a name.
+#: Names of numeric columns that are ids, not measurements. pandas writes its index without a name.
 _IDS = re.compile(r"(?i:(.*[_ .-])?id|index|unnamed: ?0|)|.*[a-z](Id|ID)")
-#: A column's kind shows in this many rows.
-_JUDGED = 1000
+#: The number of leading rows from which a column's kind is inferred.
+_SAMPLE_ROWS = 1000
 
 
 @dataclass
 class Coordinates:
-    """Without `names`, the first table decides: they are its columns of numbers, but for ids and what to `ignore`."""
+    """Without `names`, the coordinates are the first table's numeric columns, except ids and those to `ignore`."""
 
     names: Sequence[str] | None = None
     ignore: Sequence[str] = ()
     weights: str | None = None
 
     def follow(self, layout: Layout | None) -> None:
-        """A model that knows its columns' names has the last word."""
+        """If the model knows its columns' names, they override `names`."""
         self.names = (layout and layout.names) or self.names
 
     def places(self, table: pa.Table) -> list[int]:
@@ -63,10 +63,10 @@ class Coordinates:
         names = [
             name
             for place, name in enumerate(found)
-            if place not in apart and not is_id(name) and _is_numeric(plain(table.column(place)[:_JUDGED]))
+            if place not in apart and not is_id(name) and _is_numeric(plain(table.column(place)[:_SAMPLE_ROWS]))
         ]
         if not names:
-            raise InputError(f"none of the columns {listing(found)} holds numbers; name the points' with --columns")
+            raise InputError(f"none of the columns {listing(found)} holds numbers; name the coordinates with --columns")
         return names
 
 
@@ -75,7 +75,7 @@ def is_id(name: str) -> bool:
 
 
 def _is_numeric(column: pa.Array) -> bool:
-    """One with a few bad values still is, so that those are reported, and do not cost the column in silence."""
+    """A column with a few bad values counts as numeric, so that they are reported and it is not silently dropped."""
     if list_width(column):
         return True
     if pa.types.is_temporal(column.type) or pa.types.is_boolean(column.type) or pa.types.is_nested(column.type):

@@ -1,6 +1,7 @@
 """`accept` and `mute` for a monitor that lives in a folder of checkpoints, whether it is running or not.
 
-A command leaves its decision there as a file. Whoever holds the folder applies it, saves, and removes the file.
+A command writes its decision to a file there. The process that holds the folder's lock applies the decision, saves a
+checkpoint and removes the file.
 """
 
 import json
@@ -19,8 +20,8 @@ from .resume import Decision, RunState
 from .task import Event
 
 _PATTERN = "decision-*.json"
-#: Seconds for which a command waits for a running monitor, and between its looks.
-_PATIENCE, _PAUSE = 30, 0.05
+#: Seconds for which a command waits for a running monitor, and seconds between its polls.
+_TIMEOUT, _PAUSE = 30, 0.05
 
 
 def decide(folder: Location, action: str, column: str | None, until: Any = None, key: str | None = None) -> list[Event]:
@@ -28,10 +29,10 @@ def decide(folder: Location, action: str, column: str | None, until: Any = None,
     if not Path(folder).is_dir() or (checkpoint := read_checkpoint(folder)).run is None:
         raise CheckpointError(f"{folder} is not the checkpoint folder of a run")
     decision = Decision(f"{time.time_ns():020}-{uuid.uuid4().hex[:8]}", action, column, until, key)
-    # Tried on a copy first, so that a mistake is told to whoever made it.
+    # Try it on a copy first, so that any error is reported to the user who made the decision.
     _apply(decision, checkpoint.model())
     write_atomically(path := local(folder) / _PATTERN.replace("*", decision.id), json.dumps(asdict(decision)).encode())
-    deadline = time.monotonic() + _PATIENCE
+    deadline = time.monotonic() + _TIMEOUT
     while path.exists():
         try:
             _apply_to_stopped(folder)
@@ -58,7 +59,7 @@ def waiting_files(store: Store) -> list[Path]:
 
 
 def apply_due(state: RunState, model: Any, files: list[Path], is_over: bool = False) -> list[Event]:
-    """Take up the decisions in some files, and apply all whose row has come. If the run `is_over`, that is all."""
+    """Load the decisions in `files`. Apply those whose row has been reached, or all if the run `is_over`."""
     for path in files:
         try:
             decision = replace(Decision(**json.loads(path.read_bytes())), row=state.rows[0])

@@ -41,7 +41,7 @@ class Learning(Task):
 
 
 class Quantizing(Learning):
-    """An estimate would place the points, which takes too long to do more than once."""
+    """Reports only at the end, because each estimate would have to place the points, which is slow."""
 
     def status(self) -> Event:
         return {}
@@ -54,7 +54,7 @@ class Quantizing(Learning):
 
 
 class Fitting(Learning):
-    """Files are read in order, so that a run can resume. If that order shows, they are learned again, shuffled."""
+    """Files are read in order, so that a run can resume. If the order matters, they are learned again, shuffled."""
 
     core: AveragedSGD
     _files: Source | None = None
@@ -65,21 +65,21 @@ class Fitting(Learning):
             self._files = copy.copy(sources[0])
 
     def status(self) -> Event:
-        # A solver warns of order as it answers, which is needless where the order is going to be mended.
+        # `estimate` warns about ordered rows, which is needless when they are going to be shuffled.
         return as_event(self.core.measure() if self._files else self.core.estimate())
 
     def last_events(self) -> list[Event]:
         if self._files and self.core.is_ordered:
             log.info("the rows come in some order; learning from them again, shuffled")
             again = core_of(self.model.clone())
-            again.learn_all(self._sound_points(self._files, again), shuffle=True)
-            # A solver that has had other rows too must not lose them.
+            again.learn_all(self._valid_points(self._files, again), shuffle=True)
+            # Keep the present state if the solver has also learned from other rows, which would be lost.
             if again.measure().n == self.core.measure().n:
                 self.core.restore(again.state)
         return []
 
-    def _sound_points(self, source: Source, core: AveragedSGD) -> Iterator[Array]:
-        """The run has reported the bad rows already."""
+    def _valid_points(self, source: Source, core: AveragedSGD) -> Iterator[Array]:
+        """The points of the valid rows. The run has already reported the bad ones."""
 
         def points_at(table: pa.Table, places: Array) -> Array:
             return core.points(*self.split(table.take(places)))

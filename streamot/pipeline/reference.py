@@ -1,4 +1,4 @@
-"""Fitting a monitor to a source, with faults named by their place in it."""
+"""Fitting a monitor to a source, with errors that say where in the source a bad row is."""
 
 import logging
 from collections.abc import Callable, Iterator

@@ -16,7 +16,7 @@ from ..storage.store import Location, Store
 @saved("Decision")
 @dataclass
 class Decision:
-    """A call of the monitor's "accept" or "mute", which is due once the run has so many rows; and its `events`."""
+    """A call of the monitor's `accept` or `mute`, which is due when the run reaches `row`, and the `events` it gave."""
 
     id: str
     action: str
@@ -49,11 +49,11 @@ class RunState:
     decisions: list[Decision] = field(default_factory=list)
     decided: int = 0
     unsent: list[dict[str, Any]] = field(default_factory=list)
-    #: The first `answered` of the `drifts` were accepted, or belong to an earlier run that `has_finished`.
+    #: The first `answered` of the `drifts` were accepted by the user, or belong to an earlier run that `has_finished`.
     answered: int = 0
     has_finished: bool = False
-    #: Only for a scheduled run: marks of the events that were sent, each key's columns that these left in alarm, and
-    #: when rows last came. One that judges files again may also have new ones.
+    #: For scheduled runs only: hashes of the events `sent`, the columns that those events left `alarming` for each key,
+    #: and the time when rows last arrived (`heard`). A run that replays corrected files may also have new files.
     sent: list[int] = field(default_factory=list)
     alarming: dict[str | None, list[Any]] = field(default_factory=dict)
     heard: float | None = None
@@ -66,12 +66,12 @@ def resume(checkpoint: Checkpoint, core: Core, fresh: RunState) -> RunState:
     if checkpoint.run is None:
         raise CheckpointError("cannot resume: the checkpoint holds a model but no position in a source")
     if len(checkpoint.run.sources) == len(fresh.sources) - 1 and checkpoint.kind == core.kind:
-        # Labels come late, and so may their source.
+        # Labels arrive late, so their source may be added to a run that has already started.
         for name in ("sources", "positions", "rows"):
             getattr(checkpoint.run, name).append(getattr(fresh, name)[-1])
     before = {"model": checkpoint.kind, "source": checkpoint.run.sources} | checkpoint.settings | checkpoint.run.context
     now = {"model": core.kind, "source": fresh.sources} | stored_settings(core) | fresh.context
-    # Another profile brings other settings with it, and is the cause to name.
+    # A different profile changes other settings too, so the reference is checked first and named as the cause.
     for name, value in sorted(now.items(), key=lambda pair: pair[0] not in ("model", "source", "reference")):
         if name not in core.free_settings and not np.array_equal(value, old := before.get(name)):
             change = "" if isinstance(value, np.ndarray) else f" ({_shown(old)}, now {_shown(value)})"
@@ -90,7 +90,7 @@ def _shown(value: Any) -> str:
 
 
 def change_reference(folder: Location, keep: int, monitor: Any, source: str, context: dict[str, Any]) -> bool:
-    """Put a fresh monitor in the place of the checkpoint's, at the same row, unless that has its reference already."""
+    """Replace the checkpoint's monitor with a fresh one at the same row, unless it has this reference already."""
     with Store(folder, keep) as store:
         latest, core = store.latest(), core_of(monitor)
         if latest is None or latest.run is None:

@@ -1,4 +1,4 @@
-"""What a first pass over a file shows: its columns' kinds and scales, and the spelling of its times."""
+"""What a first pass over a file shows: its columns' kinds and scales, and the format of its times."""
 
 from collections.abc import Generator
 from contextlib import closing, suppress
@@ -20,7 +20,7 @@ from .protocols import Source
 from .signals import interruptible
 
 _BATCH = 65_536
-#: So many times of each batch are kept while their spelling is in doubt.
+#: The most times sampled from each batch while their format is still ambiguous.
 _TIMES_KEPT = 1000
 
 
@@ -35,7 +35,7 @@ def tables_of(source: Source) -> Generator[pa.Table]:
 
 
 def columns_only_in(x: Source, y: Source) -> list[str]:
-    """None count if the two share no name, or if y has records, which may leave a column out for a while."""
+    """The columns of x that y lacks. Empty if they share no name, or if y has records, whose keys may come and go."""
     try:
         with closing(tables_of(x)) as first, closing(tables_of(y)) as second:
             own, other = (next(filter(None, each), None) for each in (first, second))
@@ -70,11 +70,11 @@ def clock_of(source: Source, time: TimeColumn) -> WallClock | None:
 
 @interruptible()
 def scales_of(source: Source, time: TimeColumn | None, text: TextSettings) -> Embedding | None:
-    """None if the source has faults, which the run will then meet and name."""
+    """The embedding that standardises a source. None if it has errors, which the run will then report."""
     try:
         tables = (without_partitions(table, ()) for table in tables_of(source))
         reference = read_reference(map(time.without, tables) if time else tables, source.identity)
-        # In its order, a sorted column would pass for a counter.
+        # Shuffle sorted rows, because a sorted column would be mistaken for a counter.
         if sorted_by(reference.sample, []):
             reference = shuffled(reference, np.random.default_rng(0))
         embedding, notices = fit_embedding(reference.sample, reference.declared, text)

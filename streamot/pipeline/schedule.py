@@ -1,4 +1,4 @@
-"""A monitor that runs from a scheduler over a folder: a file that was corrected is judged again."""
+"""A monitor that a scheduler runs over a folder. If a file was corrected, its rows are replayed."""
 
 import json
 import logging
@@ -20,20 +20,20 @@ from .task import Event
 
 log = logging.getLogger("streamot")
 
-#: The run knows this many of its latest events again.
+#: The number of recent events that are remembered, so that a replay does not send them again.
 _MOST_SENT = 5000
 
 
 def rewound(store: Store, latest: Checkpoint, source: Source) -> Checkpoint:
-    """The latest checkpoint, with its model and its place in the source from before any file that has changed since.
+    """The latest checkpoint, with its model and position rewound to before any file that has changed since.
 
-    If no checkpoint from then is kept, they are those of the very start.
+    If no checkpoint that old is kept, they are rewound to the start.
     """
     run: RunState = latest.run
     changes = source.changes_since(run.positions[0])
     if not (corrected := [name for name, was_read in changes.items() if was_read]):
         return latest
-    log.info("judging again from before %s, which changed", listing(corrected, 3))
+    log.info("replaying from before %s, which changed", listing(corrected, 3))
     run = replace(run, is_replaying=True, has_new_files=run.has_new_files or len(corrected) < len(changes))
     for path in reversed(checkpoint_files(store.folder)):
         try:
@@ -54,7 +54,7 @@ def _fit(checkpoint: Checkpoint) -> list[Any]:
 
 
 def is_news(state: RunState, event: Event) -> bool:
-    """Keep track of what the sinks were told. An event that a replay raises again is no news."""
+    """Record an event as sent, and return True, unless it is one that a replay has raised again."""
     facts = [event.get(name) for name in ("event", "columns", "key", "where")] + [event.get("time", event.get("row"))]
     if (mark := crc32(json.dumps(facts).encode())) in state.sent and state.is_replaying:
         return False
@@ -68,7 +68,7 @@ def is_news(state: RunState, event: Event) -> bool:
 
 
 def retractions(state: RunState, model: Any) -> list[Event]:
-    """After a replay: the recoveries from alarms that the corrected files do not raise."""
+    """After a replay, a recovery event for each open alarm that the corrected files do not raise."""
     monitors: Any = model.monitors if isinstance(model, KeyedMonitor) else {None: model}
     events = []
     for key, columns in state.alarming.items():

@@ -6,15 +6,15 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-#: Seconds for which a read may go on after a signal.
+#: Seconds for which an `interruptible` block may continue after a signal.
 _GRACE = 3.0
-#: The reads that are going on, each with its thread.
+#: The `interruptible` blocks in progress, each with the id of its thread.
 _reads: dict[object, int] = {}
 
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Marks work that changes no saved state, and cannot stop by itself. A signal that it outlasts takes effect."""
+    """Marks work that changes no saved state and cannot poll for a stop. A signal interrupts it after `_GRACE`."""
     _reads[token := object()] = threading.get_ident()
     try:
         yield
@@ -22,7 +22,8 @@ def interruptible() -> Iterator[None]:
         del _reads[token]
 
 
-def _insist(number: int, left: threading.Event) -> None:
+def _resend_if_blocked(number: int, left: threading.Event) -> None:
+    """Send the signal again if the main thread stays in one `interruptible` block for `_GRACE` seconds."""
     before = set[object]()
     while not before & (
         now := {token for token, thread in dict(_reads).items() if thread == threading.main_thread().ident}
@@ -35,7 +36,10 @@ def _insist(number: int, left: threading.Event) -> None:
 
 @contextmanager
 def stop_on_signals(deliver: bool) -> Iterator[threading.Event]:
-    """An event that the first signal sets; a second acts at once. With `deliver`, the first acts on leaving."""
+    """Yield an event that the first SIGINT or SIGTERM sets. A second signal goes straight to the previous handler.
+
+    With `deliver`, the first signal is raised again on leaving the block.
+    """
     stop, left, caught = threading.Event(), threading.Event(), list[int]()
     in_main = threading.current_thread() is threading.main_thread()
     before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if in_main}
@@ -48,7 +52,7 @@ def stop_on_signals(deliver: bool) -> Iterator[threading.Event]:
         caught.append(number)
         stop.set()
         restore()
-        threading.Thread(target=_insist, args=(number, left), daemon=True).start()
+        threading.Thread(target=_resend_if_blocked, args=(number, left), daemon=True).start()
 
     for number in before:
         signal.signal(number, catch)

@@ -19,7 +19,7 @@ class Silences:
             since.clear()
 
     def excuse(self) -> None:
-        """The sources were not asked for a while."""
+        """Restart the timers, because the sources were not polled for a while."""
         self._heard = [time.monotonic()] * len(self._sources)
 
     def ends(self, index: int, row: int) -> list[Event]:
@@ -30,7 +30,7 @@ class Silences:
         return [self._event("resumed", index, row, seconds, f"sends rows again, after {shown_duration(seconds)}")]
 
     def hear(self, index: int) -> None:
-        """Call this once a source's rows are dealt with, since that time was no silence."""
+        """Call this after processing a source's rows, so that the processing time does not count as silence."""
         self._heard[index] = time.monotonic()
 
     def begins(self, index: int, row: int) -> list[Event]:
@@ -45,7 +45,7 @@ class Silences:
         ]
 
     def no_news(self, row: int, heard: float | None) -> list[Event]:
-        """Call this when a scheduled run has found no new rows. The last came at the time `heard`."""
+        """Call this when a scheduled run has found no new rows. `heard` is the Unix time when rows last arrived."""
         seconds = time.time() - (heard or time.time())
         if 0 in self.since or (heard and seconds < (self._limit or 0) < math.inf):
             return []

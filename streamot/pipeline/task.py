@@ -30,12 +30,12 @@ class Task:
     def __init__(self, model: Any, every: int | None) -> None:
         self.model, self.every = model, every
         self.core: Any = core_of(model)
-        #: Bad rows of the last table that the model passed over by itself.
+        #: Errors for the rows of the last table that the model skipped.
         self.faults: list[InputError] = []
 
     @property
     def turn(self) -> int:
-        """Sources take turns of this many rows, so that they interleave the same way after a resume."""
+        """The rows read from one source before the next, fixed so that they interleave the same way after a resume."""
         return sys.maxsize
 
     @property
@@ -44,7 +44,7 @@ class Task:
         return not self.every
 
     def follow(self, source: Source, origins: Origins) -> None:
-        """Called with the first source, and where its latest rows came from, for events that show some."""
+        """Called with the first source and the origins of its latest rows, for events that include example rows."""
 
     def prepare(self, sources: Sequence[Source]) -> None:
         """Called before the sources are opened."""
@@ -52,7 +52,7 @@ class Task:
             tell_time(source, self.core)
 
     def progress_of(self, source: int, rows: int) -> float:
-        """How far a source has come after so many rows. The one that is furthest behind is read first."""
+        """A source's progress after `rows` rows. The source that is furthest behind is read first."""
         return rows // self.turn
 
     def note_idle(self, source: int, idle: bool) -> None:
@@ -78,7 +78,7 @@ class Task:
         return self.status()
 
     def last_events(self) -> list[Event]:
-        """Those that only the end of all sources brings."""
+        """The events that are raised only when all sources have ended."""
         return []
 
     def finish(self) -> None:

@@ -29,14 +29,14 @@ from .task import Event, Task
 
 log = logging.getLogger("streamot")
 
-#: The rows of a stream, and then of its labels, that are read in one turn.
+#: The rows that are read from a live stream, and then from its labels, before switching to the other.
 _TURN = 16_384
-#: A run is told how to do without slow drift once this many of its rows, and over half, have been in it.
+#: The run suggests --alerts breaks once over this number of its rows, and over half, were in drift without a break.
 _LONG_DRIFT = 5000
 
 
 class _Watching(Task, ABC):
-    """What the tasks of a monitor with keys and of one without have in common."""
+    """The base of the tasks for monitors, with or without keys."""
 
     _source: Source | None = None
     _origins: Origins
@@ -48,7 +48,7 @@ class _Watching(Task, ABC):
         try:
             events = self._take(table)
         except InputError as error:
-            # A column that no row ever had is a mistake in the command. One that has gone is an incident.
+            # A column that is missing from the start is a mistake in the command. One that disappears is an incident.
             if self.strict or error.column is None or not self._has_begun:
                 raise
             self.faults = [InputError(error.cause, range(len(table)), error.column)]
@@ -67,7 +67,7 @@ class _Watching(Task, ABC):
 
 
 class Monitoring(_Watching):
-    #: Of the rows of this run: all, and those after which drift alone kept the alarm open.
+    #: The rows of this run, and how many of them were in drift without a break (-1 once the hint has been logged).
     _rows = _drifting = 0
 
     def _take(self, table: pa.Table) -> list[DriftEvent]:
@@ -78,8 +78,8 @@ class Monitoring(_Watching):
             events = [event for _, event in feed_sound(self.core, batch, np.arange(len(table)), self.faults.append)]
         if self._source:
             bad = [row for fault in self.faults for row in fault.rows if row >= 0]
-            sound = np.delete(np.arange(len(table)), bad) if bad else range(len(table))
-            self._origins.add(self.core.n, sound, self._source.origins())
+            valid = np.delete(np.arange(len(table)), bad) if bad else range(len(table))
+            self._origins.add(self.core.n, valid, self._source.origins())
             for example in (example for event in events for example in event.examples):
                 self._origins.locate(example)
         self._advise(len(table))
@@ -162,7 +162,7 @@ class WithLabels(Task):
 
     @property
     def turn(self) -> int:
-        """A stream that ends is read before its labels. One that does not must leave them time."""
+        """A finite stream is read to its end before its labels. A live stream alternates with them."""
         return super().turn if self._is_finite else _TURN
 
     def follow(self, source: Source, origins: Origins) -> None:
@@ -187,7 +187,7 @@ class WithLabels(Task):
 
 
 def _alerts(detector: Any) -> Event:
-    """Says that "in_drift" stands for breaks alone, where it does."""
+    """The "alerts" field, given only if the monitor alerts on breaks alone, which changes what "in_drift" means."""
     return {"alerts": detector.config.alerts} if detector.config.policy.breaks_only else {}
 
 

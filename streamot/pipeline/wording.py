@@ -9,7 +9,7 @@ from ..drift.signals.performance.metrics import SHOWN, in_words
 from ..drift.signals.registry import OF_THE_STREAM
 from ..tables.times import shown_duration
 
-#: Each kind of event that marks the start or the end of trouble: its name for people, and whether it is the start.
+#: For each kind of event that opens or closes an incident: its display name, and whether it opens one.
 TROUBLES = {
     "drift": ("DRIFT", True),
     "recovered": ("RECOVERED", False),

@@ -18,15 +18,15 @@ class Schema:
     fields: dict[str, str]
 
 
-#: Every saved class, by its name in the format and by itself.
+#: Every saved class's schema, keyed by its stored name and by the class.
 SCHEMAS: dict[str, Schema] = {}
 BY_CLASS: dict[type, Schema] = {}
 
 
 def saved(name: str, **stored_as: str) -> Callable[[Class], Class]:
-    """Let a dataclass into checkpoints. `name` is part of the format, and never changes.
+    """Allow a dataclass in checkpoints. `name` is part of the format, and never changes.
 
-    Nor do the names of its fields: an attribute that is renamed gives its former name in `stored_as`.
+    Field names never change either: for a renamed attribute, pass its former name in `stored_as`.
     """
 
     def register(cls: Class) -> Class:
@@ -48,7 +48,7 @@ def schema_named(name: str) -> Schema:
 
 
 def construct(name: str, fields: dict[str, Any]) -> Any:
-    """From the fields of today's format."""
+    """Build a saved class from its stored fields, which must be in the current format."""
     schema = schema_named(name)
     attributes = {stored: attribute for attribute, stored in schema.fields.items()}
     return schema.cls(**{attributes[stored]: value for stored, value in fields.items()})

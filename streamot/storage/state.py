@@ -21,7 +21,8 @@ VERSION = 4
 MAGIC = b"STREAMOT"
 _PREFIX = struct.Struct("<8sIQ")
 _DIGEST = hashlib.sha256().digest_size
-#: From this format on, small arrays of integers are compressed. They are counts, mostly 0, in the state of each key.
+#: From this format on, integer arrays with a size in bytes in this range are compressed. They are the counts, mostly 0,
+#: in the state of each key.
 _DEFLATES_FROM, _DEFLATED_BYTES = 4, range(256, 2**14)
 
 

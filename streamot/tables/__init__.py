@@ -1,1 +1,1 @@
-"""From callers' rows to arrays: forms of rows, spellings, kinds of column, encoding and bad rows."""
+"""Turning callers' rows into arrays: input formats, parsing, kinds of column, encoding and bad rows."""

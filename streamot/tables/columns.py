@@ -20,7 +20,7 @@ NUMBER, CATEGORY, CODE, VECTOR, TEXT = "number", "category", "code", "vector", "
 #: The reasons for leaving out a column that may serve as the clock.
 TIMES, COUNTER = "dates or times", "an id, a counter or a timestamp"
 _FREE_TEXT = "free text; to have its topics watched, give it as --text (text= in Python)"
-#: Up to this share of odd values are faults in their rows. More show that the column is of another kind.
+#: Up to this share of odd values count as bad rows. A larger share means that the column is of another kind.
 _MOST_FAULTY = 0.1
 MOST_CHANNELS = 20_000
 _INFINITIVES = {"monitoring": "to monitor", "comparing": "to compare"}
@@ -59,8 +59,8 @@ def choose_columns(
 ) -> tuple[list[Column], dict[str, list[str]]]:
     """The columns to monitor, and the names of the rest under each reason for leaving them out.
 
-    A column that is `wanted` by name is not second-guessed. Numbers in `categories` are labels. The `texts` are
-    not among those returned, and the `needed` ones are wanted in any case.
+    A column that is `wanted` by name is never dropped as an id or a counter. Numbers in `categories` are labels. The
+    `texts` are not returned. The `needed` columns are always included, and it is an error if one cannot be used.
     """
     names = table.column_names
     skipped, coded = set(locate([*ignored, *texts], names)), set(locate(categories, names))
@@ -113,16 +113,16 @@ def _classify(name: str, values: pa.Array, forced: bool, coded: bool) -> Column 
     present = numbers[~np.isnan(numbers)]
     if not present.size and not unreadable.size:
         return "blank throughout the reference"
-    # A little text among numbers is a fault in those rows, which the encoder names.
+    # A few texts among numbers are bad rows, which the encoder reports.
     numeric = unreadable.size <= _MOST_FAULTY * present.size
-    if numeric and not coded and not (is_text(values) and _are_answers(values, unreadable.size)):
-        return COUNTER if not forced and _counts_rows(name, present) else Column(name, NUMBER)
+    if numeric and not coded and not (is_text(values) and _are_few_labels(values, unreadable.size)):
+        return COUNTER if not forced and _is_counter(name, present) else Column(name, NUMBER)
     coded, forced = coded and numeric, forced or (coded and numeric)
     text = (to_codes(values) if coded else to_labels(values)).drop_null()
     if not forced and pc.mean(pc.match_substring_regex(text, _DATE, ignore_case=True)).as_py() > 0.9:
         return TIMES
     counts = pc.value_counts(text).to_pylist()
-    if not forced and (len(counts) > 0.5 * len(text) > 10 or _never_returns(text, len(counts))):
+    if not forced and (len(counts) > 0.5 * len(text) > 10 or _has_one_run_each(text, len(counts))):
         # Few ids have spaces in them, or letters beyond ASCII.
         return _FREE_TEXT if pc.mean(pc.match_substring_regex(text, r"[^!-~]")).as_py() > 0.5 else "an id or free text"
     counts += _words_like_blanks(values, [entry["values"] for entry in counts]) if is_text(values) and not coded else []
@@ -131,14 +131,14 @@ def _classify(name: str, values: pa.Array, forced: bool, coded: bool) -> Column 
 
 
 def _words_like_blanks(values: pa.Array, labels: list[str]) -> list[dict[str, Any]]:
-    """The count of "NA" if it is a label: Namibia or North America, among other codes of two capitals."""
+    """The count of "NA" if it is a label (Namibia, North America), which it is among other two-letter codes."""
     count = pc.sum(pc.equal(values, "NA")).as_py()
     codes = sum(len(label) == 2 and label.isupper() for label in labels)
     return [{"values": "NA", "counts": count}] if count and codes > len(labels) / 2 else []
 
 
-def _are_answers(text: pa.Array, unreadable: int) -> bool:
-    """Whether these are a few labels of which most only look like numbers, as yes, no and maybe, or 1, 2 and A."""
+def _are_few_labels(text: pa.Array, unreadable: int) -> bool:
+    """Whether a mostly numeric column is really a few labels, such as yes, no and maybe, or 1, 2 and A."""
     labels = pc.unique(pc.utf8_lower(to_labels(text))).drop_null()
     return len(labels) <= 12 and (unreadable >= 5 or {"yes", "no"} <= set(labels.to_pylist()))
 
@@ -147,12 +147,13 @@ def _all_numbers(values: pa.Array) -> bool:
     return parse_numbers(plain(values))[1].size <= _MOST_FAULTY * len(values)
 
 
-def _never_returns(text: pa.Array, distinct: int) -> bool:
-    """Whether there are many labels and each has one run, as batch and session ids do."""
+def _has_one_run_each(text: pa.Array, distinct: int) -> bool:
+    """Whether there are many labels and nearly each appears in a single run, as batch and session ids do."""
     return distinct >= 20 and pc.sum(pc.not_equal(text[1:], text[:-1])).as_py() < 1.1 * distinct
 
 
-def _counts_rows(name: str, values: Array) -> bool:
+def _is_counter(name: str, values: Array) -> bool:
+    """Whether a numeric column looks like an id, a counter or a timestamp."""
     values = values[np.isfinite(values)]
     if values.size < 20:
         return False
@@ -167,7 +168,7 @@ def _counts_rows(name: str, values: Array) -> bool:
     ordered = np.sort(values)
     if whole and (np.diff(ordered) > 0).all() and ordered[-1] - ordered[0] < 2 * values.size:
         return True
-    # Timestamps and sequence numbers may arrive a little out of order. Rare flags would pass for that.
+    # Timestamps and sequence numbers may arrive a little out of order. A rare flag would pass that test too.
     return not is_mostly_one_value(values) and rises_throughout(values)
 
 

@@ -1,4 +1,4 @@
-"""Well-known changes of unit, and the marks by which one gives itself away."""
+"""Well-known unit conversions, and the evidence that one was applied to a column."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,13 +8,13 @@ from scipy.special import comb
 
 from ..kernels.jit import Array
 
-#: Values match so many of the known ones by chance no more often than this, or the match proves nothing.
+#: A match with the known values counts only if its probability by chance is below this.
 _BY_CHANCE = 1e-6
-#: At least this share of the different values must be known ones. The reference may lack the others.
+#: The least share of the distinct values that must match known ones. The reference may lack the others.
 _MOSTLY = 0.7
-#: People round a conversion's factor, as 1.609344 to 1.609.
+#: The relative tolerance on a conversion's factor, which people round, as from 1.609344 to 1.609.
 _ROUNDED_FACTOR = 3e-4
-#: Fewer different values can share a rounding by chance.
+#: With fewer distinct values than this, two columns can have the same rounding by chance.
 _FEWEST_VALUES = 5
 #: The relative error of a value that has been encoded in 32 bits.
 _PRECISION = 2e-7
@@ -23,7 +23,7 @@ _STEPS = 10.0 ** np.arange(9, -10, -1)
 
 @dataclass(frozen=True)
 class Conversion:
-    """A value v became `factor` · v + `offset`, as it does from one of the `units` to the other."""
+    """A value v becomes `factor` · v + `offset`, which converts the first of the `units` to the second."""
 
     factor: float
     offset: float = 0.0
@@ -56,7 +56,7 @@ CONVERSIONS = [*_ONE_WAY, *(each.reversed() for each in _ONE_WAY)]
 
 @dataclass(frozen=True)
 class Values:
-    """Different values of a column in its own units, sorted, with the `errors` that encoding may have given them."""
+    """A column's distinct values in its own units, sorted, with bounds on the `errors` from encoding them."""
 
     values: Array
     errors: Array
@@ -68,7 +68,7 @@ class Values:
 
     @cached_property
     def grid(self) -> float:
-        """The largest decimal of which all the values are multiples, where their errors let that be told; or 0."""
+        """The largest decimal step of which all the values are multiples, as far as their errors show, or else 0."""
         steps = _STEPS[:, None]
         multiples, clear = np.round(self.values / steps), self.errors < steps / 10
         fits = (clear.mean(axis=1) > 0.5) & ((np.abs(self.values - steps * multiples) <= self.errors) | ~clear).all(
@@ -93,6 +93,6 @@ class Values:
         above = np.searchsorted(known.values, undone.values).clip(1, len(known.values) - 1)
         low, high = known.values[above - 1], known.values[above]
         matched = np.minimum(np.abs(undone.values - low), np.abs(undone.values - high)) <= slack
-        # Between known values that are close together, anything is near one.
+        # Where the known values are dense, any value is close to one of them, so a match is weak evidence.
         chance = np.minimum(2 * slack / (high - low), 1)[matched].prod() * comb(len(matched), matched.sum())
         return bool(matched.mean() >= _MOSTLY and chance < _BY_CHANCE)

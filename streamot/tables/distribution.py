@@ -1,4 +1,4 @@
-"""The values of one channel, with their shares."""
+"""The empirical distribution of one channel, which is one number of an encoded row."""
 
 from dataclasses import dataclass
 from functools import cached_property

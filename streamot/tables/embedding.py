@@ -1,4 +1,4 @@
-"""Any table as points, between which the squared distance is in the monitor's unit."""
+"""Embedding any table as points, whose squared distances are in the same unit as the monitor's."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,26 +16,26 @@ from .encoding import Encoder, fit_encoder
 from .faults import without_bad_rows
 from .summaries import TextSettings
 
-#: So many of a category's commonest labels get a coordinate each. The others, and new ones, share a few by hash:
-#: the second number if there are none but new ones, or else the third.
+#: A category's `_OWN_LABELS` commonest labels get a coordinate each. Rarer and new labels are hashed into `_BUCKETS`
+#: shared coordinates, or into `_FEW_BUCKETS` if every known label has its own.
 _OWN_LABELS, _FEW_BUCKETS, _BUCKETS = 48, 8, 32
-#: A text has at most so many topics, each with its own coordinate.
+#: The most topics of a text column. Each gets its own coordinate.
 _TOPICS = 32
-#: A number this many times farther out than the usual ones is a code, such as 99999, and must not set their scale.
-_CODES = 1000
+#: A number this factor farther out than the usual ones is a sentinel, such as 99999, and must not set the scale.
+_SENTINEL_FACTOR = 1000
 #: A label is rare in a sample if it has fewer rows than this.
 _RARE = 30
-#: Two labels are a swap apart, and so are a blank and a typical number.
+#: Coordinates that put two labels, or a blank and a typical number, at a squared distance of `SWAP`.
 _LABEL, _BLANK = np.sqrt(SWAP / 2), np.sqrt(SWAP)
 
 
 @saved("Embedding")
 @dataclass(frozen=True)
 class Embedding:
-    """Each column takes a run of coordinates: its numbers in deviations, or one for each label; then one for blanks.
+    """Each column has a run of coordinates: its standardised numbers, or one for each label; then one for blanks.
 
-    A channel that was `constant` has no scale, and counts by whether it is above or below that value. `shared`
-    names the first two labels, in alphabetical order, that each bucket's coordinate has stood for.
+    A `constant` channel (one number of an encoded row) has no scale, so only the sign of its deviation counts. `shared`
+    holds, for each hash bucket's coordinate, the alphabetically first two labels that have fallen into it.
     """
 
     encoder: Encoder
@@ -52,7 +52,7 @@ class Embedding:
         ]
 
     def embed(self, table: pa.Table) -> tuple[Array, "Embedding"]:
-        """The table's points; and this embedding, knowing the rare labels among them."""
+        """The table's points, and a copy of this embedding that also knows the rare labels among them."""
         raw, novel = self.encoder.from_table(table, self.optional)
         values, shared = self.encoder.standardise(raw), dict(self.shared)
         values[:, self.constant] = _BLANK * np.sign(values[:, self.constant])
@@ -75,7 +75,8 @@ class Embedding:
     def with_rare_labels_pooled(self, points: Array) -> Array:
         """The points, with labels that are rare among them moved to the buckets.
 
-        A label has a coordinate because x showed it, so that rare ones seem commoner in x than in any other stream.
+        A label has its own coordinate because it occurred in x. That selection biases rare labels towards looking
+        commoner in x than in any other stream.
         """
         points = points.copy()
         for column, run in zip(self.encoder.columns, self.runs, strict=True):
@@ -94,12 +95,12 @@ class Embedding:
         return [*own, *(labels[0] + " and other rare values" * (len(labels) > 1) for labels in shared)]
 
     def shares(self, index: int, points: Array) -> tuple[Array, Array]:
-        """For points or means of them: a column's numbers or the share of each of its labels; and that of blanks."""
+        """For points or their means: a column's numbers or the share of each of its labels, and the share of blanks."""
         run, labelled = self.runs[index], self.encoder.columns[index].is_labelled
         return points[..., run] / (_LABEL if labelled else 1), points[..., run.stop] / (_LABEL if labelled else _BLANK)
 
     def as_values(self, points: Array) -> Array:
-        """Means of points in the columns' own terms: numbers, the likeliest label, or a blank if that is likelier."""
+        """Decode means of points to the columns' own values: numbers, the likeliest label, or a blank if likelier."""
         encoder, parts = self.encoder, []
         for index, column in enumerate(encoder.columns):
             (values, blanks), own = self.shares(index, points), encoder.owners == index
@@ -108,7 +109,7 @@ class Embedding:
                 parts.append(labels[np.column_stack([values, blanks]).argmax(axis=1), None])
             else:
                 values = values / np.where(blanks < 0.5, 1 - blanks, np.nan)[:, None]
-                # How far a constant has moved is not kept, so it is unknown where most of it has.
+                # Only the sign of a constant's change is kept, so its value is unknown where most rows have moved.
                 values = np.where(self.constant[own], np.where(np.abs(values) < _BLANK / 2, 0, np.nan), values)
                 parts.append(encoder.centre[own] + encoder.scale[own] * values)
         return np.hstack(parts)
@@ -122,7 +123,7 @@ class Embedding:
 
     @classmethod
     def merged(cls, embeddings: Sequence["Embedding"]) -> "Embedding":
-        """Of embeddings that differ only in the rare labels that they have met."""
+        """Merge embeddings that differ only in the rare labels that they have seen."""
         shared: dict[int, list[str]] = {}
         for place, labels in (item for each in embeddings for item in each.shared.items()):
             shared[place] = sorted({*shared.get(place, ()), *labels})[:2]
@@ -136,9 +137,9 @@ def _label_coordinates(column: Column) -> tuple[int, int]:
 
 
 def fit_embedding(table: pa.Table, categories: Sequence[str], text: TextSettings) -> tuple[Embedding, list[str]]:
-    """An embedding that goes by the sound rows of this table, and notices of the columns that it leaves out."""
+    """An embedding fitted to the valid rows of this table, and notices of the columns that it leaves out."""
     columns, left_out = choose_columns(table, None, [], categories, "comparing", text.columns)
-    fit = partial(fit_encoder, columns=columns, text=text, embeddings=False, topics=_TOPICS, codes=_CODES)
+    fit = partial(fit_encoder, columns=columns, text=text, embeddings=False, topics=_TOPICS, codes=_SENTINEL_FACTOR)
     fitted, _ = without_bad_rows(lambda places: fit(table.take(places)), np.arange(len(table)), lambda _: None)
     encoder, rows = fitted or fit(table)
     constant = ~encoder.categorical & ~(np.nan_to_num(rows) != 0).any(axis=0)

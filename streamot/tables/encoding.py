@@ -1,4 +1,4 @@
-"""From callers' rows to float32 channels on one scale."""
+"""Encoding callers' rows as standardised float32 vectors. Each number of an encoded row is called a channel."""
 
 import re
 import zlib
@@ -33,11 +33,13 @@ from .values import (
     to_vectors,
 )
 
-#: Encoded values stop here, which keeps infinities out of the kernels.
+#: Encoded values are clipped to this size, which keeps infinities out of the kernels.
 LIMIT = 1e30
+#: The number of narrow rows that `standardise` joins into one wide row.
 _JOINED = 32
-#: Rows of so many numbers and nothing else are an embedding too, if nine in ten spread alike within this factor.
-_NARROWEST_ROW, _ALIKE = 128, 4
+#: A row of at least `_NARROWEST_ROW` numeric columns, and no others, is also an embedding if the 5th and 95th
+#: percentiles of their standard deviations are within a factor of `_SPREAD_RATIO`.
+_NARROWEST_ROW, _SPREAD_RATIO = 128, 4
 _WHOLE_ROW = "embedding"
 
 
@@ -46,9 +48,8 @@ _WHOLE_ROW = "embedding"
 class Encoder:
     """Numbers become deviations from the reference's median, in its standard deviations.
 
-    A category becomes its rank among the known labels, or a hash above all ranks. A blank is NaN.
-    `names` lists all the reference's columns, monitored or not. The last `columns` are the aspects of the
-    `summaries`, and are not read from rows.
+    A category becomes its rank among the known labels, or a hash above all ranks. A blank is NaN. `names` lists all the
+    reference's columns, monitored or not. The last `columns` are derived by the `summaries`, and not read from rows.
     """
 
     names: list[str]
@@ -64,24 +65,24 @@ class Encoder:
 
     @cached_property
     def inputs(self) -> list[Column]:
-        """All that are read from rows: the `direct` ones, and then the texts."""
+        """All the columns that are read from rows: the `direct` ones, and then the texts."""
         return [*self.direct, *(Column(each.source, TEXT) for each in self.summaries if not each.channels)]
 
     @cached_property
     def input_places(self) -> list[int]:
-        """For each of the `inputs`, a column that is blank when it is."""
+        """For each of the `inputs`, the index of an encoded column that is blank whenever the input is."""
         return [*range(len(self.direct)), *(each.first for each in self.summaries if not each.channels)]
 
     @cached_property
     def summary_of(self) -> list[Summary | None]:
-        """For each column, the summary that it is an aspect or the source of."""
+        """For each column, the summary that derives it or that it is the source of, if any."""
         sources = {each.source: each for each in self.summaries}
-        aspects = [each for each in self.summaries for _ in each.columns]
-        return [*(sources.get(column.name) for column in self.direct), *aspects]
+        derived = [each for each in self.summaries for _ in each.columns]
+        return [*(sources.get(column.name) for column in self.direct), *derived]
 
     @cached_property
     def sources(self) -> list[Hashable]:
-        """How events name the columns. An aspect goes by its source."""
+        """How events name the columns. A derived column goes by the name of its source."""
         pairs = zip(self.labels, self.summary_of, strict=True)
         return [self._label(summary.source) if summary else label for label, summary in pairs]
 
@@ -134,17 +135,17 @@ class Encoder:
         return self.completed(matrix if self.places == list(range(matrix.shape[1])) else matrix[:, self.places])
 
     def completed(self, raw: Array, texts: Sequence[pa.Array] = ()) -> Array:
-        """The `direct` channels, and after them the aspects, for which each text needs its column."""
+        """Append the derived columns to the `direct` channels. `texts` has the values of each text column."""
         if not self.summaries:
             return raw
         given = iter(texts)
-        aspects = [
+        derived = [
             each.of_vectors(raw[:, slice(*each.channels)].astype(float))
             if each.channels
             else each.of_texts(next(given))
             for each in self.summaries
         ]
-        return np.hstack([raw, np.vstack(aspects).T])
+        return np.hstack([raw, np.vstack(derived).T])
 
     def from_table(self, table: pa.Table, optional: Array | None = None) -> tuple[Array, dict[int, str]]:
         """The raw channels of a table, and the labels behind the hashes in them.
@@ -188,7 +189,7 @@ class Encoder:
             return to_vectors(plain(values), label, column.width).T
         if (known := self._known_labels.get((column.name, values.type.id))) is None:
             return self._codes_of(column, plain(values), novel)
-        # Most texts are known labels just as they stand, and only the others need tidying.
+        # Most values match a known label exactly, and only the others need normalising.
         codes = (found := pc.index_in(values, value_set=known)).to_numpy(zero_copy_only=False).astype(float)
         if found.null_count > values.null_count:
             others = np.flatnonzero(np.isnan(codes))
@@ -242,7 +243,7 @@ class Encoder:
 
 
 def missing_columns(labels: Sequence[Hashable], found: Sequence[str], rows: Sequence[int]) -> InputError:
-    """The error for monitored columns that rows lack, with the way out."""
+    """The error for monitored columns that the rows lack, with advice on how to fix it."""
     others = f"; {listing(labels[1:])} {'is' if len(labels) == 2 else 'are'} missing too" if labels[1:] else ""
     way_out = "If only the reference has a column, leave it out with --ignore (ignore= in Python)"
     return InputError(f"{missing_column(labels[0], found).cause}{others}. {way_out}", rows, labels[0])
@@ -254,11 +255,11 @@ def novel_code(label: str) -> int:
 
 
 def _embeddings(columns: list[Column], raw: Array) -> list[tuple[str, tuple[int, int]]]:
-    """The name and the channels of each."""
+    """The name and the range of channels of each embedding among the columns."""
     ends = np.cumsum([column.width for column in columns]).tolist()
     if len(columns) >= _NARROWEST_ROW and all(column.kind == NUMBER for column in columns):
         narrow, wide = np.quantile(np.nan_to_num(raw[:1000]).clip(-1e100, 1e100).std(axis=0), [0.05, 0.95])
-        return [(_WHOLE_ROW, (0, len(columns)))] * bool(wide < _ALIKE * narrow)
+        return [(_WHOLE_ROW, (0, len(columns)))] * bool(wide < _SPREAD_RATIO * narrow)
     return [
         (c.name, (end - c.width, end)) for c, end in zip(columns, ends, strict=True) if c.width >= NARROWEST_EMBEDDING
     ]
@@ -272,23 +273,24 @@ def fit_encoder(
     topics: int = MOST_TOPICS,
     codes: float = np.inf,
 ) -> tuple[Encoder, Array]:
-    """An encoder for a reference, and the reference encoded. Texts get summaries, and so do `embeddings`.
+    """An encoder for a reference, and the reference encoded. Texts get summaries, as do embeddings if `embeddings`.
 
-    A number that is `codes` times farther out than nineteen in twenty are has no part in its column's scale.
+    A number over `codes` times as far from the median as the 95th percentile of the deviations is left out of its
+    column's scale.
     """
-    names, summaries, aspects = table.column_names, list[Summary](), list[Column]()
+    names, summaries, derived = table.column_names, list[Summary](), list[Column]()
     raw = (
         Encoder(names, columns, np.empty(0), np.empty(0)).from_table(table)[0] if columns else np.empty((len(table), 0))
     )
     for name, channels in _embeddings(columns, raw) if embeddings else ():
-        if summary := summarise_vectors(name, len(columns) + len(aspects), raw, channels):
-            summaries, aspects = [*summaries, summary], aspects + summary.columns
+        if summary := summarise_vectors(name, len(columns) + len(derived), raw, channels):
+            summaries, derived = [*summaries, summary], derived + summary.columns
     texts = {names[place]: plain(table.column(place)) for place in locate(text.columns, names)}
     for name, column in texts.items():
-        summaries.append(summarise_texts(name, len(columns) + len(aspects), column, text, topics))
-        aspects += summaries[-1].columns
-    width = raw.shape[1] + len(aspects)
-    encoder = Encoder(names, columns + aspects, np.zeros(width), np.ones(width), summaries)
+        summaries.append(summarise_texts(name, len(columns) + len(derived), column, text, topics))
+        derived += summaries[-1].columns
+    width = raw.shape[1] + len(derived)
+    encoder = Encoder(names, columns + derived, np.zeros(width), np.ones(width), summaries)
     raw = encoder.completed(raw, list(texts.values()))
     for channel in np.flatnonzero(~encoder.categorical):
         values = raw[:, channel]

@@ -1,4 +1,4 @@
-"""Going on past bad rows."""
+"""Skipping bad rows."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -12,17 +12,17 @@ Result = TypeVar("Result")
 
 
 def placed(error: InputError, places: Array) -> InputError:
-    """A fault in some rows, with their numbers replaced by their `places` in a larger batch."""
+    """The error with its row numbers mapped through `places`, the rows' indices in a larger batch."""
     return InputError(error.cause, [row if row < 0 else places[row] for row in error.rows], error.column)
 
 
 def without_bad_rows(
     attempt: Callable[[Array], Result], places: Array, reject: Callable[[InputError], None]
 ) -> tuple[Result | None, Array]:
-    """Try rows, given by their places, leaving out those refused until the rest pass; return the result and the rest.
+    """Call `attempt` on the row indices `places`, dropping the rows that it rejects until it succeeds.
 
-    `reject` gets each fault with its rows as places. Rows before the call keep their negative
-    numbers. A fault that names no row is raised.
+    Returns its result and the remaining indices. `reject` gets each error, with its rows mapped through `places`.
+    Negative numbers, for rows from before this call, are kept as they are. An error that names no row is raised.
     """
     while len(places):
         try:

@@ -24,7 +24,7 @@ def with_partitions(table: pa.Table, values: Mapping[str, Any]) -> pa.Table:
 
 
 def partition_columns(table: pa.Table) -> list[str]:
-    """They stand last."""
+    """The names of the partition columns, which are always a table's last columns."""
     names = []
     for place in reversed(range(table.num_columns)):
         if (field := table.field(place)).metadata != _MARK:
@@ -34,7 +34,7 @@ def partition_columns(table: pa.Table) -> list[str]:
 
 
 def unnamed(partitions: list[str], named: Collection[Any]) -> list[str]:
-    """Those of the partition columns that the user has not named."""
+    """The partition columns that the user has not named."""
     places = match_names([str(name) for name in named if name is not None], partitions)
     return [name for place, name in enumerate(partitions) if place not in places]
 
@@ -45,7 +45,7 @@ def without_partitions(table: pa.Table, named: Collection[Any] = ()) -> pa.Table
 
 
 def keeping_partitions(table: pa.Table, like: pa.Table) -> pa.Table:
-    """The table with those columns last, and marked, that are partitions in the other."""
+    """The table with the partition columns of `like` moved to the end and marked as partitions."""
     for name in reversed(partition_columns(like)):
         column = table[name].cast(pa.string())
         table = table.drop_columns(name).append_column(pa.field(name, pa.string(), metadata=_MARK), column)
@@ -53,7 +53,7 @@ def keeping_partitions(table: pa.Table, like: pa.Table) -> pa.Table:
 
 
 def without_needless_partitions(table: pa.Table, named: Collection[Any]) -> pa.Table:
-    """Columns without names are known as such only while they stand alone."""
+    """Drop unrequested partition columns from a table of unnamed columns, so that it is still seen as unnamed."""
     found = partition_columns(table) if table.schema.names[:1] == ["0"] else []
     return without_partitions(table, named) if found and is_positional(table.column_names[: -len(found)]) else table
 

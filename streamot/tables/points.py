@@ -18,7 +18,7 @@ from .values import list_width, match_names, missing_column, plain, to_numbers, 
 
 #: Squares and sums of squares of anything below this are finite.
 LARGEST = 1e70
-#: A few columns drown the rest if they carry this share of the variance.
+#: A few columns dominate the cost if they carry this share of the variance.
 _NEARLY_ALL = 0.99
 
 
@@ -57,7 +57,7 @@ class Layout:
 
 
 def read_points(rows: Rows, layout: Layout | None) -> tuple[Array, Layout]:
-    """Check rows against a layout. The first named rows give their names to an unnamed one."""
+    """Check rows against a layout. A layout without names takes them from the first rows that have names."""
     if is_named(rows):
         points, layout = _read_named(rows, layout)
     else:
@@ -78,7 +78,7 @@ def read_points(rows: Rows, layout: Layout | None) -> tuple[Array, Layout]:
 
 
 def read_support(rows: Rows) -> tuple[Array, Layout]:
-    """Points to keep, which may be many. float32 stays as it is, and an array that is a file's map is not copied."""
+    """Read points that will be stored, and may be many. float32 is kept, and a memory-mapped array is not copied."""
     if is_source(rows):
         parts, layout = list[Array](), None
         for table in rows:
@@ -105,7 +105,7 @@ def read_support(rows: Rows) -> tuple[Array, Layout]:
 
 
 def warn_of_scales(layout: Layout, variances: Array) -> None:
-    """Say so if the smaller half of the columns that vary hardly count in a distance between rows."""
+    """Warn if at least half of the columns that vary contribute almost nothing to the distance between rows."""
     columns: dict[str | int, float] = {}
     for name, variance in zip(layout.labels, variances.tolist(), strict=True):
         columns[name] = columns.get(name, 0) + variance
@@ -120,7 +120,7 @@ def warn_of_scales(layout: Layout, variances: Array) -> None:
 
 
 def one_point(row: Row, layout: Layout | None) -> Rows:
-    """One row as a batch, by a short cut for the usual dict of numbers."""
+    """One row as a batch, with a fast path for the usual dict of numbers."""
     if type(row) is dict and layout and layout.names and len(row) == layout.width:
         values = [row.get(name) for name in layout.names]
         if all(type(value) in (float, int) for value in values):
@@ -151,7 +151,7 @@ def _read_named(rows: Rows, layout: Layout | None) -> tuple[Array, Layout]:
 
 
 def check_weights(name: str, weights: Any, count: int) -> Array:
-    """A copy of them as numbers, one for each of `count` rows."""
+    """A validated float copy of the weights, one for each of `count` rows."""
     try:
         values: Array = np.ma.filled(np.ma.array(weights, float, copy=True), np.nan)
     except (TypeError, ValueError):

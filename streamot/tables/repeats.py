@@ -8,7 +8,7 @@ from ..kernels.jit import Array
 from .values import to_codes
 
 NO_HASHES = np.empty(0, np.uint64)
-#: Earlier ids are first sifted by so many of their hashes' low bits.
+#: A mask of a hash's low bits, which index a bitmap that prefilters the earlier ids.
 _SIEVE = np.uint64(2**20 - 1)
 
 
@@ -22,7 +22,7 @@ def hashes_of(ids: pa.Array) -> Array:
 
 
 def gaps(earlier: Array, hashes: Array) -> Array:
-    """For each of the hashes, how many rows ago it last came, among them or the `earlier` ones; or 0."""
+    """For each hash, how many rows ago it last occurred, in `hashes` or in `earlier`, or 0 if it is new."""
     (sieve := np.zeros(int(_SIEVE) + 1, bool))[hashes & _SIEVE] = True
     places = np.append(np.flatnonzero(sieve[earlier & _SIEVE]) - len(earlier), np.arange(len(hashes)))
     values = np.append(earlier[places[places < 0]], hashes)

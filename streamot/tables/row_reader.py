@@ -1,4 +1,4 @@
-"""The short cut for rows that come one at a time."""
+"""The fast path for rows that come one at a time."""
 
 import math
 from collections.abc import Collection, Hashable, Sequence
@@ -21,8 +21,8 @@ _NUMBERS = frozenset([float, int, bool, np.float64, np.float32, np.int64, np.int
 class RowReader:
     """Reads a row of plain numbers and labels without Arrow. Any other row is left to `Batch`.
 
-    With a `wall` clock, the row's time follows its values. The row must have a time then, values in the `filled`
-    columns, None in the `empty` ones, and no other columns than the `known` ones.
+    With a `wall` clock, the row must have a time, which is appended to its values. The row must also have values in the
+    `filled` columns, None in the `empty` ones, and no columns besides the `known` ones.
     """
 
     def __init__(

@@ -18,7 +18,7 @@ Rows: TypeAlias = Any
 
 #: Marks tables made of records, where an absent key is a blank and not a missing column.
 RECORDS = {b"streamot": b"records"}
-#: Tables are joined into more than this many cells only if they have this share of them already.
+#: Tables are concatenated into over `_MANY_CELLS` cells only if they supply the share `_LEAST_FILLED` of those cells.
 _MANY_CELLS, _LEAST_FILLED = 2**23, 1 / 8
 _LISTS = {kind.id for kind in (pa.list_(pa.null()), pa.large_list(pa.null()), pa.list_(pa.null(), 1))}
 _VIEWS = (pa.string_view(), pa.binary_view(), pa.list_view(pa.null()), pa.large_list_view(pa.null()))
@@ -84,7 +84,7 @@ def to_table(rows: Rows) -> pa.Table:
 
 
 def _flattened(table: pa.Table) -> pa.Table:
-    """One level flatter. A field "id" of "user" and a column "user.id" are one, and the column's value comes first."""
+    """Flatten one level of structs. A field "id" of "user" merges with a column "user.id", whose value wins."""
     own, flat = table.column_names, table.flatten()
     if not flat.num_columns:
         # Records that hold only empty objects are rows all the same.
@@ -95,7 +95,7 @@ def _flattened(table: pa.Table) -> pa.Table:
 
 
 def _merged(named: list[tuple[str, pa.Array]]) -> pa.Table:
-    """Columns and the fields of structs, of which those with one name become one."""
+    """A table of these columns and their structs' fields, in which any with the same name are merged."""
     columns = dict[Hashable, Any]()
     for name, column in sorted(named, key=lambda pair: pair[1].type.id == _STRUCT):
         flat = pa.table({name: column}).flatten()
@@ -108,7 +108,7 @@ def _merged(named: list[tuple[str, pa.Array]]) -> pa.Table:
 
 
 def _usual_type(kind: pa.DataType) -> pa.DataType:
-    """Arrow can neither take nor filter rows of views and runs, which Polars and others write."""
+    """The plain type for a view or run-end-encoded type (from Polars, say), which Arrow cannot take or filter."""
     if pa.types.is_run_end_encoded(kind):
         return _usual_type(kind.value_type)
     if pa.types.is_list_view(kind) or pa.types.is_large_list_view(kind):
@@ -187,7 +187,7 @@ def gather(items: Iterable[Any], size: int = 4096) -> Iterator[Rows]:
             item = item[0]
         # Copied, because generators often refill one object.
         rows.append(dict(item) if isinstance(item, Mapping) else list(item) if np.ndim(item) else [item])
-        # The clock keeps a slow live stream from waiting for a full batch.
+        # The time limit keeps a slow live stream from waiting for a full batch.
         if len(rows) >= size or time.monotonic() - since > 0.1:
             yield rows
             rows, since = [], time.monotonic()
@@ -307,7 +307,7 @@ def _to_columns(values: Any) -> list[pa.Array]:
         fields = from_records([value if own else {} for value, own in zip(values, nested, strict=True)])
         others = [None if own else value for value, own in zip(values, nested, strict=True)]
         return [fields.to_struct_array(), *(_to_columns(others) if any(each is not None for each in others) else ())]
-    # Mixed types: as text, each value is judged later against what its column should hold.
+    # Mixed types become text. Each value is checked later against what its column should hold.
     if all(value is None or isinstance(value, list | np.ndarray) for value in values):
         return [pa.array([None if value is None else [as_text(item) for item in value] for value in values])]
     return [pa.array([as_text(value) for value in values], pa.string())]

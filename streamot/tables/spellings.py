@@ -1,4 +1,4 @@
-"""Ways to write a time other than ISO's, as formats of `strptime`: finding a column's, and reading by it."""
+"""Non-ISO time formats: detecting a column's `strptime` format (its "spelling"), and parsing with it."""
 
 import re
 from collections.abc import Iterator
@@ -39,17 +39,17 @@ _EARLIEST, _LATEST = (np.datetime64(year, "s").astype(float) for year in ("1900"
 _MID_MONTH = 14 * 86_400
 #: Weeks of the year and the locale's own forms, which Python reads, and Arrow ignores on some systems.
 _BEYOND_ARROW = re.compile("%[GVUWcx]")
-#: Formats are proposed by so many values from all over a column.
-_PROPOSERS = 32
+#: Candidate formats are derived from this number of distinct values, spread over the column.
+_SAMPLE = 32
 
 
 def readings(text: pa.Array) -> dict[str, Array]:
-    """The formats that read the most of these texts, each with its seconds as written. Formats that agree are one."""
+    """The formats that parse the most texts, each with its local seconds. Formats with equal results count once."""
     distinct = pc.unique(text.drop_null())
-    proposers = _tidied(distinct.take(np.linspace(0, len(distinct) - 1, min(len(distinct), _PROPOSERS)).astype(int)))
-    formats = dict.fromkeys(each for value in proposers.to_pylist() for each in _formats_of(value))
+    sample = _tidied(distinct.take(np.linspace(0, len(distinct) - 1, min(len(distinct), _SAMPLE)).astype(int)))
+    formats = dict.fromkeys(each for value in sample.to_pylist() for each in _formats_of(value))
     # Trying a format on all the texts is slow where it fails.
-    formats = {each: None for each in formats if np.isfinite(parse(proposers, each)[0]).mean() >= 0.25}
+    formats = {each: None for each in formats if np.isfinite(parse(sample, each)[0]).mean() >= 0.25}
     found = {each: parse(text, each)[0] for each in formats}
     most, best = max((np.isfinite(each).sum() for each in found.values()), default=0), dict[str, Array]()
     for each, seconds in found.items():
@@ -98,9 +98,9 @@ def has_hours(spelling: str) -> bool:
 
 
 def parse(text: pa.Array, spelling: str) -> tuple[Array, dict[str, Array]]:
-    """Seconds from 1970 as written, or NaN; and for each zone that is written, the places that have it.
+    """Seconds from 1970 as written, or NaN; and for each time zone that is written, the indices of its texts.
 
-    Texts like the first are read at once. Others are tidied, and may have more or less of the seconds.
+    Texts shaped like the first are parsed in one pass. The others are normalised, and tried with and without seconds.
     """
     spelling = re.sub(r"%Z|(?<=%[SMf])Z$", "%z", spelling)
     seconds, zones = np.full(len(text), np.nan), dict[str, Array]()
@@ -160,8 +160,8 @@ def _without_fraction(text: pa.Array, mark: str) -> pa.Array:
 
 
 def _with_month_numbers(text: pa.Array) -> pa.Array:
-    """With the months of some of the texts as numbers, which `strptime` reads five times as fast as names."""
-    words = re.findall("[A-Za-z]+", " ".join(text[:: len(text) // _PROPOSERS + 1].drop_null().to_pylist()))
+    """Replace the month names found in a sample of the texts by numbers, which `strptime` reads five times faster."""
+    words = re.findall("[A-Za-z]+", " ".join(text[:: len(text) // _SAMPLE + 1].drop_null().to_pylist()))
     for name in sorted(filter(_MONTH.fullmatch, set(words)), key=len, reverse=True):
         text = pc.replace_substring(
             text, name, _MONTH_NUMBER.replace("%m", str(_MONTHS.index(name[:3].lower()) // 3 + 1))
@@ -170,7 +170,7 @@ def _with_month_numbers(text: pa.Array) -> pa.Array:
 
 
 def _with_leading_zeros(text: pa.Array, width: int, last: bool) -> pa.Array:
-    """Digits that were stored as a number, such as 517 for 05:17, in all of the text or in its last word."""
+    """Restore the leading zeros of digits stored as a number (517 for 05:17), in the text or in its `last` word."""
     if not last:
         return pc.ascii_lpad(text, width, "0")
     before, after = _halves(text, " ")
@@ -185,7 +185,7 @@ def _strptime(text: pa.Array, spelling: str) -> Array:
     times = pc.strptime(text, spelling, "s", error_is_null=True)
     seconds = times.cast(pa.int64()).to_numpy(zero_copy_only=False).astype(float)
     seconds[~((seconds >= _EARLIEST) & (seconds < _LATEST))] = np.nan
-    # Arrow takes 31 April for 1 May, so the first days of a month get a second look.
+    # Arrow reads 31 April as 1 May, so dates in the first days of a month are checked again.
     days = np.nan_to_num(seconds, nan=_MID_MONTH) // 86_400
     first = np.flatnonzero(np.diff(days, prepend=np.inf))
     dates = days[first].astype("datetime64[D]")

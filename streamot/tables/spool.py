@@ -9,7 +9,7 @@ import pyarrow as pa
 from ..errors import InputError
 from .rows import from_ipc, to_ipc
 
-#: Beyond this many bytes the tables move to a temporary file, which has no name and goes with the object.
+#: Beyond this size in bytes, the tables move to an anonymous temporary file, which is deleted with the object.
 _IN_MEMORY = 16 * 2**20
 
 

@@ -1,4 +1,4 @@
-"""A text or an embedding as a few further columns, its aspects, which are watched as any others are."""
+"""Summarising a text or an embedding as a few derived columns, which are monitored like any others."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,11 +12,11 @@ from ..kernels.jit import Array
 from ..storage.schemas import saved
 from .columns import CATEGORY, NUMBER, Column
 from .text_models import TextModel, checked_model, embed, model_name, revision_of
-from .texts import LONGEST_READ, SCRIPTS, case_and_script, telling_words
+from .texts import LONGEST_READ, SCRIPTS, case_and_script, topic_keywords
 from .topics import FEWEST_DIFFERENT, Topics, fit_topics, support_rows
 from .values import to_labels
 
-#: Places among a summary's aspects. The SIZE is a text's length, or a vector's norm over the usual one.
+#: Indices of a summary's derived columns. SIZE is a text's length, or a vector's norm divided by the median norm.
 TOPIC, COST, SIZE, CAPITALS, SCRIPT = range(5)
 _OF_TEXTS, _OF_VECTORS = (
     ("topic", "transport cost", "length", "capitals", "script"),
@@ -25,9 +25,9 @@ _OF_TEXTS, _OF_VECTORS = (
 UNLIKE = "unlike any in the reference"
 #: The most topics of a monitor.
 MOST_TOPICS = 64
-#: A model is known again by its vectors for these, to within this share.
-_PROBES, _ALIKE = ["The parcel has not arrived yet.", "Wie spät ist es?", "reset my password"], 0.01
-#: Texts are embedded so many at a time.
+#: A model is recognised by its vectors for these texts, to within this relative error.
+_PROBES, _PROBE_TOLERANCE = ["The parcel has not arrived yet.", "Wie spät ist es?", "reset my password"], 0.01
+#: The number of texts that are embedded in one batch.
 _AT_ONCE = 4096
 LONGEST_EXAMPLE = 120
 
@@ -50,11 +50,11 @@ class TextSettings:
 @saved("Summary")
 @dataclass(frozen=True)
 class Summary:
-    """The aspects of the `source`, which are the encoder's columns from `first` on.
+    """The columns derived from the column `source`. They are the encoder's columns from index `first` on.
 
-    A vector is in some `channels`, and has a usual `norm`. A text was read by a `model` that gave these `probes`,
-    at some `revision` in the sense of `embed`.
-    Each topic has one of the `names`, one of the `shares` of the reference, and perhaps one of the `examples`.
+    For a vector, `channels` is its range in an encoded row, and `norm` its median norm. For a text, `model` names the
+    text model, `probes` are its vectors for `_PROBES`, and `revision` is as in `embed`. `names`, `shares` (of the
+    reference) and `examples` (if kept) have an entry for each topic.
     """
 
     source: str
@@ -73,12 +73,12 @@ class Summary:
     def columns(self) -> list[Column]:
         labels = {TOPIC: self.names, SCRIPT: SCRIPTS}
         return [
-            Column(f"{self.source} ({aspect})", CATEGORY if place in labels else NUMBER, 1, labels.get(place))
-            for place, aspect in enumerate(_OF_VECTORS if self.channels else _OF_TEXTS)
+            Column(f"{self.source} ({name})", CATEGORY if place in labels else NUMBER, 1, labels.get(place))
+            for place, name in enumerate(_OF_VECTORS if self.channels else _OF_TEXTS)
         ]
 
     def use(self, model: TextModel) -> None:
-        """Read texts with this model, which a stored summary cannot hold. Any other than its own is refused."""
+        """Set the text model, which a checkpoint cannot hold. A model that gives different vectors is refused."""
         if self.probes is not None and vars(self).get("_model", self) is not model:
             if callable(model) or model_name(model) != self.model:
                 self._verify(model)
@@ -90,7 +90,7 @@ class Summary:
     def _verify(self, model: TextModel) -> None:
         assert self.probes is not None
         found = self._embed(model, _PROBES)
-        if found.shape != self.probes.shape or np.linalg.norm(found - self.probes) > _ALIKE * np.linalg.norm(
+        if found.shape != self.probes.shape or np.linalg.norm(found - self.probes) > _PROBE_TOLERANCE * np.linalg.norm(
             self.probes
         ):
             raise InputError(
@@ -100,12 +100,12 @@ class Summary:
         vars(self)["_is_verified"] = True
 
     def of_vectors(self, vectors: Array) -> Array:
-        """A row for each aspect. Norms are rounded, since those of unit vectors differ by their precision alone."""
+        """One array row per derived column. Norms are rounded, to hide the rounding noise in those of unit vectors."""
         norms = np.sqrt(np.square(vectors.clip(-1e100, 1e100)).sum(axis=1)) / self.norm
         return np.array([*self.topics.transport(vectors), np.round(norms, 2)])
 
     def of_texts(self, column: pa.Array) -> Array:
-        """A row for each aspect. A blank text is blank in all."""
+        """One array row per derived column. A blank text is blank in all of them."""
         if pa.types.is_nested(column.type) and column.null_count < len(column):
             rows = np.flatnonzero(column.is_valid().to_numpy(zero_copy_only=False)).tolist()
             raise InputError("wanted text, got a list or an object", rows, self.source)
@@ -113,15 +113,15 @@ class Summary:
         if not vars(self).get("_is_verified"):
             self._verify(model)
         present = np.flatnonzero(labels.is_valid().to_numpy(zero_copy_only=False))
-        aspects, whole = np.full((len(_OF_TEXTS), len(column)), np.nan), labels.drop_null()
+        derived, whole = np.full((len(_OF_TEXTS), len(column)), np.nan), labels.drop_null()
         texts = pc.utf8_slice_codeunits(whole, 0, LONGEST_READ)
-        aspects[SIZE:, present] = pc.utf8_length(whole).to_numpy(), *case_and_script(texts)
+        derived[SIZE:, present] = pc.utf8_length(whole).to_numpy(), *case_and_script(texts)
         for start in range(0, len(texts), _AT_ONCE):
             topics, costs = self.topics.transport(self._embed(model, texts[start : start + _AT_ONCE].to_pylist()))
-            # A text in which the model finds nothing is like no other.
+            # A text that the model embeds as zero goes to the topic of outliers.
             found = np.nan_to_num(topics, nan=self.topics.unlike), np.nan_to_num(costs, nan=1)
-            aspects[:SIZE, present[start : start + _AT_ONCE]] = found
-        return aspects
+            derived[:SIZE, present[start : start + _AT_ONCE]] = found
+        return derived
 
 
 def summarise_vectors(source: str, first: int, raw: Array, channels: tuple[int, int]) -> Summary | None:
@@ -147,7 +147,7 @@ def summarise_texts(source: str, first: int, column: pa.Array, text: TextSetting
     if not (topics := fit_topics(vectors, np.arange(len(texts)), most_topics)):
         cause = f"it has fewer than {FEWEST_DIFFERENT} texts that the model can tell apart, too few to show topics"
         raise InputError(f"{cause}; leave it out of text, and it is watched as a category", column=source)
-    names = [*telling_words([texts[row] for row in topics.rows], topics.topics, topics.unlike), UNLIKE]
+    names = [*topic_keywords([texts[row] for row in topics.rows], topics.topics, topics.unlike), UNLIKE]
     summary = Summary(
         source,
         first,

@@ -1,4 +1,4 @@
-"""Models that turn texts into vectors: a table of tokens, a network in ONNX, or the user's function."""
+"""Models that turn texts into vectors: a table of token embeddings, a network in ONNX, or the user's function."""
 
 import os
 from collections.abc import Callable
@@ -21,12 +21,12 @@ TextModel: TypeAlias = str | Callable[[list[str]], Any] | None
 
 #: The default is this model's table of tokens, without its network, which is a hundred times slower.
 DEFAULT = "sentence-transformers/all-MiniLM-L6-v2"
-#: The tokens of a text that are read if the model does not say, and those that Model2Vec then reads.
+#: The most tokens of a text that are read if the model sets no limit: in general, and for Model2Vec.
 _MOST_TOKENS, _MODEL2VEC_TOKENS = 256, 512
 #: Tables that were trained to be averaged, by the names that Model2Vec and Sentence Transformers give them.
 _STATIC = ("embeddings", "embedding.weight")
 _FIRST_LAYER = "embeddings.word_embeddings.weight"
-#: A network takes about so many tokens at once.
+#: The approximate number of tokens in one batch for a network.
 _TOKENS_AT_ONCE = 4096
 _MODULES = {"Transformer", "StaticEmbedding", "Pooling", "Normalize"}
 #: Sentence Transformers' ways to pool the tokens' vectors, in its order, each with its name in older settings.
@@ -73,7 +73,7 @@ def revision_of(model: TextModel) -> str:
 
 
 def _folder(name: str | None, revision: str | None) -> Path:
-    # Without this, a download would be of no use.
+    # Check for the package first, since the download would be useless without it.
     import_extra("tokenizers", "text", "text")
     return model_folder(name or DEFAULT, revision or None, bool(name) and revision == "", not name)
 
@@ -97,7 +97,7 @@ def _loaded(name: str | None, revision: str | None) -> Embed:
         )
     if name:
         warn(f"the text model {place!r} has no model.onnx, so only its table of tokens is used")
-    # In a network's first layer, the tokens that tell most have the longest vectors, though not by enough.
+    # In a network's first layer, informative tokens have slightly longer vectors. Weighting by norm amplifies that.
     return partial(_sums, _encoder(tokenizer, _MOST_TOKENS), table * np.linalg.norm(table, axis=1, keepdims=True) ** 3)
 
 
@@ -110,7 +110,7 @@ def _encoder(path: Path, most_tokens: int | None) -> Callable[..., Any]:
 
 
 def _tensors(path: Path) -> dict[str, Array]:
-    """Those that make a table of tokens. NumPy has no bfloat16, which is the upper half of a float32."""
+    """The tensors that make up a table of tokens. NumPy has no bfloat16, which is the upper half of a float32."""
     safetensors, found = import_extra("safetensors", "text", "text"), {}
     try:
         with safetensors.safe_open(path, "np") as file:
@@ -172,7 +172,7 @@ def _static(folder: Path, tokenizer: Path, table: Array, tensors: dict[str, Arra
 
 
 def _tokens(encode: Callable[..., Any], texts: list[str], vocabulary: int) -> tuple[Array, Array]:
-    """The tokens of all the texts; and where the first starts, and then where each ends."""
+    """The token ids of all the texts, concatenated, and offsets: text i has tokens[offsets[i] : offsets[i + 1]]."""
     tokens = [each.ids for each in encode(texts, add_special_tokens=False)]
     ends = np.cumsum([0, *map(len, tokens)])
     flat = np.fromiter((token for own in tokens for token in own), np.int64, ends[-1])

@@ -1,4 +1,4 @@
-"""What texts show without a model: their length, case and script, and the words that tell a topic."""
+"""Features of texts that need no model: their length, case and script, and the keywords of a topic."""
 
 import re
 from collections import Counter
@@ -10,16 +10,17 @@ import pyarrow.compute as pc
 
 from ..kernels.jit import Array
 
-#: Only so many characters of a text are read for anything but its length.
+#: Texts are cut to this length, in characters, for everything except measuring their length.
 LONGEST_READ = 2000
 _SCRIPTS = {name: rf"\p{{{name}}}" for name in ("Latin", "Cyrillic", "Greek", "Arabic", "Hebrew", "Devanagari", "Thai")}
 _SCRIPTS |= {"Chinese or Japanese": r"[\p{Han}\p{Hiragana}\p{Katakana}]", "Korean": r"\p{Hangul}"}
 SCRIPTS = [*_SCRIPTS, "another script", "no letters"]
-#: A topic is told by so many words. Each must be in so many different texts, which keeps names and secrets out.
+#: A topic is named by up to `_WORDS` keywords. Each must occur in at least `_FEWEST_TEXTS` of the topic's texts, which
+#: keeps names and secrets out.
 _WORDS, _FEWEST_TEXTS = 4, 5
-#: A telling word is so many times as common in its topic as in all texts.
+#: A keyword must be over this factor more common in its topic than in all texts.
 _LIFT = 1.8
-#: Words of letters alone. Chinese and Japanese have no spaces, and are taken two signs at a time.
+#: Words of letters alone. Chinese and Japanese have no spaces, and are taken two characters at a time.
 _WORD = re.compile(r"[\u3040-\u9fff]{2}|(?<![\w@.'’])[^\W\d_]{3,20}(?![\w@'’])")
 
 
@@ -44,7 +45,7 @@ def case_and_script(texts: pa.Array) -> tuple[Array, Array]:
     return capitals / np.maximum(letters, 1), np.where(letters > 0, scripts, len(SCRIPTS) - 1)
 
 
-def telling_words(texts: Sequence[str], topics: Array, count: int) -> list[str]:
+def topic_keywords(texts: Sequence[str], topics: Array, count: int) -> list[str]:
     """For each topic, the words that are common in it and rare elsewhere."""
     bags = [set(_WORD.findall(text.lower())) for text in texts]
     everywhere, names = Counter(word for bag in bags for word in bag), list[str]()

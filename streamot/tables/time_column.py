@@ -23,15 +23,15 @@ _PLAUSIBLE = tuple(np.datetime64(year, "s").astype(float) for year in ("1990", "
 _NEARLY_ALL = 0.98
 #: They must also span less than this, twenty years, which row numbers seldom do.
 _LONGEST = 20 * 365 * 86_400
-#: One reading of days and months is the right one if every other leaves gaps that are so many times as long.
+#: Of the possible orders of day and month, one is chosen if all others leave gaps at least this factor longer.
 _LONGER_GAPS = 8
 
 
 @dataclass(frozen=True)
 class Reading:
-    """The `wall` clock that reads a reference's times, or None; and `words` on how, or why not.
+    """The `wall` clock that parses a reference's times, or None, and a message (`words`) on how, or on why not.
 
-    If `doubtful`, the words are a warning. One reason is that day and month are `ambiguous`.
+    If `doubtful`, the message is a warning. One reason for that is an `ambiguous` order of day and month.
     """
 
     wall: WallClock | None
@@ -97,7 +97,7 @@ class TimeColumn:
         return table.drop_columns([table.column_names[place] for place in places if place is not None])
 
     def reading(self, column: pa.Array) -> Reading:
-        """From a reference's times as a whole."""
+        """Work out how the times are written, from a reference's whole time column."""
         present = column.drop_null() if pa.types.is_temporal(column.type) else to_labels(column).drop_null()
         if not len(present):
             return Reading(None, f"{self} is blank in the reference", True)
@@ -134,7 +134,7 @@ class TimeColumn:
                 ):
                     return self._spelt(column, name, example, count.words)
         found = spellings.readings(to_codes(column).drop_null() if are_numbers else present)
-        # Some counts from 1970 look like dates by chance.
+        # Some Unix times look like dates by chance.
         found = {each: at for each, at in found.items() if np.isfinite(at).mean() >= _NEARLY_ALL * are_numbers}
         if are_numbers and found:
             found = {each: at for each, at in found.items() if each.startswith("%Y")} or {
@@ -157,7 +157,7 @@ class TimeColumn:
         }
         best, other = sorted(gaps, key=gaps.__getitem__)[:2]
         doubt = f"cannot tell the day from the month in {self}: {example} fits both {best!r} and {other!r}"
-        # Dates alone could as well be the firsts of successive months.
+        # Without hours, dates on successive days could equally be the first days of successive months.
         if not (spellings.has_hours(best) and 0 < _LONGER_GAPS * gaps[best] <= gaps[other]):
             return Reading(None, f"{doubt}. Give one as time_format (--time-format)", True, True)
         words = (

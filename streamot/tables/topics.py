@@ -1,4 +1,4 @@
-"""Semi-discrete transport of vectors to a reference's own, in all dimensions: each gets a topic and a cost."""
+"""Topics of vectors, by semi-discrete transport to the reference's vectors: each gets a topic and a cost."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,19 +10,21 @@ from scipy.spatial.distance import squareform
 from ..kernels.jit import Array
 from ..storage.schemas import saved
 
-#: Directions are kept as whole numbers of this length. Their products are then exact in 32 bits, in any order of
-#: summing, so that a row's result does not depend on its batch.
+#: Directions are scaled to this norm and rounded to integers. Their dot products are then exact in float32, in any
+#: order of summation, so that a row's result does not depend on its batch.
 _LENGTH = 2047
-#: The support has so many values, within these counts of points, and is taken from the reference in so many runs.
+#: The support holds about `_SUPPORT_VALUES` numbers, within these bounds on its count of points. It is taken from the
+#: reference in `_RUNS` runs of consecutive rows.
 _SUPPORT_VALUES, _FEWEST_POINTS, _MOST_POINTS, _RUNS = 2**21, 1024, 4096, 8
-#: There is a topic for every so many points. One with fewer than the least has no reliable share, and is dissolved.
+#: There is one topic per `_POINTS_A_TOPIC` points. One with under `_LEAST_POINTS` has no reliable share, and is
+#: dissolved.
 _POINTS_A_TOPIC, _LEAST_POINTS = 48, 16
-#: A row that is a point of the support is not sent to the rows around it, which may be of its own conversation:
-#: so many, or a hundredth of the support if that is less.
+#: A row that is itself in the support is not matched to its neighbours, which may be from the same conversation. This
+#: is the number excluded on each side, or 1% of the support if that is less.
 _NEIGHBOURS = 32
-#: A row is that point if their cosine is above this.
+#: A row counts as a point of the support if their cosine similarity is above this.
 _SAME = 0.9995
-#: This share of the reference's rows, the costliest, count as unlike the rest.
+#: This share of the reference's rows, those with the highest cost, count as outliers.
 _UNLIKE = 0.005
 _ROWS_AT_ONCE = 512
 FEWEST_DIFFERENT = 40
@@ -31,10 +33,10 @@ FEWEST_DIFFERENT = 40
 @saved("Topics")
 @dataclass(frozen=True)
 class Topics:
-    """Each point of the `support` came from one of the reference's `rows`, and is in one of the `topics`.
+    """For each point of the `support`, `rows` has its row in the reference and `topics` its topic.
 
-    A row that costs more than the `limit` is in a last topic, of those unlike any. Each other has a `typical` row.
-    A direction taken at random costs about `stranger`.
+    A row that costs more than `limit` goes to an extra last topic, `unlike`, for outliers. Every other topic has a
+    `typical` row. `stranger` is the median cost of a random direction.
     """
 
     support: Array
@@ -54,9 +56,9 @@ class Topics:
         return points, np.square(points).sum(axis=1)
 
     def transport(self, vectors: Array) -> tuple[Array, Array]:
-        """Each vector's topic, and its cost, which is one less the cosine. A vector without a direction has NaN.
+        """Each vector's topic, and its cost, which is 1 minus the cosine similarity. A zero vector gets NaN.
 
-        No row goes to itself, so the reference's own rows cost what new ones do.
+        No row is matched to itself, so the reference's own rows cost the same as new ones.
         """
         (points, squares), directions = self._points, _directions(vectors)
         nearest, products = np.empty(len(vectors), int), np.empty(len(vectors))
@@ -86,7 +88,7 @@ def support_rows(count: int, width: int) -> Array:
 
 
 def fit_topics(vectors: Array, rows: Array, most: int) -> Topics | None:
-    """From the vectors of these rows. Topics are in order of their size. None if too few of the vectors differ."""
+    """Fit topics, largest first, to the vectors of these reference rows. None if too few vectors are distinct."""
     directions, random = _directions(vectors), np.random.default_rng(0)
     first = {each.tobytes(): place for place, each in reversed(list(enumerate(directions))) if each.any()}
     if len(kept := np.sort(list(first.values()))) < FEWEST_DIFFERENT:
@@ -109,7 +111,7 @@ def fit_topics(vectors: Array, rows: Array, most: int) -> Topics | None:
 
 
 def _centres(points: Array, count: int) -> Array:
-    """The directions of Ward's clusters. Unlike those of k-means, they do not go to single stray points."""
+    """The mean directions of Ward's clusters. Unlike k-means centres, they are not drawn to single outliers."""
     distances = np.sqrt(squareform(2 - 2 * points @ points.T, checks=False).clip(0))
     found = hierarchy.fcluster(hierarchy.linkage(distances, "ward"), count, "maxclust")
     sizes = np.bincount(found)

@@ -34,7 +34,7 @@ BLANKS = (
     ".",
 )
 _LONGEST_BLANK = max(map(len, BLANKS))
-#: A list of so many numbers is taken for an embedding.
+#: A list of at least this length is treated as an embedding.
 NARROWEST_EMBEDDING = 32
 _PLAIN_NUMBERS = {kind.id for kind in (pa.float64(), pa.float32(), pa.int64(), pa.int32(), pa.int16(), pa.int8())}
 _TRUTHS = {"1": "true|yes", "0": "false|no"}
@@ -82,7 +82,7 @@ def to_labels(column: pa.Array) -> pa.Array:
     except pa.ArrowException:
         text = pa.array([as_text(value) for value in column.to_pylist()], pa.string())
     if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
-        # macOS writes an accent apart from its letter.
+        # macOS writes accents as separate combining characters, so normalise to NFC.
         distinct = pc.dictionary_encode(text)
         composed = [unicodedata.normalize("NFC", label) for label in distinct.dictionary.to_pylist()]
         text = pa.array(composed, pa.string()).take(distinct.indices)
@@ -129,7 +129,7 @@ def parse_numbers(column: pa.Array) -> tuple[Array, Array]:
 
 
 def _respell(text: pa.Array) -> pa.Array:
-    """Undo how numbers get written: words for booleans, signs, durations, currencies and groups."""
+    """Normalise numbers as people write them: booleans, signs, durations, currencies, separators and percentages."""
     for digit, words in _TRUTHS.items():
         text = pc.replace_substring_regex(text, f"^({words})$", digit)
     text = pc.replace_substring(text, "−", "-")
@@ -182,7 +182,7 @@ def to_vectors(column: pa.Array, name: Hashable, width: int) -> Array:
 
 
 def list_lengths(column: pa.Array) -> Array:
-    """The lengths of the lists in a column, less blanks; none if it holds anything else."""
+    """The lengths of the non-null lists in a column. Empty if the column does not hold lists."""
     if is_list(column):
         return pc.list_value_length(column).drop_null().to_numpy()
     if is_text(column):
@@ -217,7 +217,7 @@ def match_names(wanted: Sequence[str], found: Sequence[str]) -> list[int | None]
 
 
 def respellings(name: str, found: Sequence[str], taken: Collection[str]) -> list[int]:
-    """Where names stand that differ from this one only in case, spacing or punctuation, and are not `taken`."""
+    """The indices of the names, not `taken`, that differ from `name` only in case, spacing or punctuation."""
     return [place for place, other in enumerate(found) if other not in taken and _folded(other) == _folded(name)]
 
 

@@ -1,4 +1,4 @@
-"""Times as people store them, read as the wall clock that a stream's daily life follows."""
+"""Parsing times as local wall-clock time, which is what a stream's daily cycle follows."""
 
 import math
 import re
@@ -19,8 +19,8 @@ from . import spellings
 from .times import EPOCH
 from .values import is_text, parse_numbers, to_codes, to_labels
 
-#: A number from here up counts from 1970: in seconds, or in thousandths or less if it is a thousand times
-#: larger. That reads 1973 to 5138 in every unit, and leaves out row numbers and dates such as 20260105.
+#: A number from here up is a Unix time: in seconds, or in ms, µs or ns for each further factor of 1,000. That covers
+#: 1973 to 5138 in every unit, and excludes row numbers and dates such as 20260105.
 _EARLIEST_EPOCH = 1e8
 #: A number of 12, 14 or 17 digits that begins with one of these years is a date and a time run together, as in
 #: 20260105093000. As a count from 1970 it would fall in 1976, or beyond 2500.
@@ -31,7 +31,7 @@ ISO = re.compile(
 )
 #: Arrow reads ISO text by itself, and far faster, if that has minutes and no zone.
 _TO_THE_MINUTE = len("2026-01-05 09:30")
-#: In seconds. No zone changes its clocks and changes them back within the second span.
+#: In seconds. No time zone changes its offset and changes it back within `_SHORTEST_SUMMER`.
 _DAY, _SHORTEST_SUMMER = 86_400, 7 * 86_400
 #: The hours by which these zones are ahead of UTC. CST, IST and BST each stand for several, and are left out.
 _NAMED_HOURS = {"PST": -8, "PDT": -7, "MST": -7, "MDT": -6, "EST": -5, "EDT": -4, "WET": 0, "WEST": 1, "CET": 1}
@@ -39,7 +39,7 @@ _NAMED_HOURS |= {"CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AEST": 10,
 
 
 class Count(NamedTuple):
-    """A count of so many `seconds` each, which stood at `origin` when 1970 began, on a `local` clock or in UTC."""
+    """A numeric time format: its unit in `seconds`, its value at 1970-01-01 (`origin`), and whether it is `local`."""
 
     seconds: float
     origin: float
@@ -47,7 +47,7 @@ class Count(NamedTuple):
     words: str
 
 
-#: The spellings that are no formats of `strptime`.
+#: The named time formats that are not `strptime` formats.
 COUNTS = {
     "excel": Count(86_400, 25_569, True, "Excel's serial days"),
     "julian": Count(86_400, 2_440_587.5, False, "Julian days"),
@@ -84,14 +84,14 @@ class _Written:
 @saved("WallClock")
 @dataclass(frozen=True)
 class WallClock:
-    """Reads times as seconds from 1970 on the reference's wall clock, with NaN for what is no time.
+    """Parses times as seconds from 1970 on the reference's wall clock, with NaN for values that are not times.
 
-    Instants are shown in the reference's `zone`, a name or an offset. If `as_written`, the reference
-    gave local times and no rule for them, so a time with an offset or a zone keeps its own wall clock.
-    A date without an hour is no time, unless the reference too has `only_dates`.
+    Instants are converted to the reference's `zone`, a name or an offset. If `as_written`, the reference had local
+    times and no named zone, so a time with an offset or a zone keeps its own local time. A date without an hour gives
+    NaN, unless the reference too has `only_dates`.
 
-    Timestamps, ISO text and numbers since 1970 are always read. So is the reference's own `spelling`, which is a
-    format of `strptime` or one of the `COUNTS`. If the user named the zone, times without one are `in_zone`.
+    Timestamps, ISO text and Unix times are always read. So is the reference's own `spelling`, which is a `strptime`
+    format or one of the `COUNTS`. `in_zone` means that the user named the zone, and times without one are in it.
     """
 
     zone: str = "UTC"
@@ -128,7 +128,7 @@ class WallClock:
         written = _written(column, self.spelling, self.only_dates, self.as_written)
         seconds, moved = written.seconds, ~(np.isnan(written.offsets) | (written.local & self.as_written))
         if moved.any():
-            seconds = np.where(moved, _shown(seconds - np.nan_to_num(written.offsets), self.zone), seconds)
+            seconds = np.where(moved, _to_local(seconds - np.nan_to_num(written.offsets), self.zone), seconds)
         return seconds
 
     def instants(self, column: pa.Array) -> Array:
@@ -138,8 +138,8 @@ class WallClock:
         if pa.types.is_timestamp(column.type):
             seconds = _numbers(column.cast(pa.int64())) / 1000 ** ["s", "ms", "us", "ns"].index(column.type.unit)
         if self.in_zone and np.isnan(offsets).any():
-            guess = 2 * seconds - _shown(seconds, self.zone)
-            offsets = np.where(np.isnan(offsets), np.round(_shown(guess, self.zone) - guess), offsets)
+            guess = 2 * seconds - _to_local(seconds, self.zone)
+            offsets = np.where(np.isnan(offsets), np.round(_to_local(guess, self.zone) - guess), offsets)
         return seconds - np.nan_to_num(offsets)
 
     def instants_in_order(self, column: pa.Array, before: float) -> Array:
@@ -151,13 +151,15 @@ class WallClock:
         instants = self.instants(column)
         if not self.in_zone or np.isnan(instants).all():
             return instants
-        around = _shown(ends := np.array([np.nanmin(instants) - _DAY, np.nanmax(instants) + _DAY]), self.zone) - ends
+        around = _to_local(ends := np.array([np.nanmin(instants) - _DAY, np.nanmax(instants) + _DAY]), self.zone) - ends
         if around[0] == around[1] and np.ptp(ends) < _SHORTEST_SUMMER:
             return instants
-        shown, bare = _shown(instants, self.zone), np.isnan(_written(column, self.spelling, self.only_dates).offsets)
-        # The offsets of the day before and of the day after each give an instant, and both may show this time.
-        first, second = (shown - (_shown(near, self.zone) - near) for near in (instants - _DAY, instants + _DAY))
-        twice = bare & (second - first > 1) & np.isclose(_shown(first, self.zone), _shown(second, self.zone), 0, 1)
+        shown, bare = _to_local(instants, self.zone), np.isnan(_written(column, self.spelling, self.only_dates).offsets)
+        # Try the offsets of the day before and the day after. The time is ambiguous if both instants show it.
+        first, second = (shown - (_to_local(near, self.zone) - near) for near in (instants - _DAY, instants + _DAY))
+        twice = (
+            bare & (second - first > 1) & np.isclose(_to_local(first, self.zone), _to_local(second, self.zone), 0, 1)
+        )
         timed = np.flatnonzero(~np.isnan(instants))
         for rank in np.flatnonzero(twice[timed]).tolist():
             place, last = timed[rank], instants[timed[rank - 1]] if rank else before
@@ -165,7 +167,7 @@ class WallClock:
         return instants
 
     def read_one(self, value: Any) -> float | None:
-        """As `read`, by a short cut for the usual kinds of single value; None for any other."""
+        """A fast path of `read` for a single value of a usual type. None for any other."""
         if self.spelling and type(value) in (str, int, float):
             return None
         if type(value) is str and (found := ISO.match(value)):
@@ -173,24 +175,24 @@ class WallClock:
                 return math.nan
             hour, minute, second = (int(found[part] or 0) for part in ("hour", "minute", "second"))
             seconds = _midnight(found["day"]) + 3600 * hour + 60 * minute + second
-            return seconds if self._keeps(found["zone"]) else self._shown_one(seconds - _offset(found["zone"]))
+            return seconds if self._keeps(found["zone"]) else self._to_local_one(seconds - _offset(found["zone"]))
         # A pandas Timestamp is a datetime too, and NaT one that is unequal to itself.
         if isinstance(value, datetime) and value == value:
             if value.tzinfo is None or (self.as_written and not _is_utc(str(value.tzinfo))):
                 return (value.replace(tzinfo=None) - EPOCH) // timedelta(seconds=1)
-            return self._shown_one(math.floor(value.timestamp()))
+            return self._to_local_one(math.floor(value.timestamp()))
         if type(value) is np.datetime64 and not np.isnat(value) and np.datetime_data(value.dtype)[0][-1] == "s":
             return int(value.astype("datetime64[s]").astype(np.int64))
         if type(value) in (int, float) and _EARLIEST_EPOCH <= value < 1e19 and not packed_digits(value):
-            return self._shown_one(math.floor(value / 1000 ** math.floor(math.log10(value / _EARLIEST_EPOCH) / 3)))
+            return self._to_local_one(math.floor(value / 1000 ** math.floor(math.log10(value / _EARLIEST_EPOCH) / 3)))
         return math.nan if value is None else None
 
     def _keeps(self, zone: str | None) -> bool:
         """Whether a time written with this zone stays as it is written."""
         return not zone or (self.as_written and zone[0] in "+-")
 
-    def _shown_one(self, instant: float) -> float:
-        return instant + _ahead(self._own_rule, instant)
+    def _to_local_one(self, instant: float) -> float:
+        return instant + _utc_offset(self._own_rule, instant)
 
     @cached_property
     def _own_rule(self) -> tzinfo:
@@ -198,14 +200,14 @@ class WallClock:
 
 
 def _written(column: pa.Array, spelling: str | None, dates: bool = True, own_zone: bool = False) -> _Written:
-    """Unless `dates`, a date without an hour is no time. With `own_zone`, a timestamp is written in its zone."""
+    """Parse a column. Unless `dates`, a date without an hour is NaN. With `own_zone`, timestamps keep their zone."""
     kind = column.type
     if pa.types.is_timestamp(kind) or (pa.types.is_date(kind) and dates):
         zone = getattr(kind, "tz", None)
         stamps = column.to_numpy(zero_copy_only=False).astype("datetime64[s]")
         seconds = np.where(np.isnat(stamps), np.nan, stamps.view(np.int64))
         if zone and own_zone and not _is_utc(zone):
-            return _Written(shown := _shown(seconds, zone), shown - seconds, np.ones(len(seconds), bool))
+            return _Written(shown := _to_local(seconds, zone), shown - seconds, np.ones(len(seconds), bool))
         return _Written.of(seconds, local=not zone)
     if pa.types.is_nested(kind) or pa.types.is_temporal(kind) or not len(column):
         return _Written.of(np.full(len(column), np.nan))
@@ -215,7 +217,7 @@ def _written(column: pa.Array, spelling: str | None, dates: bool = True, own_zon
     if np.count_nonzero(unread := np.isnan(written.seconds)) > column.null_count:
         others = column.take(places := np.flatnonzero(unread))
         if spelling:
-            # A number that is not in the spelling is more likely a mistake in it than a count from 1970.
+            # A number that does not fit a numeric format is more likely a mistake than a Unix time.
             iso = _from_iso(others, dates) if is_text(others) else _Written.of(written.seconds[places])
             written.set(places, _written(others, None, dates) if re.search(r"[^%\w]", spelling) else iso)
         else:
@@ -226,7 +228,7 @@ def _written(column: pa.Array, spelling: str | None, dates: bool = True, own_zon
 def _spelt(column: pa.Array, spelling: str) -> _Written:
     if count := COUNTS.get(spelling):
         seconds = (parse_numbers(column)[0] - count.origin) * count.seconds
-        # Days are often stored with too few digits to give the very second.
+        # Fractional days are often stored with too few digits to give the exact second, so they are rounded.
         seconds = np.floor(seconds + (0.5 if count.seconds > 1 else 1e-3))
         return _Written.of(np.where(np.abs(seconds) < 2**33, seconds, np.nan), count.local)
     if pa.types.is_integer(column.type) or not re.fullmatch(r"(%\w)+", spelling):
@@ -255,7 +257,7 @@ def _from_iso(text: pa.Array, dates: bool) -> _Written:
 
 
 def _from_regular_iso(text: pa.Array) -> _Written | None:
-    """A short cut for text whose zones are all as long as the first's. None for any other."""
+    """A fast path for ISO text whose zone suffixes are all as long as the first one. None for any other text."""
     if not (first := ISO.match(text[0].as_py() or "")):
         return None
     zones = None
@@ -293,12 +295,12 @@ def _from_numbers(numbers: Array) -> _Written:
     return written
 
 
-def _shown(instants: Array, zone: str) -> Array:
+def _to_local(instants: Array, zone: str) -> Array:
     if (rule := zone_rule(zone)).utcoffset(None) is not None:
-        return instants + _ahead(rule, 0)
-    # Clocks change on a quarter of an hour, so the rule is asked once for each.
+        return instants + _utc_offset(rule, 0)
+    # Offsets change only on a quarter of an hour, so look up one offset for each quarter.
     quarters, places = np.unique(np.nan_to_num(instants) // 900, return_inverse=True)
-    return instants + np.array([_ahead(rule, 900 * quarter) for quarter in quarters.tolist()])[places]
+    return instants + np.array([_utc_offset(rule, 900 * quarter) for quarter in quarters.tolist()])[places]
 
 
 def _midnight(day: str) -> float:
@@ -309,7 +311,7 @@ def _midnight(day: str) -> float:
 
 
 def packed_digits(numbers: Any) -> Any:
-    """For a number or an array of them: its digits if it is a date and a time run together, or else 0."""
+    """For a number or an array: its count of digits if it is a date and a time run together, or else 0."""
     first, last = _PACKED_YEARS
     return sum(n * ((first * 10.0 ** (n - 4) <= numbers) & (numbers < last * 10.0 ** (n - 4))) for n in _PACKED_DIGITS)
 
@@ -338,7 +340,7 @@ def zone_rule(zone: str) -> tzinfo:
         raise InputError(f"the time zone {zone[:60]!r} is unknown; if it is a real one, install tzdata") from None
 
 
-def _ahead(rule: tzinfo, instant: float) -> float:
+def _utc_offset(rule: tzinfo, instant: float) -> float:
     try:
         return (datetime.fromtimestamp(instant, rule).utcoffset() or timedelta()).total_seconds()
     except (OverflowError, ValueError, OSError):

@@ -34,7 +34,7 @@ class WarmUp:
 
     @property
     def schema(self) -> pa.Schema | None:
-        """That of the latest rows."""
+        """The schema of the latest rows."""
         return from_ipc(self.pieces[-1]).schema if self.pieces else None
 
     def table(self) -> pa.Table:

@@ -11,15 +11,17 @@ from .distribution import Distribution
 from .encoding import LIMIT
 
 _PERCENTILES = np.array([5, 10, 25, 50, 75, 90, 95])
-#: A single value explains a change if it holds this share of the rows, before or after, and its own
-#: share moved by this part of the largest gap between the two distribution functions.
+#: A single value explains a change if it holds the share `_COMMON` of the rows, before or after, and its share moved by
+#: at least `_MOST_OF_THE_GAP` of the Kolmogorov-Smirnov distance.
 _COMMON, _MOST_OF_THE_GAP = 0.1, 0.7
-#: The median is the figure to give if it moved, in rank, by this part of the percentile that moved most.
+#: The median is reported if it moved, in normal scores, by at least this share of the percentile that moved most.
 _MEDIAN_SERVES = 0.45
-#: A value is outside the reference's range, or far outside it, at so many times its width from its middle.
+#: The distances from the middle of the reference's range, in widths of that range, beyond which a value is outside it,
+#: and far outside it.
 _JUST_OUT, _FAR_OUT = 0.55, 1.5
-_TOPICS_TOLD = 3
-#: This many equal values in a row are called stuck, if no other came.
+#: The most topics that are listed as gained, and as lost.
+_TOPICS_LISTED = 3
+#: The fewest values that must all be equal for a column to be called stuck.
 STUCK_ROWS = 8
 
 
@@ -74,11 +76,11 @@ def label_shares(labels: list[str], codes: Distribution, novel: Mapping[int, str
 
 
 def change_of_topics(names: list[str], before: Array, after: Array) -> str:
-    """Those that gained most mass and those that lost most, from their shares."""
+    """Describe the topics that gained and lost the most mass, given their shares before and after."""
     moves, parts = np.sqrt(after) - np.sqrt(before), []
     for word, own in (("gained", moves), ("lost", -moves)):
         places = [
-            place for place in np.argsort(-own, kind="stable")[:_TOPICS_TOLD].tolist() if own[place] >= own.max() / 2
+            place for place in np.argsort(-own, kind="stable")[:_TOPICS_LISTED].tolist() if own[place] >= own.max() / 2
         ]
         told = (f"{names[place]!r} {change_of_share(before[place], after[place])}" for place in places)
         parts.append(f"{word}: {', '.join(told)}")
@@ -112,7 +114,7 @@ def change_of_labels(labels: list[str], before: Distribution, after: Distributio
 def change_of_numbers(
     before: Distribution, after: Distribution, units: Units, in_mean: bool = False, in_tail: bool = False
 ) -> str:
-    """The plainest figure that moved. The caller may know that it was seen `in_mean` or `in_tail`."""
+    """Describe the simplest statistic that moved. `in_mean` and `in_tail` say where the change was detected."""
     return _few_values(before, after, units) or _numbers(before, after, units, in_mean, in_tail)
 
 
@@ -137,7 +139,7 @@ def _few_values(before: Distribution, after: Distribution, units: Units) -> str 
     was, now = before.atoms.get(value, 0), after.atoms.get(value, 0)
     if len(after.atoms) == 1 and len(after.values) >= STUCK_ROWS and was < 0.5:
         return f"stuck at {units.exact(value)}"
-    # Of few rows, each is a large share by itself.
+    # With few rows, even a single row is a large share, so the value must also repeat.
     repeated = was >= _COMMON or (now >= _COMMON and np.count_nonzero(after.values == value) > 2)
     gap = np.abs(before.share_up_to(everywhere := np.array(list(moves))) - after.share_up_to(everywhere)).max()
     if not repeated or abs(now - was) < _MOST_OF_THE_GAP * gap or now == was:
@@ -150,13 +152,13 @@ def _numbers(before: Distribution, after: Distribution, units: Units, in_mean: b
     """Read the change off the 1-D transport map, which pairs equal quantiles."""
     levels, (low, high) = _PERCENTILES / 100, before.values[[0, -1]]
     old, new = before.quantiles(levels), after.quantiles(levels)
-    # In ranks, so that a long tail does not drown the rest.
+    # Compare in normal scores of the ranks, so that a long tail does not dominate.
     ranks = special.ndtri(before.share_up_to(np.array([old, new])).clip(0.002, 0.998))
     moves, spans = np.abs(ranks[1] - ranks[0]), np.array([old[-2] - old[1], new[-2] - new[1]])
     shifted = in_mean or (ranks[1, 2] > ranks[0, 2]) == (ranks[1, 4] > ranks[0, 4])
     out = np.abs(after.values - (low + high) / 2) / (high - low)
     strays = after.values[out > _FAR_OUT]
-    # A few rows with one far value, a code for "unknown", raise an alarm before the rest can show that they stayed.
+    # A few rows with one far value (a code for "unknown") can raise an alarm before the other rows show no shift.
     only_strays = 1 < len(strays) < len(out) / 2 and not np.ptp(strays)
     if shifted and not only_strays and moves[3] >= _MEDIAN_SERVES * moves[1:-1].max() > 0:
         return "median {} → {}".format(*units([old[3], new[3]], abs(new[3] - old[3])))

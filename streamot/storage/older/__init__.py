@@ -1,1 +1,1 @@
-"""All that reads what earlier releases stored."""
+"""Everything needed to read what earlier releases stored."""

@@ -65,7 +65,7 @@ def _calibration(old: Fields) -> Fields:
     scales, limits = old["scales"], old["limits"][0]
     return {
         "spans": np.array([10.0, 32.0, 100.0, 400.0]),
-        # Both are left for the baseline's migration, which knows where the groups lie.
+        # The baseline's migration converts these two, since it knows the bounds of the feature groups.
         "scales": scales,
         "sum_limits": limits,
         "z": float(np.sqrt(limits[:, 0].mean())),
@@ -121,7 +121,7 @@ def _checkpoint(old: Fields) -> Fields:
 
 
 def _excursion(old: Fields) -> Fields:
-    """Format 3 keeps only the tests of the columns that are off."""
+    """Format 3 keeps only the tests of the columns that have drifted."""
     columns = old["columns"][:8].copy()
     columns[0] = columns[0] == 1
     return {"columns": columns, "tests": old["tests"], "drift": old["drift"][:2].copy(), "reviewed": old["reviewed"]}
@@ -177,7 +177,7 @@ def _transport(intake: Fields, **fields: Any) -> Fields:
 
 
 def _comparison(old: Fields) -> Fields:
-    """Format 4 keeps the solvers' state apart from that for tables and alerts."""
+    """Format 4 separates the solver's state from the state for tables and alerts."""
     own = {name: old.pop(name) for name in ("compression_error", "flushed") if name in old}
     return {
         "transport": _build("TransportState", 4, **_transport(old.pop("intake"), ascent=old.pop("coupling"), **own))
@@ -219,13 +219,13 @@ def _state_without_meter(old: Fields) -> Fields:
 
 
 def _named(old: Fields, field: str, **signals: str) -> Fields:
-    """Format 4 keeps by the signals' names, in one `field`, what had a field for each."""
+    """Format 4 keeps one dict by signal name, in `field`, where format 3 had a field for each signal."""
     found = {signal: old.pop(name, None) for signal, name in signals.items()}
     return old | {field: {signal: value for signal, value in found.items() if value}}
 
 
-#: By the version that stored it and the name of a class: how its fields become those of the next version.
-#: A new field with a default needs no entry. Inner objects are rebuilt first, so they are today's already.
+#: For each stored version and class name, the function that converts its fields to the next version. A new field with a
+#: default needs no entry. Inner objects are rebuilt first, so they are already in the current format.
 _MIGRATIONS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
     (1, "Baseline"): _baseline,
     (1, "Calibration"): _calibration,
@@ -248,14 +248,14 @@ _MIGRATIONS: dict[tuple[int, str], Callable[[Fields], Fields]] = {
     (3, "Watch"): _watch_with_named_signals,
 }
 _LATEST = max(since for since, _ in _MIGRATIONS)
-#: Classes that have become others.
+#: Stored classes that were replaced, and their replacements.
 _SUCCESSORS = {"QuietState": "MonitorState", "ContinuousState": "ComparisonState", "KernelState": "TransportState"}
 
 
 def rebuild(name: str, fields: Fields, version: int) -> Any:
-    """Today's object for one that a format of this version stored under this name."""
+    """Build the current object from the fields that format `version` stored under this class name."""
     if name in ("Intake", "Scorecard") and version <= 3:
-        # Its fields are shared out by the migration of the state that holds it.
+        # The migration of the enclosing state distributes these fields.
         return fields
     for since in range(version, _LATEST + 1):
         if migrate := _MIGRATIONS.get((since, name)):

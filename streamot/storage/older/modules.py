@@ -1,6 +1,6 @@
-"""The module paths that pickles of earlier releases name. Importing one gives what now stands for its classes.
+"""The module paths that pickles of earlier releases refer to. Importing one gives stand-ins for its classes.
 
-`import streamot` loads this, so it imports nothing heavy.
+`import streamot` loads this module, so it must import nothing heavy.
 """
 
 import sys
@@ -12,7 +12,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-#: The saved classes of each module. Their Python names then are their names in the format.
+#: The saved classes of each old module. Their Python names in that release are their names in the checkpoint format.
 _SAVED = {
     "drift.baseline": "Baseline",
     "drift.calibration": "Calibration",
@@ -38,7 +38,7 @@ _SAVED = {
     "solvers.survey": "Survey",
     "solvers.two_streams": "Intake",
 }
-#: Caches and helpers that were pickled with the models, and that a model now makes anew.
+#: Caches and helpers that were pickled with the models, and that a model rebuilds on loading.
 _DISCARDED = {
     "drift.row_reader": "RowReader",
     "solvers.discrete": "_plan _look_up",
@@ -47,7 +47,7 @@ _DISCARDED = {
     "solvers.plan": "Plan",
     "solvers.steps": "Steps",
 }
-#: What is still itself, and the module that it is in now.
+#: Classes that still exist, and their current modules.
 _MOVED = {
     "drift.keyed": {"KeyedMonitor": "monitors.keyed"},
     "drift.monitor": {"DriftMonitor": "monitors.single"},
@@ -99,5 +99,5 @@ class _FormerModules(MetaPathFinder, Loader):
 
 
 def install() -> None:
-    """Last among the finders, so that a module that really exists always wins."""
+    """The finder goes last, so that a module that really exists always wins."""
     sys.meta_path.append(_FormerModules())

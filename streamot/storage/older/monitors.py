@@ -19,7 +19,7 @@ def is_outdated(baseline: Any) -> bool:
 
 
 def is_unchecked(state: Any) -> bool:
-    """Whether a state was just read from a release that fitted otherwise, and so cannot be held against today's fit."""
+    """Whether a state was just read from format 1, which fitted differently, so that its fit cannot be compared."""
     return bool(state.first_format)
 
 
@@ -29,7 +29,7 @@ def may_have_another_fingerprint(stored: Any, baseline: Any) -> bool:
 
 
 def take_up(state: Any) -> None:
-    """Call this once a stored state has the baseline that it goes on with."""
+    """Finish migrating a stored state. Call this once it has the baseline that it will continue with."""
     if is_outdated(state.baseline) and state.first_format:
         warn(FIRST_FORMAT)
     state.first_format = False
@@ -38,7 +38,7 @@ def take_up(state: Any) -> None:
 
 
 def _lengthen(recent: Any, size: int, older: Any, channels: list[int]) -> None:
-    """Make a ring `size` rows long. Of the `older` rows only some channels were kept, and no others are ever read."""
+    """Grow the ring buffer to `size` rows. Only `channels` were kept of the `older` rows, and no others are read."""
     rows, slots = recent.latest()
     places = np.arange(recent.seen - len(older), recent.seen) % size
     recent.rows = np.zeros((size, rows.shape[1]), np.float32)
@@ -49,7 +49,7 @@ def _lengthen(recent: Any, size: int, older: Any, channels: list[int]) -> None:
 
 
 def without_label_na(encoder: Any, rows: Any) -> tuple[Any, Any]:
-    """A reference as formats 1 to 3 encoded it, with the label "NA" as a blank. Its fingerprint is taken so."""
+    """A reference as formats 1 to 3 encoded it, with the label "NA" as a blank. Fingerprints are computed on this."""
     for place, column in enumerate(encoder.columns):
         if "NA" in (column.labels or ()):
             code, columns, rows = column.labels.index("NA"), list(encoder.columns), rows.copy()

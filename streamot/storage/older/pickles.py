@@ -16,7 +16,7 @@ _WORKINGS = {
     *("_state", "_held", "_reader", "_apart", "_shared", "_own", "monitors", "reference"),
     *("_masses", "_targets", "_extent", "_steps", "_ground", "_settled", "_plan", "_viewed", "_successor"),
 }
-#: What was pickled with a class's fields, and is worked out again.
+#: Cached attributes that were pickled with a class's fields, and are recomputed.
 _CACHED = {
     "Baseline": "tables optional",
     "Coupling": "scored",
@@ -35,7 +35,7 @@ def read_model(
     if kind != "KeyedMonitor":
         return settings, renewed(attributes["_state"]), added
 
-    # Its monitors were unpickled first, and are today's by now.
+    # The inner monitors were unpickled first, so they are already migrated.
     shared = core_of(attributes["_shared"])
     own, keys = ({key: core_of(each).state for key, each in attributes[name].items()} for name in ("_own", "monitors"))
     running = {key: state.running(own.get(key, shared.state)) for key, state in keys.items()}
