@@ -20,7 +20,7 @@ from .times import EPOCH
 from .values import is_text, parse_numbers, to_codes, to_labels
 
 #: A number from here up is a Unix time: in seconds, or in ms, µs or ns for each further factor of 1,000. That covers
-#: 1973 to 5138 in every unit, and excludes row numbers and dates such as 20260105.
+#: 1973 to 5138 (to 2286 in ns), and excludes row numbers and dates such as 20260105.
 _EARLIEST_EPOCH = 1e8
 #: A number of 12, 14 or 17 digits that begins with one of these years is a date and a time run together, as in
 #: 20260105093000. As a count from 1970 it would fall in 1976, or beyond 2500.
