@@ -1,1 +1,1 @@
-"""The questions that a monitor asks of a stream. Each is a folder with a `base.Signal`, and is in the `registry`."""
+"""The tests that a monitor runs on a stream. Each is a folder with a `base.Signal`, listed in `registry`."""

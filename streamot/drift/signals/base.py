@@ -1,4 +1,4 @@
-"""What a signal is, what it is given, and what it gives back."""
+"""The interface of a signal: the `Signal` base class, its input (`Feed`) and its output (`Finding`)."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
@@ -21,12 +21,13 @@ from ..reference.distance import RECENT
 from ..reference.sample import Reference
 from ..settings import Policy, Settings
 
-#: What a finding says of its column: it is OFF, or off in a new way (WORSE), or BACK, or has been off for so long
-#: that it has SETTLED.
+#: The states that a finding reports: its column is OFF (drifted or broken), off in a new way (WORSE), BACK to normal,
+#: or off for so long that the change has SETTLED as the new normal.
 OFF, WORSE, BACK, SETTLED = "off", "worse", "back", "settled"
-#: The signal of a finding that foresees a break: a drift that began so suddenly that it will be one if it lasts.
+#: The `signal` of a finding that predicts a break: a drift that began so suddenly that it will be a break if it lasts.
 SUSPECT = "suspect"
-#: Unless the user says when, a break settles after this share of the reference's rows, and not before so many.
+#: By default a break settles after this share of the reference's row count, or after _SOONEST_SETTLING rows if that is
+#: more.
 _SETTLING_SHARE, _SOONEST_SETTLING = 1 / 6, 750
 
 
@@ -35,14 +36,16 @@ _SETTLING_SHARE, _SOONEST_SETTLING = 1 / 6, 750
 class Finding:
     """At the stream's `row`, a `signal` found that a column is in a new `state`, as it has been since `onset`.
 
-    `column` is a place among the monitored ones, or None for the stream as a whole. `where` names a segment.
-    `distance` and `words` are the evidence. A column that is back must stay so for `hold` rows to be believed,
-    and a suspected break is believed for so many.
-    A break is `explained` if its words name a cause that drift's cannot. It may be the late echo of a change up to
-    `memory` rows ago. Findings come at the last row of a tick, except one that goes by the clock: that comes at any
-    other row, has the time at which it `began`, and is sent at once.
+    `column` is an index among the monitored columns, or None for the stream as a whole. `where` names a segment.
+    `distance` and `words` are the evidence. `hold` is the number of rows for which a column must stay back before its
+    recovery counts, or for which a suspected break stays in force.
 
-    A break that `is_fault` cannot be the world's doing, and does not settle unless the user has said when.
+    A break is `explained` if its `words` name a cause that a drift finding could not. It may be a delayed effect of a
+    change up to `memory` rows ago. A break that `is_fault` cannot be a real change in the population, and settles only
+    if the user has said when.
+
+    Findings are made at the last row of a stride. The exception is a finding that goes by the clock: it is made at any
+    other row, carries the time at which it `began`, and is sent at once.
     """
 
     signal: str
@@ -73,10 +76,10 @@ class Arrival:
 
 @dataclass(slots=True)
 class Feed(View):
-    """The whole ticks that an `arrival` has completed, from the stream's row `start`.
+    """The whole strides that an `arrival` has completed, from the stream's row `start`.
 
-    The stream may be that `of_a_key`, which must keep its state small. `others` names what findings are about beside
-    the monitored columns. The `findings` are those that earlier signals have made in these rows.
+    `of_a_key` is true if the stream is one of many keys, and so must keep its state small. `others` lists the subjects
+    of findings that are not monitored columns. `findings` holds what earlier signals have found in these rows.
     """
 
     start: int
@@ -99,9 +102,9 @@ class Feed(View):
         return self.recent.first
 
     def until(self, row: int, stops: Sequence[int | None]) -> tuple[Array, Array]:
-        """The rows and slots from the stream's `row` to the first of the `stops`.
+        """The rows and their time slots, from the stream's `row` to the first of the `stops`.
 
-        They are a whole tick at least, whatever the stops, so that no loop over a feed can stand still.
+        At least one whole stride is returned, whatever the stops, so that a loop over a feed always advances.
         """
         if row == self.start and not any(stops):
             return self.rows, self.slots
@@ -110,9 +113,9 @@ class Feed(View):
         return self.rows[own], self.slots[own]
 
     def settles_at(self, row: int, slot: int, rows: int) -> int:
-        """The end of the tick at which a change, found at this row and slot, has lasted long enough.
+        """The end of the stride at which a change, found at this row and slot, has lasted long enough to settle.
 
-        That is so many `rows`, unless the policy says otherwise. It is beyond `end` if the time has not come yet.
+        That takes `rows` rows, unless the policy says otherwise. The result is beyond `end` if it is not yet due.
         """
         policy, clock = self.policy, self.baseline.clock
         if policy.settle_seconds and clock and slot >= 0:
@@ -128,7 +131,7 @@ class Feed(View):
 
 
 class Census(Protocol):
-    """Gathers what a signal needs of every row of a reference, or of every row of one key there."""
+    """A pass that gathers a signal's statistics over all rows of a reference, or of one key in it."""
 
     def add(self, table: pa.Table) -> None: ...
 
@@ -148,9 +151,10 @@ class Gauge:
 
 @dataclass(frozen=True, slots=True)
 class Look:
-    """The journal is taking a point of this `view`. A regular one is at the end of a feed.
+    """A request for a reading, made when the report log records a point of this `view`.
 
-    Points are `interval` rows apart, and this signal's last reading is `age` rows old.
+    A regular point is at the end of a feed. Points are `interval` rows apart, and this signal's last reading is `age`
+    rows old.
     """
 
     view: View
@@ -165,10 +169,10 @@ class Page(Protocol):
 
     @property
     def colours(self) -> tuple[str, str, str]:
-        """Those of what was expected, of what was seen, and of an estimate."""
+        """The colours of expected values, of observed values, and of estimates."""
 
     def readings(self, signal: str) -> Array:
-        """A row for each of the signal's readings: its place along the time axis, and then its values."""
+        """A row for each of the signal's readings: its position on the time axis, and then its values."""
 
     def timeline(self, height: float, draw: Callable[[Any], None], shaded: str) -> str:
         """A figure that `draw` makes on Matplotlib's axes, with the episodes of one kind shaded."""
@@ -177,14 +181,14 @@ class Page(Protocol):
 
 
 class Signal(ABC):
-    """One question that is asked of a stream. An instance is its running state, and is a saved dataclass.
+    """One test of a stream. An instance is the test's running state, and is a saved dataclass.
 
-    Of other signals it knows only their findings. Only `start` and `judge` must be written.
+    A signal sees other signals only through their findings. A subclass needs to define only `start` and `judge`.
     """
 
     name: ClassVar[str]
-    #: Only a signal about the stream as a whole has this, the report's verdict while it `is_off`. Its findings name no
-    #: column, and are sent as events of the kind `name`.
+    #: The report's verdict while the signal `is_off`. Only signals about the stream as a whole have one. Their findings
+    #: name no column, and are sent as events of the kind `name`.
     headline: ClassVar[str] = ""
     #: Whether the report lists those events among the incidents.
     has_episodes: ClassVar[bool] = False
@@ -197,7 +201,7 @@ class Signal(ABC):
 
     @classmethod
     def census(cls, settings: Settings, reference: Reference) -> Census | None:
-        """An empty one, if the signal has a fit of its own beside the baseline."""
+        """A new reference pass, if the signal needs a fit of its own in addition to the baseline."""
         return None
 
     @classmethod
@@ -212,7 +216,7 @@ class Signal(ABC):
 
     @abstractmethod
     def judge(self, feed: Feed) -> list[Finding]:
-        """Take all of the feed's rows. The findings must not depend on how the stream is cut into feeds."""
+        """Process all of the feed's rows. The findings must not depend on how the stream is cut into feeds."""
 
     def needs_batch(self, settings: Settings) -> bool:
         """Whether even plain rows must come with their `Arrival.batch`."""
@@ -231,7 +235,7 @@ class Signal(ABC):
 
     @property
     def is_quiet(self) -> bool:
-        """Whether the pool's kernel may take a key's rows in the place of `judge`."""
+        """Whether the pool's kernel may take a key's rows instead of `judge`."""
         return False
 
     @property
@@ -242,7 +246,7 @@ class Signal(ABC):
         return []
 
     def reading(self, look: Look) -> tuple[float, ...] | None:
-        """A few numbers for the journal to keep, from which the `panel` is drawn."""
+        """A few numbers for the report log to keep, from which the `panel` is drawn."""
         return None
 
     def panel(self, view: View, page: Page) -> str:
@@ -251,7 +255,7 @@ class Signal(ABC):
 
 
 def place_of(name: str | None, labels: Sequence[Hashable], others: list[str | None]) -> int:
-    """A finding's `column`. What is not monitored joins the `others`, where None stands for whole rows."""
+    """A finding's `column` index. An unmonitored name is added to `others`, where None stands for whole rows."""
     if name in (names := list(map(str, labels))):
         return names.index(name)
     if name not in others:

@@ -1,4 +1,7 @@
-"""What is fitted for finding breaks: each column's scale and hours, the segments, and the reference's records."""
+"""What is fitted for finding breaks: each column's scale and cycle, the segments, and the reference's records.
+
+A track is the series of one column, in all rows or in one segment.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -23,27 +26,28 @@ from ..shift.fit.features import FeatureMap
 from . import track_kernel as kernel
 from .kernel import ALIKE, CENTRE, CHANNEL, GAIN, KIND, SMALL, ZERO, follow, new_scratch
 
-#: A label makes a segment if its share lies between these, and it has so many rows in the reference.
+#: A label defines a segment if its share lies between these bounds, and it has _FEWEST_ROWS rows in the reference.
 _LEAST_SHARE, _MOST_SHARE, _FEWEST_ROWS = 0.02, 0.9, 100
-#: Its share must be steady: within this factor of its mean in each of so many parts of the reference.
+#: The label's share must also stay within the factor _STEADY of its mean in each of _PARTS parts of the reference.
 _STEADY, _PARTS = 3, 8
-#: The largest segments are followed, up to this many tracks in all, which bounds the state of a key.
+#: The largest segments are followed, up to MOST_SEGMENT_TRACKS tracks in all, which bounds the state of a key.
 MOST_SEGMENT_TRACKS = 192
-#: A segment's values are kept as so many quantiles, to say what they were.
+#: The number of quantiles kept for each track, to describe its values before a break.
 _QUANTILES = 64
-#: A column's scale is that of its middle 80%, which is so many deviations of a normal law; but at least a tenth
-#: of its standard deviation.
+#: A column's scale is the width of its middle 80% over _MIDDLE, which is that width for a standard normal. It is at
+#: least _LEAST_SCALE of the column's standard deviation.
 _MIDDLE, _LEAST_SCALE = 2.56, 0.1
-#: Sizes under this share of the usual one count as that share, so that zeros have a logarithm.
+#: This share of the median magnitude is added to each magnitude, so that zeros have a logarithm.
 _SMALL = 0.1
-#: A column with long spells, or a slow one that leaps, sets its records faster than the limits assume. So it
-#: aims at this many times the promise.
-_RARER_IN_SPELLS = 10
-#: It leaps if one step in 1,000 is this many times its upper quartile. For a normal law that is under 3.
+#: A column with long regimes, or a slow one that leaps, sets records faster than the limits assume. Its false-alarm
+#: interval is multiplied by this factor.
+_RARER_WITH_REGIMES = 10
+#: A column leaps if one step in 1,000 exceeds this multiple of its steps' upper quartile. For normal steps it is under
+#: 3.
 _LEAP = 5
-#: Repeated rows do the same, and so many show whether there are any.
+#: Repeated rows also set records faster. This is the number of rows that are examined for them.
 _REPEAT_ROWS = 16_384
-#: Without a reference, records come from this many made-up rows, each worth this share of a real one.
+#: Without the reference's rows, records come from _MADE_UP_ROWS simulated rows, each counted as _WORTH of a real one.
 _MADE_UP_ROWS, _WORTH = 2048, 1 / 8
 #: How far the stream may begin from the reference's mean, by statistic, where the reference cannot show that.
 _UNKNOWN_EXTENT = np.array([2.5, 1.0, 0.5, 0.3], np.float32)
@@ -75,7 +79,7 @@ class Tracks:
 
     @cached_property
     def layout(self) -> str:
-        """Tells these tracks from others, whose states mean something else."""
+        """A digest of the layout. States of tracks with different layouts are not interchangeable."""
         return digest([self.segments, self.places, len(self.offsets)])
 
     @cached_property
@@ -96,7 +100,7 @@ class Tracks:
         )
 
     def lanes(self, column: int, values: Array, slots: Array) -> Array:
-        """The kernel's lanes for successive values of a track."""
+        """The kernel's row summaries for successive values of a track."""
         present, lanes = ~np.isnan(values), np.zeros((len(values), PAD))
         if self.kind(column) == kernel.LABELS:
             lanes = (
@@ -145,7 +149,7 @@ def _laid_out(encoder: Encoder, wasserstein: Wasserstein, shares: dict[tuple[int
     followed[np.arange(1, len(followed)), encoder.owners[[channel for channel, _ in chosen]]] = False
     places = np.where(followed, np.cumsum(followed).reshape(followed.shape) - 1, -1)
     start = np.zeros((followed.sum(), kernel.FIELDS), np.float32)
-    start[:, kernel.LAST], start[:, kernel.PEERS] = np.nan, count
+    start[:, kernel.LAST], start[:, kernel.BUDGET_SPLIT] = np.nan, count
     levels_apart = np.round(-np.log([shares[each] for each in chosen]) / np.log(4))
     start[count:, kernel.IN_SEGMENT] = 1 + np.repeat(levels_apart, count - 1)
     columns = _scales(encoder, wasserstein.quantiles)
@@ -171,10 +175,10 @@ def _label_shares(encoder: Encoder, by_channel: Array) -> dict[tuple[int, int], 
     return {each: share for each, share in found.items() if _LEAST_SHARE <= share <= _MOST_SHARE}
 
 
-def restart(tracks: Array, lanes: Array, rows: float = np.inf) -> None:
-    """Make so many rows with these lanes the whole past of one track, or of several."""
+def restart(tracks: Array, summary: Array, rows: float = np.inf) -> None:
+    """Reset the past of one track, or of several, to `rows` rows with this mean summary."""
     weights = np.repeat(-np.expm1(-rows / kernel.SPANS), PAD)
-    tracks[..., kernel.LEVELS : kernel.NORMAL] = np.tile(lanes, len(kernel.SPANS)) * weights
+    tracks[..., kernel.LEVELS : kernel.NORMAL] = np.tile(summary, len(kernel.SPANS)) * weights
     tracks[..., kernel.PEAK : kernel.LAST] = tracks[..., kernel.AGE] = 0
 
 
@@ -210,9 +214,9 @@ def unlearned_tracks(encoder: Encoder, wasserstein: Wasserstein) -> Tracks:
     rows = np.where(random.random(rows.shape) < wasserstein.blanks, np.nan, rows).astype(np.float32)
     slots, columns = np.full(len(rows), -1, np.int32), len(encoder.columns)
     for column in range(columns):
-        lanes = tracks.lanes(column, rows[:, tracks.channel(column)], slots).mean(axis=0)
-        tracks.start[column, kernel.NORMAL : kernel.BROKEN] = lanes
-        restart(tracks.start[column], lanes)
+        summary = tracks.lanes(column, rows[:, tracks.channel(column)], slots).mean(axis=0)
+        tracks.start[column, kernel.NORMAL : kernel.BROKEN] = summary
+        restart(tracks.start[column], summary)
     _learn_records(tracks, [(rows, slots)])
     tracks.start[:, kernel.SEEN] *= _WORTH
     tracks.far[:] = np.tile(_UNKNOWN_EXTENT, kernel.WINDOWS)
@@ -227,9 +231,9 @@ def fit_tracks(
     chunks: Callable[[], Iterator[tuple[int, Array, Array]]],
     days: float,
     feature_map: FeatureMap,
-    spells: Array | None,
+    regimes: Array | None,
 ) -> Tracks:
-    """From a sample of `rows`, and `chunks` of the whole reference, each with its fold and its slots."""
+    """Fit to a sample of `rows`, and `chunks` of the whole reference, each with its fold and its slots."""
 
     def is_steady(channel: int, code: int, share: float) -> bool:
         parts = np.array([part.mean() for part in np.array_split(rows[:, channel] == code, _PARTS)]) / share
@@ -253,13 +257,13 @@ def fit_tracks(
     restart(tracks.start, tracks.start[:, kernel.NORMAL : kernel.BROKEN])
     _learn_records(tracks, ((chunk, times) for _, chunk, times in chunks()))
     usual, largest = np.quantile(np.nan_to_num(np.abs(np.diff(rows, axis=0))), [0.75, 0.999], axis=0)
-    stormy = feature_map.slow & ~wanders & (largest > _LEAP * usual)
-    stormy |= only_repeats(np.nan_to_num(rows[:_REPEAT_ROWS])) & ~feature_map.discrete
-    stormy |= spells is not None and spells > kernel.SPANS[1]
+    volatile = feature_map.slow & ~wanders & (largest > _LEAP * usual)
+    volatile |= only_repeats(np.nan_to_num(rows[:_REPEAT_ROWS])) & ~feature_map.discrete
+    volatile |= regimes is not None and regimes > kernel.SPANS[1]
     for track, (_, column) in enumerate(tracks.owners):
-        if stormy[tracks.channel(column)]:
-            tracks.start[track, kernel.PEERS] *= _RARER_IN_SPELLS
-        tracks.start[track, kernel.UNRULY] = (stormy | wanders)[tracks.channel(column)]
+        if volatile[tracks.channel(column)]:
+            tracks.start[track, kernel.BUDGET_SPLIT] *= _RARER_WITH_REGIMES
+        tracks.start[track, kernel.VOLATILE] = (volatile | wanders)[tracks.channel(column)]
         if wanders[tracks.channel(column)]:
             tracks.far[track] = np.maximum(tracks.far[track], np.tile(_UNKNOWN_EXTENT, kernel.WINDOWS))
             # A random walk goes twice as far in four times the rows, which a short reference cannot show.
@@ -272,7 +276,7 @@ def fit_tracks(
 def _hourly_offsets(
     tracks: Tracks, sample: Array, chunks: Callable[[], Iterator[tuple[int, Array, Array]]], days: float, wanders: Array
 ) -> Array:
-    """What each half-hour of the week adds to each number's y and size; NaN for no time, where it adds anything."""
+    """What each half-hour of the week adds to each number's y and size. Cyclic columns get NaN for untimed rows."""
     count = tracks.places.shape[1]
     numbers = [c for c in range(count) if tracks.kind(c) == kernel.NUMBERS and not wanders[tracks.channel(c)]]
     if not numbers:

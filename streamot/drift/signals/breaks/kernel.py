@@ -1,4 +1,7 @@
-"""Each column's latest rows against its own recent past, in all rows and in each segment."""
+"""Compares each column's latest rows with its own recent past, in all rows and in each segment.
+
+`track_kernel` explains tracks, row summaries and records, and lays out the state.
+"""
 
 import math
 from typing import Any
@@ -17,6 +20,7 @@ from .track_kernel import (
     BLOCK,
     BRIEF,
     BROKEN,
+    BUDGET_SPLIT,
     CALM,
     CALM_ROWS,
     CAUSE,
@@ -36,18 +40,17 @@ from .track_kernel import (
     LEVELS,
     LONGEST,
     LOWER,
-    MENDED,
     NORMAL,
     NUMBER,
     NUMBERS,
     OPEN,
     PAST,
     PEAK,
-    PEERS,
     PENDING,
     PHASE,
     PRESENT,
     RECORD,
+    RECOVERED,
     REPEATS,
     ROWS,
     RUN,
@@ -76,47 +79,49 @@ from .track_kernel import (
 CHANNEL, KIND, CENTRE, GAIN, ZERO, SMALL, ALIKE = range(7)
 
 _RATES = (-np.expm1(-TICK / SPANS)).astype(np.float32)
-#: Rows between two looks at each window: often enough for its span.
+#: Rows between two tests of each window: often enough for its span.
 _STEPS = np.array([TICK, 8, 32, 128])
-#: A past that was set to the reference's average is off by about this share of the most that a real one was.
+#: A past that was initialised to the reference's mean is assumed to be off by this share of the farthest that a real
+#: past strayed from that mean.
 _DOUBT = 0.6
-#: A break has become another if it moves again by this many times its size and a limit.
+#: An open break becomes a new one if the column moves again by this multiple of the break's size plus the limit.
 _WORSE = 1.25
-#: A mending takes so many normal rows at least. A break that is only twice the column's noise takes a window's span
-#: of them, and none takes more than so many spans.
-_LEAST_EVIDENCE, _MENDING_NOISE, _MOST_SPANS = 48, 4, 3
-#: A break has faded under this share of a record.
+#: A recovery takes at least _LEAST_EVIDENCE normal rows. It also takes _RECOVERY_NOISE · (noise / break size)² spans of
+#: the window, which is one span for a break of twice the noise, but never more than _MOST_SPANS.
+_LEAST_EVIDENCE, _RECOVERY_NOISE, _MOST_SPANS = 48, 4, 3
+#: A break has faded once its statistic is under this share of the record.
 _FADED = 0.5
-#: Records fade over so many promises, or so many rows if that is more, so that no storm deafens a column for good.
+#: Records decay over _RECORDS_LAST false-alarm intervals, or _LEAST_MEMORY rows if that is more, so that one storm does
+#: not leave a column insensitive for good.
 _RECORDS_LAST, _LEAST_MEMORY = 10, 1e5
-#: A far value is alone if it is this many times as far as any in so many rows before it. An absurd one, beyond so many
-#: deviations, is left out even where the column has had such values.
+#: A far value is an isolated outlier if it is _ALONE times as far out as any in the _NEARBY rows before it. Beyond
+#: _ABSURD standard deviations it is left out even if the column has had such values.
 _ALONE, _NEARBY, _ABSURD = 12, 12, 40
-#: A value that keeps a record company is itself so many deviations out.
+#: A record value is not isolated if a value near it in the stream is more than _COMPANY standard deviations out.
 _COMPANY = 3
-#: However long the stream, a record of single values is taken to rest on this share of the promised rows.
+#: However long the stream, the record of single values counts as based on at most this share of a false-alarm interval.
 _SEEN_AT_MOST = 0.3
 
 
 @inline
-def _against_past(track: Array, whole: Array, w: int, kind: int, far: Array, promise: float, out: Array) -> None:
-    """Judge window w, and learn from it."""
+def _against_past(track: Array, whole: Array, w: int, kind: int, far: Array, alarm_interval: float, out: Array) -> None:
+    """Test window w against its past, and update its records."""
     compare_at(track, LEVELS + w * PAD, track, LEVELS + (w + PAST) * PAD, kind == LABELS, out)
     for s in range(STATISTICS):
         cause, value = w * STATISTICS + s, out[s]
         if value <= track[RECORD + cause] and not track[PEAK + cause]:
             continue
         if track[IN_SEGMENT]:
-            # What happens to all rows at the same time is not the segment's.
+            # What happens to all rows at the same time is not put down to the segment.
             longer, shared = min(w + int(track[IN_SEGMENT]) - 1, WINDOWS - 1), out[STATISTICS:]
             compare_at(whole, LEVELS + longer * PAD, whole, LEVELS + (longer + PAST) * PAD, kind == LABELS, shared)
             value = max(value - shared[s], 0)
-        # The past was set to an average, from which a real one may be this far, until it has been renewed.
+        # Until it has been renewed, the past is the reference's mean, from which a real past may be this far.
         doubt = _DOUBT * far[cause] * math.exp(-min(track[AGE] / SPANS[w + PAST], 30))
         value = math.sqrt(max(value * value - doubt * doubt, 0))
-        if promise and not track[ALERT] > 0 and value > limit_of(track, cause, kind, promise):
+        if alarm_interval and not track[ALERT] > 0 and value > limit_of(track, cause, kind, alarm_interval):
             track[ALERT] = 1 + cause
-        # An excursion counts only once it is over, or a fault would raise its own limit as it filled the window.
+        # A peak sets a record only once it is over, or a fault would raise its own limit as it filled the window.
         if value < track[PEAK + cause] / 2:
             track[RECORD + cause], track[PEAK + cause] = max(track[RECORD + cause], track[PEAK + cause]), 0
         elif value > track[RECORD + cause]:
@@ -125,13 +130,13 @@ def _against_past(track: Array, whole: Array, w: int, kind: int, far: Array, pro
 
 @inline
 def _blanks_are_growing(track: Array) -> bool:
-    """Whether a break of blanks is so young that more of them are still the same one."""
+    """Whether a break of blanks is so recent that a further rise in blanks is still part of it."""
     return int(track[CAUSE]) % STATISTICS == BLANKS and track[AGE] <= 2 * BRIEF
 
 
 @inline
-def _against_break(track: Array, w: int, kind: int, promise: float, out: Array) -> None:
-    """See whether a break has become another: as far again from what it was, and a limit more."""
+def _against_break(track: Array, w: int, kind: int, alarm_interval: float, out: Array) -> None:
+    """Test whether an open break has become a new one, by moving again by more than its size plus the limit."""
     labels, first = kind == LABELS, w * STATISTICS
     if track[AGE] <= BRIEF or track[PHASE] == PENDING:
         compare_at(track, LEVELS + w * PAD, track, NORMAL, labels, out)
@@ -144,7 +149,7 @@ def _against_break(track: Array, w: int, kind: int, promise: float, out: Array) 
             # Should the break settle, these will be the records of the new normal.
             if track[AGE] > max(6 * SPANS[w], 2 * BRIEF) and not track[EVIDENCE] > SPANS[0]:
                 track[PEAK + first + s] = max(track[PEAK + first + s], out[s])
-            far = out[s] > _WORSE * (limit_of(track, first + s, kind, promise) + _size(track, labels, s, out))
+            far = out[s] > _WORSE * (limit_of(track, first + s, kind, alarm_interval) + _size(track, labels, s, out))
             if far and not (s == BLANKS and _blanks_are_growing(track)):
                 track[ALERT] = 1 + first + s
 
@@ -161,14 +166,14 @@ def _size(track: Array, labels: bool, s: int, out: Array) -> float:
 
 
 @inline
-def _weigh_mending(track: Array, kind: int, out: Array) -> None:
-    """Page's test of the normal against the break, along the line from one to the other."""
+def _weigh_recovery(track: Array, kind: int, out: Array) -> None:
+    """Update the CUSUM for recovery: the normal against the break, along the line between their mean summaries."""
     cause = int(track[CAUSE])
     blanks, repeats = cause == EMPTY or cause % STATISTICS == BLANKS, cause == STUCK or cause % STATISTICS == REPEATS
     unit, values = ROWS if blanks else PRESENT, not blanks and (kind == LABELS or not repeats)
     bins = values and not (kind == LABELS and cause % STATISTICS == SCALE)
     rows, along, length = track[BLOCK + unit], splat(0.0), splat(0.0)
-    # Rows that look like the mending must not water down what is known of the break.
+    # Rows that look like a recovery must not dilute the summary of the break.
     for k in range(0, PAD * (track[EVIDENCE] < _LEAST_EVIDENCE), LANES):
         store(track, BROKEN + k, load(track, BROKEN + k) + load(track, BLOCK + k))
     for k in range(0, PAD, LANES):
@@ -187,8 +192,8 @@ def _weigh_mending(track: Array, kind: int, out: Array) -> None:
         w, s, noise = min(max(cause // STATISTICS, 1), WINDOWS - 1), cause % STATISTICS, 0.0
         if cause < STUCK:
             noise = track[RECORD + w * STATISTICS + s] / max(_size(track, kind == LABELS, s, out), 1e-6)
-        if min(track[EVIDENCE], track[CALM_ROWS]) >= SPANS[w] * min(_MENDING_NOISE * noise * noise, _MOST_SPANS):
-            track[ALERT] = MENDED
+        if min(track[EVIDENCE], track[CALM_ROWS]) >= SPANS[w] * min(_RECOVERY_NOISE * noise * noise, _MOST_SPANS):
+            track[ALERT] = RECOVERED
 
 
 @inline
@@ -198,32 +203,32 @@ def _has_faded(track: Array, kind: int, out: Array) -> bool:
     w, s = 2 + (age >= 2 * SPANS[3]), cause % STATISTICS
     if cause >= (w + 1) * STATISTICS or age < 2 * SPANS[w]:
         return False
-    # The normal may be a short past, such as one night, so the latest rows are held against the longest.
+    # The normal may be a short past, such as one night, so the latest rows are compared with the longest.
     compare_at(track, LEVELS + w * PAD, track, NORMAL - PAD, kind == LABELS, out)
     latest = out[s] if track[NORMAL - PAD + ROWS] > _FADED else np.inf
     return _FADED * track[RECORD + w * STATISTICS + s] > min(latest, _size(track, kind == LABELS, s, out))
 
 
 @inline
-def _judge_runs(track: Array, kind: int, promise: float) -> None:
+def _test_runs(track: Array, kind: int, alarm_interval: float) -> None:
     for cause in range(STUCK, EMPTY + 1):
         run = track[RUN + cause - STUCK]
-        if run > SHORTEST_RUN and track[PHASE] != PENDING and run > limit_of(track, cause, kind, promise):
+        if run > SHORTEST_RUN and track[PHASE] != PENDING and run > limit_of(track, cause, kind, alarm_interval):
             same = run > track[AGE] - SPANS[1] or (cause == EMPTY and _blanks_are_growing(track))
             if track[PHASE] == OPEN and same and (cause == EMPTY or kind != LABELS):
-                # The run is what the break was, and its end the surest sign of the mending.
+                # The run is the break itself, and its end is the surest sign of recovery.
                 track[CAUSE] = cause
             elif track[PHASE] == CALM or (track[CAUSE] != cause and run < track[AGE] - SPANS[1]):
                 track[ALERT] = 1 + cause
 
 
 @inline
-def _end_tick(track: Array, whole: Array, kind: int, far: Array, promise: float, out: Array) -> bool:
-    """Move the levels on, and judge the windows that are due. Return whether there is something to tell."""
+def _end_stride(track: Array, whole: Array, kind: int, far: Array, alarm_interval: float, out: Array) -> bool:
+    """Update the EWMAs, and test the windows that are due. Return whether the track has an alert."""
     if track[PHASE] == OPEN or track[PHASE] == SETTLED:
-        _weigh_mending(track, kind, out)
+        _weigh_recovery(track, kind, out)
     for k in range(0, PAD, LANES):
-        # The tiny term keeps lanes that are always zero from going subnormal.
+        # The tiny term keeps entries that are always zero from going subnormal.
         block = fma(load(track, BLOCK + k), 1 / TICK, 1e-15)
         store(track, BLOCK + k, splat(0.0))
         for level in range(len(SPANS) if track[PHASE] < PENDING else WINDOWS):
@@ -240,40 +245,41 @@ def _end_tick(track: Array, whole: Array, kind: int, far: Array, promise: float,
         if w == 2 and phase < PENDING and not track[ALERT]:
             track[FARTHEST], track[FARTHEST_LATELY] = max(track[FARTHEST], track[FARTHEST_LATELY]), 0
         if phase < PENDING:
-            # A segment's window that is longer than any of all rows would take an old change of theirs for its own.
+            # Skip a segment's windows that outlast every window over all rows: they would take an old change in all
+            # rows for the segment's own.
             if w <= max(WINDOWS - track[IN_SEGMENT], 1):
-                _against_past(track, whole, w, kind, far, promise, out)
+                _against_past(track, whole, w, kind, far, alarm_interval, out)
         else:
-            _against_break(track, w, kind, promise, out)
-        if not promise:
+            _against_break(track, w, kind, alarm_interval, out)
+        if not alarm_interval:
             compare_at(track, LEVELS + (w + PAST) * PAD, track, NORMAL, kind == LABELS, out)
             for s in range(STATISTICS):
                 far[w * STATISTICS + s] = max(far[w * STATISTICS + s], out[s])
     if count == _STEPS[-1]:
         track[COUNT] = 0
         if phase == OPEN and _has_faded(track, kind, out):
-            track[ALERT] = MENDED
-        if promise:
-            kept = 1 - count / max(_RECORDS_LAST * promise, _LEAST_MEMORY)
+            track[ALERT] = RECOVERED
+        if alarm_interval:
+            kept = 1 - count / max(_RECORDS_LAST * alarm_interval, _LEAST_MEMORY)
             track[FARTHEST] *= kept
             for cause in range(STUCK):
                 track[RECORD + cause] *= kept
-    if promise and max(track[RUN], track[RUN + 1]) > SHORTEST_RUN:
-        _judge_runs(track, kind, promise)
+    if alarm_interval and max(track[RUN], track[RUN + 1]) > SHORTEST_RUN:
+        _test_runs(track, kind, alarm_interval)
     return track[ALERT] != 0
 
 
 @inline
 def _end_run(track: Array, which: int) -> None:
-    """A run that was a break teaches nothing."""
+    """End a run. One that was a break does not count towards the longest run."""
     if track[PHASE] == CALM or track[RUN + which] < BRIEF:
         track[LONGEST + which] = max(track[LONGEST + which], track[RUN + which])
     track[RUN + which] = 0
 
 
 @inline
-def _is_lone(track: Array, deviation: float, promise: float) -> bool:
-    """Whether a row is far out all by itself, and so is no break. One with company is, if it is a clear record."""
+def _is_lone(track: Array, deviation: float, alarm_interval: float) -> bool:
+    """Whether a value is an isolated outlier, and so no break. Two far values close together can raise an alert."""
     track[TOP_ROWS] = max(track[TOP_ROWS] - 1, 0)
     if not deviation > 1:
         return False
@@ -281,9 +287,9 @@ def _is_lone(track: Array, deviation: float, promise: float) -> bool:
     if deviation >= top:
         track[TOP], track[TOP_ROWS] = deviation, _NEARBY
     most, limit = max(deviation, top), far_out(track)
-    if most > limit and min(deviation, top) > max(most / _ALONE, _COMPANY) and promise:
+    if most > limit and min(deviation, top) > max(most / _ALONE, _COMPANY) and alarm_interval:
         # Records of single values may grow as fast as the root of the rows.
-        unseen = promise * track[PEERS] / min(track[SEEN] + 1, _SEEN_AT_MOST * promise)
+        unseen = alarm_interval * track[BUDGET_SPLIT] / min(track[SEEN] + 1, _SEEN_AT_MOST * alarm_interval)
         clear = most > track[FARTHEST] * math.sqrt(unseen) / 2.5
         # Single values are measured in the reference's deviations, which do not fit a new normal.
         if clear and track[PHASE] == CALM and track[AGE] > SPANS[1] and not track[IN_SEGMENT]:
@@ -294,7 +300,7 @@ def _is_lone(track: Array, deviation: float, promise: float) -> bool:
 
 
 @inline
-def _take(track: Array, value: float, alike: float, lanes: Array) -> None:
+def _take(track: Array, value: float, alike: float, summary: Array) -> None:
     if math.isnan(value):
         track[RUN + 1] += 1
         same = False
@@ -306,7 +312,7 @@ def _take(track: Array, value: float, alike: float, lanes: Array) -> None:
             _end_run(track, 0)
         track[LAST], track[RUN] = value, track[RUN] + 1
     for k in range(0, PAD, LANES):
-        store(track, BLOCK + k, fma(load(VECTORS, IS_REPEAT + k), same, load(track, BLOCK + k) + load(lanes, k)))
+        store(track, BLOCK + k, fma(load(VECTORS, IS_REPEAT + k), same, load(track, BLOCK + k) + load(summary, k)))
     track[COUNT] += 1
 
 
@@ -328,19 +334,19 @@ def _transform(row: Array, columns: Array, count: int, offsets: Array, hour: int
 
 
 @inline
-def _fill_lanes(work: Array, c: int, width: int, kind: int, lanes: Array) -> None:
+def _fill_summary(work: Array, c: int, width: int, kind: int, summary: Array) -> None:
     value = work[c]
     for k in range(0, PAD, LANES):
         found = load(VECTORS, IS_ROWS + k)
         if not math.isnan(value):
             if kind == LABELS:
-                lane = SIZE if value >= MOST_LABELS else min(value, BINS - 1)
-                own = clip(absolute(load(VECTORS, NUMBER + k) - lane) * -1.0 + 0.5, 0.0, 0.5)
+                entry = SIZE if value >= MOST_LABELS else min(value, BINS - 1)
+                own = clip(absolute(load(VECTORS, NUMBER + k) - entry) * -1.0 + 0.5, 0.0, 0.5)
             else:
                 own = clip(repeat(work, width + c) - load(VECTORS, LOWER + k), 0.0, load(VECTORS, WIDTH + k))
                 own = fma(load(VECTORS, IS_SIZE + k), repeat(work, 2 * width + c), own)
             found = found + load(VECTORS, IS_PRESENT + k) + own
-        store(lanes, k, found)
+        store(summary, k, found)
 
 
 def new_scratch(columns: Array, segments: Array) -> tuple[Array, ...]:
@@ -358,21 +364,22 @@ def follow(
     segments: Array,
     places: Array,
     far: Array,
-    promise: float,
+    alarm_interval: float,
     tracks: Array,
     work: Array,
-    lanes: Array,
+    summary: Array,
     out: Array,
     groups: Array,
 ) -> tuple[int, bool]:
-    """Take whole ticks of rows until a track has something to tell; return the rows taken, and whether one has.
+    """Take whole strides of rows until a track has an alert; return the rows taken, and whether one has.
 
-    Group 0 is all rows, and group g + 1 those whose channel segments[g, 0] holds the label segments[g, 1].
-    places[g, c] is the track of column c in group g, or -1. Without a `promise`, the tracks and `far` only learn.
+    Group 0 is all rows, and group g + 1 those whose channel segments[g, 0] holds the label segments[g, 1]. places[g, c]
+    is the track of column c in group g, or -1. If `alarm_interval` is 0, no limit is tested, and the rows only set the
+    records and `far`.
     """
-    count, width, told = places.shape[1], columns.shape[1], False
+    count, width, has_alerts = places.shape[1], columns.shape[1], False
     taken: Any = np.int64(0)
-    while taken + TICK <= len(rows) and not told:
+    while taken + TICK <= len(rows) and not has_alerts:
         for i in range(taken, taken + TICK):
             _transform(rows[i], columns, count, offsets, hour_of(slots[i], offsets), work)
             members = 1
@@ -380,22 +387,22 @@ def follow(
                 groups[members] = g + 1
                 members += rows[i, segments[g, 0]] == segments[g, 1]
             for c in range(count):
-                # A column with a cycle cannot be judged in a row without a time.
+                # A column with a cycle cannot be tested in a row without a time.
                 if math.isnan(work[width + c]):
                     continue
                 kind = int(columns[KIND, c])
-                _fill_lanes(work, c, width, kind, lanes)
+                _fill_summary(work, c, width, kind, summary)
                 deviation = abs(work[c] - columns[CENTRE, c]) * columns[GAIN, c] if kind == NUMBERS else 0.0
-                # The rows of an open break are its track's alone.
+                # The rows of an open break go only to the broken track.
                 broken = -1
                 for m in range(members * (members > 1) - 1, -1, -1):
                     t = places[groups[m], c]
                     broken = t if t >= 0 and tracks[t, PHASE] == OPEN else broken
                 for m in range(members):
                     t = places[groups[m], c]
-                    if t >= 0 and (broken < 0 or t == broken) and not _is_lone(tracks[t], deviation, promise):
-                        _take(tracks[t], work[c], columns[ALIKE, c], lanes)
+                    if t >= 0 and (broken < 0 or t == broken) and not _is_lone(tracks[t], deviation, alarm_interval):
+                        _take(tracks[t], work[c], columns[ALIKE, c], summary)
                         if not int(tracks[t, COUNT]) & (TICK - 1):
-                            told |= _end_tick(tracks[t], tracks[c], kind, far[t], promise, out)
+                            has_alerts |= _end_stride(tracks[t], tracks[c], kind, far[t], alarm_interval, out)
         taken += TICK
-    return taken, told
+    return taken, has_alerts

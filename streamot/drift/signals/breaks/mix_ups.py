@@ -13,14 +13,14 @@ from .segments import Change
 _FEWEST_ROWS = 16
 #: Undoing a mix-up must leave under this share of the misfit.
 _LEFT = 1 / 3
-#: Two columns must each be this far from their own values, as a share of rows.
+#: Each of two swapped columns must be at least this far from its own reference values, as a share of rows.
 _APART = 0.5
-#: Times may have moved by up to this many hours either way, as between zones.
+#: The largest shift of the times that is tried, in hours either way, as between time zones.
 _MOST_HOURS = 14
 
 
 def swapped_with(change: Change) -> tuple[int, str] | None:
-    """The column whose values this one has, and that has this one's; and the words for it."""
+    """The column that this one is swapped with, if any, and a description of the swap."""
     encoder, own = change.baseline.encoder, change.column
     if change.group or len(change.changed) < _FEWEST_ROWS or own >= len(encoder.direct):
         return None
@@ -39,7 +39,10 @@ def swapped_with(change: Change) -> tuple[int, str] | None:
 
 
 def _misfit(change: Change, now: int, usual: int) -> float:
-    """From one column's changed rows to another's in the reference: the Kolmogorov distance, or the unknown labels."""
+    """The misfit of column `now`'s changed rows to column `usual` in the reference.
+
+    It is the Kolmogorov distance for numbers, and the share of unknown labels for labels.
+    """
     encoder, fit = change.baseline.encoder, change.baseline.tracks
     values = change.rows[change.changed, channel := fit.channel(now)].astype(float)
     if not (values := values[~np.isnan(values)]).size:
@@ -49,7 +52,7 @@ def _misfit(change: Change, now: int, usual: int) -> float:
         return float(np.mean([name not in encoder.codes[encoder.columns[usual].name] for name in names]))
     values, other = np.sort(encoder.centre[channel] + encoder.scale[channel] * values), fit.channel(usual)
     known = encoder.centre[other] + encoder.scale[other] * change.baseline.wasserstein.quantiles[other].astype(float)
-    # Just above each value, so that rounding parts no equal ones.
+    # Just above each value, so that rounding does not separate equal values.
     points = np.append(values, known) + 1e-4 * encoder.scale[other]
     return float(
         np.abs(np.searchsorted(values, points) / len(values) - np.searchsorted(known, points) / len(known)).max()
@@ -57,7 +60,7 @@ def _misfit(change: Change, now: int, usual: int) -> float:
 
 
 def shifted_times(change: Change) -> str | None:
-    """Words, if the times jumped and the column's cycle fits again once they are moved back."""
+    """A description, if the times jumped and the column's cycle fits again once they are moved back."""
     fit, slots = change.baseline.tracks, change.slots[change.changed]
     if change.group or len(slots) < _FEWEST_ROWS or slots.min() < 0 or not np.isnan(fit.offsets[-1, 0, change.column]):
         return None

@@ -13,31 +13,34 @@ from ...reference.baseline import Baseline
 from . import track_kernel as kernel
 from .kernel import ALIKE
 
-#: A segment holds a change if the other rows moved by less than this share of what it did.
+#: A change is confined to a segment if the other rows moved by less than this share of the segment's move.
 _CONTAINED = 1 / 3
-#: Standard errors by which that must be clear.
+#: The number of standard errors by which that comparison must be decided, or else more rows are awaited.
 _SURE = 2
-#: A group is a candidate if it has so many rows, and moved by this share of the one that raised the alarm.
+#: A segment is a candidate if there are _FEWEST_ROWS rows both inside and outside it, and it moved at least _AS_FAR
+#: times as far as the group that raised the alarm.
 _FEWEST_ROWS, _AS_FAR = 4, 0.5
 #: A change of this share of a limit will pass it, with the help of noise.
 _NEARLY = 0.8
-#: So many rows before a break show what the values were. With fewer, the reference does.
+#: The number of rows before a break that are needed to describe the earlier values. With fewer, the reference is used.
 _ENOUGH_BEFORE = 64
 
 
-def statistic(lanes: Array, past: Array, kind: int) -> Array:
-    """The kernel's statistics for two means of lanes."""
+def statistic(summary: Array, past: Array, kind: int) -> Array:
+    """The kernel's statistics for two mean row summaries."""
     out = np.zeros(kernel.STATISTICS, np.float32)
-    kernel.compare(lanes.astype(np.float32), past.astype(np.float32), kind == kernel.LABELS, out)
+    kernel.compare(summary.astype(np.float32), past.astype(np.float32), kind == kernel.LABELS, out)
     return out
 
 
 @dataclass(frozen=True)
 class Change:
-    """A column passed its limit for a `cause`, in a `group`. Of the latest `rows`, the last `since` came after that.
+    """A column passed its limit for a `cause`, in a `group`.
 
-    `pasts` has the column's lanes before the change, for each group that follows it, and `records` each group's.
-    No earlier break has touched the last `steady` rows. `novel` names unseen labels.
+    Of the latest `rows`, the last `since` came after the alarm.
+
+    `pasts` has the column's mean row summary before the change, for each group that follows it, and `records` each
+    group's. No earlier break has touched the last `steady` rows. `novel` names unseen labels.
     """
 
     baseline: Baseline
@@ -93,7 +96,7 @@ class Change:
 
     @cached_property
     def own(self) -> Array:
-        """The places of the group's rows."""
+        """The indices of the group's rows."""
         return np.flatnonzero(self.baseline.tracks.members(self.group, self.rows))
 
     def lanes(self, places: Array, values: Array | None = None) -> Array:
@@ -102,7 +105,7 @@ class Change:
         )
 
     def _in_run(self, places: Array) -> Array:
-        """Whether each of these rows holds the value of the run that raised the alarm, or is blank as that is."""
+        """Whether each of these rows holds the value (or the blank) of the run that raised the alarm."""
         if self.cause == kernel.EMPTY:
             return np.isnan(self.values[places])
         earlier = self.values[self.own[self.own < len(self.rows) - self.since]]
@@ -120,13 +123,13 @@ class Change:
 
     @property
     def _stretch(self) -> Array:
-        """The places of all rows from the first changed one to the last."""
+        """The indices of all rows from the first changed one to the last."""
         if not len(self.changed):
             return np.arange(len(self.rows) - self.since, len(self.rows))
         return np.arange(self.changed[0], self.changed[-1] + 1)
 
     @property
-    def is_gross(self) -> bool:
+    def is_large(self) -> bool:
         """Whether the group's rows since the alarm have moved by enough for a break, whatever its limits."""
         later = self.own[self.own >= len(self.rows) - self.since]
         floor = (
@@ -156,11 +159,11 @@ class Change:
 
     def _spread(self, places: Array) -> float:
         """The standard deviation that one of these rows gives the statistic."""
-        lanes = self.lanes(places)[:, self._lanes_of_cause].sum(axis=1)[~np.isnan(self.values[places])]
+        lanes = self.lanes(places)[:, self._entries_of_cause].sum(axis=1)[~np.isnan(self.values[places])]
         return float(lanes.std()) if len(lanes) and self.cause < kernel.STUCK else 0.0
 
     @property
-    def _lanes_of_cause(self) -> slice | list[int]:
+    def _entries_of_cause(self) -> slice | list[int]:
         bins = slice(kernel.BINS + (self.kind == kernel.LABELS))
         return (bins, [kernel.SIZE], [kernel.REPEAT], [kernel.PRESENT])[self.cause % kernel.STATISTICS]
 
@@ -182,7 +185,7 @@ class Change:
 
     @cached_property
     def changed(self) -> Array:
-        """The places of the group's rows in the likeliest stretch of change, which began before the alarm."""
+        """The indices of the group's rows in the likeliest stretch of change, which began before the alarm."""
         untouched = self.own >= len(self.rows) - max(self.steady, self.since + _ENOUGH_BEFORE)
         own, past = self.own[untouched | (self.cause >= kernel.STUCK)], self.pasts[self.group]
         if len(own) < 2:
@@ -194,7 +197,7 @@ class Change:
             lanes, which = self.lanes(own), self.cause % kernel.STATISTICS
             weights = lanes[:, [kernel.ROWS if which == kernel.BLANKS else kernel.PRESENT]]
             usual = past / max(past[kernel.ROWS if which == kernel.BLANKS else kernel.PRESENT], 1e-9)
-            residuals = (lanes - weights * usual)[:, self._lanes_of_cause]
+            residuals = (lanes - weights * usual)[:, self._entries_of_cause]
             lately = np.exp((np.arange(before) - before) / kernel.SPANS[self.cause // kernel.STATISTICS])
             scores = residuals @ np.sign(lately @ residuals[:before])
             sums = np.cumsum(scores[:before][::-1])
@@ -209,7 +212,7 @@ class Change:
 
     @cached_property
     def age(self) -> int:
-        """How many rows ago the change began. If that is before the rows at hand, its window says about when."""
+        """How many rows ago the change began. If that is before the buffered rows, the window's span estimates it."""
         seen = len(self.rows) - int(self.changed[0]) if len(self.changed) else self.since
         if self.cause >= kernel.STUCK or len(self.own) - len(self.changed) > _FEWEST_ROWS:
             return seen
@@ -218,7 +221,7 @@ class Change:
 
     @property
     def _before(self) -> Array:
-        """The group's values at hand from before the change."""
+        """The group's buffered values from before the change."""
         return self.values[
             self.own[(self.own < len(self.rows) - self.age) & (self.own >= len(self.rows) - self.steady)]
         ]
@@ -249,7 +252,7 @@ class Change:
 
     @cached_property
     def distance(self) -> float:
-        """From the changed rows to the column in the reference, in its deviations; or to the segment as it was."""
+        """The distance, in standard deviations, from the changed rows to the reference, or to the segment as it was."""
         if not self.group or not len(self.changed):
             rows, slots = self.rows[self.changed], self.slots[self.changed]
             costs = self.baseline.wasserstein_at(slots).costs(rows)[:-1] if len(rows) else np.zeros(self.rows.shape[1])
@@ -272,7 +275,7 @@ class Change:
         return bool(now < _CONTAINED * before)
 
     def leads_back_to(self, normal: Array, share: float = 1) -> bool:
-        """Whether the changed rows are nearer to an earlier `normal` than this share of what the past was."""
+        """Whether the changed rows are nearer to an earlier `normal` than this `share` of the past's distance."""
         if self.cause >= kernel.STUCK or not len(self.changed):
             return False
         now, floors = self.lanes(self.changed).mean(axis=0), kernel.FLOORS[self.kind]

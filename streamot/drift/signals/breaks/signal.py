@@ -1,13 +1,13 @@
 """The signal that asks whether a column has just broken: whether it is unlike its own recent past.
 
-A track is one column, in all rows or in one segment. A break has four moments, and each is a method of `Breaks`.
+A track is the series of one column, in all rows or in one segment. A break has four stages, each a method of `Breaks`.
 
 - `_suspect`: a window of the track passes its limit. A few more rows are awaited, which show the segment.
 - `_open`: the verdict on those rows is that the track is broken. From then on, its rows reach no other track.
 - `_settle`: the break has lasted so long that the track takes it as normal, and can see the next one.
 - `_end`: the rows are as they were before the break, whether or not it had settled.
 
-At the last three, the column's other tracks follow the one that changed.
+In the last three stages, the column's other tracks are adjusted to the one that changed.
 """
 
 from dataclasses import dataclass, field, replace
@@ -33,13 +33,13 @@ from .track import NORMAL, RECORDS, Track, window_of
 from .track_kernel import AGE, ALERT, BRIEF, CAUSE, PHASE
 from .words import describe_break, is_explained, is_wrong_unit
 
-#: The most rows between an alarm and its verdict. Some of those before the alarm must still be at hand.
+#: The most rows between an alarm and its verdict. Some rows from before the alarm must still be in the buffer.
 _LONGEST_WAIT = RECENT * 3 // 4
 #: A segment's record of repeats is out of date once their share in all rows has risen by this much.
 _MORE_REPEATS = 0.15
-#: A verdict waits for this many of the track's own rows; and for that many of all, if there are segments to tell apart.
+#: A verdict waits for _OWN_ROWS of the track's rows, and for _ROWS_OF_SEGMENTS rows in all if there are segments.
 _OWN_ROWS, _ROWS_OF_SEGMENTS = 16, 64
-#: A break that is due to settle waits this many rows at a time while its latest rows look normal.
+#: A break that is due to settle is put off by _POSTPONEMENT rows at a time while its latest rows look normal.
 _POSTPONEMENT = 64
 
 
@@ -49,8 +49,8 @@ class Breaks(Signal):
     """`tracks` is the state of `breaks.kernel`, for the tracks of this `layout`.
 
     `pending` has the row at which each suspected track passed its limit, and `verdict` the row at which they are
-    judged. `opened` has the row and the slot of each open break. `former` keeps the state of a track that had
-    settled, while a later break takes its place. A break that may be mending is `postponed` from settling.
+    decided. `opened` has the row and the time slot of each open break. `former` keeps the state of a track that had
+    settled, while a later break takes its place. A break that may be recovering is `postponed` from settling.
     """
 
     name, skips_holidays = "breaks", True
@@ -81,7 +81,7 @@ class Breaks(Signal):
             row += taken
             for index in np.flatnonzero(self.tracks[:, ALERT]).tolist() if has_alerts else ():
                 track, alert, self.tracks[index, ALERT] = self._track(baseline, index), self.tracks[index, ALERT], 0
-                if alert == kernel.MENDED:
+                if alert == kernel.RECOVERED:
                     findings.append(self._end(feed, track, row))
                 elif alert:
                     self._suspect(track, int(alert) - 1)
@@ -118,7 +118,7 @@ class Breaks(Signal):
         self.verdict = self.verdict or row + whole_ticks(min(wait, _LONGEST_WAIT))
         self.pending[track.index] = row
 
-    def _acquit(self, track: Track) -> None:
+    def _clear_suspicion(self, track: Track) -> None:
         """Put a track back into the phase that it had before it was suspected."""
         if track.index in self.opened:
             track.resume(kernel.OPEN, None)
@@ -153,9 +153,9 @@ class Breaks(Signal):
         track = self._of_column(feed.baseline, change.column)[change.group]
         others = [each for each in suspects if each.index != track.index]
         for other in others:
-            self._acquit(other)
+            self._clear_suspicion(other)
         if len(others) == len(suspects):
-            if not change.group and not change.is_gross:
+            if not change.group and not change.is_large:
                 # All rows have changed, by too little for a break. It is large only in these segments.
                 for other in (other for other in others if other.index not in self.opened):
                     other.take_new_normal()
@@ -163,27 +163,27 @@ class Breaks(Signal):
             self._suspect(track, change.cause)
         is_open, former = track.index in self.opened, self.former.get(track.index)
         if not is_open and former is not None and change.undoes(former[NORMAL], int(former[CAUSE])):
-            self._acquit(track)
+            self._clear_suspicion(track)
             return [self._end(feed, track, row)]
         if not is_open and not change.group and change.is_return:
-            self._acquit(track)
+            self._clear_suspicion(track)
             track.take_new_normal()
             self._others_follow(track, is_new_normal=True)
             return []
         if not is_open and change.group and self._takes_up_repeats(track, change):
-            self._acquit(track)
+            self._clear_suspicion(track)
             return []
         if not (explained := is_explained(change, feed.recent.novel)):
             kernel.back_off(track.state, change.kind, feed.baseline.promise)
         if (least := feed.policy.least(feed.baseline, change.column)) and change.distance < least:
-            self._acquit(track)
+            self._clear_suspicion(track)
             if not is_open:
                 track.take_new_normal()
             return []
         return self._open(feed, track, change, explained, row)
 
     def _takes_up_repeats(self, track: Track, change: Change) -> bool:
-        """Where all rows have come to repeat more, bring a segment up to date, and say if that explains its alarm."""
+        """If repeats have risen in all rows, update a segment's state, and return whether that explains its alarm."""
         state, whole, longest = track.state, self._track(track.baseline, change.column), kernel.LONGEST
         usual = track.baseline.tracks.start[change.column, kernel.NORMAL + kernel.REPEAT]
         if whole.level(len(kernel.SPANS) - 1)[kernel.REPEAT] < usual + _MORE_REPEATS:
@@ -197,13 +197,13 @@ class Breaks(Signal):
 
     def _open(self, feed: Feed, track: Track, change: Change, explained: bool, row: int) -> list[Finding]:
         worse = track.index in self.opened
-        track.await_mending(change.lanes(change.own[change.own >= len(change.rows) - change.age]).sum(0), kernel.OPEN)
+        track.await_recovery(change.lanes(change.own[change.own >= len(change.rows) - change.age]).sum(0), kernel.OPEN)
         track.state[kernel.EXPLAINED] = explained
         self.opened[track.index] = row, feed.before(row).slot
         self.postponed.pop(track.index, None)
         self._others_follow(track, is_new_normal=False)
         if worse and not (explained or change.is_of_blanks) and len(np.unique(change.usual)) == 1:
-            # A column that was constant has no scale by which its later moves are large.
+            # A column that was constant has no scale against which to measure later moves.
             return []
         run = track.state[kernel.RUN + change.cause - kernel.STUCK] if change.cause >= kernel.STUCK else 0
         onset = max(row - int(max(change.age, run / track.share)), feed.first)
@@ -233,8 +233,8 @@ class Breaks(Signal):
         had_settled, opened = track.state[PHASE] == kernel.SETTLED, self.opened.pop(track.index, (feed.first, 0))[0]
         onset = max(row - int(track.state[kernel.CALM_ROWS] / track.share), opened)
         self.postponed.pop(track.index, None)
-        track.mend()
-        self._acquit(track)
+        track.recover()
+        self._clear_suspicion(track)
         self._others_follow(track, is_new_normal=had_settled)
         hold = whole_ticks(min((onset - opened) / 2, BRIEF))
         return Finding(self.name, BACK, row - 1, min(onset, row - 1), track.column, BREAK, track.where, hold=hold)
@@ -243,7 +243,7 @@ class Breaks(Signal):
         for track in self._of_column(leader.baseline, leader.column).values():
             if track.index != leader.index and track.index not in self.opened:
                 if self.pending.pop(track.index, None):
-                    self._acquit(track)
+                    self._clear_suspicion(track)
                 track.follow(leader, is_new_normal)
 
     def accept(self, view: View, column: int) -> None:
@@ -253,7 +253,7 @@ class Breaks(Signal):
                     self._settle(track, view.end)
 
     def take_as_settled(self, baseline: Baseline, columns: list[int], rows: Array, slots: Array) -> None:
-        """These columns were off before the signal began. What they are now is no break, and nor is their return."""
+        """Treat these columns as already off, so that neither their present values nor their return is a break."""
         for column in (column for column in columns if column < len(baseline.encoder.columns)):
             (track := self._track(baseline, column)).take_as_settled(rows[:, baseline.tracks.channel(column)], slots)
             self._others_follow(track, is_new_normal=True)

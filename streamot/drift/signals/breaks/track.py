@@ -1,4 +1,4 @@
-"""One track's line of the kernel's state, and what the signal does to it between the kernel's calls."""
+"""The state of one track (the series of one column in one segment), and its changes between the kernel's calls."""
 
 import numpy as np
 
@@ -16,11 +16,11 @@ _BROKEN, _PEAKS = slice(kernel.BROKEN, kernel.RECORD), slice(kernel.PEAK, kernel
 _RUNS = slice(kernel.RUN, kernel.LONGEST)
 #: The levels that stand still during a break.
 _LONGEST_PASTS = slice(kernel.LEVELS + kernel.WINDOWS * PAD, kernel.NORMAL)
-#: All that a track knows of its break.
+#: The entries of the state that describe a break.
 _OF_THE_BREAK = np.r_[NORMAL, _BROKEN, PHASE : kernel.ALERT]
-#: A brief break of no known cause raises the records to its peaks: up to the limits at first, and this many times
-#: farther for each earlier one.
-_LESSON = 3
+#: A brief, unexplained break raises the records to its peaks. The rise is capped at the limits, multiplied by this
+#: factor for each earlier such break.
+_BLIP_GROWTH = 3
 
 
 class Track:
@@ -40,17 +40,17 @@ class Track:
         return int(self.state[CAUSE])
 
     def level(self, level: int) -> Array:
-        """A level's lanes, as means."""
-        lanes = self.state[kernel.LEVELS + level * PAD :][:PAD]
-        return lanes / lanes[kernel.ROWS] if lanes[kernel.ROWS] > 1e-9 else 0 * lanes
+        """The mean row summary at one EWMA level."""
+        summary = self.state[kernel.LEVELS + level * PAD :][:PAD]
+        return summary / summary[kernel.ROWS] if summary[kernel.ROWS] > 1e-9 else 0 * summary
 
     def normal(self, cause: int) -> Array:
-        """The lanes before a change: those that were kept when it began, or else the past of the cause's window."""
+        """The mean summary before a change: as saved when it began, or else the past of the cause's window."""
         is_kept = self.state[PHASE] >= kernel.PENDING
         return self.state[NORMAL].copy() if is_kept else self.level(window_of(cause) + kernel.PAST)
 
     def suspect(self, cause: int) -> None:
-        """It has passed its limit. Keep its past as its normal, unless it is broken already and has one."""
+        """Mark the track as past its limit. Save its past as its normal, unless it is already broken and has one."""
         if self.state[PHASE] < kernel.PENDING:
             self.state[NORMAL], self.state[_PEAKS] = self.normal(cause), 0
         self.state[[PHASE, CAUSE]] = kernel.PENDING, cause
@@ -61,8 +61,8 @@ class Track:
         if former is not None:
             self.state[_OF_THE_BREAK] = former[_OF_THE_BREAK]
 
-    def await_mending(self, broken: Array, phase: int) -> None:
-        """`broken` is the sum of the lanes since the break began."""
+    def await_recovery(self, broken: Array, phase: int) -> None:
+        """Start the test for recovery. `broken` is the sum of the row summaries since the break began."""
         self.state[_BROKEN] = broken
         self.state[[PHASE, AGE, kernel.EVIDENCE, kernel.CALM_ROWS]] = phase, broken[kernel.ROWS], 0, 0
 
@@ -72,24 +72,24 @@ class Track:
         self.state[_RUNS] = 0
 
     def settle(self) -> None:
-        """Take the broken rows as normal, with the fluctuations that they showed. The kernel still awaits a mending."""
+        """Take the broken rows and their fluctuations as normal. The kernel still tests for recovery."""
         self.state[RECORDS] = np.maximum(self.state[RECORDS], self.state[_PEAKS])
         restart(self.state, np.zeros(PAD))
         self.state[PHASE] = kernel.SETTLED
 
     def take_as_settled(self, values: Array, slots: Array) -> None:
         """As if a break from the reference to these latest values had opened and settled."""
-        state, lanes = self.state, self.baseline.tracks.lanes(self.column, values, slots).sum(axis=0)
+        state, summary = self.state, self.baseline.tracks.lanes(self.column, values, slots).sum(axis=0)
         state[NORMAL] = self.level(0)
-        moved = statistic(lanes / max(len(values), 1), state[NORMAL], self.kind) / kernel.FLOORS[self.kind]
+        moved = statistic(summary / max(len(values), 1), state[NORMAL], self.kind) / kernel.FLOORS[self.kind]
         state[CAUSE] = (kernel.WINDOWS - 1) * kernel.STATISTICS + moved.argmax()
         restart(state, np.zeros(PAD))
-        self.await_mending(lanes, kernel.SETTLED)
-        # A run that goes on from here is the new normal's.
+        self.await_recovery(summary, kernel.SETTLED)
+        # A run that continues from here belongs to the new normal.
         state[kernel.LAST], state[_RUNS] = values[-1:].sum(), -np.inf
 
-    def mend(self) -> None:
-        """Go on from the normal before the break."""
+    def recover(self) -> None:
+        """End the break, and continue from the normal before it."""
         state, was_open = self.state, self.state[PHASE] != kernel.SETTLED
         if was_open and state[AGE] - state[kernel.CALM_ROWS] < BRIEF and state[AGE] < 2 * BRIEF:
             self._learn_from_blip()
@@ -102,14 +102,14 @@ class Track:
         """A brief break is taken for one of the column's fluctuations, unless its cause was named."""
         if not (state := self.state)[kernel.EXPLAINED]:
             limits = np.array([kernel.limit(state, c, self.kind, self.baseline.promise) for c in range(kernel.STUCK)])
-            taught = np.minimum(state[_PEAKS], _LESSON ** state[kernel.LESSONS] * limits)
-            state[RECORDS], state[kernel.LESSONS] = np.maximum(state[RECORDS], taught), state[kernel.LESSONS] + 1
+            taught = np.minimum(state[_PEAKS], _BLIP_GROWTH ** state[kernel.BLIPS] * limits)
+            state[RECORDS], state[kernel.BLIPS] = np.maximum(state[RECORDS], taught), state[kernel.BLIPS] + 1
 
     def follow(self, leader: "Track", is_new_normal: bool) -> None:
-        """Another track of the column has changed, and this one has felt it.
+        """Adjust to a change in another track of the column (the `leader`), which shares rows with this one.
 
-        It takes a new normal along with that one, and a segment takes its column's records too. Otherwise it goes on
-        from its longest past.
+        If the leader has a new normal, this track takes one too, and a segment also takes the records of its settled
+        column. Otherwise the track continues from its longest past.
         """
         state = self.state
         restart(state, self.level(len(kernel.SPANS) - 1) * (not is_new_normal))
@@ -118,7 +118,7 @@ class Track:
         state[kernel.BLOCK : kernel.LEVELS], state[kernel.COUNT] = 0, state[kernel.COUNT] // TICK * TICK
         state[[kernel.ALERT, kernel.FARTHEST_LATELY]] = 0
         state[kernel.SEEN] -= max(state[kernel.RUN], 0)
-        # A run that goes on from here is the new normal's.
+        # A run that continues from here belongs to the new normal.
         state[_RUNS] = -np.inf if is_new_normal else 0
 
 

@@ -1,4 +1,4 @@
-"""What an event says of a break. A cause is named only where the rows prove it; other figures come with their rows."""
+"""The description of a break. It names a cause only if the rows prove it, and gives other figures with a row count."""
 
 from collections.abc import Mapping
 from difflib import SequenceMatcher
@@ -23,23 +23,25 @@ from .segments import Change, statistic
 
 #: A column is not called stuck if it repeats its last value in this share of rows anyway.
 _OFTEN = 0.3
-#: A label has been renamed if so many of its rows are missing, and it is this many nats likelier than any other.
+#: A label counts as renamed if at least _MISSED_ROWS of its expected rows are missing, and it is _LIKELIER nats
+#: likelier than any other to be the new label's old name.
 _MISSED_ROWS, _LIKELIER = 4, 2.0
-#: Among many new labels, none is the new name of anything.
+#: A new label is a renaming only if it has this share of the rows with new labels.
 _MOST_OF_THE_NEW = 0.8
-#: Or if the new name is spelt this much like it.
+#: A label also counts as renamed if the new name's spelling has this similarity to it.
 _SPELT_ALIKE = 0.7
 #: A change of unit explains a break if undoing it leaves under this share of the change, or just the noise of the rows.
 _EXPLAINS, _NOISE = 0.4, 1.5
-#: Without a proof, a factor is stated if its logarithm is known this well, and a unit if it is known that well.
+#: Without a proof, a factor is stated only if the error of its logarithm is under _ROUGH, and a unit under _EXACT.
 _ROUGH, _EXACT = 0.2, 0.04
-#: Fewer rows than this do not even show their own noise.
+#: Fewer rows than this are too few to estimate the error of a factor.
 _FEWEST_FOR_FACTOR = 12
 #: A proven conversion may be this far from the factor that the rows suggest, in logarithms: columns fluctuate.
 _FLUCTUATION = 0.9
-#: No accident moves a temperature by so many of its deviations, and then just by a conversion's offset.
+#: A conversion that only adds an offset, as for temperatures, needs an offset of over _FAR standard deviations. Chance
+#: does not move a column that far and by just that amount.
 _FAR = 8
-#: No change of behaviour moves a whole column by this many of its deviations.
+#: A move of more than _IMPOSSIBLE standard deviations is taken for a fault, and not a change of behaviour.
 _IMPOSSIBLE = 10
 
 
@@ -54,7 +56,7 @@ def is_explained(change: Change, novel: Mapping[int, str]) -> bool:
 
 
 def is_wrong_unit(change: Change) -> bool:
-    """Whether the rows prove a conversion, or are farther from the reference than the world would take them."""
+    """Whether the rows prove a conversion, or are farther from the reference than a real change would be."""
     if change.kind != kernel.NUMBERS or change.is_of_blanks or not len(change.changed):
         return False
     return change.distance > _IMPOSSIBLE or _change_of_unit(change, or_factor=False) is not None
@@ -154,19 +156,19 @@ def _change_of_unit(change: Change, or_factor: bool) -> str | None:
         return None
     values, floors = units.centre + units.scale * encoded, kernel.FLOORS[kernel.NUMBERS, : kernel.REPEATS]
 
-    def lanes_undoing(conversion: Conversion) -> Array:
+    def summaries_undoing(conversion: Conversion) -> Array:
         return change.lanes(places, (conversion.undo(values) - units.centre) / units.scale)
 
     def misfit(conversion: Conversion) -> float:
-        found = statistic(lanes_undoing(conversion).mean(axis=0), past, kernel.NUMBERS)
+        found = statistic(summaries_undoing(conversion).mean(axis=0), past, kernel.NUMBERS)
         return float((found[: kernel.REPEATS] / floors).sum())
 
     # The factor that gives the values their former size, by bisection of its logarithm.
     low, high = -30.0, 30.0
     while high - low > 1e-3:
-        sizes = lanes_undoing(Conversion(np.exp(middle := (low + high) / 2)))[:, kernel.SIZE]
+        sizes = summaries_undoing(Conversion(np.exp(middle := (low + high) / 2)))[:, kernel.SIZE]
         low, high = (middle, high) if sizes.mean() > past[kernel.SIZE] / past[kernel.PRESENT] else (low, middle)
-    # The rows' own noise, or half of the most that so many rows have ever differed from their past.
+    # The factor's error: the rows' own noise, or half the record of a window of about this length if that is more.
     window = int(np.searchsorted(kernel.SPANS[1 : kernel.WINDOWS], len(places)))
     record = change.records[change.group, window * kernel.STATISTICS + kernel.SCALE]
     doubt = float(max(3 * sizes.std() / np.sqrt(len(sizes)), record / 2))

@@ -7,14 +7,15 @@ from ...events import BREAK
 from ...incidents import is_about
 from ..base import BACK, OFF, WORSE, Finding
 
-#: Breaks of one column that fewer rows part are one. A wrong unit does not show while the values are 0, as at night.
+#: Breaks of one column that are fewer rows apart than this are merged. A wrong unit does not show while the values are
+#: 0, as at night.
 _LULL = 1024
 
 
 @saved("Breakage")
 @dataclass
 class Breakage:
-    """It began at its `finding`'s onset. From the row `closed` on, it is known to have lasted up to the row `end`."""
+    """A break that began at its `finding`'s onset. From the row `closed` on, it is known to have ended at `end`."""
 
     finding: Finding
     closed: int | None = None
@@ -24,7 +25,7 @@ class Breakage:
 @saved("Breakages")
 @dataclass
 class Breakages:
-    """A break that settles stays here until it is mended or accepted."""
+    """A break that settles stays here until it is fixed or accepted."""
 
     kept: list[Breakage] = field(default_factory=list)
 
@@ -41,7 +42,7 @@ class Breakages:
                 self.kept.append(Breakage(replace(found, words="", examples=[]), *lapse))
 
     def forget(self, before: int, column: int | None = None) -> None:
-        """Those that were closed before a row, and all of one column."""
+        """Drop the breaks that were closed before the row `before`, and all breaks of `column`."""
         self.kept = [e for e in self.kept if e.finding.column != column and (e.closed is None or e.closed >= before)]
 
     def at(self, end: int) -> dict[int, tuple[int, int | None]]:

@@ -10,11 +10,11 @@ from threadpoolctl import ThreadpoolController
 from ....kernels.jit import Array
 from .repair import UNKNOWN
 
-#: One row in so many is held out. It stops the boosting, and shows how well the model does.
+#: One row in HELD_OUT is held out, for early stopping and to measure how well the model does.
 HELD_OUT = 5
 #: The most trees of one model, and the fewest rounds however many classes there are.
 _MOST_TREES, _FEWEST_ROUNDS = 400, 20
-#: The law of a regression's residuals is kept as so many quantiles.
+#: The number of quantiles that represent the distribution of a regression's residuals.
 _RESIDUALS = 64
 
 
@@ -59,7 +59,7 @@ class _Boosted:
 
 
 class LabelModel:
-    """The law of the label, given some columns."""
+    """The distribution of the label, given some columns."""
 
     def __init__(self, levels: Array, labelled: Array, labels: Array, classes: int) -> None:
         self._classes, self._mean = classes, _Boosted(levels, labelled, labels, classes)
@@ -77,7 +77,7 @@ class LabelModel:
         return self._mean(levels).argmax(axis=1) if self._classes else self._mean(levels)
 
     def outcomes(self, levels: Array, said: Array) -> tuple[Array, Array]:
-        """Those of the predictions that were `said`, and the mean of the label."""
+        """The expected outcomes (see `metrics`) of the predictions `said`, and the label's conditional mean."""
         mean = self._mean(levels)
         if self._classes:
             return mean, mean
@@ -89,7 +89,7 @@ class LabelModel:
 
 @dataclass(frozen=True)
 class Calibration:
-    """Each class's chance as a rising function of its score, by isotonic regression."""
+    """Each class's probability as a rising function of its score, by isotonic regression."""
 
     curves: list[tuple[Array, Array]]
 

@@ -21,7 +21,7 @@ from .signal import Scorecard
 
 #: The most labels that wait for their rows without a watched key.
 _MOST_EARLY = 50_000
-#: A few labels may well come before their rows. This many at once get a warning.
+#: A few labels may well come before their rows. A call with _FEWEST_UNMATCHED or more, none matched, gets a warning.
 _FEWEST_UNMATCHED = 20
 
 
@@ -96,7 +96,7 @@ def _within(keys: pa.DictionaryArray, ids: Array) -> Array:
 def _read(detector: Detector, table: pa.Table) -> tuple[Array, Array]:
     """The hashed ids, and the labels as the estimator has them, of the rows that have both."""
     if not (model := detector.config.model) or model.row_id is None:
-        raise InputError("labels need a row_id (--row-id), by which they find their rows")
+        raise InputError("labels need a row_id (--row-id) to match them to their rows")
     if not (len(table) and (baseline := detector.state.baseline) and baseline.estimator):
         return NO_HASHES, np.empty(0)
     ids, labels = (plain(table.column(place)) for place in locate([model.row_id, model.target], table.column_names))
@@ -105,7 +105,7 @@ def _read(detector: Detector, table: pa.Table) -> tuple[Array, Array]:
 
 
 def _join(detector: Detector, ids: Array, labels: Array, keep: bool) -> tuple[Array, list[DriftEvent]]:
-    """Which labels found their rows, and the events. With `keep`, the others wait for them."""
+    """Which labels found their rows, and the events. With `keep`, unmatched labels wait for their rows."""
     baseline, watch = detector.state.baseline, detector.state.watch
     if not (baseline and baseline.estimator and watch and (card := watch.signal(Scorecard))):
         return np.zeros(len(ids), bool), []

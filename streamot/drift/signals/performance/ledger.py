@@ -27,7 +27,7 @@ class EarlyLabels:
         self.ids, self.labels = np.append(self.ids, ids)[-most:].copy(), np.append(self.labels, labels)[-most:].copy()
 
     def claim(self, ids: Array) -> Array:
-        """Give up the label of each id, or NaN."""
+        """Remove and return the label of each id, or NaN."""
         found, used = _look_up(ids, self.ids, self.labels)
         if used.any():
             self.ids, self.labels = self.ids[~used], self.labels[~used]
@@ -37,11 +37,11 @@ class EarlyLabels:
 @saved("LabelLedger")
 @dataclass
 class Ledger:
-    """The stream's `rows` with their hashed `ids`, `predictions`, `expected` parts in the first metric, and `labels`.
+    """The stream's `rows` with their hashed `ids`, `predictions`, `expected` terms of the first metric, and `labels`.
 
-    All of the last `whole` rows wait. Of the rows that are k times as old, one in k still does, chosen by its id.
-    So labels that come weeks late still meet a fair sample, and the memory grows only as the logarithm of the rows.
-    The last `measured` rows that have their labels stay too. `fresh` holds pieces that are not yet in the arrays.
+    All of the last `whole` rows wait. Of the rows that are k times as old, one in k still does, chosen by its id. So
+    labels that come weeks late still meet a fair sample, and the memory grows only as the logarithm of the rows. The
+    last `measured` rows that have their labels stay too. `fresh` holds pieces that are not yet in the arrays.
     """
 
     whole: int
@@ -72,7 +72,7 @@ class Ledger:
         return ((self.ids * _MIXER >> np.uint64(32)) / 2**32 * ages < self.whole) & (ages < _OLDEST)
 
     def expect(self, end: int, parts: Array) -> None:
-        """Take the parts of the rows just before `end`, where they are not NaN."""
+        """Store the expected metric terms (`parts`) of the rows just before `end`, where they are not NaN."""
         self._gather()
         own = slice(*np.searchsorted(self.rows, [end - len(parts), end]))
         found = parts[self.rows[own] - (end - len(parts))]
@@ -97,7 +97,7 @@ class Ledger:
         self.labels = np.where(np.isnan(found), self.labels, found)
 
     def latest(self, end: int) -> Array:
-        """The places of the last rows before `end` that have their labels."""
+        """The indices of the last rows before `end` that have their labels."""
         self._gather()
         return np.flatnonzero(~np.isnan(self.labels) & (self.rows < end))[-self.measured :]
 

@@ -1,6 +1,6 @@
 """A model's metrics, from each row's outcome.
 
-An outcome is the chance of each class, or for a regression the mean absolute and squared error. A known label is
+An outcome is the probability of each class, or for a regression the mean absolute and squared error. A known label is
 the special case of a certain outcome, so one formula serves for what is estimated and for what is measured.
 """
 
@@ -21,12 +21,12 @@ def known_outcomes(classes: int, labels: Array, predictions: Array) -> Array:
 
 
 def by_row(classes: int, outcomes: Array, said: Array) -> Array:
-    """Each row's part in the first metric, which is accuracy or the mean absolute error."""
+    """Each row's term of the first metric, which is accuracy or the mean absolute error."""
     return outcomes[np.arange(len(said)), said.astype(int)] * (said >= 0) if classes else outcomes[:, 0]
 
 
 def metrics_of(classes: int, outcomes: Array, predictions: Array) -> dict[str, float]:
-    """F1 is the positive class's of two, and the mean over more. A ratio of nothing to nothing is left out."""
+    """All metrics but those that come to 0/0. F1 is the positive class's for two classes, else the macro average."""
     if not classes:
         return {"mae": float(outcomes[:, 0].mean()), "rmse": float(np.sqrt(outcomes[:, 1].mean()))}
     right, said = by_row(classes, outcomes, predictions[:, 0]), predictions[:, 0].astype(int) + 1

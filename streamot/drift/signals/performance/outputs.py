@@ -16,7 +16,8 @@ from ....tables.columns import listing
 from ....tables.encoding import Encoder, novel_code
 from ....tables.values import locate, parse_numbers, to_labels, to_numbers
 
-#: A target has at most so many classes. Numbers with more different values than the second are taken for a regression.
+#: The most classes that a target may have. A numeric target with over _MOST_NUMBERED_CLASSES distinct values is taken
+#: for a regression.
 MOST_CLASSES, _MOST_NUMBERED_CLASSES = 100, 32
 #: Two encoded values are the same if they are this near.
 _ROUNDING = 1e-4
@@ -101,7 +102,7 @@ class Outputs:
         return np.column_stack([np.where(np.isnan(values).any(axis=1), np.nan, said), scores])
 
     def labels(self, column: pa.Array) -> Array:
-        """Each row's value or place among the classes; -1 for a class that the reference lacks, and NaN for none."""
+        """Each row's value or index among the classes; -1 for a class that the reference lacks, and NaN for none."""
         if not self.classes:
             return np.where(np.isfinite(numbers := to_numbers(column, self.target)), numbers, np.nan)
         names = _class_names(column)
@@ -110,7 +111,7 @@ class Outputs:
 
 
 def _class_names(column: pa.Array) -> pa.Array:
-    """So that 1, 1.0, "1", true and "yes" are one class."""
+    """Normalise class names, so that 1, 1.0, "1", true and "yes" are one class."""
     numbers = parse_numbers(column)[0]
     return pc.coalesce(pa.array(numbers, mask=np.isnan(numbers)).cast(pa.string()), to_labels(column))
 
@@ -158,7 +159,7 @@ def fit_outputs(settings: ModelSettings, encoder: Encoder, rows: Array, target: 
         settings.target, classes, scores, encoder.centre[scores], encoder.scale[scores], threshold, label, codes
     )
     if settings.threshold is not None and (len(classes) > 2 or label is not None):
-        raise InputError("threshold is for two classes and a score; a predicted label has been decided already")
+        raise InputError("threshold applies only to two classes with a score and no predicted label")
     if len(classes) == 2 and label is None and settings.threshold is None:
         values = outputs.read(rows[:, scores])[:, 1]
         if (np.abs(values - 0.5) > 0.5 + _ROUNDING).any():

@@ -18,7 +18,9 @@ def estimates_over_time(page: Page, signal: str, found: Performance) -> str:
         return ""
     first = next(iter(found.estimated))
     cause = (
-        f"Broken: {listing(found.columns)}." if found.cause == COLUMN else "Other rows have come." * bool(found.cause)
+        f"Broken: {listing(found.columns)}."
+        if found.cause == COLUMN
+        else "The population has changed." * bool(found.cause)
     )
     header = ["Metric", "In the reference", f"Estimated for the last {counted(found.rows, 'row')}"]
     header += [f"Measured on {counted(found.labelled, 'label')}"] * bool(found.measured)

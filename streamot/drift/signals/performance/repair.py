@@ -1,9 +1,9 @@
 """Which of the columns that have a break are broken for the model, and their values as they should have been.
 
-When other people come, the columns move together, as they do in the reference. When one breaks, the others do not
+When the population changes, the columns move together, as they do in the reference. When one breaks, the others do not
 follow it. So a column is broken if the others agree better with its values once those are transported back to the
-reference's, or left out. Agreement is the pointwise mutual information with its closest columns. Where those have
-little to say, a column is broken if many of its values are ones that the reference could hardly have given.
+reference's, or left out. Agreement is the pointwise mutual information with its closest columns. Where those carry
+little information, a column is broken if many of its values are ones that the reference could hardly have given.
 """
 
 from collections.abc import Collection, Iterator
@@ -16,30 +16,32 @@ from ....kernels.features import MOST_LABELS
 from ....kernels.jit import Array
 from ....storage.schemas import saved
 
-#: A value's level is its rank among so many, or else UNKNOWN or BLANK. That is one byte, and all that trees can use.
+#: A value's level is its quantile bin out of _LEVELS, or else UNKNOWN or BLANK. That fits a byte, and is all that the
+#: trees can use.
 _LEVELS, UNKNOWN, BLANK = 250, 254, 255
-#: Two columns are counted together in at most so many bins each, with about so many rows in a cell.
+#: A contingency table of two columns has at most _MOST_BINS bins each way, and about _ROWS_A_CELL rows in a cell.
 _MOST_BINS, _ROWS_A_CELL = 32, 16
-#: A column is judged by so many others, which must share so many nats with it.
+#: A column is compared with up to _NEIGHBOURS others, each with over _LEAST_INFORMATION nats of mutual information.
 _NEIGHBOURS, _LEAST_INFORMATION = 4, 0.005
 #: This share of the reference lies outside the usual range on each side.
 _OUTSIDE = 0.001
-#: Evidence counts beyond so many standard errors, and so many times the most that the reference's stretches gave.
+#: Evidence must exceed _ERRORS standard errors, and _MARGIN times the most that stretches of the reference gave.
 _ERRORS, _MARGIN = 3, 1.5
 #: The least gain in nats a row, and the least share of odd values, that make a column broken.
 _LEAST_GAIN, _LEAST_ODD = 0.02, 0.05
-#: Odd values are nearly always a default or another unit. Any other repair of them must gain so many nats more.
+#: Odd values are nearly always a default or another unit. Any other repair of them must gain _FAR_BETTER nats more.
 _FAR_BETTER = 0.1
-#: Seasons bend the ties between columns a little. So a gain must also be this share of the column's usual agreement.
+#: Seasons alter the dependence between columns a little. So a gain must also be this share of the column's usual
+#: agreement.
 _BENDING = 1 / 6
 #: The share of its usual agreement that an input, and an output, must regain to be blamed without a break. Seasons
 #: have given a real input 0.8. A repair can only leave an output out, which regains less.
 _LOOSE = 0.9, 0.5
-#: A column has moved if its distribution function has by this much, and by so many times the deviation of chance.
+#: A column has moved if its Kolmogorov distance exceeds both _LEAST_MOVE and _MOVE_ERRORS times its sampling noise.
 _LEAST_MOVE, _MOVE_ERRORS = 0.03, 2
-#: Limits are found for stretches of these lengths, from so many of each.
+#: Limits are fitted for stretches of these lengths in rows. _STRETCHES is the number that are sampled of each length.
 _LENGTHS, _STRETCHES = np.array([8, 64, 512, 4096]), (96, 96, 32, 16)
-#: Alternate blocks of this many rows fit the ties between columns, and try them.
+#: Alternate blocks of _BLOCK rows are used to fit the dependence between columns, and to validate it.
 _BLOCK = 32
 #: No more columns than this are repaired at once.
 _MOST_BROKEN = 4
@@ -62,7 +64,7 @@ class Diagnosis:
     """The `levels` of some rows by column, the `repairs` of the broken columns, and the column that `moved` most.
 
     `move` is the largest Kolmogorov distance of any column. A repair `is_certain` unless the column's odd values are
-    all that speaks for it, since those may be honest ones.
+    the only evidence for it, since those may be genuine.
     """
 
     levels: Array
@@ -81,9 +83,9 @@ class Diagnosis:
 class Dependence:
     """A reference's `levels`, with a row for each column. The model's own outputs come after its `inputs`.
 
-    `edges` part a number's levels, and it has its `usual` range. `bins` gives each level's bin. For each of a column's
-    `neighbours`, `tables` has the pointwise mutual information of their bins. `limits` has the gain and the odd share
-    that each column must pass, for each of `_LENGTHS`.
+    A numeric column has the `edges` between its levels, and its `usual` range. `bins` gives each level's bin. For each
+    of a column's `neighbours`, `tables` has the pointwise mutual information of their bins. `limits` has the gain and
+    the odd share that each column must pass, for each of `_LENGTHS`.
     """
 
     inputs: int
@@ -115,7 +117,7 @@ class Dependence:
         return levels
 
     def diagnose(self, values: Array, levels: Array, suspects: Collection[int], hasty: bool = False) -> Diagnosis:
-        """Mend the one of the `suspects` that gains most, and look again at the others. The outputs come last.
+        """Repair the one of the `suspects` that gains most, and then test the others again. The outputs come last.
 
         If `hasty`, as on a fault's first rows, a few odd values are proof enough.
         """
@@ -176,7 +178,11 @@ class Dependence:
         return best
 
     def _repairs(self, column: int, values: Array, levels: Array, stuck: Array, odd: Array) -> Iterator[Array]:
-        """Leaving out a default; transport, which goes by ranks; its reverse; leaving out odd values; and all."""
+        """The candidate repairs, likeliest first.
+
+        They are: dropping a default value; monotone transport to the reference; the same in reverse order; dropping odd
+        values; and dropping all values.
+        """
         if stuck.any() and np.mean(odd & ~stuck) < _LEAST_ODD:
             yield np.where(stuck, UNKNOWN, levels).astype(np.uint8)
         if not self.labelled[column] and (sound := ~stuck & ~np.isnan(values)).any():
@@ -251,7 +257,10 @@ def _cumulative(shares: Array) -> Array:
 
 
 def _information(first: Array, second: Array, width: int) -> Array:
-    """One row is added to each count, seen and expected, so that a bin which the reference lacks says nothing."""
+    """The pointwise mutual information of two binned columns.
+
+    One is added to each count, seen and expected, so that a bin which the reference lacks gives no evidence.
+    """
     seen = np.bincount(first.astype(int) * width + second, minlength=width * width).reshape(width, width)
     return np.log((seen + 1) / (np.outer(seen.sum(axis=1), seen.sum(axis=0)) / len(first) + 1)).astype(np.float32)
 
@@ -282,7 +291,7 @@ def fit_dependence(values: Array, labelled: Array, inputs: int) -> Dependence:
             np.arange(_LEVELS) if by_rank else most * (np.cumsum(shares) - shares / 2), most - 1
         )
     binned, shared = np.take_along_axis(bins, levels, axis=1), np.zeros((count, inputs))
-    # Tables from half of the rows are tried on the rest, where chance dependence does not help them.
+    # Tables from half of the rows are validated on the rest, where chance dependence does not help them.
     half = np.arange(size) // _BLOCK % 2 == 0
     fitting, trying = binned[:, half], binned[:, ~half]
     for first, second in zip(*np.tril_indices(count, -1, inputs), strict=True):

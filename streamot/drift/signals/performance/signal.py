@@ -21,17 +21,17 @@ from .ledger import Ledger
 from .metrics import SHOWN, by_row, in_words, known_outcomes, loss_of
 from .panel import estimates_over_time
 
-#: The rows that an estimate rests on, and the predictions that all wait for labels: for a stream, and for a key.
+#: The rows that an estimate uses, and the latest predictions that all wait for labels: for a stream, and for a key.
 _OF_A_STREAM, _OF_A_KEY = (4096, 50_000), (1024, 2000)
-#: The estimate is held against `max_loss` every so many rows, and needs the second number of them to raise an alarm.
+#: The estimate is compared with `max_loss` every _EVERY rows, and needs _FEWEST rows to raise an alarm.
 _EVERY, _FEWEST = 512, 64
-#: The first rows of a fault are no fair sample up to so many.
+#: A fault that has lasted fewer rows than this is not yet a fair sample.
 _FIRST_ROWS = 256
 #: A loss costs nothing if it is under this share of the reference's value.
 _NEGLIGIBLE = 0.015
-#: Labels contradict the estimate if so many have come, and they differ from it by so many standard errors.
+#: Labels contradict the estimate if there are _FEWEST_LABELS of them, and they are _CONTRADICTING standard errors off.
 _FEWEST_LABELS, _CONTRADICTING = 100, 4
-#: Labels are held against `max_loss` whenever so many more have come, which is the fewest that can raise an alarm.
+#: The number of new labels between two comparisons with `max_loss`. It is the fewest that can raise an alarm.
 _EVERY_LABELS = _FEWEST_LABELS
 #: The fields of a `Performance` that are metrics.
 _GAUGES = {
@@ -107,13 +107,13 @@ class Scorecard(Signal):
         return view.latest(count, self.size)[0][:, _estimator(view.baseline).channels]
 
     def _estimate(self, view: View, count: int) -> tuple[Performance, Array]:
-        """From the last rows; but only from those since a column that matters to the model broke or was mended."""
+        """Estimate from the last `count` rows, or only those since a column that the model needs broke or recovered."""
         estimator, rows, labels = _estimator(view.baseline), self._rows(view, count), view.baseline.encoder.sources
         first, broken, start = view.end - len(rows), list[Hashable](), 0
         for column, (onset, end) in self.breakages.at(view.end).items():
             if column >= len(labels) or (end is not None and end <= first):
                 continue
-            # A break may have ended in a mere lull.
+            # A break that seems to have ended may only have paused.
             if end is None or estimator.is_to_blame(rows[end - first :], labels[column]):
                 broken, end = [*broken, labels[column]], None
             own = rows[max(onset - first, 0) : None if end is None else end - first]
@@ -152,9 +152,9 @@ class Scorecard(Signal):
         return replace(performance, measured=measured, labelled=len(places), note=note)
 
     def _contradiction(self, estimator: Estimator, end: int, latest: Array) -> tuple[float, str | None]:
-        """By how much the labels are worse than was estimated for their own rows, and words if that is no chance.
+        """How much worse the labels are than was estimated for their rows, and a note if the gap is significant.
 
-        `latest` has the parts of the rows just before `end`, which the ledger may lack.
+        `latest` has the expected metric terms of the rows just before `end`, which the ledger may lack.
         """
         ledger, name = self.ledger, estimator.headline
         places = ledger.latest(end)
@@ -188,7 +188,7 @@ class Scorecard(Signal):
     def take_labels(
         self, estimator: Estimator, max_loss: float | Mapping[str, float] | None, end: int, ids: Array, labels: Array
     ) -> tuple[Array, list[Finding]]:
-        """Which labels found their rows, and the findings. They are judged by their count, not call by call."""
+        """Which labels found their rows, and the findings. Tests run at fixed label counts, not once per call."""
         used, findings = self.ledger.holds(ids), []
         first = _EVERY_LABELS - self.joined % _EVERY_LABELS
         cuts = range(first, int(used.sum()), _EVERY_LABELS) if max_loss is not None else []
@@ -206,7 +206,7 @@ class Scorecard(Signal):
         end: int,
         performance: Performance | None,
     ) -> list[Finding]:
-        """Hold the labels, and any new estimate, against `max_loss`.
+        """Compare the labels, and any new estimate, with `max_loss`.
 
         An alarm needs a loss that is a standard error beyond its bound, and ends at half the bound.
         """
@@ -246,14 +246,14 @@ class Scorecard(Signal):
         ]
 
     def explain(self, event: DriftEvent, view: View, told: Collection[Hashable]) -> DriftEvent:
-        """An alarm about columns gets what it costs the model."""
+        """Add the estimated cost to the model to an alarm about columns."""
         if event.kind != DRIFT or not (cost := self._cost(view, event, told)):
             return event
         changes = [*event.changes[:BEFORE_COST], cost[1], *event.changes[BEFORE_COST:]]
         return replace(event, cost=cost[0], changes=changes)
 
     def _cost(self, view: View, event: DriftEvent, told: Collection[Hashable]) -> tuple[float, str] | None:
-        """That of the rows since an alarm's onset, unless it is due to other columns that were `told` of before."""
+        """The cost in the rows since an alarm's onset; 0 if it is due to another column, already reported in `told`."""
         estimator, rows = _estimator(view.baseline), self._rows(view, max(view.end - event.onset, 1))
         if not (performance := self._estimate(view, len(rows))[0]).estimated:
             return None

@@ -1,1 +1,1 @@
-"""What a team knows of its columns, and no data can teach."""
+"""Rules about columns that the user states, because they cannot be learned from data."""

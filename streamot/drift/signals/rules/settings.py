@@ -19,7 +19,7 @@ Rules: TypeAlias = dict[str, dict[str, Any]]
 
 
 def checked_rules(rules: Any) -> Rules | None:
-    """A copy in plain types, which a checkpoint can hold."""
+    """Validate the rules, and return a copy in plain types that a checkpoint can hold."""
     if rules is None:
         return None
     if not (isinstance(rules, Mapping) and all(isinstance(own, Mapping) for own in rules.values())):
@@ -51,7 +51,7 @@ def violations(column: pa.Array, kind: str, bound: Any) -> Array:
     if kind == LABELS:
         is_allowed = pc.is_in(labels := to_codes(column), pa.array(bound, pa.string()))
         return pc.and_(labels.is_valid(), pc.invert(is_allowed)).to_numpy(zero_copy_only=False)
-    # A bound such as 0.1 must not be broken by its own copy in 32 bits.
+    # A bound such as 0.1 must not be broken by the same value stored as a float32.
     bound, (numbers, texts) = np.float32(bound) if pa.types.is_float32(column.type) else bound, parse_numbers(column)
     (broken := numbers < bound if kind == MIN else numbers > bound)[texts] = True
     return broken

@@ -1,7 +1,7 @@
-"""The signal that holds each row against the user's rules.
+"""The signal that checks each row against the user's rules.
 
-One row beyond a bound, or with a label that is not allowed, is an alarm. A share of blanks is judged by Page's test.
-A broken rule never settles.
+A single row beyond a bound, or with a label that is not allowed, raises an alarm. The share of blanks is tested by
+CUSUM (Page's test). A broken rule never settles.
 """
 
 from dataclasses import dataclass, field, replace
@@ -22,17 +22,17 @@ from ..base import BACK, OFF, Feed, Finding, Signal, whole_ticks
 from ..schema.kernel import FIELDS, HITS, ROWS, UNDER, follow_share
 from .settings import LABELS, MAX, MAX_BLANK, MIN, violations
 
-#: Blanks break their rule when there are this many more than it allows. A stream at 80% of the allowed share gets there
-#: about once in a million rows.
+#: The CUSUM threshold for `max_blank`, in blanks beyond the allowed share. A stream at 80% of the allowed share reaches
+#: it about once in a million rows.
 _EXCESS_BLANKS = 10
-#: An incident ends after at most this many rows that keep the rule.
+#: An incident ends after at most _QUIET_ROWS rows that obey the rule.
 _QUIET_ROWS = 500
 
 
 @saved("Rulebook")
 @dataclass
 class Rulebook(Signal):
-    """`tallies` has the running test of each column and kind of rule. Findings are `pending` until their tick ends."""
+    """`tallies` has the CUSUM state of each column and kind of rule. Findings are `pending` until their stride ends."""
 
     name = "rules"
 

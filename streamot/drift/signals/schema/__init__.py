@@ -1,1 +1,1 @@
-"""Whether the rows can still be judged: whether they are read, timed, named and unique."""
+"""Whether the rows are fit to be monitored: readable, with valid times, the expected columns and unique ids."""

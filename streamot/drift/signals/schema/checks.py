@@ -21,9 +21,9 @@ from ...reference.baseline import Baseline
 from ...settings import Settings
 from .fit import BLANK, FILLED, OUTSIDE, RENAMED, REPEATED, UNTIMED, Check
 
-#: A column that first has a value within so many rows was there from the start.
+#: A column whose first value comes within this number of rows counts as present from the start of the stream.
 _FROM_THE_START = 32
-#: So many new columns are followed. A map whose keys never repeat would bring new ones for ever.
+#: The cap on new columns that are followed. A map whose keys never repeat would otherwise add columns for ever.
 _MOST_NAMES = 256
 #: A range is widened by this share on each side, since the reference's quantiles stop short of its extremes.
 _BEYOND = 0.1
@@ -31,7 +31,7 @@ _BEYOND = 0.1
 
 @dataclass(frozen=True, slots=True)
 class Faults:
-    """For some checks, which rows fail them; and the `details` of such a row, given its check and its place."""
+    """`flags` marks the rows that fail each check. `details` describes a failure, given the check and the row index."""
 
     flags: Mapping[Check, Array]
     details: Callable[[Check, int], str]
@@ -49,7 +49,7 @@ class Memory(Protocol):
 
 
 class Checks:
-    """What the rows of one batch show by themselves. It is worked out once for all keys."""
+    """The checks of one batch. Results that need no earlier rows are computed once, and shared by all keys."""
 
     def __init__(self, batch: Batch, baseline: Baseline, settings: Settings) -> None:
         self._batch, self._baseline, self._time, self._expected = batch, baseline, settings.time, settings.expected
@@ -102,7 +102,7 @@ class Checks:
         return {name: hashes_of(self._column(name)) for name in self._baseline.faults.columns(REPEATED)}
 
     def suspects(self) -> Array:
-        """The rows that may fail a check, in a stream that has met all the batch's columns at its start."""
+        """The rows that may fail a check, in a stream that has had all the batch's columns from its start."""
         blank = (
             ~self.filled[name]
             for name in self._baseline.faults.columns(BLANK)
@@ -120,7 +120,7 @@ class Checks:
         }
 
     def faults(self, schema: Memory, places: Array | slice, seen: int, horizon: int) -> Faults:
-        """For some of the rows, which follow so many `seen` ones. The `schema` learns their names and ids."""
+        """The faults of the rows at `places`, which follow `seen` earlier rows. `schema` records new names and ids."""
         if not (self.flags or self.filled or self._hashes):
             return NO_FAULTS
         flags = {check: each[places] for check, each in self.flags.items()}
@@ -159,9 +159,10 @@ class Checks:
     def _renames(
         self, schema: Memory, late: dict[str, Array], places: Array | slice, seen: int
     ) -> dict[tuple[str, str], Array]:
-        """For a monitored column and a `late` one, the rows in which that stands in its place.
+        """For each monitored column and each new (`late`) one, the rows in which the new one replaces it.
 
-        Unless the two names are spelt alike, the column must have had no blanks, and have gone just as the other came.
+        Unless the two names are spelt alike, the monitored column must have had no blanks, and must have vanished just
+        as the new one appeared.
         """
         encoder, renames = self._baseline.encoder, {}
         for column, optional in (
@@ -191,6 +192,6 @@ class Checks:
 
 
 def notices(baseline: Baseline, names: Collection[str]) -> list[str]:
-    """About those of a stream's columns that the reference lacks, under any spelling."""
+    """Warnings about the stream's columns that the reference lacks under any spelling."""
     new = [name for name in names if match_names([name], baseline.encoder.names) == [None]]
     return [f"not monitoring {listing(new)}: new in the stream, and not in the reference"] * bool(new)

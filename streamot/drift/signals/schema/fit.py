@@ -11,32 +11,34 @@ from ....storage.schemas import saved
 from ....tables.repeats import NO_HASHES, gaps, hashes_of
 from ....tables.values import are_blank, match_names, missing_column, plain
 
-#: Kinds of fault. A row was SKIPPED; is UNTIMED; has no time, and a value OUTSIDE what any hour shows; has a column's
-#: value under another name (RENAMED); has a BLANK in a column that is left out; or has a REPEATED id.
-#: A column that was blank throughout the reference may have FILLED up.
+#: Kinds of fault. A row was SKIPPED; is UNTIMED; has no time, and a value OUTSIDE the reference's range at any hour;
+#: has a column's value under another name (RENAMED); has a BLANK in a column that is left out; has a REPEATED id; or
+#: has a value in a column that was blank throughout the reference (FILLED).
 SKIPPED, UNTIMED, OUTSIDE, RENAMED, BLANK, REPEATED = "skipped", "untimed", "outside", "renamed", "blank", "repeated"
 FILLED = "filled"
 #: A kind of fault, and the name of the column that has it.
 Check = tuple[str, str | None]
 
-#: A fault may be twice as common as in the reference, and this much commoner in any case.
+#: A fault is tolerated at up to twice its share in the reference, and always at its share plus this margin.
 _TOLERATED, _TOLERATED_REPEATS = 0.03, 0.005
-#: So many faulty rows beyond that are an incident. Independent rows get there once in a billion tries. A column
-#: that vanishes just as another appears needs less proof.
+#: The CUSUM threshold, in faulty rows beyond the tolerated share. Independent rows reach it once in a billion tries. A
+#: column that vanishes just as another appears needs less evidence.
 _LIMIT, _RENAMED_LIMIT = 16, 3
-#: Where the reference has bursts of a fault, the limit is this many times its largest.
+#: Where the reference has bursts of a fault, the limit is this multiple of the largest burst.
 _MARGIN = 1.5
 #: The share that is assumed for a fault of which nothing is known, as in a fit from an earlier release.
 _UNKNOWN_SHARE = 0.25
-#: Ids are remembered for so many rows, at 8 bytes each. Keys are many, so each remembers fewer.
+#: The number of rows for which ids are remembered, at 8 bytes each. It is smaller per key, since keys are many.
 HORIZON, HORIZON_OF_KEYS = 100_000, 2000
 
 
 @saved("UsualFaults")
 @dataclass(frozen=True)
 class UsualFaults:
-    """For each check, the `shares` of rows that fail it, and the `peaks` of its test. Ids are remembered for
-    `horizon` rows."""
+    """For each check, the `shares` of the reference's rows that fail it, and the `peaks` of its CUSUM there.
+
+    Ids are remembered for `horizon` rows.
+    """
 
     shares: dict[Check, float] = field(default_factory=dict)
     peaks: dict[Check, float] = field(default_factory=dict)
@@ -68,14 +70,17 @@ def fit_faults(
     untimed: Array | None,
     skipped: float,
 ) -> UsualFaults:
-    """From a reference's `sample`, with its `untimed` rows, and all its `tables`, less a `skipped` share."""
+    """Fit to a reference's `sample` and all its `tables`.
+
+    `untimed` marks the sample's rows without a time, and `skipped` is the share of rows that could not be read.
+    """
     flags: dict[Check, Array] = {} if untimed is None else {(UNTIMED, None): untimed}
     for name in left_out:
         blank = are_blank(plain(sample[name]))
         flags |= {(FILLED, name): ~blank} if blank.all() else {(BLANK, name): blank}
     found = _gaps_of_ids(sample, tables, unique)
     rows = max(map(len, found.values()), default=0)
-    # If ids come back by design, a memory that the reference could not fill would find more of them than it did.
+    # If ids recur by design, a horizon too long for the reference would find more repeats than the reference showed.
     returning = any(np.mean(each > rows // 4) > _TOLERATED_REPEATS / 4 for each in found.values())
     horizon = min(rows // 4, HORIZON) if returning else HORIZON
     flags |= {(REPEATED, name): (each > 0) & (each <= horizon) for name, each in found.items()}
@@ -87,7 +92,7 @@ def fit_faults(
 
 
 def _gaps_of_ids(sample: pa.Table, tables: Iterable[pa.Table], unique: Sequence[str]) -> dict[str, Array]:
-    """In the reference's first rows, as many as fill the memory four times."""
+    """The rows since each id last occurred, over about the first 4 × HORIZON rows of the reference."""
     for name, place in zip(unique, match_names(unique, sample.column_names), strict=True):
         if place is None:
             raise missing_column(name, sample.column_names)

@@ -1,15 +1,15 @@
-"""Page's test of whether too many rows have some fault."""
+"""A CUSUM (Page's test) of whether too many rows have some fault."""
 
 from ....kernels.jit import Array, leaf
 
-#: Entries of a tally: the test's LEVEL; the ROWS since that was last 0, and the HITS among them; and, while the
-#: fault is an incident, the share of rows UNDER which it is over.
+#: Entries of a tally: the CUSUM's LEVEL; the ROWS since it was last at 0 or at the limit, and the faulty ones (HITS)
+#: among them; and, while an incident is open, the share of rows UNDER which the fault counts as over.
 LEVEL, ROWS, HITS, UNDER, FIELDS = range(5)
 
 
 @leaf
 def follow_share(flags: Array, allowance: float, limit: float, tally: Array) -> int:
-    """Take rows until the level reaches the limit, or falls from it to 0. Return that row's place, or -1.
+    """Take rows until the level reaches the limit, or falls from it to 0. Return that row's index, or -1.
 
     The level rises by one for each flagged row, and falls by the `allowance` for every row.
     """

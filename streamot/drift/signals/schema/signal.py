@@ -1,4 +1,4 @@
-"""The signal that asks whether the rows can still be judged: whether they are read, timed, named and unique."""
+"""The signal that tests whether rows are readable, with valid times, the expected columns and unique ids."""
 
 import copy
 from collections.abc import Callable, Hashable, Sequence
@@ -31,7 +31,7 @@ from .fit import (
 )
 from .kernel import FIELDS, HITS, LEVEL, ROWS, UNDER, follow_share
 
-#: An incident is over once its fault is this much rarer than it was at the alarm.
+#: An incident is over once the share of faulty rows has fallen by this factor since the alarm.
 _RARER = 4
 _PREDICATES = {
     SKIPPED: "were skipped, so that no column is judged in them",
@@ -46,14 +46,13 @@ _PREDICATES = {
 @saved("Schema")
 @dataclass
 class Schema(Signal):
-    """`tallies` has the running tests of `schema.kernel`, for the checks whose level is above 0.
+    """`tallies` has the CUSUM states of `schema.kernel`, for the checks whose level is above 0.
 
-    `opened` has the row and the slot at which each open fault was found, or None once it has settled. Findings
-    wait for the end of their tick in `pending`. They give a column that is not monitored a place after those
-    that are, by its place among the `others`.
+    `opened` has the row and the time slot at which each open fault was found, or None once it has settled. Findings
+    wait in `pending` for the end of their stride. Unmonitored columns are listed in `others`, and findings number them
+    after the monitored ones.
 
-    `appeared` has the row at which each column that is not monitored first had a value, and `ids` the hashes of
-    the latest ids.
+    `appeared` has the row at which each unmonitored column first had a value, and `ids` the hashes of the latest ids.
     """
 
     name = "schema"
@@ -84,7 +83,10 @@ class Schema(Signal):
     def count(
         self, usual: UsualFaults, labels: Sequence[Hashable], faults: Faults, size: int, kinds: Callable[[str], bool]
     ) -> list[tuple[int, Finding]]:
-        """Run the tests of some `kinds` over so many rows. Findings come with their places, and ages for onsets."""
+        """Run the tests of some `kinds` over `size` rows, and return each finding with its row's index.
+
+        A finding's `onset` holds the fault's age in rows, until `defer` converts it.
+        """
         findings = []
         for check in sorted({each for each in (*self.tallies, *faults.flags) if kinds(each[0])}, key=str):
             flags, start = faults.flags[check] if check in faults.flags else np.zeros(size, bool), 0
@@ -111,14 +113,14 @@ class Schema(Signal):
     def take(
         self, usual: UsualFaults, labels: Sequence[Hashable], faults: Faults, size: int, start: int, first: int
     ) -> None:
-        """Take so many rows from the stream's row `start`, of a watch that began at `first`."""
+        """Process `size` rows from the stream's row `start`. Monitoring began at the row `first`."""
         for place, finding in self.count(usual, labels, faults, size, lambda kind: kind != SKIPPED):
             self.defer(finding, start + place, first)
 
     def take_skips(
         self, usual: UsualFaults, labels: Sequence[Hashable], skips: Sequence[InputError], size: int
     ) -> list[tuple[int, Finding]]:
-        """Take so many rows, of which the `skips` were bad. Findings come with the count of sound rows before."""
+        """Process `size` rows, of which the `skips` were bad. Each finding comes with the count of good rows so far."""
         flags, causes, bad = dict[Check, Array](), np.empty(size if skips else 0, object), np.zeros(size, bool)
         for skip in skips:
             rows, check = (
@@ -133,12 +135,12 @@ class Schema(Signal):
         return [(int(np.count_nonzero(~bad[: place + 1])), finding) for place, finding in found]
 
     def defer(self, finding: Finding, row: int, first: int) -> None:
-        """Keep a finding of this row for the end of its tick."""
+        """Keep a finding of this row for the end of its stride."""
         onset = max(row + 1 - finding.onset, first)
         self.pending.append(replace(finding, row=first + whole_ticks(row + 1 - first) - 1, onset=min(onset, row)))
 
     def note(self, finding: Finding, slot: int) -> None:
-        """Keep track of what is open."""
+        """Record in `opened` that a fault has begun or ended."""
         check = finding.signal, finding.column
         if finding.state == BACK:
             self.opened.pop(check, None)
@@ -156,7 +158,7 @@ class Schema(Signal):
         return [] if self.is_quiet else self._due(feed)
 
     def _due(self, feed: Feed) -> list[Finding]:
-        """The findings whose ticks have ended, and the faults that have lasted long enough to settle."""
+        """The findings whose strides have ended, and the faults that have lasted long enough to settle."""
         findings = list[Finding]()
         due = sorted((each for each in self.pending if each.row < feed.end), key=lambda each: each.row)
         self.pending = [each for each in self.pending if each.row >= feed.end]

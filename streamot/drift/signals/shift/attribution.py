@@ -8,24 +8,24 @@ from ....kernels.jit import Array
 from ...reference.baseline import Baseline
 from .fit import features as kind
 
-#: A z² that chance seldom gives one of a column's features.
+#: A z² that a column's features seldom reach by chance.
 _CLEAR = 12
 #: A column is named if it has this share of the strongest one's z², or clearly more than chance gives.
 _SHARE_OF_STRONGEST = 0.3
 
 
 @dataclass(frozen=True)
-class Culprit:
-    """A column, and the feature that speaks most against it."""
+class AlarmedColumn:
+    """A column, and the feature that gives the strongest evidence of its change."""
 
     column: int
     feature: int
 
 
-def blame(baseline: Baseline, evidence: Array, excess: Array) -> list[Culprit]:
+def blame(baseline: Baseline, evidence: Array, excess: Array) -> list[AlarmedColumn]:
     """The columns responsible, most responsible first, from each feature's z² and each channel's transport cost."""
     kinds, (first, second), (single, _) = baseline.features.legend[0], baseline.owners, baseline.own_features
-    # Blanks and labels explain what they do to a channel's other features, and to other columns, so they go first.
+    # Blanks and labels explain what they do to a channel's other features, and to other columns, so they count double.
     plainest = (kinds == kind.BLANK) | (
         (kinds == kind.SHARE) & baseline.encoder.categorical[baseline.features.legend[1]]
     )
@@ -46,7 +46,7 @@ def blame(baseline: Baseline, evidence: Array, excess: Array) -> list[Culprit]:
     chance, most = 2 * np.log(len(single)) + 8, evidence[best].max()
     cutoff = min(max(chance, min(_SHARE_OF_STRONGEST * most, 2 * chance)), 0.9 * most)
     order = np.argsort(-strength, kind="stable").tolist()
-    return [Culprit(column, int(best[column])) for column in order if evidence[best[column]] >= cutoff]
+    return [AlarmedColumn(column, int(best[column])) for column in order if evidence[best[column]] >= cutoff]
 
 
 def strongest(features: Array, columns: Array, evidence: Array, count: int) -> Array:

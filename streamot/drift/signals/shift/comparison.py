@@ -1,4 +1,4 @@
-"""Each channel as it was expected to be, and as it has been since a change."""
+"""Each channel (one number of an encoded row) as it was expected to be, and as it has been since a change."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,10 +14,11 @@ from .fit import features as kind
 
 @dataclass(frozen=True)
 class Comparison:
-    """`rows` came since the change, at these `slots`.
+    """`rows` came since the change, at these time `slots`.
 
-    If the change is older than the rows that are kept, `shift` says how far each feature's mean has moved
-    since, and the distributions come from that. Cycles are then taken out, in place of being expected.
+    If the change is older than the rows that are kept, `shift` says how far each feature's mean has moved since, and
+    the distributions come from that. Cycles are then removed from the rows, instead of being included in the
+    expectation.
     """
 
     baseline: Baseline
@@ -41,7 +42,7 @@ class Comparison:
 
     @cached_property
     def wasserstein(self) -> Wasserstein:
-        """Measures from the reference as it is at the hours of these rows."""
+        """The distance to the reference as it is at the hours of these rows."""
         return self.baseline.wasserstein_at(self.slots)
 
     @cached_property

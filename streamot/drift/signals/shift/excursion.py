@@ -1,4 +1,4 @@
-"""The columns that are off the reference, each with its test of whether it is back."""
+"""An open drift: the columns that are off the reference, each with its test of whether it has recovered."""
 
 from dataclasses import dataclass
 
@@ -7,17 +7,17 @@ import numpy as np
 from ....kernels.jit import Array
 from ....storage.schemas import saved
 from ...reference.baseline import Baseline
-from .attribution import Culprit
+from .attribution import AlarmedColumn
 from .review_kernel import CALM_FROM, FADED, FIELDS, IS_OFF, LEAD, OPENED, TRIGGER, judge_columns
 from .scan_kernel import MASKED, TOTALS
 
 
 @saved("Incident")
 @dataclass
-class Excursion:
-    """`columns` has a row for each field of `review_kernel`, and `tests` each column's statistic and last total.
+class OpenDrift:
+    """`columns` has a row for each field of `review_kernel`, and `tests` each column's CUSUM and last total.
 
-    `drift` is that of `scan_kernel`. The tests have been moved on to the stream's row `reviewed`. The last
+    `drift` is the argument of `scan_kernel.watch`. The tests are up to date as of the stream's row `reviewed`. The last
     change began at the row `onset`.
     """
 
@@ -28,7 +28,7 @@ class Excursion:
     onset: int = 0
 
     @classmethod
-    def start(cls, baseline: Baseline, row: int) -> "Excursion":
+    def start(cls, baseline: Baseline, row: int) -> "OpenDrift":
         count, drift = len(baseline.encoder.columns), np.zeros((TOTALS + 1, baseline.features.bounds[-1]), np.float32)
         return cls(np.zeros((FIELDS, count), np.int64), np.zeros((2, count)), drift, row)
 
@@ -36,12 +36,16 @@ class Excursion:
     def off(self) -> Array:
         return self.columns[IS_OFF] == 1
 
-    def open(self, baseline: Baseline, culprits: list[Culprit], trigger: int, window: int, row: int, slot: int) -> None:
-        """Take these columns to be off. `trigger` is the feature that raised the alarm, in this window."""
-        columns, state = [culprit.column for culprit in culprits], self.columns
+    def open(
+        self, baseline: Baseline, alarmed_columns: list[AlarmedColumn], trigger: int, window: int, row: int, slot: int
+    ) -> None:
+        """Mark these columns as drifted. `trigger` is the feature that raised the alarm, in this window."""
+        columns, state = [alarmed.column for alarmed in alarmed_columns], self.columns
         state[:LEAD, columns] = np.array([1, row, slot, 0, window, window])[:, None]
         # Where only the whole row showed the change, only the whole row can show its end.
-        state[TRIGGER, columns] = [each.feature if baseline.owners[0, trigger] >= 0 else trigger for each in culprits]
+        state[TRIGGER, columns] = [
+            each.feature if baseline.owners[0, trigger] >= 0 else trigger for each in alarmed_columns
+        ]
         state[CALM_FROM, columns], self.tests[:, columns] = row, 0
         restarted = self._ages(baseline, row) == 0
         self.drift[TOTALS, restarted] = 0
@@ -60,7 +64,7 @@ class Excursion:
         return verdicts
 
     def close(self, baseline: Baseline, columns: list[int], averages: Array | None) -> None:
-        """Take these columns to be back, and clear what their drift has left in the `averages`."""
+        """Mark these columns as recovered, and clear what their drift has left in the `averages`."""
         masked = self.drift[MASKED] > 0
         self.columns[IS_OFF, columns] = 0
         self._mask(baseline)

@@ -8,7 +8,8 @@ from ....kernels.jit import Array
 from ...reference.baseline import Baseline
 from .fit.calibration import Calibration
 
-#: Ages that are tried for a step, from a tick up to this many of the longest spans, after which all look alike.
+#: The number of ages tried for a step change. They run from one stride to _OLDEST_SPANS times the longest span, beyond
+#: which all ages look alike.
 _AGES, _OLDEST_SPANS = 48, 4
 #: Features with this share of the strongest one's score help to date a change.
 _STRONG = 0.6
@@ -18,7 +19,7 @@ _RIDGE = 0.05
 
 @dataclass(frozen=True)
 class Step:
-    """Dates a step from the moving averages alone: one of age a has filled a window of span s to 1 − exp(−a/s)."""
+    """Dates a step change from the EWMAs alone: a step of age a has filled a window of span s to 1 − exp(−a/s)."""
 
     calibration: Calibration
     averages: Array
@@ -53,10 +54,10 @@ class Step:
 
 
 def rows_since_change(baseline: Baseline, rows: Array, slots: Array, moved: Array, scores: Array, span: float) -> int:
-    """How many of the recent rows came after the change: the likeliest step along the alarm's direction.
+    """The number of recent rows that came after the change, from the likeliest step along the alarm's direction.
 
-    Features have `moved`, and `scores` say how surely in a window of this `span`.
-    The first rows serve as history.
+    `moved` is each feature's shift and `scores` its significance, in a window of this `span`. The first rows serve only
+    as history.
     """
     strong = np.flatnonzero(scores >= _STRONG * scores.max())
     if not len(features := baseline.features(rows, slots)):
@@ -64,5 +65,5 @@ def rows_since_change(baseline: Baseline, rows: Array, slots: Array, moved: Arra
     residuals = baseline.expectation.residuals(features, slots[-len(features) :])[:, strong]
     direction = np.square(scores[strong]) / moved[strong]
     sums = np.cumsum(residuals[::-1] @ direction)
-    # A few odd rows at the end are a poor explanation of what took a slow window to see.
+    # A few odd rows at the end are a poor explanation of a change that only a long window detected.
     return int(np.argmax(sums / np.sqrt(np.arange(1, len(sums) + 1) + span / 5))) + 1

@@ -1,7 +1,7 @@
-"""Whether each column that is off the reference is back.
+"""The test of whether each drifted column has recovered.
 
-u is a feature's average over its limit, as in `scan`. A column's test is Page's, of no change against the mean
-level of its lead feature since the alarm.
+u is a feature's average divided by its limit, as in `scan_kernel`. Each column has a CUSUM (Page's test) on its lead
+feature, which weighs no change against the feature's mean level since the alarm.
 """
 
 import numpy as np
@@ -9,25 +9,26 @@ import numpy as np
 from ....kernels.jit import Array, inline, leaf
 from .scan_kernel import WINDOWS
 
-#: Rows of `columns`. A column that IS_OFF was OPENED at a row and a slot, by a TRIGGER feature in some WINDOW. Its
-#: drift SHOWS from some window up, and its LEAD feature has looked normal since CALM_FROM.
+#: Rows of `columns`. A column that IS_OFF was OPENED at a row and a time slot, by a TRIGGER feature in some WINDOW.
+#: SHOWS is the shortest window in which its drift shows. Its LEAD feature has looked normal since the row CALM_FROM.
 IS_OFF, OPENED, OPENED_SLOT, TRIGGER, WINDOW, SHOWS, LEAD, CALM_FROM, FIELDS = range(9)
 #: Verdicts, as bits. A column is BACK from a real change, or its alarm has FADED to nothing.
 BACK, FADED = 1, 2
 
-#: For so many spans of a window after a change, the window is still filling with it.
+#: The number of its own spans that a window takes to absorb a change.
 SETTLE_SPANS = 3
-#: A column is back when that is this many nats likelier than its drift going on: a wrong call once in 3,000.
+#: The CUSUM threshold for a recovery, as a log-likelihood ratio in nats. It is wrong once in 3,000 times.
 _SURE = 8.0
-#: It must also be under this share of all its limits. An alarm came to nothing if its feature is under the second.
+#: A recovered column must also be under the share _QUIET of its limits. An alarm has faded if its trigger feature is
+#: under the share _NOTHING.
 _QUIET, _NOTHING = 0.8, 0.4
-#: The lead changes only for a feature that is this many times as strong, since its test then starts again.
+#: The lead changes only to a feature that is stronger by this factor, since a change restarts the CUSUM.
 _CLEARLY = 1.5
 
 
 @inline
 def _strength(totals: Array, scales: Array, feature: int) -> float:
-    """How far a feature's total is off, in the limits of the longest window that every monitor has."""
+    """How far a feature's total is from 0, relative to its limit in the longest window that every monitor has."""
     return abs(totals[feature]) * scales[int(totals[feature] < 0), WINDOWS - 1, feature]
 
 
@@ -48,7 +49,7 @@ def judge_columns(
     tests: Array,
     verdicts: Array,
 ) -> None:
-    """Move the test of each column that is off on from the row `reviewed`, and set its verdict.
+    """Advance the CUSUM of each drifted column from the row `reviewed`, and set its verdict.
 
     Column c has the features own[starts[c] : starts[c + 1]]. `magnitudes` is |u|, and `totals` are the features' sums
     over their `ages`. `rooms` says how far one row can take each feature down, and then up.
@@ -75,7 +76,7 @@ def judge_columns(
         statistic = tests[0, c] + level * (level * (row - reviewed) / 2 - (totals[lead] - tests[1, c])) / variance
         if lead != former or not statistic > 0:
             statistic, columns[CALM_FROM, c], shows = 0.0, row, 0
-            # An alarm by a stroke of luck comes in a shorter window than the drift deserves.
+            # With the help of noise, a drift can alarm in a shorter window than its size warrants.
             while shows <= window and shows < len(spans) - 1 and size * scales[side, shows, lead] <= 1:
                 shows += 1
             columns[SHOWS, c] = shows

@@ -1,7 +1,7 @@
-"""Moving averages of the features at every scale, and the look at whether any has passed its limit.
+"""EWMAs of the features at several time scales, and the test of whether any has passed its limit.
 
-m is a feature's exponential average over a window, less what is expected at that hour, and u is m over
-its limit on that side. A window alarms when some |u| is over 1, or Σ u² over a group is over its limit.
+m is a feature's EWMA over a window, less what is expected at that hour, and u is m divided by its limit on that side. A
+window alarms when some |u| exceeds 1, or when Σ u² over a group of features exceeds its own limit.
 """
 
 from typing import Any
@@ -16,12 +16,13 @@ from ....kernels.simd import LANES, PAD, Vec, fma, if_below, largest, load, maxi
 #: Time constants, in rows, of the windows that every monitor has. A long reference adds longer ones.
 SPANS = np.array([10.0, 32.0, 100.0, 400.0])
 WINDOWS = len(SPANS)
-#: The first windows move with every tick. The others move once in STRIDE ticks, which is often for their spans.
+#: The first QUICK windows are updated at every stride. The longer ones are updated once in `STRIDE` strides, which is
+#: still often compared with their spans.
 QUICK, STRIDE = 3, 4
-#: The first groups are also judged by Σ u², which sees a small change in many columns.
+#: The first SUMS groups are also tested by Σ u², which detects a small change in many columns.
 SUMS = 2
 STATISTICS = GROUPS + SUMS
-#: Entries of `counters`. HOLD is in ticks, during which nothing alarms.
+#: Entries of `counters`: the rows SEEN, and the number of strides (HOLD) for which alarms are still suppressed.
 SEEN, HOLD = range(2)
 
 #: Rows of `drift`: 1 for each feature that is MASKED, because its column is off already; and the features' TOTALS.
@@ -29,7 +30,7 @@ MASKED, TOTALS = range(2)
 
 
 def steps_for(spans: Array) -> Array:
-    """The rows between two moves of each window."""
+    """The rows between two updates of each window."""
     return np.where(np.arange(len(spans)) < QUICK, TICK, TICK * STRIDE)
 
 
@@ -49,22 +50,25 @@ def _residual(features: Array, at: int, centres: Array, weights: Array, centre: 
 
 
 @inline
-def _advance(tick: Array, phase: int, rates: Array, averages: Array) -> int:
-    """Move the windows that are due, and return how many those are. The last row of `averages` sums a stride."""
+def _advance(stride_mean: Array, phase: int, rates: Array, averages: Array) -> int:
+    """Update the windows that are due, and return their number.
+
+    The last row of `averages` accumulates the input of the longer windows between their updates.
+    """
     size, count = averages.shape[1], len(rates) if phase == STRIDE - 1 else QUICK
     for k in range(0, size, LANES):
         # The tiny term keeps the averages of features that are always zero from going subnormal.
-        value = load(tick, k) + 1e-12
-        stride = fma(value, 1 / STRIDE, load(averages, len(rates) * size + k))
-        store(averages, len(rates) * size + k, stride if count == QUICK else splat(0.0))
+        value = load(stride_mean, k) + 1e-12
+        slow_mean = fma(value, 1 / STRIDE, load(averages, len(rates) * size + k))
+        store(averages, len(rates) * size + k, slow_mean if count == QUICK else splat(0.0))
         for window in range(count):
             m = load(averages, window * size + k)
-            store(averages, window * size + k, fma((value if window < QUICK else stride) - m, rates[window], m))
+            store(averages, window * size + k, fma((value if window < QUICK else slow_mean) - m, rates[window], m))
     return count
 
 
 @inline
-def _news(averages: Array, window: int, k: int, scales: Array, drift: Array) -> Vec:
+def _unmasked_ratio(averages: Array, window: int, k: int, scales: Array, drift: Array) -> Vec:
     """|u|, or 0 for the features that are masked."""
     u = _over_limit(load(averages, window * averages.shape[1] + k), scales, window * averages.shape[1] + k)
     return if_below(load(drift, k), 0.5, u, 0.0) if len(drift) else u
@@ -76,11 +80,11 @@ def _alarms(averages: Array, window: int, scales: Array, sum_limits: Array, boun
     for group in range(SUMS):
         summed = splat(0.0)
         for k in range(bounds[group], bounds[group + 1], LANES):
-            u = _news(averages, window, k, scales, drift)
+            u = _unmasked_ratio(averages, window, k, scales, drift)
             most, summed = maximum(u, most), fma(u, u, summed)
         over |= total(summed) > sum_limits[window, group]
     for k in range(bounds[SUMS], averages.shape[1], LANES):
-        most = maximum(_news(averages, window, k, scales, drift), most)
+        most = maximum(_unmasked_ratio(averages, window, k, scales, drift), most)
     return over or largest(most) > 1.0
 
 
@@ -119,12 +123,12 @@ def watch(
     drift: Array,
     work: Array,
     features: Array,
-    tick: Array,
+    stride_mean: Array,
     hours: Array,
 ) -> tuple[int, bool]:
-    """Take whole ticks of rows until a window alarms; return the rows taken, and whether one did.
+    """Take whole strides of rows until a window alarms; return the rows taken, and whether one did.
 
-    `slots` are the rows' half-hours, or -1. `drift` is empty while no feature is masked.
+    `slots` are the rows' half-hour slots, or -1. `drift` is empty while no feature is masked.
     """
     size, order = bounds[GROUPS], channels.shape[0] - LAGS
     # Numba would compile `featurise` once more for each constant that it is given.
@@ -155,10 +159,10 @@ def watch(
                 summed = summed + _residual(features, size + k, centres, weights, b + k)
                 summed = summed + _residual(features, 2 * size + k, centres, weights, c + k)
                 summed = summed + _residual(features, 3 * size + k, centres, weights, d + k)
-            store(tick, k, summed * (1 / TICK))
+            store(stride_mean, k, summed * (1 / TICK))
             if len(drift):
                 store(drift, size + k, load(drift, size + k) + summed)
-        for window in range(_advance(tick, seen // TICK % STRIDE, rates, averages)):
+        for window in range(_advance(stride_mean, seen // TICK % STRIDE, rates, averages)):
             alarm |= _alarms(averages, window, scales, sum_limits, bounds, drift)
         if counters[HOLD]:
             counters[HOLD] -= 1
@@ -167,12 +171,12 @@ def watch(
 
 
 @inline
-def _mean_of(residuals: Array, draws: Array, i: int, tick: Array) -> None:
-    size = len(tick)
+def _mean_of(residuals: Array, draws: Array, i: int, stride_mean: Array) -> None:
+    size = len(stride_mean)
     for k in range(0, size, LANES):
         pair = load(residuals, draws[i] * size + k) + load(residuals, draws[i + 1] * size + k)
         other = load(residuals, draws[i + 2] * size + k) + load(residuals, draws[i + 3] * size + k)
-        store(tick, k, (pair + other) * (1 / TICK))
+        store(stride_mean, k, (pair + other) * (1 / TICK))
 
 
 def peaks(residuals: Array, draws: Array, rates: Array, scales: Array, bounds: Array, averages: Array) -> Array:
@@ -190,15 +194,15 @@ def _peaks(
     scales: Array,
     bounds: Array,
     averages: Array,
-    tick: Array,
+    stride_mean: Array,
     found: Array,
 ) -> None:
-    size = len(tick)
+    size = len(stride_mean)
     for stretch in range(len(draws)):
         row = draws[stretch]
         for i in range(0, len(row) - TICK + 1, TICK):
-            _mean_of(residuals, row, i, tick)
-            for window in range(_advance(tick, i // TICK % STRIDE, rates, averages)):
+            _mean_of(residuals, row, i, stride_mean)
+            for window in range(_advance(stride_mean, i // TICK % STRIDE, rates, averages)):
                 for group in range(GROUPS):
                     most = summed = splat(0.0)
                     for at in range(window * size + bounds[group], window * size + bounds[group + 1], LANES):
@@ -217,12 +221,12 @@ def follow_extremes(residuals: Array, draws: Array, rates: Array, averages: Arra
 
 @leaf
 def _follow_extremes(
-    residuals: Array, draws: Array, rates: Array, averages: Array, tick: Array, extremes: Array
+    residuals: Array, draws: Array, rates: Array, averages: Array, stride_mean: Array, extremes: Array
 ) -> None:
-    size = len(tick)
+    size = len(stride_mean)
     for i in range(0, len(draws) - TICK + 1, TICK):
-        _mean_of(residuals, draws, i, tick)
-        for at in range(0, _advance(tick, i // TICK % STRIDE, rates, averages) * size, LANES):
+        _mean_of(residuals, draws, i, stride_mean)
+        for at in range(0, _advance(stride_mean, i // TICK % STRIDE, rates, averages) * size, LANES):
             m, below = load(averages, at), at + len(rates) * size
             store(extremes, at, maximum(m, load(extremes, at)))
             store(extremes, below, maximum(m * -1.0, load(extremes, below)))

@@ -17,23 +17,24 @@ from ..breaks.words import known_cause
 from . import review_kernel as review
 from . import scan_kernel as scan
 from .alarm import Alarm
-from .attribution import Culprit
-from .excursion import Excursion
+from .attribution import AlarmedColumn
+from .excursion import OpenDrift
 
-#: Rows between two reviews of the columns that are off: a sixteenth of the time since the last went off, within these.
-_FIRST_REVIEWS, _LATER_REVIEWS = 32, 2048
-#: Rows after an alarm in which other columns are not judged. They may be part of it, and need time to show it.
-_AFTERMATH = 64
-#: The longest wait before an alarm that was under `min_distance` is looked at again.
+#: Bounds on the rows between two reviews of the drifted columns. Within them, the interval is a sixteenth of the rows
+#: since a column last drifted.
+_SHORTEST_REVIEW_GAP, _LONGEST_REVIEW_GAP = 32, 2048
+#: Rows after an alarm in which no other column can alarm. Others may share the change, and need time to show it.
+_HOLD_OFF = 64
+#: The longest wait, in rows, before an alarm that was under `min_distance` is checked again.
 _RECHECK = 128
-#: With `min_distance`, a drift is over under this share of it, so that one near the bound does not come and go.
+#: With `min_distance`, a drift ends only below this share of it, so that a drift near the bound does not flap.
 _WELL_WITHIN = 0.6
-#: A wandering column is astray beyond this distance: a reference too short for it spans about half of its range.
+#: A wandering column beyond this distance has not recovered. A reference too short for it spans about half its range.
 _ASTRAY = 2.0
-#: A column that is back must stay so for this many rows at least; with a clock for this many days, since a fault
-#: may come at certain hours only.
+#: A recovered column must stay normal for at least _LEAST_HOLD rows. With a time column it may have to for
+#: _A_DAY_AND_MORE days, since a fault may come at certain hours only.
 _LEAST_HOLD, _A_DAY_AND_MORE = 64, 1.1
-#: A drift that began within so many rows may be a break that is not yet certain.
+#: A drift that is at most _SUDDEN rows old may be a break that is not yet confirmed.
 _SUDDEN = 256
 NO_DRIFT = np.empty((0, 0), np.float32)
 
@@ -41,10 +42,10 @@ NO_DRIFT = np.empty((0, 0), np.float32)
 @saved("Shift")
 @dataclass
 class Shift(Signal):
-    """The arrays that `scan_kernel.watch` updates, and the `excursion` of the columns that are off, if any are.
+    """The arrays that `scan_kernel.watch` updates. `excursion` is the open drift, or None if no column is off.
 
     No new change can have begun before the stream's row `calm_from`. The columns that have `settled` are still off.
-    A column that has moved by less than its own `min_distance` is `tolerated` until some row.
+    `tolerated` maps each column that has moved by less than its own `min_distance` to the row until which it is masked.
     """
 
     name, skips_holidays = "shift", True
@@ -53,7 +54,7 @@ class Shift(Signal):
     averages: Array
     counters: Array
     calm_from: int = 0
-    excursion: Excursion | None = None
+    excursion: OpenDrift | None = None
     settled: list[int] = field(default_factory=list)
     tolerated: dict[int, int] = field(default_factory=dict)
 
@@ -64,17 +65,19 @@ class Shift(Signal):
 
     @classmethod
     def after(cls, baseline: Baseline, rows: Array, slots: Array, off: list[int], row: int) -> "Shift":
-        """As it would be at this row, had it seen just these rows, and found these columns off."""
+        """The state at this row, had the signal seen only these rows and found the columns `off`."""
         shift = cls.start(baseline)
         shift.counters[scan.HOLD] = len(rows)
         shift._scan(baseline, rows, slots)  # noqa: SLF001 - of this class
-        shift.counters[scan.HOLD] = _AFTERMATH // TICK * bool(off)
+        shift.counters[scan.HOLD] = _HOLD_OFF // TICK * bool(off)
         if off:
             magnitudes = np.abs(baseline.calibration.over_limits(shift.averages[:-1])).max(axis=0)
             own = np.split(baseline.own_features[0], baseline.own_features[1][1:])
-            culprits = [Culprit(column, int(max(own[column], key=magnitudes.__getitem__))) for column in off]
-            shift.excursion = Excursion.start(baseline, row)
-            shift.excursion.open(baseline, culprits, culprits[0].feature, scan.WINDOWS - 1, row, -1)
+            alarmed_columns = [
+                AlarmedColumn(column, int(max(own[column], key=magnitudes.__getitem__))) for column in off
+            ]
+            shift.excursion = OpenDrift.start(baseline, row)
+            shift.excursion.open(baseline, alarmed_columns, alarmed_columns[0].feature, scan.WINDOWS - 1, row, -1)
         return shift
 
     def judge(self, feed: Feed) -> list[Finding]:
@@ -85,9 +88,9 @@ class Shift(Signal):
             if self.tolerated:
                 self.tolerated = {column: until for column, until in self.tolerated.items() if until > row}
             stops = due, *settling.values(), *self.tolerated.values()
-            taken, alarmed = self._scan(feed.baseline, *feed.until(row, stops))
+            taken, has_alarm = self._scan(feed.baseline, *feed.until(row, stops))
             row += taken
-            if alarmed:
+            if has_alarm:
                 findings += self._on_alarm(feed, row)
             if due and due <= row:
                 findings += self._review(feed, row)
@@ -138,11 +141,11 @@ class Shift(Signal):
         return {column: feed.settles_at(*self._opened(column), 0) for column in unsettled}
 
     def _next_review(self, row: int) -> int:
-        excursion = self.excursion
-        assert excursion is not None
-        opened = int(excursion.columns[review.OPENED].max())
-        wait = min(max((excursion.reviewed - opened) // 16, _FIRST_REVIEWS), _LATER_REVIEWS) // TICK * TICK
-        return max(max(excursion.reviewed, opened) + wait, row + TICK)
+        open_drift = self.excursion
+        assert open_drift is not None
+        opened = int(open_drift.columns[review.OPENED].max())
+        wait = min(max((open_drift.reviewed - opened) // 16, _SHORTEST_REVIEW_GAP), _LONGEST_REVIEW_GAP) // TICK * TICK
+        return max(max(open_drift.reviewed, opened) + wait, row + TICK)
 
     def _on_alarm(self, feed: Feed, row: int) -> list[Finding]:
         baseline, least = feed.baseline, feed.policy.min_distance
@@ -151,12 +154,12 @@ class Shift(Signal):
             return []
         wait = min(max(alarm.age // 4, 2 * TICK), _RECHECK) // TICK if least or feed.policy.own_distances else 0
         if feed.policy.own_distances:
-            # Each column is judged by itself, and one that is within its bound must not hold up the others.
-            bounds = {each: feed.policy.least(baseline, each.column) for each in alarm.culprits}
+            # Each column is tested by itself, and one that is within its bound must not hold up the others.
+            bounds = {each: feed.policy.least(baseline, each.column) for each in alarm.alarmed_columns}
             within = [each for each, bound in bounds.items() if bound and not alarm.only([each]).is_beyond(bound)]
             self.tolerated |= {each.column: row + TICK * wait for each in within}
-            # A column that only went along with such a one must raise an alarm of its own.
-            if within and (alarm.culprits[0] in within or len(within) == len(bounds)):
+            # A column that only moved along with a tolerated one must raise an alarm of its own.
+            if within and (alarm.alarmed_columns[0] in within or len(within) == len(bounds)):
                 return []
             alarm = alarm.only([each for each in bounds if each not in within]) if within else alarm
         elif least > 0 and not alarm.is_beyond(least):
@@ -164,15 +167,15 @@ class Shift(Signal):
             return []
         # One change may show in some columns much later than in others.
         same = self.excursion and alarm.may_be_as_old_as(row - self.excursion.onset)
-        self.excursion = self.excursion or Excursion.start(baseline, row)
+        self.excursion = self.excursion or OpenDrift.start(baseline, row)
         onset = self.excursion.onset = self.excursion.onset if same else row - alarm.age
-        self.excursion.open(baseline, alarm.culprits, alarm.feature, alarm.window, row, view.slot)
-        self.counters[scan.HOLD] = _AFTERMATH // TICK
+        self.excursion.open(baseline, alarm.alarmed_columns, alarm.feature, alarm.window, row, view.slot)
+        self.counters[scan.HOLD] = _HOLD_OFF // TICK
         findings = [
-            Finding(self.name, OFF, row - 1, onset, culprit.column, DRIFT, None, alarm.distance, words)
-            for culprit, words in zip(alarm.culprits, alarm.words(feed.recent.novel), strict=True)
+            Finding(self.name, OFF, row - 1, onset, alarmed.column, DRIFT, None, alarm.distance, words)
+            for alarmed, words in zip(alarm.alarmed_columns, alarm.words(feed.recent.novel), strict=True)
         ]
-        # Drift is often seen sooner than the break that it is. One change is to be one event.
+        # A break often shows as drift first. Predict the break, so that one change gives one event.
         for found in findings[: MOST_COLUMNS * (not feed.policy.breaks_only and alarm.age <= _SUDDEN)]:
             if change := Change.foreseen(baseline, found.column or 0, *view.latest(seen), alarm.age):
                 words = known_cause(change, feed.recent.novel) or found.words
@@ -180,17 +183,17 @@ class Shift(Signal):
         return findings
 
     def _review(self, feed: Feed, row: int) -> list[Finding]:
-        baseline, excursion, least = feed.baseline, self.excursion, feed.policy.min_distance
-        assert excursion is not None
-        verdicts, state = excursion.review(baseline, self.averages[:-1], row), excursion.columns
+        baseline, open_drift, least = feed.baseline, self.excursion, feed.policy.min_distance
+        assert open_drift is not None
+        verdicts, state = open_drift.review(baseline, self.averages[:-1], row), open_drift.columns
         if feed.policy.own_distances and row - state[review.OPENED].max() >= RECENT:
             bounds = np.array([feed.policy.least(baseline, column) for column in range(len(verdicts))])
-            within = excursion.off & (baseline.column_distances(*feed.before(row).latest()) < _WELL_WITHIN * bounds)
+            within = open_drift.off & (baseline.column_distances(*feed.before(row).latest()) < _WELL_WITHIN * bounds)
             state[review.CALM_FROM, within], verdicts[within] = row - RECENT, review.BACK
         elif least > 0 and row - state[review.OPENED].max() >= RECENT:
             rows, slots = feed.before(row).latest()
             if baseline.wasserstein_at(slots).is_within(rows, _WELL_WITHIN * least):
-                state[review.CALM_FROM, excursion.off], verdicts[excursion.off] = row - RECENT, review.BACK
+                state[review.CALM_FROM, open_drift.off], verdicts[open_drift.off] = row - RECENT, review.BACK
         if not verdicts.any():
             return []
         back, findings = np.flatnonzero(verdicts).tolist(), []
@@ -203,21 +206,21 @@ class Shift(Signal):
             calm_from = int(state[review.CALM_FROM, column])
             hold = self._hold(baseline, column, int(verdicts[column]))
             findings.append(Finding(self.name, BACK, row - 1, min(calm_from, row - 1), column, DRIFT, hold=hold))
-        # An alarm that came to nothing has left nothing in the averages that must be cleared.
-        excursion.close(baseline, back, self.averages[:-1] if (verdicts[back] & review.BACK).any() else None)
+        # An alarm that merely faded has left nothing in the averages to clear.
+        open_drift.close(baseline, back, self.averages[:-1] if (verdicts[back] & review.BACK).any() else None)
         self.settled = [column for column in self.settled if column not in back]
-        if not excursion.off.any():
+        if not open_drift.off.any():
             self.calm_from, self.excursion = int(state[review.CALM_FROM].max()), None
         return findings
 
     def _hold(self, baseline: Baseline, column: int, verdict: int) -> int:
-        """A slight drift can look over by chance, and must have the time to show again."""
+        """The rows for which a column must stay normal. A slight drift can seem over by chance, and then show again."""
         assert self.excursion is not None
         if not verdict & review.BACK:
             return _LEAST_HOLD
         opened, calm_from, shows = self.excursion.columns[[review.OPENED, review.CALM_FROM, review.SHOWS], column]
         day = _A_DAY_AND_MORE * baseline.clock.daily_rows if baseline.clock else 0
-        # A burst is no daily fault. Nor is a drift that held for a whole day, unless it had only just been away.
+        # A burst is not a daily fault. Nor is a drift that lasted a whole day, unless it relapsed within a day.
         lasted, relapsed = calm_from - min(opened, self.excursion.onset or opened), 0 < self.calm_from > opened - day
         daily = day * (relapsed or _LEAST_HOLD < lasted < day)
         return whole_ticks(max(review.SETTLE_SPANS * baseline.calibration.spans[shows], daily, _LEAST_HOLD))

@@ -1,4 +1,4 @@
-"""What an alarm says of a column: the words that suit the feature that moved."""
+"""The description of a drifted column, chosen to suit the feature that moved."""
 
 from collections.abc import Mapping
 
@@ -8,22 +8,22 @@ from ....kernels.distance import correlations
 from ....tables.columns import VECTOR
 from ....tables.wording import Units, change_of_labels, change_of_numbers, column_name, figures, percent
 from ...reference.distance import mean_steps
-from .attribution import Culprit
+from .attribution import AlarmedColumn
 from .comparison import Comparison
 from .fit import features as kind
 
 
-def describe(comparison: Comparison, culprit: Culprit, novel: Mapping[int, str]) -> str:
+def describe(comparison: Comparison, alarmed: AlarmedColumn, novel: Mapping[int, str]) -> str:
     """One line about a column."""
     baseline = comparison.baseline
-    encoder, label = baseline.encoder, baseline.encoder.labels[culprit.column]
-    feature, channel, other = baseline.features.legend[:, culprit.feature].tolist()
-    if encoder.owners[channel] != culprit.column:
+    encoder, label = baseline.encoder, baseline.encoder.labels[alarmed.column]
+    feature, channel, other = baseline.features.legend[:, alarmed.feature].tolist()
+    if encoder.owners[channel] != alarmed.column:
         channel, other = other, channel
     if feature == kind.PAIR:
         text = _pair(comparison, channel, other)
-    elif feature != kind.BLANK and encoder.columns[culprit.column].kind == VECTOR:
-        moved = comparison.distance([culprit.column], alone=True) / np.sqrt(encoder.columns[culprit.column].width)
+    elif feature != kind.BLANK and encoder.columns[alarmed.column].kind == VECTOR:
+        moved = comparison.distance([alarmed.column], alone=True) / np.sqrt(encoder.columns[alarmed.column].width)
         text = f"vectors moved by {moved:.2g} standard deviations a dimension"
     else:
         text = describe_channel(comparison, channel, novel, feature)
@@ -31,7 +31,7 @@ def describe(comparison: Comparison, culprit: Culprit, novel: Mapping[int, str])
 
 
 def describe_channel(comparison: Comparison, channel: int, novel: Mapping[int, str], feature: int = kind.UNUSED) -> str:
-    """The plainest figure that moved. `feature` is the kind that showed the change, if any did."""
+    """Describe a channel by its simplest statistic that moved. `feature` is the kind that showed the change, if any."""
     encoder, before, after = comparison.baseline.encoder, comparison.before(channel), comparison.after(channel)
     column = encoder.columns[encoder.owners[channel]]
     if feature == kind.BLANK or not after.values.size:

@@ -14,23 +14,25 @@ from ....tables.columns import VECTOR
 from ....tables.encoding import Encoder
 from . import kernel
 
-#: A value is rare if it has under this share of the reference, or fewer than this many rows there.
+#: A value is rare if it has under this share of the reference, or fewer than _FEWEST rows there.
 RARE, _FEWEST = 0.002, 4
-#: One that the reference does have must become this many times as common. A price that comes into fashion does less.
+#: A rare value that the reference does have must become more common by this factor. A newly popular price rises less.
 RISE = 50
 #: This share of the reference lies outside its range on each side.
 _OUTSIDE = 0.001
-#: Seasons take real columns up to about this many widths beyond the range of a few months.
+#: A number is far beyond _WIDTHS widths outside the range. Seasons take real columns about that far from the range of a
+#: few months.
 _WIDTHS = 2
 #: A positive column is far below its range under this share of the lower end, as in a larger unit.
 _SMALLER = 0.25
 #: In a slow column a value counts only after a jump that is larger than this share of the reference's steps.
 _ORDINARY_STEPS = 0.99
-#: A level must have at least this share of the rows, and this many of them.
+#: To raise an alarm, each quarter of a window needs hits in the share _LEAST_SHARE of its rows, and at least
+#: _LEAST_HITS.
 _LEAST_SHARE, _LEAST_HITS = 0.012, 3
-#: All tallies together may use up one in this many of the promised false alarms.
-_SHARE_OF_PROMISE = 10
-#: Hashes of earlier rows that a stream keeps, and that each of many keys does.
+#: All tallies together may raise one false alarm in this number of false-alarm intervals.
+_INTERVALS_PER_ALARM = 10
+#: The number of hashes of earlier rows that are kept for a stream, and for each of many keys.
 _HASHES, HASHES_OF_A_KEY = 8192, 64
 
 
@@ -39,8 +41,9 @@ _HASHES, HASHES_OF_A_KEY = 8192, 64
 class StrangeFit:
     """The fixed arguments of `kernel.count`, for these `columns`.
 
-    Each tally has its `usual` share of the reference's rows, and its `records` there. Each column has its
-    `uncommon` values, which are rare but not unknown, above their shares; and the share of its `common` ones.
+    Each tally has its `usual` share of the reference's rows, and its `records` there. For each column, `uncommon` has
+    two rows, the values that are rare but known and their shares; `common_shares` has the total share of its `common`
+    values.
     """
 
     columns: list[int]
@@ -57,7 +60,7 @@ class StrangeFit:
         return self.table, self.common, self.least
 
     def share_of(self, line: int, value: float) -> float:
-        """A rare value's in the reference; 0 if that is negligible."""
+        """A rare value's share of the reference, or 0 if that is negligible."""
         values, shares = self.uncommon[line]
         return float(shares[np.abs(values - value) <= kernel.SAME * (1 + abs(value))].sum())
 
@@ -69,8 +72,10 @@ class StrangeFit:
         return values, tallies, np.full(HASHES_OF_A_KEY if of_a_key else _HASHES, -1, np.float32)
 
 
-def fit_strange(encoder: Encoder, sample: Array, chunks: Iterable[tuple[Array, Array]], promise: float) -> StrangeFit:
-    """From a `sample` of the reference, and `chunks` of all its rows with their slots."""
+def fit_strange(
+    encoder: Encoder, sample: Array, chunks: Iterable[tuple[Array, Array]], alarm_interval: float
+) -> StrangeFit:
+    """Fit to a `sample` of the reference, and `chunks` of all its rows with their time slots."""
     columns = [place for place, column in enumerate(encoder.direct) if column.kind != VECTOR]
     table, common = np.zeros((len(columns), kernel.END + 1), np.float32), [np.empty(0, np.float32)]
     shape, end, uncommon = (len(columns) + 1, kernel.KINDS, len(kernel.QUARTERS)), 0, []
@@ -89,16 +94,16 @@ def fit_strange(encoder: Encoder, sample: Array, chunks: Iterable[tuple[Array, A
     fit = StrangeFit(columns, table, np.concatenate(common), *unlearned, uncommon, shares)
     (hits, rows), state = _replay(fit, chunks)
     usual, records = hits / max(rows, 1), np.maximum(*np.split(state[..., kernel.RECORD :], 2, axis=-1))
-    least = _least_levels(usual, rows, promise)
-    # A row of a few values comes again by chance, and one with a text or a vector is not told apart by these columns.
-    # Slow sensors whose rows repeat at all do so whenever they come to rest.
+    least = _least_levels(usual, rows, alarm_interval)
+    # Repeated rows are not tested where they come naturally: with a single column, with a text or vector that the row's
+    # hash leaves out, or with slow sensors, whose rows repeat whenever they come to rest.
     if len(columns) < max(len(encoder.inputs), 2) or (table[:, kernel.JUMP].any() and usual[-1, kernel.REPEATED]):
         least[-1] = np.inf
     return replace(fit, least=least, usual=usual, records=records)
 
 
 def _least_jump(values: Array) -> float:
-    """A slow column passes through rare values by itself, and a fault leaps to one."""
+    """The least jump after which a rare value counts. A slow column creeps into rare values; a fault leaps."""
     if len(values) < 2:
         return 0
     step = float(np.quantile(np.abs(np.diff(values)), _ORDINARY_STEPS))
@@ -136,11 +141,11 @@ def _replay(fit: StrangeFit, chunks: Iterable[tuple[Array, Array]]) -> tuple[tup
     return (hits, counted), tallies
 
 
-def _least_levels(usual: Array, rows: int, promise: float) -> Array:
-    """The levels that independent rows would reach too seldom to matter to the promise."""
+def _least_levels(usual: Array, rows: int, alarm_interval: float) -> Array:
+    """The levels that independent rows would reach too seldom to affect the false-alarm rate."""
     shares, tries = (
         usual + 1 / (rows + 1),
-        np.full(usual.shape, promise / kernel.BLOCK * _SHARE_OF_PROMISE * usual.size),
+        np.full(usual.shape, alarm_interval / kernel.BLOCK * _INTERVALS_PER_ALARM * usual.size),
     )
     # Any of the rare values may be the one, and a short reference understates its share.
     shares[:-1, kernel.VALUE] = rare = max(RARE, _FEWEST / (rows + 1)) + 2 * np.sqrt(RARE / (rows + 1))

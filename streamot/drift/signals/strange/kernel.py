@@ -1,8 +1,8 @@
 """Counts of strange values in blocks of rows, and the test of whether they have become common.
 
 Each column has a tally for each kind of strange value. A tally's level is its lowest count in the four quarters of a
-window, so one long storm, which fills a single quarter, leaves it at 0. Hits that follow each other closely count
-once, since they are one order, one group booking or one spell of weather. Long runs are the breaks signal's matter.
+window, so one long storm, which fills a single quarter, leaves it at 0. Hits that follow each other closely count once,
+since they are one order, one group booking or one storm. Long runs are left to the breaks signal.
 """
 
 import math
@@ -12,26 +12,26 @@ import numpy as np
 from ....kernels.jit import Array, inline, leaf
 from ....kernels.simd import LANES, PAD, absolute, lanes_above, load, splat
 
-#: Kinds of tally: one rare VALUE; blanks; numbers far outside the range, or unseen labels; and the rare value that
-#: was last taken as normal, which is only followed to see it go.
+#: Kinds of tally: one rare VALUE; blanks; numbers far outside the range, or unseen labels; and the rare value that was
+#: last taken as normal, which is counted only to detect when it disappears.
 VALUE, BLANK, FAR, SETTLED_VALUE, KINDS = range(5)
 #: After the columns comes one line for whole rows. It has a tally of REPEATED ones, and the CLOCK of all tallies.
 REPEATED, CLOCK = VALUE, BLANK
 #: Rows in a block, and blocks in a quarter of each window. The longest window tells 3% of rows from 1%.
 BLOCK, QUARTERS = 64, np.array([1, 2, 6])
 HISTORY = 4 * int(QUARTERS[-1])
-#: A tally's entries after its history of blocks, newest first. For each window it has the RECORD of its level, and
-#: the PEAK of an excursion that is not over. A fault is mended when its last SPAN blocks have at most FEW hits.
-#: The LATEST hit was at this row of the block.
+#: A tally's entries after its history of blocks, newest first. For each window it has the RECORD of its level, and the
+#: PEAK of a rise that is not over. A fault has ended when its last SPAN blocks have at most FEW hits. The LATEST hit
+#: was at this row of the block.
 COUNT, LATEST, PHASE, ALERT, SPAN, FEW = range(HISTORY, HISTORY + 6)
 RECORD, PEAK, FIELDS = range(HISTORY + 6, HISTORY + 7 + 2 * len(QUARTERS), len(QUARTERS))
 CALM, SETTLED, OPEN = range(3)
 #: An ALERT is 0, or 1 + the window whose level is too high, or this.
-MENDED = -1
+RECOVERED = -1
 #: A level is too high beyond this multiple of its record.
 _MARGIN = 2
-#: Hits count apart if more than this many rows part them. A fault in half of the rows still counts in 3%.
-_SPELL = 4
+#: Hits count separately if over _LEAST_HIT_GAP rows apart. A fault in half of the rows still scores hits in 3%.
+_LEAST_HIT_GAP = 4
 #: A slow column can wander out of its range, so its value is far only after a leap of this share of that range.
 _LEAP = 0.1
 
@@ -58,13 +58,16 @@ def _is_common(value: float, common: Array, first: int, end: int) -> bool:
 
 @inline
 def _hit(tally: Array, row: int) -> None:
-    tally[COUNT] += row - tally[LATEST] > _SPELL
+    tally[COUNT] += row - tally[LATEST] > _LEAST_HIT_GAP
     tally[LATEST] = row
 
 
 @inline
 def _count_rare(value: float, own: Array, tallies: Array, row: int) -> bool:
-    """Return whether the value was accepted. One that comes twice is the candidate, unless the last still has hits."""
+    """Count a rare value, and return whether it has been accepted as normal.
+
+    A value that comes twice becomes the candidate, unless the present candidate still has hits.
+    """
     if value == own[CANDIDATE]:
         _hit(tallies[VALUE], row)
         return False
@@ -87,7 +90,7 @@ def _count_rare(value: float, own: Array, tallies: Array, row: int) -> bool:
 
 @inline
 def _end_block(tally: Array, least: Array) -> bool:
-    """Move the history on, and return whether there is something to tell."""
+    """Shift the history by one block, and return whether the tally has an alert."""
     hits = tally[COUNT]
     for block in range(HISTORY - 1, 0, -1):
         tally[block] = tally[block - 1]
@@ -97,7 +100,7 @@ def _end_block(tally: Array, least: Array) -> bool:
         for block in range(tally[SPAN]):
             hits += tally[block]
         if hits <= tally[FEW]:
-            tally[ALERT] = MENDED
+            tally[ALERT] = RECOVERED
     for window in range(len(QUARTERS) * (tally[PHASE] != OPEN and not tally[ALERT])):
         size, level = QUARTERS[window], 4 * HISTORY * BLOCK
         for first in range(0, 4 * size, size):
@@ -108,11 +111,11 @@ def _end_block(tally: Array, least: Array) -> bool:
             if not level:
                 break
         record, peak = tally[RECORD + window], tally[PEAK + window]
-        # A share cannot double from a half on, and must then cover a third of the way to all rows.
+        # A share of over a half cannot double, so it is enough to close a third of the gap to all rows.
         if level >= least[window] and level > min(_MARGIN * record, (2 * record + size * BLOCK) / 3):
             tally[ALERT] = 1 + window
             break
-        # An excursion sets a record only once it is over, or a fault would raise its own limit.
+        # A peak sets a record only once it is over, or a fault would raise its own limit.
         if 2 * level < peak:
             tally[RECORD + window], peak = max(record, peak), 0
         tally[PEAK + window] = max(peak, level)
@@ -123,7 +126,7 @@ def _end_block(tally: Array, least: Array) -> bool:
 def count(
     rows: Array, slots: Array, table: Array, common: Array, least: Array, values: Array, tallies: Array, seen: Array
 ) -> tuple[int, bool]:
-    """Take rows until a block ends with something to tell; return the rows taken, and whether one did.
+    """Take rows until a block ends with an alert; return the rows taken, and whether one did.
 
     `least` has the lowest level that can be too high, by column, kind and window. `seen` holds hashes of earlier rows.
     """
@@ -150,10 +153,10 @@ def count(
         seen[place] = mark
         clock[COUNT] += 1
         if clock[COUNT] == BLOCK:
-            clock[COUNT], told = 0, _end_block(tallies[columns, REPEATED], least[columns, REPEATED])
+            clock[COUNT], has_alerts = 0, _end_block(tallies[columns, REPEATED], least[columns, REPEATED])
             for c in range(columns):
                 for kind in range(KINDS):
-                    told |= _end_block(tallies[c, kind], least[c, kind])
-            if told:
+                    has_alerts |= _end_block(tallies[c, kind], least[c, kind])
+            if has_alerts:
                 return i + 1, True
     return len(rows), False

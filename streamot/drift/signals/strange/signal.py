@@ -18,11 +18,11 @@ from ..base import BACK, OFF, SETTLED, SUSPECT, WORSE, Feed, Finding, Signal, se
 from . import kernel
 from .fit import HASHES_OF_A_KEY, RISE, StrangeFit
 from .kernel import ALERT, BLOCK, FEW, HISTORY, PEAK, PHASE, RECORD, SPAN, VALUE
-from .words import Offenders
+from .words import StrangeRows
 
-#: The mending is judged on as many blocks as would hold this many faulty rows, and on two at least.
+#: Recovery is tested on as many blocks as would hold _EXPECTED_HITS faulty rows, and on at least _FEWEST_BLOCKS.
 _EXPECTED_HITS, _FEWEST_BLOCKS = 16, 2
-#: A fault is mended when its rows are this many times rarer.
+#: A fault is over when its excess share of rows has fallen by this factor.
 _RARER = 4
 #: After a break has settled, its column's records go on rising for two of the longest windows.
 _RELEARNING = 2 * HISTORY * BLOCK
@@ -34,10 +34,10 @@ _NAMES = {VALUE: "value", kernel.BLANK: "blank", kernel.FAR: "far", kernel.SETTL
 @saved("StrangeValues")
 @dataclass
 class StrangeValues(Signal):
-    """The arrays that `kernel.count` updates. A tally is known by its line and its kind.
+    """The arrays that `kernel.count` updates. A tally is indexed by its line (a column, or whole rows) and its kind.
 
-    `opened` has the row and the slot of each open fault, and `segments` the segment of each one that has not ended.
-    A column that breaks as a whole gets new values, so it is `relearning` which are strange, up to some row.
+    `opened` has the row and the time slot of each open fault, and `segments` the segment of each one that has not
+    ended. A column that breaks as a whole gets new values, so it is `relearning` which are strange, up to some row.
     """
 
     name = "strange"
@@ -77,7 +77,7 @@ class StrangeValues(Signal):
             for line, kind in np.argwhere(self.tallies[..., ALERT]).tolist() if has_alerts else ():
                 findings += self._on_alert(feed, line, kind, row)
             for (line, kind), due in settling.items():
-                if due <= row and (line, kind) in self.opened and not self._is_mending(line, kind):
+                if due <= row and (line, kind) in self.opened and not self._is_recovering(line, kind):
                     findings.append(self._finding(feed, line, kind, SETTLED, row, self.opened[line, kind][0] - 1))
                     self._settle(line, kind)
                 elif due <= row and (line, kind) in self.opened:
@@ -85,7 +85,7 @@ class StrangeValues(Signal):
         return findings
 
     def _stops(self, feed: Feed, row: int, breaks: list[Finding]) -> tuple[dict[tuple[int, int], int], list[int]]:
-        """The row at which each open fault settles; and those, with the rows after the `breaks` that are to come."""
+        """The row at which each open fault settles; and all stops, which include the row after each coming break."""
         settling = {key: feed.settles_at(*at, settling_rows(feed.baseline)) for key, at in self.opened.items()}
         return settling, [*settling.values(), *(each.row + 1 for each in breaks if each.row >= row)]
 
@@ -105,13 +105,13 @@ class StrangeValues(Signal):
     def _on_alert(self, feed: Feed, line: int, kind: int, row: int) -> list[Finding]:
         tally, columns = self.tallies[line, kind], _fit(feed).columns
         alert, tally[ALERT] = int(tally[ALERT]), 0
-        if alert == kernel.MENDED:
+        if alert == kernel.RECOVERED:
             return [self._end(feed, line, kind, row)]
         # A break in any column can make whole rows alike.
         own = self.relearning.get(columns[line], 0) if line < len(columns) else max(self.relearning.values(), default=0)
         relearning = own if kind != kernel.BLANK else 0
         if relearning == np.inf and kind == kernel.FAR:
-            # It is the open break's matter, and no news. But it keeps the incident open while far values come.
+            # The open break accounts for this, so it is not news. But it keeps the incident open while far values come.
             return [replace(self._open(feed, line, kind, alert, row, None), memory=row)]
         if row < relearning:
             _raise_records(tally, tally[: 4 * kernel.QUARTERS[alert - 1]].mean())
@@ -119,12 +119,13 @@ class StrangeValues(Signal):
         if line < len(columns) and kind == VALUE:
             own, share = self.values[line], tally[: 4 * kernel.QUARTERS[alert - 1]].mean() / BLOCK
             is_usual = share < RISE * _fit(feed).share_of(line, own[kernel.CANDIDATE])
-            if is_usual or self._offenders(feed, line, kind, alert, row).are_among_many:
+            if is_usual or self._strange_rows(feed, line, kind, alert, row).are_among_many:
                 self._take_as_normal(line, is_followed=False)
                 return []
-        found = self._open(feed, line, kind, alert, row, self._offenders(feed, line, kind, alert, row).segment)
+        found = self._open(feed, line, kind, alert, row, self._strange_rows(feed, line, kind, alert, row).segment)
         if kind == VALUE:
-            # A value may be a new price or a season's weather. Each alarm raises the limits, so that those fall silent.
+            # A value may be a new price or a season's weather. Each alarm raises the limits, so that such alarms die
+            # out.
             limits = _BACK_OFF * np.maximum(tally[RECORD:PEAK], _fit(feed).least[line, kind] / 2)
             tally[RECORD:PEAK] = np.minimum(np.ceil(limits), kernel.QUARTERS * BLOCK)
         return [found]
@@ -135,29 +136,32 @@ class StrangeValues(Signal):
         signal, where = f"{self.name}: {_NAMES[kind]}", self.segments.get((line, kind))
         return Finding(signal, state, row - 1, max(onset, feed.first), column, BREAK, where)
 
-    def _offenders(self, feed: Feed, line: int, kind: int, alert: int, row: int) -> Offenders:
+    def _strange_rows(self, feed: Feed, line: int, kind: int, alert: int, row: int) -> StrangeRows:
         own, rows = self.values[min(line, len(self.values) - 1)], 4 * int(kernel.QUARTERS[alert - 1]) * BLOCK
-        return Offenders(feed.before(row), line, kind, own, rows)
+        return StrangeRows(feed.before(row), line, kind, own, rows)
 
     def _open(self, feed: Feed, line: int, kind: int, alert: int, row: int, where: dict[str, str] | None) -> Finding:
         tally, fit, blocks = self.tallies[line, kind], _fit(feed), 4 * int(kernel.QUARTERS[alert - 1])
         share, usual, was_settled = tally[:blocks].mean() / BLOCK, fit.usual[line, kind], tally[PHASE] == kernel.SETTLED
         tally[SPAN] = span = np.clip(np.ceil(_EXPECTED_HITS / (share * BLOCK)), _FEWEST_BLOCKS, HISTORY)
-        # Until the span is full of the fault's own blocks, it must not look mended.
+        # Until the span is full of the fault's own blocks, it must not look recovered.
         tally[blocks:HISTORY] = np.ceil(share * BLOCK)
         tally[FEW], tally[PHASE] = span * BLOCK * (usual + max(share - usual, 0) / _RARER), kernel.OPEN
-        offenders, self.opened[line, kind] = self._offenders(feed, line, kind, alert, row), (row, feed.before(row).slot)
+        strange_rows, self.opened[line, kind] = (
+            self._strange_rows(feed, line, kind, alert, row),
+            (row, feed.before(row).slot),
+        )
         self.segments.setdefault((line, kind), where)
         found = self._finding(feed, line, kind, WORSE if was_settled else OFF, row, row - blocks * BLOCK)
-        words, examples = offenders.words(int(tally[:blocks].sum()), found.where), offenders.examples()
+        words, examples = strange_rows.words(int(tally[:blocks].sum()), found.where), strange_rows.examples()
         return replace(found, distance=2 * share**0.5, words=words, examples=examples, memory=HISTORY * BLOCK)
 
-    def _is_mending(self, line: int, kind: int) -> bool:
+    def _is_recovering(self, line: int, kind: int) -> bool:
         tally = self.tallies[line, kind]
         return not tally[: max(tally[SPAN] // 2, 1)].any()
 
     def _settle(self, line: int, kind: int) -> None:
-        """Take the fault's share, or its value, as normal. The kernel still awaits a mending."""
+        """Take the fault's share, or its value, as normal. The kernel still tests for recovery."""
         tally, _ = self.tallies[line, kind], self.opened.pop((line, kind))
         tally[PHASE] = kernel.SETTLED
         if kind != VALUE or line == len(self.values):
@@ -168,7 +172,7 @@ class StrangeValues(Signal):
         self._take_as_normal(line, is_followed=True)
 
     def _take_as_normal(self, line: int, is_followed: bool) -> None:
-        """Move the candidate to the accepted values. The first of those is the one whose mending is awaited."""
+        """Move the candidate to the accepted values. Only the first of them is tested for recovery."""
         own, tally = self.values[line], self.tallies[line, VALUE]
         first = kernel.ACCEPTED + (not is_followed and not np.isnan(own[kernel.ACCEPTED]))
         own[first : kernel.CANDIDATE] = own[kernel.CANDIDATE], *own[first : kernel.CANDIDATE - 1]

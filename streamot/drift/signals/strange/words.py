@@ -13,16 +13,19 @@ from ...recent import View
 from . import kernel
 from .fit import StrangeFit
 
-#: A segment holds a fault if it has all but this share of the faulty rows, and far fewer of all rows.
-#: At least half of its own must be faulty.
+#: A fault is confined to a segment that has all but this share of the faulty rows, and far fewer of all rows. At least
+#: half of the segment's rows must be faulty.
 _ELSEWHERE = 0.1
 #: A column has left its common values if they had over this share of its rows, and have lost over this share of that.
 _MOSTLY = 2 / 3
 
 
 @dataclass(frozen=True)
-class Offenders:
-    """Those of a tally's `line` and `kind`, among the last rows of its `window`. `own` is the line's running values."""
+class StrangeRows:
+    """The rows among the last `window` that the tally of this `line` and `kind` counts.
+
+    `own` is that line of the kernel's `values`.
+    """
 
     view: View
     line: int
@@ -84,7 +87,7 @@ class Offenders:
         return examples_at(self.view, len(self._rows) - np.flatnonzero(self._are_strange), self._column)
 
     def words(self, hits: int, where: dict[str, str] | None) -> str:
-        """The kernel's `hits` serve for repeated rows, whose first copies may be older than the rows at hand."""
+        """The kernel's `hits` serve for repeated rows, whose first copies may be older than the buffered rows."""
         if (column := self._column) is None:
             usual = percent(self._fit.usual[self.line, self.kind])
             return f"rows: {hits:,} of the last {self.window:,} repeat an earlier row, against {usual} in the reference"

@@ -18,19 +18,20 @@ from ...reference.sample import Reference
 from . import kernel
 
 _DAY_SECONDS = DAY * SLOT_SECONDS
-#: Widths of a bin in seconds. Each divides the next, and the shortest that usually holds so many rows is taken.
+#: Bin widths in seconds, each dividing the next. The narrowest that usually holds _ROWS_A_BIN rows is chosen.
 _WIDTHS, _ROWS_A_BIN = (1, 10, 60, 300, 1800), 20
 _FEWEST_BINS, _MOST_BINS = 24, 20_000
-#: Rows after a gap of so many days stand apart; if they are under this share of all, their times are wrong.
+#: A gap of over _GAP_DAYS splits the reference into stretches. A stretch with under the share _STRAY of the rows is
+#: taken to have wrong times, and is ignored.
 _GAP_DAYS, _STRAY = 7, 0.01
 #: Ways to pool the days of the week, from Monday, and widths of smoothing over the day in half-hours.
 _POOLS = ([0] * 7, [0, 0, 0, 0, 0, 1, 1], [0, 0, 0, 0, 0, 1, 2], [0, 1, 2, 3, 4, 5, 6])
 _SMOOTHINGS = (1000, 3, 1, 0.1)
-#: A rate is allowed to wander by at least this share, as a deviation, so that slow growth pages nobody.
+#: The least relative standard deviation that is assumed for a rate, so that slow growth raises no alarm.
 _LEAST_DISPERSION = 0.04
-#: A limit is at least this many times the farthest that the reference went.
+#: A limit is at least this multiple of the reference's most extreme score.
 _MARGIN = 1.15
-#: A window is too low in any case if it has this many times fewer rows than the reference's lowest, for its hours.
+#: A window is too low in any case if its count is below the reference's lowest, for its hours, by this factor.
 _FAR_FEWER = 10
 #: A bin stays open until all but this share of the reference's rows would have come.
 _LATE = 0.01
@@ -58,7 +59,7 @@ class Volume:
 
 
 def instants_and_offsets(wall: WallClock, column: pa.Array, before: float) -> tuple[Array, Array]:
-    """Bins go by instants, which a change of the clocks does not move. With their offsets they give the wall clock."""
+    """Bins use UTC instants, which daylight saving does not move. Adding the offsets gives wall-clock times."""
     instants = np.floor(wall.instants_in_order(column, before))
     instants = np.where(to_slots(instants) >= 0, instants, np.nan)
     return instants, np.nan_to_num(wall.read(column) - instants)
@@ -76,7 +77,8 @@ class Arrivals:
         self.bins: Array = np.empty(0, int)
         self.counts: Array = np.empty(0)
         self.offsets: Array = np.empty(0)
-        #: For each table: its rows, and by how many seconds nearly all of them trailed the latest.
+        #: For each table: its row count, and the lateness in seconds that all but the share _LATE of its rows stay
+        #: within.
         self.lateness: list[tuple[int, float]] = []
 
     def fit(self, baseline: Baseline) -> Volume:
@@ -107,7 +109,7 @@ class Arrivals:
         self.counts, self.offsets = np.bincount(places, counts), offsets[first]
 
     def series(self) -> tuple[Array, Array]:
-        """The slot and the count of each whole bin of the time that the rows cover, empty ones too."""
+        """The half-hour slot and the row count of each whole bin in the period covered, including empty bins."""
         gaps = np.flatnonzero(np.diff(self.bins) * self.width > _GAP_DAYS * _DAY_SECONDS) + 1
         stretches = [own for own in np.split(np.arange(len(self.bins)), gaps) if len(own)]
         ranges = [
@@ -131,19 +133,19 @@ class Arrivals:
 
 
 def fit_volume(arrivals: Arrivals, every: float) -> Volume:
-    """`every` is the promised number of rows between false alarms."""
+    """`every` is the false-alarm interval, in rows."""
     wall = arrivals.wall or WallClock()
     if wall.only_dates:
         arrivals.widen(_DAY_SECONDS)
     for width in (each for each in _WIDTHS if each > arrivals.width):
-        # The bins that have rows are no guide to the time covered, but stray times do not move their middle half.
+        # Estimate the period covered from the interquartile range of the bins, which stray times do not affect.
         middle = np.ptp(np.quantile(arrivals.bins, [0.25, 0.75])) if len(arrivals.bins) else 0
         if middle * 2 * arrivals.width / width < _FEWEST_BINS or _is_ample(arrivals, 2 * middle):
             break
         arrivals.widen(width)
     slots, counts = arrivals.series()
     if len(counts) < _FEWEST_BINS or not counts.any():
-        raise InputError("watch_volume needs a reference whose times can be read, and which covers a longer time")
+        raise InputError("watch_volume needs a reference that has readable times and covers a longer period")
     rates, expected = _fit_rates(slots, counts)
     spans = [
         span for span in (1, 4, 16, 64, kernel.LONGEST) if span == 1 or span * arrivals.width <= _DAY_SECONDS * 1.5
@@ -159,7 +161,7 @@ def fit_volume(arrivals: Arrivals, every: float) -> Volume:
 
 
 def _is_ample(arrivals: Arrivals, bins: float) -> bool:
-    """Whether the bins, of which the reference spans about so many, are full enough and not too many."""
+    """Whether the bins are full enough and not too many, if the reference spans about `bins` of them."""
     filled = len(arrivals.bins) > bins / 2 and np.median(arrivals.counts) >= _ROWS_A_BIN
     return bool(filled and bins <= _MOST_BINS)
 
@@ -192,7 +194,7 @@ def _means(tallies: Array, fallback: Array) -> Array:
 
 
 def _fit_window(span: int, counts: Array, expected: Array, chance: float) -> list[float]:
-    """One column of `limits`. `chance` is that of a false alarm in one bin, on one side."""
+    """One column of `limits`. `chance` is the probability of a false alarm in one bin, on one side."""
     seen, usual = (np.convolve(each, np.ones(span), "valid") for each in (counts, expected))
     squares = np.square(2 * (np.sqrt(seen + 0.375) - np.sqrt(usual + 0.375)))
     # Hours that never have rows would pass for a stream without noise.
@@ -203,7 +205,7 @@ def _fit_window(span: int, counts: Array, expected: Array, chance: float) -> lis
     scores = np.sqrt(squares / (clumping + dispersion * usual)) * np.sign(seen - usual)
     limit = -special.stdtrit(max(busy.sum() / span, 4), chance)
     lowest, typical = min(-limit, _MARGIN * scores.min()), np.median(usual[busy])
-    # Where days differ by factors, even an empty window is within the noise of square roots, but not of ratios.
+    # Where days differ severalfold, even an empty window is within the noise of square roots. Ratios still show it.
     if (fewest := typical * (seen / np.maximum(usual, 1))[usual >= typical].min()) >= _FAR_FEWER:
         lowest = max(
             lowest, min(kernel.score(fewest / _FAR_FEWER, typical, clumping, dispersion), _MARGIN * scores.min())

@@ -1,4 +1,4 @@
-"""Counting rows in bins of time, and judging each bin as it closes."""
+"""Counting rows in bins of time, and testing each bin as it closes."""
 
 import math
 
@@ -10,33 +10,33 @@ from ....kernels.jit import Array, kernel
 WIDTH, GRACE = range(2)
 #: Rows of `limits`, which has a column for each window. A count's variance is CLUMPING·mean + DISPERSION·mean².
 SPAN, CLUMPING, DISPERSION, LOWEST, HIGHEST = range(5)
-#: Entries of `state`: the stream's CLOCK and its zone's OFFSET; the NEXT bin to close, and the FIRST that windows
-#: may hold; the count of TIMED rows. While the rate is OFF, it is RATIO times the usual, as a WINDOW showed at the
-#: ALARM bin. The last event found SEEN rows in its window, where EXPECTED are usual.
+#: Entries of `state`: the stream's CLOCK and its time zone's OFFSET; the NEXT bin to close, and the FIRST bin that
+#: windows may hold; the count of TIMED rows. While the rate is OFF, RATIO is its ratio to the usual rate, as measured
+#: by the window WINDOW at the bin ALARM. The last event's window had SEEN rows, against EXPECTED.
 CLOCK, OFFSET, NEXT, FIRST, TIMED, OFF, RATIO, WINDOW, ALARM, SEEN, EXPECTED = range(11)
-#: And the totals of all closed bins: their seconds, their rows, and the usual number.
+#: Further entries are totals over all closed bins: their seconds, their rows, and their expected rows.
 ALL_SECONDS, ALL_SEEN, ALL_EXPECTED, FIELDS = range(11, 15)
-#: Bins whose counts are kept: the LONGEST window, and open ones ahead of it.
+#: The ring buffer's size in bins. It holds the LONGEST window and the open bins ahead of it.
 RING, LONGEST = 1024, 256
-#: The clock is the median time of so many rows, so that a few wrong times do not move it.
+#: The clock is the median time of the last RECENT rows, so that a few wrong times do not move it.
 RECENT = 9
-#: The rate is back within the first share of its limits, if that is far likelier than the fault going on: by the
-#: second share of the evidence that an alarm needs.
+#: The rate has recovered when its score is within the share _BACK of its limits, and a normal rate fits better than the
+#: fault's by the share _LIKELIER of the evidence that an alarm needs.
 _BACK, _LIKELIER = 0.6, 0.8
-#: Time has gone back, as when another file begins, if it falls by this many times the grace and a bin.
+#: The clock restarts, as when another file begins, if time falls by this multiple of the grace period plus one bin.
 _REWOUND = 8
 _SLOT_SECONDS, _DAY_SECONDS, _MONDAY = 1800, 86_400, 3 * 48
 
 
 @kernel
 def score(seen: float, expected: float, clumping: float, dispersion: float) -> float:
-    """In deviations. Square roots make the noise of counts the same at all rates."""
+    """A count's z-score, after Anscombe's square-root transform, which makes Poisson noise the same at all rates."""
     return 2 * (math.sqrt(seen + 0.375) - math.sqrt(expected + 0.375)) / math.sqrt(clumping + dispersion * expected)
 
 
 @kernel
 def _close(rates: Array, width: float, limits: Array, state: Array, counts: Array) -> bool:
-    """Judge the windows that end with the next bin; return whether the rate has left its limits, or is back."""
+    """Test the windows that end with the next bin; return whether the rate has left its limits, or is back."""
     last, seen, expected, taken = int(state[NEXT]), 0.0, 0.0, 0
     for window in range(limits.shape[1]):
         span = int(limits[SPAN, window])
@@ -57,7 +57,8 @@ def _close(rates: Array, width: float, limits: Array, state: Array, counts: Arra
                 continue
             state[RATIO], state[WINDOW], state[ALARM] = seen / max(expected, 0.1), window, last
         else:
-            # A lull proves nothing: the rows must be too many for the fault, or too few, and for longer than it took.
+            # A quiet hour proves no recovery. The count must contradict the fault, over a longer window than the
+            # alarm's if there is one.
             away, needed = score(seen, state[RATIO] * expected, clumping, dispersion), min(-low, high)
             long = (window > state[WINDOW] or window == limits.shape[1] - 1) and last - span >= state[ALARM]
             if not (long and _BACK * low < z < _BACK * high and away**2 - z**2 > _LIKELIER * needed**2):
@@ -81,10 +82,10 @@ def count(
     recent: Array,
     counts: Array,
 ) -> int:
-    """Count rows at these times up to the first that raises an event, and return its place; or -1.
+    """Count rows at these times up to the first that raises an event, and return its index; or -1.
 
-    `rates` are the usual rows in a bin, for each half-hour of the week. A row that is `barred` raises nothing.
-    No window holds a bin of the `holidays`, which are days from 1970.
+    `rates` are the usual rows in a bin, for each half-hour of the week. A row that is `barred` raises nothing. No
+    window holds a bin of the `holidays`, which are days from 1970.
     """
     width, grace, ordered = settings[WIDTH], settings[GRACE], np.empty(RECENT)
     for row in range(len(times)):

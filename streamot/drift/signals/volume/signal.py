@@ -20,9 +20,9 @@ from . import kernel
 from .fit import Arrivals, Volume, instants_and_offsets
 from .panel import rates_over_time
 
-#: The present rate is the mean of so many bins.
+#: The number of latest bins that are averaged for the gauges.
 _SHOWN_BINS = 4
-#: Holidays explain a gap in the rows of up to this many days.
+#: The longest gap in the rows, in days, that holidays can explain.
 _LONGEST_GAP = 14
 
 
@@ -68,7 +68,7 @@ class Meter(Signal):
         ]
 
     def reading(self, look: Look) -> tuple[float, ...] | None:
-        """The seconds that were judged, their rows, and the usual number. Only a feed's end knows them."""
+        """The closed bins' seconds, rows and expected rows. These totals are known only at the end of a feed."""
         return tuple(self.state[kernel.ALL_SECONDS :].tolist()) if look.is_regular else None
 
     def panel(self, view: View, page: Page) -> str:
@@ -81,7 +81,7 @@ class Meter(Signal):
         timed, findings, start = int(self.state[kernel.TIMED]), [], 0
         last = self.recent[(timed - 1) % kernel.RECENT] if timed else np.nan
         times, offsets = instants_and_offsets(volume.wall, arrival.batch.times(time), last)
-        # A row raises at most one event, and the last of each tick may raise one about the columns.
+        # A row raises at most one event, and the last of each stride may raise one about the columns.
         barred = (arrival.start - feed.first + 1 + np.arange(len(times))) % TICK == 0
         holidays = self._holidays(feed.settings.holidays, times)
         fixed, running = (
@@ -94,7 +94,7 @@ class Meter(Signal):
         return findings
 
     def _holidays(self, holidays: Any, times: Array) -> Array:
-        """Those among the days of these rows, and the days before them that may have had no rows."""
+        """The holidays among the days of these rows, and among the preceding days, which may have had no rows."""
         if not holidays:
             return np.empty(0)
         days = np.unique(np.append(times[~np.isnan(times)], self.state[kernel.CLOCK]) // DAY_SECONDS)

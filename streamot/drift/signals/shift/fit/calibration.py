@@ -1,8 +1,8 @@
 """Limits that give one false alarm in a stated number of rows.
 
-A limit is the largest of four: a threshold for independent rows times the deviation that replaying the
-reference shows; what a burst of alike rows can do; what a spell can do; and the farthest that the replay went,
-extrapolated.
+A limit is the largest of four bounds: the threshold for independent rows times the standard deviation seen in a replay
+of the reference; the effect of a burst of similar rows; the effect of a regime (a stretch of high level or volatility);
+and the replay's highest peak, extrapolated to the false-alarm interval.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,19 +22,21 @@ from .dependence import shared_movement
 from .deviations import Moments, widening
 from .features import FeatureMap
 from .replay import highest_sums, replay
-from .spells import allowing_for_spells, spell_lengths
+from .spells import allowing_for_regimes, regime_lengths
 from .tails import burst_lengths, episode_limits, tail_allowance
 from .thresholds import find_thresholds
 
-#: Each long window is this many times the last, up to this share of the reference.
+#: Each long window is _SPAN_GROWTH times the one before, up to the share _LONGEST_SHARE of the reference.
 _SPAN_GROWTH, _LONGEST_SHARE = 4, 1 / 8
-#: The clock is fitted in half-hour steps, and may be off by this share of a row's deviation for hours on end.
+#: Cycles are fitted in half-hour steps, and may be off by this share of a row's standard deviation for hours on end.
 _CLOCK_ERROR = 0.03
-#: A share that is noisy in under half of the hours is so too briefly for a window to feel all of it.
+#: The cap on the variance factor for noisy hours. If under half of the hours are noisy, they pass too quickly to fill a
+#: window.
 _MOST_PEAK = 2.0
-#: Slow fluctuations are trusted to make a long window cross at most this many times less often.
+#: Slow fluctuations are assumed to cut a long window's rate of crossings by at most this factor.
 _MOST_SMOOTHER = 4.0
-#: A direction in which features move together adds its eigenvalue times z² to their sum, less what it had anyway.
+#: A direction in which features move together adds about this share of its eigenvalue times z² to Σ z². The rest is
+#: counted already.
 _SHARED_SUM = 0.75
 
 
@@ -43,8 +45,8 @@ _SHARED_SUM = 0.75
 class Calibration:
     """The `scales` and `sum_limits` of `scan_kernel`, for windows of these `spans`.
 
-    A limit is about `z` deviations, for one false alarm in `every` rows. It allows for `spells` of so many rows in
-    each channel.
+    A limit is about `z` standard deviations, for one false alarm in `every` rows. `spells` is the length in rows of the
+    longest regime that the limits allow for in each channel.
     """
 
     spans: Array
@@ -74,21 +76,21 @@ def calibrate(
     every: float,
     random: np.random.Generator,
 ) -> Calibration:
-    """From the `residuals` of a sample, and the `held_out` ones of all the reference's `rows`, chunk by chunk."""
+    """Fit to the `residuals` of a sample, and the `held_out` ones of all the reference's `rows`, chunk by chunk."""
     kinds, bounds, spans = feature_map.legend[0], feature_map.bounds, _spans(rows)
     seen = replay(held_out(), len(kinds), spans, rows)
     least_weights = cycles.whole.weights[: max(len(cycles.whole.weights) - 1, 1)].min(axis=0)
     moments = Moments(seen, cycles.whole.means.astype(float), kinds, evidence * seen.rows, least_weights)
-    # Roughly where the thresholds will fall, which the allowances for skew and doubt need.
+    # Roughly where the thresholds will fall, which the allowances for skew and estimation error need.
     z = float(-special.ndtri(1 / (every * np.count_nonzero(watched) / 3 + 100)))
     independent = (watched / moments.deviations(scan.SPANS, None, z)).astype(np.float32, order="C")
 
     wide = widening(seen, residuals, feature_map, watched, spans, every, z)
-    lengths = spell_lengths(residuals, wide, feature_map, cycles, every)
-    # Windows of a few hours lie within the noisy ones, which longer windows average out.
+    lengths = regime_lengths(residuals, wide, feature_map, cycles, every)
+    # A window of a few hours can lie wholly within the noisy hours, which longer windows average out.
     wide[spans < cycles.daily_rows / 4] *= np.minimum(cycles.peak, _MOST_PEAK)
     deviations = moments.deviations(spans, wide, z)
-    # What these kinds show of a slight, lasting change, the shares show too, and more plainly.
+    # Long windows skip these kinds: the bin shares show a slight, lasting change as well, and are easier to explain.
     brief = np.isin(kinds, [kind.SKEW, kind.SHAPE, kind.CELL, kind.ALL_SPREAD, kind.COST])
     brief |= (
         (kinds == kind.MEAN) & feature_map.few_valued[feature_map.legend[1]] & ~feature_map.slow[feature_map.legend[1]]
@@ -107,7 +109,7 @@ def calibrate(
     limits = np.maximum(limits, cycles.whole.cyclic * _CLOCK_ERROR * np.sqrt(seen.moments[0]))
     filled = -np.expm1(-burst_lengths(seen, moments, feature_map, independent, every, z) / spans[:, None])
     limits = np.maximum(limits, (filled > 0) * (moments.room[:, None] * filled + deviations))
-    limits = allowing_for_spells(limits, lengths, moments, feature_map, spans)
+    limits = allowing_for_regimes(limits, lengths, moments, feature_map, spans)
 
     by_episodes, growth = episode_limits(seen, deviations, limits, watched, spans, every)
     scales = (watched / np.maximum(limits, by_episodes)).astype(np.float32, order="C")

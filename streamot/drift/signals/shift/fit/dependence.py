@@ -9,22 +9,23 @@ _FEWEST_BLOCKS = 8
 #: Once blocks outgrow a column's memory, their correlation halves with each doubling.
 #: That guess is good to about a third of the last correlation.
 _FADING, _GUESS_ERROR = 0.5, 0.35
-#: A feature this many standard errors from those like it is believed: dependence in one column is common.
+#: A feature keeps its own correlation if that is _STANDS_OUT standard errors above those of its kind, since dependence
+#: in a single column is common.
 _STANDS_OUT = 2.7
 #: Rows that cancel each other, as those of a timetable do, are trusted to quarter the variance and no more.
 _LEAST_RATIO = 0.25
 #: The margin for what stays uncertain at most doubles the variance.
 _MOST_MARGIN = 2.0
-#: The top eigenvalue of a sample's correlations varies by about a third; so many rows show it well enough.
+#: The top eigenvalue of a sample's correlations varies by about a third. _MOST_COMPARED rows estimate it well enough.
 _BEYOND_CHANCE, _MOST_COMPARED = 1.3, 8192
 
 
 def variance_ratios(correlations: Array, rows: int, kinds: Array, z: float) -> Array:
     """Row s: the variance of a mean of 2**s rows, over what independent rows would give.
 
-    Doubling a block multiplies the ratio by 1 + ρ, where ρ is the correlation of neighbouring
-    blocks. Measured ρ is noisy, so it is drawn towards a guess from the octave before and towards
-    features of the same kind. What stays uncertain is added as a margin for a threshold at `z`.
+    Doubling a block multiplies the ratio by 1 + ρ, where ρ is the correlation of neighbouring blocks. Measured ρ is
+    noisy, so it is shrunk towards a guess from the octave before and towards features of the same kind. What stays
+    uncertain is added as a margin for a threshold at `z`.
     """
     ratios, doubts = np.ones((len(correlations) + 1, len(kinds))), np.zeros((len(correlations) + 1, len(kinds)))
     previous = np.zeros(len(kinds))
@@ -49,7 +50,7 @@ def _combine(measured: Array, noise: float, expected: Array, doubt: Array, kinds
     for kind in np.unique(kinds[kinds >= 0]):
         members = np.flatnonzero(kinds == kind)
         prior, variance = expected[members], doubt[members]
-        # Cut at three standard errors, so that one feature cannot speak for its kind.
+        # Cut at three standard errors, so that one feature cannot dominate its kind.
         surprise = np.clip(measured[members] - prior, -3 * np.sqrt(noise), 3 * np.sqrt(noise))
         common, common_noise = surprise.mean(), noise / len(members)
         # What they have in common, and their scatter, count beyond two standard errors.

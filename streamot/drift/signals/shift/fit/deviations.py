@@ -1,4 +1,4 @@
-"""The unit in which each feature's average is judged: its deviation, allowing for skew, dependence and doubt."""
+"""The standard deviation of each feature's average, adjusted for skew, dependence and estimation error."""
 
 import numpy as np
 
@@ -10,19 +10,21 @@ from .dynamics import memory
 from .features import FeatureMap
 from .replay import Replay
 
-#: As if the reference had also held this many rows at a feature's bound: nothing it never showed is impossible.
+#: Pseudo-rows added at each feature's bound, so that a value which the reference never showed is not impossible.
 _UNSEEN_ROWS = 1.5
-#: A sum over columns never nears its bound. Its unseen rows lie this many deviations out.
+#: A sum over columns never nears its bound. Its unseen rows lie _SUMS_EXTENT standard deviations out.
 _SUMS_EXTENT = 4
-#: The pooled spread of more columns than this is so steady that a trace of overfitting would shift it. It gets
-#: the variance that about twice as many have, and an error of ten rows' worth for the fitting.
+#: With more than _MANY_COLUMNS columns, the pooled spread is so steady that a trace of overfitting would shift it. It
+#: then gets _POOLED_VARIANCE added, about the variance of twice as many columns. The error of the fit is taken to be
+#: worth _FITTED_ROWS rows.
 _MANY_COLUMNS, _POOLED_VARIANCE, _FITTED_ROWS = 16, 0.03, 10
-#: Errors are clipped, so a spell of large ones multiplies the variance of a product by at most about this.
-_MOST_SPELL = 2.5
-#: Tails are extrapolated, and an autoregression is only a model. For each tenfold by which the promise reaches
-#: beyond the reference, every feature gets the first share more variance, and a predicted one the second too.
+#: Errors are clipped, so a regime of large ones multiplies the variance of a product by at most about this.
+_MOST_REGIME_FACTOR = 2.5
+#: Tails are extrapolated, and an autoregression is only a model. For each factor of ten by which the false-alarm
+#: interval exceeds the reference, every feature's variance grows by the share _TAIL_ERROR, and a predicted feature's by
+#: _MODEL_ERROR too.
 _TAIL_ERROR, _MODEL_ERROR = 0.03, 0.05
-#: Repeats are counted over so many rows, and matter from this variance ratio on.
+#: Repeats are counted at lags of up to _LAGS rows, and matter above the variance ratio _REPEATS.
 _LAGS, _REPEATS = 12, 1.5
 
 
@@ -32,7 +34,7 @@ def widening(
     """For each window and feature: the variance of its average, over that on independent rows."""
     kinds, owners, others = feature_map.legend
     ratios = variance_ratios(seen.correlations, seen.rows, np.where(watched, kinds, -1), z)
-    # An exponential average is a mixture of plain ones, whose lengths follow a gamma law of shape 2.
+    # An exponential average is a mixture of plain ones, whose lengths follow a gamma distribution of shape 2.
     lengths = 2.0 ** np.arange(len(ratios)) / spans[:, None]
     weights = np.square(lengths) * np.exp(-lengths)
     wide = weights @ ratios / weights.sum(axis=1, keepdims=True)
@@ -49,11 +51,11 @@ def widening(
     wide[:, blank] = np.maximum(wide[:, blank], 1)
     wide[:, tail] = np.maximum(wide[:, tail], wide[:, kinds == kind.SPREAD]).clip(1)
 
-    # A spell of large errors in one column strikes all that it is multiplied with, and the whole row.
-    spells = np.sqrt(wide[:, kinds == kind.SPREAD].clip(1)).clip(None, _MOST_SPELL)
-    spells = np.column_stack([spells, spells.max(axis=1)])
+    # A regime of large errors in one column affects all its products with others, and the whole row.
+    regimes = np.sqrt(wide[:, kinds == kind.SPREAD].clip(1)).clip(None, _MOST_REGIME_FACTOR)
+    regimes = np.column_stack([regimes, regimes.max(axis=1)])
     joint = np.flatnonzero(np.isin(kinds, [kind.PAIR, kind.CELL]))
-    wide[:, joint] *= np.maximum(spells[:, owners[joint]], spells[:, others[joint]])
+    wide[:, joint] *= np.maximum(regimes[:, owners[joint]], regimes[:, others[joint]])
 
     # An error in a slow column's coefficients shows only on new rows, as a mean that drifts.
     lags, linear = feature_map.lags, np.isin(kinds, [kind.MEAN, kind.SKEW])
@@ -65,7 +67,7 @@ def widening(
 
 
 def _ratio_of_repeats(values: Array) -> Array:
-    """For each column, the variance ratio that comes of values being equal to near ones more than to others."""
+    """For each column, the variance ratio caused by values equalling nearby rows more often than distant ones."""
     equal = np.array([np.mean(values[lag:] == values[:-lag], axis=0) for lag in range(1, 2 * _LAGS + 1)])
     return 1 + 2 * (equal[:_LAGS] - equal[_LAGS:]).sum(axis=0)
 
@@ -84,14 +86,14 @@ class Moments:
         self.variance = variance + _UNSEEN_ROWS * room**2 / rows + 1e-8
         self.variance[:, pooled] += _POOLED_VARIANCE * (np.count_nonzero(kinds == kind.SPREAD) > _MANY_COLUMNS)
         self.overfit = pooled * np.square(_FITTED_ROWS / rows)
-        # A rare share cannot fall far. At the hours when it is common it can, since it is that much less skewed.
+        # A rare bin's share cannot fall far. At the hours when it is common it can, since it is that much less skewed.
         third = np.array([third, -third])
         self.third = np.where(third < 0, third * least_weights, third) + _UNSEEN_ROWS * room**3 / rows
         self.kurtosis = np.where(variance > 0, fourth / np.square(variance + 1e-12), np.inf)
         self.rows, self.room = rows, room
 
     def deviations(self, spans: Array, widening: Array | None, z: float) -> Array:
-        """Units in which each window's average passes `z` about as rarely as a normal one.
+        """Units in which each window's average passes `z` about as rarely as a Gaussian one.
 
         Without a `widening`, they are those of rows resampled from the reference, whose mean is then exact.
         """
@@ -109,7 +111,7 @@ class Moments:
 
 
 def _skew_factor(lean: Array) -> Array:
-    """How much farther than z deviations a Poisson count goes as rarely as a normal one, for skew × z = `lean`.
+    """The factor on z at which a Poisson count's tail is as small as the Gaussian tail, for skew × z = `lean`.
 
     This inverts the count's deviance, 2·((1 + y)·log(1 + y) − y) = lean², as Bennett's inequality does.
     """

@@ -5,15 +5,16 @@ import numpy as np
 from .....kernels.features import MEMORY
 from .....kernels.jit import Array
 
-#: The range of a column is known once the reference is worth this many independent rows of it.
+#: The range of a column is known once the reference is worth _FEWEST_STRETCHES independent rows of it.
 _FEWEST_STRETCHES = 15
-#: The share of a column's variance that lies between the quarters of a reference that is too short for it.
+#: A column is unsteady if the means of the reference's quarters vary by more than this share of its variance.
 _UNSTEADY = 0.02
-#: A column repeats if this share of its values equal the one before. So many others show whether that is all.
+#: A column repeats if the share _REPEATED of its values equal the one before. It takes _FEWEST_CHANGES other values to
+#: test whether it has any further dependence.
 _REPEATED, _FEWEST_CHANGES = 0.25, 100
-#: A wandering column has leapt when it is so many of its largest steps from where it was: the fewer if its
-#: steps are even, and the more if they come in bursts. After a leap, where it "was"
-#: follows it at a part of that step a row, so that one leap shows for several rows and one outlier for one.
+#: A wandering column has leapt when its distance from its last position exceeds LEAP times its largest step: the lower
+#: multiple if its steps are even, and the higher if they come in bursts. After a leap, that position catches up by
+#: LEAP_FOLLOWED of the largest step per row, so a leap shows for several rows and an outlier for one.
 LEAP, LEAP_FOLLOWED = (1.6, 3.0), 0.5
 
 
@@ -43,7 +44,7 @@ def fit_autoregressions(levels: Array) -> Array:
 
 
 def only_repeats(levels: Array) -> Array:
-    """Whether each channel is unpredictable but for repeats, in rows that are sent again, whole or mostly."""
+    """Whether each channel's only serial dependence is repetition, as when rows are sent again in whole or in part."""
     found, changes = np.zeros(levels.shape[1], bool), np.diff(levels, axis=0, prepend=np.inf) != 0
     repeating = np.flatnonzero(changes.mean(axis=0) < 1 - _REPEATED)
     for channel in repeating if 2 * len(repeating) >= len(found) else ():

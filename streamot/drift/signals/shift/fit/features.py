@@ -1,4 +1,4 @@
-"""Fitting the features that the monitor watches, and knowing what each one is about."""
+"""Fitting the features that the monitor watches. A channel is one number of an encoded row."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -33,11 +33,11 @@ _SLOW = 0.5
 _PREDICTED = 0.35
 #: The share of the rows in each tail.
 _OUTERMOST = 0.1
-#: A column with at most this many values is told in full by their shares.
+#: A column with at most _FEW_VALUES values is fully described by their shares.
 _FEW_VALUES = 8
 #: The ranks of more labels than this are too arbitrary to be a coordinate of the whole row.
 _MOST_JOINT_LABELS = 12
-#: Rows to which the autoregressions are fitted.
+#: The most rows to which the autoregressions are fitted.
 _MOST_FITTED = 16_384
 
 
@@ -97,7 +97,7 @@ class FeatureMap:
         return self.at(rows, cells_of(slots, len(self.offsets)))
 
     def at(self, rows: Array, hours: Array) -> Array:
-        """As calling the map, given each row's place in `offsets`."""
+        """Like calling the map, but given each row's index in `offsets` instead of its time slot."""
         features = kernel.all_features(np.ascontiguousarray(rows), hours, 0, self.new_history(), *self.tables)
         return features[len(self.lags) :]
 
@@ -133,13 +133,13 @@ class FeatureMap:
         kinds, first, second = self.legend
         own, apart = (first >= 0) & (second < 0), self.channels[kernel.JOINT, : self.count] == 0
         idle = kinds == UNUSED
-        # Without prediction, a channel's level is its mean feature over again.
+        # Without prediction, a channel's LEVEL feature duplicates its MEAN feature.
         idle |= (kinds == LEVEL) & (np.count_nonzero(self.lags, axis=0) == 0)[first]
         # The rank of a label is no measurement, and was chosen on the reference's own counts.
         idle |= own & categorical[first] & ~np.isin(kinds, [BLANK, SHARE])
         # A slow column stays in a bin for long runs, of which the reference shows too few.
         idle |= (kinds == SHARE) & self.slow[first]
-        # So it does in the tails of any column that its past predicts, where its errors are the better witness.
+        # Any autocorrelated column has such runs in its tails, where its prediction errors are better evidence.
         for channel in np.flatnonzero(self.predicted & ~self.few_valued).tolist():
             if len(shares := self.bins.features_of(channel)):
                 below = np.cumsum(means[shares]) - means[shares] / 2
@@ -156,7 +156,7 @@ class FeatureMap:
 class Sampled:
     """The features of the rows that a map was fitted on, less the first few, as new rows would give them.
 
-    Those in `corrected` differ from what the map gives. `evidence` is the share of rows that each mean rests on.
+    The features in `corrected` differ from what the map gives. `evidence` is the share of rows that each mean rests on.
     """
 
     features: Array
@@ -180,14 +180,14 @@ def fit_features(
     count, maps = rows.shape[1], _fit_maps(levelled, encoder)
     cycles = cycles_of(maps)
     offsets, *others = (_offsets(each, cycles.whole.means, encoder) for each in (cycles.whole, *cycles.held_out))
-    # Each row is seen through the cycles of the other folds, as new rows will be through cycles not fitted to them.
+    # Each row is adjusted by the cycles of the other folds, since new rows too meet cycles not fitted to them.
     hours, held_out = (folds * len(offsets) + cells_of(slots, len(offsets))).astype(np.int32), np.concatenate(others)
     channels, slow, wanders = _fit_channels(rows, hours, held_out, maps, encoder)
     offsets[:, np.flatnonzero(wanders)] = 0
     order = len(channels) - kernel.LAGS
     errors = kernel.innovations(rows, hours, held_out, channels)[1][order:]
     joint = channels[kernel.JOINT, :count]
-    # Clusters fit their own rows too well, so they get a third of the rows and are judged on the rest.
+    # Clusters overfit their own rows, so they are fitted on a third of the rows and evaluated on the rest.
     fitted = np.arange(len(errors)) // 16 % 3 == 0
     projection, cells = fit_geometry(joint * np.clip(errors[fitted], -4, 4), random)
     paired = _paired(count, cells)
@@ -235,7 +235,7 @@ def _fit_maps(rows: Array, encoder: Encoder) -> Array:
 
 
 def _offsets(levels: Expectation, means: Array, encoder: Encoder) -> Array:
-    """What each hour adds to each channel's level; NaN for no time, where it adds anything."""
+    """What each hour adds to each channel's level. The last row, for rows without a time, is NaN in cyclic channels."""
     offsets = np.zeros((len(levels.centres), padded(len(means))), np.float32)
     cyclic = np.flatnonzero(levels.cyclic & ~encoder.categorical)
     offsets[:, cyclic] = (levels.centres - means)[:, cyclic]
@@ -251,13 +251,13 @@ def _fit_channels(
     innovations = partial(kernel.innovations, rows, hours, offsets)
     levels = fill_blanks(innovations(table)[0], blank)
     mean = levels.mean(axis=0, dtype=float)
-    # The errors of predicting a repeated value are none at all and then large, which no limit fits.
+    # With repeated values, prediction errors are either zero or large, which no limit fits.
     unpredicted = categorical | only_repeats(fill_blanks(rows[:_MOST_FITTED], blank[:_MOST_FITTED]))
     lags = fit_autoregressions(np.where(unpredicted, 0, levels - mean)[:_MOST_FITTED])
     table[kernel.START, :count] -= mean
     wanders = wandering(levels, lags)
     for channel in np.flatnonzero(wanders):
-        # It may go anywhere, so its map goes on, and the best guess is its last value.
+        # The column may go anywhere, so its map is extended, and the best prediction is its last value.
         zero, values = -encoder.centre[channel] / encoder.scale[channel], rows[~blank[:, channel], channel]
         _set_map(table[:, channel], *wandering_map(float(values.max()), zero if values.min() > zero else np.inf))
         lags[:, channel], offsets[:, channel] = np.arange(len(lags)) == 0, 0

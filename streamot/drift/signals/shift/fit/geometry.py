@@ -1,4 +1,4 @@
-"""The joint view of a row: where transport sends it among the reference's clusters, and what it costs to get there."""
+"""The features of a whole row: the reference clusters that transport sends it to, and the cost of getting there."""
 
 import warnings
 
@@ -12,8 +12,8 @@ from .....kernels.jit import Array
 from .....kernels.simd import PAD, padded
 
 _MOST_COMPONENTS = 32
-#: The clusters are balanced on so many rows, to this marginal error or for so many sweeps. Costs are cut off at a
-#: gap whose power of two is still far from underflow.
+#: Sinkhorn runs on _DRAWS rows, until the marginal error is under _BALANCED or for _MOST_SWEEPS iterations. A row's
+#: costs are capped at _WIDEST_GAP above its least, which keeps the Gibbs kernel far from underflow.
 _DRAWS, _BALANCED, _MOST_SWEEPS, _WIDEST_GAP = 8192, 0.01, 100, 300
 #: Reference rows that serve as support points: more dimensions need more, up to what speed allows.
 _POINTS_A_DIMENSION, _MOST_POINTS = 24, 768
@@ -42,7 +42,7 @@ def fit_geometry(errors: Array, random: np.random.Generator) -> tuple[Array, Arr
 
 
 def _balancing_potential(points: Array, support: Array) -> Array:
-    """Sinkhorn's, at ε = 1/ln 2. The problem is small, and the solvers' kernels would take ten seconds to compile."""
+    """The Sinkhorn potential at ε = 1/ln 2, in NumPy: the solvers' kernels would take ten seconds to compile."""
     costs = distance.cdist(points, support, "sqeuclidean")
     kernel, scaling = np.exp2(np.maximum(costs.min(axis=1, keepdims=True) - costs, -_WIDEST_GAP)), np.ones(len(support))
     for _ in range(_MOST_SWEEPS):

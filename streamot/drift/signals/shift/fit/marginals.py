@@ -39,7 +39,7 @@ def wandering_map(highest: float, zero: float) -> tuple[Array, Array]:
 
 
 def _to_normal(ordered: Array) -> tuple[Array, Array]:
-    """The monotone map to the normal law; tied values go to the middle of their ranks."""
+    """The monotone map to the normal distribution; tied values go to the middle of their ranks."""
     n = len(ordered)
     edge = -special.ndtri(min(max(2 / n, 1e-3), 0.1))
     knots = np.unique(ordered[(special.ndtr(np.linspace(-edge, edge, PIECES - 1)) * n).astype(int)])
@@ -83,7 +83,7 @@ def _to_even_noise(values: Array, ordered: Array) -> tuple[Array, Array]:
             best = better
     mapped = np.arcsinh((values - best[0]) / best[1])
     mean, deviation = mapped.mean(), mapped.std()
-    # Finer pieces where the data is, and room beyond it for a slow column's unseen excursions.
+    # Finer pieces where the data is, and room beyond it for a slow column's unseen extremes.
     extent = max(_EXTENT, 2 * np.abs(mapped - mean).max() / deviation)
     images = np.sinh(np.linspace(-1, 1, PIECES + 1) * np.arcsinh(extent / 2)) * 2
     if best[1] == _STRAIGHT:

@@ -11,19 +11,19 @@ from .....kernels.jit import Array
 from .....kernels.simd import padded
 from .. import scan_kernel as scan
 
-#: The reference is cut into this many parts, whose extremes show each feature's tail.
+#: The reference is cut into PARTS parts, whose extremes show each feature's tail.
 PARTS = 16
-#: Each is cut again, to date the overall extremes well enough to tell one episode from another.
+#: Each part is cut into stretches, to date the overall extremes well enough to tell one episode from another.
 _STRETCHES_A_PART = 8
 
 
 @dataclass(frozen=True)
 class Replay:
-    """`moments` are the second, third and fourth of single rows.
+    """`moments` has the second, third and fourth moments of single rows.
 
-    `correlations` are those of neighbouring blocks of 1, 2, 4, ... rows, or NaN where a feature never
-    varies. `extremes` are the largest rise and the largest fall of each window's average, and `reached`
-    says in which stretch each came. `typical` is the mean of the extremes of the parts.
+    `correlations` are those of neighbouring blocks of 1, 2, 4, ... rows, or NaN where a feature never varies.
+    `extremes` are the largest rise and the largest fall of each window's average, and `reached` says in which stretch
+    each came. `typical` is the mean of the extremes of the parts.
     """
 
     rows: int
@@ -35,8 +35,8 @@ class Replay:
 
 
 def replay(chunks: Iterable[Array], size: int, spans: Array, length: int) -> Replay:
-    """Of about `length` rows in all."""
-    # Blocks of up to eight spans weigh on a window.
+    """Replay chunks of residuals, which have `size` features and about `length` rows in all."""
+    # Blocks of up to eight spans contribute to a window's variance.
     octaves, stretch = (
         int(np.log2(spans[-1])) + 4,
         padded(length // (PARTS * _STRETCHES_A_PART) + 1, TICK * scan.STRIDE),

@@ -8,18 +8,18 @@ from .. import scan_kernel as scan
 
 #: The simulation's budget, in rows times features, and the fewest rows that it runs whatever they cost.
 _WORK, _FEWEST_ROWS = 2.4e8, 1e5
-#: It stops after this many false alarms, which fix their rate to within a tenth.
+#: The simulation stops after _ENOUGH_ALARMS false alarms, which fix their rate to within a tenth.
 _ENOUGH_ALARMS = 150
-#: The highest peaks from which a tail is extrapolated.
+#: The number of highest peaks from which a tail is extrapolated.
 _TAIL_PEAKS = 60
-#: A statistic's tail is fitted above this quantile of its peaks. That of z² falls by e every 2,
-#: and none is taken to fall faster than the second number.
+#: A statistic's exponential tail is fitted above the quantile _TAIL_START of its peaks. The tail of z² has a scale of
+#: 2, and no tail is given a scale under _LEAST_UNIT.
 _TAIL_START, _LEAST_UNIT = 0.9, 1.5
-#: These groups count rare values. Resampling shows nothing of those that the reference lacks, and the
-#: Poisson law gives their limits well, so they are left to it.
+#: These groups count rare values. Resampling cannot produce values that the reference lacks, and the Poisson
+#: distribution gives their limits well, so they are not simulated.
 UNSIMULATED = [groups.RARE, groups.SHARES]
-#: A shift of level, and rows that are unlike the reference as a whole, are the commonest faults. Their groups
-#: get this many times the others' share of the false alarms, and so are quicker.
+#: A shift of level, and rows that are unlike the reference as a whole, are the commonest faults. Their groups get
+#: _FAVOUR times the others' share of the false alarms, and so detect sooner.
 FAVOURED, _FAVOUR = [groups.MEAN, groups.POOLED], 6
 
 
@@ -27,14 +27,14 @@ def simulate_limits(
     residuals: Array, scales: Array, bounds: Array, every: float, z: float, random: np.random.Generator
 ) -> Array:
     """For each window, the limits of z² in each group and of Σ z², at which resampled rows alarm once in `every`."""
-    stride = groups.TICK * scan.STRIDE
-    length = int(np.clip(every / 4, stride, 256)) // stride * stride
+    slow_step = groups.TICK * scan.STRIDE
+    length = int(np.clip(every / 4, slow_step, 256)) // slow_step * slow_step
     rows = max(min(max(_ENOUGH_ALARMS * every, 2 * _FEWEST_ROWS), _WORK / bounds[-1]), _FEWEST_ROWS)
     averages = np.zeros((scan.WINDOWS + 1, bounds[-1]), np.float32)
     draws = random.integers(len(residuals), size=(int(rows / length), length), dtype=np.int32)
     peaks = scan.peaks(residuals, draws, scan.rates_for(scan.SPANS), scales, bounds, averages)[len(draws) // 100 :]
 
-    # Every statistic has a roughly exponential tail; measured in its own, they share one threshold.
+    # Every statistic has a roughly exponential tail; scaled by their own tails, all share one threshold.
     start = np.quantile(peaks, _TAIL_START, axis=0)
     unit = np.maximum(np.maximum(peaks - start, 0).mean(axis=0) / (1 - _TAIL_START), _LEAST_UNIT)
     start[:, FAVOURED] -= unit[:, FAVOURED] * np.log(_FAVOUR)

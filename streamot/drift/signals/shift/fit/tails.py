@@ -10,24 +10,28 @@ from .features import FeatureMap
 from .replay import PARTS, Replay
 from .thresholds import crossed_once, mean_peak
 
-#: A value in under a tenth of the rows is rare. Its kurtosis is then over 8, which marks other features as rare too.
+#: A value in under a tenth of the rows is rare. Its indicator's kurtosis is then over 8, so any feature with such a
+#: kurtosis counts as rare.
 _RARE_SHARE, _RARE_KURTOSIS = 0.1, 8
-#: The next burst may be this much longer than the longest in the reference.
+#: The next burst may be longer than the reference's longest by this factor.
 _LONGER_BURST = 1.5
-#: The most by which the excess of a peak over a normal one is multiplied, in extrapolating it to the promise.
+#: The cap on the factor by which a peak's excess over a Gaussian peak is extrapolated to the false-alarm interval.
 _MOST_EXTRAPOLATION = 4.0
-#: A normal peak at z follows Gumbel's law of scale 1/z. Two in three are under one scale above it.
+#: A Gaussian peak near z is Gumbel distributed with scale 1/z. An excess of one scale, which two peaks in three stay
+#: under, is put down to chance.
 _CHANCE = 1.0
-#: An excess of the typical peak counts beyond this many standard errors, in windows that fit so often into a part.
+#: An excess of the typical peak counts only beyond _PROVEN standard errors, and only in windows whose span fits
+#: _SPANS_A_PART times into a part of the reference.
 _PROVEN, _SPANS_A_PART = 1.5, 8
-#: A peak marks an episode if it is this many deviations above a normal peak, and at this share of its limit.
+#: A peak marks an episode if it is _UNUSUAL standard deviations above a Gaussian peak, and has reached the share
+#: _NEAR_LIMIT of its limit.
 _UNUSUAL, _NEAR_LIMIT = 0.5, 0.85
 
 
 def episode_limits(
     seen: Replay, deviations: Array, limits: Array, watched: Array, spans: Array, every: float
 ) -> tuple[Array, Array]:
-    """Each feature's farthest peak, extrapolated to the promise; and the factor for a normal peak, by window."""
+    """Each feature's top peak, extrapolated to the false-alarm interval; and a Gaussian peak's growth, by window."""
     peaks, usual = seen.extremes / deviations, crossed_once(seen.rows, spans)[:, None]
     # Each episode of the reference stands for a kind that will come again, and gets a share of the false alarms.
     marked = watched & (peaks > usual + _UNUSUAL) & (seen.extremes > _NEAR_LIMIT * limits)
@@ -38,16 +42,16 @@ def episode_limits(
 
 
 def _growth(usual: Array, wanted: Array) -> Array:
-    """How an excess over a normal peak grows from one level to another: as z², which makes the tail exponential."""
+    """How an excess over a Gaussian peak grows between two levels: as z², which makes the tail exponential."""
     return np.minimum(np.square(wanted / usual), _MOST_EXTRAPOLATION)
 
 
 def tail_allowance(typical: Array, rows: int, spans: Array, thresholds: Array, kinds: Array, moments: Moments) -> Array:
-    """What a threshold must gain where the `typical` peak of a part of the reference is above a normal one."""
+    """The amount to add to a threshold where the `typical` peak of a part of the reference exceeds a Gaussian one."""
     usual = mean_peak(rows / PARTS, spans)[:, None]
-    # Gumbel's law has a deviation of 1.28 scales, and the scale of a low peak is nearer 1/√(z² + 2) than 1/z.
+    # Gumbel's standard deviation is 1.28 scales, and the scale of a low peak is nearer 1/√(z² + 2) than 1/z.
     excess, error = typical - usual, 1.28 / np.sqrt(PARTS * (np.square(usual) + 2))
-    # Where errors grow with the level, their sums lean one way although single ones do not.
+    # Where errors grow with the level, their sums are skewed although single errors are not.
     common = (kinds == kind.MEAN) & (moments.kurtosis < _RARE_KURTOSIS)
     excess = np.where(common, np.maximum(excess, (typical - typical[::-1]) / 2), excess)
     proven = excess - _PROVEN * error
@@ -61,10 +65,10 @@ def tail_allowance(typical: Array, rows: int, spans: Array, thresholds: Array, k
 def burst_lengths(
     seen: Replay, moments: Moments, feature_map: FeatureMap, independent: Array, every: float, z: float
 ) -> Array:
-    """For each feature, how many rows in a row may share a value, as a household or a visit does.
+    """For each feature, how many consecutive rows may share a value, as those of a household or a visit do.
 
-    The reference shows a burst of only some rare values, so each goes by the longest in its column. Bursts
-    in two columns are taken for bursts of whole rows, which may strike any column.
+    The reference shows bursts of only some rare values, so each value gets the longest burst in its column. Bursts in
+    two columns are taken for bursts of whole rows, which may affect any column.
     """
     (kinds, owners, _), spans = feature_map.legend, scan.SPANS[: scan.QUICK, None]
     rises, shares = np.minimum(seen.extremes[0, : scan.QUICK], 0.99), moments.room[1]
@@ -74,10 +78,10 @@ def burst_lengths(
     bursts &= lengths[-1] < 2 * lengths[0] + spans[-1] * shares
     longest = np.zeros(feature_map.count + 1)
     np.maximum.at(longest, owners[bursts], (lengths[1] - spans[1] * shares)[bursts])
-    # Runs that a column's past predicts are a matter for its autoregression, and only its shares feel them.
+    # Runs that a column's past predicts are handled by its autoregression, and affect only its bin shares.
     unpredicted = np.append(~feature_map.predicted, False)
     of_rows = np.sort(longest * (unpredicted | np.append(feature_map.discrete, False)))[-2]
     own = longest[owners] * ((kinds == kind.SHARE) | (unpredicted[owners] & (kinds != kind.PAIR)))
-    # Common features take ordinary bursts in their stride. The longest matters if the promise is long enough for it.
+    # Common features absorb ordinary bursts. The longest matters only if the false-alarm interval is long enough.
     felt = np.where(moments.kurtosis > _RARE_KURTOSIS, 1, min(2 * every / seen.rows, 1) ** 2)
     return _LONGER_BURST * np.maximum(own, of_rows) * felt

@@ -1,7 +1,7 @@
-"""How many deviations each feature may stray in each window, if rows are independent.
+"""How many standard deviations each feature may stray in each window, if rows are independent.
 
-The promised false alarms are shared out. The short windows of the features that vary smoothly get
-their thresholds from a simulation, and the rest from the rate at which a normal average crosses a level.
+The budget of false alarms is divided among the statistics. The short windows of the features that vary smoothly get
+their thresholds from a simulation, and the rest from the rate at which a Gaussian EWMA crosses a level.
 """
 
 import numpy as np
@@ -12,38 +12,39 @@ from .....kernels.jit import Array
 from .. import scan_kernel as scan
 from .simulation import UNSIMULATED, simulate_limits
 
-#: Parts of the false alarms: for each group that counts rare values, over all windows; for the long windows of the
-#: columns' means; and for those of each other group. Most rare values never come, so their parts are seldom used up.
+#: Shares of the false-alarm budget: for each group that counts rare values, over all windows; for the long windows of
+#: the columns' means; and for those of each other group. Most rare values never come, so their shares are seldom used
+#: up.
 _COUNTED_PART, _LONG_MEANS_PART, _LONG_PART = 0.1, 0.4, 0.01
-#: The part of the simulated statistics, without long windows and with them.
+#: The simulated statistics' share of the budget, without long windows and with them.
 _SIMULATED_PARTS = 0.9, 0.35
-#: A false alarm of a slow window lasts as long as the window, so a group may have one only in this many spans.
+#: A false alarm of a slow window lasts as long as the window, so a group may have one per _FEWEST_SPANS spans.
 _FEWEST_SPANS = 100
-#: About so many rows pass while a false alarm clears, and raise no other.
-_DEAD_ROWS = 300
+#: The approximate number of rows that a false alarm takes to clear, during which no other is raised.
+_DEAD_TIME = 300
 
 
-def _looks(level: Array, rows: Array | float, spans: Array) -> Array:
-    """How many independent looks a normal average over each span is worth in so many rows, at a high level."""
+def _effective_tests(level: Array, rows: Array | float, spans: Array) -> Array:
+    """The number of independent tests that a Gaussian EWMA of each span is worth in `rows` rows, at a high level."""
     steps = scan.steps_for(spans)
     # Siegmund's approximation: an average that is looked at only in steps misses some of its crossings.
     return rows / spans * (1 + np.square(level)) * np.exp(-0.583 * np.abs(level) * np.sqrt(2 * steps / spans))
 
 
 def crossed_once(rows: Array | float, spans: Array) -> Array:
-    """The level, in deviations, that a normal average over each span rises above once in so many rows."""
+    """The level, in standard deviations, that a Gaussian EWMA of each span exceeds once in `rows` rows."""
     level = np.full(len(spans), 3.0)
     for _ in range(6):
-        # Ten more looks keep the level positive for a span as long as the rows.
-        level = -special.ndtri(1 / (_looks(level, rows, spans) + 10))
+        # Ten extra tests keep the level positive for a span as long as the rows.
+        level = -special.ndtri(1 / (_effective_tests(level, rows, spans) + 10))
     return level
 
 
 def mean_peak(rows: float, spans: Array) -> Array:
-    """The mean of the highest that a normal average over each span rises in so many rows, or of 0 if that is higher."""
+    """The expected maximum, floored at 0, of a Gaussian EWMA of each span over `rows` rows."""
     levels, step = np.linspace(0, 8, 160, endpoint=False, retstep=True)
     levels = levels[:, None] + step / 2
-    return step * (1 - special.ndtr(levels) ** (1 + _looks(levels, rows, spans))).sum(axis=0)
+    return step * (1 - special.ndtr(levels) ** (1 + _effective_tests(levels, rows, spans))).sum(axis=0)
 
 
 def find_thresholds(
@@ -60,7 +61,7 @@ def find_thresholds(
     long, limits = len(spans) - scan.WINDOWS, np.full((len(spans), scan.STATISTICS), np.inf)
     simulated = _SIMULATED_PARTS[long > 0]
     limits[: scan.WINDOWS] = simulate_limits(
-        residuals, scales, bounds, max(every - _DEAD_ROWS, every / 2) / simulated, z, random
+        residuals, scales, bounds, max(every - _DEAD_TIME, every / 2) / simulated, z, random
     )
     for group in range(groups.GROUPS):
         # Either side of each feature may cross.
