@@ -6,11 +6,11 @@ from .jit import Array, inline, leaf
 from .simd import LANES, PAD, exp2, fma, load, repeat, splat, store, total
 from .softmin import find_tops, sharpness
 
-#: Rows whose exponentials stay in the nearest cache.
+#: Rows per tile: few enough that their exponentials stay in the L1 cache.
 TILE = PAD
-#: Rows whose maxima show whether one level will do for the whole mini-batch.
+#: The maxima of the first _PROBE rows decide whether one common offset, the `level`, suits the whole mini-batch.
 _PROBE = 4
-#: Under that level, a typical row's largest term is 2**_RAISED, and a row's sums must lie within these bounds.
+#: With the common level, a typical row's largest term is 2**_RAISED. A row's sums must lie between _LEAST and _MOST.
 _RAISED, _LEAST, _MOST = 25.0, 2.0**-25, 2.0**79
 
 
@@ -72,8 +72,8 @@ def assign(
     `mass` gets the sum of the rows of p, each normalised, and `tilted` the same for p·tilt.
     `scratch` has TILE + 1 rows, and `sums` 2·TILE entries to spare.
 
-    Unless ε is small, float32's range holds the terms of most rows under one common top, which
-    saves finding each row's maximum. A row that proves not to fit is done again under its own.
+    Unless ε is small, float32's range holds the terms of most rows under one common top, which saves finding each row's
+    maximum. A row that does not fit is recomputed with its own maximum.
     """
     width, factor = costs.shape[1], sharpness(epsilon)
     inverses, tilted_inverses = sums[-TILE:], sums[-2 * TILE : -TILE]

@@ -1,18 +1,18 @@
-"""From a slot, which is a half-hour of the wall clock, to its row in a table of hours."""
+"""Maps a time slot, which is a half-hour of the wall clock, to its row in a table of seasonal effects."""
 
 from .jit import Array, inline
 
-#: Half-hours in a week. A table of hours has one row, or one for each of these and a last for rows without a time.
-#: With a calendar it has a week for each kind of day: ORDINARY, or a month's FIRST or LAST.
+#: Half-hours in a week. A seasonal table has either one row, or one per half-hour plus a last one for rows without a
+#: time. With calendar effects it has a week for each kind of day: ORDINARY, or the FIRST or LAST of a month.
 WEEK = 336
 ORDINARY, FIRST, LAST, KINDS_OF_DAY = range(4)
-#: Slots count from the Monday before 1970. That is so many days after 1 March of the year 0.
+#: Slots count from the last Monday before 1970. _FIRST_DAY is that date, in days since 1 March of the year 0.
 _FIRST_DAY = 719_465
 
 
 @inline
 def _begins_a_month(day: int) -> bool:
-    """In the Gregorian calendar, which repeats in 400 years of 146,097 days. From March, five months have 153."""
+    """The Gregorian calendar repeats every 400 years, or 146,097 days. From March on, five months have 153 days."""
     day = (day + _FIRST_DAY) % 146_097
     year = (day - day // 1460 + day // 36_524 - day // 146_096) // 365
     day -= 365 * year + year // 4 - year // 100

@@ -38,7 +38,7 @@ def _pair_costs(kind: int, x: Array, y: Array, centre_x: Array, centre_y: Array,
 
 
 @kernel
-def _rein_in(costs: Array, f: Array, g: Array, far_x: Array, far_y: Array) -> None:
+def _cap_far_potentials(costs: Array, f: Array, g: Array, far_x: Array, far_y: Array) -> None:
     """Lower the potentials of outlying points until they carry at most twice their mass.
 
     A fitted potential means little where there were no data, and exp makes any excess there huge.
@@ -59,7 +59,7 @@ def _rein_in(costs: Array, f: Array, g: Array, far_x: Array, far_y: Array) -> No
 
 @kernel
 def _mark_overfull(halves: Array, far: Array) -> int:
-    """Count as far the points whose potential is plainly wrong, as in a gap in the data; return how many are new.
+    """Mark as far the points that carry far too much mass, as in a gap in the data. Return how many were newly marked.
 
     Sampling noise can swell a point's mass too, but seldom on both halves of the other block.
     """
@@ -111,22 +111,22 @@ def marginals(costs: Array, f: Array, g: Array, m: int, chi2: bool) -> tuple[Arr
 
 
 @kernel
-def _potential(features: Array, coefficients: Array, prior: Array, width: int) -> Array:
+def _potential(features: Array, coefficients: Array, base: Array, width: int) -> Array:
     values, narrow = workspace(width), workspace(len(coefficients))
     for k in range(len(coefficients)):
         narrow[k] = coefficients[k]
-    row_sums(features, len(prior), narrow, values)
+    row_sums(features, len(base), narrow, values)
     for i in range(width):
-        values[i] = values[i] + prior[i] if i < len(prior) else ABSENT
+        values[i] = values[i] + base[i] if i < len(base) else ABSENT
     return values
 
 
 @kernel
-def _pull(features: Array, halves: Array, strongest: float, pulls: Array, gradient: Array) -> float:
-    """Write one side's gradient in each row's potential, and in the coefficients; return its terms' mean square."""
+def _pull(features: Array, halves: Array, max_pull: float, pulls: Array, gradient: Array) -> float:
+    """Write one side's gradient per row (`pulls`) and per coefficient. Return the mean square of the rows' terms."""
     n, square = len(features), 0.0
     for i in range(n):
-        pull = max(1.0 - (halves[0, i] + halves[1, i]) / 2, -strongest)
+        pull = max(1.0 - (halves[0, i] + halves[1, i]) / 2, -max_pull)
         pulls[i] = pull / n
         square += pull * pull / n
     column_sums(features, n, pulls, gradient)
@@ -135,7 +135,7 @@ def _pull(features: Array, halves: Array, strongest: float, pulls: Array, gradie
 
 @kernel
 def _mass(halves: Array, n: int) -> float:
-    """The plan's total mass, were each point's potential lowered until it had at most one densest pair's worth."""
+    """The plan's total mass. A point's mass counts only logarithmically beyond what one pair at the cap gives it."""
     mass, most = 0.0, 2.0**_DENSEST / 256
     for i in range(n):
         own = (halves[0, i] + halves[1, i]) / 2
@@ -166,48 +166,48 @@ def climb(
     coefficients: Array,
     x: Array,
     form_x: PotentialForm,
-    prior_x: Array,
+    base_x: Array,
     y: Array,
     form_y: PotentialForm,
-    prior_y: Array,
-    strongest: float,
+    base_y: Array,
+    max_pull: float,
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
     """Score coefficients[1], the average, and take the gradient at coefficients[0], the iterate.
 
-    No row pulls harder than `strongest`; at 0 there is no gradient. Returns u and v, each less half
-    the mean penalty; the gradients in the coefficients, and in the potentials of the rows of x and of y; and the
+    A row's gradient is clipped below at −`max_pull`; if that is 0, no gradient is computed. Returns u and v, each less
+    half the mean penalty; the gradients in the coefficients, and in the potentials of the rows of x and of y; and the
     squared marginal error, its variance, the gradient's noise and the mean marginal error, noise included.
     """
-    features_x, scores_x, far_x = expand(x, form_x, prior_x)
-    features_y, scores_y, far_y = expand(y, form_y, prior_y)
+    features_x, scores_x, far_x = expand(x, form_x, base_x)
+    features_y, scores_y, far_y = expand(y, form_y, base_y)
     if kind == DOT:
         costs = _pair_costs(kind, x, y, form_x[0], form_y[0], form_x[2][FACTOR], given)
     else:
         costs = _pair_costs(kind, x, y, form_x[0], form_x[0], 1 / epsilon, given)
-    n, m, width = len(prior_x), len(prior_y), costs.shape[1]
-    gradients, facts = np.zeros((2, features_x.shape[1]), np.float32), np.zeros(4)
+    n, m, width = len(base_x), len(base_y), costs.shape[1]
+    gradients, diagnostics = np.zeros((2, features_x.shape[1]), np.float32), np.zeros(4)
     pulls_x, pulls_y = workspace(n), workspace(m)
-    for which in range(0 if strongest else 1, 2):
+    for which in range(0 if max_pull else 1, 2):
         for _ in range(2):
-            f = _potential(features_x, coefficients[which, 0], prior_x, n)
-            g = _potential(features_y, coefficients[which, 1], prior_y, width)
+            f = _potential(features_x, coefficients[which, 0], base_x, n)
+            g = _potential(features_y, coefficients[which, 1], base_y, width)
             if not chi2:
-                _rein_in(costs, f, g, far_x, far_y)
+                _cap_far_potentials(costs, f, g, far_x, far_y)
             rows, columns, squares = marginals(costs, f, g, m, chi2)
             if chi2 or not _mark_overfull(rows, far_x) + _mark_overfull(columns, far_y):
                 break
         if which == 0:
-            facts[2] = _pull(features_x, rows, strongest, pulls_x, gradients[0])
-            facts[2] += _pull(features_y, columns, strongest, pulls_y, gradients[1])
+            diagnostics[2] = _pull(features_x, rows, max_pull, pulls_x, gradients[0])
+            diagnostics[2] += _pull(features_y, columns, max_pull, pulls_y, gradients[1])
     for halves, count in ((rows, n), (columns, m)):
         mean, variance = agreement(halves, count)
-        facts[0] += mean / 2
-        facts[1] += variance / 4
+        diagnostics[0] += mean / 2
+        diagnostics[1] += variance / 4
         for i in range(count):
-            facts[3] += min(abs((halves[0, i] + halves[1, i]) / 2 - 1.0), 100.0) / (2 * count)
+            diagnostics[3] += min(abs((halves[0, i] + halves[1, i]) / 2 - 1.0), 100.0) / (2 * count)
     penalty = squares.sum() / n + 1.0 if chi2 else min(_mass(rows, n), _mass(columns, m)) - 1.0
     for i in range(n):
         scores_x[i] += epsilon * (f[i] - penalty / 2)
     for j in range(m):
         scores_y[j] += epsilon * (g[j] - penalty / 2)
-    return scores_x, scores_y, gradients, pulls_x, pulls_y, facts
+    return scores_x, scores_y, gradients, pulls_x, pulls_y, diagnostics

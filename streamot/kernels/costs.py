@@ -7,7 +7,8 @@ import numpy as np
 from .jit import ANY_ORDER, Array, inline, kernel, leaf
 from .simd import LANES, Vec, absolute, fma, load, repeat, splat, sqrt, store
 
-#: The core of DOT, the squared distance, is an inner product. So is that of INNER, which has other offsets.
+#: Kinds of cost. DOT is the squared distance and INNER the negative inner product: both reduce to an inner product plus
+#: offsets. GIVEN costs come from a user's function.
 DOT, EUCLIDEAN, L1, GIVEN, INNER = range(5)
 #: Target points are stored in panels of shape (dimensions, PANEL).
 PANEL = 32
@@ -70,9 +71,9 @@ def core_costs(
 ) -> None:
     """Split the costs of float64 rows into `offsets[i]` and a float32 core `out[i, j]`.
 
-    Rows are centred on centres[0] and scaled before they are narrowed. The offset is the squared
-    distance to centres[1] for DOT, minus the product with it for INNER, the row's least cost for GIVEN
-    (where `rows` are costs), and else 0.
+    Rows are centred on centres[0] and scaled before they are cast to float32. The offset is the squared distance to
+    centres[1] for DOT, minus the product with it for INNER, the row's least cost for GIVEN (where `rows` are costs),
+    and else 0.
     """
     count, d = rows.shape
     if kind == GIVEN:

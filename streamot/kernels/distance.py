@@ -4,10 +4,10 @@ import numpy as np
 
 from .jit import Array, inline, leaf
 
-#: The squared distance between two labels, or a value and a blank: that between the two values of a
-#: balanced boolean, in its standard deviations.
+#: The squared distance between two different labels, or between a value and a blank. It equals the squared distance
+#: between the two values of a balanced boolean, in its standard deviations.
 SWAP = 4.0
-#: In a correlation, a value counts for at most so many deviations.
+#: Values are clipped to ±_FARTHEST standard deviations before they are correlated.
 _FARTHEST = 8.0
 
 
@@ -48,7 +48,7 @@ def _mismatch(a: Array, b: Array) -> float:
 
 
 def correlations(rows: Array, skipped: Array) -> Array:
-    """The correlation matrix, with outliers capped, blanks at the median and `skipped` channels on their own."""
+    """The correlation matrix, with outliers capped, blanks at the median and `skipped` channels uncorrelated."""
     values = rows.clip(-_FARTHEST, _FARTHEST).astype(float)
     values[np.isnan(rows)] = values[:, skipped] = 0
     means = np.full(len(rows), 1 / len(rows)) @ values

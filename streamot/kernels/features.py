@@ -1,7 +1,8 @@
 """From encoded rows to the bounded features whose means the monitor watches.
 
-Per channel, x is the encoded value, u its image under a 1-D transport map less what the hour adds,
-e the scaled error of predicting u from its own past, and r a rank-like squashing of e. See docs/method.md.
+A channel is one number of an encoded row. Per channel, x is the encoded value, u its image under a 1-D transport map
+minus the seasonal effect, e the scaled error of predicting u from its own past, and r a rank-like squashing of e. See
+docs/method.md.
 
 Planes are packed without padding. A vector store may therefore run over into the next plane, which
 is always written later; rows of `out` need PAD spare floats after the last one.
@@ -29,7 +30,7 @@ from .simd import (
     total,
 )
 
-#: Rows between two looks at the statistics.
+#: The stride: the number of rows between two evaluations of the test statistics.
 TICK = 4
 #: Pieces of a 1-D map, and rows of history kept for prediction.
 PIECES, MEMORY = 24, 32
@@ -41,9 +42,9 @@ KNOTS, SLOPES = 0, PIECES + 1
 START, LEVEL_CAP, GAIN, JUMP, TAIL, JOINT, LAGS = range(2 * PIECES + 1, 2 * PIECES + 8)
 #: Groups of features. `bounds[g]` is where group g starts, on a multiple of PAD.
 MEAN, FORM, RARE, PAIRS, MASS, POOLED, SHARES, GROUPS = range(8)
-#: Columns of `bins`, which has a row for each channel whose shares are features. A number goes to the bin
-#: that counts the `edges` below it, which has a padded column for each channel.
-#: A label has its OWN bin, shares one of the BUCKETS after those, or is NOVEL.
+#: Columns of `bins`, which has a row for each channel whose bin shares are features. A number's bin is the count of its
+#: channel's `edges` below it; `edges` has a padded column per channel. A label has its OWN bin, is hashed into one of
+#: the BUCKETS that follow the own bins, or goes to the NOVEL bin.
 CHANNEL, FIRST, OWN, BUCKETS, NOVEL = range(5)
 #: Codes from here up stand for labels that the reference lacks.
 MOST_LABELS = 10_000
@@ -66,7 +67,7 @@ def innovate(
 ) -> None:
     """Fill planes 0, 1 and 2 of `work` with x, u and e, and advance the history.
 
-    Row i has the hour's effect offsets[hours[i]]. Where that is NaN, u is unknown, as it is for a blank.
+    Row i has the seasonal effect offsets[hours[i]]. Where that is NaN, u is unknown, as it is for a blank.
     """
     width, order = channels.shape[1], channels.shape[0] - LAGS
     plane = TICK * width
@@ -74,7 +75,7 @@ def innovate(
         for c in range(rows.shape[1]):
             work[0, i, c] = rows[start + i, c]
     for c in range(0, rows.shape[1], LANES):
-        # The map's tables are read once for all four rows of the tick.
+        # The map's tables are read once for all four rows of the stride.
         u0 = u1 = u2 = u3 = load(channels, START * width + c)
         x0, x1, x2, x3 = load(work, c), load(work, width + c), load(work, 2 * width + c), load(work, 3 * width + c)
         for k in range(PIECES):
@@ -95,7 +96,7 @@ def innovate(
                 guess = fma(past, load(channels, (LAGS + lag) * width + c), guess)
             offset = load(offsets, hours[i] * width + c)
             u = if_below(x + offset, np.inf, load(work, plane + i * width + c) - offset, guess)
-            # Only a believable step enters the history, so one outlier is one odd row.
+            # An outlier is clipped before it enters the history, so that it does not spoil the next rows' predictions.
             jump = load(channels, JUMP * width + c) if seen + i >= order else splat(np.inf)
             if order:
                 ordinary = load(channels, TAIL * width + c) - absolute(u - guess) * load(channels, GAIN * width + c)
@@ -175,7 +176,7 @@ def _transport(i: int, cells: Array, work: Array, out: Array, to: int) -> float:
 
 @inline
 def _nearest(paired: int, support: Array, work: Array) -> tuple[float, float, float, float]:
-    """For each row of the tick, the cost of its transport to the nearest support point: h(r, 0) at ε = 0.
+    """For each row of the stride, the cost of its transport to the nearest support point: h(r, 0) at ε = 0.
 
     support[:-1] holds 2y and support[-1] holds −‖y‖². Each point is loaded once for all four rows.
     """
@@ -203,7 +204,7 @@ def _nearest(paired: int, support: Array, work: Array) -> tuple[float, float, fl
 
 @inline
 def _count_edges(n: int, edges: Array, work: Array) -> None:
-    """Fill plane 7 of `work` with how many of its channel's edges lie below each value of the tick."""
+    """Fill plane 7 of `work` with how many of its channel's edges lie below each value of the stride."""
     width = work.shape[2]
     for c in range(0, n, LANES):
         x0, x1, x2, x3 = load(work, c), load(work, width + c), load(work, 2 * width + c), load(work, 3 * width + c)
@@ -222,7 +223,7 @@ def _count_edges(n: int, edges: Array, work: Array) -> None:
 @inline
 def _mark_bins(count: int, size: int, bins: Array, work: Array, out: Array, row: int) -> None:
     """Set to 1 the feature of the bin that holds each value. A blank is in none."""
-    # Unsigned indices spare Numba's allowance for negative ones.
+    # With unsigned indices, Numba skips its check for negative ones.
     for b in range(len(bins)):
         channel, first, own, novel = np.uint64(bins[b, CHANNEL]), row + bins[b, FIRST], bins[b, OWN], bins[b, NOVEL]
         for i in range(count):
@@ -320,7 +321,7 @@ def featurise(
 
 
 def all_features(rows: Array, hours: Array, seen: int, history: Array, *tables: Array) -> Array:
-    """The features of rows that follow `seen` others, given the `tables` of `featurise` from offsets to bounds."""
+    """The features of rows that follow `seen` earlier rows. `tables` are `featurise`'s `offsets` to `bounds`."""
     size = tables[-1][GROUPS]
     out = np.zeros(len(rows) * size + PAD, np.float32)
     featurise(rows, 0, len(rows), seen, hours, *tables, history, new_work(tables[1]), out)  # type: ignore[call-arg]
@@ -329,13 +330,13 @@ def all_features(rows: Array, hours: Array, seen: int, history: Array, *tables: 
 
 @leaf
 def standardise(raw: Array, centre: Array, scale: Array, limit: float, out: Array) -> None:
-    """Centre and scale in float64, then narrow. NaN stays NaN."""
+    """Centre and scale in float64, then cast to float32. NaN stays NaN."""
     for i in range(raw.shape[0]):
         for c in range(raw.shape[1]):
             gap = raw[i, c] - centre[c]
             # A difference in the last digits is rounding, even in a column that never varies.
             same = abs(gap) <= 1e-14 * abs(centre[c])
-            # So is that between a fraction and its float32.
+            # So is the difference between a number and its float32 rounding.
             narrowed = (raw[i, c] == np.float32(centre[c])) | (centre[c] == np.float32(raw[i, c]))
             value = 0.0 if same | (narrowed & (abs(centre[c]) < 2**23)) else gap / scale[c]
             value = limit if value > limit else value

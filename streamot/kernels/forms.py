@@ -8,14 +8,14 @@ from .costs import DOT, PANEL, pairwise, workspace
 from .jit import Array, kernel
 from .simd import LANES, PAD, cosine, fma, load, repeat, splat, store, total
 
-#: Coordinates that get all their products, and the Fourier features.
+#: The number of leading principal coordinates that get pairwise products and Fourier features.
 LEADING = 16
-#: Polynomial features stop growing this many standard deviations out.
+#: Coordinates are clipped to ±_EXTENT standard deviations before polynomial features are made of them.
 _EXTENT = 6.0
-#: A point this far out along one axis is far, however narrow the axis: few rows have shaped its features.
+#: A point beyond _RARE standard deviations on any axis counts as far: few rows have shaped the potential there.
 _RARE = 4.0
 #: Entries of a side's `numbers`.
-FACTOR, REST_CURVATURE, REST_SCALE, PRIOR_SCALE, FAR, OWN_SHARE, LEVEL = range(7)
+FACTOR, REST_CURVATURE, REST_SCALE, BASE_SCALE, FAR, OWN_SHARE, LEVEL = range(7)
 #: centre, slope, numbers, basis, curvature, scales, waves, phases and the padded number of features.
 PotentialForm: TypeAlias = tuple[Array, Array, Array, Array, Array, Array, Array, Array, int]
 
@@ -48,12 +48,12 @@ def _leading(rows: Array, count: int) -> Array:
 
 
 @kernel
-def expand(points: Array, form: PotentialForm, prior: Array) -> tuple[Array, Array, Array]:
-    """The features of points, each point's own share of the squared distance, and whether it is far out.
+def expand(points: Array, form: PotentialForm, base: Array) -> tuple[Array, Array, Array]:
+    """The points' features, the part of the squared distance that depends on each alone, and whether each is far out.
 
-    With x the centred point and t = basis·x, tᵀ·curvature·t + rest_curvature·(‖x‖² − ‖t‖²) is added
-    to `prior`. Features are 1, the prior and that rest; then, if there are `phases`, t, its squares,
-    the products among its leading entries and their Fourier features.
+    With x the centred point and t = basis·x, tᵀ·curvature·t + rest_curvature·(‖x‖² − ‖t‖²) is added to `base`, the
+    base potential. Features are 1, the base potential and ‖x‖² − ‖t‖²; then, if there are `phases`, t, its squares, the
+    products among its leading entries and their Fourier features.
     """
     centre, slope, numbers, basis, curvature, scales, waves, phases, size = form
     n, d, k = len(points), points.shape[1], len(scales)
@@ -77,9 +77,9 @@ def expand(points: Array, form: PotentialForm, prior: Array) -> tuple[Array, Arr
             value = load(padded, i * padded.shape[1] + c)
             quadratic, inside = fma(value, load(bent, i * padded.shape[1] + c), quadratic), fma(value, value, inside)
         rest = max(square * numbers[FACTOR] ** 2 - total(inside), 0.0) if k < d else 0.0
-        prior[i] += total(quadratic) + numbers[REST_CURVATURE] * rest
+        base[i] += total(quadratic) + numbers[REST_CURVATURE] * rest
         out[i * size] = 1.0
-        out[i * size + 1] = min(max(prior[i] * numbers[PRIOR_SCALE], -_EXTENT), _EXTENT)
+        out[i * size + 1] = min(max(base[i] * numbers[BASE_SCALE], -_EXTENT), _EXTENT)
         out[i * size + 2] = min(rest * numbers[REST_SCALE], _EXTENT)
         scaled = np.float32(0.0)
         for c in range(k):

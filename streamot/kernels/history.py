@@ -26,7 +26,7 @@ def to_residuals(features: Array, cells: Array, centres: Array, weights: Array) 
 
 @leaf
 def add_blocks(residuals: Array, seen: int, blocks: Array, higher: Array, carry: Array) -> None:
-    """Take rows that follow `seen` others into `blocks`, and their third and fourth powers into `higher`."""
+    """Add rows that follow `seen` earlier rows to `blocks`, and their third and fourth powers to `higher`."""
     third, fourth = higher[0], higher[1]
     for i in range(len(residuals)):
         row = residuals[i]

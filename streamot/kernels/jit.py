@@ -19,13 +19,13 @@ ANY_ORDER = {"reassoc", "contract"}
 
 
 def leaf(function: Function) -> Function:
-    """A kernel that allocates nothing. It compiles sooner, and is spared the atomic counting of references."""
+    """Compile a kernel that allocates nothing. It compiles faster, and runs without atomic reference counting."""
     return kernel(function, _nrt=False)
 
 
 def kernel(function: Function, **extra: Any) -> Function:
     """Compile on first call, release the GIL, and keep the machine code on disk."""
-    # Without the explicit _nrt, a kernel first compiled for a leaf would inherit its lack.
+    # Without an explicit _nrt, a kernel that is first compiled from a leaf would inherit _nrt=False.
     options = {"nogil": True, "error_model": "numpy", "_nrt": True, "no_cfunc_wrapper": True} | extra
     try:
         compiled = numba.njit(cache=True, **options)(function)
@@ -49,7 +49,7 @@ def _own_files(function: Callable[..., Any]) -> frozenset[str]:
 
 @cache
 def _sources_digest(files: frozenset[str]) -> str:
-    """Of these files, and of all in this folder, whose constants and vector operations any kernel may use."""
+    """A hash of these files and of all in this folder, whose constants and vector operations any kernel may use."""
     paths = {*Path(__file__).parent.glob("*.py"), *map(Path, files)}
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()
 

@@ -1,11 +1,11 @@
-"""A ring of a stream's latest rows."""
+"""A ring buffer of a stream's latest rows."""
 
 from .jit import Array, leaf
 
 
 @leaf
 def remember(rows: Array, slots: Array, seen: int, recent: Array, recent_slots: Array) -> None:
-    """Keep rows that follow so many `seen` ones. Row t goes to recent[t % len(recent)], and so does its slot."""
+    """Store rows that follow `seen` earlier rows. Row t and its time slot go to index t % len(recent)."""
     for i in range(max(len(rows) - len(recent), 0), len(rows)):
         place = (seen + i) % len(recent)
         if len(recent_slots):

@@ -1,7 +1,7 @@
 """Finding the records in batches of Kafka's message format 2.
 
-A record is its length, a byte of attributes, its timestamp and offset less those of the batch, its key and
-its value, each after its length or −1, and its headers. Numbers are zigzag varints.
+A record consists of its length, a byte of attributes, its timestamp and offset relative to the batch's, its key, its
+value and its headers. Key and value each follow their length, which is −1 for null. Numbers are zigzag varints.
 """
 
 from .jit import Array, inline, leaf
@@ -15,7 +15,7 @@ OFFSET, TIMESTAMP, HAS_KEY, HAS_VALUE = range(4)
 
 @inline
 def _varint(data: Array, at: int, end: int) -> tuple[int, int]:
-    """The number, and the place after it; that is past `end` if the number is cut short."""
+    """Return the number and the position after it. The position is past `end` if the number is truncated."""
     value = shift = 0
     while at < end and shift < 64:
         value, shift, at = value | (data[at] & 127) << shift, shift + 7, at + 1
@@ -26,7 +26,7 @@ def _varint(data: Array, at: int, end: int) -> tuple[int, int]:
 
 @leaf
 def find_records(data: Array, batches: Array, facts: Array, bounds: Array) -> bool:
-    """Fill in each record's `facts`, and in `bounds` the start and end of its key and value. False on damage."""
+    """Fill in each record's `facts`, and in `bounds` the start and end of its key and value. False if corrupt."""
     at = record = 0
     for batch in range(len(batches)):
         end = batches[batch, END]

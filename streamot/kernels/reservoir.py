@@ -1,4 +1,4 @@
-"""Choosing an even sample of a stream, and finding a trend in it."""
+"""Choosing a uniform sample of a stream, and finding a trend in it."""
 
 from functools import partial
 
@@ -11,7 +11,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 @inline
 def _rank(number: int) -> float:
-    """The fractional part of a multiple of the golden ratio: even over every stretch and every cycle of rows."""
+    """The fractional part of `number` times the golden ratio, which is evenly spread over any run or cycle of rows."""
     return float(np.int64((np.uint64(number) * _GOLDEN) >> np.uint64(11))) * 2.0**-53
 
 
@@ -35,9 +35,9 @@ def chosen_rows(points: Array, first: int, share: float) -> tuple[Array, Array]:
 
 @partial(kernel, fastmath=ANY_ORDER)
 def trend(rows: Array, centre: Array, radius: float, stretches: int) -> float:
-    """The share of the variance that lies between stretches: of the rows or, if more, of their distances from `centre`.
+    """The share of variance between stretches: of the rows, or of their distances from `centre` if that is larger.
 
-    Rows are pulled in to at most `radius` from it, so that an outlier hides nothing.
+    Rows are clipped to within `radius` of the centre, so that an outlier cannot mask a trend.
     """
     length, d = len(rows) // stretches, rows.shape[1]
     # The last column is the distance.

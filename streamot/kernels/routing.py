@@ -1,15 +1,19 @@
-"""Routing under quotas: SGD on the semi-dual with a constant step, whose iterate is each point's lead."""
+"""Routing under quotas, by SGD on the semi-dual with a constant step.
+
+The iterate is each point's lead: the weight that it has received beyond its quota.
+"""
 
 import math
 
 from .costs import EUCLIDEAN, GIVEN, INNER, L1
 from .jit import Array, leaf
 
-#: Entries of `counters`: the usual spread of a row's costs, and the rows that it rests on.
+#: Entries of `counters`: the running mean of the spread of a row's costs, and the number of rows in that mean.
 SPREAD, ROWS = range(2)
-#: The spread is a mean over about this many recent rows, in which one row counts as at most _OUTLYING times the mean.
+#: The spread is averaged over about _MEMORY recent rows. One row counts as at most _OUTLYING times the mean.
 _MEMORY, _OUTLYING = 10_000, 4.0
-#: A lead costs up to 1 / (1 − _STEEPEST) times more near the slack, which keeps the last of it for rows that need it.
+#: The penalty on a lead steepens near the slack, by up to 1 / (1 − _STEEPEST). That saves the last of the slack for the
+#: rows that need it.
 _STEEPEST = 0.95
 
 

@@ -1,11 +1,11 @@
 """The point with the highest score x·z + b, found by screening in low precision and scoring the survivors in float64.
 
-Rows and points are rounded to float32, or to bytes on their own scales. By Cauchy and Schwarz, that changes x·z by at
-most the length of each one's rounding times the length of the other. A point survives if its rounded score plus that
-bound reaches the best exact score so far, so the result is the one that float64 alone would give.
+Rows and points are rounded to float32, or to bytes on their own scales. By Cauchy–Schwarz, that changes x·z by at most
+the norm of each vector's rounding error times the norm of the other vector. A point survives if its rounded score plus
+this bound reaches the best exact score so far, so the result is the one that float64 alone would give.
 
-Real points are clustered, and their differences would be lost in the rounding of what they share. So they come in
-groups of near ones, and only their gaps from their group's centre are rounded.
+Real points are clustered, so rounding their coordinates would lose the differences within a cluster. Nearby points are
+therefore grouped, and only their offsets from the group's centre are rounded.
 """
 
 import math
@@ -24,14 +24,14 @@ from .words import WORDS, add_products, load_words, store_words
 #: The points as they are screened: their order; their groups' centres; their bytes and starting sums, or else their
 #: panels in float32; and their sizes.
 Screen: TypeAlias = tuple[Array, Array, Array, Array, Array, Array]
-#: Points of this many values or more are screened in bytes.
+#: Points with at least _NARROWEST coordinates are screened in bytes, and others in float32.
 _NARROWEST = 24
-#: Products are summed in 16 bits over a segment of this many pairs of coordinates. A rounded segment is at most
-#: _LONGEST long, so the product of two fits.
+#: Products are summed in 16 bits over a segment of SEGMENT pairs of coordinates. The norm of a rounded segment is at
+#: most _LONGEST, so the inner product of two segments fits.
 SEGMENT, _LONGEST = 64, 181.0
 #: A row's coordinates are stored plus _ZERO, under 128, so that a pair of products with a point's fits in 16 bits too.
 _ZERO, _MOST_IN_ROW, _MOST_IN_POINT = 64, 63.0, 127.0
-#: Survivors that may wait for their exact score, for each row. Most are overtaken before they need it.
+#: The most survivors per row whose exact score is deferred. Most are ruled out by a better point in the meantime.
 _WAITING = 64
 #: Allows for the rounding of float32 in the bounds.
 _MARGIN = 3e-7
@@ -48,7 +48,7 @@ def _group_size(count: int) -> int:
 
 @partial(inline, fastmath=ANY_ORDER)
 def _round(values: Array, most: float, whole: Array) -> tuple[float, float, float]:
-    """Write the values in whole multiples of a scale. Return it, and in its units their length and their rounding's."""
+    """Quantise `values` into `whole`. Return the scale and, in its units, the norms of the values and of the error."""
     d, scale = len(values), 1e-30
     for first in range(0, d, 2 * SEGMENT):
         square, count = 0.0, min(2 * SEGMENT, d - first)
@@ -67,9 +67,9 @@ def _round(values: Array, most: float, whole: Array) -> tuple[float, float, floa
 
 @kernel
 def _rounded_points(points: Array, order: Array, centres: Array, factor: float) -> tuple[Array, Array, Array]:
-    """For the gaps times the factor, by panels of WORDS points: their bytes, and each segment's starting sum.
+    """Quantise the points' scaled offsets, in panels of WORDS points. Return the bytes and each segment's starting sum.
 
-    The last result has three rows: each point's scale, and upper bounds on its rounded length and on its rounding.
+    A third result has three rows: each point's scale, and upper bounds on its rounded norm and on its rounding error.
     """
     (m, d), pairs = points.shape, (points.shape[1] + 1) // 2
     count, segments = -(-m // WORDS), -(-pairs // SEGMENT)
@@ -131,25 +131,25 @@ def _still_possible(waiting: Array, bounds: Array, i: int, count: int, floor: fl
 
 @kernel
 def _rounded_rows(rows: Array, pairs: int) -> tuple[Array, Array, float, float]:
-    """Their bytes, with those of four rows side by side; their scales; and the greatest length and rounding."""
+    """Quantise rows. Return their bytes, interleaved in fours; their scales; and the largest norm and error."""
     padded = -(-len(rows) // 4) * 4
     rounded, whole, scales = (
         np.zeros((padded // 4, pairs, 4), np.uint32),
         np.zeros(2 * pairs),
         np.zeros(padded, np.float32),
     )
-    longest = roughest = 0.0
+    longest = largest_error = 0.0
     for i in range(len(rows)):
         scales[i], length, rounding = _round(rows[i], _MOST_IN_ROW, whole)
-        longest, roughest = max(longest, length), max(roughest, rounding)
+        longest, largest_error = max(longest, length), max(largest_error, rounding)
         for k in range(pairs):
             rounded[i // 4, k, i % 4] = (int(whole[2 * k]) + _ZERO + 256 * (int(whole[2 * k + 1]) + _ZERO)) * 0x10001
-    return rounded, scales, longest, roughest
+    return rounded, scales, longest, largest_error
 
 
 @kernel
 def _narrowed_rows(rows: Array) -> tuple[Array, Array, float, float]:
-    """The same in float32, for rows that are scaled to a length of 1."""
+    """Like `_rounded_rows`, but in float32, with each row scaled to a norm of 1."""
     (count, d), padded = rows.shape, -(-len(rows) // 4) * 4
     narrowed, scales = np.zeros((padded, d), np.float32), np.zeros(padded, np.float32)
     for i in range(count):
@@ -200,10 +200,10 @@ def best_by_screening(
 ) -> None:
     """Write each row's point and its score. `ceilings` is the bias in the screen's order, rounded up to float32."""
     (order, centres, panels, starts, floats, sizes), count, width = screen, len(rows), len(ceilings)
-    rounded, scales, longest, roughest = _rounded_rows(rows[: count * (not len(floats))], panels.shape[1])
+    rounded, scales, longest, largest_error = _rounded_rows(rows[: count * (not len(floats))], panels.shape[1])
     narrowed = np.empty((0, 0), np.float32)
     if len(floats):
-        narrowed, scales, longest, roughest = _narrowed_rows(rows)
+        narrowed, scales, longest, largest_error = _narrowed_rows(rows)
     # A row's floor is its best score, less its `level`, which is its product with the group's centre.
     floors, levels = np.full(len(scales), np.inf, np.float32), np.empty(count)
     chosen[:], best[:] = 0, -np.inf
@@ -222,22 +222,22 @@ def best_by_screening(
             floors[i] = _floor(best[i], levels[i])
         for lane in range(0, WORDS, LANES):
             length, rounding = load(sizes, width + first + lane), load(sizes, 2 * width + first + lane)
-            store(errors, lane, fma(length, roughest, rounding * longest))
+            store(errors, lane, fma(length, largest_error, rounding * longest))
         for row in range(0, len(scales), 4):
             if len(floats):
                 _float_products(narrowed, row, floats, panel, products)
             else:
                 _products(rounded, row, panels, starts, panel, products)
-            hopeful = 0
+            candidates = 0
             for r in range(4):
                 scale, high = repeat(scales, row + r), splat(-np.inf)
                 for lane in range(0, WORDS, LANES):
                     product = fma(load(products, r * WORDS + lane), load(sizes, first + lane), load(errors, lane))
                     bound = fma(product, scale, load(ceilings, first + lane))
                     high = maximum(bound, high) if lane else bound
-                hopeful |= (lanes_above(high, repeat(floors, row + r)) != 0) << r
-            while hopeful:
-                r, hopeful = trailing_zeros(hopeful), hopeful & (hopeful - 1)
+                candidates |= (lanes_above(high, repeat(floors, row + r)) != 0) << r
+            while candidates:
+                r, candidates = trailing_zeros(candidates), candidates & (candidates - 1)
                 i, survivors = row + r, 0
                 scale, floor = repeat(scales, i), repeat(floors, i)
                 for lane in range(0, WORDS, LANES):
@@ -249,7 +249,7 @@ def best_by_screening(
                     if not highs[lane] > floors[i]:
                         continue
                     j = order[first + lane]
-                    # One that is likely to be the best so far is scored at once, since that raises the floor.
+                    # A point that is likely to be the best so far is scored at once, since that raises the floor.
                     if highs[lane] - scales[i] * errors[lane] < floors[i] and counts[i] < _WAITING:
                         waiting[i, counts[i]], bounds[i, counts[i]] = (
                             j,
@@ -272,11 +272,11 @@ def best_by_screening(
 
 
 def screen_of(points: Array, factor: float) -> Screen:
-    """In few dimensions bytes are little faster, and too coarse for close points."""
+    """Prepare points for screening. Few dimensions use float32: bytes are barely faster there, and too coarse."""
     count, group = len(points), _group_size(len(points))
     whole = count // group * group
     order = halving_order(points, int(np.log2(4 * count / group + 1)), 1)
-    # In their own order, each group might beat the one before, and all of it would be scored again.
+    # Shuffle the groups. In tree order each might beat the one before, and all its points would be scored exactly.
     order[:whole] = np.random.default_rng(0).permutation(order[:whole].reshape(-1, group)).ravel()
     centres = np.array([points[order[at : at + group]].mean(axis=0, dtype=float) for at in range(0, count, group)])
     if points.shape[1] >= _NARROWEST:
@@ -289,7 +289,7 @@ def screen_of(points: Array, factor: float) -> Screen:
 
 
 def ceilings_of(bias: Array, screen: Screen) -> Array:
-    """Padded with −∞ to whole panels."""
+    """The bias in the screen's order, rounded up, and padded with −∞ to whole panels."""
     ceilings = np.full(screen[-1].shape[1], -np.inf, np.float32)
     ceilings[: len(bias)] = (bias + _MARGIN * np.abs(bias))[screen[0]]
     return ceilings

@@ -25,9 +25,10 @@ SEEN, SPREAD, INHERITED = range(3)
 
 # Accuracy changes little when any of these is halved or doubled.
 LOCAL_STEP, BROAD_STEP, ANNEAL = 0.6, 0.5, 0.5
-#: After so many rows steps are small, and short cuts cost no accuracy.
+#: After SETTLED rows the steps are small, so larger mini-batches and shorter annealing cost no accuracy.
 SETTLED = 16_384
-#: From then on, annealing ends within this factor of ε. Its last stretch is the longest, and takes two passes a row.
+#: From then on, annealing stops within a factor NEAR of ε. Its last stretch is the longest, and takes two passes per
+#: row.
 NEAR = 2.0
 
 

@@ -111,7 +111,7 @@ absolute = _operation(1, _llvm("fabs"))
 sqrt = _operation(1, _llvm("sqrt"))
 rint = _operation(1, _llvm("rint"))
 fma = _operation(3, _llvm("fmuladd"))
-#: Both give their second argument where the first is NaN.
+#: `maximum` and `minimum` return their second argument where the first is NaN.
 maximum = _operation(2, _larger)
 minimum = _operation(2, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 #: if_below(a, b, yes, no); `no` where a or b is NaN.

@@ -78,7 +78,7 @@ def column_sums(matrix: Array, count: int, weights: Array, out: Array) -> None:
 def sweep(costs: Array, masses: Array, scores: Array, epsilon: float) -> tuple[Array, Array]:
     """Send each row's mass along its soft assignment: what each target receives, and each row's soft minimum."""
     count, width = costs.shape
-    # As many rows as keep their exponentials in the nearest caches.
+    # A group is small enough that its exponentials stay in the fastest caches.
     group = max(min(8192 // width, 64), 4)
     powers = workspace(group * width).reshape(group, width)
     ones, part = workspace(width), workspace(width)
@@ -123,7 +123,7 @@ def draw(costs: Array, scores: Array, epsilon: float, uniforms: Array) -> Array:
 
 @kernel
 def largest_shares(costs: Array, scores: Array, epsilon: float, places: Array, shares: Array) -> None:
-    """Fill each row of `places` with the targets that get most of that row, largest first, and `shares` too."""
+    """Write to `places` the targets that get the most of each row, largest first, and to `shares` what they get."""
     (count, width), k = costs.shape, places.shape[1]
     powers, ones, tops, sums = workspace(width).reshape(1, width), workspace(width), workspace(1), workspace(1)
     ones[:], best = 1.0, np.empty(k, np.float32)

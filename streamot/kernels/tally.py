@@ -1,4 +1,4 @@
-"""A running mean of batches, with what its standard error needs."""
+"""A running mean over batches, with the moments that its standard error needs."""
 
 from functools import partial
 
@@ -9,7 +9,7 @@ MEAN, SQUARED_WEIGHTS, ROW_VARIANCE, BATCH_VARIANCE, BATCH_COVARIANCE, LAST_GAP,
 
 @kernel
 def batch_weight(seen: float, count: int, power: float, half_life: float) -> float:
-    """The share of `count` new rows in an average where row k weighs k**(power − 1), or decays."""
+    """The weight of `count` new rows in a mean that weighs row k by k**(power − 1), or decays by the half-life."""
     share = 1.0 - (seen / (seen + count)) ** power
     return max(share, 1.0 - 0.5 ** (count / half_life))
 
@@ -55,10 +55,10 @@ def _add(tally: Array, mean: float, variance: float, count: int, weight: float) 
 
 @kernel
 def credit_blocks(weights: Array, numbers: Array, pair: tuple[int, int], sizes: tuple[int, int], weight: float) -> None:
-    """Keep each recent block's total weight in a mean, over the root of its size, for two streams.
+    """For both streams, track each recent block's total weight in the mean, divided by the square root of its size.
 
-    numbers[side, slot] is the block in each slot. The last entry of `weights` is the root sum of
-    squares of all the blocks whose slots have been taken since.
+    numbers[side, slot] is the block in each slot of a ring buffer. The last entry of `weights` is the root sum of
+    squares of the weights of all blocks that have left the buffer.
     """
     for side in range(2):
         slot = pair[side] % numbers.shape[1]

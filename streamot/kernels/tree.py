@@ -1,8 +1,9 @@
-"""Points halved again and again; and, in few dimensions, the highest score x·z + b by branch and bound.
+"""A balanced binary tree of points, and a branch-and-bound search in it for the highest score x·z + b.
 
-Node i of level l holds the points from i·m/2**l up to (i + 1)·m/2**l, rounded down, and has the number 2**l + i.
-Within a node the bias b of a transport plan is nearly linear in z. So with b ≤ top + slope·(z − centre), no score
-there exceeds x·centre + top + |x + slope|·(half the sides of its box), and that is tight near the rows that it gets.
+Node i of level l holds the points from i·m/2**l up to (i + 1)·m/2**l, rounded down, and has the number 2**l + i. Within
+a node the bias b of a transport plan is nearly linear in z. So with b ≤ top + slope·(z − centre), no score there
+exceeds x·centre + top + |x + slope|·(half the sides of its box), a bound that is tight for the rows that the node
+receives.
 """
 
 from functools import partial
@@ -11,7 +12,7 @@ import numpy as np
 
 from .jit import ANY_ORDER, Array, inline, kernel
 
-#: The direction in which a node is split comes from at most this many of its points.
+#: A node's split direction is estimated from at most _SAMPLE of its points.
 _SAMPLE = 128
 #: Allows for the rounding of float64 in the bounds.
 _MARGIN = 1e-14
@@ -19,7 +20,7 @@ _MARGIN = 1e-14
 
 @partial(kernel, fastmath=ANY_ORDER)
 def halving_order(points: Array, depth: int, turns: int) -> Array:
-    """The order in which every node's points are together.
+    """A permutation of the points that makes every node's points contiguous.
 
     Nodes are split along their widest axis, turned toward their principal one by some `turns` of power iteration.
     """
@@ -149,15 +150,15 @@ def _descend(
 
 @partial(kernel, fastmath=ANY_ORDER)
 def nearest_among(
-    points: Array, others: Array, homes: Array, near: Array, edges: Array, count: int
+    points: Array, others: Array, groups: Array, near: Array, edges: Array, count: int
 ) -> tuple[Array, Array]:
     """For each point, the `count` nearest `others` and their distances, nearest first.
 
-    Only those in the groups that are `near` the point's home are tried. Group g holds others[edges[g] : edges[g + 1]].
+    For point i, only the groups near[groups[i]] are searched. Group g holds others[edges[g] : edges[g + 1]].
     """
     places, squares = np.zeros((len(points), count), np.int32), np.full((len(points), count), np.inf, np.float32)
     for i in range(len(points)):
-        for group in near[homes[i]]:
+        for group in near[groups[i]]:
             for j in range(edges[group], edges[group + 1]):
                 square, at = np.float32(0.0), count
                 for k in range(points.shape[1]):

@@ -5,8 +5,8 @@ from .jit import Array, leaf
 #: Entries of the state: the weight that one copy stands for, the sum and the number of the weights so far, and the
 #: fraction of a copy that is owed.
 UNIT, TOTAL, ROWS, OWED = range(4)
-#: One copy stands for a weight of 1 while that makes at most this many copies of a mean row. Any other unit may make
-#: only _MOST_SCALED, since it has no exact meaning to keep.
+#: The unit stays at 1 while a row of mean weight makes at most _MOST_WHOLE copies, which keeps whole-number weights
+#: exact. Any other unit is reset once such a row makes more than _MOST_SCALED.
 _MOST_WHOLE, _MOST_SCALED = 16.0, 4.0
 #: No row is copied more often than this, which bounds the memory that one weight can take.
 _MOST_COPIES = 2**16
@@ -16,7 +16,8 @@ _MOST_COPIES = 2**16
 def count_copies(weights: Array, state: Array, copies: Array) -> float:
     """Systematic resampling: each row's copies are its weight in units, with the fractions carried to the next row.
 
-    Return how many rows had come when a weight was last too large to count in full beside them, or 0.
+    Return the row count at the last time that the unit was reset or a row's copies were capped, or 0 if neither
+    happened.
     """
     outgrown = 0.0
     for i in range(len(weights)):

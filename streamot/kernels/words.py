@@ -24,7 +24,7 @@ register_model(WordsType)(lambda manager, kind: models.PrimitiveModel(manager, k
 
 
 def _pointer(context: Any, builder: Any, signature: Any, values: Any, place: int, kind: Any) -> Any:
-    """To a value of this kind, in the array that is argument `place`, at the index that is the next argument."""
+    """A pointer to a value of type `kind`. The array is argument number `place`, and the index is the next argument."""
     data = context.make_array(signature.args[place])(context, builder, values[place]).data
     index = context.cast(builder, values[place + 1], signature.args[place + 1], types.intp)
     return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())

@@ -16,9 +16,9 @@ from ..kernels.softmin import ABSENT, exponentiate
 #: A name, or a function from points of shapes (n, d) and (m, d) to costs of shape (n, m).
 Cost: TypeAlias = str | Callable[[Array, Array], Array]
 
-#: Points that differ by less than this share of their size give no scale.
+#: Relative differences under ROUNDING are treated as rounding error, and set no scale.
 ROUNDING = 1e-14
-#: An outlier is this many times farther from the middle than three points in four. Hardly a normal one is.
+#: An outlier is over _OUTLYING times as far from the median as the 75th percentile. Normal data has almost none.
 _OUTLYING = 4
 
 # Cosine distance is half the squared distance between unit vectors.
@@ -47,7 +47,7 @@ def is_cosine(cost: Cost) -> bool:
 
 
 def embed(cost: Cost, points: Array) -> Array:
-    """Points as the cost sees them."""
+    """The points on which the cost is computed: scaled to a norm of 1/√2 for the cosine cost, else unchanged."""
     if not is_cosine(cost):
         return points
     norms = np.sqrt(2 * np.einsum("ij,ij->i", points, points))
@@ -80,7 +80,7 @@ def try_cost(cost: Cost, points: Array, others: Array) -> None:
 
 
 def probe_cost(cost: Cost, points: Array) -> Array:
-    """A few values of a user's cost, by which a checkpoint knows the function again."""
+    """A few values of a user's cost function: a fingerprint that is checked when a checkpoint is loaded."""
     return call_cost(cost, points[:4], points[-4:]) if callable(cost) else np.empty(0)
 
 
@@ -104,7 +104,7 @@ def paired_costs(cost: Cost, x: Array, y: Array) -> Array:
 
 
 def exact_costs(cost: Cost, x: Array, y: Array) -> Array:
-    """All pairs' costs in float64, between points as the cost sees them."""
+    """The cost matrix in float64, between points that have been through `embed`."""
     if callable(cost):
         return call_cost(cost, x, y)
     return -x @ y.T if (kind := cost_kind(cost)) == kernels.INNER else cdist(x, y, _METRICS[kind])
@@ -117,7 +117,7 @@ def runs_of(points: Array) -> Iterator[slice]:
 
 
 def row_hashes(rows: Array) -> Array:
-    """64 bits for each row, which are equal only for equal rows, but for a negligible chance."""
+    """A 64-bit hash of each row."""
     bits = np.ascontiguousarray(rows + np.float64(0.0)).view(np.uint64)
     factors = np.random.default_rng(0).integers(2**63, size=bits.shape[1], dtype=np.uint64) * 2 + 1
     # Round numbers differ only in their high bits, which a product would push out.
@@ -135,20 +135,21 @@ def median_row(rows: Array) -> Array:
 
 
 def typical_rows(cost: Cost, rows: Array) -> Array:
-    """All that `Ground` needs of some rows. A user's cost may make sense only on real ones."""
+    """The rows on which to centre a `GroundCost`: the median, or real rows for a user's cost, which may need them."""
     return rows[:64].copy() if callable(cost) else median_row(rows)[None]
 
 
-class Ground:
-    """Costs from any rows to fixed targets, as c(x, y_j) = offset(x) + shift_j + unit·core(x, j).
+class GroundCost:
+    """The ground cost from any rows to fixed targets, split as c(x, y_j) = offset(x) + shift_j + unit·core(x, j).
 
-    Only the core decides where mass goes. It is of order 1 whatever the data's units and origin, so
-    float32 holds it; the other two terms stay in float64. `rows` are typical of those to come.
+    Only the core decides where mass goes. It is of order 1 whatever the data's units and origin, so float32 holds it;
+    the other two terms stay in float64. A value "in core units" has been divided by `unit`; ε in core units is called
+    `blur`. `rows` are typical of the rows that will be queried.
     """
 
     def __init__(self, cost: Cost, targets: Array, rows: Array | None = None) -> None:
         self.cost, self.targets, self.kind = cost, targets, cost_kind(cost)
-        #: The core is −slope times an inner product; 0 if it is none.
+        #: The core is −slope times an inner product; the slope is 0 for costs of any other form.
         self.slope = _SLOPES.get(self.kind, 0)
         middle = median_row(targets)
         centre = middle if rows is None else median_row(rows)
@@ -183,7 +184,7 @@ class Ground:
         return panels
 
     def offsets(self, rows: Array) -> Array:
-        """Those of `core`, for a built-in cost."""
+        """The rows' offsets, as `core` returns them, for a built-in cost."""
         kernels.row_offsets(self.kind, rows, self.centres, offsets := np.empty(len(rows)))
         return offsets
 
@@ -219,35 +220,39 @@ class Ground:
         return powers[:, :count] / sums[:, None], -tops - epsilon * np.log(sums)
 
     def spread(self, core: Array) -> tuple[float, Array]:
-        """How much the core varies once each row's and target's own level is removed, and the latter."""
+        """The spread of the core costs once row and target effects are removed, and the target effects."""
         levelled = core[:, : len(self.targets)] - core[:, : len(self.targets)].mean(axis=1, keepdims=True)
         typical = median_row(levelled)
         deviations = (levelled - typical).std(axis=1, dtype=float)
         return float(np.minimum(deviations, 4 * np.quantile(deviations, 0.9)).mean()), typical
 
 
+#: The name under which pickles of earlier releases refer to this class.
+Ground = GroundCost
+
+
 def without_outliers(points: Array) -> Array:
-    """Where mass may be left behind, the points that will be must not set the default ε."""
+    """Drop outliers. An unbalanced plan will leave them behind, so they must not set the default ε."""
     distances = np.linalg.norm(points - median_row(points), axis=1)
     return points[distances <= (_OUTLYING * np.quantile(distances, 0.75) or np.inf)]
 
 
 def usual_spread(cost: Cost, rows: Array, targets: Array) -> float:
-    """The spread of the costs between the points that are no outliers, from a sample of them."""
+    """The spread of the costs, estimated from a sample of the points without its outliers."""
     rows, targets = (without_outliers(each[:: len(each) // 1024 + 1].astype(float)) for each in (rows, targets))
-    ground = Ground(cost, targets, rows)
+    ground = GroundCost(cost, targets, rows)
     return ground.unit * ground.spread(ground.core(rows[:: len(rows) // 128 + 1])[0])[0]
 
 
 def default_epsilon(cost: Cost, samples: list[Array], trimmed: bool = False) -> float:
-    """A tenth of the mean cost within the streams, which moving one of them does not change."""
+    """A tenth of the mean cost within the streams, which does not change if one stream is translated."""
     samples = [without_outliers(each) for each in samples] if trimmed else samples
     within = np.mean([_mean_cost(cost, sample, np.roll(sample, len(sample) // 2, axis=0)) for sample in samples])
     return 0.1 * float(within or _mean_cost(cost, samples[0][:1], samples[1][:1]) or 1)
 
 
 def revised_epsilon(first: float, whole: float) -> float:
-    """The first rows of a sorted stream say little about its scale. Their ε stays if it is within a factor of two."""
+    """Keep the `first` rows' ε unless the `whole` stream's differs by a factor of 2 or more, as on sorted data."""
     return first if 0.5 < whole / first < 2 else whole
 
 

@@ -8,14 +8,14 @@ from ..kernels.jit import Array
 from ..storage.schemas import saved
 from .costs import median_row
 
-#: Up to this many dimensions the whole covariance is kept. Beyond, a subspace of this size is fitted to a sample.
+#: The full covariance is kept up to RANK dimensions. Beyond that, a subspace of RANK dimensions is fitted to a sample.
 RANK = 64
 
 
 @saved("Moments", radius="reach")
 @dataclass
 class Moments:
-    """Sums of rows less `origin`, each pulled in to at most `radius` from it. `second` is empty for wide rows.
+    """Moments of the rows about `origin`, with rows clipped to within `radius` of it. `second` is empty for wide rows.
 
     The arrays are replaced, never changed, so a shallow copy is a safe one.
     """
@@ -39,7 +39,7 @@ class Moments:
         (moments := cls.around(sample)).add(sample)
         return moments
 
-    def tamed(self, points: Array) -> Array:
+    def clipped(self, points: Array) -> Array:
         local = points - self.origin
         squares = np.einsum("ij,ij->i", local, local)
         if squares.max() > self.radius**2:
@@ -47,7 +47,7 @@ class Moments:
         return local
 
     def add(self, points: Array, keep: float = 1.0) -> None:
-        local = self.tamed(points)
+        local = self.clipped(points)
         self.count = keep * self.count + len(points)
         self.first = keep * self.first + np.einsum("ij->j", local)
         if self.second.size:
@@ -67,7 +67,7 @@ class Moments:
         return self.origin + self.first / self.count
 
     def centred(self, points: Array) -> Array:
-        return self.tamed(points) - self.first / self.count
+        return self.clipped(points) - self.first / self.count
 
     def covariance(self) -> Array:
         return self.second / self.count - np.outer(self.first, self.first) / self.count**2

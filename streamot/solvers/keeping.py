@@ -1,4 +1,4 @@
-"""How a marginal keeps its mass: exactly, by a KL penalty, or up to a cap.
+"""Marginal constraints: exact (balanced transport), a KL penalty (unbalanced), or an upper bound (partial).
 
 Every solver works on a plan of mass 1. With the other side's potential fixed, a point whose soft minimum of cost less
 that potential is s gets the density min(cap, exp((level − s) / (penalty + ε))) with respect to its own mass, at the
@@ -18,12 +18,12 @@ from .estimate import Estimate
 
 #: Without a penalty or ε, soft minima this close, as a share of their size, are a tie and share the mass.
 _TIE = 1e-10
-#: A point that a level was not fitted to counts as having at most this log density, so that sums stay finite.
+#: Log densities are capped at this, so that sums stay finite at points that the level was not fitted to.
 _MOST_LOG_DENSITY = 50.0
 
 
 class Response:
-    """How points answer their soft minima. Those of an exact marginal all keep their mass."""
+    """A marginal's best response to its soft minima (the c-transform). Under an exact constraint, no mass changes."""
 
     def log_density(self, minima: Array) -> Array:
         return np.zeros(len(minima))
@@ -41,7 +41,7 @@ class Response:
 
 
 @dataclass(frozen=True, eq=False)
-class _Tilt(Response):
+class _RelaxedResponse(Response):
     level: float
     softness: float
     log_cap: Array | float
@@ -59,12 +59,12 @@ class _Tilt(Response):
 
 
 class Keeping:
-    """Exactly. The other kinds leave a marginal some freedom."""
+    """The exact constraint: the plan's marginal must equal the masses. Subclasses relax it."""
 
     is_exact = True
 
     def in_units(self, unit: float) -> Self:
-        """For costs that are divided by this unit."""
+        """The same constraint for costs that are divided by `unit`."""
         return self
 
     def response(self, minima: Array, masses: Array, epsilon: float) -> Response:
@@ -73,7 +73,7 @@ class Keeping:
 
 @dataclass(frozen=True)
 class Penalised(Keeping):
-    """A marginal may differ from its masses, at the `penalty` times their KL divergence."""
+    """The plan's marginal may differ from the masses, at a cost of `penalty` times the KL divergence between them."""
 
     penalty: float
     is_exact = False
@@ -87,7 +87,7 @@ class Penalised(Keeping):
         # Under a large penalty the mean of the exponentials is nearly 1, and its logarithm would lose the level.
         near = np.einsum("i,i", masses, np.expm1(gaps))
         log_mean = math.log1p(near) if near > -0.5 else special.logsumexp(gaps, b=masses)
-        return _Tilt(least - softness * log_mean, softness, _MOST_LOG_DENSITY, epsilon)
+        return _RelaxedResponse(least - softness * log_mean, softness, _MOST_LOG_DENSITY, epsilon)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,9 +105,9 @@ class Capped(Keeping):
         count = int(np.searchsorted(filled, 1))
         softness = max(epsilon, _TIE * abs(pivot := knees[order[count - 1]]), 1e-100)
         rests = np.logaddexp.accumulate((np.log(room) + (pivot - knees[order]) / softness)[::-1])[::-1]
-        # Any guess of how many are full overstates the mass, but for the right one. So that has the highest level.
+        # A wrong guess of how many points are full overstates the mass, so the right guess gives the highest level.
         level = pivot + softness * (np.log1p(-filled[:count]) - rests[:count]).max()
-        return _Tilt(level, softness, np.log(self.cap), epsilon)
+        return _RelaxedResponse(level, softness, np.log(self.cap), epsilon)
 
 
 EXACT = Keeping()
@@ -141,7 +141,7 @@ class Relaxation:
 
     @property
     def name(self) -> str | None:
-        """That of the setting that asks for it; None if mass is kept."""
+        """The name of the setting that relaxes the problem, or None if the problem is balanced."""
         return "mass" if self.share is not None else "unbalanced" if min(self.penalties) < math.inf else None
 
     @property
@@ -154,7 +154,7 @@ class Relaxation:
         return side(self.penalties[0], self.totals[0]), side(self.penalties[1], self.totals[1])
 
     def whole(self, value: float, epsilon: float) -> tuple[float, float]:
-        """From the value of the plan of mass 1: the problem's value, and the mass that it moves."""
+        """Convert the value of the plan of mass 1 into the problem's value and the mass that it moves."""
         if not self.name:
             return value, 1.0
         sides = list(zip(self.penalties, self.totals, strict=True))
@@ -165,12 +165,12 @@ class Relaxation:
             return mass * value + sum(weight * float(special.kl_div(mass, total)) for weight, total in terms), mass
         log_mass = (sum(weight * math.log(total) for weight, total in terms) - value) / (epsilon + sum(self.penalties))
         if log_mass > _MOST_LOG_DENSITY + math.log(max(self.totals)):
-            raise InputError("the costs are so far below 0 that the plan would have no end of mass; raise unbalanced")
+            raise InputError("the costs are so negative that the plan's mass would overflow; increase unbalanced")
         value = -sum(weight * total * math.expm1(log_mass - math.log(total)) for weight, total in terms)
         return value, math.exp(log_mass)
 
     def applied(self, estimate: Estimate, epsilon: float) -> Estimate:
-        """From the estimate for the plan of mass 1, that of the problem."""
+        """Convert the estimate for the plan of mass 1 into the estimate for the problem."""
         if not self.name:
             return estimate
         value, mass = self.whole(estimate.value, epsilon)

@@ -14,7 +14,7 @@ from .gaussian import Moments, gaussian_map
 from .marginal import Marginal
 from .targets import Targets, c_transform
 
-#: The noise of a map is measured on this many rows. Above this share of y's spread, it gets a warning.
+#: A map's noise is measured on up to _TRIED_ROWS rows. Above the share _NOISY of y's spread, it gets a warning.
 _TRIED_ROWS, _NOISY = 512, 0.05
 
 
@@ -63,7 +63,7 @@ class Coupling:
 
 @dataclass(frozen=True)
 class RefinedCoupling(Coupling):
-    """For potentials from SGD, whose streams have these `moments`. Its map is better in two ways.
+    """A coupling for SGD's potentials, whose streams have these `moments`. It refines the map in two ways.
 
     SGD leaves some targets with the wrong mass, so they get the c-transform of u. And a mean of sampled targets has
     noise that no more rows remove, whereas the map between Gaussians has only bias. So the two maps are blended, and

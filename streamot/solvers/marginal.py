@@ -11,7 +11,7 @@ from .keeping import EXACT, Keeping, Response
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """`points` with `masses` that sum to 1, and how a plan must keep those."""
+    """`points` with `masses` that sum to 1, and the constraint that they put on a plan's marginal."""
 
     points: Array
     masses: Array
@@ -29,10 +29,10 @@ class Marginal:
         return dot(self.masses, values)
 
     def response(self, minima: Array, epsilon: float, unit: float = 1.0) -> Response:
-        """To the points' soft minima. They and ε are in multiples of the `unit`."""
+        """The best response to the points' soft minima. The minima and ε are in multiples of `unit`."""
         return self.keeping.in_units(unit).response(minima, self.masses, epsilon)
 
 
 def dot(a: Array, b: Array) -> float:
-    """Without BLAS, whose threads would compete with ours."""
+    """An inner product without BLAS, whose threads would compete with ours."""
     return float(np.einsum("i,i", a, b))

@@ -1,7 +1,8 @@
-"""The exponentials of one potential, kept so that nearby potentials need none (Schmitzer 2019).
+"""Stabilised scaling: cache the exponentials of one potential, and rescale them for nearby ones (Schmitzer 2019).
 
-Rows that need not send all their mass take two passes over the costs: one for their soft minima, from which follows
-what they send, and one for what the targets receive. With the exponentials at hand, each is only a matrix product.
+If the rows' marginal is relaxed, an iteration takes two passes over the costs: one for the rows' soft minima, which set
+the mass that they send, and one for the mass that the targets receive. With the exponentials cached, each pass is only
+a matrix product.
 """
 
 from collections.abc import Sequence
@@ -14,14 +15,15 @@ from ..kernels.jit import Array
 from ..kernels.softmin import exponentiate, row_sums
 from ..threads import side_by_side
 
-#: A potential may move this many times ε from the one that was absorbed. Its factors then stay well within float32.
+#: Scaling factors stay well within float32 up to exp(_REACH). The exponentials are recomputed once a score has moved by
+#: half of _REACH·ε.
 _REACH = 20.0
 #: A row that sends under this share of the most is left out, since its products would be subnormal, and so slow.
 _NEGLIGIBLE = 2.0**-40
 
 
 class Scaling:
-    """For these `blocks` of rows, each with its `cores`, and the targets' padded scores."""
+    """The cached exponentials for these `blocks` of rows, whose core costs are `cores`."""
 
     def __init__(self, blocks: Sequence[slice], cores: Sequence[Array], threaded: bool) -> None:
         self._blocks, self._cores, self._threaded = blocks, cores, threaded
@@ -45,7 +47,7 @@ class Scaling:
         return -self._tops - epsilon * np.log(self._sums, dtype=float)
 
     def received(self, sent: Array) -> Array:
-        """What each target gets under the scores that `minima` last had."""
+        """What each target gets under the scores of the last call to `minima`."""
         weights = sent / self._sums
         shares = np.where(weights > _NEGLIGIBLE * weights.max(), weights / weights.max(), 0).astype(np.float32)
         parts = zip(self._blocks, self._powers, strict=True)

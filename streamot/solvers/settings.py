@@ -25,7 +25,7 @@ def check_epsilon(epsilon: float | None) -> None:
 
 @dataclass(frozen=True)
 class SupportSettings:
-    """It keeps a copy of the support, unless that is mapped from a file, and the `layout` of the support's columns."""
+    """The settings of a solver with a fixed support. The support is copied, unless it is memory-mapped from a file."""
 
     support: Rows
     weights: Any
@@ -116,7 +116,7 @@ class StreamSettings:
 
     @cached_property
     def first_fit(self) -> int:
-        """Rows a side on which the potentials are first fitted."""
+        """The number of rows per side on which the potentials are first fitted."""
         return int(min(max(self.half_life_rows, 256), 4096))
 
     @cached_property

@@ -15,20 +15,20 @@ from .marginal import Marginal, dot
 from .scaling import Scaling
 from .targets import Targets
 
-#: Costs beyond this many bytes are computed again in each pass.
+#: At most CACHE_BYTES of costs are cached. The rest are recomputed in each pass.
 CACHE_BYTES = 256 * 2**20
-#: Blocks that are swept side by side. Each gives a number for every target, so this bounds the memory of a pass.
+#: The most blocks swept in parallel. Each gives a number for every target, so this bounds the memory of a pass.
 _AT_ONCE = 64
 #: The steps that L-BFGS remembers, and those over which the gain in value is measured.
 _MEMORY, _GAIN_STEPS = 12, 4
-#: An error under this is near float32's rounding. It has stalled if it does not fall by a tenth in _PATIENCE passes,
-#: nor in as many as it took to get there.
+#: An error under _NEAR_ROUNDING is near float32's precision. It has stalled if it falls by under a tenth in _PATIENCE
+#: passes, or in as many passes as it took to get there if that is more.
 _NEAR_ROUNDING, _PATIENCE = 1e-4, 100
 #: The most passes at each ε on the way down to the one that is wanted.
 _STAGE_PASSES = 30
 #: In careful annealing, every point must get its mass to within this share at each ε, however small that mass is.
 STAGE_TOL = 0.02
-#: Far points must do better, since the least that they lack has far to come.
+#: Far points need a tighter tolerance, since even a little misplaced mass is costly for them.
 _FAR_TOL = 1e-4
 
 
@@ -54,7 +54,7 @@ class Point:
 
 
 class SemiDual:
-    """From the marginal `x` to that of the `ground`. The rows of x come in blocks, which are SAG's mini-batches."""
+    """The semi-dual from `x` to the marginal of `ground`. Rows come in blocks, which are SAG's mini-batches."""
 
     def __init__(self, ground: Targets, x: Marginal, fewest_blocks: int = 1) -> None:
         self.ground, self.x, self.y, count = ground, x, ground.marginal, len(x.points)
@@ -75,7 +75,7 @@ class SemiDual:
         return found
 
     def sweeper(self, v: Array, epsilon: float, sent: Array) -> Callable[[int], tuple[Array, Array]]:
-        """From a block's number to what each target receives of its mass `sent`, padded, and its rows' soft minima."""
+        """A function from a block's index to the mass that each target gets from it, padded, and its soft minima."""
         scores = self.ground.scores(v, self.y.masses, epsilon)
 
         def run(index: int) -> tuple[Array, Array]:
@@ -88,7 +88,7 @@ class SemiDual:
         return run
 
     def at(self, v: Array, epsilon: float) -> Point:
-        """One pass over all the costs. It takes one more to learn what rows send that need not send all."""
+        """Evaluate the semi-dual at v. This takes one pass over the costs, or two if the rows' marginal is relaxed."""
         x, y, ground = self.x, self.y, self.ground
         v = ground.levelled(v)
         if scaling := self._scaling:
@@ -110,7 +110,7 @@ class SemiDual:
 
     @cached_property
     def _scaling(self) -> Scaling | None:
-        """Where it saves a second pass of exponentials, and they fit in the cache beside the costs."""
+        """Cached exponentials, if they save a second pass and fit in CACHE_BYTES beside the costs."""
         count = len(self.x.masses)
         if self.x.keeping.is_exact or len(self.far_costs) or 2 * 4 * count * self.ground.width > CACHE_BYTES:
             return None
@@ -137,7 +137,7 @@ class SemiDual:
         return received, minima
 
     def astray(self, point: Point) -> float:
-        """The cost of the mass that far targets lack or have in excess, which can be much for little mass."""
+        """The cost of the mass that far targets lack or have in excess, which can be large even for little mass."""
         return abs(dot(point.lack[self.ground.far], self.far_costs))
 
     def rounding(self, point: Point, epsilon: float) -> float:
@@ -154,7 +154,7 @@ class SemiDual:
 def iterate(
     problem: SemiDual, steps: Iterator[Point], point: Point, done: Callable[[Point], bool], most: float
 ) -> Point:
-    """Take steps to the first point that is `done`; or to the last after `most` passes; or until the error stalls."""
+    """Take steps until a point is `done`, `most` passes are used up, or the error stalls."""
     best, since, values = point, problem.passes, [point.value]
     while not done(point) and problem.passes < most:
         point = next(steps)
@@ -168,7 +168,7 @@ def iterate(
 
 
 def anneal(problem: SemiDual, v: Array, spread: float, epsilon: float, most: float) -> Array:
-    """Approach a small ε from the `spread` of the costs, where a few passes settle the broad shape."""
+    """ε-scaling: lower ε from the `spread` of the costs, where a few passes find the potential's broad shape."""
     blur = spread / 3
     while blur > 2 * epsilon and problem.passes < most:
         point = _stage(problem, v, blur, lambda point: point.error <= 0.03, most)
@@ -177,7 +177,7 @@ def anneal(problem: SemiDual, v: Array, spread: float, epsilon: float, most: flo
 
 
 def anneal_carefully(problem: SemiDual, epsilon: float, most: float = math.inf) -> Array:
-    """Approach ε from one as large as the costs of the farthest points, where their mass still finds its way."""
+    """ε-scaling from as high as the costs of the farthest points, so that their mass is placed correctly too."""
     v = np.zeros(len(problem.y.masses))
     blur = max(float(np.ptp(problem.core(index)[:, : len(v)], axis=1).max()) for index in range(len(problem.blocks)))
     blur = max(blur, problem.far_costs.max(initial=0))
@@ -204,36 +204,36 @@ def _stage(problem: SemiDual, v: Array, blur: float, done: Callable[[Point], boo
 def sinkhorn(problem: SemiDual, point: Point, epsilon: float) -> Iterator[Point]:
     """Sinkhorn in the log domain, accelerated by L-BFGS; one point for each pass.
 
-    Sinkhorn's step serves as the first guess of the inverse Hessian. A step that lowers the value is
-    shortened, and at last replaced by the plain one, which never does.
+    Sinkhorn's step serves as the initial inverse Hessian. A step that lowers the value is shortened, and finally
+    replaced by the plain Sinkhorn step, which never lowers it.
     """
     past: list[tuple[Array, Array, float]] = []
     step_size, y = 1.0, problem.y
     while True:
         direction, scale = point.lack.copy(), epsilon / y.masses
         np.divide(point.step, direction, scale, where=abs(direction) > 1e-6 * y.masses)
-        # A target that is to get next to no mass lacks next to none, however far its potential has to go.
+        # A target that should get almost no mass has almost no gradient, however far its potential has to move.
         unseen = point.step - scale * direction
         shares = []
-        for move, turn, curvature in reversed(past):
+        for move, gradient_change, curvature in reversed(past):
             shares.append(dot(move, direction) / curvature)
-            direction -= shares[-1] * turn
+            direction -= shares[-1] * gradient_change
         direction *= scale * (np.clip(past[-1][2] / dot(past[-1][1], scale * past[-1][1]), 1, 100) if past else 1)
-        for move, turn, curvature in past:
-            direction += (shares.pop() - dot(turn, direction) / curvature) * move
+        for move, gradient_change, curvature in past:
+            direction += (shares.pop() - dot(gradient_change, direction) / curvature) * move
         trial = problem.at(point.v + step_size * (direction + unseen), epsilon)
         if past and not no_worse(trial, point, epsilon):
             past, step_size = (past, step_size / 3) if step_size > 0.1 else ([], 1.0)
         else:
-            move, turn = trial.v - point.v, point.lack - trial.lack
-            if (curvature := dot(move, turn)) > 0:
-                past = [*past[-_MEMORY:], (move, turn, curvature)]
+            move, gradient_change = trial.v - point.v, point.lack - trial.lack
+            if (curvature := dot(move, gradient_change)) > 0:
+                past = [*past[-_MEMORY:], (move, gradient_change, curvature)]
             point, step_size = trial, min(3 * step_size, 1.0)
         yield point
 
 
 def symmetric(problem: SemiDual, point: Point, epsilon: float) -> Iterator[Point]:
-    """A marginal against itself has one potential, to which the mean of a guess and its c-transform converges fast."""
+    """Symmetric Sinkhorn, for a marginal against itself: average the potential with its c-transform at each step."""
     ground = problem.ground
     while True:
         yield (

@@ -6,20 +6,20 @@ import numpy as np
 
 from ..kernels.jit import Array
 from ..kernels.softmin import sweep
-from .costs import Cost, Ground, exact_costs, median_row, mirrored
+from .costs import Cost, GroundCost, exact_costs, median_row, mirrored
 from .marginal import Marginal
 
-#: A point is far if its distance from the middle is this many times that of nine points in ten, or of half of them.
-#: Short of that, float32's rounding in its costs is under a tenth of a usual cost.
+#: A point is far if its distance from the median exceeds _BEYOND_MOST times the 90th percentile of the distances, or
+#: _BEYOND_HALF times their median. Closer in, float32's rounding of its costs is under a tenth of a typical cost.
 _BEYOND_MOST, _BEYOND_HALF = 30, 1000
-#: Reduced costs stop here, well short of the score of padding.
+#: Reduced costs are clipped to ±_LARGEST, well short of the score of padding.
 _LARGEST = 1e18
-#: Threads pay from this many pairs.
+#: Threads pay off from _THREADED pairs of a row and a target.
 _THREADED = 2**21
 
 
 def find_far(points: Array) -> tuple[Array, Array, float]:
-    """The places of the far points; all points, with a usual one in those places; and the distance that is far."""
+    """The far points' indices; all points, with far ones replaced by a central one; and the threshold distance."""
     gaps = points - median_row(points[:: len(points) // 64 + 1])
     distances = np.sqrt(np.einsum("ij,ij->i", gaps, gaps))
     ordered = np.sort(distances[distances > 0] if distances.any() else distances)
@@ -30,11 +30,11 @@ def find_far(points: Array) -> tuple[Array, Array, float]:
     return far, points, float(reach)
 
 
-class Targets(Ground):
-    """The ground of a `marginal`. Potentials v are in core units, unless they are called `potential`.
+class Targets(GroundCost):
+    """The ground cost to a `marginal`. Potentials v are in core units, unless they are called `potential`.
 
-    The cost of a `far` point and its potential are both huge, and only their difference matters. So the ground is
-    made without far points, and that difference is worked out in float64 for each potential. The same goes for the
+    The cost of a `far` point and its potential are both huge, and only their difference matters. So the ground cost is
+    built without far points, and that difference is worked out in float64 for each potential. The same goes for the
     costs of far rows, which are the ones that such a point may receive.
     """
 
@@ -69,7 +69,7 @@ class Targets(Ground):
         return (exact_costs(self.cost, rows, self.marginal.points[columns]) - self.shift[columns]) / self.unit
 
     def scores(self, potential: Array, weights: Array, epsilon: float) -> Array:
-        """Those of far points leave out their potential, which `_reduce` takes into the costs."""
+        """The scores of far points leave out their potential, which `_reduce` moves into the costs."""
         scores = super().scores(potential, weights, epsilon)
         scores[self.far] = epsilon * np.log(weights[self.far])
         return scores

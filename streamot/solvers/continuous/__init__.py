@@ -1,4 +1,4 @@
-"""The front door for two streams, which feeds the solvers and chooses the one that answers."""
+"""Transport between two streams: feeds the solvers, and chooses which of them answers a query."""
 
 from ...storage.older.modules import former_names
 

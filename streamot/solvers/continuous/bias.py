@@ -1,8 +1,8 @@
-"""How far the value of SGD may be from the truth, beyond the chance in its rows.
+"""The bias of SGD's value: how far it may be from the truth, beyond sampling noise.
 
-SGD cannot tell by itself: small marginal errors may hide mass that has far to go, and its features may lack the right
-shape. So the problem between the rows that it has kept is solved by another method, and SGD's potentials are scored on
-those same rows. The chance in the rows cancels in the difference.
+SGD cannot measure this itself: a small marginal error may hide mass that has far to go, and its features may be unable
+to represent the potential. So another method solves the problem between the rows that SGD has kept, and SGD's
+potentials are scored on the same rows. The sampling noise cancels in the difference.
 """
 
 import math
@@ -20,7 +20,7 @@ from ..settings import StreamSettings
 from ..sketches.problem import SketchedProblem
 from ..sketches.sketch import Sketch
 
-#: Under χ², the rows a side that are solved with a dense matrix, and the most steps of L-BFGS on them.
+#: Under χ² regularisation: the rows per side in the dense reference problem, and the most L-BFGS evaluations on it.
 _DENSE_ROWS, _MOST_STEPS = 512, 40
 
 
@@ -30,13 +30,13 @@ def bias_of(settings: StreamSettings, sgd: DualAscent | Expansion, kind: int) ->
         return _chi2_bias(settings, sgd, samples)
     sketches = [Sketch(0, math.inf).extended(rows).settled() for rows in samples]
     problem = SketchedProblem(settings.cost, sgd.epsilon, sketches)
-    reading = problem.divergence if kind == DIVERGENCE else problem.value
-    # Rows that are held whole have their own chance in their value, and potentials that were fitted to them share it.
-    return math.hypot(reading.value - sgd.score(settings, kind), reading.solving, problem.chance * problem.exact)
+    result = problem.divergence if kind == DIVERGENCE else problem.value
+    # An exact solution on few rows has their sampling bias, and so do potentials that were fitted to them.
+    return math.hypot(result.value - sgd.score(settings, kind), result.solving, problem.sampling_bias * problem.exact)
 
 
 def _chi2_bias(settings: StreamSettings, sgd: DualAscent | Expansion, samples: list[Array]) -> float:
-    """What the best potentials gain on a sample, less the part that is due to chance, which halving it doubles."""
+    """What optimal potentials gain on a sample, minus the gain from overfitting, which doubles on half the sample."""
     x, y = (rows[np.linspace(0, len(rows) - 1, _DENSE_ROWS).astype(int)] for rows in samples)
     slack = sgd.potential(settings, X, x)[:, None] + sgd.potential(settings, Y, y) - exact_costs(settings.cost, x, y)
     slack /= sgd.epsilon

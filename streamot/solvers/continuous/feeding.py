@@ -1,4 +1,4 @@
-"""Giving the rows that wait in the intake to the solvers, and moving from one solver to the next."""
+"""Feeds the queued rows to the solvers, and switches from one solver to the next."""
 
 import math
 from collections.abc import Callable
@@ -18,11 +18,11 @@ from ..sketches.sample import Cloud
 from ..sketches.solver import SketchSolver
 from .state import TransportState
 
-#: Beside sketches, the features start to learn when a plan between _TRIAL_ROWS recent rows is this crowded.
+#: While sketches answer, SGD stays idle until a plan between _TRIAL_ROWS recent rows has a crowding above _CROWDED.
 _TRIAL_ROWS, _CROWDED = 384, 0.25
-#: That is tried again each time the streams have grown by this factor.
+#: The check is repeated each time the streams have grown by a factor of _GROWTH.
 _GROWTH = 4
-#: Under a clock, the default ε is fixed once each stream has given this many rows.
+#: When rows are paired by time, the default ε is fixed once each stream has given _ROWS_FOR_EPSILON rows.
 _ROWS_FOR_EPSILON = 1024
 
 
@@ -46,7 +46,8 @@ def feed(settings: StreamSettings, state: TransportState, everything: bool, afte
     if isinstance(settings, KernelSettings):
         _feed_expansion(settings, state, everything)
     if not is_expanding(settings, state):
-        # A fast stream goes on alone only after the first fit, or that would rest on the slow one's few rows.
+        # A fast stream may run ahead only after the first fit, which would otherwise use too few of the slow one's
+        # rows.
         for blocks in intake.blocks(settings, everything, alone=lambda: state.ascent.started):
             _feed_blocks(settings, state, blocks)
             after_step()
@@ -82,7 +83,7 @@ def _feed_expansion(settings: KernelSettings, state: TransportState, everything:
 def _feed_blocks(settings: StreamSettings, state: TransportState, blocks: Blocks) -> None:
     ascent, sketches, (x, y) = state.ascent, state.sketches, drawn(blocks)
     if callable(settings.cost) and ascent.resting and x is not None and y is not None:
-        # A cost that fails on some pairs is better found now, when the call can be undone, than in a query.
+        # Evaluate a user's cost here, where a failure can be rolled back, so that it does not first fail in a query.
         call_cost(settings.cost, x, y)
     jumped = ascent.add(settings, [x, y])
     for side, block in enumerate(blocks if sketches else ()):

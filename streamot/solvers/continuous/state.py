@@ -19,7 +19,7 @@ from ..sketches.sketch import Sketch
 class TransportState:
     """The intake, and each solver's state. `flushed` counts the rows that had come at the last flush.
 
-    Kernel SGD has an `expansion` until that is compressed into the features of the `ascent`, with some error.
+    Kernel SGD has an `expansion` until it is compressed into the features of `ascent`, at a `compression_error`.
     """
 
     intake: Intake
@@ -32,15 +32,15 @@ class TransportState:
     @classmethod
     def start(cls, settings: StreamSettings, seed: int | None) -> "TransportState":
         seed = settled_seed(seed)
-        as_written = isinstance(settings, KernelSettings) and settings.as_written
-        reservoirs = [] if settings.tracks or as_written else [Reservoir(), Reservoir()]
+        uses_paper_rule = isinstance(settings, KernelSettings) and settings.uses_paper_rule
+        reservoirs = [] if settings.tracks or uses_paper_rule else [Reservoir(), Reservoir()]
         sketches = [Sketch(seed, settings.half_life_rows)] * 2 if settings.is_sketched else []
         intake = Intake(reservoirs=reservoirs, clock=Clock() if settings.seconds else None)
-        primary = settings.method in ("features", "kernel") and not as_written
+        primary = settings.method in ("features", "kernel") and not uses_paper_rule
         return cls(intake, DualAscent(seed, resting=bool(sketches), primary=primary), sketches)
 
     def fork(self) -> "TransportState":
-        """A copy that can learn apart from this one."""
+        """A copy that can learn without changing this state."""
         ascent, expansion = self.ascent.preview(), self.expansion and self.expansion.preview()
         ascent.scored = {}
         return replace(

@@ -1,4 +1,4 @@
-"""Transport between two streams of points: it takes rows for the solvers, and chooses the one that answers."""
+"""Transport between two streams of points: passes rows to the solvers, and chooses which solver answers."""
 
 import copy
 import math
@@ -37,14 +37,14 @@ from .state import TransportState
 
 
 def _nothing() -> None:
-    """Stands in where no one follows the steps."""
+    """The default `after_step` callback."""
 
 
 class Transport:
     """Answers by the sketches if it has any, and by SGD if it has none or they cannot resolve the problem."""
 
     def __init__(self, settings: StreamSettings, state: TransportState) -> None:
-        # Beside sketches, SGD need not solve each stream against itself.
+        # The sketches compute the divergence, so SGD need not solve each stream against itself.
         self.settings = replace(settings, debias=False) if settings.debias and state.sketches else settings
         self.state = state
         self._solved: dict[str, tuple[object, SketchedProblem]] = {}
@@ -89,7 +89,7 @@ class Transport:
             with one_blas_thread():
                 feed(self.settings, self.state, everything, after_step)
         except InputError as error:
-            # Its rows are those of an inner block, which would mislead.
+            # Drop the error's row numbers: they count from an internal block, and would mislead.
             raise InputError(error.cause) from None
 
     def _changing(self) -> AbstractContextManager[None]:
@@ -98,7 +98,7 @@ class Transport:
 
     @contextmanager
     def _undone_on_error(self) -> Iterator[None]:
-        """A user's cost is tried on each row, but may still fail on some pair of them."""
+        """Roll back on an error. A user's cost is checked on each row, but may still fail on some pair of rows."""
         before = self.state.fork()
         try:
             yield
@@ -116,7 +116,7 @@ class Transport:
 
     @property
     def sgd(self) -> DualAscent | Expansion:
-        """The state of SGD that answers. Both streams must have rows."""
+        """The SGD state that answers queries. Both streams must have rows."""
         if self._sgd is None:
             state = self._up_to_date()
             self._sgd = state.expansion or state.ascent
@@ -126,7 +126,7 @@ class Transport:
         return self._sgd
 
     def _derive(self, name: object, work: Callable[[], Any]) -> Any:
-        """What takes long to work out from SGD is kept until that has taken other rows."""
+        """Cache a costly result that is derived from SGD, until SGD takes more rows."""
         as_stored = self.state.ascent.started and not shows_order(self.state.ascent, self.intake)
         rows = [queue.used for queue in self.intake.queues] if as_stored else self.intake.usage
         if self._derived.get("rows") != rows:
@@ -152,7 +152,7 @@ class Transport:
         return self._sketches.epsilon(self.state.sketches) if self.intake.clock else self.sgd.epsilon
 
     def problem(self) -> SketchedProblem | None:
-        """That between the sketches of all rows so far, if there are any."""
+        """The problem between the sketches of all rows so far, or None if there are no sketches or no rows."""
         return self._sketches.problem(self.epsilon) if self.state.sketches and self.has_rows else None
 
     def _sgd_is_better(self, problem: SketchedProblem) -> bool:
@@ -160,7 +160,7 @@ class Transport:
         if self.state.ascent.resting or not getattr(self.sgd, "duals", None) or problem.value.resolved:
             return False
         ceiling = problem.value.value + 2 * math.hypot(problem.value.sampling, problem.value.solving)
-        # The floor rests on samples too, and is raised by them as the value is.
+        # The floor comes from samples too, so it has the same upward bias as the value.
         return problem.floor - problem.value.solving < self._sgd_estimate(VALUE).value < ceiling
 
     def _sgd_estimate(self, kind: int) -> Estimate:
@@ -177,13 +177,13 @@ class Transport:
             lower = self._sgd_estimate(VALUE)
             return with_bias(lower, max(problem.value.value - lower.value, 0) / 2, problem.epsilon)
         rows = min(each.used + more for each, more in zip(self.intake.queues, self._sketches.waiting, strict=True))
-        reading, ascent = problem.divergence if kind == DIVERGENCE else problem.value, self.state.ascent
-        found = problem.estimate(reading, rows, whole=self.state.flushed == self.intake.rows)
+        result, ascent = problem.divergence if kind == DIVERGENCE else problem.value, self.state.ascent
+        found = problem.estimate(result, rows, whole=self.state.flushed == self.intake.rows)
         # After a jump, the sketches start over.
         return replace(found, converged=False) if ascent.started and not ascent.fitted else found
 
     def coupling(self, latest: bool = False) -> Coupling:
-        """The solution from which the potentials and the map answer: that of the last milestone, or the `latest`."""
+        """The solution behind the potentials and the map: as of the last milestone, or of all rows if `latest`."""
         self.intake.check_rows()
         if self.state.sketches and not self._sgd_is_better(problem := self._answering(latest)):
             return problem.coupling
@@ -225,7 +225,7 @@ class Transport:
         return state
 
     def branch_state(self, count: int) -> TransportState:
-        """A start for each of `count` shards: this solver's potentials, with no rows to its name."""
+        """A warm start for each of `count` shards: this solver's potentials, with its row counts at 0."""
         fresh = TransportState.start(self.settings, self.state.ascent.seed)
         if not self.has_rows:
             return fresh

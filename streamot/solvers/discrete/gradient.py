@@ -1,4 +1,4 @@
-"""The gradient of the value in the points. At the optimum, it is that of ⟨c, π⟩ with the plan held still."""
+"""The gradient of the value in the points. At the optimum, it is that of ⟨c, π⟩ with the plan held fixed."""
 
 from collections.abc import Iterable
 
@@ -13,7 +13,7 @@ _STEP = 1e-5
 
 
 def gradient_of(cost: Cost, x: Array, y: Array, plan: Iterable[tuple[slice, Array]]) -> tuple[Array, Array]:
-    """In x and in y, from the `plan`, a block of rows at a time."""
+    """The gradients with respect to x and y. `plan` yields a block of rows at a time."""
     kind, sources, targets = cost_kind(cost), embed(cost, x), embed(cost, y)
     if kind not in (DOT, EUCLIDEAN):
         return _by_differences(cost, x, y, plan)
@@ -32,7 +32,7 @@ def gradient_of(cost: Cost, x: Array, y: Array, plan: Iterable[tuple[slice, Arra
 
 
 def _through_scaling(points: Array, gradient: Array) -> Array:
-    """From the gradient in points that were scaled to a length of 1/√2, that in the points themselves."""
+    """Apply the chain rule through the cosine cost's scaling of the points to a norm of 1/√2."""
     lengths = np.linalg.norm(points, axis=1, keepdims=True)
     along = np.einsum("ij,ij->i", gradient, points)[:, None] * points / lengths**2
     return (gradient - along) / (np.sqrt(2) * lengths)

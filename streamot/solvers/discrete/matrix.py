@@ -11,20 +11,20 @@ from ...kernels.jit import Array
 from ...storage.schemas import saved
 from ...tables.points import LARGEST, read_points
 
-#: Costs this many times farther from the least than all the others are taken to forbid their pairs.
+#: A cost forbids its pair if it exceeds the least cost by over _GAP times as much as any ordinary cost does.
 _GAP = 1e4
-#: Their stand-in is this many times the range of the others, and of ε, above them. It is a detour of more steps
-#: than plans take, and is checked to carry no mass.
+#: A forbidden pair gets a finite cost: the largest allowed cost plus _DETOUR·(range of the allowed costs + ε). That is
+#: more than a detour over allowed pairs usually costs, and the solver checks that such pairs carry no mass.
 _DETOUR = 100.0
 
 
 @saved("CostMatrix")
 @dataclass(frozen=True, eq=False)
 class CostMatrix:
-    """A cost function of points that are row and column numbers. No cost is above the `ceiling`.
+    """A cost matrix as a cost function whose points are row and column numbers. Costs are capped at `ceiling`.
 
-    A dense matrix is all in `values`. A sparse one has the `columns` of its values, and where each row `starts` among
-    them. A pair that it lacks costs infinity, up to the ceiling.
+    A dense matrix is stored in `values`. A sparse one is in CSR form, with `columns` as its indices and `starts` as its
+    row pointers. A missing pair costs `ceiling`.
     """
 
     shape: tuple[int, int]
@@ -64,7 +64,7 @@ class CostMatrix:
         return self.values.size == self.shape[0] * self.shape[1] and bool(np.isfinite(self.values).all())
 
     def allowed_costs(self) -> Array | None:
-        """Those of the pairs that are not forbidden; None if no pair is."""
+        """The costs of the allowed pairs, or None if no pair is forbidden."""
         forbidden = _forbidden(self.values, max(self.shape))
         if forbidden.all():
             raise InputError("the cost matrix forbids every pair")
@@ -75,7 +75,7 @@ class CostMatrix:
 
 
 def _checked(given: Array) -> Array:
-    # Infinity, and the largest floats that stand for it, are no fault in a matrix of costs.
+    # Infinity, and the largest floats that stand for it, are valid in a matrix of costs.
     endless = given >= np.float64(LARGEST) if given.dtype.kind == "f" and given.ndim == 2 else np.False_
     return np.where(endless, np.inf, read_points(np.where(endless, 0, given) if endless.any() else given, None)[0])
 

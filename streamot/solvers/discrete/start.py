@@ -1,4 +1,4 @@
-"""Where the discrete solver starts: from nothing, or from the solution of a similar problem."""
+"""Cold and warm starts for the discrete solver."""
 
 import numpy as np
 
@@ -10,14 +10,14 @@ from ..sinkhorn import SemiDual, anneal, anneal_carefully
 from ..targets import c_transform
 from .solution import Problem, Solution
 
-#: Far points have partners of their own if the mass that they lack costs under this share of ε.
+#: Far points count as matched to each other if the cost of their misplaced mass is under _PAIRED·ε.
 _PAIRED = 0.01
-#: A point that has moved at a cost under this share of ε keeps its potential, which is then as good as a c-transform.
+#: A point whose move costs under _STILL·ε keeps its potential, which is then as good as a c-transform.
 _STILL = 0.02
 
 
 def cold_start(dual: SemiDual, v: Array, spread: float, blur: float, most: int) -> Array:
-    """Anneal from v. Far points that lack partners of their own need ε to start as large as their costs."""
+    """Anneal ε, starting from v. If some far points are unmatched, ε must start as large as their costs."""
     if len(dual.ground.far) and dual.astray(dual.at(v, blur)) > _PAIRED * blur:
         return anneal_carefully(dual, blur, most)
     return anneal(dual, v, spread, blur, most)

@@ -21,26 +21,25 @@ from ..potentials.estimates import RunningEstimates, mean_score
 from ..settings import StreamSettings
 from .window import Window
 
-#: Rows a side after which the potentials get features unasked.
-_ALWAYS_RICH = 32_768
-#: The sides of each dual.
+#: Rows per side after which the potentials get features even if the marginals show no error.
+_FEATURES_FROM_ROWS = 32_768
+#: The pair of streams in each dual problem: x against y, x against x, and y against y.
 _PROBLEMS = [(0, 1), (0, 0), (1, 1)]
-#: A dual, and the numbers of the two blocks that meet in it.
+#: The index of a dual problem, and the numbers of the two blocks on which it is evaluated.
 Match: TypeAlias = tuple[int, int, int]
 
 
 @saved("Coupling", windows="sides", estimates="ledger")
 @dataclass
 class DualAscent:
-    """`duals` begins with x against y; when debiasing, x and y against themselves follow.
+    """Stochastic ascent on the dual. `duals` holds x against y and, when debiasing, each stream against itself.
 
-    `age` counts rows a side since the last restart, and `fitted` is the age at the last fit, or 0.
-    `due` holds the numbers of the blocks that are paired and wait to make up a step.
-    While `resting` it has no duals, and only keeps recent blocks and watches for jumps; at the age
-    of its `trial`, the solver asks again whether it is needed.
+    `age` counts rows per side since the last restart, and `fitted` is the age at the last fit, or 0. `due` holds the
+    numbers of the paired blocks that wait for the next step. While `resting` it has no duals, and only keeps recent
+    blocks and watches for jumps; when `age` reaches `trial`, the solver checks again whether SGD is needed.
 
-    A `primary` one was asked for, and is no fallback. It learns features from the first fit, keeps the moments of
-    all rows for its map, and gives all rows the same weight in its value.
+    An ascent is `primary` if the user chose SGD, rather than it being the sketches' fallback. It then learns features
+    from the first fit, keeps the moments of all rows for its map, and weighs all rows equally in its value.
     """
 
     seed: int
@@ -57,11 +56,11 @@ class DualAscent:
     primary: bool = False
 
     def __post_init__(self) -> None:
-        #: Outcomes under the present potentials. A preview works some out ahead of their step.
+        #: A cache of outcomes under the current potentials. A preview may fill it ahead of the step.
         self.scored: dict[Match, Outcome] = {}
 
     def preview(self) -> "DualAscent":
-        """A copy to learn ahead with. It shares what never changes, and leaves its outcomes here."""
+        """A copy that can learn ahead for a query. It shares the immutable parts and the cache of outcomes."""
         duals = [replace(dual, coefficients=dual.coefficients.copy()) for dual in self.duals]
         windows, estimates = [side.copy() for side in self.windows], self.estimates.copy()
         preview = replace(self, windows=windows, duals=duals, estimates=estimates, due=list(self.due))
@@ -76,7 +75,7 @@ class DualAscent:
         return Objective(settings.cost, self.epsilon, settings.chi2)
 
     def settled(self, settings: StreamSettings) -> "DualAscent":
-        """This ascent with the blocks that are due learned; before the first fit, one fitted to all blocks so far."""
+        """This ascent after learning from the blocks that are due; before the first fit, a fit to all blocks so far."""
         if self.started and not self.due:
             return self
         view = self.preview()
@@ -99,19 +98,19 @@ class DualAscent:
 
     @property
     def moments(self) -> list[Moments]:
-        """Those of both streams, if they are up to date."""
+        """The moments of both streams, or an empty list if they are not kept up to date."""
         return [side.moments for side in self.windows if side.moments and self.primary]
 
     def add(self, settings: StreamSettings, blocks: list[Array | None]) -> bool:
         """Take a block of each stream, and say whether either has jumped. A recent block stands in for a None."""
         x, y = self.windows
-        blocks = [self._without_scraps(settings, x, blocks[0]), self._without_scraps(settings, y, blocks[1])]
+        blocks = [self._merge_small_block(settings, x, blocks[0]), self._merge_small_block(settings, y, blocks[1])]
         arrived = [(side, block) for side, block in zip(self.windows, blocks, strict=True) if block is not None]
         if not arrived:
             return False
         self.turns += 1
         watching = self.fitted and math.isfinite(settings.half_life_rows)
-        # Both watches must see their block, whatever the first one finds.
+        # Both jump detectors must see their block, whatever the first one finds.
         jumps = [side.has_jumped(block) for side, block in arrived] if watching else []
         # A block that waits for its step must not be pushed out by the new one.
         if x.oldest in map(itemgetter(0), self.due) or y.oldest in map(itemgetter(1), self.due):
@@ -120,7 +119,7 @@ class DualAscent:
             side.push(block, settings.kept_blocks(block.shape[1]))
         if any(jumps):
             self.age, self.fitted, self.due, x.fresh, y.fresh = 0, 0, [], 0, 0
-            # A slow stream may send no more before the next fit, which must not rest on its past.
+            # A slow stream may send no more before the next fit, which must not use its rows from before the jump.
             for (side, _), jumped in zip(arrived, jumps, strict=True):
                 del side.blocks[: -1 if jumped else 0]
             return True
@@ -143,15 +142,15 @@ class DualAscent:
         for side, block in zip(self.windows, blocks, strict=True):
             side.unsummed += (refitting or self.primary) and block is not None
         # Later steps take more blocks: their noise falls as with a smaller step, and they can share cores.
-        ripe = min(self.age, settings.half_life_rows) // (32 * settings.block)
+        blocks_per_step = min(self.age, settings.half_life_rows) // (32 * settings.block)
         # Past half the kept blocks, a stream's blocks would meet each other twice.
-        if len(self.due) >= min(min(len(x.blocks), len(y.blocks)) // (2 if settings.debias else 1), ripe):
+        if len(self.due) >= min(min(len(x.blocks), len(y.blocks)) // (2 if settings.debias else 1), blocks_per_step):
             self.settle(settings)
             if refitting and self.age >= self.fitted + min(self.fitted, settings.half_life_rows / 2):
-                self.fit(settings, self._carried(settings), self._wants_features(settings))
+                self.fit(settings, self._current_potentials(settings), self._wants_features(settings))
 
-    def _without_scraps(self, settings: StreamSettings, side: Window, block: Array | None) -> Array | None:
-        """A few rows, as a flush leaves, join the block before: alone they would weigh as much as a whole one."""
+    def _merge_small_block(self, settings: StreamSettings, side: Window, block: Array | None) -> Array | None:
+        """Merge a small block, as a flush leaves, into the one before. Alone it would weigh as much as a full one."""
         if block is None or len(block) >= settings.block // 4 or not side.blocks:
             return block
         self.settle(settings)
@@ -186,10 +185,10 @@ class DualAscent:
             return
         pairs = self._all_pairs(0)
         # Potentials that are handed over are smooth, and are to be matched closely.
-        self.fit(settings, [start] if start else [], settings.chi2 or self.primary, stiffness=1e-7)
+        self.fit(settings, [start] if start else [], settings.chi2 or self.primary, ridge_weight=1e-7)
         self._record(settings, pairs, self._evaluate(settings, pairs))
-        if not self.duals[0].rich and self.estimates.shows_error(settings.half_life_rows):
-            self.fit(settings, [], rich=True)
+        if not self.duals[0].has_features and self.estimates.shows_error(settings.half_life_rows):
+            self.fit(settings, [], has_features=True)
             self.estimates = RunningEstimates()
             self._record(settings, pairs, self._evaluate(settings, pairs))
 
@@ -201,9 +200,9 @@ class DualAscent:
     def take_over(
         self, settings: StreamSettings, samples: list[Array], potentials: Potentials, revise: bool = False
     ) -> float:
-        """Carry on from other potentials. Return their change on every fifth row, to which they were not fitted.
+        """Warm-start from other potentials. Return the relative error of the fit on every fifth row, which is held out.
 
-        To `revise` is to learn afterwards from all the rows that the fit left out, so that the value rests on them too.
+        With `revise`, also learn from all the rows that the fit left out, so that they count in the value.
         """
         rests = []
         for side, sample in zip(self.windows, samples, strict=True):
@@ -223,15 +222,15 @@ class DualAscent:
         return float(np.sqrt(change / (sum(before.var() for before, _ in held) or 1)))
 
     def _wants_features(self, settings: StreamSettings) -> bool:
-        """Where the marginals are mostly noise, as at a small ε or half-life, features would learn only that."""
-        overdue = min(self.age, 2 * settings.half_life_rows) >= _ALWAYS_RICH
+        """Whether to add features. They would only fit noise where that dominates, as at a small ε or half-life."""
+        overdue = min(self.age, 2 * settings.half_life_rows) >= _FEATURES_FROM_ROWS
         return self.estimates.shows_error(settings.half_life_rows) or (
             overdue and self.estimates.error_variance * self.estimates.rows < 1
         )
 
     def _gains_by_refitting(self, settings: StreamSettings) -> bool:
-        """Whether there is only the prior, the sample is still growing, or the prior has terms that no feature has."""
-        if not self.duals[0].rich:
+        """True if there are no features, the sample is still growing, or the base potential has terms they lack."""
+        if not self.duals[0].has_features:
             return True
         if self.fitted < settings.most_blocks * settings.block:
             return self.fitted < 2 * settings.half_life_rows
@@ -242,26 +241,28 @@ class DualAscent:
             and self.fitted < min(2 * settings.half_life_rows, 2**24)
         )
 
-    def _carried(self, settings: StreamSettings) -> list[Potentials]:
-        return [partial(dual.potential, self.objective(settings)) for dual in self.duals if dual.rich]
+    def _current_potentials(self, settings: StreamSettings) -> list[Potentials]:
+        return [partial(dual.potential, self.objective(settings)) for dual in self.duals if dual.has_features]
 
-    def fit(self, settings: StreamSettings, starts: list[Potentials], rich: bool, stiffness: float = 1e-3) -> None:
-        """New forms from the latest moments. Potentials that have no start get one from the sample."""
+    def fit(
+        self, settings: StreamSettings, starts: list[Potentials], has_features: bool, ridge_weight: float = 1e-3
+    ) -> None:
+        """Rebuild the duals from the latest moments. A dual with no entry in `starts` starts from the sample."""
         objective, samples = self.objective(settings), [side.sample() for side in self.windows]
-        features = settings.n_features if rich or starts else 0
+        features = settings.n_features if has_features or starts else 0
         self.duals, self.fitted, self.scored = [], max(self.age, 1), {}
         for index, (a, b) in enumerate(_PROBLEMS[: 3 if settings.debias else 1]):
             moments, pair = [self.windows[a].moments, self.windows[b].moments], [samples[a], samples[b]]
             problem = objective, [each for each in moments if each], pair, features, self.seed
             if index < len(starts) or not features:
-                self.duals.append(fit_dual(*problem, starts[index] if features else None, stiffness))
+                self.duals.append(fit_dual(*problem, starts[index] if features else None, ridge_weight))
             else:
                 trials = [self._blocks(self._match(index, pair)) for pair in self._all_pairs(0)[:16]]
                 self.duals.append(warm_dual(*problem, trials))
         if features and not starts:
-            self._rehearse(settings)
+            self._pretrain(settings)
 
-    def _rehearse(self, settings: StreamSettings) -> None:
+    def _pretrain(self, settings: StreamSettings) -> None:
         """A few passes over the sample, with its blocks paired anew in each."""
         pairs = [pair for turn in range(1, 64) for pair in self._all_pairs(turn)][:64]
         for count, pair in enumerate(pairs):
@@ -285,17 +286,17 @@ class DualAscent:
         return own, self.windows[b].block(second)
 
     def _evaluate(
-        self, settings: StreamSettings, pairs: list[tuple[int, int]], chores: Sequence[Callable[[], None]] = ()
+        self, settings: StreamSettings, pairs: list[tuple[int, int]], other_tasks: Sequence[Callable[[], None]] = ()
     ) -> list[list[Outcome]]:
-        """For each pair, the outcome of each dual. `chores` share the cores with that work."""
+        """For each pair, the outcome of each dual. `other_tasks` run in parallel with that work."""
         objective, problems = self.objective(settings), range(len(self.duals))
         matches = [[self._match(problem, pair) for problem in problems] for pair in pairs]
         new = [match for each in matches for match in each if match not in self.scored]
         tasks: list[Callable[[], Any]] = [
             partial(self.duals[match[0]].evaluate, objective, *self._blocks(match)) for match in new
         ]
-        results: list[Any] = side_by_side([*chores, *tasks], len(tasks) >= 4 and not callable(settings.cost))
-        self.scored.update(zip(new, results[len(chores) :], strict=True))
+        results: list[Any] = side_by_side([*other_tasks, *tasks], len(tasks) >= 4 and not callable(settings.cost))
+        self.scored.update(zip(new, results[len(other_tasks) :], strict=True))
         return [[self.scored[match] for match in each] for each in matches]
 
     def _step(self, outcomes: list[list[Outcome]], rows: int, share: float) -> None:

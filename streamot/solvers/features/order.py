@@ -1,4 +1,4 @@
-"""SGD follows the latest rows, so on streams that come in some order it is run again on a shuffled sample."""
+"""SGD tracks the latest rows, so if a stream is not in random order, SGD is run again on a shuffled sample."""
 
 from dataclasses import replace
 
@@ -33,6 +33,6 @@ def without_order(settings: StreamSettings, ordered: DualAscent, intake: Intake,
         shuffled.add(settings, drawn(blocks))
     shuffled = shuffled.settled(settings)
     own, other = (each.estimate(settings, VALUE, n) for each in (ordered, shuffled))
-    # Its standard error allows for slow wandering, of which the shuffled one knows nothing.
+    # The ordered run's standard error allows for slow drift, which the shuffled run cannot see.
     agrees = abs(own.value - other.value) < 2 * min(own.stderr, 3 * other.stderr)
     return ordered if agrees and own.converged and epsilon == ordered.epsilon else shuffled

@@ -1,4 +1,4 @@
-"""One ascent from those of several shards, and a start for each shard from one."""
+"""Merging the ascents of several shards, and branching one ascent into shards."""
 
 import copy
 
@@ -15,7 +15,7 @@ from .ascent import DualAscent
 
 
 def pool(settings: StreamSettings, parts: list[DualAscent]) -> DualAscent:
-    """Pool the samples, moments and estimates, and fit the mean of the potentials. Resting parts have none."""
+    """Pool the samples, moments and estimates, and fit the mean of the potentials. Idle parts have no potentials."""
     parts = [part for part in parts if part.estimates.rows] or parts
     rows = np.array([part.estimates.rows or part.age for part in parts])
     shares, objective = rows / rows.sum(), parts[0].objective(settings)
@@ -45,13 +45,13 @@ def pool(settings: StreamSettings, parts: list[DualAscent]) -> DualAscent:
     samples = [side.sample()[::16] for side in whole.windows]
     scale = 10 * default_epsilon(settings.cost, samples)
     check_agreement(potentials(0, 0, samples[0]), shares, scale)
-    rich = any(part.duals[0].rich for part in parts)
-    whole.fit(settings, [mean(problem) for problem in range(len(parts[0].duals))] if rich else [], rich)
+    has_features = any(part.duals[0].has_features for part in parts)
+    whole.fit(settings, [mean(problem) for problem in range(len(parts[0].duals))] if has_features else [], has_features)
     return whole
 
 
 def branch(ascent: DualAscent, count: int) -> DualAscent:
-    """A start for each of `count` shards: these potentials, with no rows to their name."""
+    """A warm start for each of `count` shards: these potentials, with empty estimates."""
     ascent = copy.deepcopy(ascent)
     ascent.estimates = RunningEstimates()
     for side in ascent.windows:

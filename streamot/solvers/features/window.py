@@ -1,4 +1,4 @@
-"""What SGD keeps of each stream: recent blocks, moments, and a watch for jumps."""
+"""What SGD keeps of each stream: recent blocks, moments, and a jump detector."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -13,10 +13,10 @@ from ..gaussian import Moments
 @saved("Side")
 @dataclass
 class Window:
-    """Blocks are numbered from 0, and `count` have come. The last `fresh` came since a restart.
+    """A stream's recent blocks, numbered from 0. `count` have arrived, the last `fresh` of them since a restart.
 
-    The last `unsummed` are not yet in `moments`. `watch` follows the blocks' summaries: the one at
-    the last fit, the last, and their jitter.
+    The last `unsummed` blocks are not yet in `moments`. `watch` is the jump detector's state: the mean block summary at
+    the last restart, the latest summary, and the mean squared difference between successive summaries.
     """
 
     blocks: list[Array] = field(default_factory=list)
@@ -44,11 +44,11 @@ class Window:
         return self.blocks[number - self.count]
 
     def stand_in(self, turn: int) -> int:
-        """The number of a recent block, another for each turn."""
+        """The number of a recent block to reuse for a stream that is behind. It varies with `turn`."""
         return self.count - 1 - turn * 7919 % len(self.blocks)
 
     def opposite(self, number: int) -> int:
-        """The block that this one meets: half the kept blocks away, where rows have forgotten each other."""
+        """A block's partner in its own stream: half the window away, so that their rows are nearly independent."""
         return self.oldest + (number - self.oldest + len(self.blocks) // 2) % len(self.blocks)
 
     def sample(self) -> Array:
@@ -69,7 +69,7 @@ class Window:
         self.moments.add(rows, 0.5 ** (len(rows) / half_life))
 
     def has_jumped(self, block: Array) -> bool:
-        """Whether a block is far from where the forms were fitted, and farther than blocks stray anyway."""
+        """Whether a block is far from where the forms were fitted, and by more than blocks usually vary."""
         assert self.moments is not None and self.watch is not None
         home, last, jitter = self.watch
         summary = _summary(self.moments, block)
@@ -83,5 +83,5 @@ class Window:
 
 def _summary(moments: Moments, block: Array) -> Array:
     """A block's mean and spread in each coordinate."""
-    local = moments.tamed(block)
+    local = moments.clipped(block)
     return np.concatenate([local.mean(axis=0), 1.5 * np.abs(local).mean(axis=0)])

@@ -1,1 +1,1 @@
-"""Points of equal mass that move to stand for one stream, or for several."""
+"""Free-support problems: points of equal mass that quantise one stream, or form the barycentre of several."""

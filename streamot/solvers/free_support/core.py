@@ -1,8 +1,8 @@
 """When the points are placed, and on which rows.
 
 Rows go into a sample of each stream, so their order does not matter. The points are placed each time the streams have
-grown fourfold, or by a half-life, and that is kept as the anchor. A query places them again from the anchor, on the
-samples as they were at their last marks. So queries change no later result, and a point keeps its number.
+grown fourfold, or by a half-life, and the result is kept as the anchor. A query warm-starts from the anchor, on the
+samples as of their last marks (see `PrioritySample`). So queries change no later result, and a point keeps its index.
 """
 
 import math
@@ -28,12 +28,14 @@ from ..semidiscrete.assignment import Assignment
 from .lloyd import Placement, balanced, placed
 from .sample import PrioritySample
 
-#: A sample has _ROWS_A_POINT for each point, so that chance changes a mass by 2%. It has at least _FEWEST_ROWS, and
-#: at most _MOST_VALUES numbers, but never under _SCARCE rows for each point. That many set the first anchor.
-_ROWS_A_POINT, _FEWEST_ROWS, _MOST_VALUES, _SCARCE = 2048, 2**16, 2**24, 32
-#: Rows since the last mark are used too if they would change a point's mass by this share, beyond _SURE deviations.
-_NOTICED, _SURE = 0.02, 3
-#: The points are placed anew when the rows have grown by this factor, which halves the chance in a mean.
+#: A sample holds _ROWS_PER_POINT rows per point, so that sampling noise changes a point's mass by about 2%. It holds at
+#: least _FEWEST_ROWS rows and at most _MOST_VALUES numbers, but never under _SCARCE rows per point. The first anchor is
+#: placed at _SCARCE rows per point.
+_ROWS_PER_POINT, _FEWEST_ROWS, _MOST_VALUES, _SCARCE = 2048, 2**16, 2**24, 32
+#: Rows since the last mark are included if they would change a point's mass by the share _NOTICED plus _Z_THRESHOLD
+#: standard deviations.
+_NOTICED, _Z_THRESHOLD = 0.02, 3
+#: The points are placed anew when the rows have grown by this factor, which halves the standard error of a mean.
 _GROWTH = 4
 #: A fit has converged if every point's mass is right to this share.
 _GOOD = 0.1
@@ -60,7 +62,7 @@ class Settings:
 @saved("FreeSupportState")
 @dataclass
 class State:
-    """The next `anchor` is `due` when every stream has that many rows."""
+    """The `anchor` is placed again when every stream has `due` rows."""
 
     layout: Layout | None = None
     samples: dict[Hashable, PrioritySample] = field(default_factory=dict)
@@ -129,12 +131,12 @@ class FreeSupport(SolverCore):
 
     def _new_sample(self, layout: Layout) -> PrioritySample:
         config = self.config
-        size = min(max(_ROWS_A_POINT * config.n_points, _FEWEST_ROWS), _MOST_VALUES // layout.width)
+        size = min(max(_ROWS_PER_POINT * config.n_points, _FEWEST_ROWS), _MOST_VALUES // layout.width)
         return PrioritySample(config.seed or 0, max(size, _SCARCE * config.n_points), config.half_life or math.inf)
 
     @property
     def _shares(self) -> dict[Hashable, float]:
-        """Of the streams that have weight."""
+        """The normalised weights of the streams whose weight is not 0."""
         weights = self.config.weights or dict.fromkeys(self.state.samples, 1.0)
         return {name: weight / sum(weights.values()) for name, weight in weights.items() if weight}
 
@@ -174,12 +176,12 @@ class FreeSupport(SolverCore):
             rows, masses = sample.latest()
             chosen, count = anchor.assignment(stream).match(rows, np.full(len(rows), 0.5)), len(anchor.points)
             excess = count * np.bincount(chosen, masses, count).max() - masses.sum()
-            if excess > _NOTICED + _SURE * math.sqrt(count * np.square(masses).sum()):
+            if excess > _NOTICED + _Z_THRESHOLD * math.sqrt(count * np.square(masses).sum()):
                 return True
         return False
 
     def match_many(self, rows: Rows, seed: int | None = 0, uniforms: Array | None = None) -> Array:
-        """Of the only stream. Draws use the `uniforms`, two for each row, or else the `seed`."""
+        """Match the only stream's rows to points. Draws use the `uniforms`, two for each row, or else the `seed`."""
         check_optional("seed", seed, whole=True)
         assignment, points = self._assignment(None), read_points(rows, self.layout)[0]
         return assignment.match(points, (row_uniforms(points, seed) if uniforms is None else uniforms)[0])
@@ -195,7 +197,7 @@ class FreeSupport(SolverCore):
         return placement.assignment(names.index(name))
 
     def estimate(self) -> Estimate:
-        """On the samples, with all their rows."""
+        """The transport cost, estimated on the samples including their latest rows."""
         if not self.has_rows:
             return NOTHING_YET
         placement, count, found = self.placement(), self.config.n_points, []
@@ -204,10 +206,10 @@ class FreeSupport(SolverCore):
             assignment.receive(sample.points, received, sample.masses)
             chosen = assignment.match(sample.points, row_uniforms(sample.points, 0)[0])
             value = sample.mean(costs := np.square(sample.points - placement.points[chosen]).sum(axis=1))
-            # A row counts by its cost less its potential. Points that were fitted to few rows are too near to them.
-            scores, chance = costs - placement.potentials[stream][chosen], np.square(sample.masses)
-            bias, errors = value * count * chance.sum(), count * received - 1
-            variance = chance @ np.square(scores - sample.mean(scores)) + bias**2
+            # A row's score is its cost minus the potential. Points that were fitted to few rows bias the cost low.
+            scores, squared_masses = costs - placement.potentials[stream][chosen], np.square(sample.masses)
+            bias, errors = value * count * squared_masses.sum(), count * received - 1
+            variance = squared_masses @ np.square(scores - sample.mean(scores)) + bias**2
             found.append([value, variance, np.abs(errors).mean(), np.square(errors).mean(), np.abs(errors).max()])
         shares, (values, variances, errors, chi2, worst) = np.array([*self._shares.values()]), np.transpose(found)
         value, stderr = float(shares @ values), math.sqrt(np.square(shares) @ variances)
@@ -217,6 +219,6 @@ class FreeSupport(SolverCore):
 
 
 class OneStream(FreeSupport):
-    """Its stream has the name None."""
+    """The case of a single stream, whose name is None."""
 
     kind = "Quantizer"

@@ -22,19 +22,21 @@ from ..semidiscrete.shape import probes_of
 from ..sinkhorn import Point, SemiDual, iterate, sinkhorn
 from ..targets import Targets
 
-#: The rows in a round: for each point, and the fewest in all.
+#: Rows drawn in each round: _ROUND_ROWS per point, and at least _FEWEST in all.
 _ROUND_ROWS, _FEWEST = 64, 4096
-#: Moving ends after _QUIET_ROUNDS in which the points moved no more than chance explains, or after _MOST_ROUNDS.
+#: Iteration stops after _QUIET_ROUNDS in which the points moved no more than sampling noise, or after _MOST_ROUNDS.
 _QUIET_ROUNDS, _MOST_ROUNDS = 5, 40
-#: Fresh starts have _POINTS_TRIED points in all, since local optima differ more among few points. One is taken if it
-#: lowers the cost by the share _WORTH_A_CHANGE. They are tried when points move by the share _FAR of their cells.
-_POINTS_TRIED, _MOST_STARTS, _WORTH_A_CHANGE, _FAR = 128, 4, 0.01, 0.5
-#: ε as a share of a row's mean cost within its cell, in which no row counts as over _OUTLYING times nine in ten.
-#: It lets points share a row that is repeated, at little cost.
+#: There are _POINTS_TRIED // count fresh starts, from 1 to _MOST_STARTS, since local optima differ more when points are
+#: few. A fresh start wins if it lowers the cost by the share _LEAST_GAIN. They are tried when the points' mean
+#: squared move exceeds _FAR times the mean cost within a cell.
+_POINTS_TRIED, _MOST_STARTS, _LEAST_GAIN, _FAR = 128, 4, 0.01, 0.5
+#: ε is _BLUR times the mean cost within a cell, with costs capped at _OUTLYING times their 90th percentile. A positive
+#: ε lets several points share a repeated row, at little cost.
 _BLUR, _OUTLYING = 0.05, 5
 #: float32 resolves no ε under this share of the points' squared spread.
 _LEAST_BLUR = 1e-6
-#: On the whole sample, every mass is made right to the share _TOL at these multiples of ε, in _MOST_PASSES for each.
+#: On the whole sample, ε is annealed through the multiples _ANNEALING. Each stage runs until every mass has a relative
+#: error under _TOL, or for _MOST_PASSES passes.
 _TOL, _ANNEALING, _MOST_PASSES = 0.03, np.array([16, 4, 1]), 400
 
 
@@ -56,7 +58,7 @@ class Placement:
 def placed(
     samples: Sequence[Marginal], weights: Array, count: int, start: Placement | None, seed: int, thorough: bool
 ) -> Placement:
-    """Points that carry on from the `start`, and keep their numbers. Their masses are only roughly equal.
+    """Place the points from the warm `start`, keeping their indices. Their masses are only roughly equal.
 
     Lloyd's method finds only a local optimum. So fresh starts are tried too, if the points had far to go from the
     given one, or if the search is to be `thorough`.
@@ -73,7 +75,7 @@ def placed(
         rows = _drawn(samples[int(weights.argmax())], count, random)
         points, unknown = rows[:count] if attempt else _halved(rows, count), np.full((len(samples), count), np.nan)
         found, cost = _settled(samples, weights, Placement(points, unknown, np.zeros(len(samples))), random)
-        if cost < (1 - _WORTH_A_CHANGE) * least:
+        if cost < (1 - _LEAST_GAIN) * least:
             best, least = _renumbered(found, best) if best else found, cost
     assert best
     return best
@@ -87,7 +89,7 @@ def _renumbered(placement: Placement, like: Placement) -> Placement:
 def _settled(
     samples: Sequence[Marginal], weights: Array, start: Placement, random: np.random.Generator
 ) -> tuple[Placement, float]:
-    """Where the points come to rest, and their transport cost over the last rounds."""
+    """Run Lloyd's method to convergence. Return the placement, and its mean transport cost over the last rounds."""
     count, quiet, costs = len(start.points), 0, list[float]()
     points, potentials, epsilons = start.points, start.potentials.copy(), start.epsilons.copy()
     for _ in range(_MOST_ROUNDS):
@@ -99,14 +101,15 @@ def _settled(
             potentials[stream] = found.ground.shift + found.ground.unit * found.v
             chosen = found.match(rows, random.random(len(rows)))
             means[stream], spreads[stream] = _cells(rows, chosen, points)
-            # With the potential taken off, a cost does not gain from masses that are unequal.
+            # Use the dual value, which unequal masses cannot lower as they would the plain cost.
             reduced = np.square(rows - points[chosen]).sum(axis=1) - potentials[stream][chosen]
             costs[-1] += weights[stream] * (reduced.mean() + potentials[stream].mean())
         moved, epsilons = np.einsum("k,kij->ij", weights, means), _BLUR * spreads
-        # A point's cost less its potential stays as it was in the middle of its cell, and so the cell does.
+        # Adjust the potential so that cost minus potential is unchanged at the cell's mean, which keeps the cell in
+        # place.
         potentials += np.square(moved - means).sum(axis=2) - np.square(points - means).sum(axis=2)
         gain, points = np.square(moved - points).sum(axis=1).mean(), moved
-        # The chance in a cell's mean is its spread over its rows, and a move has that of two rounds.
+        # A cell mean's sampling variance is the cell's spread divided by its rows. A move has that of two rounds.
         if (quiet := quiet + (gain <= 2 * (weights @ spreads) * count / len(rows))) == _QUIET_ROUNDS:
             break
     return Placement(points, potentials, epsilons), float(np.mean(costs[1 - _QUIET_ROUNDS :]))
@@ -145,7 +148,7 @@ def _cells(rows: Array, chosen: Array, points: Array) -> tuple[Array, float]:
 
 
 def _drawn(sample: Marginal, points: int, random: np.random.Generator) -> Array:
-    """The rows for one round: each as often as its mass says, to within one, in a random order."""
+    """Draw the rows for one round by systematic resampling, in a random order."""
     count = max(_ROUND_ROWS * points, _FEWEST)
     places = np.searchsorted(np.cumsum(sample.masses), (np.arange(count) + random.random()) / count)
     return sample.points[random.permutation(places.clip(None, len(sample.masses) - 1))]
@@ -158,7 +161,7 @@ def _halved(rows: Array, count: int) -> Array:
 
 
 def _solved(points: Array, rows: Array, epsilon: float, potential: Array) -> Assignment:
-    """From the potential of the round before, which is NaN in the first."""
+    """Solve the semi-discrete problem, warm-started from the previous round's potential, which is NaN at first."""
     first = rows[:_FEWEST]
     centre = Multilevel.centre_of("sqeuclidean", first)
     ground = Geometry("sqeuclidean", points, np.full(len(points), 1 / len(points)), centre)

@@ -10,22 +10,22 @@ from ...kernels.jit import Array
 from ...storage.schemas import saved
 from ..marginal import Marginal
 
-#: Rows that are more half-lives old than this, which have a thousandth of the weight, are forgotten.
+#: Rows older than _OLDEST half-lives, which have under a thousandth of their weight left, are forgotten.
 _OLDEST = 10
-#: Marks are this share of the rows apart, or of four half-lives, and at least _CLOSEST rows.
+#: Marks are _BETWEEN_MARKS·min(rows so far, four half-lives) rows apart, and at least _CLOSEST.
 _BETWEEN_MARKS, _CLOSEST = 1 / 32, 16
 
 
 @saved("PrioritySample")
 @dataclass
 class PrioritySample:
-    """The rows of highest priority (Duffield, Lund and Thorup 2007), in their order, whatever that order is.
+    """A priority sample (Duffield, Lund and Thorup 2007): the rows of highest priority, kept in stream order.
 
     A row's priority is its weight over a uniform number that follows from its place in the stream. Each kept row
     stands for at least the highest priority that was dropped, whose logarithm is the `threshold`.
 
-    Rows are dropped only at marks. The first of the `parts` is the sample at the last one, and the others have come
-    since. Each has a row's place, the logarithms of its weight and of its priority, and then its values.
+    Rows are dropped only at marks, which are fixed row counts. The first of the `parts` is the sample at the last mark,
+    and the others have arrived since. Their columns are a row's position, log weight, log priority and values.
     """
 
     seed: int
@@ -43,7 +43,7 @@ class PrioritySample:
         return self.mark + max(int(_BETWEEN_MARKS * min(self.mark, 4 * self.half_life)), _CLOSEST) - self.seen
 
     def add(self, points: Array, weights: Array) -> None:
-        """No more rows than there is room for, with weights above 0. In place of fading old rows, new ones grow."""
+        """Add at most `room` rows, with positive weights. Instead of fading old rows, new ones are weighted up."""
         places, random = self.seen + np.arange(len(points)), np.random.PCG64(self.seed).advance(self.seen)
         logs = np.log(weights) + places * math.log(2) / self.half_life
         priorities = logs - np.log1p(-np.random.Generator(random).random(len(points)))
@@ -67,7 +67,7 @@ class PrioritySample:
         return Marginal(np.ascontiguousarray(rows[:, 3:]), masses / masses.sum())
 
     def latest(self) -> tuple[Array, Array]:
-        """The rows since the last mark, and their masses beside those of the sample at that mark."""
+        """The rows since the last mark, and their masses relative to the sample at that mark."""
         rows = np.concatenate([self.parts[0][:0], *self.parts[1:]])
         logs = np.maximum(rows[:, 1], self.threshold) - self.log_total
         return np.ascontiguousarray(rows[:, 3:]), np.exp(np.minimum(logs, 0))

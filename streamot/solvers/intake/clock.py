@@ -1,7 +1,7 @@
 """Two streams paired by their rows' own times.
 
-Time is cut into slots, and a slot is closed once both streams have passed it. It then gives both the same mass, so
-neither their rates nor their lags matter. Rows that have no partner in their slot are dropped.
+Time is cut into equal time slots, and a slot is closed once both streams have passed it. It then gives both the same
+mass, so neither their rates nor their lags matter. Rows that have no partner in their slot are dropped.
 """
 
 from collections.abc import Iterator
@@ -13,34 +13,35 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ...kernels.jit import Array
 from ...storage.schemas import saved
 
-#: Slots in a half-life; and a row may come so many slots after its time.
+#: A half-life has SLOTS time slots. A row may arrive up to LATENESS slots late.
 SLOTS, LATENESS = 64, 4
-#: A stream's time is the median of so many of its last rows' times, so that a few wrong ones do not move it.
+#: A stream's time is the median of its last LAST_TIMES timestamps, so that a few wrong ones do not move it.
 LAST_TIMES = 9
-#: A slot is known by a sample of so many rows of each stream, which makes 47,000 effective rows.
+#: Each slot keeps a sample of at most _SLOT_ROWS rows per stream, which gives an effective sample size of 47,000.
 _SLOT_ROWS = 256
-#: So many values of a stream may wait for the other, and so many rows however wide.
+#: A stream may buffer _WAITING_VALUES numbers while it waits for the other, or _WAITING_ROWS rows if that is more.
 _WAITING_VALUES, _WAITING_ROWS = 2**22, SLOTS * _SLOT_ROWS
-#: The recent rows that are kept: of how many half-lives, how many values a stream, and the fewest and most rows.
+#: Recent rows are sampled from the last HALF_LIVES half-lives. A stream keeps up to _KEPT_VALUES numbers, with the
+#: number of rows clipped to the range _KEPT_ROWS.
 HALF_LIVES, _KEPT_VALUES, _KEPT_ROWS = 6, 2**20, (4096, 16_384)
 #: Lists of arrays are joined when they grow longer than this.
 _MOST_PARTS = 32
-#: Its multiples are spread evenly, modulo 1, and follow no period of the rows.
+#: Multiples of the golden ratio are evenly spread modulo 1, and do not line up with any period in the rows.
 _GOLDEN = (5**0.5 - 1) / 2
-#: Slots are closed in periods, this many to a half-life, and at least one in _LONGEST_PERIOD seconds.
+#: Slots are closed a period at a time: PERIODS per half-life, or more if a period would exceed _LONGEST_PERIOD seconds.
 PERIODS, _LONGEST_PERIOD = 4, 12 * 3600
 _NEVER = -(2**62)
 
 
 def slots_a_period(half_life: float) -> int:
-    """Under a half-life in seconds."""
+    """The number of slots in a period, for a half-life in seconds."""
     return int(np.clip(_LONGEST_PERIOD * SLOTS // half_life, 1, SLOTS // PERIODS))
 
 
 @saved("SlottedRows")
 @dataclass(frozen=True)
 class SlottedRows:
-    """`points` with their `slots`. Each stands for so many `rows`, and has a rank by which samples are drawn."""
+    """`points` with their time `slots`. Point i stands for `rows[i]` rows, and samples keep the lowest `ranks`."""
 
     points: Array
     slots: Array
@@ -59,7 +60,7 @@ class SlottedRows:
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, fields))
 
     def thinned(self, most: int) -> "SlottedRows":
-        """By slot, and then in their order: each slot's rows of least rank. The first of those stands for the rest."""
+        """Keep each slot's `most` rows of lowest rank, sorted by slot. The lowest also counts for the dropped rows."""
         order = np.lexsort([self.ranks, self.slots])
         firsts = np.searchsorted(self.slots[order], self.slots[order])
         stays, rows = np.arange(len(order)) - firsts < most, self.rows.copy()
@@ -70,10 +71,10 @@ class SlottedRows:
 
 @saved("Lane")
 @dataclass
-class Lane:
-    """One stream, which has sent so many rows, and `reached` some slot by its `last` rows' slots.
+class StreamBuffer:
+    """The buffer of one stream. It has `sent` rows, and its time has `reached` a slot, judged by the `last` rows.
 
-    Its `waiting` rows have yet to meet the other's, and the `recent` ones have.
+    The `waiting` rows have yet to be paired with the other stream's, and the `recent` ones have been.
     """
 
     sent: int = 0
@@ -87,7 +88,7 @@ class Lane:
         return self.reached > _NEVER
 
     def add(self, points: Array, slots: Array, closed: int) -> int:
-        """Return how many rows were too late."""
+        """Buffer the rows, and return how many were dropped for being late."""
         known = np.concatenate([self.last, slots])
         medians = np.sort(sliding_window_view(known, LAST_TIMES), axis=1)[:, LAST_TIMES // 2]
         reached = np.maximum.accumulate(np.append(self.reached, medians))
@@ -100,7 +101,7 @@ class Lane:
         return int(np.count_nonzero(~timely))
 
     def take(self, end: int) -> SlottedRows:
-        """The waiting rows before a slot."""
+        """Remove and return the waiting rows in the slots before `end`."""
         due = [part.slots < end for part in self.waiting]
         taken = SlottedRows.joined([part[own] for part, own in zip(self.waiting, due, strict=True)])
         left = [part[~own] if own.any() else part for part, own in zip(self.waiting, due, strict=True)]
@@ -108,7 +109,7 @@ class Lane:
         return taken.thinned(_SLOT_ROWS)
 
     def bound(self) -> int:
-        """Keep the waiting rows within their limit, and return how many of the oldest that cost."""
+        """Drop the oldest waiting rows if the buffer is over its limit, and return how many were dropped."""
         if not self.waiting:
             return 0
         most = max(_WAITING_VALUES // self.waiting[0].points.shape[1], _WAITING_ROWS)
@@ -132,46 +133,47 @@ class Lane:
 @saved("PairingClock")
 @dataclass
 class Clock:
-    """Slots before `closed` have been paired, and the `latest` of them that had rows of both streams is known.
+    """Slots before `closed` have been paired, and `latest` is the last of them that had rows of both streams.
 
-    `marks` are the rows in the streams' sketches as they were in the half of a half-life that is `marked`.
+    `marks` are the sketches' row counts at the last milestone. Milestones come every half of a half-life, and `marked`
+    is the number of the last one.
     """
 
-    lanes: list[Lane] = field(default_factory=lambda: [Lane(), Lane()])
+    lanes: list[StreamBuffer] = field(default_factory=lambda: [StreamBuffer(), StreamBuffer()])
     closed: int = _NEVER
     latest: int = _NEVER
     marks: list[int] | None = None
     marked: int = _NEVER
 
     def copy(self) -> "Clock":
-        """One that can go on apart from this. Lanes replace their lists, and never change them."""
-        return replace(self, lanes=[replace(lane) for lane in self.lanes])
+        """An independent copy. The buffers replace their lists and never mutate them, so shallow copies are enough."""
+        return replace(self, lanes=[replace(buffer) for buffer in self.lanes])
 
     @property
     def recent(self) -> list[SlottedRows]:
         """A sample of each stream's rows in the last few half-lives."""
-        both = [SlottedRows.joined(lane.recent) for lane in self.lanes]
+        both = [SlottedRows.joined(buffer.recent) for buffer in self.lanes]
         return [each[each.slots > self.latest - HALF_LIVES * SLOTS] for each in both]
 
     @property
     def lead(self) -> int:
         """The slots by which x is ahead of y; 0 until both have a time."""
-        x, y = (lane.reached for lane in self.lanes)
+        x, y = (buffer.reached for buffer in self.lanes)
         return x - y if min(x, y) > _NEVER else 0
 
     def close(self, period: int, everything: bool) -> Iterator[tuple[int, list[SlottedRows]]]:
-        """Both streams' rows in the slots that can be closed, a period at a time, after the slot that ends it.
+        """Close the slots that both streams have passed. For each period, yield its end slot and both streams' rows.
 
-        The last may end early. With `everything`, no row that has a partner waits for late ones.
+        The last period may be incomplete. With `everything`, rows that have a partner do not wait for late arrivals.
         """
-        end = min(lane.reached for lane in self.lanes) - LATENESS
-        if everything and all(lane.waiting for lane in self.lanes):
+        end = min(buffer.reached for buffer in self.lanes) - LATENESS
+        if everything and all(buffer.waiting for buffer in self.lanes):
             end = 1 + min(
                 max(int(part.slots.max(initial=each.reached)) for part in each.waiting) for each in self.lanes
             )
         if end <= self.closed:
             return
-        both, begun = [lane.take(end) for lane in self.lanes], self.closed
+        both, begun = [buffer.take(end) for buffer in self.lanes], self.closed
         ends = (np.concatenate([each.slots for each in both]) // period + 1) * period
         # A period that an earlier call began must end too, even if it has no more rows.
         for last in np.unique(np.append(ends, [-(-begun // period) * period] * bool(begun > _NEVER))).astype(int):
@@ -187,8 +189,8 @@ class Clock:
         x, y = (np.unique(each.slots, return_counts=True)[1] for each in both)
         if len(x):
             self.latest = int(both[0].slots[-1])
-            for lane, rows in zip(self.lanes, both, strict=True):
-                lane.remember(rows)
+            for buffer, rows in zip(self.lanes, both, strict=True):
+                buffer.remember(rows)
         # A pair of samples is worth x·y/(x + y) rows.
         shares = np.repeat(y / (x + y), x), np.repeat(x / (x + y), y)
         return [(own, own.slots / SLOTS + np.log2(each)) for own, each in zip(both, shares, strict=True)]

@@ -10,20 +10,21 @@ from ...kernels.jit import Array
 from ...tables.time_column import TimeColumn
 from ...tables.values import as_text
 from ...tables.wall_clock import WallClock
-from .clock import LAST_TIMES, SLOTS, Lane
+from .clock import LAST_TIMES, SLOTS, StreamBuffer
 
-#: A stream's time may leap ahead by a year, or by this many half-lives. After a wrong leap all rows would be late.
+#: A stream's time may jump ahead by at most a year (in seconds) or _LEAP_HALF_LIVES half-lives, whichever is longer.
+#: After a wrong jump, all further rows would be late.
 _LONGEST_LEAP, _LEAP_HALF_LIVES = 366 * 86_400, 100
 
 
-def far_ahead(times: Array, lane: Lane | None, half_life: float) -> tuple[list[int], str]:
-    """The rows that would take a stream's time over too long a leap, and why. A lone one moves no median."""
+def far_ahead(times: Array, buffer: StreamBuffer | None, half_life: float) -> tuple[list[int], str]:
+    """The rows that would move a stream's time too far ahead, and the reason. A lone one does not move the median."""
     slot, limit = half_life / SLOTS, max(_LONGEST_LEAP, _LEAP_HALF_LIVES * half_life)
-    start = lane.reached * slot if lane and lane.has_time else np.sort(times)[(len(times) - 1) // 2]
+    start = buffer.reached * slot if buffer and buffer.has_time else np.sort(times)[(len(times) - 1) // 2]
     later = np.append(start, np.sort(times[times > start]))
     last, rows = later[np.argmax(np.diff(later, append=np.inf) > limit)], []
     if last < later[-1]:
-        before, window = (lane or Lane()).last * slot, np.ones(LAST_TIMES)
+        before, window = (buffer or StreamBuffer()).last * slot, np.ones(LAST_TIMES)
         is_far = np.append(before, times) > last + limit - slot
         is_moved = np.convolve(is_far, window, "valid") > LAST_TIMES // 2
         rows = np.flatnonzero((is_far & (np.convolve(is_moved, window) > 0))[len(before) :]).tolist()

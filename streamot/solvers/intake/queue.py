@@ -21,7 +21,7 @@ class Usage:
 @saved("Queue")
 @dataclass
 class Queue:
-    """`weights` are those of the waiting rows, and are empty if all are 1."""
+    """One stream's waiting rows. `weights` are their weights, and are empty if all are 1."""
 
     parts: list[Array] = field(default_factory=list)
     waiting: int = 0
@@ -57,7 +57,7 @@ class Queue:
         return Block(parts[0].copy() if len(parts) == 1 else np.concatenate(parts), weights)
 
     def discount(self, count: int) -> None:
-        """Count rows that were taken as dropped after all."""
+        """Reclassify `count` used rows as dropped."""
         self.used -= count
         self.dropped += count
 

@@ -1,4 +1,4 @@
-"""An even sample of all that a stream has given, for when its rows turn out to come in some order."""
+"""A uniform sample of a whole stream, for use if its rows turn out not to be in random order."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ from ..gaussian import Moments
 @saved("Survey")
 @dataclass(frozen=True)
 class Reservoir:
-    """The rows whose rank, from 0 to 1, is under the sample's size over the rows `seen`; in their order.
+    """The rows whose pseudo-random rank in [0, 1) is under size / `seen`, in stream order.
 
     A row's rank follows from its number alone, so the sample does not depend on how the stream was cut.
     Rows that have fallen out of the sample stay among the parts until those are next joined.
@@ -38,7 +38,7 @@ class Reservoir:
         return self.joined().parts[0]
 
     def shows_change(self, moments: Moments) -> bool:
-        """Whether stretches of the stream differ in place or spread by more than chance, and enough to matter."""
+        """Whether stretches of the stream differ in mean or spread by more than chance, and enough to matter."""
         rows = self.sample()
         return len(rows) >= 256 and trend(rows, moments.origin, moments.radius, 16) > 0.005 + 45 / len(rows)
 

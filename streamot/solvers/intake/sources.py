@@ -11,9 +11,9 @@ from ...kernels.jit import Array
 from ...tables.rows import Rows, concatenate, is_named, is_source, to_matrix, to_table
 from .weights import is_sequence, row_weights
 
-#: Rows in a batch. Two streams take turns of this many, which the queues can hold however wide the rows are.
+#: Rows per batch. Two streams alternate in batches, and the queues can hold a batch however wide the rows are.
 BATCH = 4096
-#: Points are shuffled in memory in runs of this many bytes.
+#: The size in bytes of each run of points that is shuffled in memory.
 _RUN_BYTES = 2**25
 
 

@@ -15,7 +15,7 @@ from ...tables.times import shown_duration
 from ..costs import ROUNDING, embed, median_row, mirrored, probe_cost, try_cost
 from ..settings import StreamSettings
 from .clock import LATENESS, SLOTS, Clock, slots_a_period
-from .outliers import are_wild
+from .outliers import are_extreme
 from .queue import Queue, Usage
 from .reservoir import Reservoir
 from .weights import Block, Resampler, repeated, row_weights
@@ -24,7 +24,7 @@ X, Y = 0, 1
 _FOR_PIPELINES = (
     ". A river pipeline gives a step only x, so call learn_many(y=rows) beforehand, or use SemiDiscreteOT(rows)"
 )
-#: A block of each stream. None stands for one that has fallen behind.
+#: A block of each stream, or None for a stream that has fallen behind.
 Blocks: TypeAlias = list[Block | None]
 
 
@@ -38,7 +38,7 @@ class Intake:
     """`anchors` holds, for each stream, a typical row and the data's extent around it.
 
     Only a solver that answers for all rows so far keeps `reservoirs`. With a `clock`, rows wait there, and the queues
-    only count them. The `probe` is a few points and their costs, by which a checkpoint knows a user's cost again.
+    only count them. The `probe` is a few points and their costs, a fingerprint of a user's cost function.
     """
 
     layout: Layout | None = None
@@ -64,16 +64,16 @@ class Intake:
         x, y = (queue.usage for queue in self.queues)
         if self.clock:
             pairs = zip((x, y), self.clock.lanes, strict=True)
-            x, y = (replace(each, waiting=lane.sent - each.used - each.dropped) for each, lane in pairs)
+            x, y = (replace(each, waiting=buffer.sent - each.used - each.dropped) for each, buffer in pairs)
         return x, y
 
     @property
     def rows(self) -> int:
-        """All that both streams have sent."""
+        """The total number of rows that both streams have sent."""
         return sum(each.used + each.waiting + each.dropped for each in self.usage)
 
     def copy(self) -> "Intake":
-        """One that can be consumed apart from this. The arrays, which never change, are shared."""
+        """A copy that can be consumed independently. The arrays, which never change, are shared."""
         queues, clock = [queue.copy() for queue in self.queues], self.clock and self.clock.copy()
         return replace(
             self,
@@ -85,7 +85,7 @@ class Intake:
         )
 
     def check_rows(self) -> None:
-        if (clock := self.clock) and self.empty_side and all(lane.sent for lane in clock.lanes):
+        if (clock := self.clock) and self.empty_side and all(buffer.sent for buffer in clock.lanes):
             raise InputError("x and y have no rows from the same time so far")
         if empty := self.empty_side:
             empty = "xy"[bool(clock.lanes[X].sent)] if clock else empty
@@ -167,12 +167,12 @@ class Intake:
     def periods(
         self, settings: StreamSettings, everything: bool
     ) -> Iterator[tuple[list[tuple[Array, Array]], int | None]]:
-        """By the clock: each stream's paired points with the logarithms of their masses; and the period that ends."""
+        """For each period: both streams' paired points with their log masses, and its end slot if it is complete."""
         clock = self.clock
         assert clock and settings.seconds
         for end, both in clock.close(period := slots_a_period(settings.seconds), everything):
             paired = clock.pair(
-                [each[self._are_sound(s, each.points)] if each else each for s, each in enumerate(both)]
+                [each[self._are_valid(s, each.points)] if each else each for s, each in enumerate(both)]
             )
             for queue, given, (rows, _) in zip(self.queues, both, paired, strict=True):
                 queue.used += (used := int(rows.rows.sum()))
@@ -181,17 +181,17 @@ class Intake:
                 [(rows.points, logs) for rows, logs in paired],
                 None if end % period or clock.latest < end - period else end,
             )
-        for side, lane in enumerate(clock.lanes):
-            if lost := lane.bound():
+        for side, buffer in enumerate(clock.lanes):
+            if lost := buffer.bound():
                 self.queues[side].dropped += lost
                 warn(f"{'yx'[side]} is so far behind that the oldest waiting rows of {'xy'[side]} are left out")
 
     def take(self, side: int, count: int) -> Block:
-        """The next rows of a queue, less any such as a lone 1e30."""
+        """The next rows of a queue, without extreme values such as a lone 1e30."""
         block = self.queues[side].take(count)
-        if not (sound := self._are_sound(side, block.points)).all():
-            self.queues[side].discount(int(np.count_nonzero(~sound)))
-            return Block(block.points[sound], block.weights[sound[: len(block.weights)]])
+        if not (valid := self._are_valid(side, block.points)).all():
+            self.queues[side].discount(int(np.count_nonzero(~valid)))
+            return Block(block.points[valid], block.weights[valid[: len(block.weights)]])
         return block
 
     def take_pairs(self, count: int) -> tuple[Array, Array]:
@@ -202,16 +202,16 @@ class Intake:
             queue.discount(len(rows) - count)
         return x[:count], y[:count]
 
-    def _are_sound(self, side: int, points: Array) -> Array:
+    def _are_valid(self, side: int, points: Array) -> Array:
         if (anchor := self.anchors[side]) is None:
             centre = median_row(points)
             gaps = np.abs(points - centre).max(axis=1)
-            # Most rows of flags or counts are the typical one itself. One or two others may both be wild.
+            # Flags and counts mostly equal their median, so ignore zero gaps. One or two others could all be extreme.
             gaps = gaps[gaps > ROUNDING * np.abs(centre).max()]
             anchor = centre, float(median_row(gaps)) if len(gaps) > 2 else 0.0
             self.anchors[side] = anchor if anchor[1] else None
-        if (wild := are_wild(points, *anchor)).all():
-            # Not outliers, then: the stream has moved.
+        if (extreme := are_extreme(points, *anchor)).all():
+            # If every row is extreme, they are not outliers: the stream has moved.
             self.anchors[side] = None
-            return wild
-        return ~wild
+            return extreme
+        return ~extreme

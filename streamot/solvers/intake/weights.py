@@ -12,7 +12,8 @@ from ...kernels.weights import ROWS, TOTAL, UNIT, count_copies
 from ...storage.schemas import saved
 from ...tables.points import LARGEST, check_weights
 
-#: The unit settles within the first few rows. A change after this many leaves those rows with too much weight.
+#: The unit weight normally settles in the first few rows. A change after _SETTLED rows leaves the earlier rows with too
+#: much weight, and gets a warning.
 _SETTLED = 1000
 
 
@@ -21,18 +22,18 @@ def is_sequence(weights: Any) -> bool:
 
 
 def one_weight(weight: Any) -> Any:
-    """A single row's weight, as `row_weights` takes it. There None is a blank, and not the default."""
+    """A single row's weight, for `row_weights`. Here None means a missing value, and not the default weight."""
     return np.nan if weight is None else weight
 
 
 def row_weights(name: str, weights: Any, count: int) -> Array | None:
-    """One for each row, from a sequence or from one number for all. None stands for weights of 1."""
+    """A weight for each row, from a sequence or from one number for all. None stands for weights of 1."""
     if weights is None or (type(weights) in (int, float) and weights == 1):
         return None
     values = check_weights(name, weights if is_sequence(weights) else [weights] * count, count)
     if (faulty := np.flatnonzero(values >= LARGEST)).size:
         raise InputError(f"{name} must be below {LARGEST:g}, got {values[faulty[0]]}", faulty.tolist())
-    # Their squares would vanish.
+    # The squares of smaller weights would underflow.
     values[values < 1 / LARGEST] = 0
     return values
 
@@ -49,7 +50,7 @@ class Resampler:
     plain: int = 0
 
     def copies(self, weights: Array | None, count: int, exact: bool = False) -> Array | None:
-        """For `count` rows; None for one of each. A solver that is `exact` keeps the weights themselves too."""
+        """Copies for `count` rows, or None for one of each. An `exact` solver also keeps the weights themselves."""
         if weights is None and self.state[UNIT] == 1:
             self.plain += count
             return None
@@ -69,7 +70,7 @@ def repeated(rows: Array, copies: Array | None) -> Array:
 
 
 def joined_weights(first: Array, rows: int, second: Array | None, more: int) -> Array:
-    """Those of some `rows` and of `more`. An empty array stands for weights of 1, in the result too."""
+    """Concatenate the weights of `rows` and of `more` rows. An empty array means weights of 1, in the result too."""
     if not len(first) and (second is None or not len(second)):
         return first
     return np.append(
@@ -86,7 +87,7 @@ class Block:
 
     @property
     def drawn(self) -> Array:
-        """As many points of equal weight, for SGD."""
+        """The points resampled to equal weights, for SGD."""
         if not len(self.weights):
             return self.points
         sums, count = np.cumsum(self.weights), len(self.points)

@@ -1,4 +1,4 @@
-"""Kernel SGD between two streams, as the paper has it."""
+"""Kernel SGD between two streams, as in Genevay et al. (2016)."""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,14 +13,14 @@ from ...kernels.jit import Array
 from ...kernels.simd import PAD, padded
 from ...kernels.softmin import ABSENT
 from ...storage.schemas import saved
-from ..costs import Ground, default_epsilon, median_row, paired_costs
+from ..costs import GroundCost, default_epsilon, median_row, paired_costs
 from ..estimate import Estimate
 from ..gaussian import Moments
 from ..intake.two_streams import X, Y
 from ..settings import StreamSettings
 from .settings import BLOCK, KernelSettings
 
-#: The latest pairs that stand for the streams in the map, and those on which the value is measured.
+#: The map uses the latest _SAMPLE pairs, and the value is measured on the latest _SCORED.
 _SAMPLE, _SCORED = 10_240, 2048
 
 
@@ -41,7 +41,7 @@ class Expansion:
 
     @classmethod
     def start(cls, settings: KernelSettings, x: Array, y: Array) -> "Expansion":
-        """An empty one, with the defaults that suit these first rows."""
+        """An empty expansion, with defaults chosen from these first rows."""
         epsilon, d = settings.epsilon or default_epsilon(settings.cost, [x, y]), x.shape[1]
         step, origins = settings.step or epsilon, np.array([median_row(x), median_row(y)])
         widths = np.array(
@@ -56,7 +56,7 @@ class Expansion:
         return []
 
     def preview(self) -> "Expansion":
-        """A copy to learn ahead with. An expansion only grows, and past its count only the coefficients are read."""
+        """A copy that can learn ahead. It can share the points, which are only appended, but not the coefficients."""
         return replace(self, alphas=self.alphas.copy())
 
     def sample(self, side: int) -> Array:
@@ -78,7 +78,7 @@ class Expansion:
         """Keep these pairs, and return their places."""
         places = slice(self.count, self.count + len(x))
         if (lacking := padded(places.stop) - self.alphas.shape[-1]) > 0:
-            # With a power of two between them, the coordinates of a centre would evict each other from the cache.
+            # At a stride that is a power of two, the coordinates of a centre would evict each other from the cache.
             more = max(lacking, self.alphas.shape[-1]) + PAD
             self.points = np.pad(self.points, [(0, 0), (0, more), (0, 0)])
             self.centres = np.pad(self.centres, [(0, 0), (0, 0), (0, more)])
@@ -102,7 +102,7 @@ class Expansion:
 
     def _on_pairs(self, settings: StreamSettings, x: Array, y: Array) -> Estimate:
         """The dual objective on all pairs of these rows."""
-        u, v, ground = self.potential(settings, X, x), self.potential(settings, Y, y), Ground(settings.cost, y, x)
+        u, v, ground = self.potential(settings, X, x), self.potential(settings, Y, y), GroundCost(settings.cost, y, x)
         (core, offsets), epsilon = ground.core(x), self.epsilon
         f, g = ((u - offsets) / epsilon).astype(np.float32), np.full(ground.width, ABSENT, np.float32)
         g[: len(y)] = (v - ground.shift) / epsilon

@@ -24,6 +24,6 @@ class KernelSettings(StreamSettings):
         check_number("budget", self.budget, BLOCK, whole=True)
 
     @property
-    def as_written(self) -> bool:
-        """Whether the paper's own rule is wanted."""
+    def uses_paper_rule(self) -> bool:
+        """Whether to use the update rule of Genevay et al. (2016), which giving `step` or `radius` selects."""
         return bool(self.step or self.radius)

@@ -42,7 +42,7 @@ class WarmExpansion(Expansion):
         return replace(self, alphas=self.alphas.copy(), estimates=self.estimates.copy())
 
     def sample(self, side: int) -> Array:
-        """Rows from all of a stream, about as many as its recent ones would be."""
+        """Rows spread evenly over the whole stream, as many as `Expansion.sample` returns."""
         return self.points[side, np.linspace(0, self.count - 1, len(super().sample(side))).astype(int)]
 
     @property

@@ -26,6 +26,7 @@ ITERATE, AVERAGE, MOMENTUM = range(3)
 #: Added to the features' correlation matrix. It slows the directions that few rows determine.
 _RIDGE = 0.15
 _NO_COSTS = np.empty((0, 0))
+#: The largest learning rate, and the momentum coefficient.
 _RATE, _MOMENTUM = 0.15, 0.8
 
 
@@ -38,9 +39,9 @@ class Objective:
 
 @dataclass(frozen=True)
 class Outcome:
-    """Of one pair of blocks. A row's score is its potential less half the mean penalty.
+    """The dual evaluated on one pair of blocks. A row's score is its potential minus half the mean penalty.
 
-    `gradients` are in the coefficients of the features, and `pulls` in the potential of each row.
+    `gradients` are with respect to the features' coefficients, and `pulls` with respect to each row's potential.
     """
 
     scores: tuple[Array, Array]
@@ -72,17 +73,17 @@ class Dual:
     noise: float = 0.0
 
     @property
-    def rich(self) -> bool:
-        """Whether there are features to learn, or only the priors."""
+    def has_features(self) -> bool:
+        """Whether there are features to learn, or only the base potentials."""
         return bool(self.inverses.size)
 
     def potential(self, objective: Objective, side: int, points: Array) -> Array:
         values = np.empty(len(points))
         for start in range(0, len(points), 1024):
             block = slice(start, start + 1024)
-            features, prior, _, offsets = self.forms[side].expand(objective.cost, objective.epsilon, points[block])
+            features, base, _, offsets = self.forms[side].expand(objective.cost, objective.epsilon, points[block])
             learned = np.einsum("ij,j->i", features, self.coefficients[AVERAGE, side], dtype=float)
-            values[block] = offsets + objective.epsilon * (prior + learned)
+            values[block] = offsets + objective.epsilon * (base + learned)
         return values
 
     def evaluate(
@@ -91,17 +92,17 @@ class Dual:
         """`added` holds a further term of each row's potential, in units of ε."""
         cost, epsilon = objective.cost, objective.epsilon
         first, second = self.forms
-        u, v, gradients, pulls_x, pulls_y, facts = kernel.climb(
+        u, v, gradients, pulls_x, pulls_y, diagnostics = kernel.climb(
             *(cost_kind(cost), call_cost(cost, x, y) if callable(cost) else _NO_COSTS, epsilon, objective.chi2),
-            *(self.coefficients, x, first.tables, first.landmark_prior(cost, epsilon, x) + added[0]),
-            *(y, second.tables, second.landmark_prior(cost, epsilon, y) + added[1]),
-            self.rich * min(2 + 4 * self.noise**0.5, 30.0),
+            *(self.coefficients, x, first.tables, first.landmark_potential(cost, epsilon, x) + added[0]),
+            *(y, second.tables, second.landmark_potential(cost, epsilon, y) + added[1]),
+            self.has_features * min(2 + 4 * self.noise**0.5, 30.0),
         )
-        return Outcome((u, v), gradients, (pulls_x, pulls_y), *facts.tolist())
+        return Outcome((u, v), gradients, (pulls_x, pulls_y), *diagnostics.tolist())
 
     def step(self, outcomes: list[Outcome], rows: int, share: float) -> None:
-        """Climb along the mean gradient, which rests on `rows` a side; `share` goes into the average."""
-        if not self.rich:
+        """Step along the mean gradient of `rows` per side. The new iterate has the weight `share` in the average."""
+        if not self.has_features:
             return
         noise = sum(outcome.noise for outcome in outcomes) / len(outcomes)
         self.noise = max(0.9 * self.noise + 0.1 * noise, 0.5 * noise)
@@ -126,9 +127,9 @@ def fit_dual(
     n_features: int,
     seed: int,
     start: Potentials | None,
-    stiffness: float = 1e-3,
+    ridge_weight: float = 1e-3,
 ) -> Dual:
-    """A dual in new forms: at its priors, or fitted to `start` by ridge regression of this `stiffness`."""
+    """A new dual: at its base potentials, or fitted to `start` by ridge regression with the penalty `ridge_weight`."""
     cost, epsilon = objective.cost, objective.epsilon
     forms, constant = fit_forms(cost, epsilon, moments, samples, n_features, seed)
     symmetric = moments[0] is moments[1]
@@ -141,7 +142,7 @@ def fit_dual(
     inverses = np.zeros((2, size, size), np.float32)
 
     def fit_side(side: int) -> None:
-        features, prior, far, offsets = forms[side].expand(cost, epsilon, samples[side])
+        features, base, far, offsets = forms[side].expand(cost, epsilon, samples[side])
         peaks = np.maximum(features.max(axis=0), -features.min(axis=0))[:used]
         features = features[:, :used].astype(float)
         gram = features.T @ features / len(features)
@@ -151,10 +152,10 @@ def fit_dual(
         ridge += np.diag(100 * peaks**2 / len(features))
         inverses[side, :used, :used] = _inverse(gram + _RIDGE * ridge)
         if start:
-            wanted = (start(side, samples[side]) - offsets) / epsilon - prior
+            wanted = (start(side, samples[side]) - offsets) / epsilon - base
             low, level, high = np.quantile(wanted[~far], [0, 0.5, 1])
             moment = (wanted.clip(2 * low - high, 2 * high - low) - level) @ features / len(features)
-            fitted = linalg.cho_solve(linalg.cho_factor(gram + stiffness * ridge, check_finite=False), moment)
+            fitted = linalg.cho_solve(linalg.cho_factor(gram + ridge_weight * ridge, check_finite=False), moment)
             coefficients[:MOMENTUM, side, :used] = fitted
             coefficients[:MOMENTUM, side, 0] += level
 
@@ -172,9 +173,9 @@ def warm_dual(
     seed: int,
     trials: list[tuple[Array, Array]],
 ) -> Dual:
-    """The start that scores better on the `trials`: the prior, or features fitted to Sinkhorn's potentials.
+    """The better warm start on the `trials`: the base potential, or features fitted to Sinkhorn's potentials.
 
-    The prior wins on data that is nearly Gaussian, and where ε is small for the dimension.
+    The base potential wins on data that is nearly Gaussian, and where ε is small for the dimension.
     """
     starts = None, _sinkhorn_potentials(objective, samples)
     options = [fit_dual(objective, moments, samples, n_features, seed, start) for start in starts]
@@ -182,7 +183,7 @@ def warm_dual(
 
 
 def _inverse(matrix: Array) -> Array:
-    """Of a positive definite matrix, from its Cholesky factor."""
+    """The inverse of a positive definite matrix, from its Cholesky factor."""
     upper = np.triu(linalg.lapack.dpotri(linalg.cholesky(matrix, check_finite=False))[0])
     return upper + np.triu(upper, 1).T
 
@@ -204,16 +205,16 @@ def _sinkhorn_potentials(objective: Objective, samples: list[Array]) -> Potentia
 
 
 def _balancing_weights(part: Array, whole: Array) -> Array:
-    """Weights that give some rows about the mean of all.
+    """Weights under which the subsample `part` has about the mean of `whole`.
 
-    Which way mass crosses between two clusters, as a flag makes them, turns on a few rows in a
-    hundred. SGD is slow to mend a start that has it the wrong way.
+    The direction in which mass crosses between two clusters, such as a flag's two values, can depend on a few rows in a
+    hundred. SGD is slow to fix a warm start that has it the wrong way.
     """
     weights = np.ones(len(part))
     if len(part) < len(whole) and part.shape[1] <= RANK:
         moments = Moments.around(whole)
-        local = moments.tamed(part)
-        gap, local = moments.tamed(whole).mean(axis=0) - local.mean(axis=0), local - local.mean(axis=0)
+        local = moments.clipped(part)
+        gap, local = moments.clipped(whole).mean(axis=0) - local.mean(axis=0), local - local.mean(axis=0)
         tilt = np.linalg.lstsq(local.T @ local / len(part), gap, rcond=1e-6)[0]
         weights = np.clip(1 + local @ tilt, 0.3, 3)
     return weights / weights.sum()

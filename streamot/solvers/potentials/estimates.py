@@ -14,7 +14,7 @@ from ..merging import merge_tallies
 from .dual import Outcome
 
 VALUE, DIVERGENCE = range(2)
-#: At least as many as a stream keeps blocks.
+#: The size of the ring buffer of block weights: at least the number of blocks that a stream's window keeps.
 _SLOTS = 64
 
 
@@ -81,7 +81,7 @@ class RunningEstimates:
         return np.square(self.weights).sum(axis=1)
 
     def shows_error(self, half_life: float) -> bool:
-        """Whether the marginals are off by more than noise, and a prior that rests on few rows, explain."""
+        """Whether the marginal error exceeds what noise, and a base potential fitted to few rows, would explain."""
         return bool(self.squared_error > 0.01 + 80 / half_life + 3 * math.sqrt(self.error_variance))
 
     def estimate(self, kind: int, n: int, epsilon: float, settled: bool, method: str) -> Estimate:
@@ -91,8 +91,10 @@ class RunningEstimates:
         problems = [(self.squared_error, self.noisy_error), *self.own_errors.tolist() * (kind == DIVERGENCE)]
         # The mean size of a normal error with this mean square. That overstates an error confined
         # to a few points, as the plain mean, noise included, does not.
-        doubt = math.sqrt(self.error_variance)
-        error = max(min(math.sqrt(2 / math.pi * (max(squared, 0) + doubt)), noisy, 2.0) for squared, noisy in problems)
+        error_sd = math.sqrt(self.error_variance)
+        error = max(
+            min(math.sqrt(2 / math.pi * (max(squared, 0) + error_sd)), noisy, 2.0) for squared, noisy in problems
+        )
         value, stderr = float(running[tally.MEAN]), math.sqrt(excess + variances @ self.squared_weights())
         converged = settled and error < 0.2 and n >= 2048 and is_precise(value, stderr, epsilon)
         # No stream is at a negative cost from itself, so a divergence above the value shows that a problem has failed.

@@ -1,4 +1,4 @@
-"""The form of a continuous potential: a first guess that fits the cost, plus a sum of features."""
+"""The form of a continuous potential: a base potential (a fixed first guess) plus a linear combination of features."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +10,7 @@ from ...kernels.costs import DOT, PANEL, to_panels
 from ...kernels.jit import Array
 from ...kernels.simd import PAD, padded
 from ...storage.schemas import saved
-from ..costs import Cost, Ground, cost_kind, mirrored
+from ..costs import Cost, GroundCost, cost_kind, mirrored
 from ..discrete.solve import solve_discrete
 from ..gaussian import Moments, gaussian_potentials, shared_axes
 from ..marginal import Marginal
@@ -22,7 +22,7 @@ _LANDMARKS = 256
 @saved("Landmarks")
 @dataclass(frozen=True)
 class Landmarks:
-    """Points of the other stream with a potential, whose soft c-transform is the guess for a general cost."""
+    """Points of the other stream with a potential, whose soft c-transform is the base for a general cost."""
 
     points: Array
     potential: Array
@@ -35,9 +35,9 @@ class Landmarks:
 class PotentialForm:
     """One stream's arguments to `kernels.forms.expand`.
 
-    The potential is offset + level + ε·(prior + features·θ). Under the squared distance, the prior is
-    the exact potential between Gaussians, and the offset is the part of the cost that depends on
-    this point alone. Under other costs the offset is 0 and the prior comes from `landmarks`.
+    The potential is offset + level + ε·(base + features·θ). Under the squared distance, the base potential is the exact
+    potential between Gaussians, and the offset is the part of the cost that depends on this point alone. Under other
+    costs the offset is 0 and the base potential comes from `landmarks`.
     """
 
     centre: Array
@@ -80,7 +80,7 @@ class PotentialForm:
             self.size,
         )
 
-    def landmark_prior(self, cost: Cost, epsilon: float, points: Array) -> Array:
+    def landmark_potential(self, cost: Cost, epsilon: float, points: Array) -> Array:
         if not (marks := self.landmarks):
             return np.zeros(len(points))
         if cost not in self._grounds:
@@ -88,10 +88,10 @@ class PotentialForm:
         return self._grounds[cost].soft_minima(points, marks.potential, marks.blur) / epsilon
 
     def expand(self, cost: Cost, epsilon: float, points: Array) -> tuple[Array, Array, Array, Array]:
-        """Features, prior, whether each point is far out, and offset plus level."""
-        prior = self.landmark_prior(cost, epsilon, points)
-        features, offsets, far = kernel.expand(points, self.tables, prior)
-        return features, prior, far, offsets
+        """Features, base potential, whether each point is far out, and offset plus level."""
+        base = self.landmark_potential(cost, epsilon, points)
+        features, offsets, far = kernel.expand(points, self.tables, base)
+        return features, base, far, offsets
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -100,7 +100,7 @@ class PotentialForm:
 def fit_forms(
     cost: Cost, epsilon: float, moments: list[Moments], samples: list[Array], n_features: int, seed: int
 ) -> tuple[list[PotentialForm], float]:
-    """Forms for both streams, and the constant that each prior lacks. With no `n_features`, only priors."""
+    """Forms for both streams, and the constant to add to each base potential. `n_features` may be 0."""
     random, quadratic = np.random.default_rng(seed), cost_kind(cost) == DOT
     basis, covariances, rests = shared_axes(moments, samples, random)
     d, k = basis.shape
@@ -142,16 +142,16 @@ def fit_forms(
             landmarks[side],
         )
         if n_features:
-            prior = form.expand(cost, epsilon, sample[:256])[1]
-            numbers[kernel.PRIOR_SCALE] = 1 / (np.quantile(np.abs(prior), 0.9) + 1e-6)
+            base = form.expand(cost, epsilon, sample[:256])[1]
+            numbers[kernel.BASE_SCALE] = 1 / (np.quantile(np.abs(base), 0.9) + 1e-6)
         forms.append(form)
     return forms, constant / 2
 
 
 def _fit_landmarks(cost: Cost, epsilon: float, samples: list[Array]) -> list[Landmarks | None]:
     x, y = (sample[:: -(-len(sample) // _LANDMARKS)].copy() for sample in samples)
-    ground = Ground(cost, y, x)
-    # So few points need more blur than the problem has, or the guess would follow their noise.
+    ground = GroundCost(cost, y, x)
+    # With this few points, ε must be larger than the problem's, or the base potential would fit their noise.
     blur = max(epsilon, 0.3 * ground.unit * ground.spread(ground.core(x)[0])[0])
     solution = solve_discrete(x, y, epsilon=blur, cost=cost, tol=1e-2, method="sinkhorn")
     half = solution.value / 2

@@ -14,7 +14,7 @@ from ..marginal import Marginal
 from ..targets import Targets
 from .search import Search
 
-#: The rows in a group, which divides a block of the stream; and the groups whose sums are held at once.
+#: Rows are summed in groups of _GROUP, which divides the block size. The sums of _AT_ONCE groups are held at a time.
 _GROUP, _AT_ONCE = 128, 16
 _ONE = np.array(1.0)
 
@@ -32,7 +32,7 @@ class Geometry(Targets):
 
 
 class Assignment:
-    """For a potential v and a `blur`, which is ε, both in core units."""
+    """The assignment of rows to targets under a potential v and a `blur`, which is ε. Both are in core units."""
 
     def __init__(self, ground: Geometry, v: Array, blur: float) -> None:
         self.ground, self.v, self.blur = ground, v.copy(), blur
@@ -50,7 +50,7 @@ class Assignment:
     def _by_blocks(self, rows: Array, work: Callable[[slice, Array, Array], Any]) -> None:
         """Give `work` each block of rows, with its core and its offsets."""
         ground = self.ground
-        # Made here, and not by several threads at once.
+        # Compute the cached properties here, so that threads do not race to do it.
         _ = self._scores, ground.panels
 
         def run(block: slice) -> None:
@@ -99,8 +99,8 @@ class Assignment:
     def receive(self, rows: Array, received: Array, weigh: Callable[[Array], Array] | Array = _ONE) -> Array:
         """Add the rows' shares to what the targets have `received`, and return their soft minima in the cost's units.
 
-        `weigh` is the mass that each row sends, or gives it from those minima.
-        The rows are added in their order and in fixed groups, so that the sums do not depend on threads or on calls.
+        `weigh` is the mass that each row sends, or a function from the soft minima to that mass. The rows are added in
+        their order and in fixed groups, so that the sums do not depend on threads or on calls.
         """
         ground = self.ground
         if self.is_searched:

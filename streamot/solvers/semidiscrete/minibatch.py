@@ -15,7 +15,7 @@ from .steps import Steps
 
 
 class MiniBatches:
-    """With a `step`, it is the paper's rule."""
+    """Mini-batch SGD. Given a `step`, it uses the update rule of Genevay et al. (2016)."""
 
     def __init__(self, ground: Geometry, steps: Steps, epsilon: float, step: float | None) -> None:
         self.ground, self.steps, self.blur, self.step = ground, steps, epsilon / ground.unit, step
@@ -48,9 +48,9 @@ class MiniBatches:
             )
 
     def fit(self, iterates: Iterates, half_life: float) -> tuple[Array, float, float]:
-        """The averaged potential's marginal, the rows that this rests on, and its χ².
+        """The averaged potential's marginal, the number of rows behind it, and its χ².
 
-        Those rows were learned from too. So their chance is no error to take off: it is in the potential as well.
+        SGD learned from the same rows, so their sampling noise is in the potential too, and is not subtracted from χ².
         """
         marginal, masses = iterates.vectors[kernel.MARGINAL], self.ground.masses
         rows = min(iterates.counters[kernel.SEEN] - iterates.counters[kernel.INHERITED], half_life)

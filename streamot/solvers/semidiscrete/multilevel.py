@@ -1,4 +1,4 @@
-"""Averaged SGD for large supports: a step on every scale after each large batch of rows."""
+"""Averaged SGD for large supports: a multilevel step after each large batch of rows."""
 
 import math
 from functools import cached_property
@@ -18,27 +18,28 @@ from .state import Iterates
 #: Further rows of `vectors`. RECEIVED is the mass of the batch so far. The two CHECKED are independent running sums of
 #: the mass that the averaged potential gives.
 CHECKED, RECEIVED = 2, 4
-#: One block in this many is scored under the averaged potential too.
+#: One block in _CHECKED_EVERY is also scored under the averaged potential.
 _CHECKED_EVERY = 8
-#: Steps keep their size for this many rows for each target, and then fall as 1/√k.
+#: The learning rate is about constant for the first _STEADY rows per target, and then falls as 1/√k.
 _STEADY = 12
-#: In averages row k weighs k**(_POWER − 1), which forgets the start. They are worth this share of their rows.
+#: In averages row k weighs k**(_POWER − 1), which forgets the start. The effective sample size is _EFFICIENCY times the
+#: number of rows.
 _POWER = 4.0
 _EFFICIENCY = (2 * _POWER - 1) / _POWER**2
 
 
 def batch_rows(targets: int) -> int:
-    """A step takes time in proportion to the targets, so it comes after a row for every four of them."""
+    """Rows per step. A step's time is proportional to the number of targets, so it takes one row per four targets."""
     return -(-targets // (4 * BLOCK)) * BLOCK
 
 
 def first_rows(targets: int) -> int:
-    """The stream's mean and spread come from these rows, which is enough to start well in any dimension."""
+    """The number of rows that estimate the stream's mean and spread: enough for a good start in any dimension."""
     return min(max(batch_rows(targets), 4 * BLOCK), 32 * BLOCK)
 
 
 class Multilevel:
-    """Works on iterates that have `probes`."""
+    """Multilevel SGD. Its iterates have `probes`."""
 
     def __init__(self, ground: Geometry, probes: Array, epsilon: float) -> None:
         self.ground, self.probes, self.blur = ground, probes, epsilon / ground.unit
@@ -46,7 +47,7 @@ class Multilevel:
 
     @staticmethod
     def centre_of(cost: Cost, rows: Array) -> Array:
-        """What the ground is centred on."""
+        """The rows on which the ground cost is centred: a clipped mean, or real rows for a user's cost."""
         gaps = rows - (median := median_row(rows))
         bound = 5 * np.quantile(np.abs(gaps), 0.9, axis=0)
         return rows[:64].copy() if callable(cost) else (median + gaps.clip(-bound, bound).mean(axis=0))[None]
@@ -75,7 +76,7 @@ class Multilevel:
         return self._assignments[which]
 
     def climb(self, iterates: Iterates, rows: Array, half_life: float) -> None:
-        """Take whole blocks; or a last part of one, which brings no step."""
+        """Learn from whole blocks. A final partial block is scored, but triggers no step."""
         batch = batch_rows(len(self.ground.masses))
         while len(rows):
             part, rows = np.split(rows, [batch - iterates.due])
@@ -106,8 +107,8 @@ class Multilevel:
         """The mass that each target is to get."""
         return self.ground.masses
 
-    def _hold(self, iterates: Iterates, share: float) -> None:
-        """Called after each step, which has this share in the average."""
+    def _after_step(self, iterates: Iterates, share: float) -> None:
+        """A hook that runs after each step. `share` is the step's weight in the average."""
 
     def _step(self, iterates: Iterates, half_life: float) -> None:
         vectors, masses, rows = iterates.vectors, self.ground.masses, iterates.due
@@ -117,21 +118,21 @@ class Multilevel:
         )
         lack = self.wanted(iterates, ITERATE) - vectors[RECEIVED] / rows
         vectors[ITERATE] += size * self.levels.step(lack, rows, self.blur, iterates.trends)
-        self._hold(iterates, share := tally.batch_weight(before, rows, _POWER, half_life / 3))
+        self._after_step(iterates, share := tally.batch_weight(before, rows, _POWER, half_life / 3))
         vectors[ITERATE] -= np.einsum("i,i", masses, vectors[ITERATE])
         vectors[AVERAGE] += share * (vectors[ITERATE] - vectors[AVERAGE])
         vectors[CHECKED:RECEIVED] *= 1 - share
         vectors[RECEIVED], iterates.due, self._assignments = 0, 0, {}
 
     def fit(self, iterates: Iterates, half_life: float) -> tuple[Array, float, float]:
-        """The averaged potential's marginal, the rows that this rests on, and its χ²."""
+        """The averaged potential's marginal, the number of rows behind it, and its χ²."""
         masses, halves = self.ground.masses, iterates.vectors[CHECKED:RECEIVED]
         if not (counts := halves.sum(axis=1)).all():
             return self.wanted(iterates), 1.0, math.inf
-        # The two halves' chance is independent, so their product shows the error that lasts, and their gap the chance.
+        # The halves have independent noise, so their product measures the persistent error, and their gap the noise.
         first, second = halves / counts[:, None] - self.wanted(iterates)
         lasting, rows = float((first * second / masses).sum()), _POWER * _EFFICIENCY * counts
-        chance = float((np.square(first - second) / masses).sum() / (1 / rows).sum())
-        # The potential also holds the chance of the rows that it was learned from, which changes too fast to show.
+        noise = float((np.square(first - second) / masses).sum() / (1 / rows).sum())
+        # The potential also carries the noise of the rows that it learned from, which changes too fast to show here.
         learned = _EFFICIENCY * min(iterates.counters[SEEN], half_life)
-        return halves.sum(axis=0) / counts.sum(), float(rows.sum()), max(lasting, 0.0) + float(chance / learned)
+        return halves.sum(axis=0) / counts.sum(), float(rows.sum()), max(lasting, 0.0) + float(noise / learned)

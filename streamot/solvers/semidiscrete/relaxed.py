@@ -1,7 +1,8 @@
-"""Steps on every scale, where a marginal need not keep its mass.
+"""Multilevel SGD for unbalanced and partial transport.
 
-Rows send what their soft minima warrant, by the response of the recent rows. After each step the targets answer too,
-by a proximal step, which turns what their potentials may not gain into a change of the mass that they are to get.
+The mass that a row sends follows from its soft minimum, by the best response fitted to recent rows. After each step, a
+proximal step applies the targets' constraint: any change that it denies to their potentials becomes a change in the
+mass that they should receive.
 """
 
 import math
@@ -20,20 +21,20 @@ from .assignment import Geometry
 from .levels import Levels
 from .multilevel import Multilevel
 from .shape import Shape
-from .state import Freedom, Iterates
+from .state import Iterates, RelaxedState
 
-#: The rows' response is fitted to this many recent ones. The share that it leaves is then right to about 0.3%.
+#: The rows' response is fitted to the last _RECENT rows, which gets the mass left behind right to about 0.3%.
 _RECENT = 4096
-#: If most of the mass comes from fewer of them than this, they cannot show how good the fit is.
+#: If the effective number of recent rows that send mass is under _FEWEST_SENDING, the fit cannot be assessed.
 _FEWEST_SENDING = 100
-#: A target that is left out is remembered as wanting this share of its mass, from which it can soon come back.
+#: In the proximal step a target keeps at least _LEAST_DENSITY of its mass, so that a dropped target can soon return.
 _LEAST_DENSITY = 1e-3
 #: Up to _MOST_SOLVED targets start from a solution on _SOLVED_ROWS rows, which anneals for at most _MOST_PASSES.
 _MOST_SOLVED, _SOLVED_ROWS, _MOST_PASSES = 4096, 1024, 200
 
 
 class Relaxed(Multilevel):
-    """Works on iterates that have `freedom`."""
+    """Multilevel SGD with relaxed marginals. Its iterates have a `RelaxedState`."""
 
     def __init__(self, ground: Geometry, probes: Array, epsilon: float, relaxation: Relaxation) -> None:
         super().__init__(ground, probes, epsilon)
@@ -43,18 +44,18 @@ class Relaxed(Multilevel):
     def start(self, centre: Array, rows: Array, v: Array | None = None) -> Iterates:
         iterates = super().start(centre, rows, v)
         ground = self.ground
-        iterates.freedom = Freedom(np.tile(ground.masses, (2, 1)), np.empty(0))
+        iterates.freedom = RelaxedState(np.tile(ground.masses, (2, 1)), np.empty(0))
         if len(ground.masses) <= _MOST_SOLVED:
             point = self._solved_on(rows[:_SOLVED_ROWS], iterates.counters[SPREAD])
             iterates.vectors[ITERATE], iterates.freedom.masses[:] = point
-        self._hold(iterates, 1.0)
+        self._after_step(iterates, 1.0)
         iterates.vectors[[ITERATE, AVERAGE]] = (
             iterates.vectors[ITERATE] - self.ground.masses @ iterates.vectors[ITERATE]
         )
         return iterates
 
     def _solved_on(self, rows: Array, spread: float) -> tuple[Array, Array]:
-        """A potential and the targets' masses, from a blurred problem on a few rows. Steps could not go so far."""
+        """A warm start for the potential and the targets' masses, solved on a few rows at a larger ε."""
         ground, x = self.ground, replace(Marginal.even(rows), keeping=self._rows)
         y = Marginal(np.asarray(ground.targets, float), ground.masses, keeping=self._targets)
         dual, epsilon = SemiDual(own := Targets(ground.cost, y, rows), x), self._epsilon + 0.1 * spread * ground.unit
@@ -64,22 +65,22 @@ class Relaxed(Multilevel):
         return (dual.potentials(point)[1] - ground.shift) / ground.unit, point.received + point.lack
 
     def _levels_of(self, shape: Shape) -> Levels:
-        """Rows under a penalty send e times more for each such amount that their target's potential gains."""
+        """Damp the gains: under a KL penalty, rows send e times more for each `_penalty` of added potential."""
         levels = super()._levels_of(shape)
         levels.gains /= 1 + levels.gains / self._penalty
         return levels
 
     def wanted(self, iterates: Iterates, which: int = AVERAGE) -> Array:
-        return _freedom(iterates).masses[which]
+        return _relaxed_state(iterates).masses[which]
 
     def response(self, minima: Array) -> Response:
         return self._rows.response(minima, np.full(len(minima), 1 / len(minima)), self._epsilon)
 
     def fit(self, iterates: Iterates, half_life: float) -> tuple[Array, float, float]:
         marginal, rows, chi2 = super().fit(iterates, half_life)
-        minima = _freedom(iterates).minima
+        minima = _relaxed_state(iterates).minima
         sent = np.exp(self.response(minima).log_density(minima))
-        # Rows that send unequal masses are worth fewer equal ones.
+        # Unequal masses lower the effective sample size.
         sending = float(sent.sum() ** 2 / np.square(sent).sum())
         return marginal, rows * sending / len(sent), chi2 if sending >= _FEWEST_SENDING else math.inf
 
@@ -89,7 +90,7 @@ class Relaxed(Multilevel):
             super()._score(iterates, rows[first : first + BLOCK], half_life)
 
     def _receive(self, iterates: Iterates, which: int, rows: Array, received: Array) -> Array:
-        ground, freedom, response = self.ground, _freedom(iterates), Response()
+        ground, freedom, response = self.ground, _relaxed_state(iterates), Response()
 
         def weigh(minima: Array) -> Array:
             nonlocal response
@@ -108,8 +109,8 @@ class Relaxed(Multilevel):
         """The change of potential, in core units, that changes a usual target's mass by about itself."""
         return float(np.median(self.levels.gains[: len(self.ground.masses)])) + self.blur or 1.0
 
-    def _hold(self, iterates: Iterates, share: float) -> None:
-        ground, v, wanted = self.ground, iterates.vectors[ITERATE], _freedom(iterates).masses
+    def _after_step(self, iterates: Iterates, share: float) -> None:
+        ground, v, wanted = self.ground, iterates.vectors[ITERATE], _relaxed_state(iterates).masses
         before = np.log(np.maximum(wanted[ITERATE] / ground.masses, _LEAST_DENSITY))
         minima = v + ground.shift / ground.unit - self._stiffness * before
         logs = self._targets.in_units(ground.unit).response(minima, ground.masses, self._stiffness).log_density(minima)
@@ -118,6 +119,6 @@ class Relaxed(Multilevel):
         wanted[AVERAGE] += share * (wanted[ITERATE] - wanted[AVERAGE])
 
 
-def _freedom(iterates: Iterates) -> Freedom:
+def _relaxed_state(iterates: Iterates) -> RelaxedState:
     assert iterates.freedom
     return iterates.freedom

@@ -9,24 +9,24 @@ import numpy as np
 from ...kernels import screen, tree
 from ...kernels.jit import Array
 from ...threads import side_by_side
-from ..costs import Ground
+from ..costs import GroundCost
 
 #: Writes the chosen target and its score for some rows.
 _Finder: TypeAlias = Callable[[Array, Array, Array], None]
-#: Bounds on boxes beat screening up to this many dimensions, once there are _FEWEST points for each corner of a box.
+#: The tree beats screening up to _MOST_DIMENSIONS dimensions, given at least _FEWEST·2**dimensions points.
 _MOST_DIMENSIONS, _FEWEST = 3, 64
 #: The most points in a leaf of the tree.
 _LEAF = 12
-#: Rows that are screened together have about this many bytes, so that they stay in the nearest cache.
+#: The size in bytes of a batch of rows that is screened together, so that it stays in the L1 cache.
 _SCREENED_BYTES = 2**14
-#: Threads pay from this many rows in a tree, or this many products of coordinates in screening.
+#: Threads pay off from _THREADED_ROWS rows in a tree, or _THREADED_PRODUCTS products of coordinates in screening.
 _THREADED_ROWS, _THREADED_PRODUCTS = 1024, 2**24
 
 
 class Search:
-    """What is made once for a ground. Scores are v − core: x·z + v, where x and z are centred and in core units."""
+    """A search index, built once per ground cost. Scores are v − core = x·z + v, for centred x and z in core units."""
 
-    def __init__(self, ground: Ground) -> None:
+    def __init__(self, ground: GroundCost) -> None:
         self.ground, (count, width) = ground, ground.targets.shape
         self._middle, self._factor = ground.centres[1], ground.slope * ground.factor
         if width <= _MOST_DIMENSIONS and count >= _FEWEST * 2**width:

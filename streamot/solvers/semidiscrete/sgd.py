@@ -1,4 +1,4 @@
-"""Averaged SGD on the semi-dual, and what it knows so far."""
+"""Averaged SGD on the semi-dual, and the queries that it answers."""
 
 import copy
 import math
@@ -17,7 +17,7 @@ from ...threads import one_blas_thread
 from ..base import SupportCore
 from ..costs import (
     Cost,
-    Ground,
+    GroundCost,
     check_probe,
     embed,
     probe_cost,
@@ -29,7 +29,7 @@ from ..costs import (
 )
 from ..estimate import NOTHING_YET, Estimate, is_precise, standard_error, with_bias
 from ..gaussian import Moments
-from ..intake.outliers import without_wild
+from ..intake.outliers import without_extreme
 from ..intake.sources import batches, in_batch, shuffled
 from ..intake.weights import repeated, row_weights
 from ..merging import check_agreement, merge_tallies
@@ -40,17 +40,18 @@ from .multilevel import RECEIVED, Multilevel, first_rows
 from .relaxed import Relaxed
 from .shape import probes_of
 from .shortfall import shortfall
-from .state import Freedom, Iterates, SemiDiscreteState, Settings
+from .state import Iterates, RelaxedState, SemiDiscreteState, Settings
 from .steps import Steps, choose_steps
 from .support import Support
 
-#: Order is looked for in one row in _ORDER_STRIDE, which divides a block, and in the first _ORDER_COLUMNS of it.
+#: The test for non-random order reads one row in _ORDER_STRIDE (a divisor of the block size), up to _ORDER_COLUMNS
+#: columns.
 _ORDER_STRIDE, _ORDER_COLUMNS = 16, 32
-#: Up to _SMALL targets, mini-batches converge as well as steps on every scale do. Beyond _ALWAYS_LARGE they take too
-#: much memory, and only one core. In between they serve unless ε is under the share _SHARP of the costs' spread.
+#: Up to _SMALL targets, mini-batches converge as well as multilevel steps. Beyond _ALWAYS_LARGE they take too much
+#: memory, and use only one core. In between they are used unless ε is under _SHARP times the spread of the costs.
 _SMALL, _ALWAYS_LARGE, _SHARP = 256, 4096, 0.05
-#: Steps on every scale need about this many rows for each target to settle.
-_ROWS_A_POINT = 10
+#: Multilevel steps need about _ROWS_PER_POINT rows per target to converge.
+_ROWS_PER_POINT = 10
 #: A fit is good if its χ², or else its marginal error, is under these.
 _GOOD_CHI2, _GOOD_ERROR = 0.05, 0.1
 #: The core of a cost is float32, and of order 1.
@@ -58,7 +59,7 @@ _ROUNDING = 1e-7
 
 
 class AveragedSGD(SupportCore):
-    """What stands behind a `SemiDiscreteOT`."""
+    """The implementation of `SemiDiscreteOT`."""
 
     kind = "SemiDiscreteOT"
     config: Settings
@@ -102,7 +103,7 @@ class AveragedSGD(SupportCore):
     def _may_be_multilevel(self) -> bool:
         """A half-life must leave time for many large batches."""
         count = len(self.support.masses)
-        return count > _SMALL and self.config.step is None and self._half_life >= _ROWS_A_POINT * count
+        return count > _SMALL and self.config.step is None and self._half_life >= _ROWS_PER_POINT * count
 
     @property
     def is_fresh(self) -> bool:
@@ -138,7 +139,7 @@ class AveragedSGD(SupportCore):
         points, weights = embed(cost, points), row_weights("w", weights, len(points))
         try_cost(cost, points, self.support.targets)
         state.layout, points = layout, repeated(points, state.resampler.copies(weights, len(points)))
-        return without_wild(points, self.support.targets[0].astype(float), self.support.extent)
+        return without_extreme(points, self.support.targets[0].astype(float), self.support.extent)
 
     def _learn(self, points: Array) -> None:
         state, self._settled, self._assignment = self.state, None, None
@@ -161,7 +162,7 @@ class AveragedSGD(SupportCore):
         state.pending = points[whole:].copy()
 
     def _start(self, rows: Array) -> tuple[Iterates, MiniBatches | Multilevel]:
-        """Steps on every scale are for large supports, and for those whose points ε does not blur together."""
+        """Multilevel steps are for large supports, and for those whose points ε does not blur together."""
         config, support, epsilon = self.config, self.support, self.epsilon_
         if config.relaxation.name or (self._may_be_multilevel and len(support.masses) > _ALWAYS_LARGE):
             return self._start_multilevel(rows)
@@ -211,7 +212,7 @@ class AveragedSGD(SupportCore):
         if not self._has_warned and self.is_ordered:
             self._has_warned = True
             warn(
-                "the rows come in some order, so the potential suits the last ones and not all of them; "
+                "the rows are not in random order, so the potential fits only the latest ones; "
                 "shuffle them, pass a file as streamot.read(path), or give a half_life to follow the stream"
             )
 
@@ -220,11 +221,11 @@ class AveragedSGD(SupportCore):
         return self.measure()
 
     def measure(self) -> Estimate:
-        found = self.measure_shape()
+        found = self.measure_normalised()
         return self.config.relaxation.applied(found, self.epsilon_) if found.n else found
 
-    def measure_shape(self) -> Estimate:
-        """For the plan of mass 1."""
+    def measure_normalised(self) -> Estimate:
+        """The estimate for the plan normalised to mass 1."""
         if (settled := self.settle()) is None:
             return NOTHING_YET
         (iterates, method), masses = settled, self.support.masses
@@ -240,17 +241,17 @@ class AveragedSGD(SupportCore):
         # Where all costs are equal, the value is rounding, and so is its error.
         slack = self.epsilon_ + _ROUNDING * method.ground.unit
         # χ² from fewer rows than this could be small by chance.
-        enough = seen >= max(4 * kernel.BLOCK, _ROWS_A_POINT * len(masses) * isinstance(method, Multilevel))
+        enough = seen >= max(4 * kernel.BLOCK, _ROWS_PER_POINT * len(masses) * isinstance(method, Multilevel))
         converged = (chi2 < _GOOD_CHI2 or error < _GOOD_ERROR) and enough and is_precise(value, stderr, slack)
         found = Estimate(value, stderr, error, seen, bool(converged and not self.is_ordered), chi2=chi2)
         return with_bias(found, shortfall(self.config.cost, self.support, surplus, rows), slack)
 
     def assignment(self) -> Assignment:
-        """That of the averaged potential. Before any row has come, each row goes to its cheapest target."""
+        """The assignment under the averaged potential. Before any learning, each row goes to its cheapest target."""
         self._check_order()
         if self._assignment is None:
             if isinstance(self._method, Multilevel) and self.state.iterates:
-                # Pending rows are too few to bring it a step.
+                # The pending rows are too few to trigger a step.
                 self._assignment = self._method.assignment(self.state.iterates)
             elif settled := self.settle():
                 self._assignment = settled[1].assignment(settled[0])
@@ -301,7 +302,7 @@ class AveragedSGD(SupportCore):
         return support.top(*self.assignment().top(self._embedded(rows), min(k, len(support.masses))), k)
 
     def branch_state(self, count: int) -> SemiDiscreteState:
-        """A start for each of `count` shards: this solver's potential, with no rows to its name."""
+        """A warm start for each of `count` shards: this solver's potential, with its row count at 0."""
         iterates = copy.deepcopy(settled[0]) if (settled := self.settle()) else None
         if iterates:
             iterates.counters[kernel.INHERITED], iterates.tally[:] = iterates.counters[kernel.SEEN], 0
@@ -324,7 +325,7 @@ class AveragedSGD(SupportCore):
             ]
         )
         check_agreement(potentials[:, 1], shares, iterates.counters[kernel.SPREAD] * ground.unit + self.epsilon_)
-        # Branches have improved on the potential of the solver that they came from, so that one gets no say.
+        # Branches have improved on the potential of the solver that they came from, so that solver gets no weight.
         is_branch = np.array([own.counters[kernel.INHERITED] > 0 for own, _ in settled])
         merged = np.average(potentials, axis=0, weights=shares * (is_branch | ~is_branch.any()))
         merged = (merged - ground.shift) / ground.unit
@@ -334,11 +335,11 @@ class AveragedSGD(SupportCore):
         if iterates.probes is None:
             vectors[kernel.TYPICAL] = iterates.vectors[kernel.TYPICAL]
         running = merge_tallies([each.tally for each, _ in settled], shares)
-        running[tally.MEAN] = shares @ [part.measure_shape().value for part in parts] - masses @ ground.shift
+        running[tally.MEAN] = shares @ [part.measure_normalised().value for part in parts] - masses @ ground.shift
         counters = np.array([rows.sum(), iterates.counters[kernel.SPREAD], 0.0])
         if freedom := iterates.freedom:
             wanted = [each.freedom.masses for each, _ in settled if each.freedom]
-            freedom = Freedom(np.average(wanted, axis=0, weights=shares), freedom.minima)
+            freedom = RelaxedState(np.average(wanted, axis=0, weights=shares), freedom.minima)
         return self._state_with(
             Iterates(iterates.centre, vectors, counters, running, iterates.probes, iterates.trends.copy(), 0, freedom)
         )
@@ -376,5 +377,5 @@ class AveragedSGD(SupportCore):
 def _steps_for(cost: Cost, targets: Array, masses: Array) -> Steps:
     whole = masses.sum()
     return choose_steps(
-        Ground(cost, find_far(np.asarray(targets, float))[1]), masses if abs(whole - 1) < 1e-9 else masses / whole
+        GroundCost(cost, find_far(np.asarray(targets, float))[1]), masses if abs(whole - 1) < 1e-9 else masses / whole
     )

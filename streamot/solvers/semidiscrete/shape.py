@@ -1,7 +1,8 @@
-"""The support as the stream sees it, and a first potential from that.
+"""Coordinates for the support that reflect the stream's costs, and a warm start for the potential from them.
 
 Two targets are near if a row's costs to them differ by about the same, whichever row it is. So each target gets
-coordinates in which distance is the deviation of that difference. They suit any cost, and any spread of the stream.
+coordinates in which distance is the standard deviation of that difference. They suit any cost, and any spread of the
+stream.
 """
 
 from collections.abc import Iterator
@@ -13,13 +14,13 @@ from ...kernels.jit import Array
 from ..costs import exact_costs, runs_of
 from .assignment import Assignment, Geometry
 
-#: For a cost that is no inner product, the coordinates come from this many rows.
+#: If the cost is not an inner product, the coordinates are the costs to _PROBES rows.
 _PROBES = 64
-#: The principal axes of the targets come from at most this many of them. No more than _MOST_AXES are kept.
+#: The targets' principal axes are estimated from at most _SAMPLE targets, and at most _MOST_AXES are kept.
 _SAMPLE, _MOST_AXES = 4096, 64
-#: First guesses are scored on this many rows.
+#: Candidate warm starts are scored on the last _TRIED rows.
 _TRIED = 1024
-#: Each guess is tried at these shares of its size, since ε and clusters both flatten a potential.
+#: Each candidate is tried scaled by these factors, since both ε and clusters flatten a potential.
 _SHARES = 1, 0.7, 0.4, 0.15
 
 
@@ -31,7 +32,7 @@ def probes_of(ground: Geometry, rows: Array) -> Array:
     lengths = np.linalg.norm(gaps, axis=1)
     gaps *= np.minimum(1, 4 * np.quantile(lengths, 0.9) / (lengths + 1e-300))[:, None]
     (count, d), covariance = gaps.shape, gaps.T @ gaps / len(gaps)
-    # Shrunk toward a multiple of the identity, by as much as chance could have taken it away (Chen et al. 2010).
+    # Shrink towards a multiple of the identity, to offset sampling noise (Chen et al. 2010).
     square, mean = np.vdot(covariance, covariance), np.trace(covariance) / d
     shrunk = min((square + (d * mean) ** 2) / ((count + 1) * max(square - d * mean**2, 1e-300)), 1) if mean else 1
     variances, axes = np.linalg.eigh((1 - shrunk) * covariance + shrunk * (mean or 1) * np.eye(d))
@@ -60,7 +61,7 @@ class Shape:
             self._gaussian[run] = np.square(turned) @ (0.5 / self._deviations)
 
     def _coordinates(self, targets: Array) -> tuple[Array, Array | float]:
-        """Those of some targets, and their mean core, up to a constant."""
+        """The coordinates of some targets, and their mean core cost, up to a constant."""
         ground = self.ground
         if ground.slope:
             return (targets - ground.centres[1]) * (ground.slope * ground.factor) @ self._probes, 0.0

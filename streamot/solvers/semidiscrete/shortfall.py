@@ -1,4 +1,4 @@
-"""How far the semi-discrete value is too low."""
+"""The downward bias of the semi-discrete value."""
 
 import math
 
@@ -10,27 +10,27 @@ from ..costs import Cost, cost_kind, is_cosine
 from ..discrete.solve import solve_discrete
 from .support import Support
 
-#: This many draws stand for all the mass that is astray.
+#: The misplaced mass is represented by _DRAWS points on each side.
 _DRAWS = 256
 
 
 def shortfall(cost: Cost, support: Support, surplus: Array, rows: float) -> float:
-    """The cost of moving the mass that is astray to where it is lacking. The targets' `surplus` rests on some `rows`.
+    """The cost of moving misplaced mass to the targets that lack it. `surplus` was measured on `rows` rows.
 
-    A small marginal error is not enough, for the little that is astray may have far to go.
+    A small marginal error does not bound the bias, because a little misplaced mass may have far to go.
     """
-    # The largest of m normal errors is about √(2 log m) of their deviation, so chance explains no more than that.
-    # Counts of a few rows stray further, by the second term of Bernstein's bound.
+    # The largest of m normal errors is about √(2 log m) standard deviations, so noise explains no more than that. Small
+    # counts have heavier tails, which the second term of Bernstein's bound covers.
     masses, log = support.masses, math.log(len(surplus))
-    chance = np.sqrt(2 * log * masses / rows)
-    over, under = (np.where(sign * surplus > chance + (sign > 0) * log / rows, sign * surplus, 0) for sign in (1, -1))
-    if not (astray := max(over.sum(), under.sum())):
+    noise = np.sqrt(2 * log * masses / rows)
+    over, under = (np.where(sign * surplus > noise + (sign > 0) * log / rows, sign * surplus, 0) for sign in (1, -1))
+    if not (misplaced := max(over.sum(), under.sum())):
         return 0.0
-    # What one point plainly lacks, all the others may hold, a little each.
-    over, under = (each + (astray - each.sum()) * masses for each in (over, under))
-    levels, inner = (np.arange(_DRAWS) + 0.5) / _DRAWS * astray, cost_kind(cost) == INNER
+    # One point's significant deficit may be spread over all the others, too thinly to be significant in any.
+    over, under = (each + (misplaced - each.sum()) * masses for each in (over, under))
+    levels, inner = (np.arange(_DRAWS) + 0.5) / _DRAWS * misplaced, cost_kind(cost) == INNER
     sources, sinks = (support.targets[np.searchsorted(np.cumsum(each), levels)] for each in (over, under))
     moving = solve_discrete(
         sources, sinks, cost="sqeuclidean" if inner or is_cosine(cost) else cost, tol=0.05, max_passes=50
     )
-    return float(astray) * abs(moving.value) / (2 if inner else 1)
+    return float(misplaced) * abs(moving.value) / (2 if inner else 1)

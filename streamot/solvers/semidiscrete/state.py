@@ -17,8 +17,8 @@ from ..settings import SupportSettings
 
 @saved("Freedom")
 @dataclass
-class Freedom:
-    """Where mass need not be kept: the targets' present and averaged `masses`, and recent rows' soft `minima`."""
+class RelaxedState:
+    """The extra state under relaxed marginals: the targets' current and averaged `masses`, and recent soft `minima`."""
 
     masses: Array
     minima: Array
@@ -29,7 +29,7 @@ class Freedom:
 class Iterates:
     """The arrays that SGD updates, and the rows on which costs are centred.
 
-    Only steps on every scale have `probes`, `trends`, and rows that are `due` for the next step.
+    Only multilevel SGD has `probes`, `trends`, and rows that are `due` for the next step.
     """
 
     centre: Array
@@ -39,7 +39,7 @@ class Iterates:
     probes: Array | None = None
     trends: Array = field(default_factory=lambda: np.empty(0))
     due: int = 0
-    freedom: Freedom | None = None
+    freedom: RelaxedState | None = None
 
 
 @saved("SemiDiscreteState", iterates="ascent")
@@ -52,7 +52,7 @@ class SemiDiscreteState:
     pending: Array
     iterates: Iterates | None = None
     resampler: Resampler = field(default_factory=Resampler)
-    #: A few rows from all along the stream, which show whether it comes in some order.
+    #: A few rows from all along the stream, which show whether it is in random order.
     reservoir: Reservoir = field(default_factory=lambda: Reservoir(size=512))
 
 

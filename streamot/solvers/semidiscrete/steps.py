@@ -6,7 +6,7 @@ import numpy as np
 
 from ...kernels.costs import aligned
 from ...kernels.jit import Array
-from ..costs import Ground
+from ..costs import GroundCost
 
 _LANDMARKS = 256
 _RANK = 48
@@ -16,10 +16,10 @@ _RANK = 48
 class Steps:
     """An approximate inverse Hessian: spread·(gap·diag(1/ν) + modesᵀ·modes).
 
-    The semi-dual's Hessian is a Laplacian over neighbouring support points. Where they are dense, a
-    step that settles broad modes shakes the fine ones, so each gets its own size. `gap` is the cost
-    between near neighbours. `modes` sums heat kernels over the coarser scales, as the inverse of a
-    Laplacian does. Both are relative to `spread`, the spread of the costs among the support.
+    The semi-dual's Hessian is a Laplacian over neighbouring support points. Where they are dense, a step that settles
+    broad modes destabilises the fine ones, so each gets its own size. `gap` is the cost between near neighbours.
+    `modes` sums heat kernels over the coarser scales, as the inverse of a Laplacian does. Both are relative to
+    `spread`, the spread of the costs among the support.
     """
 
     spread: float
@@ -27,7 +27,7 @@ class Steps:
     modes: Array
 
 
-def choose_steps(ground: Ground, masses: Array) -> Steps:
+def choose_steps(ground: GroundCost, masses: Array) -> Steps:
     """Steps for a ground that is centred on its own targets."""
     count = len(masses)
     # Multiples of the golden ratio spread every prefix of the landmarks evenly over the mass.

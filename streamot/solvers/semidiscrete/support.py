@@ -13,7 +13,8 @@ from .state import Settings
 class Support:
     """`targets` and their `masses`. Where a point is given several times, its copies share its rows by their weights.
 
-    `held` are the places in the given support that have weight. Each has its target in `homes`, and its share of it.
+    `held` are the indices of the given points that have weight. For each of them, `homes` is the index of its target
+    and `shares` its share of that target's mass.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -50,7 +51,7 @@ class Support:
 
     @cached_property
     def _copies(self) -> tuple[Array, Array]:
-        """The places among the held points by target, heaviest first; and where each target's begin."""
+        """The held points' indices, sorted by target and then by falling weight; and where each target's run begins."""
         order = np.lexsort([-self.shares, self.homes])
         return order, np.searchsorted(self.homes[order], np.arange(len(self.masses) + 1))
 
@@ -68,7 +69,7 @@ class Support:
         return np.cumsum(self.shares[self._copies[0]])
 
     def top(self, targets: Array, shares: Array, k: int) -> tuple[Array, Array]:
-        """From each row's best targets and their shares, its k best places in the given support, and theirs."""
+        """Convert each row's best targets and shares into its k best points of the given support, and their shares."""
         if not self.has_copies:
             return self.held[targets], shares
         (order, edges), count = self._copies, len(targets)

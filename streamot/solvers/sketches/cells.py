@@ -1,4 +1,4 @@
-"""Groups of near rows, each with its exact mass, mean and spread."""
+"""Cells: clusters of nearby rows, each with its exact mass, mean and spread."""
 
 from dataclasses import dataclass, replace
 
@@ -7,14 +7,14 @@ from scipy import sparse
 
 from ...kernels.jit import Array
 from ...storage.schemas import saved
-from ..costs import Ground
+from ..costs import GroundCost
 from ..gaussian import RANK
 
-#: Cells that are kept, for narrow rows and for wide ones. In many dimensions no number of cells is small.
+#: The number of cells, for narrow rows and for wide ones. In many dimensions, more cells would hardly be smaller.
 _CELLS, _WIDE_CELLS = 320, 96
-#: Cells are joined only once there are this many times too many, so that most batches need no joining.
+#: Cells are merged only once there are _SLACK times the limit, so that most batches need no merging.
 _SLACK = 1.25
-#: Rounds of opening cells in one batch. Each finds what the clusters of the one before were hiding.
+#: The most rounds of opening cells per batch. Each round can split clusters that the previous round found.
 _ROUNDS = 4
 
 
@@ -53,7 +53,7 @@ class Cells:
         return Cells(keep * self.masses, self.means, keep * self.spreads, keep * self.scatter)
 
     def grouped(self, labels: Array) -> "Cells":
-        """One cell of all that bear the same label. Labels run from 0 without a gap."""
+        """Merge the cells that have the same label. Labels run from 0 without a gap."""
         masses = np.bincount(labels, self.masses)
         # Differences from one member are exact where all members agree, as on a flag.
         members = np.empty(len(masses), int)
@@ -70,8 +70,8 @@ class Cells:
         homes, squares = _nearest(self.means, rows) if len(self) else _nearest(rows[:1], rows)
         count = max(len(self), 1)
         for turn in range(_ROUNDS):
-            # A row opens a cell with a chance in proportion to its cost, and surely if it costs as much as
-            # a whole cell does (Meyerson 2001).
+            # A row opens a cell with a probability proportional to its cost, and always if it costs as much as a whole
+            # cell does (Meyerson 2001).
             costs = masses * squares
             price = max((self.spreads.sum() + costs.sum()) / self.most, 2 * costs.sum() / self.most)
             if not (seeds := np.flatnonzero(random.random(len(rows)) * price < costs)).size:
@@ -86,15 +86,15 @@ class Cells:
         return cells, joined[labels]
 
     def reduced(self) -> tuple["Cells", Array]:
-        """Few enough cells, by joining the pairs that add least to the spread (Ward); and each old one's label."""
+        """Merge cells down to the limit by Ward's criterion. Also return each old cell's new label."""
         cells, labels = self, np.arange(len(self))
         while len(cells) > self.most * (_SLACK if cells is self else 1):
             lightness = (cells.masses.max() / cells.masses).clip(None, 1e30).astype(np.float32)
-            distances = Ground("euclidean", cells.means).core(cells.means)[0][:, : len(cells)]
+            distances = GroundCost("euclidean", cells.means).core(cells.means)[0][:, : len(cells)]
             costs = np.square(distances) / np.add.outer(lightness, lightness)
             np.fill_diagonal(costs, np.inf)
             partners, joined, taken = costs.argmin(axis=1), np.arange(len(cells)), set[int]()
-            # Only from the cheaper half, so that a rare, far cell is never joined for want of a free pair.
+            # Merge only the cheaper half, so that a rare, far cell is never merged because better partners are taken.
             for cell in np.argsort(costs[joined, partners], kind="stable")[: len(cells) // 2].tolist():
                 if len(taken) < 2 * (len(cells) - self.most) and not taken & (pair := {cell, int(partners[cell])}):
                     joined[cell] = partners[cell]
@@ -122,7 +122,7 @@ def _renumbered(labels: Array) -> Array:
 
 def _nearest(centres: Array, rows: Array) -> tuple[Array, Array]:
     """Each row's nearest centre, and its squared distance from it."""
-    ground, homes, distances = Ground("euclidean", centres), np.empty(len(rows), int), np.empty(len(rows))
+    ground, homes, distances = GroundCost("euclidean", centres), np.empty(len(rows), int), np.empty(len(rows))
     for block in ground.blocks(rows):
         core = ground.core(rows[block])[0]
         core[:, len(centres) :] = np.inf

@@ -12,7 +12,7 @@ from ..sinkhorn import STAGE_TOL, Point, SemiDual, anneal_carefully, iterate, si
 from ..targets import Targets, c_transform
 from .sample import Cloud
 
-#: A solution has at most this marginal error, and its value has gained under this share of ε in the last few passes.
+#: A plan has converged when its marginal error is under _TOL and the last few passes gained under _LEAST_GAIN·ε.
 _TOL, _LEAST_GAIN = 5e-3, 1e-4
 #: An estimate must come within seconds, so a plan that needs more passes is left unfinished, and says so.
 _MOST_PASSES = 200
@@ -20,9 +20,10 @@ _MOST_PASSES = 200
 
 @dataclass(frozen=True)
 class Plan:
-    """`shortfall` is about how far the `value` is under that of the two `clouds`, for the solver's stopping early.
+    """A solved problem between two `clouds`. `shortfall` estimates how much too low `value` is from stopping early.
 
-    `minima` are each cloud's soft minima of cost less the other's potential, which are its own if it keeps its mass.
+    `minima` are, on each cloud, the c-transform of the other's potential: its own potential, if its constraint is
+    exact.
     """
 
     cost: Cost
@@ -35,7 +36,7 @@ class Plan:
 
     @classmethod
     def between(cls, cost: Cost, epsilon: float, x: Cloud, y: Cloud, start: "Plan | None" = None) -> "Plan":
-        """From the potentials of a like problem; or else from those between the clouds' cells."""
+        """Solve, warm-started from the plan of a similar problem, or else from the plan between the clouds' cells."""
         if start is None and (coarse := (x.coarse(not callable(cost)), y.coarse(not callable(cost)))) != (x, y):
             start = cls.between(cost, epsilon, *coarse)
         problem = SemiDual(Targets(cost, y, x.points), x)
@@ -45,9 +46,9 @@ class Plan:
         most, point = problem.passes + _MOST_PASSES, problem.at(v, blur)
         steps = sinkhorn(problem, point, blur)
         point = iterate(problem, steps, point, lambda at: at.error < _TOL and at.gain < _LEAST_GAIN * blur, most)
-        # Mass that is still astray might have to cross the whole range of the potential.
-        astray = np.abs(point.lack) @ np.abs(point.v) if point.error >= _TOL else 0
-        return cls._at(problem, point, epsilon, (x, y), abs(point.gain) + astray)
+        # Mass that is still misplaced might have to cross the whole range of the potential.
+        misplaced = np.abs(point.lack) @ np.abs(point.v) if point.error >= _TOL else 0
+        return cls._at(problem, point, epsilon, (x, y), abs(point.gain) + misplaced)
 
     @classmethod
     def within(cls, cost: Cost, epsilon: float, x: Cloud, y: Cloud) -> "Plan":
@@ -66,12 +67,12 @@ class Plan:
         ground, (x, y) = problem.ground, clouds
         u, v = problem.potentials(point)
         rows, value = x.response(u, epsilon), y.mean(v)
-        # A point of next to no mass can be far off without its showing in the value.
+        # The potential of a very light point can be far off without affecting the value.
         if (off := (np.abs(point.lack / y.masses) > STAGE_TOL) | (not y.keeping.is_exact)).any():
             v[off] = c_transform(ground.cost, epsilon, 1, y.points[off], x, rows.potential(u))
         own = y.mean(y.response(v, epsilon).score(v))
         value = x.mean(rows.score(u)) + (value if y.keeping.is_exact else own)
-        # Each potential gets half of the value, so that those of like problems can be compared.
+        # Each potential gets half of the value, so that those of similar problems can be compared.
         level = own - value / 2
         return cls(ground.cost, epsilon, clouds, (u + level, v - level), value, point.error, float(gap * ground.unit))
 
@@ -89,7 +90,7 @@ class Plan:
         return self.responses[side].potential(self.minima_at(side, cloud))
 
     def influence(self, side: int, cloud: Cloud) -> Array:
-        """By how much more mass at each point would raise the value."""
+        """The influence function: the derivative of the value with respect to the mass at each point."""
         return self.responses[side].score(self.minima_at(side, cloud))
 
     @cached_property
@@ -97,8 +98,8 @@ class Plan:
         return self.clouds[0].masses * np.exp(self.responses[0].log_density(self.minima[0]))
 
     @cached_property
-    def _holds(self) -> Array:
-        """For each point of x, the share that it has of the points of y to which it goes."""
+    def _target_shares(self) -> Array:
+        """For each point of x, its mean share of the mass received by the points of y that it is sent to."""
         (x, y), (u, v) = self.clouds, self.minima
         # A target's share of a row goes with its potential, and the row's share of the target with its soft minimum.
         sharper = c_transform(self.cost, self.epsilon / 2, 0, x.points, y, (v + self.potential(1, y)) / 2)
@@ -106,10 +107,10 @@ class Plan:
 
     @property
     def places(self) -> float:
-        """The mean of the plan's density under the plan, which is about how many places the problem tells apart."""
-        return float(self._holds.sum())
+        """The mean of the plan's density under the plan: roughly the number of regions that ε can tell apart."""
+        return float(self._target_shares.sum())
 
     @property
     def crowding(self) -> float:
         """Near 0 if each point's mass is spread over many points, and 1 if each has a partner of its own."""
-        return float(self._sent @ self._holds)
+        return float(self._sent @ self._target_shares)

@@ -1,4 +1,4 @@
-"""The value and the divergence between two sketches, with all that makes them uncertain."""
+"""The value and the divergence between two sketches, with their sources of error."""
 
 import math
 from dataclasses import dataclass, replace
@@ -19,19 +19,20 @@ from .sketch import Sketch
 #: Samples resolve a problem while their crowding is under this. Beyond it, each row's mass goes to
 #: its few nearest rows, and a sample cannot show how much nearer they would be in the whole stream.
 _MOST_CROWDING = 0.25
-#: Nor do they if potentials from one sample give another this marginal error. One row counts for at most e⁵ in it.
+#: Nor do they resolve it if one sample's potentials give another a marginal error of _MOST_ERROR. A row's log density
+#: is capped at _MOST_LOG_DENSITY in that error.
 _MOST_ERROR, _MOST_LOG_DENSITY = 0.2, 5
-#: Two excesses that are truly equal come out about this share apart, since each rests on two samples.
+#: The relative noise between two estimates of the same `excess`, each of which comes from only two samples.
 _EXCESS_NOISE = 0.3
-#: A result has converged when the solver's own error is under this share of it, so that 10% is over two of those.
-#: A smaller error than the sample's own will do, and so will this share of ε, for a result near 0.
+#: A result has converged when the solver's error is under _SOLVING_ERROR of it, so that 10% is over two such errors. An
+#: error under the sampling error also passes, and so does one under _NEGLIGIBLE·ε, for a result near 0.
 _SOLVING_ERROR, _NEGLIGIBLE = 0.04, 0.005
-#: Fewer rows than this say too little of their own noise, unless they are all that there is.
+#: With under FEWEST_ROWS rows the standard error is unreliable, unless they are the whole stream.
 FEWEST_ROWS = 100
 
 
 @dataclass(frozen=True)
-class Reading:
+class SketchResult:
     """A result, its error from the `sampling` of the streams, and that from `solving` on sketches of them."""
 
     value: float
@@ -58,7 +59,7 @@ class PlanPair:
 
     @cached_property
     def excess(self) -> float:
-        """By how much each plan's value is too high for being that of samples.
+        """The upward bias of each plan's value that comes from solving between samples.
 
         The value is convex in the masses. To second order, its excess is a quarter of the product of
         the difference between two samples and the difference between their potentials.
@@ -72,7 +73,7 @@ class PlanPair:
 
     @property
     def crowding(self) -> float:
-        """0 if nothing was sampled."""
+        """The first plan's crowding, or 0 if nothing was sampled."""
         return 0.0 if self.plans[0] is self.plans[1] else self.plans[0].crowding
 
     @cached_property
@@ -90,7 +91,7 @@ class PlanPair:
 
     @cached_property
     def marginal_error(self) -> float:
-        """That of the first plan's potentials on the second's samples, scaled to all the rows that are kept."""
+        """The marginal error of the first plan's potentials on the second's samples, scaled to all the kept rows."""
         first, second = self.plans
         if first is second:
             return first.marginal_error
@@ -106,10 +107,10 @@ class PlanPair:
         return self.crowding < _MOST_CROWDING and self.marginal_error < _MOST_ERROR
 
     @property
-    def doubt(self) -> float:
-        """What higher orders may add to the `excess`.
+    def higher_order_error(self) -> float:
+        """The error that higher-order terms may add to `excess`.
 
-        That is as much again when half of the rows are crowded. Mass that the potentials misplace costs about ε a unit.
+        It equals the excess at a crowding of one half. Mass that the potentials misplace adds about ε per unit.
         """
         return 2 * self.crowding * self.excess + self.plans[0].epsilon * max(self.marginal_error - _MOST_ERROR, 0)
 
@@ -153,42 +154,44 @@ class SketchedProblem:
         first = Plan.within(self.cost, self.epsilon, *self._sides(a, b))
         return PlanPair((first, first if a is c else self._between(c, d, first)))
 
-    def estimate(self, reading: Reading, rows: int, whole: bool) -> Estimate:
-        """That of the value or the divergence, after `rows` a side. They are `whole` if the streams have ended."""
-        value, stderr = reading.value, math.hypot(reading.sampling, reading.solving)
-        solved = reading.resolved and reading.solving <= max(
-            _SOLVING_ERROR * abs(value), reading.sampling, _NEGLIGIBLE * self.epsilon
+    def estimate(self, result: SketchResult, rows: int, whole: bool) -> Estimate:
+        """The estimate of the value or divergence after `rows` per side. `whole` says that the streams have ended."""
+        value, stderr = result.value, math.hypot(result.sampling, result.solving)
+        solved = result.resolved and result.solving <= max(
+            _SOLVING_ERROR * abs(value), result.sampling, _NEGLIGIBLE * self.epsilon
         )
         enough = (self.exact and whole) or (rows >= FEWEST_ROWS and is_precise(value, stderr, self.epsilon))
         converged = bool(solved and enough)
-        return Estimate(value, stderr, reading.marginal_error, rows, converged, method="sketches", mass=reading.mass)
+        return Estimate(value, stderr, result.marginal_error, rows, converged, method="sketches", mass=result.mass)
 
     @cached_property
-    def value(self) -> Reading:
+    def value(self) -> SketchResult:
         cross = self._cross
         sampling, noise = self._variances(self._influences)
-        sampling += self.chance**2
-        solving = math.hypot(noise**0.5, cross.excess / 2, cross.doubt, *(plan.shortfall for plan in cross.plans))
+        sampling += self.sampling_bias**2
+        solving = math.hypot(
+            noise**0.5, cross.excess / 2, cross.higher_order_error, *(plan.shortfall for plan in cross.plans)
+        )
         value, mass = self._whole(sum(plan.value for plan in cross.plans) / 2 - cross.excess)
         errors = mass * math.sqrt(sampling), mass * solving, cross.marginal_error
-        return Reading(value, *errors, cross.resolved, mass if self.relaxation.name else None)
+        return SketchResult(value, *errors, cross.resolved, mass if self.relaxation.name else None)
 
     def _whole(self, value: float) -> tuple[float, float]:
         return self.relaxation.whole(float(value), self.epsilon)
 
     @cached_property
-    def divergence(self) -> Reading:
-        """That of held rows has their chance in it, and that of cells much less. One gives way gradually."""
-        reading, young = self._divergence, [each.exactness for each in self.sketches if each.exactness]
+    def divergence(self) -> SketchResult:
+        """Exact rows give a higher sampling bias than cells, so a sketch that has just become cells blends the two."""
+        result, young = self._divergence, [each.exactness for each in self.sketches if each.exactness]
         if not young:
-            return reading
+            return result
         held = [each.as_held(not callable(self.cost)) if each.exactness else each for each in self.sketches]
         held = [replace(each, outgrown=0) for each in held]
         gap = SketchedProblem(self.cost, self.epsilon, held, self.relaxation).divergence.value
-        return replace(reading, value=reading.value + float(np.mean(young)) * (gap - reading.value))
+        return replace(result, value=result.value + float(np.mean(young)) * (gap - result.value))
 
     @property
-    def _divergence(self) -> Reading:
+    def _divergence(self) -> SketchResult:
         cross, owns = self._cross, [self._own(0), self._own(1)]
         firsts = [own.plans[0] for own in owns]
         # A plan's influences and errors count in proportion to the mass that it moves.
@@ -202,24 +205,26 @@ class SketchedProblem:
             for plan, (_, moved), parts, values in zip(firsts, within, self._parts, self._influences, strict=True)
         ]
         sampling, noise = self._variances(influences)
-        sampling += sum(map(_by_chance, firsts, self.sketches)) ** 2
+        sampling += sum(map(_sampling_divergence, firsts, self.sketches)) ** 2
         # Most of the excess of the cross term cancels against that of the other two.
         uncancelled = (
             mass * cross.excess - sum(each[1] * own.excess for each, own in zip(within, owns, strict=True)) / 2
         )
         uncancelled -= np.clip(uncancelled, -_EXCESS_NOISE * cross.excess, _EXCESS_NOISE * cross.excess)
-        doubt = max(each.doubt for each in (cross, *owns))
+        higher_order_error = max(each.higher_order_error for each in (cross, *owns))
         # Rows that nearly repeat crowd a stream against itself alone, and all its parts blur them alike.
-        doubt += self.epsilon * np.square(2 * (max(own.crowding for own in owns) - cross.crowding))
-        solving = math.hypot(noise**0.5, uncancelled, doubt, *(plan.shortfall for plan in (*cross.plans, *firsts)))
+        higher_order_error += self.epsilon * np.square(2 * (max(own.crowding for own in owns) - cross.crowding))
+        solving = math.hypot(
+            noise**0.5, uncancelled, higher_order_error, *(plan.shortfall for plan in (*cross.plans, *firsts))
+        )
         value = across - sum(each[0] for each in within) / 2 - uncancelled
         error = max(each.marginal_error for each in (cross, *owns))
         resolved = all(each.resolved for each in (cross, *owns))
-        return Reading(float(value), math.sqrt(sampling), solving, error, resolved, self.value.mass)
+        return SketchResult(float(value), math.sqrt(sampling), solving, error, resolved, self.value.mass)
 
     @property
-    def chance(self) -> float:
-        """About how far the value between the rows that happened to come is above that between their laws."""
+    def sampling_bias(self) -> float:
+        """Roughly how much the value between the observed rows exceeds the value between their distributions."""
         return float(self.epsilon * self._cross.plans[0].places * np.mean(self._row_shares))
 
     @property
@@ -228,12 +233,12 @@ class SketchedProblem:
 
     @property
     def _influences(self) -> list[list[Array]]:
-        """For each side and each of its first two parts: by how much more mass at each point would raise the value."""
+        """The influence function on the first two parts of each side."""
         x, y = ([each.mean(axis=0) for each in side] for side in self._cross.influences)
         return [x, y[::-1]]
 
     def _variances(self, influences: list[list[Array]]) -> tuple[float, float]:
-        """Of a result with these influences: from the streams' own sampling, and from sampling within the cells."""
+        """A result's variances, given its influences: from sampling the streams, and from sampling within cells."""
         sampling = noise = 0.0
         for share, parts, values in zip(self._row_shares, self._parts, influences, strict=True):
             level, sums = parts[0].masses @ values[0], []
@@ -271,7 +276,7 @@ class SketchedProblem:
 
     @cached_property
     def _on_clouds(self) -> list[Array]:
-        """The soft minima of all rows that are kept. Two steps of Sinkhorn mend them at rows that the parts lacked."""
+        """The soft minima of all rows that are kept. Two steps of Sinkhorn fix them at rows outside the parts."""
         if self.exact:
             return list(self._cross.plans[0].minima)
         x, y = self._sides(*self.clouds)
@@ -280,10 +285,10 @@ class SketchedProblem:
         return [u, c_transform(self.cost, self.epsilon, 1, y.points, x, x.response(u, self.epsilon).potential(u))]
 
 
-def _by_chance(own: Plan, sketch: Sketch) -> float:
-    """About the divergence of a stream from the rows that it happened to send: ε/2 times the kernel's trace, a row.
+def _sampling_divergence(own: Plan, sketch: Sketch) -> float:
+    """Roughly the divergence between a distribution and its sample: ε/2 times the kernel's trace, over the rows.
 
-    Cells show no more of that chance than there are cells.
+    For a sketch with cells, the trace is capped at the number of cells.
     """
     x, rows = own.clouds[0], sketch.effective_rows
     logs = (own.potential(0, x) + own.potential(1, x) - paired_costs(own.cost, x.points, x.points)) / own.epsilon

@@ -9,18 +9,18 @@ from ...storage.schemas import saved
 from ..marginal import Marginal
 from .cells import Cells, group_sums, scatter_of
 
-#: A sample is cut into this many parts. Each gets two rows of every cell, which is the fewest that have a spread.
+#: A sample is split into PARTS parts. Each gets at least two rows of every cell, the fewest that have a spread.
 PARTS = 4
 _FEWEST = 2 * PARTS
-#: Directions with under this share of the largest variance are rounding, and a sample is stretched at most this much.
+#: Directions under _ROUNDING of the largest variance are ignored. A sample is stretched by at most _MOST_STRETCH.
 _ROUNDING, _MOST_STRETCH = 1e-9, 2.0
-#: No row is stretched to more than this many of its cell's deviations from its mean.
+#: No row is stretched to more than _FARTHEST of its cell's standard deviations from the cell's mean.
 _FARTHEST = 4.0
 
 
 @dataclass(frozen=True, eq=False)
 class Cloud(Marginal):
-    """Each point was one of the real `rows`, and lies in the cell that `homes` says."""
+    """Weighted points that stand for a stream. Point i comes from the real row `rows[i]`, in cell `homes[i]`."""
 
     rows: Array
     homes: Array

@@ -13,20 +13,20 @@ from ..intake.weights import Block, joined_weights
 from .cells import Cells
 from .sample import PARTS, Cloud, Sample
 
-#: Up to this many distinct rows are held as they are. A problem between two such sets takes a fraction of a second.
+#: Up to _MOST_EXACT distinct rows are held exactly. A problem between two such sets takes a fraction of a second.
 _MOST_EXACT = 4096
-#: Cells blur wide rows, which matters when the same ones return, as the vectors of words do. So twice as many are
-#: held of rows over this width, while at most this share of those seen are distinct.
+#: Cells blur wide rows, which matters when rows repeat, as word vectors do. So the limit is doubled for rows with more
+#: than _BLURRED columns, while at most the share _MOST_DISTINCT of the rows seen are distinct.
 _BLURRED, _MOST_DISTINCT = 32, 0.75
-#: Rows in each of the parts between which problems are solved. With a short half-life, half as many are as good.
+#: Problems are solved between parts of _PART rows. With a half-life up to _SHORT rows, half as many are as good.
 _PART, _SHORT = 1536, 4096
-#: Rows that are taken in at once, and that are kept of the cells: so many values, within these bounds.
+#: A batch, and the sample of the cells, hold _VALUES numbers, within the range of _FEWEST_KEPT to _MOST_KEPT rows.
 _VALUES, _FEWEST_KEPT, _MOST_KEPT = 2**19, PARTS * _PART, 16_384
-#: So few rows are solved as fast without a start from their cells.
+#: Up to _FEW rows are solved as fast without a warm start from their cells.
 _FEW = 640
-#: What has faded to this share of a new row, in twenty half-lives, is forgotten.
+#: Mass that has faded to _FADED of a new row's, which takes twenty half-lives, is forgotten.
 _FADED = 1e-6
-#: Means of so many rows show how far rows depend on each other.
+#: Serial dependence is estimated from the means of batches of _STRETCH consecutive rows.
 _STRETCH = 64
 #: Pending arrays are joined when there are more than this.
 _MOST_PARTS = 256
@@ -37,13 +37,13 @@ _MOST_PARTS = 256
 class Sketch:
     """Without `cells`, the `sample` is every distinct row, with its count as its weight.
 
-    `seen` counts the rows taken in, and `pending` ones wait for a whole batch. With a half-life, a
-    row's mass falls from 1; `squares` is the sum of the squared masses. `steps` holds the squared
-    steps between the means of stretches of rows, and what independent rows would make them. A
-    `stale` sketch only stands in until its stream sends more. It had `outgrown` holding its rows after so many.
+    `seen` counts the rows taken in, and `pending` ones wait for a whole batch. With a half-life, a row's mass falls
+    from 1; `squares` is the sum of the squared masses. `steps` holds the squared steps between the means of stretches
+    of rows, and what independent rows would make them. A `stale` sketch only stands in until its stream sends more.
+    `outgrown` is roughly the row count at which it switched from exact rows to cells, or 0.
 
-    Rows that fade by their times come with the binary `logs` of their masses, of which the greatest so far was `level`.
-    `weights` are those of the pending rows, and are empty if all are 1.
+    Rows that fade by their times come with the binary `logs` of their masses, and `level` is the greatest of these so
+    far. `weights` are those of the pending rows, and are empty if all are 1.
     """
 
     seed: int
@@ -92,7 +92,7 @@ class Sketch:
         )
 
     def restarted(self, block: Block) -> "Sketch":
-        """One that has forgotten all, and has only these rows until the next come."""
+        """A stale sketch that holds only this block, until the next rows replace it."""
         return Sketch(self.seed, self.half_life, pending=[block.points], stale=True, weights=block.weights)
 
     def settled(self) -> "Sketch":
@@ -124,7 +124,7 @@ class Sketch:
         return max(2 - self.seen / self.outgrown, 0) if self.outgrown else 0.0
 
     def as_held(self, moved: bool) -> "Sketch":
-        """One without cells, which holds as many of the rows as such a sketch can. They may be `moved` to the mean."""
+        """An exact sketch of as many sampled rows as one can hold. If `moved`, they are shifted to the true mean."""
         assert self.sample and self.cells
         sample, most = self.sample, _MOST_EXACT
         order = np.argsort(-sample.priorities, kind="stable")
@@ -158,10 +158,10 @@ class Sketch:
 
     @property
     def effective_rows(self) -> float:
-        """How many independent rows of equal mass would tell as much."""
+        """The effective sample size, allowing for unequal masses and serial dependence."""
         assert self.sample
-        mass, (found, by_chance) = (self.cells.masses if self.cells else self.sample.weights).sum(), self.steps
-        return float(mass**2 / self.squares / max(found / (by_chance or 1), 1))
+        mass, (found, if_independent) = (self.cells.masses if self.cells else self.sample.weights).sum(), self.steps
+        return float(mass**2 / self.squares / max(found / (if_independent or 1), 1))
 
     @property
     def variances(self) -> Array:
@@ -198,9 +198,9 @@ def batch_rows(width: int) -> int:
 
 
 def _held(sample: Sample, usual: float, random: np.random.Generator) -> tuple[Sample, Cells | None, float]:
-    """The distinct rows of a whole sample, or cells if they are too many; and their share of the most.
+    """The sample's distinct rows, or cells if they are too many; and their number as a fraction of the limit.
 
-    Masses have faded, or not, beside the `usual` weight of a new row.
+    Whether a mass has faded is measured against the `usual` weight of a new row.
     """
     _, first, places = np.unique(row_hashes(sample.rows), return_index=True, return_inverse=True)
     masses = np.bincount(places, sample.weights)
@@ -225,7 +225,7 @@ def _without_faded(sample: Sample, cells: Cells, usual: float) -> tuple[Sample, 
 
 
 def _steps(rows: Array) -> Array:
-    """Steps, unlike a variance, are small for a stream that is sorted or drifts."""
+    """Squared differences of successive batch means, and their i.i.d. expectation. Slow drift hardly inflates them."""
     count = len(rows) // _STRETCH
     if count < _STRETCH // 4:
         return np.zeros(2)

@@ -43,11 +43,11 @@ class SketchSolver:
         self._counts = [each.count + waiting for each, waiting in zip(sketches, self.waiting, strict=True)]
 
     def problem(self, epsilon: float) -> SketchedProblem:
-        """Between all rows so far."""
+        """The problem between all rows so far."""
         return self._problem("latest", self._counts, epsilon)
 
     def at_milestone(self) -> SketchedProblem:
-        """Between the rows up to the last milestones. Those follow from the rows alone, and not from any query."""
+        """The problem between the rows up to the last milestones, which depend on the rows and not on any query."""
         counts = [self._milestone(side, count) for side, count in enumerate(self._counts)]
         if (known := self.solved.get("map")) and known[0] == self._key(counts):
             return known[1]
@@ -63,7 +63,7 @@ class SketchSolver:
         return problem
 
     def _key(self, counts: list[int]) -> object:
-        """Tells sketches of these `counts` of rows from any that began elsewhere in their streams."""
+        """A cache key that distinguishes sketches of these `counts` from any that began elsewhere in their streams."""
         begun = [queue.used - each.count for queue, each in zip(self.intake.queues, self.sketches, strict=True)]
         return (
             counts,
@@ -91,7 +91,7 @@ class SketchSolver:
         return max(last_milestone(count), faded, least)
 
     def epsilon(self, sketches: list[Sketch]) -> float:
-        """The one that was given, or that the first rows chose; until they have, that of these sketches' rows."""
+        """The ε that was given or that the first rows chose; until then, the default for these sketches' rows."""
         settings, fixed = self.settings, not math.isnan(self.chosen)
         if settings.epsilon or (settings.tracks and fixed):
             return settings.epsilon or self.chosen
