@@ -33,11 +33,32 @@ _GRACE = 2
 
 
 def drift_events(stream: Any, monitor: DriftMonitor | KeyedMonitor, name: str = "streamot") -> Any:
-    """A StreamingDataFrame of the events of each message key, whose values are rows or lists of rows.
+    """Monitor the rows of each message key.
 
-    `monitor` holds the settings and the reference, if any. A `KeyedMonitor` goes by its key column, and
-    all rows of one of its keys must have the same message key. Each key's running state is kept in
-    the application's store under `name`.
+    Parameters
+    ----------
+    stream
+        A StreamingDataFrame whose values are rows, as dicts, or lists of rows.
+    monitor
+        Holds the settings and the reference, if any. A `KeyedMonitor` goes by its key column instead, and all rows of
+        one of its keys must have the same message key.
+    name
+        The name under which each key's state is kept in the application's store.
+
+    Returns
+    -------
+    StreamingDataFrame
+        The events, as dicts.
+
+    Examples
+    --------
+    Here `app` is an Application, and its topic `orders` holds 100 messages such as {"price": 60}.
+
+    >>> import numpy as np, streamot
+    >>> monitor = streamot.DriftMonitor({"price": np.random.default_rng(0).normal(40, 4, 3000)}, seed=0)
+    >>> events = drift_events(app.dataframe(orders), monitor)
+    >>> app.run(count=1)[0]["columns"]
+    ['price']
     """
     keyed = KeyedStep(monitor)
     column = core_of(monitor).key if isinstance(monitor, KeyedMonitor) else None
@@ -64,9 +85,33 @@ def drift_events(stream: Any, monitor: DriftMonitor | KeyedMonitor, name: str = 
 
 
 def transform(stream: Any, model: Any, match: bool = False, index_column: str = "index") -> Any:
-    """A StreamingDataFrame of rows that a solver or a `Solution` has mapped. With `match`, they get an index instead.
+    """Apply a model's map to each row.
 
-    A value is a row, as a dict, or a list of rows. A bad row goes on unchanged, with the cause in the field "error".
+    Parameters
+    ----------
+    stream
+        A StreamingDataFrame whose values are rows, as dicts, or lists of rows.
+    model
+        A solver or a `Solution`.
+    match
+        Leave each row as it is, and add the index of its point.
+    index_column
+        The name of the column for that index.
+
+    Returns
+    -------
+    StreamingDataFrame
+        The mapped rows. A bad row goes on unchanged, with the cause in its field "error".
+
+    Examples
+    --------
+    Here `app` is an Application, and its topic `orders` holds 100 messages such as {"price": 60}.
+
+    >>> import streamot
+    >>> solution = streamot.solve_discrete({"price": [0, 60]}, {"price": [0, 1]}, epsilon=0.01)
+    >>> matched = transform(app.dataframe(orders), solution, match=True)
+    >>> app.run(count=1)[0]
+    {'price': 60, 'index': 1}
     """
     transforming = Transforming(model, match, index_column)
     return stream.apply(partial(_applied, partial(transforming, seed=None), transforming.coordinates, match))
@@ -80,11 +125,37 @@ def route(
     lanes: int = 1,
     name: str = "streamot-route",
 ) -> Any:
-    """A StreamingDataFrame whose rows have the index of their point. Values and bad rows are as for `transform`.
+    """Route each row under quotas. The router's slack holds for all partitions together.
 
-    The router's slack holds for all partitions together. Messages are dealt out to `lanes`, which can run on different
-    workers and which each get an equal part of the slack. A message's key becomes the number of its lane.
-    Each lane's state is kept in the application's store under `name`. The router's weights may change on a restart.
+    Parameters
+    ----------
+    stream
+        A StreamingDataFrame whose values are rows, as dicts, or lists of rows.
+    router
+        Holds the points and the quotas. Its weights may change on a restart.
+    index_column
+        The name of the field for the point's index.
+    row_weights
+        The field that holds a row's weight, if rows have weights.
+    lanes
+        The number of routers among which messages are dealt out. They can run on different workers, and each gets an
+        equal part of the slack. A message's key becomes the number of its lane.
+    name
+        The name under which each lane's state is kept in the application's store.
+
+    Returns
+    -------
+    StreamingDataFrame
+        The rows with their indices. A bad row goes on unchanged, with the cause in its field "error".
+
+    Examples
+    --------
+    Here `app` is an Application, and its topic `orders` holds 100 messages such as {"price": 60}.
+
+    >>> import streamot
+    >>> routed = route(app.dataframe(orders), streamot.Router({"price": [10, 50]}))
+    >>> app.run(count=1)[0]
+    {'price': 60, 'index': 1}
     """
     check_number("lanes", lanes, 1, whole=True)
     if router.slack < lanes:

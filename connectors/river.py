@@ -35,6 +35,16 @@ class DriftCorrector(base.Transformer):
         How many rows it takes to follow a change.
     points
         The most rows of the reference that are kept, evenly spaced. Outputs are averages of near ones.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> random = np.random.default_rng(0)
+    >>> corrector = DriftCorrector({"celsius": random.normal(20, 3, 1000)})
+    >>> for kelvin in random.normal(293, 3, 3000):
+    ...     corrector.learn_one({"celsius": kelvin})
+    >>> round(corrector.transform_one({"celsius": 293})["celsius"])
+    20
     """
 
     #: The running mean of the stream's rows, which stands in for the features that one lacks.
@@ -56,6 +66,13 @@ class DriftCorrector(base.Transformer):
         self._solver = SemiDiscreteOT(support, epsilon=epsilon, half_life=half_life)
 
     def learn_one(self, x: dict[Hashable, Any]) -> None:
+        """Learn from one row of the drifted stream.
+
+        Parameters
+        ----------
+        x
+            Its features.
+        """
         point, lacking = self._scaled(x)
         if not lacking:
             self._solver.learn_many(point)
@@ -63,6 +80,18 @@ class DriftCorrector(base.Transformer):
             self._typical = typical + (point[0] - typical) / _TYPICAL_ROWS
 
     def transform_one(self, x: dict[Hashable, Any]) -> dict[Hashable, Any]:
+        """Move one row back to the reference.
+
+        Parameters
+        ----------
+        x
+            Its features.
+
+        Returns
+        -------
+        dict
+            The same features, with the numbers of the reference corrected.
+        """
         point, lacking = self._scaled(x)
         moved = self._layout.as_dict(self._solver.transform_many(point)[0] * self._scale)
         if not self._is_flat(x):

@@ -64,18 +64,38 @@ def drift_events(
     monitor: DriftMonitor | KeyedMonitor,
     lateness: float = 0,
 ) -> DataFrame:
-    """A streaming DataFrame of each key's events, with its state in Spark's state store.
+    """Monitor each key of a streaming DataFrame, with its state in Spark's state store.
 
     Parameters
     ----------
-    key, order_by
-        Columns of `stream`. Rows are taken in the order of `order_by`: a timestamp, a date, or a number
-        such as Kafka's offset. Neither is monitored. The key may be a list of columns.
+    stream
+        The rows.
+    key
+        A column, or a list of columns. It is not monitored.
+    order_by
+        The column in whose order the rows are taken: a timestamp, a date, or a number such as Kafka's offset. It is not
+        monitored.
     monitor
         Holds the settings and the reference, if any. It must be the same after a restart.
     lateness
-        A row waits until its key has one this much newer, in seconds or in the units of `order_by`,
-        so that rows late by less are still taken in order. Later ones are taken when they come.
+        A row waits until its key has a row that is this much newer, in seconds or in the units of `order_by`, so that
+        rows which are late by less are still taken in order. Later ones are taken when they come.
+
+    Returns
+    -------
+    DataFrame
+        A streaming DataFrame with one row for each event. Write it in append mode.
+
+    Examples
+    --------
+    Here `spark` is a SparkSession.
+
+    >>> import numpy as np, streamot
+    >>> monitor = streamot.DriftMonitor({"price": np.random.default_rng(0).normal(40, 4, 3000)}, seed=0)
+    >>> orders = spark.readStream.format("rate").load().selectExpr("value % 3 AS shop", "timestamp", "rand() AS price")
+    >>> events = drift_events(orders, "shop", "timestamp", monitor)
+    >>> events.isStreaming, events.columns[:3]
+    (True, ['shop', 'event', 'row'])
     """
     check_number("lateness", lateness)
     keys = [key] if isinstance(key, str) else list(key)
@@ -148,11 +168,36 @@ def fit(
     shards: int | None = None,
     rounds: int = 3,
 ) -> SemiDiscreteOT | ContinuousOT:
-    """A new solver with the settings of `solver`, fitted to the rows of `x`, and of `y` for `ContinuousOT`.
+    """Fit a solver to one or two DataFrames, on many workers.
 
-    The driver makes a start on a sample. Each round then takes four times the rows of the one before, deals them
-    out at random to `shards` tasks that start from the last round's result, and merges what they learn.
-    The frames are read once a round, so cache one that is costly.
+    The driver makes a start on a sample. Each round then takes four times the rows of the one before, deals them out at
+    random to tasks that start from the last round's result, and merges what they learn.
+
+    Parameters
+    ----------
+    solver
+        Holds the settings. It is left unchanged.
+    x, y
+        The rows; `y` only for a `ContinuousOT`. They are read once in each round, so cache a costly frame.
+    shards
+        The number of tasks in a round. By default, Spark's parallelism.
+    rounds
+        The number of rounds.
+
+    Returns
+    -------
+    SemiDiscreteOT or ContinuousOT
+        A new, fitted solver.
+
+    Examples
+    --------
+    Here `spark` is a SparkSession.
+
+    >>> import streamot
+    >>> rows = spark.range(20_000).selectExpr("id / 20000 AS x")
+    >>> solver = fit(streamot.SemiDiscreteOT([[0.0], [1.0]], weights=[1, 3], epsilon=0), rows, rounds=1)
+    >>> solver.match_many([[0.2], [0.3]])
+    array([0, 1])
     """
     check_number("rounds", rounds, 1, whole=True)
     if not isinstance(solver, SemiDiscreteOT if y is None else ContinuousOT):
@@ -214,10 +259,37 @@ def _learn(start: Any, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordB
 def transform(
     frame: DataFrame, model: Any, match: bool = False, index_column: str = "index", seed: int = 0
 ) -> DataFrame:
-    """The frame with each row's point replaced by its image under a solver or a `Solution`. It may be streaming.
+    """Apply a model's map to a DataFrame.
 
-    With `match`, the rows stay as they are, and get the index of their point in the `index_column`. The point is in
-    the columns that the model learned from; if those had no names, it is in all the columns of numbers but ids.
+    A row's point is in the columns that the model learned from. If those had no names, it is in all numeric columns
+    except ids.
+
+    Parameters
+    ----------
+    frame
+        The rows, which may be streaming.
+    model
+        A solver or a `Solution`.
+    match
+        Leave each row as it is, and add the index of its point.
+    index_column
+        The name of the column for that index.
+    seed
+        Seeds the matches that are drawn at random.
+
+    Returns
+    -------
+    DataFrame
+        The rows, each with its point replaced by its image, or with its index.
+
+    Examples
+    --------
+    Here `spark` is a SparkSession.
+
+    >>> import streamot
+    >>> solution = streamot.solve_discrete({"x": [0.0, 1.0]}, {"x": [11.0, 10.0]}, epsilon=0.01)
+    >>> transform(spark.createDataFrame([[0.0], [1.0]], ["x"]), solution, match=True).collect()
+    [Row(x=0.0, index=1), Row(x=1.0, index=0)]
     """
     transforming, frame = Transforming(model, match, index_column), without_vectors(frame)
     if transforming.coordinates.names is None:

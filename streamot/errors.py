@@ -10,10 +10,30 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Data or a setting that cannot be used. The model is as it was before the call.
+    """Data or a setting that cannot be used. The model is left as it was before the call.
 
-    `row` is the first faulty row of the call, counted from 0, and `rows` all those found with the
-    same fault. `row` and `column` are None where they do not apply.
+    Parameters
+    ----------
+    cause
+        What is wrong, in words.
+    rows
+        The rows of the call that have this fault, counted from 0.
+    column
+        The column at fault, if there is one.
+
+    Attributes
+    ----------
+    row
+        The first of the `rows`, or None.
+
+    Examples
+    --------
+    >>> import streamot
+    >>> try:
+    ...     streamot.Router([[0.0], [1.0]]).route_many([{"x": 0.5}, {"x": None}])
+    ... except InputError as error:
+    ...     print(error.row, error.column)
+    1 x
     """
 
     def __init__(self, cause: str, rows: Sequence[int] = (), column: Hashable | None = None) -> None:
@@ -25,15 +45,48 @@ class InputError(ValueError):
 
 
 class BadRecordError(InputError):
-    """A record that a source could not decode, and has moved past: reading may go on."""
+    """A record that a source could not decode. The source has moved past it, so reading may go on.
+
+    It has the parameters of `InputError`. Raise it in your own `Source`, so that a run can skip the record.
+
+    Examples
+    --------
+    >>> import pathlib, streamot
+    >>> _ = pathlib.Path("orders.jsonl").write_text('{"price": 1}\\n{"price": oops}\\n{"price": 3}')
+    >>> try:
+    ...     list(streamot.read("orders.jsonl"))
+    ... except BadRecordError as error:
+    ...     print("orders.jsonl, row 1" in error.cause)
+    True
+    """
 
 
 class CheckpointError(InputError):
-    """A checkpoint that is damaged, in use, or belongs to another run."""
+    """A checkpoint that is damaged, is in use, or belongs to another run. It has the parameters of `InputError`.
+
+    Examples
+    --------
+    >>> import streamot
+    >>> try:
+    ...     streamot.from_bytes(b"something else")
+    ... except CheckpointError as error:
+    ...     print(error)
+    not a streamot checkpoint, or damaged at its start
+    """
 
 
 class StreamotWarning(UserWarning):
-    """Something the caller should know, which does not stop the work."""
+    """Something that the caller should know, which does not stop the work. Python's warning filters apply.
+
+    Examples
+    --------
+    >>> import warnings, numpy as np, streamot
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", StreamotWarning)
+    ...     monitor = streamot.DriftMonitor(np.random.default_rng(0).normal(size=(100, 1)))
+    >>> "100 rows" in str(caught[0].message)
+    True
+    """
 
 
 def message_at(error: InputError, place: str | None) -> str:

@@ -25,26 +25,53 @@ Example: TypeAlias = dict[str, Any]
 @saved("DriftEvent")
 @dataclass(frozen=True)
 class DriftEvent:
-    """Something is wrong with the stream (`kind` "drift"), or all that was wrong is over ("recovered").
+    """An alarm from a monitor, or the end of one.
 
-    The `severity` is "break" for a column that is suddenly unlike its own recent past, and "drift" for one that
-    has left the reference. `where` is None, or the one segment that changed, such as {"carrier": "WN"}.
-    With `alerts="breaks"` or `settle_after`, the kind "settled" says that a change has become the new normal.
-    `accept` gives one too. It has `still_open` set if other columns are off, so that the incident goes on.
+    Attributes
+    ----------
+    kind
+        "drift" for an alarm of either severity, and "recovered" when all columns are back to normal. "settled" says
+        that a change has become the new normal; it comes from `DriftMonitor.accept`, or under `alerts="breaks"` or
+        `settle_after`. A setting that watches the whole stream adds two kinds of its own, which name no columns.
+        `DriftMonitor` lists them.
+    row
+        The row at which the change became clear, counted from 0.
+    onset
+        The row at which it probably began.
+    distance
+        The distance from the rows since the onset to the reference, in standard deviations of the reference. For a
+        "performance" event it is the loss.
+    columns
+        The columns that changed, the most changed first.
+    changes
+        How each of them changed, in words.
+    time
+        The value of the monitor's time column at `row`, if it has one.
+    key
+        The key, in an event of a `KeyedMonitor`.
+    severity
+        "break" for a column that is suddenly unlike its own recent past, and "drift" for one that has moved away from
+        the reference.
+    where
+        The one segment that changed, such as {"carrier": "WN"}, or None.
+    still_open
+        True in a "settled" event if other columns are still in alarm.
+    cost
+        With a `prediction`, the share of the model's metric that the change probably costs.
+    examples
+        A few of the offending rows, as dicts of their "row" and their "values". Under `run` they also have their
+        "source", such as a file or a partition, and their "position" in it.
 
-    `row` is where that became clear and `onset` where it probably began, both counted from 0.
-    `distance` is from the rows since the onset to the reference, in its standard deviations.
-    `columns` are those responsible, most responsible first, and `changes` says how each moved.
-    `time` is the time column's value at `row`, if the monitor has one, and `key` comes from a `KeyedMonitor`.
-
-    `examples` are a few of the rows that an alarm is about, as dicts of their "row" and their "values". Under
-    `streamot.run` they also have their "source", such as a file or a partition, and their "position" in it.
-
-    A setting that watches the whole stream adds two kinds, which name no columns. `DriftMonitor` lists them.
-
-    With `prediction`, one of an alarm's `changes` says what it probably costs the model, and `cost` is that as a share
-    of the metric's usual value. `max_loss` adds the kinds "performance" and "performance_recovered", whose `distance`
-    is the loss.
+    Examples
+    --------
+    >>> import numpy as np, streamot
+    >>> random = np.random.default_rng(0)
+    >>> monitor = streamot.DriftMonitor({"price": random.normal(40, 4, 3000)}, seed=0, alerts="breaks")
+    >>> [event] = monitor.update_many({"price": random.normal(60, 4, 500)})
+    >>> event.kind, event.severity, event.columns
+    ('drift', 'break', ['price'])
+    >>> event.to_dict()["event"]
+    'drift'
     """
 
     kind: str
@@ -66,7 +93,7 @@ class DriftEvent:
         vars(self).update({"examples": []} | state)
 
     def to_dict(self) -> dict[str, Any]:
-        """The event as the command writes it."""
+        """Return the event as the command writes it: a dict with the `kind` under "event", and no empty fields."""
         fields = {name: value for name, value in asdict(self).items() if value is not None}
         if not self.examples:
             del fields["examples"]

@@ -17,20 +17,26 @@ from .single import DriftMonitor
 
 
 class KeyedMonitor(Model[KeyedDetector]):
-    """Watches each key's rows as a stream of their own.
+    """Watches the rows of each key, such as each shop or device, as a stream of their own.
 
-    All keys share the `reference`, unless it has the key column and shows that they differ: then each
-    has its own rows of it. A key without a reference learns one from its first rows.
+    Events carry the `key`, and count rows within it. A bad row is skipped with a warning, so that it never holds up
+    other keys.
 
-    The `key` may be several columns, whose values are then joined as in "north/3". A blank key is the key "".
-
-    `monitors` maps each key so far, as text, to its `DriftMonitor`. Events carry the `key`, and count
-    rows within it. A bad row, or one of a key beyond `max_keys`, is skipped with a warning, and never
-    holds up other keys. `options` are those of `DriftMonitor`; `false_alarm_every` applies to each key,
-    so to the rows of all keys together.
-
-    A key that is silent for longer than `expire_after`, such as "7d", is forgotten, and starts afresh if it
-    returns. Silence is measured in the `time_column`, or without one by when the rows arrive.
+    Parameters
+    ----------
+    key
+        A column, or a list of columns whose values are joined as in "north/3". A blank key is the key "".
+    reference
+        As for `DriftMonitor`. All keys share it, unless it has the key column and shows that the keys differ: then each
+        key gets its own rows of it. A key without a reference learns one from its first rows.
+    max_keys
+        The most keys that are watched. Rows of further keys are skipped with a warning.
+    expire_after
+        A key that is silent for this long, such as "7d", is forgotten, and starts afresh if it returns. Silence is
+        measured in the `time_column`, or without one by when the rows arrive.
+    **options
+        The settings of `DriftMonitor`. `false_alarm_every` applies to each key, and so to the rows of all keys
+        together.
 
     Examples
     --------
@@ -40,6 +46,8 @@ class KeyedMonitor(Model[KeyedDetector]):
     >>> rows = {"shop": ["north", "south"] * 300, "price": random.normal([40, 47] * 300, 4)}
     >>> [(event.key, event.kind) for event in monitor.update_many(rows)]
     [('south', 'drift')]
+    >>> monitor.monitors["north"].in_drift
+    False
     """
 
     _unsaved = ("reference",)
@@ -60,27 +68,85 @@ class KeyedMonitor(Model[KeyedDetector]):
 
     @property
     def monitors(self) -> dict[str, DriftMonitor]:
+        """Each key's `DriftMonitor`, by the key as text."""
         return self._core.monitors
 
     def update(self, row: Row) -> DriftEvent | None:
+        """Monitor one row.
+
+        Parameters
+        ----------
+        row
+            A dict that holds the key.
+
+        Returns
+        -------
+        DriftEvent or None
+            The event that this row raises, if any.
+        """
         events = self.update_many(as_batch(with_indexes(row, self._core.shared.time), None))
         return events[0] if events else None
 
     def update_many(self, rows: Rows) -> list[DriftEvent]:
-        """Take rows of any keys, and return their events in the order of the rows that raised them."""
+        """Monitor rows of any keys.
+
+        Parameters
+        ----------
+        rows
+            A table that holds the key column.
+
+        Returns
+        -------
+        list of DriftEvent
+            The events that these rows raise, in order.
+        """
         rows = with_indexes(rows, self._core.shared.time)
         return [event for _, event in self._core.update_many(rows, lambda error: warn(f"skipped {error}"))]
 
     def add_labels(self, labels: Rows) -> list[DriftEvent]:
-        """As for a `DriftMonitor`. Without the key's column, the ids must be unique among all keys."""
+        """Take the true labels of monitored rows.
+
+        Parameters
+        ----------
+        labels
+            A table with the `row_id` and `target` columns. Without the key column, ids must be unique among all keys.
+
+        Returns
+        -------
+        list of DriftEvent
+            The events that these labels raise under `max_loss`.
+        """
         return self._core.add_labels(to_table(labels))
 
     def accept(self, column: Hashable | None = None, key: Hashable | None = None) -> list[DriftEvent]:
-        """As for a `DriftMonitor`, in one `key` or by default in all."""
+        """Declare a column's latest rows its new normal, which ends its incident.
+
+        Parameters
+        ----------
+        column
+            A column, or "volume" or "performance". By default, every open incident.
+        key
+            The one key that this applies to. By default, all that are watched.
+
+        Returns
+        -------
+        list of DriftEvent
+            The "settled" events that end the incidents.
+        """
         return self._core.accept(column, key)
 
     def mute(self, column: Hashable, until: int | str | date | timedelta, key: Hashable | None = None) -> None:
-        """As for a `DriftMonitor`, in one `key` or by default in all that are watched. Rows are each key's own."""
+        """Raise no alarm about a column for a while. It is still watched, and shown in the report.
+
+        Parameters
+        ----------
+        column
+            A column, or "volume" or "performance".
+        until
+            As for `DriftMonitor.mute`. Rows are counted within each key.
+        key
+            The one key that this applies to. By default, all that are watched.
+        """
         self._core.mute(column, until, key)
 
     def __repr__(self) -> str:
@@ -92,6 +158,20 @@ class KeyedMonitor(Model[KeyedDetector]):
         return as_frame(self)
 
     def clone(self, new_params: dict[str, Any] | None = None, include_attributes: bool = False) -> Self:
+        """Make a monitor that has seen no rows. It shares the fitted references, so it costs little.
+
+        Parameters
+        ----------
+        new_params
+            Settings to change, by name. The reference is then fitted again.
+        include_attributes
+            Whether to copy the running state too, as in river.
+
+        Returns
+        -------
+        KeyedMonitor
+            The new monitor.
+        """
         if new_params:
             next(iter(self._core.own.values()), self._core.shared).state.check_refittable(self.reference, new_params)
             return type(self)(**self._get_params() | new_params)

@@ -26,19 +26,18 @@ from ..tables.time_column import is_time_index, with_indexes
 
 
 class DriftMonitor(Model[Detector], base.DriftDetector):
-    """Watches a stream of rows, and says when and how it leaves a reference.
+    """Watches a stream of rows, and says when and how it changes.
 
-    Each row is transported to the reference: column by column, and as a whole. While nothing changes,
-    what the transport does to a row has a known mean, which may depend on the hour. The monitor alarms
-    when an average over a few rows, or over many, strays from it farther than the reference's own did.
-    It also compares each column with its own recent past, in all rows and in each common label's, and
-    calls a sudden, gross change there a break.
+    It reports two kinds of change. Drift is a departure from the reference: each row is transported to the reference,
+    column by column and as a whole, and the monitor alarms when moving averages of that transport pass thresholds that
+    were calibrated on the reference. A break is a sudden, large change from a column's own recent past, in all rows or
+    in the rows of one common label.
 
     Parameters
     ----------
     reference
-        Rows from a time when all was well, in their order, or an iterable of rows or batches of
-        any length. None learns from the first `warm_up` rows of the stream.
+        Rows from a period when the data was healthy, in their order: a table, or an iterable of rows or batches of
+        any length. With None, the monitor learns from the first `warm_up` rows of the stream.
     false_alarm_every
         The mean number of rows between alarms on a stream that does not change. With a `time_column`
         it may be a duration, such as "30d" or a timedelta, at the reference's rate of rows.
@@ -81,17 +80,17 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         Columns of numbers that are labels, such as status codes.
     watch_volume
         Also learn the rate of rows by the `time_column`, and raise a "volume" event when the stream leaves it,
-        and "volume_recovered" when it is back. Their `distance` is that of the count of rows, in its own deviations.
+        and "volume_recovered" when it is back. Their `distance` is in standard deviations of the row count.
     alerts
         With "breaks", only breaks are events and set `in_drift`. "all" adds drift from the reference.
     settle_after
-        A change that lasts so many rows, or a duration such as "14d", is its column's new normal.
+        A change that lasts for this number of rows, or for a duration such as "14d", is its column's new normal.
     rules
         For some columns, what must hold whatever the reference shows: a "min", a "max", a "max_blank" share, or the
         allowed "labels". As in {"price": {"min": 0, "max_blank": 0.01}}.
     holidays
-        A country such as "US" or "DE-BY", or a list of dates. On those days only strange values, broken rules and
-        rows that cannot be judged raise alarms. It needs a `time_column`.
+        A country such as "US" or "DE-BY", or a list of dates. On those days only unusual values, broken rules and
+        rows that cannot be monitored raise alarms. It needs a `time_column`.
 
     Examples
     --------
@@ -159,7 +158,7 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
 
     @property
     def distance(self) -> float:
-        """From the last 512 rows to the reference, in its standard deviations; 0 until there is one."""
+        """The distance from the last 512 rows to the reference, in its standard deviations; 0 before it is fitted."""
         return self._core.distance
 
     @property
@@ -174,12 +173,12 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
 
     @property
     def notices(self) -> list[str]:
-        """What was left out of the reference or is wrong with it, as warnings said; then the cycles found in it."""
+        """The warnings about the reference, such as columns that were left out, and then the cycles found in it."""
         return self._core.notices
 
     @property
     def potential(self) -> Array:
-        """The semi-discrete potential that balances the reference over its clusters; empty until fitted."""
+        """The semi-discrete potential from the reference to its clusters, one number for each; empty until fitted."""
         return self._core.potential
 
     @property
@@ -188,15 +187,48 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         return performance_of(self._core)
 
     def add_labels(self, labels: Rows) -> list[DriftEvent]:
-        """Take a table with the `row_id` and `target` columns, before or after its rows. Return its events."""
+        """Take the true labels of monitored rows, for `Performance.measured`.
+
+        Parameters
+        ----------
+        labels
+            A table with the `row_id` and `target` columns. It may come before or after its rows.
+
+        Returns
+        -------
+        list of DriftEvent
+            The events that these labels raise under `max_loss`.
+        """
         return add_labels(self._core, to_table(labels))
 
     def update(self, row: Row) -> DriftEvent | None:  # type: ignore[override]
-        """Take one row, and return the event that it raises, if any. River's detectors return nothing."""
+        """Monitor one row, and set `drift_detected` as river's detectors do.
+
+        Parameters
+        ----------
+        row
+            A dict, a sequence of d values, or a single number.
+
+        Returns
+        -------
+        DriftEvent or None
+            The event that this row raises, if any.
+        """
         return self._core.update(row)
 
     def update_many(self, rows: Rows) -> list[DriftEvent]:
-        """Take rows, and return the events that they raise."""
+        """Monitor rows. The events do not depend on how the stream is cut into calls.
+
+        Parameters
+        ----------
+        rows
+            A table, or an array of shape (n, d).
+
+        Returns
+        -------
+        list of DriftEvent
+            The events that these rows raise, in order.
+        """
         return self._core.update_many(Batch(with_indexes(rows, self._core.time), self._core.state.baseline))
 
     def accept(self, column: Hashable | None = None) -> list[DriftEvent]:
@@ -247,7 +279,20 @@ class DriftMonitor(Model[Detector], base.DriftDetector):
         return as_frame(self)
 
     def clone(self, new_params: dict[str, Any] | None = None, include_attributes: bool = False) -> Self:
-        """A monitor that has seen no rows. It shares this one's fitted reference, so it costs little."""
+        """Make a monitor that has seen no rows. It shares the fitted reference, so it costs little.
+
+        Parameters
+        ----------
+        new_params
+            Settings to change, by name. The reference is then fitted again.
+        include_attributes
+            Whether to copy the running state too, as in river.
+
+        Returns
+        -------
+        DriftMonitor
+            The new monitor.
+        """
         state = self._core.state
         if include_attributes and not new_params:
             return copy.deepcopy(self)

@@ -13,10 +13,29 @@ from .protocols import Delivering, RowSink, Sink, Source
 
 
 def read(source: Any, **options: Any) -> Source:
-    """A source for a file, folder, glob, "-", address such as kafka://host:port/topic, or Python iterable.
+    """Open a file, a topic or any other stream of rows.
 
-    Iterate over it for Arrow tables, or hand it to `run` or to `DriftMonitor` as the reference.
-    The options of each kind of source are in docs/sources.md.
+    Parameters
+    ----------
+    source
+        A file, a folder, a glob or a Delta table, on disk or at an address such as "s3://bucket/path"; "-" for standard
+        input; "kafka://host:port/topic"; or a Python table or iterable.
+    **options
+        For files: `follow`, `encoding`, `delimiter`, `decimal`, `header`, `sheet` and `accept_gaps`. For Kafka:
+        `start`, `end`, `follow`, `group`, `timestamp`, `key`, `kafka_config`, `decoder`, `schema_registry` and
+        `accept_gaps`. They mean what the flags and address options of the same names do.
+
+    Returns
+    -------
+    Source
+        Iterate over it for Arrow tables, or hand it to `run`, to a solver, or to a monitor as its reference.
+
+    Examples
+    --------
+    >>> import pyarrow as pa, pyarrow.parquet as pq
+    >>> pq.write_table(pa.table({"price": [1.5, 2.5]}), "orders.parquet")
+    >>> [table.to_pydict() for table in read("orders.parquet")]
+    [{'price': [1.5, 2.5]}]
     """
     if isinstance(source, Source):
         return source

@@ -38,14 +38,38 @@ _MOST_UNDELIVERED = 50_000
 
 @dataclass(frozen=True)
 class Summary:
-    """How far a run has come, counting what was done before any resume.
+    """How far a `run` has come, including what it did before it last resumed.
 
-    `rows` reached the model and `skipped` did not. `finished` is whether the sources ended.
-    `lag` is how many records wait in the sources, and `checkpoint_time` when the last checkpoint
-    was written; each is None where there is none to tell. `sources_up` is false while a source's server
-    does not answer, and `undelivered` events wait for a sink's. `silent` is true from a silence event until
-    the source resumes. `drifts` counts alarms of every kind, and `new_drifts` those since a run last reached the end
-    of its source or an incident was accepted.
+    Attributes
+    ----------
+    rows
+        The number of rows that reached the model.
+    skipped
+        The number of bad rows that were left out.
+    drifts
+        The number of alarms of every kind.
+    finished
+        Whether the sources have ended.
+    lag
+        The number of records that wait in the sources, or None if that is unknown.
+    checkpoint_time
+        When the last checkpoint was written, in seconds since 1970, or None.
+    sources_up
+        False while a source's server does not answer.
+    undelivered
+        The number of events that wait for a sink's server.
+    silent
+        True from a "silence" event until the source resumes.
+    new_drifts
+        The number of alarms since a run last reached the end of its source, or since an incident was accepted.
+
+    Examples
+    --------
+    >>> import streamot
+    >>> rows = [{"x": 0.1}, {"x": "oops"}, {"x": 0.9}]
+    >>> summary = streamot.run(rows, streamot.SemiDiscreteOT([[0.0], [1.0]]), on_error="skip")
+    >>> summary.rows, summary.skipped, summary.finished
+    (2, 1, True)
     """
 
     rows: int

@@ -33,7 +33,27 @@ def event_id(run: str, event: Mapping[str, Any]) -> str:
 
 
 class Source(ABC):
-    """A stream of Arrow tables that can resume from a position. Iterating reads it from the start."""
+    """A stream of Arrow tables that can resume from a position. Iterating over it reads it from the start.
+
+    To write your own, give a subclass an `identity`, and the methods `open`, `read` and `position`. The others have
+    defaults.
+
+    Examples
+    --------
+    >>> import pyarrow as pa
+    >>> class Counter(Source):
+    ...     identity = "the numbers under 3"
+    ...     def open(self, position):
+    ...         self.next = position or 0
+    ...     def read(self, limit, wait):
+    ...         if self.next < 3:
+    ...             self.next += 1
+    ...             return pa.table({"n": [self.next - 1]})
+    ...     def position(self):
+    ...         return self.next
+    >>> pa.concat_tables(Counter()).to_pydict()
+    {'n': [0, 1, 2]}
+    """
 
     #: Tells this source from others in checkpoints and messages. It must hold no secret.
     identity: str
@@ -42,50 +62,126 @@ class Source(ABC):
 
     @abstractmethod
     def open(self, position: Any) -> None:
-        """Start after `position`, or afresh if that is None."""
+        """Start reading.
+
+        Parameters
+        ----------
+        position
+            What `position` returned before the last checkpoint, or None to start at the beginning.
+        """
 
     @abstractmethod
     def read(self, limit: int, wait: float) -> pa.Table | None:
-        """About `limit` rows at most; no rows if none came in `wait` seconds; None at the end.
+        """Read the next rows.
 
-        Raises `InputError` for input that cannot be read, and `BadRecordError` where it is one record.
+        Raise `BadRecordError` for one record that cannot be decoded, and `InputError` for other unreadable input.
+
+        Parameters
+        ----------
+        limit
+            About the most rows to return.
+        wait
+            The most seconds to wait for rows.
+
+        Returns
+        -------
+        pyarrow.Table or None
+            The rows; an empty table if none came in time; or None at the end.
         """
 
     @abstractmethod
     def position(self) -> Any:
-        """Where the rows read so far end, as JSON values."""
+        """Return where the rows that were read so far end, as JSON values."""
 
     def position_before(self, row: int) -> Any:
-        """Where the rows end that precede this one of the last table, or the last bad record.
+        """Find the position just before a row, so that a run which stops at a bad row can save all earlier ones.
 
-        With it, a run that stops at a bad row saves all rows before that one. None if the source cannot tell.
+        Parameters
+        ----------
+        row
+            An index into the last table that was read; 0 after a bad record.
+
+        Returns
+        -------
+        JSON values or None
+            None if the source cannot tell.
         """
         return None
 
     def use_time(self, time: TimeColumn) -> None:  # noqa: B027 - optional
-        """Called before `open` if the model has a time column, whose `names` a source may want to sort by."""
+        """Called before `open` if the model has a time column.
+
+        Parameters
+        ----------
+        time
+            The time column, whose `names` a source may want to sort by.
+        """
 
     def reads_path(self, path: str) -> bool:
-        """Whether what is written to this local path would change the source. A run refuses such an output."""
+        """Tell whether writing to a path would change this source. A run refuses such an output.
+
+        Parameters
+        ----------
+        path
+            A local path.
+
+        Returns
+        -------
+        bool
+            False by default.
+        """
         return False
 
     def content_if(self, start: bytes) -> bytes | None:
-        """The whole of a source that is a single file and starts so. The command finds a profile this way."""
+        """Read a source that is a single file of a certain type. The command recognises a profile this way.
+
+        Parameters
+        ----------
+        start
+            The bytes with which the file must begin.
+
+        Returns
+        -------
+        bytes or None
+            The whole file, or None for any other source.
+        """
         return None
 
     def locate(self, row: int) -> str:
-        """Where a person would find this row of the last table read."""
+        """Describe where a row is, for an error message.
+
+        Parameters
+        ----------
+        row
+            An index into the last table that was read.
+
+        Returns
+        -------
+        str
+            Such as a file and a row number. By default, the `identity`.
+        """
         return self.identity
 
     def origins(self) -> Callable[[int], tuple[str, int | None]]:
-        """A function from a row of the last table read to its file or partition, and its row or offset there.
+        """Return a function from a row of the last table to its file or partition, and its row or offset there.
 
-        It must stay true after more tables are read.
+        The function must stay valid after more tables are read.
         """
         return lambda row: (self.identity, None)
 
     def changes_since(self, position: Any) -> dict[str, bool]:
-        """The files with rows to read after a position, each with whether some of it was read before."""
+        """List the files that have rows to read, so that a scheduled run can find corrected ones.
+
+        Parameters
+        ----------
+        position
+            What `position` returned earlier.
+
+        Returns
+        -------
+        dict
+            For each file, whether some of it was read before that position.
+        """
         return {}
 
     def saved(self) -> None:  # noqa: B027 - optional
@@ -117,19 +213,54 @@ def tell_time(source: Source, core: Any) -> None:
 
 
 class Sink(ABC):
-    """Where events go."""
+    """A destination for the events of a `run`. To write your own, give a subclass the method `write`.
+
+    Examples
+    --------
+    >>> import numpy as np, streamot
+    >>> class Pager(Sink):
+    ...     def write(self, event):
+    ...         print("page about", event["columns"])
+    >>> random = np.random.default_rng(0)
+    >>> monitor = streamot.DriftMonitor({"price": random.normal(40, 4, 3000)}, seed=0, alerts="breaks")
+    >>> summary = streamot.run({"price": random.normal(60, 4, 500)}, monitor, Pager())
+    page about ['price']
+    """
 
     #: Tells this sink from others in checkpoints. It must hold no secret.
     identity: str = ""
 
     def open(self, position: Any, run: str) -> None:  # noqa: B027 - optional
-        """Start after `position`, or afresh if that is None. `run` is an id that survives restarts."""
+        """Start writing.
+
+        Parameters
+        ----------
+        position
+            What `flush` returned before the last checkpoint, or None in a new run.
+        run
+            An id of the run that survives restarts.
+        """
 
     @abstractmethod
-    def write(self, event: Mapping[str, Any]) -> None: ...
+    def write(self, event: Mapping[str, Any]) -> None:
+        """Send one event.
+
+        Parameters
+        ----------
+        event
+            Its fields, as `DriftEvent.to_dict` gives them.
+        """
 
     def observe(self, summary: Any, model: Any) -> None:  # noqa: B027 - optional
-        """Called between batches, and while the sources are idle, with the run's `Summary`."""
+        """Called between batches, and while the sources are idle, for example to update metrics.
+
+        Parameters
+        ----------
+        summary
+            The run's `Summary` so far.
+        model
+            The monitor or solver that the run feeds.
+        """
 
     def flush(self) -> Any:
         """Make all that was written durable, and return the position after it, as JSON values."""
@@ -162,7 +293,7 @@ class RowSink(Sink):
 
 @runtime_checkable
 class Delivering(Protocol):
-    """A sink that sends events in the background. It waits for its receiver for so many seconds of `patience`."""
+    """A sink that sends events in the background. `patience` is how long it waits for its receiver, in seconds."""
 
     patience: ClassVar[float]
 

@@ -56,30 +56,38 @@ def run(
     events
         Where events go: a path, an address, a function of one dict, a `Sink`, or a list of these.
     checkpoint
-        A folder. The run resumes from it, and saves to it at the start, at the end, and every
-        `checkpoint_rows` rows or `checkpoint_seconds`. It keeps `keep_checkpoints`; 0 keeps all.
+        A folder. The run resumes from it, and saves to it at the start and at the end.
+    checkpoint_rows, checkpoint_seconds
+        The run also saves after this number of rows or of seconds, whichever comes first.
+    keep_checkpoints
+        The number of checkpoints that the folder keeps; 0 keeps all.
     context
         JSON values that a checkpoint must share to be resumed, such as a version of the data.
     on_error
         "stop" at a bad row with an `InputError`, after saving all before it; or "skip" it, count it and log it.
     estimate_every
-        A solver reports an estimate each time this many more rows have come; less often if a
+        A solver reports an estimate each time this number of rows has come; less often if a
         `ContinuousOT` without a half-life finds that a stream has changed. That solver works its estimate
         out afresh only when the rows have grown by a tenth, or by half a half-life, and repeats it in between.
         A `Quantizer` reports none.
     progress
-        Called between batches, and while the sources are idle.
+        A function that is called with the `Summary` so far between batches, and while the sources are idle.
     stop
         Ends the run cleanly when set. By default SIGINT and SIGTERM do, and then take their course.
     silence
-        A duration such as "10m". A source that gives no rows for so long raises a "silence" event, and a
+        A duration such as "10m". A source that gives no rows for this long raises a "silence" event, and a
         "resumed" one when it does again. A Python iterator must yield empty batches for that to be seen.
     labels
         A source of late labels for a monitor's `add_labels`. It may be added to a run that resumes.
     scheduled
         For a monitor that is run regularly over a folder, with a `checkpoint`. A file that has changed since it was
-        read is judged again. A run that finds no new rows raises a "silence" event, unless the last came within
+        read is monitored again. A run that finds no new rows raises a "silence" event, unless the last came within
         `silence`.
+
+    Returns
+    -------
+    Summary
+        The counts of rows and alarms, and whether the source ended.
 
     Examples
     --------

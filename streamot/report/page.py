@@ -14,9 +14,25 @@ from .html import as_page
 
 
 def write_report(monitor: Model[Any], path: Location) -> None:
-    """Write one self-contained HTML page on what a monitor has seen, or on how a `ContinuousOT`'s streams differ.
+    """Write a self-contained HTML page on what a monitor has seen, or on how two streams differ.
 
-    A loaded one serves as well.
+    Parameters
+    ----------
+    monitor
+        A `DriftMonitor`, a `KeyedMonitor` or a `ContinuousOT`, which may have been loaded from a checkpoint.
+    path
+        A local path.
+
+    Examples
+    --------
+    >>> import numpy as np, streamot
+    >>> random = np.random.default_rng(0)
+    >>> monitor = streamot.DriftMonitor({"price": random.normal(40, 4, 3000)}, seed=0, alerts="breaks")
+    >>> events = monitor.update_many({"price": random.normal(60, 4, 500)})
+    >>> write_report(monitor, "drift.html")
+    >>> import pathlib
+    >>> "price" in pathlib.Path("drift.html").read_text(encoding="utf-8")
+    True
     """
     write_atomically(local(path), report_of(monitor).encode(errors="replace"))
 

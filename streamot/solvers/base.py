@@ -93,7 +93,20 @@ class Configurable(Model[SolverType]):
     """A public class whose settings are checked as they are assigned."""
 
     def clone(self, new_params: dict[str, Any] | None = None, include_attributes: bool = False) -> Self:
-        """A fresh one with the same settings, but for the `new_params`."""
+        """Make a model with the same settings, which has learned nothing.
+
+        Parameters
+        ----------
+        new_params
+            Settings to change, by name.
+        include_attributes
+            Whether to copy what has been learned too, as in river.
+
+        Returns
+        -------
+        Self
+            The new model.
+        """
         clone = super().clone(new_params, include_attributes)
         if isinstance(self._core, SupportCore) and "support" not in (new_params or {}):
             core_of(clone).state.layout = self._core.layout
@@ -109,7 +122,18 @@ class Configurable(Model[SolverType]):
 
 class Solver(Configurable[SolverType], base.Transformer):
     def transform_one(self, x: Row) -> dict[Hashable, Any]:
-        """`transform_many` for one row, as a dict: by name, or by index if the columns have none."""
+        """Apply `transform_many` to one row.
+
+        Parameters
+        ----------
+        x
+            A dict, or a sequence of d numbers.
+
+        Returns
+        -------
+        dict
+            The mapped row: by column name, or by index if the columns have no names.
+        """
         [moved] = self.transform_many(self._core.one(x))
         return self._core.as_dict(moved)
 

@@ -12,19 +12,38 @@ _MOST_BIAS = 0.05
 
 @dataclass(frozen=True)
 class Estimate:
-    """The value min ⟨c, π⟩ + ε·KL(π | μ⊗ν), from rows scored before they were learned from.
+    """What a streaming solver knows of its problem's value, and whether that can be trusted.
 
-    `stderr` counts the chance in the rows, and the bias that optimisation and compression have left.
-    `value ± 1.96 * stderr` is a 95% interval once `converged` is true.
-    `marginal_error` estimates the L1 distance between the plan's marginal and the
-    true one, from 0 to 2. `n` counts the rows used. With no rows, the value is NaN.
+    Attributes
+    ----------
+    value
+        min ⟨c, π⟩ + ε·KL(π | μ⊗ν), or a divergence. It is NaN before the first rows.
+    stderr
+        Its standard error, which counts sampling noise and the bias that optimisation and compression have left.
+    marginal_error
+        The estimated L1 distance between the plan's marginal and the true one, from 0 to 2.
+    n
+        The number of rows used.
+    converged
+        Whether the result can be used. If it is true, `value ± 1.96 * stderr` is a 95% interval.
+    differs
+        For a divergence, whether the streams differ by more than chance. For equal streams it is true once in 100 at
+        most.
+    method
+        Between two streams, the method that gave the value: "sketches", "features" or "kernel".
+    chi2
+        For a support, Σ (mass − weight)²/weight over its points, which is 0 for a perfect fit.
+    mass
+        In unbalanced or partial transport, the mass that the plan moves, where each side has 1.
 
-    A divergence also says in `differs` whether the streams differ by more than chance. For equal ones
-    that is true once in 100 at most.
-
-    Between two streams, `method` names the solver that gave the value: "sketches", "features" or "kernel".
-    Toward a support, `chi2` is Σ (mass − weight)²/weight over its points, which is 0 for a perfect fit.
-    Under `unbalanced` or `mass`, `mass` is how much the plan moves, where each side has 1.
+    Examples
+    --------
+    >>> import numpy as np, streamot
+    >>> ot = streamot.SemiDiscreteOT([[0.25], [0.75]], epsilon=0)
+    >>> ot.learn_many(np.random.default_rng(0).random((50_000, 1)))
+    >>> estimate = ot.estimate()
+    >>> estimate.converged, estimate.n, abs(estimate.value - 1 / 48) < 3 * estimate.stderr
+    (True, 50000, True)
     """
 
     value: float

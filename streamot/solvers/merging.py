@@ -14,10 +14,19 @@ Mergeable = TypeVar("Mergeable")
 
 
 def merge(solvers: Iterable[Mergeable]) -> Mergeable:
-    """One solver that knows what all these do, and can learn on. They are left as they were.
+    """Combine solvers that have learned from disjoint shards of the same data.
 
-    They must be all `SemiDiscreteOT` or all `ContinuousOT`, with the same settings but for the seed,
-    and their shards must be alike: deal rows out at random, not by time or by customer.
+    The shards must be alike, so deal the rows out at random, and not by time or by customer.
+
+    Parameters
+    ----------
+    solvers
+        All `SemiDiscreteOT` or all `ContinuousOT`, with the same settings except for the seed. They are left unchanged.
+
+    Returns
+    -------
+    SemiDiscreteOT or ContinuousOT
+        A new solver that stands for all their rows, and can go on learning.
 
     Examples
     --------

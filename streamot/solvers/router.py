@@ -95,11 +95,11 @@ class Routing(SupportCore):
 
 
 class Router(Configurable[Routing], base.Estimator):
-    """Sends each row to one of a few points at once, cheaply, and keeps every point near its quota.
+    """Sends each row to one of a few points as it arrives, at a low cost, and keeps every point near its quota.
 
-    A point's lead is its load less its quota of all the rows so far. No lead ever exceeds `slack`. Within that, the
-    router seeks the least total cost. This is semi-discrete transport at ε = 0, by Algorithm 2 of Genevay, Cuturi,
-    Peyré and Bach (2016) with a constant step: a point's price grows with its lead. It draws no random numbers.
+    A point's lead is its load minus its quota of all the rows so far. No lead ever exceeds `slack`. Within that bound,
+    the router seeks the least total cost. This is semi-discrete transport at ε = 0, by SGD with a constant step size: a
+    point's price grows with its lead. It draws no random numbers.
 
     Parameters
     ----------
@@ -108,9 +108,14 @@ class Router(Configurable[Routing], base.Estimator):
     weights
         Their quotas, shape (m,), normalised to sum to 1. Equal by default. A quota of 0 closes a point.
     cost
-        As for `SemiDiscreteOT`.
+        The ground cost: "sqeuclidean", "euclidean", "l1", "cosine", "dot" for minus the inner product, or a function
+        from arrays of shapes (n, d) and (m, d) to one of shape (n, m).
     slack
         The most rows by which a point may be ahead of its quota, at least 1. More slack gives a lower cost.
+
+    References
+    ----------
+    Genevay, Cuturi, Peyré and Bach, "Stochastic Optimization for Large-scale Optimal Transport", 2016, Algorithm 2.
 
     Examples
     --------
@@ -130,11 +135,37 @@ class Router(Configurable[Routing], base.Estimator):
         self._attach(Routing(Settings(support, weights, cost, slack)))
 
     def route_one(self, x: Row, *, w: float = 1.0) -> int:
-        """The index of the point that takes this row. A row of weight `w` counts as that many, up to the slack."""
+        """Route one row.
+
+        Parameters
+        ----------
+        x
+            A dict, or a sequence of d numbers.
+        w
+            The number of rows that it counts as, at most `slack`.
+
+        Returns
+        -------
+        int
+            The index of the point that takes the row.
+        """
         return int(self._core.route_many(self._core.one(x), one_weight(w))[0])
 
     def route_many(self, rows: Rows, *, w: Any = None) -> Array:
-        """The same indices as `route_one` gives for one row after another: shape (n,)."""
+        """Route rows, with the same result as `route_one` on one after another.
+
+        Parameters
+        ----------
+        rows
+            Shape (n, d).
+        w
+            Their weights: shape (n,), or one number for all. A row of weight 2 counts as two rows.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            Indices into the support.
+        """
         return self._core.route_many(rows, w)
 
     @property
@@ -143,5 +174,11 @@ class Router(Configurable[Routing], base.Estimator):
         return self._core.state.loads.copy()
 
     def set_weights(self, weights: Any) -> None:
-        """New quotas for the rows from now on. Each point keeps its lead, or its lag."""
+        """Change the quotas for the rows from now on. Each point keeps its lead.
+
+        Parameters
+        ----------
+        weights
+            The new quotas, shape (m,).
+        """
         self.weights = weights

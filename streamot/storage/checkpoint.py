@@ -54,10 +54,27 @@ def _without_functions(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def to_bytes(model: Model[Any] | Result, *, shared: Any = None) -> bytes:
-    """A model or a `Solution` in the checkpoint format.
+    """Serialise a model in the checkpoint format, for example for the state store of a stream processor.
 
-    With `shared`, the fitted monitor of which this one is a clone, only the small running state is
-    written: not the reference, nor the record for a report.
+    Parameters
+    ----------
+    model
+        A monitor, a solver or a `Solution`.
+    shared
+        The fitted `DriftMonitor` of which the model is a clone. Only the small running state is then written, without
+        the reference and without the history for a report.
+
+    Returns
+    -------
+    bytes
+        What `from_bytes` reads.
+
+    Examples
+    --------
+    >>> import numpy as np, streamot
+    >>> fitted = streamot.DriftMonitor(np.random.default_rng(0).normal(size=(3000, 8)), seed=0)
+    >>> len(to_bytes(fitted.clone(), shared=fitted)) < len(to_bytes(fitted)) / 4
+    True
     """
     checkpoint = Checkpoint.of(model)
     if shared is not None:
@@ -67,7 +84,33 @@ def to_bytes(model: Model[Any] | Result, *, shared: Any = None) -> bytes:
 
 
 def from_bytes(data: bytes, *, shared: Any = None, cost: Any = None, text_model: Any = None) -> Any:
-    """The model that `to_bytes` wrote, given the same `shared` monitor, `cost` or `text_model`, if it had one."""
+    """Rebuild a model from bytes.
+
+    Parameters
+    ----------
+    data
+        What `to_bytes` returned.
+    shared
+        The same fitted monitor that `to_bytes` was given, if any.
+    cost
+        The cost function, if the model had one of your own. Checkpoints hold no code.
+    text_model
+        The function that embeds texts, if the model had one.
+
+    Returns
+    -------
+    model
+        A monitor, a solver or a `Solution`, which goes on where it stopped.
+
+    Examples
+    --------
+    >>> import streamot
+    >>> router = streamot.Router([[0.0], [1.0]])
+    >>> router.route_one([0.9])
+    1
+    >>> from_bytes(to_bytes(router)).loads
+    array([0., 1.])
+    """
     checkpoint = decode_checkpoint(data)
     if checkpoint.kind != _RUNNING or shared is None:
         return checkpoint.model(cost, text_model)

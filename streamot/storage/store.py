@@ -33,21 +33,80 @@ def local(location: Location) -> Path:
 
 
 def save(model: Model[Any] | Result, path: Location) -> None:
-    """Write a model or a `Solution` to one file. The file is replaced whole or not at all."""
+    """Write a model to one file. The file is replaced whole or not at all.
+
+    Parameters
+    ----------
+    model
+        A monitor, a solver or a `Solution`.
+    path
+        A local path.
+
+    Examples
+    --------
+    >>> import streamot
+    >>> save(streamot.solve_discrete([[0.0]], [[2.0]]), "solution.streamot")
+    >>> load("solution.streamot").transport_cost
+    4.0
+    """
     write_atomically(local(path), to_bytes(model))
 
 
 def load(path: Location, *, cost: Any = None, text_model: Any = None) -> Any:
-    """Read a model from a file, or from the newest sound checkpoint in a folder.
+    """Read a model that this or any earlier release has saved.
 
-    Checkpoints hold no code, so a solver with a cost function needs it again as `cost`. So does a model
-    that reads texts with a function, as `text_model`.
+    Parameters
+    ----------
+    path
+        A file, such as a profile, or a folder of checkpoints, of which the newest undamaged one is read.
+    cost
+        The cost function, if the model had one of your own. Checkpoints hold no code.
+    text_model
+        The function that embeds texts, if the model had one.
+
+    Returns
+    -------
+    model
+        A monitor, a solver or a `Solution`, which goes on where it stopped.
+
+    Examples
+    --------
+    >>> import streamot
+    >>> router = streamot.Router([[0.0], [1.0]])
+    >>> router.route_one([0.9])
+    1
+    >>> save(router, "router.streamot")
+    >>> load("router.streamot").loads
+    array([0., 1.])
     """
     return read_checkpoint(path).model(cost, text_model)
 
 
 def history(folder: Location, *, cost: Any = None, text_model: Any = None) -> Iterator[Any]:
-    """The model in each checkpoint that a folder keeps, oldest first."""
+    """Read each checkpoint that a folder keeps.
+
+    Parameters
+    ----------
+    folder
+        The `checkpoint` folder of a `run`.
+    cost
+        The cost function, if the model had one of your own. Checkpoints hold no code.
+    text_model
+        The function that embeds texts, if the model had one.
+
+    Returns
+    -------
+    iterator of models
+        Oldest first. A damaged checkpoint is skipped with a warning.
+
+    Examples
+    --------
+    >>> import numpy as np, streamot
+    >>> rows, solver = np.random.default_rng(0).normal(size=(4096, 1)), streamot.SemiDiscreteOT([[0.0], [1.0]])
+    >>> summary = streamot.run(rows, solver, checkpoint="state", checkpoint_rows=2048, keep_checkpoints=0)
+    >>> [model.estimate().n for model in history("state")]
+    [0, 2048, 4096]
+    """
     if not Path(folder).is_dir():
         raise CheckpointError(f"{folder}: no such folder")
     for path in checkpoint_files(folder):

@@ -77,20 +77,33 @@ class TwoStreamSolver(Solver[TwoStreamType]):
     cost: Cost
 
     def learn_one(self, x: Row = None, y: Row = None, *, wx: float = 1.0, wy: float = 1.0) -> None:
-        """Take one row of either stream, or of both, each with its weight."""
+        """Learn from one row of either stream, or of both.
+
+        Parameters
+        ----------
+        x, y
+            Each is a dict, or a sequence of d numbers.
+        wx, wy
+            Their weights.
+        """
         self._core.learn_many(
             [None if row is None else self._core.one(row) for row in (x, y)], [one_weight(wx), one_weight(wy)]
         )
 
     def learn_many(self, x: Rows = None, y: Rows = None, *, wx: Any = None, wy: Any = None) -> None:
-        """Take rows of either stream, or of both, in any numbers. A source from `read` is read to its end.
+        """Learn from rows of either stream, or of both.
 
-        `wx` and `wy` are their weights: one for each row, or one number for all. A row of weight 2 counts as two.
+        Parameters
+        ----------
+        x, y
+            Shapes (n, d) and (m, d), or sources from `read`, which are read to their ends.
+        wx, wy
+            Their weights: one for each row, or one number for all. A row of weight 2 counts as two rows.
         """
         (self._core.learn_sources if is_source(x) or is_source(y) else self._core.learn_many)([x, y], [wx, wy])
 
     def estimate(self) -> Estimate:
-        """`n` counts the rows used of the stream that has given fewer."""
+        """Return an `Estimate` of the value. Its `n` counts the rows used of the shorter stream."""
         return self._core.estimate()
 
     def flush(self) -> None:
@@ -103,18 +116,49 @@ class TwoStreamSolver(Solver[TwoStreamType]):
         return self._core.usage
 
     def u(self, rows: Rows) -> Array:
-        """The potential of the first stream at any points. Only u(x) + v(y) is unique."""
+        """Evaluate the potential of the first stream at any points. Only the sum u(x) + v(y) is unique.
+
+        Parameters
+        ----------
+        rows
+            Shape (n, d).
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The potential at each row.
+        """
         return self._core.potential_at(X, rows)
 
     def v(self, rows: Rows) -> Array:
-        """The potential of the second stream at any points."""
+        """Evaluate the potential of the second stream at any points.
+
+        Parameters
+        ----------
+        rows
+            Shape (n, d).
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The potential at each row.
+        """
         return self._core.potential_at(Y, rows)
 
     def transform_many(self, rows: Rows) -> Array:
-        """The barycentric map: for each row, the mean of where its mass goes in the second stream.
+        """Apply the barycentric map from the first stream to the second.
 
-        Under the cosine cost, results are means of unit vectors. With `standardize`, they are the compared
-        columns in their own units, and a category gives its likeliest label, in an array of objects.
+        Parameters
+        ----------
+        rows
+            Shape (n, d).
+
+        Returns
+        -------
+        ndarray of shape (n, d)
+            For each row, the mean of where its mass goes. Under the cosine cost, that is a mean of unit vectors. With
+            `standardize`, the array holds objects: the compared columns in their own units, and for a category its
+            likeliest label.
         """
         return self._core.transform_many(rows)
 

@@ -65,23 +65,41 @@ class Moved:
 @saved("Solution", _problem="problem", _potential="potential", _moved="moved")
 @dataclass(frozen=True, eq=False)
 class Solution(Result):
-    """`value` is min ⟨c, π⟩ + ε·KL(π | μ⊗ν), and π = μ⊗ν·exp((u ⊕ v − c)/ε).
+    """The result of `solve_discrete` between n points x and m points y.
 
-    `marginal_error` is the L1 error of π's second marginal; its first is exact. `passes` counts
-    sweeps over the costs, and `method` names the one that made the last. `mass` is that of π, which is 1 unless the
-    problem is unbalanced or partial.
+    The plan is π = μ⊗ν·exp((u ⊕ v − c)/ε), and only `plan` builds it whole. The other methods compute it a few rows at
+    a time, which takes one pass over the costs. A solution keeps a copy of its points, and can be pickled or written
+    with `save`.
 
-    Only `plan` builds π. The other methods go through it a few rows at a time, which takes a pass over the costs.
-    A solution keeps a copy of its points, and can be pickled, or written with `streamot.save`.
+    Attributes
+    ----------
+    value
+        min ⟨c, π⟩ + ε·KL(π | μ⊗ν).
+    u, v
+        The dual potentials, of shapes (n,) and (m,).
+    marginal_error
+        The L1 error of the plan's second marginal. Its first marginal is exact.
+    converged
+        Whether that error is within the tolerance, and rounding cannot have spoilt the value.
+    passes
+        The number of passes over the costs.
+    method
+        The method that made the last pass: "sinkhorn" or "sag".
+    epsilon
+        The regularisation that was used.
+    mass
+        The plan's total mass, which is 1 unless the problem is unbalanced or partial.
 
     Examples
     --------
     >>> import streamot
     >>> solution = streamot.solve_discrete([[0.0], [1.0]], [[2.0], [1.0]], epsilon=0.01)
-    >>> round(solution.transport_cost, 2), solution.match()
-    (1.0, array([1, 0]))
+    >>> round(solution.transport_cost, 2), solution.match(), solution.top(1)[0].ravel()
+    (1.0, array([1, 0]), array([1, 0]))
     >>> solution.transform_many([[0.1]]).round(2)
     array([[1.]])
+    >>> solution.gradient()[0].round(2).ravel()
+    array([-1., -1.])
     """
 
     value: float
@@ -99,7 +117,7 @@ class Solution(Result):
     _moved: Moved | None = field(default=None, repr=False)
 
     def plan(self) -> Array:
-        """π, of shape (len(x), len(y))."""
+        """Return the dense plan π, of shape (n, m)."""
         problem = self._problem
         matrix = np.zeros((len(problem.x), len(problem.y)))
         for block, part in self._plan_blocks():
@@ -114,9 +132,13 @@ class Solution(Result):
             yield block, shares
 
     def left_behind(self) -> tuple[Array, Array]:
-        """For each point of x, and of y, the share of its mass that the plan does not move. Near 1, it is foreign.
+        """Score the points by how much of them unbalanced or partial transport does not move.
 
-        Under `unbalanced` it is negative for a point that gives or gets more than its mass. It is 0 without any mass.
+        Returns
+        -------
+        in_x, in_y : ndarrays of shapes (n,) and (m,)
+            The share of each point's mass that is not moved. A point near 1 is an outlier. Under `unbalanced` the share
+            is negative for a point that gives or gets more than its mass. It is 0 for a point without mass.
         """
         problem, moved = self._problem, self._moved
         if moved is None:
@@ -142,7 +164,18 @@ class Solution(Result):
         return float(total)
 
     def transform_many(self, rows: Rows) -> Array:
-        """The barycentric map: for any rows, the mean of the points of y to which each goes. Its shape is (n, d)."""
+        """Apply the barycentric map, also to rows that the solver has not seen.
+
+        Parameters
+        ----------
+        rows
+            Shape (k, d).
+
+        Returns
+        -------
+        ndarray of shape (k, d)
+            For each row, the mean of the points of y to which its mass goes.
+        """
         problem = self._with_points("map")
         points, y = embed(problem.cost, read_points(rows, problem.layout)[0]), problem.y[problem.held]
         moved, origin = np.empty_like(points), np.median(y, axis=0)
@@ -152,7 +185,18 @@ class Solution(Result):
         return moved
 
     def match(self, seed: int | None = 0) -> Array:
-        """For each row of x, an index into y, drawn by the row's shares. A `seed` of None draws anew in each call."""
+        """Pair each row of x with a row of y, which is drawn at random by the row's shares.
+
+        Parameters
+        ----------
+        seed
+            The same seed gives the same result. With None, each call draws anew.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            Indices into y. Two rows may get the same one.
+        """
         check_optional("seed", seed, whole=True)
         return self._drawn(self._problem.sources, np.random.default_rng(seed).random(len(self._problem.x)))
 
@@ -163,7 +207,18 @@ class Solution(Result):
         return problem.held[np.concatenate(chosen)]
 
     def top(self, k: int) -> tuple[Array, Array]:
-        """For each row of x, the k indices into y that get most of it, and their shares. Both have shape (n, k)."""
+        """Find the k points of y that get most of each row of x.
+
+        Parameters
+        ----------
+        k
+            How many points to return for each row.
+
+        Returns
+        -------
+        indices, shares : ndarray of shape (n, k)
+            Indices into y, and the share of the row that each point gets.
+        """
         check_number("k", k, 1, whole=True)
         problem = self._problem
         if k > len(problem.held):
@@ -178,7 +233,13 @@ class Solution(Result):
         return problem.held[places], shares
 
     def gradient(self) -> tuple[Array, Array]:
-        """That of `value` in the points, at this ε: two arrays, shaped as x and y."""
+        """Differentiate `value` with respect to the points, at a fixed ε.
+
+        Returns
+        -------
+        in_x, in_y : ndarrays of shapes (n, d) and (m, d)
+            The gradients with respect to x and to y.
+        """
         problem = self._with_points("gradient")
         in_y = np.zeros(problem.y.shape)
         in_x, in_y[problem.held] = gradient_of(problem.cost, problem.x, problem.y[problem.held], self._plan_blocks())

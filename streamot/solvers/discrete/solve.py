@@ -78,36 +78,50 @@ def solve_discrete(
     unbalanced: float | tuple[float, float] | None = None,
     mass: float | None = None,
 ) -> Solution:
-    """Solve min ⟨c, π⟩ + ε·KL(π | μ⊗ν) between weighted points.
+    """Solve optimal transport between two finite sets of weighted points.
 
-    By SAG (Algorithm 1 of Genevay, Cuturi, Peyré and Bach, 2016) or by stabilised Sinkhorn.
+    It solves min ⟨c, π⟩ + ε·KL(π | μ⊗ν) over the plans π with marginals μ and ν, by stabilised Sinkhorn or by the
+    stochastic average gradient method (SAG).
 
     Parameters
     ----------
     x, y
         Points of shapes (n, d) and (m, d), or sources from `read`. Leave them out if `cost` is a matrix.
     x_weights, y_weights
-        Their masses, which are equal and sum to 1 by default. They are normalised, unless mass need not be kept.
+        Their masses, of shapes (n,) and (m,). They are equal by default. They are normalised to sum to 1, except in
+        unbalanced and partial transport.
     epsilon
         The regularisation, above 0. By default a tenth of the spread of the costs.
     cost
-        As for `SemiDiscreteOT`, or a matrix of shape (n, m), in which infinity forbids a pair. So does
-        the absence of a pair from a SciPy sparse matrix.
+        The ground cost: "sqeuclidean", "euclidean", "l1", "cosine", "dot" for minus the inner product, or a function
+        from arrays of shapes (n, d) and (m, d) to one of shape (n, m). It may also be a matrix of shape (n, m).
+        Infinity in it forbids a pair, and so does the absence of a pair from a SciPy sparse matrix.
     method
-        "sag", "sinkhorn", or "auto": Sinkhorn, unless it is slow and SAG then measures faster.
+        "sag", "sinkhorn", or "auto", which uses Sinkhorn unless that is slow and SAG proves faster.
     tol
         The marginal error at which to stop. Rounding puts a floor near 1e-6; the solver warns if it stalls there.
     seed
-        For the mini-batches of SAG.
+        Seeds the mini-batches of SAG.
+    max_passes
+        The most passes over the costs. A solver that runs out of them has not `converged`.
     step
-        SAG's step as a multiple of the paper's 1/L, from v = 0 and with no safeguard.
+        SAG's step size as a multiple of the paper's 1/L, from v = 0 and with no safeguard.
     init
         A warm start: the `Solution` of a similar problem, or a potential on y of shape (m,).
     unbalanced
         The weight ρ of the penalties ρ·KL(π₁ | μ) and ρ·KL(π₂ | ν) that replace the constraints on the marginals, in
         the units of the cost. A pair gives one for each side, and infinity keeps that side exact.
     mass
-        Partial transport: the share of the lighter side that is moved. No point gives or gets more than its mass.
+        For partial transport: the share of the lighter side that is moved. No point gives or gets more than its mass.
+
+    Returns
+    -------
+    Solution
+        The value and the potentials, from which it computes the plan, the map, pairs and gradients on demand.
+
+    References
+    ----------
+    Genevay, Cuturi, Peyré and Bach, "Stochastic Optimization for Large-scale Optimal Transport", 2016, Algorithm 1.
 
     Examples
     --------

@@ -41,13 +41,43 @@ _TRIED = 2048
 
 @dataclass(frozen=True)
 class Performance:
-    """How the user's model does on the latest `rows`: up to 4,096, and only those since a column broke or was mended.
+    """How your model is doing on the latest rows, as `DriftMonitor.performance` gives it.
 
-    `estimated`, `stderr` and `reference` map each metric's name to its value. The true value on those rows is usually
-    within two `stderr` of the estimate. `measured` is from the `labelled` rows, which are the latest whose labels came.
-    The `cause` is "column" if the `columns` are broken, "population" if other rows have come, or None. `column` is
-    the one most to blame. A `note` says why there is no estimate, or that the labels contradict it.
-    `unmatched` counts the labels that are waiting, since no row has their ids.
+    Attributes
+    ----------
+    estimated
+        Each metric by its name, such as "accuracy", estimated without labels.
+    stderr
+        Each estimate's standard error. The true value on these rows is usually within two of them.
+    reference
+        Each metric in the reference.
+    measured
+        Each metric on the latest rows whose labels have come.
+    cause
+        "column" if a column is broken, "population" if the population has changed, or None.
+    column
+        The column that is most to blame.
+    columns
+        All broken columns.
+    rows
+        The number of rows behind the estimate: at most 4,096, and only those since a column last broke or was fixed.
+    labelled
+        The number of rows behind `measured`.
+    note
+        Why there is no estimate, or that the labels contradict it.
+    unmatched
+        The number of labels that are waiting, because no row has their ids.
+
+    Examples
+    --------
+    >>> import numpy as np, streamot
+    >>> random = np.random.default_rng(0)
+    >>> score = random.random(8000)
+    >>> reference = {"score": score[:4000], "label": random.random(4000) < score[:4000]}
+    >>> monitor = streamot.DriftMonitor(reference, prediction="score", target="label", seed=0)
+    >>> events = monitor.update_many({"score": score[4000:]})
+    >>> abs(monitor.performance.estimated["accuracy"] - 0.75) < 0.03, monitor.performance.cause
+    (True, None)
     """
 
     estimated: dict[str, float] = field(default_factory=dict)
