@@ -10,7 +10,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 60.0
 _SHORTEST_BACK_OFF, _LONGEST_BACK_OFF = 0.25, 30.0
 
 
-class AwayError(Exception):
+class UnavailableError(Exception):
     """An external service is unavailable, but a retry may work. `pause` is the delay in seconds that it asked for."""
 
     def __init__(self, cause: str, pause: float = 0) -> None:
@@ -18,7 +18,7 @@ class AwayError(Exception):
         self.pause = pause
 
 
-class RefusedError(AwayError):
+class RefusedError(UnavailableError):
     """The service answered, but rejected the request. This may be temporary too, as while a receiver is being set up.
 
     `own` is whether the rejection is specific to this message, so that other messages may succeed.

@@ -28,7 +28,7 @@ from .keyed_step import KeyedStep
 _PIECE = 2**19
 #: Starts an entry that only says how many pieces there are.
 _IN_PIECES = b"pieces:"
-#: The store drops a key after so many of its silences. It goes by the messages' timestamps, and not by the rows'.
+#: The store drops a key after this multiple of `expire_after`, since its clock is the messages' and not the rows'.
 _GRACE = 2
 
 

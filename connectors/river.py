@@ -16,7 +16,7 @@ from streamot.tables.points import one_point, read_points
 from streamot.tables.rows import Rows, is_batch, is_named, is_source, to_table
 from streamot.tables.values import is_list, match_names, parse_numbers, plain
 
-#: The typical row is a moving average over about so many.
+#: The span, in rows, of the moving average that stands in for missing features.
 _TYPICAL_ROWS = 50
 
 

@@ -16,7 +16,7 @@ from urllib.parse import quote, unquote, urlsplit
 from streamot import __version__
 from streamot.errors import InputError
 
-from .outage import AwayError
+from .outage import UnavailableError
 
 #: The timeout in seconds for connecting, and for each read.
 _TIMEOUT = 10.0
@@ -65,7 +65,7 @@ class Endpoint:
         self._opener = urllib.request.build_opener(_NoRedirects, urllib.request.HTTPSHandler(context=tls))
 
     def request(self, path: str = "", json: bytes | None = None) -> Answer:
-        """GET a path under the address, or POST `json` to it. Raises `AwayError` for failures that may be temporary."""
+        """GET a path under the address, or POST `json` to it. A temporary failure raises `UnavailableError`."""
         query = self._query.replace("?", "&", 1) if "?" in path else self._query
         target = quote((self._path.rstrip("/") + path if path else self._path) + query, "%/:?&=@!$'()*+,;~[]")
         headers = self._headers | ({} if json is None else {"Content-Type": "application/json"})
@@ -78,11 +78,11 @@ class Endpoint:
                 response = refusal
             with response:
                 if response.status >= 500 or response.status in _BUSY:
-                    raise AwayError(f"status {response.status}", _retry_after(response.headers))
+                    raise UnavailableError(f"status {response.status}", _retry_after(response.headers))
                 return Answer(response.status, response.read(_MOST_BYTES))
         except (OSError, http.client.HTTPException, UnicodeError) as error:
             cause = getattr(error, "reason", error)
-            raise AwayError(getattr(cause, "strerror", None) or type(cause).__name__) from None
+            raise UnavailableError(getattr(cause, "strerror", None) or type(cause).__name__) from None
 
     def reason(self, answer: Answer, secrets: Iterable[str] = ()) -> str:
         """A short reason for a rejection, with any part of the address that the server echoed masked out."""

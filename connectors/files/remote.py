@@ -13,7 +13,7 @@ from pyarrow import fs
 
 from streamot.errors import InputError
 
-from ..outage import AwayError
+from ..outage import UnavailableError
 from . import odd_keys
 from .storage import File, GoneError, Storage, fixed_part, has_wildcards
 
@@ -163,7 +163,7 @@ class Remote(Storage):
                 raise GoneError(cause) from None
             if not isinstance(error, OSError) or _REFUSED.search(status):
                 raise InputError(f"cannot read {self.name}: {cause}") from None
-            raise AwayError(cause) from None
+            raise UnavailableError(cause) from None
 
     def _redacted(self, message: str) -> str:
         for secret in filter(None, [self._password, unquote(self._password), self._query.get("sig")]):
@@ -183,7 +183,7 @@ class _Fetching(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         try:
             count = self._ask(lambda: self._file.readinto(buffer))
-        except AwayError:
+        except UnavailableError:
             self._check()
             raise
         if count:

@@ -15,7 +15,7 @@ from streamot.tables.partitions import with_partitions
 from streamot.tables.time_column import TimeColumn
 
 from ..cursor import IDLE, Cursor, Item
-from ..outage import AwayError, Outage
+from ..outage import Outage, UnavailableError
 from .delta import DeltaStream
 from .formats import read_stream
 from .lakes import SparkLog, delta_root
@@ -58,7 +58,7 @@ class FileSource(Source):
             #: Whether rows are left out that checkpoint format 1 read as data: totals, or a Delta table's removed
             #: files.
             self.amended = delta_root(storage, (file.key for file in files)) is not None
-        except (AwayError, GoneError) as error:
+        except (UnavailableError, GoneError) as error:
             raise InputError(f"cannot read {storage.name}: {error}") from None
         if not (follow or files or self.amended):
             raise InputError(f"{storage.name}: no files {'match' if storage.is_glob else 'in this folder'}")
@@ -82,7 +82,7 @@ class FileSource(Source):
             return IDLE
         try:
             table = self._read(limit)
-        except AwayError as error:
+        except UnavailableError as error:
             self._leave_file()
             self._queue, self._listed = deque(), False
             if not self._follow and self._outage.seconds > _RETRY_SECONDS:
@@ -132,7 +132,7 @@ class FileSource(Source):
             return {}
         try:
             files = self._spark_log.committed(self._storage.files())
-        except (AwayError, GoneError) as error:
+        except (UnavailableError, GoneError) as error:
             raise InputError(f"cannot read {self._storage.name}: {error}") from None
         return {file.name: file.key in read for file in files if read.get(file.key, {}).get("done") != file.stamp}
 
@@ -151,7 +151,7 @@ class FileSource(Source):
                 return None
             with storage.open(storage.root) as file:
                 return file.read() if file.peek(len(start)).startswith(start) else None
-        except (AwayError, GoneError, InputError) as error:
+        except (UnavailableError, GoneError, InputError) as error:
             raise InputError(f"cannot read {storage.name}: {error}") from None
 
     def reads_path(self, path: str) -> bool:

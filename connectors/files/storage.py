@@ -79,7 +79,7 @@ class Storage(ABC):
 
     @abstractmethod
     def open(self, key: str) -> io.BufferedReader:
-        """This call, and later reads, may raise `GoneError`, `InputError` or `AwayError`."""
+        """This call, and later reads, may raise `GoneError`, `InputError` or `UnavailableError`."""
 
     @abstractmethod
     def names_in(self, folder: str) -> list[str] | None:

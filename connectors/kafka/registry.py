@@ -12,7 +12,7 @@ from uuid import UUID
 from streamot.errors import BadRecordError, InputError
 from streamot.extras import import_extra
 
-from ..outage import AwayError, Outage
+from ..outage import Outage, UnavailableError
 from ..web import Endpoint
 from .avro import AvroReader, header_of, readable
 from .properties import Properties
@@ -98,7 +98,7 @@ class Registry:
         while True:
             try:
                 result = request()
-            except AwayError as error:
+            except UnavailableError as error:
                 self.outage.note(str(error))
                 self._endpoints.append(self._endpoints.pop(0))
                 if self.stopping.wait(max(error.pause, self.outage.back_off)):
@@ -113,7 +113,7 @@ class Registry:
             entry = dict(json.loads(answer.body))
         except (ValueError, TypeError):
             if answer.status == 200 and answer.body.lstrip()[:1] in (b"", b"{"):
-                raise AwayError("its answer was cut short") from None
+                raise UnavailableError("its answer was cut short") from None
             entry = {}
         if answer.status in (401, 403):
             raise InputError(f"{self._name} refused the login, or needs one (status {answer.status})")

@@ -11,7 +11,7 @@ from kafka.errors import KafkaError, KafkaTimeoutError
 
 from streamot.errors import InputError
 
-from ..outage import AwayError
+from ..outage import UnavailableError
 from ..sinks.outbox import Outbox
 from .address import Address
 from .client import CONNECT_MS, TopicWatch, close_producer, connect, no_such_topic
@@ -48,7 +48,7 @@ class KafkaSink(Outbox):
                 self._futures.append(self._producer.send(self._address.topic, line.encode(), self.run.encode()))
             self._futures[0].get(_ACK_SECONDS)
         except KafkaTimeoutError:
-            raise AwayError("") from None
+            raise UnavailableError("") from None
         except KafkaError as error:
             raise InputError(f"cannot write events to {self._address}: {error}") from None
         self._futures.popleft()

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from streamot.pipeline.wording import TROUBLES
+from streamot.pipeline.wording import INCIDENT_EVENTS
 
 #: A `Form` turns an event, the run's id and a routing key into the bodies to post: none if the service ignores it.
 Bodies = list[Mapping[str, Any]]
@@ -40,14 +40,14 @@ def _teams(event: Mapping[str, Any], *_: str) -> Bodies:
 
 def _pagerduty(event: Mapping[str, Any], run: str, routing_key: str) -> Bodies:
     """Events API v2. A key's drifts share an incident, and its breaks another. A recovery resolves both."""
-    if (kind := event["event"]) not in TROUBLES or event.get("still_open"):
+    if (kind := event["event"]) not in INCIDENT_EVENTS or event.get("still_open"):
         return []
     whose = hashlib.sha256(json.dumps([event.get("key"), event.get("side")]).encode()).hexdigest()[:16]
 
     def body(action: str, subject: str) -> dict[str, Any]:
         return {"routing_key": routing_key, "dedup_key": f"streamot-{run}-{subject}-{whose}", "event_action": action}
 
-    if not TROUBLES[kind][1]:
+    if not INCIDENT_EVENTS[kind][1]:
         return [body("resolve", subject) for subject in _ENDS.get(kind, [kind.removesuffix("_recovered")])]
     severity = "warning" if event.get("severity") == "drift" else "error"
     payload = {"summary": event["text"], "source": "streamot", "severity": severity, "custom_details": _details(event)}

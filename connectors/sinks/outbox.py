@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 from streamot.errors import warn
 from streamot.pipeline.protocols import Sink, event_id, to_json
 
-from ..outage import AwayError, Outage, RefusedError
+from ..outage import Outage, RefusedError, UnavailableError
 
 #: Seconds to wait for undelivered events: at a checkpoint, and when the run is told to stop.
 _CHECKPOINT_WAIT, _STOP_WAIT = 1.0, 3.0
@@ -42,7 +42,7 @@ class Outbox(Sink):
     def deliver(self, lines: list[str]) -> int:
         """Send one or more leading events; return how many arrived.
 
-        Raise `AwayError` to retry, `InputError` to stop.
+        Raise `UnavailableError` to retry, `InputError` to stop.
         """
 
     def line(self, event: Mapping[str, Any]) -> str:
@@ -95,7 +95,7 @@ class Outbox(Sink):
         with self._changed:
             self._changed.notify_all()
 
-    def _wait_after(self, error: AwayError, line: str) -> None:
+    def _wait_after(self, error: UnavailableError, line: str) -> None:
         """Wait until the next attempt. An event that was rejected for its content does not hold up the others."""
         self._cause, is_refused = f" ({error})" * bool(str(error)), isinstance(error, RefusedError)
         self._outage.note(str(error), *["refuses an event"] * is_refused)
@@ -117,7 +117,7 @@ class Outbox(Sink):
                 return
             try:
                 count = self.deliver(lines)
-            except AwayError as error:
+            except UnavailableError as error:
                 self._wait_after(error, lines[0])
                 continue
             except Exception as error:

@@ -10,7 +10,7 @@ from urllib.parse import parse_qsl, urlencode, urlsplit, urlunsplit
 
 from streamot.errors import InputError
 from streamot.pipeline.protocols import to_json
-from streamot.pipeline.wording import TROUBLES, severity_in_words, state_in_words, where_and_when
+from streamot.pipeline.wording import INCIDENT_EVENTS, severity_in_words, state_in_words, where_and_when
 
 from ..outage import RefusedError
 from ..web import Endpoint
@@ -72,13 +72,13 @@ class WebhookSink(Outbox):
 
 
 def in_one_line(event: Mapping[str, Any]) -> str:
-    if event["event"] not in TROUBLES:
+    if event["event"] not in INCIDENT_EVENTS:
         return f"After {event['rows']:,} rows: {state_in_words(event)}"
     changes = event["changes"]
     told = changes[:_MOST_CHANGES] + [f"and {len(changes) - _MOST_CHANGES} more"] * (len(changes) > _MOST_CHANGES)
     if event["event"] == "recovered":
         told = [f"back to normal: {', '.join(map(str, event['columns']))}"]
-    name = TROUBLES[event["event"]][0].capitalize()
+    name = INCIDENT_EVENTS[event["event"]][0].capitalize()
     return f"{name}{where_and_when(event)}: {'; '.join(told)}{severity_in_words(event)}"
 
 

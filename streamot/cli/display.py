@@ -15,7 +15,7 @@ from ..drift.evidence import example_in_words
 from ..errors import StreamotWarning
 from ..kernels.jit import can_cache, on_first_compile
 from ..pipeline.protocols import to_json
-from ..pipeline.wording import TROUBLES, performance_in_words, severity_in_words, state_in_words, where_and_when
+from ..pipeline.wording import INCIDENT_EVENTS, performance_in_words, severity_in_words, state_in_words, where_and_when
 from .terminal import printable
 
 if TYPE_CHECKING:
@@ -100,9 +100,9 @@ class Display(logging.Handler):
 
 def _in_words(event: Mapping[str, Any], origin: str) -> tuple[str, str, list[str]]:
     kind = event["event"]
-    if kind in TROUBLES:
+    if kind in INCIDENT_EVENTS:
         (label, begins), head, changes = (
-            TROUBLES[kind],
+            INCIDENT_EVENTS[kind],
             where_and_when(event) + severity_in_words(event),
             event["changes"],
         )

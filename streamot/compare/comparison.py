@@ -118,7 +118,7 @@ class Comparison(TwoStreamCore):
         """For each stream with rows dated far ahead of its clock: their indices, and an error message."""
         clock, half_life, found = self.transport.intake.clock, self.config.seconds or 0, {}
         for side, own in ((side, own) for side, own in enumerate(times) if own is not None):
-            found[side] = far_ahead(own, clock.lanes[side] if clock else None, half_life)
+            found[side] = far_ahead(own, clock.buffers[side] if clock else None, half_life)
         return {side: each for side, each in found.items() if each[0]}
 
     def teach(self, tables: Sequence[Rows], weights: Sequence[Any], observer: Observer | None) -> None:
@@ -163,7 +163,7 @@ class Comparison(TwoStreamCore):
             lost = self.transport.intake.queues[side].dropped + count - len(table or ())
             fresh.intake.queues[side].dropped += lost
             if clock := fresh.intake.clock:
-                clock.lanes[side].sent += lost
+                clock.buffers[side].sent += lost
         return released
 
     def flush(self, observer: Observer | None = None) -> None:

@@ -11,7 +11,7 @@ from ..storage.schemas import saved
 from ..tables.embedding import Embedding
 from ..tables.wall_clock import WallClock
 from ..tables.warm_up import WarmUp
-from .parting import Parting
+from .alerts import ComparisonAlerts
 
 
 @saved("ComparisonState")
@@ -28,4 +28,4 @@ class ComparisonState:
     embedding: Embedding | None = None
     wall_clocks: list[WallClock | None] = field(default_factory=lambda: [None, None])
     history: list[dict[str, Any]] = field(default_factory=list)
-    watch: Parting | None = None
+    watch: ComparisonAlerts | None = None

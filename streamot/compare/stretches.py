@@ -7,7 +7,7 @@ import numpy as np
 
 from ..kernels.jit import Array
 from ..solvers.continuous.transport import Transport
-from ..solvers.intake.clock import PERIODS, SLOTS, slots_a_period
+from ..solvers.intake.clock import PERIODS, SLOTS, slots_per_period
 from ..solvers.intake.two_streams import X, Y
 from ..solvers.settings import StreamSettings
 from ..solvers.sketches.sample import Cloud
@@ -96,7 +96,7 @@ def pace(settings: StreamSettings, stretches: Stretches) -> tuple[float, float]:
     if not settings.seconds:
         return 2 * _blocks_per_test(settings) * settings.block, 0
     slots, rows_per_slot = (
-        slots_a_period(settings.seconds),
+        slots_per_period(settings.seconds),
         (stretches.before[-1] - stretches.before[0]) / len(stretches.faded),
     )
     return slots * rows_per_slot, slots * settings.seconds / SLOTS

@@ -12,7 +12,7 @@ DRIFT, RECOVERED, SETTLED_KIND, STREAM_RECOVERED = "drift", "recovered", "settle
 BREAK = "break"
 #: An event names no more columns than this.
 MOST_COLUMNS = 20
-#: The cost comes after at most so many changes, so that a message which is cut short still has it.
+#: The most changes that are listed before the cost, so that a message which is cut short still has it.
 BEFORE_COST = 2
 #: An alarm shows this many rows. A text among their values is cut to this many characters.
 MOST_EXAMPLES, LONGEST_VALUE = 3, 60

@@ -10,12 +10,12 @@ import math
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
-from ..kernels.features import TICK
+from ..kernels.features import STRIDE
 from ..storage.schemas import saved
 from ..tables.wording import column_name, segment_name
 from .events import BREAK, DRIFT, MOST_COLUMNS, RECOVERED, SETTLED_KIND, STREAM_RECOVERED, DriftEvent
 from .settings import Policy
-from .signals.base import OFF, SETTLED, SUSPECT, WORSE, Finding, whole_ticks
+from .signals.base import OFF, SETTLED, SUSPECT, WORSE, Finding, whole_strides
 
 ACCEPTED = "accepted as the new normal"
 #: Onsets are only estimates. Drift in another column counts as the last event's change if their onsets differ by less
@@ -87,7 +87,7 @@ class Incidents:
     def leave_to(self, signal: str, row: int) -> list[int]:
         """End the causes of all other signals, which are starting afresh. Return the columns that had any cause."""
         for cause in (cause for cause in self.causes if cause.signal != signal):
-            cause.calm_from, cause.until = row, row + TICK - 1
+            cause.calm_from, cause.until = row, row + STRIDE - 1
         return sorted({cause.column for cause in self.causes})
 
     def step(
@@ -108,7 +108,7 @@ class Incidents:
             elif finding.state == SETTLED:
                 settled += self._settle(finding, policy)
             elif cause := self._cause(finding):
-                hold = whole_ticks(min(_HOLD * (finding.onset - cause.since), _LONGEST_HOLD))
+                hold = whole_strides(min(_HOLD * (finding.onset - cause.since), _LONGEST_HOLD))
                 cause.calm_from, cause.until = finding.onset, row + finding.hold + hold
                 if suspect := self._cause(replace(finding, signal=SUSPECT)):
                     suspect.until = min(suspect.until or row, cause.until)
@@ -129,7 +129,7 @@ class Incidents:
         if not self.queue:
             return None
         event, *waiting = self.queue
-        self.queue = [replace(each, row=row + TICK) for each in waiting]
+        self.queue = [replace(each, row=row + STRIDE) for each in waiting]
         if event.kind in (DRIFT, RECOVERED, SETTLED_KIND):
             self.alarming = event.kind == DRIFT or (event.kind == SETTLED_KIND and bool(self.causes or waiting))
         return replace(event, row=row, still_open=(event.kind == SETTLED_KIND and self.alarming) or None)
@@ -245,7 +245,7 @@ class Incidents:
         else:
             distance, where = distance_since(onset), f", where {segment_name(first.where)}" if first.where else ""
             names = [column_name(label) for label in columns] or ["rows"]
-            changes = [f"{name}: not mended, and now taken as normal{where}" for name in names]
+            changes = [f"{name}: not fixed, and now taken as normal{where}" for name in names]
         event = DriftEvent(kind, first.row, onset, _rounded(distance), columns, changes, severity=severity)
         return replace(
             event, where=first.where, examples=next((each.examples for each in findings if each.examples), [])

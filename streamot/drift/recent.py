@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ..kernels.features import MOST_LABELS, TICK
+from ..kernels.features import MOST_LABELS, STRIDE
 from ..kernels.jit import Array
 from ..kernels.recent import remember
 from ..storage.schemas import saved
@@ -41,13 +41,13 @@ class Recent:
         """The stream's row after the last one evaluated."""
         return self.first + self.seen
 
-    def whole_ticks(self, rows: Array, slots: Array) -> tuple[Array, Array]:
+    def whole_strides(self, rows: Array, slots: Array) -> tuple[Array, Array]:
         """Return the rows and slots of the strides that these rows complete. The remainder waits for the next call."""
         if len(self.waiting):
             rows, slots = np.concatenate([self.waiting, rows]), np.concatenate([self.waiting_slots, slots])
-        elif not len(rows) % TICK:
+        elif not len(rows) % STRIDE:
             return rows, slots
-        whole = len(rows) // TICK * TICK
+        whole = len(rows) // STRIDE * STRIDE
         self.waiting, self.waiting_slots = rows[whole:].copy(), slots[whole:].copy()
         return rows[:whole], slots[:whole]
 
@@ -102,7 +102,7 @@ class View:
     @property
     def slot(self) -> int:
         """The median time slot of the last rows, or -1. One wrong time among them does not move it."""
-        known = sorted(slot for slot in self.latest(2 * TICK)[1].tolist() if slot >= 0) if self.baseline.clock else []
+        known = sorted(slot for slot in self.latest(2 * STRIDE)[1].tolist() if slot >= 0) if self.baseline.clock else []
         return known[len(known) // 2] if known else -1
 
     def distance_since(self, row: int) -> float:

@@ -15,7 +15,7 @@ from .reference.cycles import SLOT_SECONDS, slot_start
 from .settings import Settings
 from .signals.registry import ALARMS
 from .watching.detector import Detector
-from .watching.journal import Journal
+from .watching.report_log import ReportLog
 from .watching.routing import feed_key
 from .watching.state import MonitorState
 
@@ -96,7 +96,7 @@ def _shifted(baseline: Baseline, rows: Array, column: int, shift: float, random:
 
 
 def _delay(baseline: Baseline, before: Array, after: Array, slots: Array, label: Hashable, settings: Settings) -> float:
-    (state := MonitorState(0, journal=Journal.switched_off())).install(baseline)
+    (state := MonitorState(0, report_log=ReportLog.switched_off())).install(baseline)
     seconds = np.where(slots >= 0, slot_start(0) + SLOT_SECONDS * slots.astype(float), np.nan)
     state.judge(before, seconds[: len(before)], {}, settings)
     done, size = 0, _FIRST_PIECE

@@ -31,7 +31,7 @@ from .simd import (
 )
 
 #: The stride: the number of rows between two evaluations of the test statistics.
-TICK = 4
+STRIDE = 4
 #: Pieces of a 1-D map, and rows of history kept for prediction.
 PIECES, MEMORY = 24, 32
 #: Support points of the semi-discrete problem.
@@ -70,7 +70,7 @@ def innovate(
     Row i has the seasonal effect offsets[hours[i]]. Where that is NaN, u is unknown, as it is for a blank.
     """
     width, order = channels.shape[1], channels.shape[0] - LAGS
-    plane = TICK * width
+    plane = STRIDE * width
     for i in range(count):
         for c in range(rows.shape[1]):
             work[0, i, c] = rows[start + i, c]
@@ -110,7 +110,7 @@ def innovate(
 def _marginal_features(n: int, i: int, channels: Array, bounds: Array, work: Array, out: Array, row: int) -> float:
     """Write the features of single channels, keep clipped e and r in `work`, and return Σ spread."""
     width = channels.shape[1]
-    plane, spreads = TICK * width, splat(0.0)
+    plane, spreads = STRIDE * width, splat(0.0)
     for group in range(3):
         for c in range((n - 1) // LANES * LANES, -1, -LANES):
             at, to = i * width + c, row + bounds[group] + c
@@ -138,13 +138,13 @@ def _marginal_features(n: int, i: int, channels: Array, bounds: Array, work: Arr
 def _project(n: int, i: int, projection: Array, work: Array) -> None:
     """Whiten clipped e into plane 5 of `work`."""
     width, components = work.shape[2], projection.shape[1]
-    source = (3 * TICK + i) * width
+    source = (3 * STRIDE + i) * width
     for k in range(0, components, LANES):
         even = odd = splat(0.0)
         for c in range(0, n, 2):
             even = fma(repeat(work, source + c), load(projection, c * components + k), even)
             odd = fma(repeat(work, source + c + 1), load(projection, (c + 1) * components + k), odd)
-        store(work, (5 * TICK + i) * width + k, even + odd)
+        store(work, (5 * STRIDE + i) * width + k, even + odd)
 
 
 @inline
@@ -153,7 +153,7 @@ def _transport(i: int, cells: Array, work: Array, out: Array, to: int) -> float:
 
     cells[:-1] holds 2y/ε and cells[-1] holds (v − ‖y‖²)/ε + log ν, in base 2, with ε = 1/ln 2.
     """
-    components, source = len(cells) - 1, (5 * TICK + i) * work.shape[2]
+    components, source = len(cells) - 1, (5 * STRIDE + i) * work.shape[2]
     top = splat(-np.inf)
     for j in range(0, CELLS, LANES):
         score = load(cells, components * CELLS + j)
@@ -181,7 +181,7 @@ def _nearest(paired: int, support: Array, work: Array) -> tuple[float, float, fl
     support[:-1] holds 2y and support[-1] holds −‖y‖². Each point is loaded once for all four rows.
     """
     width, size = work.shape[2], support.shape[1]
-    source = 4 * TICK * width
+    source = 4 * STRIDE * width
     best0 = best1 = best2 = best3 = splat(-np.inf)
     for j in range(0, size, 2 * LANES):
         a0 = a1 = a2 = a3 = load(support, paired * size + j)
@@ -213,7 +213,7 @@ def _count_edges(n: int, edges: Array, work: Array) -> None:
             edge = load(edges, k * width + c)
             k0, k1 = k0 + if_below(edge, x0, 1.0, 0.0), k1 + if_below(edge, x1, 1.0, 0.0)
             k2, k3 = k2 + if_below(edge, x2, 1.0, 0.0), k3 + if_below(edge, x3, 1.0, 0.0)
-        at = 7 * TICK * width + c
+        at = 7 * STRIDE * width + c
         store(work, at, k0)
         store(work, at + width, k1)
         store(work, at + 2 * width, k2)
@@ -237,7 +237,7 @@ def _mark_bins(count: int, size: int, bins: Array, work: Array, out: Array, row:
 
 
 def new_work(channels: Array) -> Array:
-    return np.zeros((8, TICK, channels.shape[1]), np.float32)
+    return np.zeros((8, STRIDE, channels.shape[1]), np.float32)
 
 
 def innovations(rows: Array, hours: Array, offsets: Array, channels: Array) -> Array:
@@ -251,8 +251,8 @@ def innovations(rows: Array, hours: Array, offsets: Array, channels: Array) -> A
 def _innovations(
     rows: Array, hours: Array, offsets: Array, channels: Array, history: Array, work: Array, out: Array
 ) -> None:
-    for start in range(0, len(rows), TICK):
-        count = min(TICK, len(rows) - start)
+    for start in range(0, len(rows), STRIDE):
+        count = min(STRIDE, len(rows) - start)
         innovate(rows, start, count, start, hours[start:], offsets, channels, history, work)
         for i in range(count):
             for c in range(rows.shape[1]):
@@ -282,8 +282,8 @@ def featurise(
     """The features of rows[start : start + count], which follow `seen` earlier rows and are at these `hours`."""
     # One long function, since each level of calls makes Numba optimise all that is below it once more.
     n, width, size, components = rows.shape[1], channels.shape[1], bounds[GROUPS], len(cells) - 1
-    for first in range(0, count, TICK):
-        taken = min(TICK, count - first)
+    for first in range(0, count, STRIDE):
+        taken = min(STRIDE, count - first)
         innovate(rows, start + first, taken, seen + first, hours[first:], offsets, channels, history, work)
         for i in range(taken):
             row = (first + i) * size
@@ -300,11 +300,11 @@ def featurise(
             _project(n, i, projection, work)
         for i in range(taken):
             row = (first + i) * size
-            paired, source = n, (4 * TICK + i) * width
+            paired, source = n, (4 * STRIDE + i) * width
             if n > MOST_PAIRED:
                 paired = components
                 for k in range(0, components, LANES):
-                    z = load(work, (5 * TICK + i) * width + k)
+                    z = load(work, (5 * STRIDE + i) * width + k)
                     store(work, source + k, z / sqrt(fma(z, z, 1.4)))
             to = row + bounds[PAIRS]
             for a in range(paired - 1):

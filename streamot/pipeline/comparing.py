@@ -9,9 +9,9 @@ from datetime import timedelta
 
 import pyarrow as pa
 
+from ..compare.alerts import USUAL_LEVEL, ComparisonAlerts, shown_instant
 from ..compare.comparison import Comparison, Observer
 from ..compare.groups import find_groups, find_moves
-from ..compare.parting import USUAL_LEVEL, Parting, shown_instant
 from ..compare.stretches import Stretches, pace, stretches_of
 from ..compare.verdict import LEVEL
 from ..errors import InputError, warn
@@ -94,7 +94,7 @@ class Comparing(Pairing):
 
     def progress_of(self, source: int, rows: int) -> float:
         clock = self.core.transport.intake.clock
-        return clock.lanes[source].reached if clock and not self.core.is_holding else rows // self.turn
+        return clock.buffers[source].reached if clock and not self.core.is_holding else rows // self.turn
 
     def note_idle(self, source: int, idle: bool) -> None:
         self.core.idle = self.core.idle - {source} | ({source} if idle else set())
@@ -116,7 +116,7 @@ class Comparing(Pairing):
         return observe if self.alerts or core.is_reported else None
 
     def _look(self, seen: Comparison, stretches: Stretches, level: float) -> list[Event]:
-        watch = seen.state.watch = seen.state.watch or Parting()
+        watch = seen.state.watch = seen.state.watch or ComparisonAlerts()
         events = watch.look(seen.columns, stretches, level, self.core.config.min_distance)
         return [event.to_dict() for event in events if self.alerts]
 

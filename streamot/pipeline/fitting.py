@@ -70,7 +70,7 @@ class Fitting(Learning):
 
     def last_events(self) -> list[Event]:
         if self._files and self.core.is_ordered:
-            log.info("the rows come in some order; learning from them again, shuffled")
+            log.info("the rows are not in random order; learning from them again, shuffled")
             again = core_of(self.model.clone())
             again.learn_all(self._valid_points(self._files, again), shuffle=True)
             # Keep the present state if the solver has also learned from other rows, which would be lost.

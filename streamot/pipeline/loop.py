@@ -22,7 +22,7 @@ from .decisions import apply_due, waiting_files
 from .origins import Origins
 from .protocols import Delivering, RowSink, Sink, Source
 from .resume import RunState
-from .schedule import is_news, retractions
+from .schedule import retractions, should_send
 from .signals import interruptible
 from .silence import Silences
 from .task import Event, Task
@@ -31,8 +31,8 @@ log = logging.getLogger("streamot")
 
 _BATCH = 65_536
 #: The longest wait for an idle source, and so for a stop or a timed checkpoint, in seconds.
-_PATIENCE = 0.2
-#: Reading pauses while so many events wait to be delivered, which bounds memory and checkpoints.
+_IDLE_WAIT = 0.2
+#: The backlog of undelivered events at which reading pauses. It bounds memory and the size of checkpoints.
 _MOST_UNDELIVERED = 50_000
 
 
@@ -110,15 +110,15 @@ class Loop:
         """Take one table from the source that is furthest behind and has one."""
         rows, every, turn = self.state.rows, self.task.every, self.task.turn
         if any(outbox.undelivered() > _MOST_UNDELIVERED for outbox in self._outboxes):
-            time.sleep(_PATIENCE)
-            self._silences.excuse()
+            time.sleep(_IDLE_WAIT)
+            self._silences.restart_timers()
             return
         for index in sorted(self.live, key=lambda index: self.task.progress_of(index, rows[index])):
             before = sum(rows)
             size = min(limit, _BATCH, every - before % every if every else _BATCH, turn - rows[index] % turn)
             try:
                 with interruptible():
-                    table = self.sources[index].read(size, _PATIENCE / len(self.live) if self._idle else 0)
+                    table = self.sources[index].read(size, _IDLE_WAIT / len(self.live) if self._idle else 0)
             except BadRecordError as error:
                 if not self.skip:
                     self._save_before(index, 0)
@@ -149,11 +149,11 @@ class Loop:
             return
         self._idle = True
 
-    def decide(self) -> None:
+    def apply_decisions(self) -> None:
         """Apply what `streamot accept` and `streamot mute` have left in the folder of checkpoints."""
         state, files = self.state, []
         if self.store and time.monotonic() >= self._next_look:
-            files, self._next_look = waiting_files(self.store), time.monotonic() + _PATIENCE
+            files, self._next_look = waiting_files(self.store), time.monotonic() + _IDLE_WAIT
         if files or state.unsent or state.decided < len(state.decisions):
             events, state.unsent = state.unsent + apply_due(state, self.task.model, files, not self.live), []
             self._emit(events)
@@ -185,7 +185,7 @@ class Loop:
         bad = [row for fault in faults for row in fault.rows if row >= 0]
         if index < self.task.sources and len(bad) < len(table) and (self.skip or 0 not in bad):
             self._emit(self._silences.ends(index, rows[index]))
-            self._silences.hear(index)
+            self._silences.note_rows(index)
         self._emit(events or [])
         for fault in sorted(faults, key=lambda fault: fault.rows[0]):
             # A monitor finds faults among its first rows only when it fits them; those rows are negative.
@@ -216,7 +216,7 @@ class Loop:
             log.warning("skipped %s (%s so far)", message, f"{self.state.skipped:,}")
 
     def _emit(self, events: list[Event]) -> None:
-        for event in (each for each in events if not self._scheduled or is_news(self.state, each)):
+        for event in (each for each in events if not self._scheduled or should_send(self.state, each)):
             self.state.drifts += event["event"] in ALARMS
             # No one is shown an alarm that a crash could still keep from its receivers.
             if self.store and self._outboxes and (event["event"] != "estimate" or self.state.untold):
@@ -232,8 +232,8 @@ class Loop:
         for sink in (sink for sink in sinks if not (quiet and sink.identity)):
             sink.write(event)
 
-    def tell(self) -> None:
-        """Give the other sinks the events that the outboxes have."""
+    def send_pending(self) -> None:
+        """Write events to the other sinks, once a checkpoint holds them for webhooks and topics."""
         while self.state.untold:
             self._write(self.state.untold.pop(0), [sink for sink in self.sinks if not isinstance(sink, Delivering)])
             self.unsaved += 1
@@ -241,7 +241,7 @@ class Loop:
     def abandon(self, stop: threading.Event, hurry: bool) -> None:
         """On the way out after an error, which no further one may hide."""
         with suppress(Exception):
-            self.tell()
+            self.send_pending()
         (stopping := threading.Event()).set()
         for outbox in self._outboxes:
             with suppress(Exception):
@@ -283,7 +283,7 @@ class Loop:
             self.unsaved += len(events) + (self._scheduled or has_alarms)
             self.state.has_finished = True
         self.save()
-        self.tell()
+        self.send_pending()
         for outbox in self._outboxes:
             outbox.drain(stop)
         if self._outboxes:
@@ -296,7 +296,7 @@ class Loop:
         has_news = state.has_new_files if state.is_replaying else state.rows[0] > self._first_rows
         events = retractions(state, self.task.model) if state.is_replaying else []
         state.is_replaying, state.has_new_files, state.heard = False, False, time.time() if has_news else state.heard
-        return events if has_news else events + self._silences.no_news(state.rows[0], state.heard)
+        return events if has_news else events + self._silences.no_new_rows(state.rows[0], state.heard)
 
     def summary(self) -> Summary:
         state, lags = self.state, [lag for source in self.sources if (lag := source.lag()) is not None]

@@ -142,12 +142,12 @@ def run(
         # Saved before any event is written, so that a crash at any point finds the sinks' start.
         loop.save()
         try:
-            loop.tell()
-            loop.decide()
+            loop.send_pending()
+            loop.apply_decisions()
             loop.observe()
             while loop.live and not stop.is_set():
                 loop.step(checkpoint_rows - loop.unsaved)
-                loop.decide()
+                loop.apply_decisions()
                 if (
                     state.untold
                     or any(output.is_holding for output in loop.outputs)
@@ -155,7 +155,7 @@ def run(
                     or time.monotonic() - loop.last_save >= checkpoint_seconds
                 ):
                     loop.save()
-                loop.tell()
+                loop.send_pending()
                 summary = loop.observe()
                 if progress:
                     progress(summary)

@@ -53,7 +53,7 @@ def _fit(checkpoint: Checkpoint) -> list[Any]:
     return [value for name, value in checkpoint.settings.items() if name not in FREE]
 
 
-def is_news(state: RunState, event: Event) -> bool:
+def should_send(state: RunState, event: Event) -> bool:
     """Record an event as sent, and return True, unless it is one that a replay has raised again."""
     facts = [event.get(name) for name in ("event", "columns", "key", "where")] + [event.get("time", event.get("row"))]
     if (mark := crc32(json.dumps(facts).encode())) in state.sent and state.is_replaying:

@@ -18,7 +18,7 @@ class Silences:
         if limit is None:
             since.clear()
 
-    def excuse(self) -> None:
+    def restart_timers(self) -> None:
         """Restart the timers, because the sources were not polled for a while."""
         self._heard = [time.monotonic()] * len(self._sources)
 
@@ -29,7 +29,7 @@ class Silences:
         seconds = time.time() - since
         return [self._event("resumed", index, row, seconds, f"sends rows again, after {shown_duration(seconds)}")]
 
-    def hear(self, index: int) -> None:
+    def note_rows(self, index: int) -> None:
         """Call this after processing a source's rows, so that the processing time does not count as silence."""
         self._heard[index] = time.monotonic()
 
@@ -44,7 +44,7 @@ class Silences:
             self._event("silence", index, row, seconds, f"has sent no usable rows for {shown_duration(seconds)}{cause}")
         ]
 
-    def no_news(self, row: int, heard: float | None) -> list[Event]:
+    def no_new_rows(self, row: int, heard: float | None) -> list[Event]:
         """Call this when a scheduled run has found no new rows. `heard` is the Unix time when rows last arrived."""
         seconds = time.time() - (heard or time.time())
         if 0 in self.since or (heard and seconds < (self._limit or 0) < math.inf):

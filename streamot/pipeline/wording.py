@@ -10,7 +10,7 @@ from ..drift.signals.registry import OF_THE_STREAM
 from ..tables.times import shown_duration
 
 #: For each kind of event that opens or closes an incident: its display name, and whether it opens one.
-TROUBLES = {
+INCIDENT_EVENTS = {
     "drift": ("DRIFT", True),
     "recovered": ("RECOVERED", False),
     SETTLED_KIND: ("SETTLED", False),

@@ -4,10 +4,10 @@ from html import escape
 
 import numpy as np
 
+from ..compare.alerts import ComparisonAlerts
 from ..compare.comparison import Comparison
 from ..compare.differences import ColumnChange, Differences
 from ..compare.groups import find_groups, find_moves
-from ..compare.parting import Parting
 from ..solvers.mapping import Coupling
 from ..tables.wording import percent
 from . import plots
@@ -48,7 +48,7 @@ def comparison_parts(core: Comparison) -> list[str]:
     return [*parts, *now, _groups(differences, core.current().transport.coupling(latest=True)), _columns(differences)]
 
 
-def _alerts(watch: Parting) -> list[str]:
+def _alerts(watch: ComparisonAlerts) -> list[str]:
     timed, (rows, times, chances) = watch.course[0][1] is not None, zip(*watch.course, strict=True)
     places = times if timed else rows
     spans = [(each.began, each.ended) if timed else (each.onset, each.end) for each in watch.episodes]

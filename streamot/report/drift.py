@@ -12,7 +12,7 @@ from ..drift.signals.registry import OF_THE_STREAM
 from ..drift.signals.shift.comparison import Comparison
 from ..drift.signals.shift.words import describe_channel
 from ..drift.watching.detector import Detector
-from ..drift.watching.journal import Journal, Point, Stretch, farthest_channels
+from ..drift.watching.report_log import Point, ReportLog, Stretch, farthest_channels
 from ..tables.columns import VECTOR
 from ..tables.wording import column_name, counted, label_shares, percent
 from . import plots, timelines
@@ -27,7 +27,7 @@ _FIRST_INCIDENTS, _HEAT_MAP_COLUMNS = 5, 24
 
 def drift_parts(detector: Detector) -> list[str]:
     state = detector.snapshot()
-    baseline, watch, log = state.baseline, state.watch, state.journal
+    baseline, watch, log = state.baseline, state.watch, state.report_log
     points = list(log.points)
     if baseline and watch and watch.recent.seen >= FEWEST_MEASURED and (not points or points[-1].row < watch.end - 1):
         points.append(log.point_now(watch.recent.view(baseline), watch))
@@ -71,12 +71,12 @@ def _verdict(detector: Detector, ranked: list[Episode], points: list[Point]) -> 
     span = f" from {moment(0, times[0].time)} to {moment(0, times[-1].time)}" if times else ""
     return (
         f'<h1>Drift report: <span class="{style}">{verdict}</span></h1><p class="verdict">{detail}</p>'
-        f'<p class="quiet">{detector.n:,} rows{span}, with {counted(state.journal.episodes.count, "incident")}. '
+        f'<p class="quiet">{detector.n:,} rows{span}, with {counted(state.report_log.episodes.count, "incident")}. '
         f"{calibration_note(detector.config.false_alarm_every)}</p>"
     )
 
 
-def _incidents(log: Journal, ranked: list[Episode]) -> str:
+def _incidents(log: ReportLog, ranked: list[Episode]) -> str:
     if not ranked:
         return ""
     kept, count = log.episodes.kept, log.episodes.count
@@ -89,7 +89,7 @@ def _incidents(log: Journal, ranked: list[Episode]) -> str:
 
 
 def _columns_over_time(
-    baseline: Baseline, log: Journal, points: list[Point], axis: timelines.Axis, ranked: list[Episode]
+    baseline: Baseline, log: ReportLog, points: list[Point], axis: timelines.Axis, ranked: list[Episode]
 ) -> str:
     labels = baseline.encoder.labels
     distances = np.zeros((len(labels), len(points)))
@@ -111,7 +111,7 @@ def _columns_over_time(
     return text
 
 
-def _drifted_columns(baseline: Baseline, log: Journal, points: list[Point], axis: timelines.Axis) -> str:
+def _drifted_columns(baseline: Baseline, log: ReportLog, points: list[Point], axis: timelines.Axis) -> str:
     cards, peaks = [], dict(log.peaks)
     if (worst := peaks.pop(-1, None)) is not None:
         named = {label for episode in log.episodes.kept if episode.alarm < worst.end for label in episode.columns}

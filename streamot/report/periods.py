@@ -6,7 +6,7 @@ import numpy as np
 
 from ..drift.episodes import Episode
 from ..drift.events import BREAK
-from ..drift.watching.journal import Journal, Point
+from ..drift.watching.report_log import Point, ReportLog
 from ..tables.times import DAY_SECONDS, as_datetime
 from .html import table
 from .incidents import subject
@@ -19,7 +19,7 @@ _STRAY = 0.001
 _AFTER_MONDAY = 3
 
 
-def by_period(log: Journal, points: list[Point]) -> str:
+def by_period(log: ReportLog, points: list[Point]) -> str:
     if len(log.days) < 2:
         return ""
     days, counts = np.transpose(sorted(log.days.items()))
@@ -34,7 +34,7 @@ def by_period(log: Journal, points: list[Point]) -> str:
     return f"<h2>By {name.lower()}</h2>{table(header, lines)}"
 
 
-def _line(log: Journal, points: list[Point], start: int, length: int) -> list[str]:
+def _line(log: ReportLog, points: list[Point], start: int, length: int) -> list[str]:
     begin, end = start * DAY_SECONDS, (start + length) * DAY_SECONDS
     rows = sum(log.days.get(day, 0) for day in range(start, start + length))
     distances = [point.distance for point in points if point.time is not None and begin <= point.time < end]

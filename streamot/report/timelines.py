@@ -14,7 +14,7 @@ from scipy import ndimage
 from ..drift.episodes import Episode
 from ..drift.events import BREAK
 from ..drift.watching import figures
-from ..drift.watching.journal import Point
+from ..drift.watching.report_log import Point
 from ..kernels.jit import Array
 from ..tables.columns import VECTOR, Column
 from .html import table

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..drift.reference.baseline import Baseline
 from ..drift.topic_words import topic_shares
-from ..drift.watching.journal import Journal
+from ..drift.watching.report_log import ReportLog
 from ..kernels.jit import Array
 from ..tables.summaries import Summary
 from ..tables.wording import change_of_share
@@ -18,7 +18,7 @@ from .plots import AFTER, BEFORE
 _DRAWN, _WIDEST = 10, 260
 
 
-def topic_parts(baseline: Baseline, log: Journal, latest: Array) -> list[str]:
+def topic_parts(baseline: Baseline, log: ReportLog, latest: Array) -> list[str]:
     parts = []
     for summary in baseline.encoder.summaries:
         channel = int(np.searchsorted(baseline.encoder.owners, summary.first))

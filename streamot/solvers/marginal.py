@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from ..kernels.jit import Array
-from .keeping import EXACT, Keeping, Response
+from .constraint import EXACT, MarginalConstraint, Response
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,7 +15,7 @@ class Marginal:
 
     points: Array
     masses: Array
-    keeping: Keeping = field(default=EXACT, kw_only=True)
+    constraint: MarginalConstraint = field(default=EXACT, kw_only=True)
 
     @classmethod
     def even(cls, points: Array) -> Self:
@@ -30,7 +30,7 @@ class Marginal:
 
     def response(self, minima: Array, epsilon: float, unit: float = 1.0) -> Response:
         """The best response to the points' soft minima. The minima and ε are in multiples of `unit`."""
-        return self.keeping.in_units(unit).response(minima, self.masses, epsilon)
+        return self.constraint.in_units(unit).response(minima, self.masses, epsilon)
 
 
 def dot(a: Array, b: Array) -> float:

@@ -13,8 +13,8 @@ from ..kernels.costs import INNER
 from ..tables.points import Layout, read_support, read_weights
 from ..tables.rows import Rows
 from ..tables.times import duration_seconds
+from .constraint import Relaxation, stored_penalties
 from .costs import Cost, cost_kind
-from .keeping import Relaxation, stored_penalties
 
 
 def check_epsilon(epsilon: float | None) -> None:

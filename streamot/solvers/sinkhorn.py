@@ -33,7 +33,7 @@ _FAR_TOL = 1e-4
 
 
 @dataclass(frozen=True)
-class Point:
+class DualPoint:
     """A potential v in core units, the semi-dual's value there, each row's soft minimum and each target's mass.
 
     Each target has a `lack` of mass, which Sinkhorn's `step` in v makes up if the rows' potential stays as it is.
@@ -87,7 +87,7 @@ class SemiDual:
 
         return run
 
-    def at(self, v: Array, epsilon: float) -> Point:
+    def at(self, v: Array, epsilon: float) -> DualPoint:
         """Evaluate the semi-dual at v. This takes one pass over the costs, or two if the rows' marginal is relaxed."""
         x, y, ground = self.x, self.y, self.ground
         v = ground.levelled(v)
@@ -98,27 +98,27 @@ class SemiDual:
         else:
             received, minima = self._pass(v, epsilon, x.masses)
             sent, value = self.sent(minima, epsilon)
-            if not x.keeping.is_exact:
+            if not x.constraint.is_exact:
                 received, _ = self._pass(v, epsilon, sent)
         step = epsilon * np.log(y.masses / np.maximum(received, 1e-300))
-        if y.keeping.is_exact:
-            return Point(v, value + y.mean(v), minima, received, y.masses - received, step)
+        if y.constraint.is_exact:
+            return DualPoint(v, value + y.mean(v), minima, received, y.masses - received, step)
         # The value is taken after Sinkhorn's step, where it is smooth in v even under a cap.
         response = y.response(own := v + step + ground.shift / ground.unit, epsilon, ground.unit)
         logs, value = response.log_density(own), value + y.mean(response.score(own) - ground.shift / ground.unit)
-        return Point(v, value, minima, received, y.masses * np.exp(logs) - received, step + epsilon * logs)
+        return DualPoint(v, value, minima, received, y.masses * np.exp(logs) - received, step + epsilon * logs)
 
     @cached_property
     def _scaling(self) -> Scaling | None:
         """Cached exponentials, if they save a second pass and fit in CACHE_BYTES beside the costs."""
         count = len(self.x.masses)
-        if self.x.keeping.is_exact or len(self.far_costs) or 2 * 4 * count * self.ground.width > CACHE_BYTES:
+        if self.x.constraint.is_exact or len(self.far_costs) or 2 * 4 * count * self.ground.width > CACHE_BYTES:
             return None
         return Scaling(self.blocks, [*map(self.core, range(len(self.blocks)))], self.ground.is_worth_threads(count))
 
     def sent(self, minima: Array, epsilon: float) -> tuple[Array, float]:
         """The mass that each row sends, and the rows' term in the semi-dual, less their mean offset."""
-        if (x := self.x).keeping.is_exact:
+        if (x := self.x).constraint.is_exact:
             return x.masses, x.mean(minima)
         offsets = self.offsets / self.ground.unit
         response = x.response(own := minima + offsets, epsilon, self.ground.unit)
@@ -136,24 +136,24 @@ class SemiDual:
         self.passes += 1
         return received, minima
 
-    def astray(self, point: Point) -> float:
+    def misplaced_cost(self, point: DualPoint) -> float:
         """The cost of the mass that far targets lack or have in excess, which can be large even for little mass."""
         return abs(dot(point.lack[self.ground.far], self.far_costs))
 
-    def rounding(self, point: Point, epsilon: float) -> float:
+    def rounding(self, point: DualPoint, epsilon: float) -> float:
         """About how far the value may be off for the rounding of the rows' soft minima, and of far potentials."""
         sizes, precision = np.abs(point.minima), np.full(len(point.minima), np.finfo(np.float32).epsneg, float)
         precision[self.ground.far_rows(self.x.points)] = np.finfo(float).epsneg
         return dot(self.sent(point.minima, epsilon)[0], precision * sizes)
 
-    def potentials(self, point: Point) -> tuple[Array, Array]:
+    def potentials(self, point: DualPoint) -> tuple[Array, Array]:
         """The rows' soft minima, and v, in the cost's own units."""
         return point.minima * self.ground.unit + self.offsets, self.ground.shift + self.ground.unit * point.v
 
 
 def iterate(
-    problem: SemiDual, steps: Iterator[Point], point: Point, done: Callable[[Point], bool], most: float
-) -> Point:
+    problem: SemiDual, steps: Iterator[DualPoint], point: DualPoint, done: Callable[[DualPoint], bool], most: float
+) -> DualPoint:
     """Take steps until a point is `done`, `most` passes are used up, or the error stalls."""
     best, since, values = point, problem.passes, [point.value]
     while not done(point) and problem.passes < most:
@@ -185,7 +185,7 @@ def anneal_carefully(problem: SemiDual, epsilon: float, most: float = math.inf) 
     far, tolerances = problem.ground.far, np.full(len(v), STAGE_TOL)
     tolerances[far] = _FAR_TOL
 
-    def done(point: Point) -> bool:
+    def done(point: DualPoint) -> bool:
         return point.gain < math.inf and bool((np.abs(point.lack / problem.y.masses) < tolerances).all())
 
     last = v[far]
@@ -196,12 +196,12 @@ def anneal_carefully(problem: SemiDual, epsilon: float, most: float = math.inf) 
     return v
 
 
-def _stage(problem: SemiDual, v: Array, blur: float, done: Callable[[Point], bool], most: float) -> Point:
+def _stage(problem: SemiDual, v: Array, blur: float, done: Callable[[DualPoint], bool], most: float) -> DualPoint:
     point = problem.at(v, blur)
     return iterate(problem, sinkhorn(problem, point, blur), point, done, min(problem.passes + _STAGE_PASSES, most))
 
 
-def sinkhorn(problem: SemiDual, point: Point, epsilon: float) -> Iterator[Point]:
+def sinkhorn(problem: SemiDual, point: DualPoint, epsilon: float) -> Iterator[DualPoint]:
     """Sinkhorn in the log domain, accelerated by L-BFGS; one point for each pass.
 
     Sinkhorn's step serves as the initial inverse Hessian. A step that lowers the value is shortened, and finally
@@ -232,7 +232,7 @@ def sinkhorn(problem: SemiDual, point: Point, epsilon: float) -> Iterator[Point]
         yield point
 
 
-def symmetric(problem: SemiDual, point: Point, epsilon: float) -> Iterator[Point]:
+def symmetric(problem: SemiDual, point: DualPoint, epsilon: float) -> Iterator[DualPoint]:
     """Symmetric Sinkhorn, for a marginal against itself: average the potential with its c-transform at each step."""
     ground = problem.ground
     while True:
@@ -241,6 +241,6 @@ def symmetric(problem: SemiDual, point: Point, epsilon: float) -> Iterator[Point
         )
 
 
-def no_worse(trial: Point, point: Point, epsilon: float) -> bool:
+def no_worse(trial: DualPoint, point: DualPoint, epsilon: float) -> bool:
     # The allowance is float32's rounding in the value.
     return trial.value >= point.value - 3e-8 * (abs(point.value) + epsilon)

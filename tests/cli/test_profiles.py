@@ -80,7 +80,7 @@ def test_what_contradicts_a_profile_is_refused(cli, files):
     assert cli("fit", "good", "-o", "good").fails_with("cannot write")
     assert cli("monitor", "profile").fails_with("is a profile")
     streamot.save(streamot.DriftMonitor(), "empty")
-    assert cli("monitor", "today", "--reference", "empty").fails_with("no profile")
+    assert cli("monitor", "today", "--reference", "empty").fails_with("not a profile")
     (files / "profile").write_bytes((files / "profile").read_bytes()[:-9])
     assert cli("monitor", "today", "--reference", "profile").fails_with("damaged")
 
@@ -109,7 +109,7 @@ def test_a_new_reference_with_the_same_columns_keeps_their_past(cli, files, rand
     cli(*watch)
     pq.write_table(orders(random, 6000, 8), "good")
     assert "new reference" in cli(*watch, "--new-reference").errors
-    last = core_of(streamot.load("state")).state.journal.points[-1]
+    last = core_of(streamot.load("state")).state.report_log.points[-1]
     assert last.distances[last.columns == 0] > 1
 
 

@@ -271,7 +271,7 @@ def test_a_run_stopped_by_a_bad_row_has_saved_all_before_it(monitor, tmp_path, b
 def test_a_stream_that_was_not_judged_does_not_pass_for_one_without_drift(monitor, cli, tmp_path):
     for content in (b"", saved([]).encode()):
         assert monitor(content, "--fail-on-drift").fails_with("no rows")
-    assert cli("monitor", tmp_path / "reference.csv", "--fail-on-drift").fails_with("before it had made its reference")
+    assert cli("monitor", tmp_path / "reference.csv", "--fail-on-drift").fails_with("before a reference was learned")
 
 
 def test_a_crash_has_a_status_of_its_own(monitor, monkeypatch):

@@ -15,7 +15,7 @@ from test_lakes import lake, resumed, s3, span  # noqa: F401 - fixtures
 import streamot
 from streamot import InputError, StreamotWarning
 from streamot.connectors.files import ordering, remote
-from streamot.connectors.outage import AwayError
+from streamot.connectors.outage import UnavailableError
 from streamot.tables.time_column import TimeColumn
 
 # ruff: noqa: F811
@@ -55,7 +55,11 @@ def test_an_object_that_is_overwritten_in_mid_read(s3, monkeypatch):
 
 @pytest.mark.parametrize(
     ("answer", "error"),
-    [("SLOW_DOWN", AwayError), ("UNKNOWN (HTTP status 503)", AwayError), ("SIGNATURE_DOES_NOT_MATCH", InputError)],
+    [
+        ("SLOW_DOWN", UnavailableError),
+        ("UNKNOWN (HTTP status 503)", UnavailableError),
+        ("SIGNATURE_DOES_NOT_MATCH", InputError),
+    ],
 )
 def test_a_stores_answer_decides_and_not_the_objects_name(s3, answer, error):
     def fail(*_):

@@ -104,7 +104,7 @@ def test_drift_that_sends_no_event_is_in_the_report(fitted, tmp_path):
     (monitor := fitted.clone()).update_many(trips(1, 6000).assign(price=lambda rows: rows.price * 1.12))
     streamot.write_report(monitor, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
-    assert not monitor.in_drift and "No break now" in page and "Drift, which sent no event" in page
+    assert not monitor.in_drift and "No break now" in page and "Drift; no alert was sent" in page
 
 
 def test_a_second_fault_in_a_broken_column_is_news(fitted):
@@ -130,7 +130,7 @@ def test_a_lasting_break_settles_and_its_late_mending_is_a_recovery(fitted, aler
         ["price"],
         pytest.approx(1000, abs=80),
     )
-    assert "not mended" in settling.changes[0] and not monitor.in_drift
+    assert "not fixed" in settling.changes[0] and not monitor.in_drift
     assert [event.kind for event in monitor.update_many(rows[5000:])] == ["recovered"]
     assert monitor.update_many(CENTS.put_into(trips(2, 200)))[0].severity == "break"
 

@@ -123,7 +123,7 @@ def test_a_week_is_learned_and_named(random):
 
 def test_what_the_reference_never_showed_is_said(random):
     rows = office(random, "2026-01-05", 12)
-    with pytest.warns(StreamotWarning, match="never showed a Saturday, a Sunday, the hours from 00:00 to 06:00:"):
+    with pytest.warns(StreamotWarning, match="does not cover a Saturday, a Sunday, the hours from 00:00 to 06:00:"):
         clocked(rows[(rows.ts.dt.dayofweek < 5) & (rows.ts.dt.hour >= 6)])
     with pytest.warns(StreamotWarning, match="covers only 20 hours"):
         clocked(rows[:600])

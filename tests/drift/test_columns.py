@@ -141,7 +141,7 @@ def test_a_report_gives_the_figure_that_moved(random, tmp_path):
     monitor = quiet({"x": values[:5000]})
     monitor.update_many({"x": values[5000:]})
     streamot.write_report(monitor, tmp_path / "page")
-    assert re.search(r"farthest, up to row [\d,]+: 9[05]th percentile [45] → (16|20)", (tmp_path / "page").read_text())
+    assert re.search(r"window ending at row [\d,]+: 9[05]th percentile [45] → (16|20)", (tmp_path / "page").read_text())
 
 
 def test_bad_rows_outside_the_sample_of_a_long_reference_are_counted(random):

@@ -10,7 +10,7 @@ from helpers import drifts
 import streamot
 from streamot import DriftMonitor, KeyedMonitor
 from streamot.drift.signals.base import Feed
-from streamot.kernels.features import TICK
+from streamot.kernels.features import STRIDE
 from streamot.pipeline.tasks import Monitoring, MonitoringKeys
 
 pytestmark = pytest.mark.filterwarnings("ignore::streamot.StreamotWarning")
@@ -25,7 +25,7 @@ def limit_on_steps(monkeypatch):
     def counted(feed, row, stops):
         count = steps.setdefault(id(feed), [feed, 0])
         count[1] += 1
-        assert count[1] <= 3 * (len(feed.rows) // TICK + 1), f"no progress at row {row}"
+        assert count[1] <= 3 * (len(feed.rows) // STRIDE + 1), f"no progress at row {row}"
         return until(feed, row, stops)
 
     monkeypatch.setattr(Feed, "until", counted)

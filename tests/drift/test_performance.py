@@ -223,7 +223,7 @@ def test_labels_show_a_change_of_their_own_law_and_its_end(fitted):
     assert monitor.update_many(unlabelled(rows)) == []
     [event] = monitor.add_labels(rows.assign(label=rows.label.mask(rows.noise > 0, 1 - rows.label)))
     assert event.kind == "performance" and "the latest 100 labels" in event.changes[0]
-    assert all("the label's own law has changed" in words for words in (event.changes[0], monitor.performance.note))
+    assert all("this is concept drift" in words for words in (event.changes[0], monitor.performance.note))
     monitor.update_many(unlabelled(later))
     assert [event.kind for event in monitor.add_labels(later)] == ["performance_recovered"]
 

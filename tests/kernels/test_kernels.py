@@ -14,7 +14,7 @@ from streamot.drift.signals.shift.fit import features as kind
 from streamot.drift.signals.shift.fit.thresholds import crossed_once
 from streamot.kernels import assignment, distance, features, history, reservoir, simd, tally
 from streamot.kernels.clock import WEEK
-from streamot.solvers.costs import Ground, embed
+from streamot.solvers.costs import GroundCost, embed
 from streamot.solvers.estimate import standard_error
 from streamot.storage.model import core_of
 
@@ -67,7 +67,7 @@ def test_costs_and_soft_assignments(cost, seed):
     random = np.random.default_rng(seed)
     n, m, d = random.integers(2, 90, 3)
     x, y = random.normal(3, 2, (n, d)), random.normal(2, 1, (m, d))
-    ground = Ground(cost, embed(cost, y), embed(cost, x)[:1])
+    ground = GroundCost(cost, embed(cost, y), embed(cost, x)[:1])
     core, offsets = ground.core(embed(cost, x))
     exact = cdist(x, y, cost)
     np.testing.assert_allclose(
@@ -166,8 +166,8 @@ def moving_averages(residuals, spans):
     """By window, tick and feature. The slow windows move once in a stride."""
     windows = []
     for window, rate in enumerate(scan.rates_for(spans)):
-        every = 1 if window < scan.QUICK else scan.STRIDE
-        steps = residuals.reshape(-1, every * features.TICK, residuals.shape[1]).mean(axis=1)
+        every = 1 if window < scan.QUICK else scan.SLOW_STRIDES
+        steps = residuals.reshape(-1, every * features.STRIDE, residuals.shape[1]).mean(axis=1)
         moved = np.repeat(signal.lfilter([rate], [1, rate - 1], steps, axis=0), every, axis=0)
         windows.append(np.vstack([np.zeros((every - 1, moved.shape[1])), moved])[: len(moved)])
     return np.array(windows)

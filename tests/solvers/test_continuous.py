@@ -393,7 +393,7 @@ def test_one_potential_far_too_high_costs_little(random):
     x, y = random.uniform(-1, 1, (2, 256, 2))
     x[7] = 0
     state = core_of(solver := ContinuousOT(1.0, seed=0)).state.transport
-    state.ascent.resting = False
+    state.ascent.idle = False
     solver.learn_many(x, y)
     view = core_of(solver).transport.sgd
     [dual], guides = view.duals, np.zeros((2, 256))

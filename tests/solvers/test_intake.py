@@ -154,7 +154,7 @@ def test_pixels_in_raster_order(tmp_path):
         return np.abs(solver.assign_many(pixels).mean(axis=0) - 1 / len(palette)).sum()
 
     ordered.learn_many(pixels)
-    with pytest.warns(StreamotWarning, match="come in some order"):
+    with pytest.warns(StreamotWarning, match="not in random order"):
         assert not ordered.estimate().converged and marginal_error(ordered) > 0.3
     with warnings.catch_warnings(action="error"):
         read.learn_many(streamot.read(path))

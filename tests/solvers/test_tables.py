@@ -102,8 +102,10 @@ def test_the_plan_says_where_a_lost_group_went(cli, tmp_path, random):
     assert lost["rows"] == "plan is '<b>free'" and (lost["x"], lost["y"]) == pytest.approx((0.3, 0.1), abs=0.02)
     assert summary["moves"][0] == {"from": lost["rows"], "to": gained["rows"], "share": pytest.approx(0.2, abs=0.03)}
     text = page.read_text()
-    assert "&lt;b&gt;free" in text and "<b>free" not in text and "as the rows came" in text
-    assert cli("inspect", tmp_path / "saved", "--report", page).status == 0 and "as the rows came" in page.read_text()
+    assert "&lt;b&gt;free" in text and "<b>free" not in text and "as the rows arrived" in text
+    assert (
+        cli("inspect", tmp_path / "saved", "--report", page).status == 0 and "as the rows arrived" in page.read_text()
+    )
 
 
 @pytest.mark.parametrize("count", [300, 5000])

@@ -152,7 +152,7 @@ def test_state_outlives_a_column_that_is_now_treated_otherwise(folder):
     data, rest = (folder / "shared-in-drift.bytes").read_bytes(), stored.STREAM[stored.STOPS["in-drift"] :]
     if folder.parent.name != "v1":
         pytest.skip("only the first format left such a flag out")
-    with pytest.warns(streamot.StreamotWarning, match="treats some columns otherwise"):
+    with pytest.warns(streamot.StreamotWarning, match="treats some columns differently"):
         running = streamot.from_bytes(data, shared=monitor)
     events = running.update_many(rest.append_column("flag", [np.zeros(len(rest), bool)]))
     assert [(event.kind, event.columns[0]) for event in events] == [("recovered", "a"), ("drift", "b")]

@@ -96,14 +96,14 @@ class Baseline:
         return self.fitted_tracks or unlearned_tracks(self.encoder, self.wasserstein)
 
     @property
-    def promise(self) -> float:
+    def alarm_interval(self) -> float:
         """The false-alarm interval: the mean number of rows between false alarms."""
         return float(self.calibration.every or _DEFAULT_ALARM_INTERVAL)
 
     @cached_property
     def break_tables(self) -> tuple[Any, ...]:
         """The fixed arguments of `breaks.kernel.follow`."""
-        return *self.tracks.tables, self.promise
+        return *self.tracks.tables, self.alarm_interval
 
     @property
     def rows_a_second(self) -> float:
@@ -280,7 +280,7 @@ def fit_baseline(reference: Reference, choice: Choice, every: float | str | time
         )
         expect = partial(_quantiles_at, feature_map.bins, cycles.whole, _cyclic(feature_map, cycles.whole))
         wasserstein = fit_wasserstein(rows, encoder.categorical, lambda quantiles, part: expect(quantiles, slots[part]))
-        tracks = fit_tracks(encoder, wasserstein, rows, slots, history.encoded, days, feature_map, calibration.spells)
+        tracks = fit_tracks(encoder, wasserstein, rows, slots, history.encoded, days, feature_map, calibration.regimes)
     stretches, wall = odd_stretches(history, encoder, clocked), wall if history.mostly_timed else None
     skipped = reference.unreadable + max(reference.refused, history.skipped)
     unwatched = [name for names in left_out.values() for name in names]

@@ -14,13 +14,13 @@ from ...tables.encoding import Encoder
 from ...tables.faults import without_bad_rows
 from ...tables.spool import Spool
 from ..signals.shift.fit.features import FeatureMap, Sampled
-from ..signals.shift.scan_kernel import STRIDE
+from ..signals.shift.scan_kernel import SLOW_STRIDES
 from .cycles import DAY, FOLDS, SLOT_SECONDS, Expectation, cells_of, to_slots
 from .sample import Reference
 
 #: The features of a chunk of rows stay within this many values, and so in the cache.
 _CHUNK_VALUES = 2**18
-_WHOLE_STRIDE = kernel.TICK * STRIDE
+_SLOW_STRIDE_ROWS = kernel.STRIDE * SLOW_STRIDES
 
 
 class History:
@@ -131,11 +131,11 @@ class History:
 
     @property
     def _fold_starts(self) -> Array:
-        return np.arange(FOLDS) * self.rows // FOLDS // kernel.TICK * kernel.TICK
+        return np.arange(FOLDS) * self.rows // FOLDS // kernel.STRIDE * kernel.STRIDE
 
     def _chunks(self, width: int) -> Iterator[tuple[int, int, Array, Array, Array]]:
         """Runs of rows within one fold: the fold, the count of rows before, the rows, their slots and their numbers."""
-        size, seen = max(_CHUNK_VALUES // width // _WHOLE_STRIDE, 1) * _WHOLE_STRIDE, 0
+        size, seen = max(_CHUNK_VALUES // width // _SLOW_STRIDE_ROWS, 1) * _SLOW_STRIDE_ROWS, 0
         for table in self._spool:
             rows = np.array(table["rows"].chunk(0).flatten()).reshape(-1, self._width)
             slots, numbers = table["slots"].to_numpy(), table["numbers"].to_numpy()

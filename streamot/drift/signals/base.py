@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 import pyarrow as pa
 
-from ...kernels.features import TICK
+from ...kernels.features import STRIDE
 from ...kernels.jit import Array
 from ...storage.schemas import saved
 from ..batch import Batch
@@ -109,7 +109,7 @@ class Feed(View):
         if row == self.start and not any(stops):
             return self.rows, self.slots
         stop = min(filter(None, stops), default=None)
-        own = slice(row - self.start, stop and max(stop, row + TICK) - self.start)
+        own = slice(row - self.start, stop and max(stop, row + STRIDE) - self.start)
         return self.rows[own], self.slots[own]
 
     def settles_at(self, row: int, slot: int, rows: int) -> int:
@@ -121,16 +121,16 @@ class Feed(View):
         if policy.settle_seconds and clock and slot >= 0:
             later = max(row - self.start, 0)
             due = (
-                self.slots[later : len(self.rows)].reshape(-1, TICK).min(axis=1)
+                self.slots[later : len(self.rows)].reshape(-1, STRIDE).min(axis=1)
                 > slot + policy.settle_seconds / SLOT_SECONDS - 1
             )
-            return self.start + later + TICK * (1 + int(np.append(due, True).argmax()))
+            return self.start + later + STRIDE * (1 + int(np.append(due, True).argmax()))
         if policy.settle_seconds:
             rows = round(policy.settle_seconds * self.baseline.rows_a_second)
-        return max(row + whole_ticks(policy.settle_rows or rows), self.start + TICK)
+        return max(row + whole_strides(policy.settle_rows or rows), self.start + STRIDE)
 
 
-class Census(Protocol):
+class ReferencePass(Protocol):
     """A pass that gathers a signal's statistics over all rows of a reference, or of one key in it."""
 
     def add(self, table: pa.Table) -> None: ...
@@ -200,7 +200,7 @@ class Signal(ABC):
         return True
 
     @classmethod
-    def census(cls, settings: Settings, reference: Reference) -> Census | None:
+    def reference_pass(cls, settings: Settings, reference: Reference) -> ReferencePass | None:
         """A new reference pass, if the signal needs a fit of its own in addition to the baseline."""
         return None
 
@@ -267,5 +267,5 @@ def settling_rows(baseline: Baseline) -> int:
     return max(int(_SETTLING_SHARE * baseline.rows), _SOONEST_SETTLING)
 
 
-def whole_ticks(rows: float) -> int:
-    return -int(-rows // TICK) * TICK
+def whole_strides(rows: float) -> int:
+    return -int(-rows // STRIDE) * STRIDE

@@ -34,19 +34,21 @@ def accept(state: MonitorState, settings: Settings, column: Hashable | None) -> 
     for kind in (each for each in watch.alarming_signals if name in (None, each)):
         events.append(DriftEvent(kind + STREAM_RECOVERED, row, row, 0.0, [], [f"{kind}: {ACCEPTED}"]))
         watch.excused, subjects = [*watch.excused, kind], [*subjects, kind]
-    if not state.journal.off:
-        state.journal.episodes.accept(list(dict.fromkeys(subjects)), row, wall_seconds(state.journal.latest, baseline))
-    return [replace(event, time=state.journal.latest) for event in events]
+    if not state.report_log.off:
+        state.report_log.episodes.accept(
+            list(dict.fromkeys(subjects)), row, wall_seconds(state.report_log.latest, baseline)
+        )
+    return [replace(event, time=state.report_log.latest) for event in events]
 
 
 def mute(state: MonitorState, settings: Settings, column: Hashable, until: Any) -> str:
     """Mute a column or signal, and return a description of what was done."""
     name, baseline = _subject(state, settings, column), state.baseline
-    now = wall_seconds(state.journal.latest, baseline)
+    now = wall_seconds(state.report_log.latest, baseline)
     state.mutes[name] = Mute.until(until, state.rows, now, baseline.wall if baseline and settings.time else None)
     words = f"{name}: muted {state.mutes[name]}" if until != 0 else f"{name}: no longer muted"
-    if not state.journal.off:
-        state.journal.episodes.note_decision(state.rows, now, words)
+    if not state.report_log.off:
+        state.report_log.episodes.note_decision(state.rows, now, words)
     return words
 
 

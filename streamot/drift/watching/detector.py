@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...errors import CheckpointError, InputError, warn
-from ...kernels.features import TICK
+from ...kernels.features import STRIDE
 from ...kernels.jit import Array
 from ...storage.model import Core, settled_seed
 from ...tables.partitions import without_partitions
@@ -24,7 +24,7 @@ from ..incidents import Cause
 from ..reference.baseline import Baseline
 from ..reference.sample import Reference
 from ..settings import FREE, Settings
-from ..signals.base import BACK, Census, Gauge
+from ..signals.base import BACK, Gauge, ReferencePass
 from ..signals.registry import OF_THE_STREAM
 from ..signals.schema.checks import notices
 from ..signals.schema.fit import BLANK, FILLED
@@ -200,7 +200,7 @@ class Detector(Core):
         # Plain rows skip Arrow, and wait here until the kernel has a whole stride to evaluate.
         self._held.append(values)
         state.detected = False
-        if (state.rows + len(self._held) - reader.first) % TICK:
+        if (state.rows + len(self._held) - reader.first) % STRIDE:
             return None
         if not (events := self._flush(row)):
             return None
@@ -247,8 +247,8 @@ class Detector(Core):
             if before and state.rows > start:
                 self.adopt(before)
             raise
-        if self.time and len(batch) and not state.journal.off:
-            state.journal.latest = batch.time_at(self.time, len(batch) - 1)
+        if self.time and len(batch) and not state.report_log.off:
+            state.report_log.latest = batch.time_at(self.time, len(batch) - 1)
         state.detected = any(event.kind == DRIFT for event in events)
         return events
 
@@ -293,7 +293,7 @@ class Detector(Core):
             events += state.judge(encoded[: end - done], seconds, novel, self.config, timer, rest)
             if not state.watch or len(watch.schema.appeared) != known:
                 self._reader = None
-            watch.examples = {name: texts[-EXAMPLES - TICK :] for name, texts in watch.examples.items()}
+            watch.examples = {name: texts[-EXAMPLES - STRIDE :] for name, texts in watch.examples.items()}
         return events
 
     def _flush(self, last: Row = None) -> list[DriftEvent]:
@@ -310,8 +310,8 @@ class Detector(Core):
         self._reader = self._reader if state.watch else None
         return events
 
-    def take_reference(self, reference: Reference, censuses: Mapping[str, Census] | None = None) -> None:
-        self.install(baseline := self.fitting.to_given(reference, censuses))
+    def take_reference(self, reference: Reference, reference_passes: Mapping[str, ReferencePass] | None = None) -> None:
+        self.install(baseline := self.fitting.to_given(reference, reference_passes))
         self.state.given = baseline.fingerprint
 
     def _learn_reference(self, batch: Batch, done: int) -> None:

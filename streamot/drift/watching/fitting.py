@@ -18,7 +18,7 @@ from ..reference.ordering import shuffled, sorted_by
 from ..reference.sample import Reference
 from ..reference.stretches import without_spans
 from ..settings import Settings
-from ..signals.base import Census
+from ..signals.base import ReferencePass
 from ..signals.registry import SIGNALS
 from ..signals.schema.fit import BLANK
 
@@ -28,10 +28,14 @@ class Fitting:
     settings: Settings
     seed: int
 
-    def censuses(self, reference: Reference) -> dict[str, Census]:
+    def reference_passes(self, reference: Reference) -> dict[str, ReferencePass]:
         """An empty reference pass for each wanted signal that has a fit of its own."""
         wanted = (each for each in SIGNALS if each.is_wanted(self.settings))
-        return {each.name: census for each in wanted if (census := each.census(self.settings, reference))}
+        return {
+            each.name: reference_pass
+            for each in wanted
+            if (reference_pass := each.reference_pass(self.settings, reference))
+        }
 
     @property
     def reserved(self) -> list[str]:
@@ -51,7 +55,7 @@ class Fitting:
         """Return the reference with its time format detected, and without the excluded rows."""
         return without_spans(reference.timed(self.settings.time), self.settings.exclude, self.settings.time)
 
-    def to_given(self, reference: Reference, censuses: Mapping[str, Census] | None) -> Baseline:
+    def to_given(self, reference: Reference, reference_passes: Mapping[str, ReferencePass] | None) -> Baseline:
         """Fit the caller's reference. If that is only a sample, pass reference passes that have seen all the rows."""
         reference = self.prepared(reference)
         reference = replace(
@@ -64,7 +68,7 @@ class Fitting:
         if name := sorted_by(reference.sample, self._left_out(reference), wall.read(times) if wall else None):
             reference = shuffled(reference, np.random.default_rng(self.seed))
         try:
-            baseline = self.to(reference, None, censuses)
+            baseline = self.to(reference, None, reference_passes)
         except InputError as error:
             raise placed(error, reference.numbers) from None
         if name:
@@ -79,7 +83,7 @@ class Fitting:
         return replace(baseline, reclassified=True) if reference.amended else baseline
 
     def to(
-        self, reference: Reference, former: Baseline | None, censuses: Mapping[str, Census] | None = None
+        self, reference: Reference, former: Baseline | None, reference_passes: Mapping[str, ReferencePass] | None = None
     ) -> Baseline:
         """Fit a baseline. One that replaces a `former` baseline keeps its columns and its time format."""
         given = self.settings
@@ -96,11 +100,11 @@ class Fitting:
         blank = former.faults.columns(BLANK) if former else ()
         choice = Choice(wanted, left_out, coded, given.time, _texts(given.unique), blank, given.texts, given.model)
         baseline = fit_baseline(reference := reference.timed(given.time), choice, given.false_alarm_every, self.seed)
-        for name, census in (censuses or self.censuses(reference)).items():
-            for table in () if censuses else reference.tables():
-                census.add(table)
+        for name, reference_pass in (reference_passes or self.reference_passes(reference)).items():
+            for table in () if reference_passes else reference.tables():
+                reference_pass.add(table)
             try:
-                baseline = replace(baseline, fits=baseline.fits | {name: census.fit(baseline)})
+                baseline = replace(baseline, fits=baseline.fits | {name: reference_pass.fit(baseline)})
             except InputError as error:
                 baseline = replace(baseline, notices=[*baseline.notices, f"the {name} is not watched: {error}"])
         return baseline

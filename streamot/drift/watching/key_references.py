@@ -13,7 +13,7 @@ from ...kernels.jit import Array
 from ...tables.columns import listing
 from ..batch import Batch
 from ..reference.sample import Reference
-from ..signals.base import Census
+from ..signals.base import ReferencePass
 from .detector import Detector
 from .routing import by_key, has_keys, key_texts
 
@@ -31,18 +31,18 @@ def fit_keys(blank: Detector, key: Any, reference: Reference) -> tuple[Detector,
     sample, pooled, own = reference.sample, _fitted(blank, reference), {}
     places = _places_by_key(sample, key)
     unlike = [name for name, rows in places.items() if len(places) > 1 and _strays(pooled, sample.take(rows))]
-    censuses = _censuses(blank, key, reference, places)
-    if not unlike and not censuses:
+    reference_passes = _reference_passes(blank, key, reference, places)
+    if not unlike and not reference_passes:
         pooled.announce()
         return pooled, {}
     for name, rows in places.items():
         # A key whose rows cannot be fitted learns a reference from the stream, as a new key does.
         with suppress(InputError):
-            own[name] = _fitted(blank, reference.only(rows), pooled, censuses.get(name))
+            own[name] = _fitted(blank, reference.only(rows), pooled, reference_passes.get(name))
     reason = (
         f"the keys are not alike in the reference ({listing(unlike, 3)})"
         if unlike
-        else f"keys have their own {' and '.join(next(iter(censuses.values())))}s"
+        else f"keys have their own {' and '.join(next(iter(reference_passes.values())))}s"
     )
     warn(
         f"{reason}, so each is watched against its own "
@@ -54,9 +54,11 @@ def fit_keys(blank: Detector, key: Any, reference: Reference) -> tuple[Detector,
     return blank, own
 
 
-def _censuses(blank: Detector, key: Any, reference: Reference, keys: Collection[str]) -> dict[str, dict[str, Census]]:
+def _reference_passes(
+    blank: Detector, key: Any, reference: Reference, keys: Collection[str]
+) -> dict[str, dict[str, ReferencePass]]:
     """Run the reference passes per key, since a statistic of all keys, such as their rate, says nothing of one."""
-    if not (wanted := blank.fitting.censuses(reference)):
+    if not (wanted := blank.fitting.reference_passes(reference)):
         return {}
     if not keys:
         raise InputError(
@@ -64,22 +66,25 @@ def _censuses(blank: Detector, key: Any, reference: Reference, keys: Collection[
             "reference, or no reference",
             column=blank.config.apart[0],
         )
-    censuses = {name: blank.fitting.censuses(reference) for name in keys}
+    reference_passes = {name: blank.fitting.reference_passes(reference) for name in keys}
     for table in reference.tables():
         for name, own in by_key(key_texts(table, key), np.arange(len(table))):
-            for census in censuses.get(name, {}).values():
-                census.add(table.take(own))
-    return censuses
+            for reference_pass in reference_passes.get(name, {}).values():
+                reference_pass.add(table.take(own))
+    return reference_passes
 
 
 def _fitted(
-    blank: Detector, reference: Reference, pooled: Detector | None = None, censuses: dict[str, Census] | None = None
+    blank: Detector,
+    reference: Reference,
+    pooled: Detector | None = None,
+    reference_passes: dict[str, ReferencePass] | None = None,
 ) -> Detector:
     template = blank.follower()
     if pooled and pooled.state.baseline:
         # A duration counts the rows of all keys together, as a number does.
         template.change(false_alarm_every=pooled.state.baseline.calibration.every)
-    template.take_reference(reference, censuses)
+    template.take_reference(reference, reference_passes)
     template.config = blank.config
     return template
 
@@ -101,7 +106,7 @@ def _strays(pooled: Detector, rows: pa.Table) -> bool:
     if (baseline := detector.state.baseline) and (baseline.fits or baseline.estimator):
         detector.install(replace(baseline, fits={}, estimator=None))
     if baseline and not baseline.clock:
-        detector.config = detector.config.without_time(baseline.promise)
+        detector.config = detector.config.without_time(baseline.alarm_interval)
     for places in np.array_split(np.arange(len(rows)), 12):
         detector.update_many(Batch(rows.take(places), detector.state.baseline))
         drifting.append(detector.in_drift)

@@ -5,7 +5,7 @@ from threading import Lock
 
 import numpy as np
 
-from ...kernels.features import TICK
+from ...kernels.features import STRIDE
 from ...kernels.jit import Array
 from ..batch import Batch
 from ..reference.baseline import Baseline
@@ -34,8 +34,8 @@ class Pool:
         self._shared = [
             np.zeros((size, *(own := getattr(holder, name)).shape), own.dtype) for holder, name in model.arrays
         ]
-        self._waiting = np.zeros((size, TICK, model.recent.rows.shape[1]), np.float32)
-        self._waiting_slots, self._tallies = np.zeros((size, TICK), np.int32), np.zeros((size, 3), np.int64)
+        self._waiting = np.zeros((size, STRIDE, model.recent.rows.shape[1]), np.float32)
+        self._waiting_slots, self._tallies = np.zeros((size, STRIDE), np.int32), np.zeros((size, 3), np.int64)
         self._latest, self._is_lent = np.full(size, np.nan), np.zeros(size, bool)
         self._indices: dict[Detector, int] = {}
         self._novel: dict[int, str] = {}
@@ -95,7 +95,7 @@ class Pool:
             state.baseline is not self.baseline
             or not (watch := state.watch)
             or not watch.is_quiet
-            or not state.journal.off
+            or not state.report_log.off
             or state.waits_for_a_time
         ):
             return -1

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.features import TICK
+from ...kernels.features import STRIDE
 from ...kernels.jit import Array, inline, kernel
 from ...kernels.recent import remember
 from ..signals.breaks.kernel import follow
@@ -71,7 +71,7 @@ def watch_keys(
     longest = 0
     for key in range(len(indices)):
         longest = max(longest, ends[key + 1] - ends[key])
-    own, own_slots = np.empty((longest + TICK, rows.shape[1]), np.float32), np.empty(longest + TICK, np.int32)
+    own, own_slots = np.empty((longest + STRIDE, rows.shape[1]), np.float32), np.empty(longest + STRIDE, np.int32)
     no_drift = np.empty((0, 0), np.float32)
     kept = (
         _spare(histories),
@@ -95,7 +95,7 @@ def watch_keys(
             own_slots[count] = slots[order[i]]
             count += 1
         taken = 0
-        if count >= TICK:
+        if count >= STRIDE:
             state = (
                 histories[index],
                 averages[index],
@@ -106,7 +106,7 @@ def watch_keys(
                 hashes[index],
             )
             _copy_all(state, kept)
-            strides: Any = own[: count // TICK * TICK], own_slots
+            strides: Any = own[: count // STRIDE * STRIDE], own_slots
             taken, refused[key] = watch(*(strides + tables + state[:3] + (no_drift,) + scratch))
             refused[key] = refused[key] or follow(*(strides + break_tables + state[3:4] + break_scratch))[1]
             refused[key] = refused[key] or count_strange(*(strides + strange_tables + state[4:]))[1]

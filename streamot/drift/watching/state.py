@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import CheckpointError, InputError, warn
-from ...kernels.features import TICK
+from ...kernels.features import STRIDE
 from ...kernels.jit import Array
 from ...storage.older import monitors as older
 from ...storage.schemas import saved
@@ -21,8 +21,8 @@ from ..reference.baseline import Baseline
 from ..settings import Policy, Settings
 from ..signals.base import BACK, Arrival, Feed, Finding
 from ..signals.shift.signal import Shift
-from .journal import Journal
 from .mutes import Mute
+from .report_log import ReportLog
 from .watch import Watch
 
 #: The most rows evaluated at once when a drift triggers relearning, since work on rows after the drift is wasted.
@@ -35,7 +35,7 @@ def no_time(row: int) -> None:
     return None
 
 
-@saved("MonitorState")
+@saved("MonitorState", report_log="journal")
 @dataclass
 class MonitorState:
     """`given` is the fingerprint of the caller's reference. Without a `watch`, rows go to `warm_up`.
@@ -49,7 +49,7 @@ class MonitorState:
     baseline: Baseline | None = None
     watch: Watch | None = None
     warm_up: WarmUp = field(default_factory=WarmUp)
-    journal: Journal = field(default_factory=Journal)
+    report_log: ReportLog = field(default_factory=ReportLog)
     rows: int = 0
     detected: bool = False
     fit: str | None = None
@@ -76,9 +76,9 @@ class MonitorState:
         return copy.deepcopy(self, {id(self.baseline): self.baseline, id(self.warm_up): self.warm_up})
 
     def install(self, baseline: Baseline) -> None:
-        self.baseline, self.watch = baseline, Watch.start(baseline, self.rows, of_a_key=self.journal.off)
+        self.baseline, self.watch = baseline, Watch.start(baseline, self.rows, of_a_key=self.report_log.off)
         self.warm_up, self.skipped = WarmUp(), 0
-        self.journal.begin(self.watch)
+        self.report_log.begin(self.watch)
 
     def judge(
         self,
@@ -93,7 +93,7 @@ class MonitorState:
         events: list[DriftEvent] = []
         baseline, watch, start = self.baseline, self.watch, self.rows
         assert baseline and watch
-        recent, relearn, journal = watch.recent, settings.after_drift == "relearn", self.journal
+        recent, relearn, report_log = watch.recent, settings.after_drift == "relearn", self.report_log
         recent.novel.update(novel)
         most, slots = _MOST_BEFORE_RELEARNING if relearn else len(rows), baseline.slots(seconds, len(rows))
         holiday = on_holiday(settings.holidays, seconds) if settings.holidays and seconds is not None else None
@@ -101,30 +101,30 @@ class MonitorState:
             if mute.is_timed:
                 mute.follow(start, seconds)
         while (done := self.rows - start) < len(rows):
-            end, signals = min(len(rows), max(journal.due - start, done + 1), done + most), [*watch.signals.values()]
+            end, signals = min(len(rows), max(report_log.due - start, done + 1), done + most), [*watch.signals.values()]
             if holiday is not None:
                 end = done + int(np.append(holiday[done:end] != holiday[done], True).argmax())
                 signals = [each for each in signals if not (holiday[done] and each.skips_holidays)]
             arrival = Arrival(self.rows, end - done, batch and batch.subset(range(done, end)))
             findings: list[Finding] = []
-            strides = recent.whole_ticks(rows[done:end], slots[done:end])
+            strides = recent.whole_strides(rows[done:end], slots[done:end])
             feed = Feed(
-                baseline, recent, *strides, recent.end, settings, arrival, journal.off, watch.schema.others, findings
+                baseline, recent, *strides, recent.end, settings, arrival, report_log.off, watch.schema.others, findings
             )
             self.rows = start + end
             for signal in signals:
                 findings += signal.judge(feed)
-            if findings or journal.look is not None or not watch.has_nothing_due:
+            if findings or report_log.look is not None or not watch.has_nothing_due:
                 for event in self._events(watch, feed, findings, time_at):
                     events.append(event)
                     if relearn and event.kind == DRIFT:
                         self.watch, self.rows = None, event.row + 1
                         return events
             recent.remember(*strides)
-            if self.rows >= journal.due:
-                journal.measure(recent.view(baseline), watch, time_at(self.rows - 1), start + len(rows))
+            if self.rows >= report_log.due:
+                report_log.measure(recent.view(baseline), watch, time_at(self.rows - 1), start + len(rows))
         if seconds is not None:
-            journal.count_days(seconds)
+            report_log.count_days(seconds)
         if len(recent.novel) > _FEW_LABELS:
             recent.forget_labels(baseline)
         return events
@@ -133,23 +133,23 @@ class MonitorState:
         self, watch: Watch, feed: Feed, findings: list[Finding], time_at: Callable[[int], Any]
     ) -> Iterator[DriftEvent]:
         """Drive the incidents through the feed's rows, and update the report log."""
-        journal, findings = self.journal, [watch.with_evidence(each, feed) for each in findings]
+        report_log, findings = self.report_log, [watch.with_evidence(each, feed) for each in findings]
         # An accepted alarm has already had its closing event.
         ended = [each for each in findings if each.signal in watch.excused and each.state == BACK]
         watch.excused = [name for name in watch.excused if name not in [each.signal for each in ended]]
         driver, findings = watch.driver(feed, feed.policy, self.mutes), [each for each in findings if each not in ended]
-        for step in driver.steps(findings, range(feed.start, feed.end), lambda: journal.look):
+        for step in driver.steps(findings, range(feed.start, feed.end), lambda: report_log.look):
             view, time = feed.before(step.row + 1), cache(partial(time_at, step.row))
             if step.began is not None and (event := step.sent or step.silent):
-                journal.note_stream(event := replace(event, time=time()), step.began)
+                report_log.note_stream(event := replace(event, time=time()), step.began)
                 yield from [event] * bool(step.sent)
                 continue
             if step.silent:
-                journal.note(replace(watch.explained(step.silent, view), time=time()), view, watch, muted=True)
+                report_log.note(replace(watch.explained(step.silent, view), time=time()), view, watch, muted=True)
             if step.sent:
-                journal.note(event := replace(watch.explained(step.sent, view), time=time()), view, watch)
+                report_log.note(event := replace(watch.explained(step.sent, view), time=time()), view, watch)
                 yield event
-            journal.follow(view, watch, time)
+            report_log.follow(view, watch, time)
 
     def interject(self, finding: Finding, policy: Policy) -> list[DriftEvent]:
         """Report at once that rows are being skipped, since the row that would end the stride may never come."""
@@ -161,7 +161,7 @@ class MonitorState:
         events = watch.driver(view, policy, self.mutes).events([finding], range(last, last + 1))
         events = [replace(event, row=self.rows, onset=min(event.onset, self.rows)) for event in events]
         for event in events:
-            self.journal.note(event, view, watch)
+            self.report_log.note(event, view, watch)
         return events
 
     def take_over(self, earlier: "MonitorState", former: Baseline | None) -> None:
@@ -169,12 +169,17 @@ class MonitorState:
 
         A column whose fit is unchanged keeps its statistics in the report, its incident, and its accepted changes.
         """
-        self.rows, self.journal, self.mutes, baseline = earlier.rows, earlier.journal, earlier.mutes, self.baseline
-        self.journal.move_columns(_places(former, baseline, lambda each, place: each.encoder.columns[place].kind))
+        self.rows, self.report_log, self.mutes, baseline = (
+            earlier.rows,
+            earlier.report_log,
+            earlier.mutes,
+            self.baseline,
+        )
+        self.report_log.move_columns(_places(former, baseline, lambda each, place: each.encoder.columns[place].kind))
         if baseline:
             kept = _places(former, baseline, _fit_of_column) if earlier.watch else {}
             names = {baseline.encoder.sources[place] for place in kept.values()}
-            lasting = [each for each in self.journal.episodes.unclosed(DRIFT) if each.end is None and not each.muted]
+            lasting = [each for each in self.report_log.episodes.unclosed(DRIFT) if each.end is None and not each.muted]
             self.install(baseline)
             if self.watch and earlier.watch:
                 self.watch.inherit(earlier.watch, kept)
@@ -190,7 +195,7 @@ class MonitorState:
         watch = self.watch and replace(
             self.watch, signals={name: each.of_a_key() for name, each in self.watch.signals.items()}
         )
-        return replace(self, baseline=baseline, watch=watch, fit=fit, journal=Journal.switched_off())
+        return replace(self, baseline=baseline, watch=watch, fit=fit, report_log=ReportLog.switched_off())
 
     def follower(self, running: "MonitorState | None") -> "MonitorState":
         """A `running` state completed with this one's baseline, or a fresh one."""
@@ -198,7 +203,7 @@ class MonitorState:
         if self.given and not common:
             raise InputError("a monitor that has relearned its reference cannot be shared")
         if running is None:
-            running = MonitorState(self.seed, self.given, journal=Journal.switched_off())
+            running = MonitorState(self.seed, self.given, report_log=ReportLog.switched_off())
             if common:
                 running.install(common)
         elif not self.is_source_of(running) or (self.given and running.seed != self.seed):
@@ -247,11 +252,11 @@ class MonitorState:
                 )
                 labels = [self.watch.labels(old)[column] for column in blamed] if old else []
                 blamed = [column for column, label in enumerate(baseline.encoder.sources) if label in labels]
-                self.journal.move_columns({})
+                self.report_log.move_columns({})
             self.watch = self.watch.carried_to(baseline, blamed, same)
-            self.journal.due = max(self.journal.due, self.watch.end + TICK)
+            self.report_log.due = max(self.report_log.due, self.watch.end + STRIDE)
         if self.watch and baseline:
-            self.watch.ready(baseline, self.journal.off)
+            self.watch.ready(baseline, self.report_log.off)
         self.baseline, self.fit = baseline, None
         older.take_up(self)
         self.given = fresh.given if new else self.given

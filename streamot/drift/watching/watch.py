@@ -6,7 +6,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from ...kernels.features import TICK
+from ...kernels.features import STRIDE
 from ...storage.schemas import saved
 from ..driver import Driver
 from ..events import DRIFT, DriftEvent
@@ -16,7 +16,7 @@ from ..recent import Recent, View
 from ..reference.baseline import Baseline
 from ..reference.distance import RECENT
 from ..settings import Policy
-from ..signals.base import OFF, SUSPECT, WORSE, Feed, Finding, Signal, whole_ticks
+from ..signals.base import OFF, SUSPECT, WORSE, Feed, Finding, Signal, whole_strides
 from ..signals.breaks.signal import Breaks
 from ..signals.registry import SIGNALS
 from ..signals.schema.signal import Schema
@@ -90,7 +90,7 @@ class Watch:
 
         # An alarm that a mute has held back comes at the end of a stride, as others do.
         first = self.recent.first
-        muted = {name: first + whole_ticks(each.row + 1 - first) - 1 for name, each in mutes.items()}
+        muted = {name: first + whole_strides(each.row + 1 - first) - 1 for name, each in mutes.items()}
         return Driver(self.incidents, self.labels(view.baseline), policy, self.background, distance, muted)
 
     def labels(self, baseline: Baseline) -> list[Hashable]:
@@ -164,7 +164,7 @@ class Watch:
             return
         self.background.causes += drifts
         why = "drift, for which there are no more alerts"
-        self.incidents.queue += self.incidents.dismiss(drifts, self.end + TICK - 1, self.labels(baseline), why)
+        self.incidents.queue += self.incidents.dismiss(drifts, self.end + STRIDE - 1, self.labels(baseline), why)
 
     @property
     def end(self) -> int:

@@ -82,14 +82,14 @@ def _feed_expansion(settings: KernelSettings, state: TransportState, everything:
 
 def _feed_blocks(settings: StreamSettings, state: TransportState, blocks: Blocks) -> None:
     ascent, sketches, (x, y) = state.ascent, state.sketches, drawn(blocks)
-    if callable(settings.cost) and ascent.resting and x is not None and y is not None:
+    if callable(settings.cost) and ascent.idle and x is not None and y is not None:
         # Evaluate a user's cost here, where a failure can be rolled back, so that it does not first fail in a query.
         call_cost(settings.cost, x, y)
     jumped = ascent.add(settings, [x, y])
     for side, block in enumerate(blocks if sketches else ()):
         if block is not None:
             sketches[side] = sketches[side].restarted(block) if jumped else sketches[side].with_block(block)
-    due = settings.falls_back and ascent.resting and ascent.fitted and ascent.age >= ascent.trial
+    due = settings.falls_back and ascent.idle and ascent.fitted and ascent.age >= ascent.trial
     if due and any(each.cells for each in sketches):
         ascent.trial, samples = _GROWTH * ascent.age, [ascent.sample(X), ascent.sample(Y)]
         first, second = (Cloud.even(rows[np.linspace(0, len(rows) - 1, _TRIAL_ROWS).astype(int)]) for rows in samples)

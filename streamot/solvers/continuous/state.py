@@ -37,7 +37,7 @@ class TransportState:
         sketches = [Sketch(seed, settings.half_life_rows)] * 2 if settings.is_sketched else []
         intake = Intake(reservoirs=reservoirs, clock=Clock() if settings.seconds else None)
         primary = settings.method in ("features", "kernel") and not uses_paper_rule
-        return cls(intake, DualAscent(seed, resting=bool(sketches), primary=primary), sketches)
+        return cls(intake, DualAscent(seed, idle=bool(sketches), primary=primary), sketches)
 
     def fork(self) -> "TransportState":
         """A copy that can learn without changing this state."""

@@ -157,7 +157,7 @@ class Transport:
 
     def _sgd_is_better(self, problem: SketchedProblem) -> bool:
         """Whether SGD gives a better lower bound for a value that the sketches cannot resolve."""
-        if self.state.ascent.resting or not getattr(self.sgd, "duals", None) or problem.value.resolved:
+        if self.state.ascent.idle or not getattr(self.sgd, "duals", None) or problem.value.resolved:
             return False
         ceiling = problem.value.value + 2 * math.hypot(problem.value.sampling, problem.value.solving)
         # The floor comes from samples too, so it has the same upward bias as the value.

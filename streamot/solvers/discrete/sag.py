@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..sinkhorn import Point, SemiDual, no_worse
+from ..sinkhorn import DualPoint, SemiDual, no_worse
 
 
 def sag(
-    problem: SemiDual, point: Point, epsilon: float, random: np.random.Generator, fixed: float | None
-) -> Iterator[Point]:
+    problem: SemiDual, point: DualPoint, epsilon: float, random: np.random.Generator, fixed: float | None
+) -> Iterator[DualPoint]:
     """Algorithm 1 of Genevay et al. (2016) on mini-batches; one point every few passes.
 
     A step of 1 is the paper's 1/L: over a pass it moves v about as far as one Sinkhorn step. Unless

@@ -11,11 +11,11 @@ from ...kernels.jit import Array
 from ...storage.older.modules import former_names
 from ...tables.points import Layout, check_weights, read_points, read_weights
 from ...tables.rows import Rows, count_rows
+from ..constraint import EXACT, Capped, MarginalConstraint, Relaxation
 from ..costs import Cost, embed, probe_cost, usual_spread
-from ..keeping import EXACT, Capped, Keeping, Relaxation
 from ..marginal import Marginal
 from ..settings import check_epsilon
-from ..sinkhorn import Point, SemiDual, iterate, sinkhorn
+from ..sinkhorn import DualPoint, SemiDual, iterate, sinkhorn
 from ..targets import Targets, c_transform
 from .matrix import CostMatrix
 from .sag import sag
@@ -31,7 +31,7 @@ _BATCHES = 24
 #: The default ε, as a share of the spread of the costs.
 _DEFAULT_BLUR = 0.1
 #: A value has converged only if rounding, and the mass that far points lack, can change it by under this share.
-_MOST_DOUBT = 0.01
+_MOST_UNCERTAINTY = 0.01
 #: A plan whose marginals are free is several times farther off than its marginal error. So it is solved to this share
 #: of the tolerance, but no closer than float32 readily allows.
 _RELAXED_TOL, _FINEST_TOL = 0.1, 1e-5
@@ -166,9 +166,9 @@ def _solve_matrix(settings: Settings, problem: Problem, matrix: CostMatrix, init
     if (allowed := matrix.allowed_costs()) is not None:
         epsilon = settings.epsilon or _DEFAULT_BLUR * (float(allowed.std()) or 1)
         bounded = replace(problem, cost=(costs := matrix.with_stand_ins(allowed, epsilon)))
-        solution, dearest = _solve(replace(settings, epsilon=epsilon), bounded, init), allowed.max()
+        solution, highest = _solve(replace(settings, epsilon=epsilon), bounded, init), allowed.max()
         strayed = sum(
-            part[costs(problem.x[block], problem.y[problem.held]) > dearest].sum()
+            part[costs(problem.x[block], problem.y[problem.held]) > highest].sum()
             for block, part in solution._plan_blocks()  # noqa: SLF001 - of this package
         )
         if strayed <= settings.tol * solution.mass:
@@ -225,16 +225,16 @@ def _solve(settings: Settings, problem: Problem, init: Solution | Array | None) 
     return Solution(value, u + level, v - level, *found, problem, potential, mass, moved)
 
 
-def _marginal(points: Array, masses: Array, keeping: Keeping) -> Marginal:
+def _marginal(points: Array, masses: Array, constraint: MarginalConstraint) -> Marginal:
     """In POT's partial transport the masses are only caps, and the regulariser is the plan's own entropy."""
-    if isinstance(keeping, Capped):
-        return replace(Marginal.even(points), keeping=Capped(keeping.cap * masses * len(masses)))
-    return Marginal(points, masses, keeping=keeping)
+    if isinstance(constraint, Capped):
+        return replace(Marginal.even(points), constraint=Capped(constraint.cap * masses * len(masses)))
+    return Marginal(points, masses, constraint=constraint)
 
 
 def _maximise(
-    settings: Settings, dual: SemiDual, point: Point, blur: float, random: np.random.Generator
-) -> tuple[str, Point]:
+    settings: Settings, dual: SemiDual, point: DualPoint, blur: float, random: np.random.Generator
+) -> tuple[str, DualPoint]:
     """The method that took the last step, and where it ended."""
     steps = {
         "sinkhorn": lambda start: sinkhorn(dual, start, blur),
@@ -244,8 +244,8 @@ def _maximise(
     tol = settings.tol * (_RELAXED_TOL / max(*settings.relaxation.totals, 1) if settings.relaxation.name else 1)
     tol = max(tol, min(settings.tol, _FINEST_TOL))
 
-    def done(point: Point) -> bool:
-        return point.error <= tol and dual.astray(point) <= tol * (abs(point.value) + blur + 1)
+    def done(point: DualPoint) -> bool:
+        return point.error <= tol and dual.misplaced_cost(point) <= tol * (abs(point.value) + blur + 1)
 
     if (method := "sinkhorn" if settings.relaxation.name else settings.method) == "auto":
         method, point, points = _race(dual, steps, point, done, settings)
@@ -254,8 +254,8 @@ def _maximise(
     return method, iterate(dual, points, point, done, settings.max_passes)
 
 
-def _has_converged(settings: Settings, dual: SemiDual, point: Point, blur: float, scale: float) -> bool:
-    """Warn of what more passes cannot mend."""
+def _has_converged(settings: Settings, dual: SemiDual, point: DualPoint, blur: float, scale: float) -> bool:
+    """Warn of what more passes cannot fix."""
     if point.error > settings.tol:
         if dual.passes < settings.max_passes:
             warn(
@@ -263,10 +263,12 @@ def _has_converged(settings: Settings, dual: SemiDual, point: Point, blur: float
                 f"that is the limit of float32 here"
             )
         return False
-    if (doubt := dual.ground.unit * (dual.astray(point) + dual.rounding(point, blur))) <= _MOST_DOUBT * scale:
+    if (
+        uncertainty := dual.ground.unit * (dual.misplaced_cost(point) + dual.rounding(point, blur))
+    ) <= _MOST_UNCERTAINTY * scale:
         return True
     warn(
-        f"the value may be off by {doubt:.2g}, because some points lie so far from the others; "
+        f"the value may be off by {uncertainty:.2g}, because some points lie so far from the others; "
         "leave those out, or raise epsilon"
     )
     return False
@@ -274,14 +276,14 @@ def _has_converged(settings: Settings, dual: SemiDual, point: Point, blur: float
 
 def _race(
     problem: SemiDual,
-    steps: dict[str, Callable[[Point], Iterator[Point]]],
-    point: Point,
-    done: Callable[[Point], bool],
+    steps: dict[str, Callable[[DualPoint], Iterator[DualPoint]]],
+    point: DualPoint,
+    done: Callable[[DualPoint], bool],
     settings: Settings,
-) -> tuple[str, Point, Iterator[Point]]:
+) -> tuple[str, DualPoint, Iterator[DualPoint]]:
     """Give both methods the same start and passes, and keep the one that gains more."""
 
-    def run(points: Iterator[Point], start: Point, passes: float) -> Point:
+    def run(points: Iterator[DualPoint], start: DualPoint, passes: float) -> DualPoint:
         return iterate(problem, points, start, done, min(problem.passes + passes, settings.max_passes))
 
     start = run(points := steps["sinkhorn"](point), point, _RACE)

@@ -18,7 +18,7 @@ _STILL = 0.02
 
 def cold_start(dual: SemiDual, v: Array, spread: float, blur: float, most: int) -> Array:
     """Anneal ε, starting from v. If some far points are unmatched, ε must start as large as their costs."""
-    if len(dual.ground.far) and dual.astray(dual.at(v, blur)) > _PAIRED * blur:
+    if len(dual.ground.far) and dual.misplaced_cost(dual.at(v, blur)) > _PAIRED * blur:
         return anneal_carefully(dual, blur, most)
     return anneal(dual, v, spread, blur, most)
 

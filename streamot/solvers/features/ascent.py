@@ -29,13 +29,13 @@ _PROBLEMS = [(0, 1), (0, 0), (1, 1)]
 Match: TypeAlias = tuple[int, int, int]
 
 
-@saved("Coupling", windows="sides", estimates="ledger")
+@saved("Coupling", idle="resting", windows="sides", estimates="ledger")
 @dataclass
 class DualAscent:
     """Stochastic ascent on the dual. `duals` holds x against y and, when debiasing, each stream against itself.
 
     `age` counts rows per side since the last restart, and `fitted` is the age at the last fit, or 0. `due` holds the
-    numbers of the paired blocks that wait for the next step. While `resting` it has no duals, and only keeps recent
+    numbers of the paired blocks that wait for the next step. While `idle` it has no duals, and only keeps recent
     blocks and watches for jumps; when `age` reaches `trial`, the solver checks again whether SGD is needed.
 
     An ascent is `primary` if the user chose SGD, rather than it being the sketches' fallback. It then learns features
@@ -51,7 +51,7 @@ class DualAscent:
     age: int = 0
     fitted: int = 0
     turns: int = 0
-    resting: bool = False
+    idle: bool = False
     trial: int = 0
     primary: bool = False
 
@@ -126,7 +126,7 @@ class DualAscent:
         self.age += max(len(arrived[0][1]), len(arrived[-1][1]))
         if not self.fitted and self.age >= settings.first_fit:
             self.start(settings)
-        elif self.fitted and not self.resting:
+        elif self.fitted and not self.idle:
             self._pair(settings, blocks)
         return False
 
@@ -180,7 +180,7 @@ class DualAscent:
             samples = [side.sample() for side in self.windows]
             self.epsilon = settings.epsilon or default_epsilon(settings.cost, samples, bool(settings.relaxation.name))
         self.duals, self.estimates = [], RunningEstimates()
-        if self.resting:
+        if self.idle:
             self.fitted = max(self.age, 1)
             return
         pairs = self._all_pairs(0)
@@ -194,7 +194,7 @@ class DualAscent:
 
     def wake(self, settings: StreamSettings) -> None:
         """Begin to learn, from the recent blocks."""
-        self.resting, self.age = False, min(self.age, settings.most_blocks * settings.block)
+        self.idle, self.age = False, min(self.age, settings.most_blocks * settings.block)
         self.start(settings)
 
     def take_over(

@@ -23,7 +23,7 @@ def without_order(settings: StreamSettings, ordered: DualAscent, intake: Intake,
     samples = [random.permutation(reservoir.sample()) for reservoir in intake.reservoirs]
     whole = default_epsilon(settings.cost, samples, bool(settings.relaxation.name))
     epsilon = settings.epsilon or revised_epsilon(ordered.epsilon, whole)
-    if ordered.resting:
+    if ordered.idle:
         return replace(ordered, epsilon=epsilon)
     shuffled, queues = (
         DualAscent(ordered.seed, epsilon, primary=ordered.primary),

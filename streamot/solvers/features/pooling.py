@@ -20,7 +20,7 @@ def pool(settings: StreamSettings, parts: list[DualAscent]) -> DualAscent:
     rows = np.array([part.estimates.rows or part.age for part in parts])
     shares, objective = rows / rows.sum(), parts[0].objective(settings)
     whole = DualAscent(
-        parts[0].seed, objective.epsilon, age=int(rows.sum()), resting=parts[0].resting, primary=parts[0].primary
+        parts[0].seed, objective.epsilon, age=int(rows.sum()), idle=parts[0].idle, primary=parts[0].primary
     )
     for index, side in enumerate(whole.windows):
         owns = [part.windows[index] for part in parts]
@@ -31,7 +31,7 @@ def pool(settings: StreamSettings, parts: list[DualAscent]) -> DualAscent:
         for own in owns:
             assert own.moments is not None
             side.moments.absorb(own.moments)
-    if whole.resting:
+    if whole.idle:
         whole.fitted = whole.age
         return whole
     whole.estimates = RunningEstimates.merged([part.estimates for part in parts])

@@ -19,7 +19,7 @@ from ..marginal import Marginal
 from ..semidiscrete.assignment import Assignment, Geometry
 from ..semidiscrete.multilevel import Multilevel
 from ..semidiscrete.shape import probes_of
-from ..sinkhorn import Point, SemiDual, iterate, sinkhorn
+from ..sinkhorn import DualPoint, SemiDual, iterate, sinkhorn
 from ..targets import Targets
 
 #: Rows drawn in each round: _ROUND_ROWS per point, and at least _FEWEST in all.
@@ -119,7 +119,7 @@ def balanced(rough: Placement, samples: Sequence[Marginal]) -> Placement:
     """The same points, with potentials that give them equal masses of the whole samples."""
     y, potentials, epsilons = Marginal.even(rough.points), rough.potentials.copy(), rough.epsilons.copy()
 
-    def done(point: Point) -> bool:
+    def done(point: DualPoint) -> bool:
         return bool((np.abs(point.lack) < _TOL * y.masses).all())
 
     for stream, x in enumerate(map(_distinct, samples)):

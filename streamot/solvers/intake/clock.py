@@ -33,7 +33,7 @@ PERIODS, _LONGEST_PERIOD = 4, 12 * 3600
 _NEVER = -(2**62)
 
 
-def slots_a_period(half_life: float) -> int:
+def slots_per_period(half_life: float) -> int:
     """The number of slots in a period, for a half-life in seconds."""
     return int(np.clip(_LONGEST_PERIOD * SLOTS // half_life, 1, SLOTS // PERIODS))
 
@@ -130,7 +130,7 @@ class StreamBuffer:
         self.recent = [whole[whole.slots > oldest]] if whole else parts
 
 
-@saved("PairingClock")
+@saved("PairingClock", buffers="lanes")
 @dataclass
 class Clock:
     """Slots before `closed` have been paired, and `latest` is the last of them that had rows of both streams.
@@ -139,7 +139,7 @@ class Clock:
     is the number of the last one.
     """
 
-    lanes: list[StreamBuffer] = field(default_factory=lambda: [StreamBuffer(), StreamBuffer()])
+    buffers: list[StreamBuffer] = field(default_factory=lambda: [StreamBuffer(), StreamBuffer()])
     closed: int = _NEVER
     latest: int = _NEVER
     marks: list[int] | None = None
@@ -147,18 +147,18 @@ class Clock:
 
     def copy(self) -> "Clock":
         """An independent copy. The buffers replace their lists and never mutate them, so shallow copies are enough."""
-        return replace(self, lanes=[replace(buffer) for buffer in self.lanes])
+        return replace(self, buffers=[replace(buffer) for buffer in self.buffers])
 
     @property
     def recent(self) -> list[SlottedRows]:
         """A sample of each stream's rows in the last few half-lives."""
-        both = [SlottedRows.joined(buffer.recent) for buffer in self.lanes]
+        both = [SlottedRows.joined(buffer.recent) for buffer in self.buffers]
         return [each[each.slots > self.latest - HALF_LIVES * SLOTS] for each in both]
 
     @property
     def lead(self) -> int:
         """The slots by which x is ahead of y; 0 until both have a time."""
-        x, y = (buffer.reached for buffer in self.lanes)
+        x, y = (buffer.reached for buffer in self.buffers)
         return x - y if min(x, y) > _NEVER else 0
 
     def close(self, period: int, everything: bool) -> Iterator[tuple[int, list[SlottedRows]]]:
@@ -166,14 +166,14 @@ class Clock:
 
         The last period may be incomplete. With `everything`, rows that have a partner do not wait for late arrivals.
         """
-        end = min(buffer.reached for buffer in self.lanes) - LATENESS
-        if everything and all(buffer.waiting for buffer in self.lanes):
+        end = min(buffer.reached for buffer in self.buffers) - LATENESS
+        if everything and all(buffer.waiting for buffer in self.buffers):
             end = 1 + min(
-                max(int(part.slots.max(initial=each.reached)) for part in each.waiting) for each in self.lanes
+                max(int(part.slots.max(initial=each.reached)) for part in each.waiting) for each in self.buffers
             )
         if end <= self.closed:
             return
-        both, begun = [buffer.take(end) for buffer in self.lanes], self.closed
+        both, begun = [buffer.take(end) for buffer in self.buffers], self.closed
         ends = (np.concatenate([each.slots for each in both]) // period + 1) * period
         # A period that an earlier call began must end too, even if it has no more rows.
         for last in np.unique(np.append(ends, [-(-begun // period) * period] * bool(begun > _NEVER))).astype(int):
@@ -189,7 +189,7 @@ class Clock:
         x, y = (np.unique(each.slots, return_counts=True)[1] for each in both)
         if len(x):
             self.latest = int(both[0].slots[-1])
-            for buffer, rows in zip(self.lanes, both, strict=True):
+            for buffer, rows in zip(self.buffers, both, strict=True):
                 buffer.remember(rows)
         # A pair of samples is worth x·y/(x + y) rows.
         shares = np.repeat(y / (x + y), x), np.repeat(x / (x + y), y)

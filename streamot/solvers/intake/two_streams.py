@@ -14,7 +14,7 @@ from ...tables.rows import Rows
 from ...tables.times import shown_duration
 from ..costs import ROUNDING, embed, median_row, mirrored, probe_cost, try_cost
 from ..settings import StreamSettings
-from .clock import LATENESS, SLOTS, Clock, slots_a_period
+from .clock import LATENESS, SLOTS, Clock, slots_per_period
 from .outliers import are_extreme
 from .queue import Queue, Usage
 from .reservoir import Reservoir
@@ -63,7 +63,7 @@ class Intake:
     def usage(self) -> tuple[Usage, Usage]:
         x, y = (queue.usage for queue in self.queues)
         if self.clock:
-            pairs = zip((x, y), self.clock.lanes, strict=True)
+            pairs = zip((x, y), self.clock.buffers, strict=True)
             x, y = (replace(each, waiting=buffer.sent - each.used - each.dropped) for each, buffer in pairs)
         return x, y
 
@@ -85,10 +85,10 @@ class Intake:
         )
 
     def check_rows(self) -> None:
-        if (clock := self.clock) and self.empty_side and all(buffer.sent for buffer in clock.lanes):
+        if (clock := self.clock) and self.empty_side and all(buffer.sent for buffer in clock.buffers):
             raise InputError("x and y have no rows from the same time so far")
         if empty := self.empty_side:
-            empty = "xy"[bool(clock.lanes[X].sent)] if clock else empty
+            empty = "xy"[bool(clock.buffers[X].sent)] if clock else empty
             raise InputError(f"{empty} is empty so far: both streams need rows first" + _FOR_PIPELINES * (empty == "y"))
 
     def admit(
@@ -141,7 +141,7 @@ class Intake:
     def _admit_by_time(self, settings: StreamSettings, side: int, points: Array, times: Array) -> None:
         assert self.clock and settings.seconds
         slot = settings.seconds / SLOTS
-        if late := len(points) and self.clock.lanes[side].add(
+        if late := len(points) and self.clock.buffers[side].add(
             points, (times // slot).astype(np.int64), self.clock.closed
         ):
             self.queues[side].dropped += late
@@ -170,7 +170,7 @@ class Intake:
         """For each period: both streams' paired points with their log masses, and its end slot if it is complete."""
         clock = self.clock
         assert clock and settings.seconds
-        for end, both in clock.close(period := slots_a_period(settings.seconds), everything):
+        for end, both in clock.close(period := slots_per_period(settings.seconds), everything):
             paired = clock.pair(
                 [each[self._are_valid(s, each.points)] if each else each for s, each in enumerate(both)]
             )
@@ -181,7 +181,7 @@ class Intake:
                 [(rows.points, logs) for rows, logs in paired],
                 None if end % period or clock.latest < end - period else end,
             )
-        for side, buffer in enumerate(clock.lanes):
+        for side, buffer in enumerate(clock.buffers):
             if lost := buffer.bound():
                 self.queues[side].dropped += lost
                 warn(f"{'yx'[side]} is so far behind that the oldest waiting rows of {'xy'[side]} are left out")

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...kernels.jit import Array
 from ...kernels.semidiscrete import AVERAGE, BLOCK, ITERATE, SPREAD
-from ..keeping import Relaxation, Response
+from ..constraint import Relaxation, Response
 from ..marginal import Marginal
 from ..sinkhorn import SemiDual, anneal_carefully, iterate, sinkhorn
 from ..targets import Targets
@@ -44,10 +44,10 @@ class Relaxed(Multilevel):
     def start(self, centre: Array, rows: Array, v: Array | None = None) -> Iterates:
         iterates = super().start(centre, rows, v)
         ground = self.ground
-        iterates.freedom = RelaxedState(np.tile(ground.masses, (2, 1)), np.empty(0))
+        iterates.relaxed_state = RelaxedState(np.tile(ground.masses, (2, 1)), np.empty(0))
         if len(ground.masses) <= _MOST_SOLVED:
             point = self._solved_on(rows[:_SOLVED_ROWS], iterates.counters[SPREAD])
-            iterates.vectors[ITERATE], iterates.freedom.masses[:] = point
+            iterates.vectors[ITERATE], iterates.relaxed_state.masses[:] = point
         self._after_step(iterates, 1.0)
         iterates.vectors[[ITERATE, AVERAGE]] = (
             iterates.vectors[ITERATE] - self.ground.masses @ iterates.vectors[ITERATE]
@@ -56,8 +56,8 @@ class Relaxed(Multilevel):
 
     def _solved_on(self, rows: Array, spread: float) -> tuple[Array, Array]:
         """A warm start for the potential and the targets' masses, solved on a few rows at a larger ε."""
-        ground, x = self.ground, replace(Marginal.even(rows), keeping=self._rows)
-        y = Marginal(np.asarray(ground.targets, float), ground.masses, keeping=self._targets)
+        ground, x = self.ground, replace(Marginal.even(rows), constraint=self._rows)
+        y = Marginal(np.asarray(ground.targets, float), ground.masses, constraint=self._targets)
         dual, epsilon = SemiDual(own := Targets(ground.cost, y, rows), x), self._epsilon + 0.1 * spread * ground.unit
         blur = (epsilon or own.unit) / own.unit
         point = dual.at(anneal_carefully(dual, blur, _MOST_PASSES), blur)
@@ -90,12 +90,12 @@ class Relaxed(Multilevel):
             super()._score(iterates, rows[first : first + BLOCK], half_life)
 
     def _receive(self, iterates: Iterates, which: int, rows: Array, received: Array) -> Array:
-        ground, freedom, response = self.ground, _relaxed_state(iterates), Response()
+        ground, relaxed_state, response = self.ground, _relaxed_state(iterates), Response()
 
         def weigh(minima: Array) -> Array:
             nonlocal response
-            recent = np.append(freedom.minima[len(minima) - _RECENT :], minima)
-            freedom.minima, response = recent if which == ITERATE else freedom.minima, self.response(recent)
+            recent = np.append(relaxed_state.minima[len(minima) - _RECENT :], minima)
+            relaxed_state.minima, response = recent if which == ITERATE else relaxed_state.minima, self.response(recent)
             return np.exp(response.log_density(minima))
 
         minima = self.assignment(iterates, which).receive(rows, received, weigh)
@@ -120,5 +120,5 @@ class Relaxed(Multilevel):
 
 
 def _relaxed_state(iterates: Iterates) -> RelaxedState:
-    assert iterates.freedom
-    return iterates.freedom
+    assert iterates.relaxed_state
+    return iterates.relaxed_state

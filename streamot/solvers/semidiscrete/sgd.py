@@ -287,10 +287,10 @@ class AveragedSGD(SupportCore):
         points, settled = self._embedded(rows), self.settle()
         if not self.config.relaxation.name:
             return np.zeros(len(points))
-        freedom, mass = settled and settled[0].freedom, self.measure().mass
-        if not (settled and isinstance(settled[1], Relaxed) and freedom and mass is not None):
+        relaxed_state, mass = settled and settled[0].relaxed_state, self.measure().mass
+        if not (settled and isinstance(settled[1], Relaxed) and relaxed_state and mass is not None):
             raise InputError("what is left behind depends on the stream, so the solver must learn from some rows first")
-        return settled[1].response(freedom.minima).left_behind(self.assignment().minima(points), mass)
+        return settled[1].response(relaxed_state.minima).left_behind(self.assignment().minima(points), mass)
 
     def match_one(self, row: Row) -> int:
         return int(self.match_many(self.one(row), uniforms=self._random.random((2, 1)))[0])
@@ -337,11 +337,13 @@ class AveragedSGD(SupportCore):
         running = merge_tallies([each.tally for each, _ in settled], shares)
         running[tally.MEAN] = shares @ [part.measure_normalised().value for part in parts] - masses @ ground.shift
         counters = np.array([rows.sum(), iterates.counters[kernel.SPREAD], 0.0])
-        if freedom := iterates.freedom:
-            wanted = [each.freedom.masses for each, _ in settled if each.freedom]
-            freedom = RelaxedState(np.average(wanted, axis=0, weights=shares), freedom.minima)
+        if relaxed_state := iterates.relaxed_state:
+            wanted = [each.relaxed_state.masses for each, _ in settled if each.relaxed_state]
+            relaxed_state = RelaxedState(np.average(wanted, axis=0, weights=shares), relaxed_state.minima)
         return self._state_with(
-            Iterates(iterates.centre, vectors, counters, running, iterates.probes, iterates.trends.copy(), 0, freedom)
+            Iterates(
+                iterates.centre, vectors, counters, running, iterates.probes, iterates.trends.copy(), 0, relaxed_state
+            )
         )
 
     def settle(self) -> tuple[Iterates, MiniBatches | Multilevel] | None:

@@ -9,9 +9,9 @@ from ...errors import InputError, check_optional
 from ...kernels.jit import Array
 from ...storage.schemas import saved
 from ...tables.points import Layout
+from ..constraint import Relaxation, stored_penalties
 from ..intake.reservoir import Reservoir
 from ..intake.weights import Resampler
-from ..keeping import Relaxation, stored_penalties
 from ..settings import SupportSettings
 
 
@@ -24,7 +24,7 @@ class RelaxedState:
     minima: Array
 
 
-@saved("Ascent")
+@saved("Ascent", relaxed_state="freedom")
 @dataclass
 class Iterates:
     """The arrays that SGD updates, and the rows on which costs are centred.
@@ -39,7 +39,7 @@ class Iterates:
     probes: Array | None = None
     trends: Array = field(default_factory=lambda: np.empty(0))
     due: int = 0
-    freedom: RelaxedState | None = None
+    relaxed_state: RelaxedState | None = None
 
 
 @saved("SemiDiscreteState", iterates="ascent")

@@ -67,7 +67,7 @@ class Cells:
 
     def with_rows(self, rows: Array, masses: Array, random: np.random.Generator) -> tuple["Cells", Array]:
         """These cells with more rows; and the new cell of each old cell, and then of each row."""
-        homes, squares = _nearest(self.means, rows) if len(self) else _nearest(rows[:1], rows)
+        cell_ids, squares = _nearest(self.means, rows) if len(self) else _nearest(rows[:1], rows)
         count = max(len(self), 1)
         for turn in range(_ROUNDS):
             # A row opens a cell with a probability proportional to its cost, and always if it costs as much as a whole
@@ -77,11 +77,11 @@ class Cells:
             if not (seeds := np.flatnonzero(random.random(len(rows)) * price < costs)).size:
                 break
             nearest, distances = _nearest(rows[seeds], rows)
-            homes, count = np.where(distances < squares, count + nearest, homes), count + len(seeds)
+            cell_ids, count = np.where(distances < squares, count + nearest, cell_ids), count + len(seeds)
             squares = np.minimum(distances, squares)
             if (turn or len(self)) and masses @ squares > costs.sum() / 2:
                 break
-        labels = _renumbered(np.concatenate([np.arange(len(self)), homes]))
+        labels = _renumbered(np.concatenate([np.arange(len(self)), cell_ids]))
         cells, joined = (self + Cells.of(rows, masses)).grouped(labels).reduced()
         return cells, joined[labels]
 
@@ -122,10 +122,10 @@ def _renumbered(labels: Array) -> Array:
 
 def _nearest(centres: Array, rows: Array) -> tuple[Array, Array]:
     """Each row's nearest centre, and its squared distance from it."""
-    ground, homes, distances = GroundCost("euclidean", centres), np.empty(len(rows), int), np.empty(len(rows))
+    ground, cell_ids, distances = GroundCost("euclidean", centres), np.empty(len(rows), int), np.empty(len(rows))
     for block in ground.blocks(rows):
         core = ground.core(rows[block])[0]
         core[:, len(centres) :] = np.inf
-        homes[block] = core.argmin(axis=1)
-        distances[block] = core[np.arange(len(core)), homes[block]]
-    return homes, np.square(ground.unit * distances)
+        cell_ids[block] = core.argmin(axis=1)
+        distances[block] = core[np.arange(len(core)), cell_ids[block]]
+    return cell_ids, np.square(ground.unit * distances)

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from ...kernels.jit import Array
+from ..constraint import Response
 from ..costs import Cost
-from ..keeping import Response
-from ..sinkhorn import STAGE_TOL, Point, SemiDual, anneal_carefully, iterate, sinkhorn, symmetric
+from ..sinkhorn import STAGE_TOL, DualPoint, SemiDual, anneal_carefully, iterate, sinkhorn, symmetric
 from ..targets import Targets, c_transform
 from .sample import Cloud
 
@@ -53,7 +53,7 @@ class Plan:
     @classmethod
     def within(cls, cost: Cost, epsilon: float, x: Cloud, y: Cloud) -> "Plan":
         """Between two clouds of one stream, which may be the same one."""
-        if callable(cost) or not (x.keeping.is_exact and y.keeping.is_exact):
+        if callable(cost) or not (x.constraint.is_exact and y.constraint.is_exact):
             return cls.between(cost, epsilon, x, y)
         problem = SemiDual(Targets(cost, x, x.points), x)
         blur = epsilon / problem.ground.unit
@@ -63,15 +63,17 @@ class Plan:
         return own if y is x else cls.between(cost, epsilon, x, y, own)
 
     @classmethod
-    def _at(cls, problem: SemiDual, point: Point, epsilon: float, clouds: tuple[Cloud, Cloud], gap: float) -> "Plan":
+    def _at(
+        cls, problem: SemiDual, point: DualPoint, epsilon: float, clouds: tuple[Cloud, Cloud], gap: float
+    ) -> "Plan":
         ground, (x, y) = problem.ground, clouds
         u, v = problem.potentials(point)
         rows, value = x.response(u, epsilon), y.mean(v)
         # The potential of a very light point can be far off without affecting the value.
-        if (off := (np.abs(point.lack / y.masses) > STAGE_TOL) | (not y.keeping.is_exact)).any():
+        if (off := (np.abs(point.lack / y.masses) > STAGE_TOL) | (not y.constraint.is_exact)).any():
             v[off] = c_transform(ground.cost, epsilon, 1, y.points[off], x, rows.potential(u))
         own = y.mean(y.response(v, epsilon).score(v))
-        value = x.mean(rows.score(u)) + (value if y.keeping.is_exact else own)
+        value = x.mean(rows.score(u)) + (value if y.constraint.is_exact else own)
         # Each potential gets half of the value, so that those of similar problems can be compared.
         level = own - value / 2
         return cls(ground.cost, epsilon, clouds, (u + level, v - level), value, point.error, float(gap * ground.unit))

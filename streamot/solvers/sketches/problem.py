@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from ...kernels.jit import Array
+from ..constraint import BALANCED, Relaxation, Response
 from ..costs import Cost, paired_costs
 from ..estimate import Estimate, is_precise
-from ..keeping import BALANCED, Relaxation, Response
 from ..mapping import Coupling
 from ..targets import c_transform
 from .plan import Plan
@@ -80,7 +80,7 @@ class PlanPair:
     def _answer(self) -> Array:
         """The soft minima on the second plan's samples, given the first plan's v."""
         first, (x, y) = self.plans[0], self.plans[1].clouds
-        v = self.influences[1][1][0] if y.keeping.is_exact else first.potential(1, y)
+        v = self.influences[1][1][0] if y.constraint.is_exact else first.potential(1, y)
         return c_transform(first.cost, first.epsilon, 0, x.points, y, v)
 
     @property
@@ -96,7 +96,7 @@ class PlanPair:
         if first is second:
             return first.marginal_error
         x = second.clouds[0]
-        minima = self.influences[0][1][0] if x.keeping.is_exact else first.minima_at(0, x)
+        minima = self.influences[0][1][0] if x.constraint.is_exact else first.minima_at(0, x)
         densities = np.exp(np.minimum((minima - self._answer) / first.epsilon, _MOST_LOG_DENSITY))
         sent = x.masses * np.exp(first.responses[0].log_density(minima))
         # Half of the variance is the second sample's own.
@@ -137,7 +137,7 @@ class SketchedProblem:
     def _sides(self, *clouds: Cloud) -> tuple[Cloud, Cloud]:
         """Two clouds as the first and the second side of a plan."""
         pairs = zip(clouds, self.relaxation.sides, strict=True)
-        x, y = (cloud if keeping.is_exact else replace(cloud, keeping=keeping) for cloud, keeping in pairs)
+        x, y = (cloud if constraint.is_exact else replace(cloud, constraint=constraint) for cloud, constraint in pairs)
         return x, y
 
     def _between(self, x: Cloud, y: Cloud, start: Plan | None = None) -> Plan:
@@ -244,7 +244,7 @@ class SketchedProblem:
             level, sums = parts[0].masses @ values[0], []
             for part, each in zip(parts, values, strict=False):
                 sampling += share * (part.masses @ np.square(each - level)) / 2
-                sums.append(np.bincount(part.homes, part.masses * (each - level)))
+                sums.append(np.bincount(part.cell_ids, part.masses * (each - level)))
             noise += np.square(sums[0] - sums[1]).sum() / 4
         return float(sampling), float(noise)
 

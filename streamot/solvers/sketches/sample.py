@@ -20,10 +20,10 @@ _FARTHEST = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Cloud(Marginal):
-    """Weighted points that stand for a stream. Point i comes from the real row `rows[i]`, in cell `homes[i]`."""
+    """Weighted points that stand for a stream. Point i comes from the real row `rows[i]`, in cell `cell_ids[i]`."""
 
     rows: Array
-    homes: Array
+    cell_ids: Array
 
     @classmethod
     def even(cls, rows: Array) -> "Cloud":
@@ -31,17 +31,17 @@ class Cloud(Marginal):
 
     def coarse(self, moved: bool) -> "Cloud":
         """A point for each cell: its mean, or one of its rows if they may not be `moved`."""
-        masses = np.bincount(self.homes, self.masses)
+        masses = np.bincount(self.cell_ids, self.masses)
         if len(masses) == len(self.masses):
             return self
         if moved:
-            points = group_sums(self.homes, self.masses / masses[self.homes], self.points)
+            points = group_sums(self.cell_ids, self.masses / masses[self.cell_ids], self.points)
         else:
-            points = self.rows[np.unique(self.homes, return_index=True)[1]]
-        return Cloud(points, masses, points, np.arange(len(masses)), keeping=self.keeping)
+            points = self.rows[np.unique(self.cell_ids, return_index=True)[1]]
+        return Cloud(points, masses, points, np.arange(len(masses)), constraint=self.constraint)
 
 
-@saved("CellSample")
+@saved("CellSample", cell_ids="homes")
 @dataclass(frozen=True)
 class Sample:
     """A priority sample (Duffield, Lund and Thorup 2007) within each cell.
@@ -53,7 +53,7 @@ class Sample:
     rows: Array
     weights: Array
     priorities: Array
-    homes: Array
+    cell_ids: Array
 
     @classmethod
     def of(cls, rows: Array, masses: Array, random: np.random.Generator) -> "Sample":
@@ -66,7 +66,7 @@ class Sample:
         return Sample(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
 
     def __getitem__(self, places: Array | slice) -> "Sample":
-        return Sample(self.rows[places], self.weights[places], self.priorities[places], self.homes[places])
+        return Sample(self.rows[places], self.weights[places], self.priorities[places], self.cell_ids[places])
 
     def faded(self, keep: float) -> "Sample":
         return replace(self, weights=keep * self.weights, priorities=keep * self.priorities)
@@ -77,37 +77,37 @@ class Sample:
         shares = (cells.masses / cells.masses.sum() + 3 * widths / (widths.sum() or 1)) / 4
         quotas = _FEWEST + PARTS * np.rint(shares * (size - _FEWEST * len(cells)) / PARTS).clip(0)
         logs = np.log(self.priorities)
-        order = np.argsort(self.homes + (logs.max() - logs) / (np.ptp(logs) + 1), kind="stable")
-        homes = self.homes[order]
-        beyond = np.arange(len(order)) - np.searchsorted(homes, np.arange(len(cells)))[homes] - quotas[homes]
+        order = np.argsort(self.cell_ids + (logs.max() - logs) / (np.ptp(logs) + 1), kind="stable")
+        cell_ids = self.cell_ids[order]
+        beyond = np.arange(len(order)) - np.searchsorted(cell_ids, np.arange(len(cells)))[cell_ids] - quotas[cell_ids]
         dropped = np.zeros(len(cells))
-        dropped[homes[beyond == 0]] = self.priorities[order[beyond == 0]]
+        dropped[cell_ids[beyond == 0]] = self.priorities[order[beyond == 0]]
         kept = self[order[beyond < 0]]
-        return replace(kept, weights=np.maximum(kept.weights, dropped[kept.homes]))
+        return replace(kept, weights=np.maximum(kept.weights, dropped[kept.cell_ids]))
 
     def parts(self) -> list["Sample"]:
         """The rows of a thinned sample, dealt out in turn. A cell with too few to go round is whole in every part."""
-        few = np.bincount(self.homes)[self.homes] < _FEWEST
+        few = np.bincount(self.cell_ids)[self.cell_ids] < _FEWEST
         return [self[few | (np.arange(len(self)) % PARTS == part)] for part in range(PARTS)]
 
     def cloud(self, cells: Cells, moved: bool) -> Cloud:
         """The rows with their cells' masses. If `moved`, they also get their means, spreads and pooled covariance."""
-        homes = self.homes
-        shares = self.weights / np.bincount(homes, self.weights)[homes]
-        masses = shares * cells.masses[homes]
+        cell_ids = self.cell_ids
+        shares = self.weights / np.bincount(cell_ids, self.weights)[cell_ids]
+        masses = shares * cells.masses[cell_ids]
         if not moved:
-            return Cloud(self.rows, masses / masses.sum(), self.rows, homes)
-        gaps = self.rows - cells.means[homes]
-        gaps -= group_sums(homes, shares, gaps)[homes]
+            return Cloud(self.rows, masses / masses.sum(), self.rows, cell_ids)
+        gaps = self.rows - cells.means[cell_ids]
+        gaps -= group_sums(cell_ids, shares, gaps)[cell_ids]
         squares = np.einsum("ij,ij->i", gaps, gaps)
-        spreads, farthest = np.bincount(homes, masses * squares), np.zeros(len(cells))
-        np.maximum.at(farthest, homes, squares)
+        spreads, farthest = np.bincount(cell_ids, masses * squares), np.zeros(len(cells))
+        np.maximum.at(farthest, cell_ids, squares)
         # Where one row has nearly all the weight, the whole spread would fall to the light ones, and fling them far.
         spreads = np.maximum(spreads, np.minimum(cells.spreads, farthest * cells.masses / _FARTHEST**2))
         alike = spreads <= _ROUNDING * cells.spreads
-        gaps *= np.sqrt(cells.spreads / np.where(alike, np.inf, spreads))[homes, None]
+        gaps *= np.sqrt(cells.spreads / np.where(alike, np.inf, spreads))[cell_ids, None]
         gaps = _with_scatter(gaps, scatter_of(gaps * np.sqrt(masses)[:, None]), cells.scatter)
-        return Cloud(cells.means[homes] + gaps, masses / masses.sum(), self.rows, homes)
+        return Cloud(cells.means[cell_ids] + gaps, masses / masses.sum(), self.rows, cell_ids)
 
 
 def _with_scatter(gaps: Array, own: Array, wanted: Array) -> Array:

@@ -145,8 +145,11 @@ class Sketch:
             both = first.sample + second.sample
             if first.cells and second.cells:
                 cells, labels = (first.cells + second.cells).reduced()
-                both = first.sample + replace(second.sample, homes=second.sample.homes + len(first.cells))
-                parts = replace(both, homes=labels[both.homes]).thinned(cells, batch_rows(cells.means.shape[1])), cells
+                both = first.sample + replace(second.sample, cell_ids=second.sample.cell_ids + len(first.cells))
+                parts = (
+                    replace(both, cell_ids=labels[both.cell_ids]).thinned(cells, batch_rows(cells.means.shape[1])),
+                    cells,
+                )
             else:
                 parts = (
                     _into_cells(first.sample, first.cells, second.sample, random)
@@ -179,11 +182,11 @@ class Sketch:
         assert self.sample
         if self.cells:
             return self.sample.cloud(self.cells, moved)
-        rows, masses, homes = self.sample.rows, self.sample.weights, self.sample.homes
+        rows, masses, cell_ids = self.sample.rows, self.sample.weights, self.sample.cell_ids
         # Cells serve here only to give the solver its start.
         if len(rows) > _FEW:
-            homes = Cells.of(rows[:0], masses[:0]).with_rows(rows, masses, np.random.default_rng(self.seed))[1]
-        return Cloud(rows, masses / masses.sum(), rows, homes)
+            cell_ids = Cells.of(rows[:0], masses[:0]).with_rows(rows, masses, np.random.default_rng(self.seed))[1]
+        return Cloud(rows, masses / masses.sum(), rows, cell_ids)
 
     def parts(self, moved: bool) -> list[Cloud]:
         """Smaller clouds, which differ by what the cells leave unknown."""
@@ -213,15 +216,15 @@ def _held(sample: Sample, usual: float, random: np.random.Generator) -> tuple[Sa
 
 def _into_cells(sample: Sample, cells: Cells, new: Sample, random: np.random.Generator) -> tuple[Sample, Cells]:
     grown, labels = cells.with_rows(new.rows, new.weights, random)
-    both = replace(sample, homes=labels[sample.homes]) + replace(new, homes=labels[len(cells) :])
+    both = replace(sample, cell_ids=labels[sample.cell_ids]) + replace(new, cell_ids=labels[len(cells) :])
     return both.thinned(grown, batch_rows(new.rows.shape[1])), grown
 
 
 def _without_faded(sample: Sample, cells: Cells, usual: float) -> tuple[Sample, Cells]:
     if not (gone := cells.masses < _FADED * usual).any():
         return sample, cells
-    sample = sample[~gone[sample.homes]]
-    return replace(sample, homes=np.cumsum(~gone)[sample.homes] - 1), cells.without(gone)
+    sample = sample[~gone[sample.cell_ids]]
+    return replace(sample, cell_ids=np.cumsum(~gone)[sample.cell_ids] - 1), cells.without(gone)
 
 
 def _steps(rows: Array) -> Array:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ....kernels.features import MOST_LABELS, TICK
+from ....kernels.features import MOST_LABELS, STRIDE
 from ....kernels.jit import Array
 from ....kernels.simd import PAD, padded
 from ....storage.schemas import saved
@@ -99,23 +99,23 @@ class Tracks:
             rows[:, self.segments[group - 1, 0]] == self.segments[group - 1, 1] if group else np.ones(len(rows), bool)
         )
 
-    def lanes(self, column: int, values: Array, slots: Array) -> Array:
+    def summaries(self, column: int, values: Array, slots: Array) -> Array:
         """The kernel's row summaries for successive values of a track."""
-        present, lanes = ~np.isnan(values), np.zeros((len(values), PAD))
+        present, summaries = ~np.isnan(values), np.zeros((len(values), PAD))
         if self.kind(column) == kernel.LABELS:
-            lanes = (
+            summaries = (
                 np.where(values >= MOST_LABELS, kernel.SIZE, np.minimum(values, kernel.BINS - 1))[:, None]
                 == np.arange(PAD)
             ) / 2
         else:
             offsets = np.nan_to_num(self.offsets[cells_of(slots, len(self.offsets)), :, column])
             y, size = np.array(transformed(self.columns[:, column], values)) - offsets.T
-            lanes = np.clip(y[:, None] - kernel.VECTORS[0], 0, kernel.VECTORS[1])
-            lanes[:, kernel.SIZE] = size
+            summaries = np.clip(y[:, None] - kernel.VECTORS[0], 0, kernel.VECTORS[1])
+            summaries[:, kernel.SIZE] = size
         steps = np.abs(np.diff(values[present], prepend=np.inf))
-        lanes[present, kernel.REPEAT] = steps <= self.columns[ALIKE, column]
-        lanes[:, kernel.PRESENT], lanes[~present], lanes[:, kernel.ROWS] = 1, 0, 1
-        return lanes
+        summaries[present, kernel.REPEAT] = steps <= self.columns[ALIKE, column]
+        summaries[:, kernel.PRESENT], summaries[~present], summaries[:, kernel.ROWS] = 1, 0, 1
+        return summaries
 
 
 def transformed(columns: Array, values: Array) -> tuple[Array, Array]:
@@ -187,7 +187,7 @@ def _learn_records(tracks: Tracks, chunks: Iterable[tuple[Array, Array]]) -> Non
     state = tracks.start.copy()
     tables: tuple[Any, ...] = *tracks.tables, 0.0, state, *tracks.scratch()
     for chunk, times in chunks:
-        follow(chunk[: len(chunk) // TICK * TICK], np.array(times), *tables)
+        follow(chunk[: len(chunk) // STRIDE * STRIDE], np.array(times), *tables)
     for learned, pending, size in [
         (kernel.RECORD, kernel.PEAK, PAD),
         (kernel.LONGEST, kernel.RUN, 2),
@@ -214,7 +214,7 @@ def unlearned_tracks(encoder: Encoder, wasserstein: Wasserstein) -> Tracks:
     rows = np.where(random.random(rows.shape) < wasserstein.blanks, np.nan, rows).astype(np.float32)
     slots, columns = np.full(len(rows), -1, np.int32), len(encoder.columns)
     for column in range(columns):
-        summary = tracks.lanes(column, rows[:, tracks.channel(column)], slots).mean(axis=0)
+        summary = tracks.summaries(column, rows[:, tracks.channel(column)], slots).mean(axis=0)
         tracks.start[column, kernel.NORMAL : kernel.BROKEN] = summary
         restart(tracks.start[column], summary)
     _learn_records(tracks, [(rows, slots)])
@@ -246,9 +246,9 @@ def fit_tracks(
         own = np.flatnonzero(tracks.members(group, rows))
         for column in np.flatnonzero(places >= 0).tolist():
             values = rows[own, tracks.channel(column)]
-            tracks.start[places[column], kernel.NORMAL : kernel.BROKEN] = tracks.lanes(column, values, slots[own]).mean(
-                0
-            )
+            tracks.start[places[column], kernel.NORMAL : kernel.BROKEN] = tracks.summaries(
+                column, values, slots[own]
+            ).mean(0)
             if (known := np.sort(values[~np.isnan(values)])).size:
                 tracks.quantiles[places[column]] = known[
                     (2 * np.arange(_QUANTILES) + 1) * len(known) // (2 * _QUANTILES)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ....kernels.clock import hour_of
-from ....kernels.features import MOST_LABELS, TICK
+from ....kernels.features import MOST_LABELS, STRIDE
 from ....kernels.jit import Array, inline, leaf
 from ....kernels.simd import LANES, PAD, absolute, clip, fma, load, log2, padded, repeat, splat, sqrt, store, total
 from .track_kernel import (
@@ -78,9 +78,9 @@ from .track_kernel import (
 #: Values within ALIKE of each other are the same.
 CHANNEL, KIND, CENTRE, GAIN, ZERO, SMALL, ALIKE = range(7)
 
-_RATES = (-np.expm1(-TICK / SPANS)).astype(np.float32)
+_RATES = (-np.expm1(-STRIDE / SPANS)).astype(np.float32)
 #: Rows between two tests of each window: often enough for its span.
-_STEPS = np.array([TICK, 8, 32, 128])
+_STEPS = np.array([STRIDE, 8, 32, 128])
 #: A past that was initialised to the reference's mean is assumed to be off by this share of the farthest that a real
 #: past strayed from that mean.
 _DOUBT = 0.6
@@ -186,7 +186,7 @@ def _weigh_recovery(track: Array, kind: int, out: Array) -> None:
     step = min(rows - 2 * total(along) / max(total(length), TINY), 4 * rows)
     run_goes_on = cause >= STUCK and track[RUN + cause - STUCK] >= track[AGE] - SPANS[1]
     track[EVIDENCE] = 0 if run_goes_on else max(track[EVIDENCE] + step, 0)
-    track[CALM_ROWS] = (track[CALM_ROWS] + TICK) * (track[EVIDENCE] > 0)
+    track[CALM_ROWS] = (track[CALM_ROWS] + STRIDE) * (track[EVIDENCE] > 0)
     if track[EVIDENCE] >= _LEAST_EVIDENCE:
         # The nearer the break is to the column's noise, the more rows it takes to tell them apart.
         w, s, noise = min(max(cause // STATISTICS, 1), WINDOWS - 1), cause % STATISTICS, 0.0
@@ -229,17 +229,17 @@ def _end_stride(track: Array, whole: Array, kind: int, far: Array, alarm_interva
         _weigh_recovery(track, kind, out)
     for k in range(0, PAD, LANES):
         # The tiny term keeps entries that are always zero from going subnormal.
-        block = fma(load(track, BLOCK + k), 1 / TICK, 1e-15)
+        block = fma(load(track, BLOCK + k), 1 / STRIDE, 1e-15)
         store(track, BLOCK + k, splat(0.0))
         for level in range(len(SPANS) if track[PHASE] < PENDING else WINDOWS):
             mean = load(track, LEVELS + level * PAD + k)
             store(track, LEVELS + level * PAD + k, fma(block - mean, _RATES[level], mean))
     count, phase = int(track[COUNT]), track[PHASE]
-    track[AGE], track[SEEN] = track[AGE] + TICK, track[SEEN] + TICK
+    track[AGE], track[SEEN] = track[AGE] + STRIDE, track[SEEN] + STRIDE
     for w in range(WINDOWS):
         if count & (_STEPS[w] - 1):
             break
-        if phase == OPEN and 2 * BRIEF - TICK < track[AGE] <= 2 * BRIEF and not w:
+        if phase == OPEN and 2 * BRIEF - STRIDE < track[AGE] <= 2 * BRIEF and not w:
             for cause in range(STUCK):
                 track[PEAK + cause] = 0
         if w == 2 and phase < PENDING and not track[ALERT]:
@@ -379,8 +379,8 @@ def follow(
     """
     count, width, has_alerts = places.shape[1], columns.shape[1], False
     taken: Any = np.int64(0)
-    while taken + TICK <= len(rows) and not has_alerts:
-        for i in range(taken, taken + TICK):
+    while taken + STRIDE <= len(rows) and not has_alerts:
+        for i in range(taken, taken + STRIDE):
             _transform(rows[i], columns, count, offsets, hour_of(slots[i], offsets), work)
             members = 1
             for g in range(len(segments)):
@@ -402,7 +402,7 @@ def follow(
                     t = places[groups[m], c]
                     if t >= 0 and (broken < 0 or t == broken) and not _is_lone(tracks[t], deviation, alarm_interval):
                         _take(tracks[t], work[c], columns[ALIKE, c], summary)
-                        if not int(tracks[t, COUNT]) & (TICK - 1):
+                        if not int(tracks[t, COUNT]) & (STRIDE - 1):
                             has_alerts |= _end_stride(tracks[t], tracks[c], kind, far[t], alarm_interval, out)
-        taken += TICK
+        taken += STRIDE
     return taken, has_alerts

@@ -59,13 +59,17 @@ class Change:
     def foreseen(cls, baseline: Baseline, column: int, rows: Array, slots: Array, age: int) -> "Change | None":
         """The break that the last `age` rows will be if they go on like this, by the reference's limits."""
         fit, age = baseline.tracks, min(age, len(rows))
-        state, kind, lanes = fit.start[column], fit.kind(column), fit.lanes(column, rows[:, fit.channel(column)], slots)
+        state, kind, summaries = (
+            fit.start[column],
+            fit.kind(column),
+            fit.summaries(column, rows[:, fit.channel(column)], slots),
+        )
         known = len(rows) - age >= _ENOUGH_BEFORE
-        past = lanes[: len(rows) - age].mean(axis=0) if known else state[kernel.NORMAL : kernel.BROKEN]
+        past = summaries[: len(rows) - age].mean(axis=0) if known else state[kernel.NORMAL : kernel.BROKEN]
         causes = np.arange(kernel.STATISTICS, kernel.STUCK)
-        limits = np.array([kernel.limit(state, cause, kind, baseline.promise) for cause in causes.tolist()])
+        limits = np.array([kernel.limit(state, cause, kind, baseline.alarm_interval) for cause in causes.tolist()])
         limits = limits if known else np.hypot(limits, fit.far[column, causes])
-        reached = statistic(lanes[-age:].mean(axis=0), past, kind)[causes % kernel.STATISTICS] / limits
+        reached = statistic(summaries[-age:].mean(axis=0), past, kind)[causes % kernel.STATISTICS] / limits
         if reached.max() < _NEARLY:
             return None
         records, cause = state[None, kernel.RECORD : kernel.PEAK], int(causes[reached.argmax()])
@@ -99,8 +103,8 @@ class Change:
         """The indices of the group's rows."""
         return np.flatnonzero(self.baseline.tracks.members(self.group, self.rows))
 
-    def lanes(self, places: Array, values: Array | None = None) -> Array:
-        return self.baseline.tracks.lanes(
+    def summaries(self, places: Array, values: Array | None = None) -> Array:
+        return self.baseline.tracks.summaries(
             self.column, self.values[places] if values is None else values, self.slots[places]
         )
 
@@ -119,7 +123,7 @@ class Change:
         if self.cause >= kernel.STUCK:
             usual = 1 - past[kernel.PRESENT] if self.cause == kernel.EMPTY else past[kernel.REPEAT]
             return max(float(self._in_run(places).mean() - usual), 0) / max(1 - usual, 0.01)
-        return float(statistic(self.lanes(places).mean(axis=0), past, self.kind)[self.cause % kernel.STATISTICS])
+        return float(statistic(self.summaries(places).mean(axis=0), past, self.kind)[self.cause % kernel.STATISTICS])
 
     @property
     def _stretch(self) -> Array:
@@ -159,8 +163,8 @@ class Change:
 
     def _spread(self, places: Array) -> float:
         """The standard deviation that one of these rows gives the statistic."""
-        lanes = self.lanes(places)[:, self._entries_of_cause].sum(axis=1)[~np.isnan(self.values[places])]
-        return float(lanes.std()) if len(lanes) and self.cause < kernel.STUCK else 0.0
+        summaries = self.summaries(places)[:, self._entries_of_cause].sum(axis=1)[~np.isnan(self.values[places])]
+        return float(summaries.std()) if len(summaries) and self.cause < kernel.STUCK else 0.0
 
     @property
     def _entries_of_cause(self) -> slice | list[int]:
@@ -175,7 +179,7 @@ class Change:
         if self.kind != kernel.LABELS or self.is_of_blanks:
             return False
         values, others = self.values[stretch[inside]], self.values[stretch[~inside]]
-        lost = (self.pasts[group] - self.lanes(stretch[inside]).mean(axis=0))[: kernel.BINS].clip(0)
+        lost = (self.pasts[group] - self.summaries(stretch[inside]).mean(axis=0))[: kernel.BINS].clip(0)
         if lost.max() > lost.sum() / 2 and lost.argmax() not in np.minimum(
             others[others < MOST_LABELS], kernel.BINS - 1
         ):
@@ -194,10 +198,10 @@ class Change:
         if self.cause >= kernel.STUCK:
             scores = np.where(self._in_run(own), 1, np.where(np.isnan(self.values[own]), 0, -len(own)))
         else:
-            lanes, which = self.lanes(own), self.cause % kernel.STATISTICS
-            weights = lanes[:, [kernel.ROWS if which == kernel.BLANKS else kernel.PRESENT]]
+            summaries, which = self.summaries(own), self.cause % kernel.STATISTICS
+            weights = summaries[:, [kernel.ROWS if which == kernel.BLANKS else kernel.PRESENT]]
             usual = past / max(past[kernel.ROWS if which == kernel.BLANKS else kernel.PRESENT], 1e-9)
-            residuals = (lanes - weights * usual)[:, self._entries_of_cause]
+            residuals = (summaries - weights * usual)[:, self._entries_of_cause]
             lately = np.exp((np.arange(before) - before) / kernel.SPANS[self.cause // kernel.STATISTICS])
             scores = residuals @ np.sign(lately @ residuals[:before])
             sums = np.cumsum(scores[:before][::-1])
@@ -270,7 +274,7 @@ class Change:
         if self.leads_back_to(normal) or self.cause >= kernel.STUCK or not len(self.changed):
             return self.leads_back_to(normal)
         which = {kernel.STUCK: kernel.REPEATS, kernel.EMPTY: kernel.BLANKS}.get(cause, cause % kernel.STATISTICS)
-        pair = self.lanes(self.changed).mean(axis=0), self.pasts[self.group]
+        pair = self.summaries(self.changed).mean(axis=0), self.pasts[self.group]
         now, before = (statistic(each, normal, self.kind)[which] for each in pair)
         return bool(now < _CONTAINED * before)
 
@@ -278,6 +282,6 @@ class Change:
         """Whether the changed rows are nearer to an earlier `normal` than this `share` of the past's distance."""
         if self.cause >= kernel.STUCK or not len(self.changed):
             return False
-        now, floors = self.lanes(self.changed).mean(axis=0), kernel.FLOORS[self.kind]
+        now, floors = self.summaries(self.changed).mean(axis=0), kernel.FLOORS[self.kind]
         distances = [(statistic(each, normal, self.kind) / floors).max() for each in (now, self.pasts[self.group])]
         return bool(distances[0] < share * distances[1])

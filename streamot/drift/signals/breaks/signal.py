@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ....kernels.features import TICK
+from ....kernels.features import STRIDE
 from ....kernels.jit import Array
 from ....kernels.simd import PAD
 from ....storage.schemas import saved
@@ -23,7 +23,7 @@ from ...events import BREAK
 from ...recent import View
 from ...reference.baseline import Baseline
 from ...reference.distance import RECENT
-from ..base import BACK, OFF, SETTLED, SUSPECT, WORSE, Feed, Finding, Signal, settling_rows, whole_ticks
+from ..base import BACK, OFF, SETTLED, SUSPECT, WORSE, Feed, Finding, Signal, settling_rows, whole_strides
 from . import track_kernel as kernel
 from .fit import restart
 from .kernel import follow
@@ -115,7 +115,7 @@ class Breaks(Signal):
 
     def _await_verdict(self, track: Track, row: int) -> None:
         wait = max(_OWN_ROWS / track.share, _ROWS_OF_SEGMENTS * bool(len(track.baseline.tracks.segments)))
-        self.verdict = self.verdict or row + whole_ticks(min(wait, _LONGEST_WAIT))
+        self.verdict = self.verdict or row + whole_strides(min(wait, _LONGEST_WAIT))
         self.pending[track.index] = row
 
     def _clear_suspicion(self, track: Track) -> None:
@@ -133,7 +133,7 @@ class Breaks(Signal):
             suspects = [track for track in tracks if track.column == column]
             waited = min(row - pending[suspects[0].index], _LONGEST_WAIT)
             change, is_sure = self._change(feed, suspects[0], row, waited).located()
-            if not is_sure and waited + (more := max(waited, TICK)) <= _LONGEST_WAIT:
+            if not is_sure and waited + (more := max(waited, STRIDE)) <= _LONGEST_WAIT:
                 self.pending |= {track.index: pending[track.index] for track in suspects}
                 self.verdict = min(self.verdict or row + more, row + more)
             else:
@@ -174,7 +174,7 @@ class Breaks(Signal):
             self._clear_suspicion(track)
             return []
         if not (explained := is_explained(change, feed.recent.novel)):
-            kernel.back_off(track.state, change.kind, feed.baseline.promise)
+            kernel.back_off(track.state, change.kind, feed.baseline.alarm_interval)
         if (least := feed.policy.least(feed.baseline, change.column)) and change.distance < least:
             self._clear_suspicion(track)
             if not is_open:
@@ -197,7 +197,9 @@ class Breaks(Signal):
 
     def _open(self, feed: Feed, track: Track, change: Change, explained: bool, row: int) -> list[Finding]:
         worse = track.index in self.opened
-        track.await_recovery(change.lanes(change.own[change.own >= len(change.rows) - change.age]).sum(0), kernel.OPEN)
+        track.await_recovery(
+            change.summaries(change.own[change.own >= len(change.rows) - change.age]).sum(0), kernel.OPEN
+        )
         track.state[kernel.EXPLAINED] = explained
         self.opened[track.index] = row, feed.before(row).slot
         self.postponed.pop(track.index, None)
@@ -236,7 +238,7 @@ class Breaks(Signal):
         track.recover()
         self._clear_suspicion(track)
         self._others_follow(track, is_new_normal=had_settled)
-        hold = whole_ticks(min((onset - opened) / 2, BRIEF))
+        hold = whole_strides(min((onset - opened) / 2, BRIEF))
         return Finding(self.name, BACK, row - 1, min(onset, row - 1), track.column, BREAK, track.where, hold=hold)
 
     def _others_follow(self, leader: Track, is_new_normal: bool) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ....kernels.features import TICK
+from ....kernels.features import STRIDE
 from ....kernels.jit import Array
 from ....kernels.simd import PAD
 from ...reference.baseline import Baseline
@@ -79,7 +79,7 @@ class Track:
 
     def take_as_settled(self, values: Array, slots: Array) -> None:
         """As if a break from the reference to these latest values had opened and settled."""
-        state, summary = self.state, self.baseline.tracks.lanes(self.column, values, slots).sum(axis=0)
+        state, summary = self.state, self.baseline.tracks.summaries(self.column, values, slots).sum(axis=0)
         state[NORMAL] = self.level(0)
         moved = statistic(summary / max(len(values), 1), state[NORMAL], self.kind) / kernel.FLOORS[self.kind]
         state[CAUSE] = (kernel.WINDOWS - 1) * kernel.STATISTICS + moved.argmax()
@@ -101,7 +101,9 @@ class Track:
     def _learn_from_blip(self) -> None:
         """A brief break is taken for one of the column's fluctuations, unless its cause was named."""
         if not (state := self.state)[kernel.EXPLAINED]:
-            limits = np.array([kernel.limit(state, c, self.kind, self.baseline.promise) for c in range(kernel.STUCK)])
+            limits = np.array(
+                [kernel.limit(state, c, self.kind, self.baseline.alarm_interval) for c in range(kernel.STUCK)]
+            )
             taught = np.minimum(state[_PEAKS], _BLIP_GROWTH ** state[kernel.BLIPS] * limits)
             state[RECORDS], state[kernel.BLIPS] = np.maximum(state[RECORDS], taught), state[kernel.BLIPS] + 1
 
@@ -115,7 +117,7 @@ class Track:
         restart(state, self.level(len(kernel.SPANS) - 1) * (not is_new_normal))
         if is_new_normal and not leader.group and leader.state[PHASE] == kernel.SETTLED:
             state[RECORDS] = np.maximum(state[RECORDS], leader.state[RECORDS])
-        state[kernel.BLOCK : kernel.LEVELS], state[kernel.COUNT] = 0, state[kernel.COUNT] // TICK * TICK
+        state[kernel.BLOCK : kernel.LEVELS], state[kernel.COUNT] = 0, state[kernel.COUNT] // STRIDE * STRIDE
         state[[kernel.ALERT, kernel.FARTHEST_LATELY]] = 0
         state[kernel.SEEN] -= max(state[kernel.RUN], 0)
         # A run that continues from here belongs to the new normal.

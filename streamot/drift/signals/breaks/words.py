@@ -157,7 +157,7 @@ def _change_of_unit(change: Change, or_factor: bool) -> str | None:
     values, floors = units.centre + units.scale * encoded, kernel.FLOORS[kernel.NUMBERS, : kernel.REPEATS]
 
     def summaries_undoing(conversion: Conversion) -> Array:
-        return change.lanes(places, (conversion.undo(values) - units.centre) / units.scale)
+        return change.summaries(places, (conversion.undo(values) - units.centre) / units.scale)
 
     def misfit(conversion: Conversion) -> float:
         found = statistic(summaries_undoing(conversion).mean(axis=0), past, kernel.NUMBERS)

@@ -1,4 +1,4 @@
-"""What the predictions that a model really made are worth, without their labels."""
+"""Estimating the metrics of a model's predictions without their labels."""
 
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field
@@ -18,25 +18,25 @@ from .outputs import ModelSettings, Outputs, UnsupportedError, fit_outputs
 from .repair import UNKNOWN, Dependence, Diagnosis, fit_dependence
 
 COLUMN, POPULATION = "column", "population"
-#: A reference needs so many labelled predictions, and so many outside its commonest class.
+#: The fewest labelled predictions in a reference, and the fewest of them outside its commonest class.
 _FEWEST_ROWS, _FEWEST_OTHERS = 300, 20
-#: The most rows and columns that are kept. Of more columns, those that tell most about the prediction are.
+#: The most rows and columns that are kept. If there are more columns, those that say most about the prediction stay.
 _MOST_ROWS, _MOST_INPUTS = 32_768, 64
-#: Label models that are kept at once, one for each set of columns that are left out.
+#: The most label models that are cached. There is one for each set of columns that are left out.
 _MOST_MODELS = 16
-#: The metrics' noise is found from so many draws of so many rows, in runs of so many.
+#: The block bootstrap for the metrics' noise: the number of draws, the rows in a draw, and the rows in a block.
 _DRAWS, _DRAWN, _RUN = 100, 1024, 16
-#: The estimate's own wandering is found from so many stretches.
+#: The reference is cut into this number of parts to measure how far estimates stray from the truth.
 _STRETCHES = 8
-#: The method itself is taken to be off by this share of the change that it finds, if a column is broken or not.
-_DOUBT = {True: 0.05, False: 0.15}
-#: As the columns move, the label's law may too, unseen. That error is taken to be this share of one row's deviation,
-#: times the largest Kolmogorov distance.
-_NEW_LAW = 0.1
-#: The small model knows something of the user's from this correlation with it, and can stand in for it from that.
+#: The error of the method itself, as a share of the change that it finds, by whether a column is broken.
+_METHOD_ERROR = {True: 0.05, False: 0.15}
+#: When the columns move, there may be concept drift too, which cannot be seen. Its error is taken to be this share of
+#: one row's standard deviation, times the largest Kolmogorov distance.
+_CONCEPT_ERROR = 0.1
+#: The correlations with the user's model from which the label model is informative, and can stand in for it.
 _INFORMED, _STANDS_IN = 0.2, 0.6
-#: A fault is tried on so many of the reference's rows.
-_TRIED = 2048
+#: The number of reference rows into which a fault is put to predict its cost.
+_TRIAL_ROWS = 2048
 
 
 @dataclass(frozen=True)
@@ -152,15 +152,17 @@ class Estimator:
         }
 
     @cached_property
-    def wanderings(self) -> dict[str, float]:
+    def excess_errors(self) -> dict[str, float]:
         """How far each metric strays from its estimate, beyond chance, over stretches of the reference."""
         outcomes, gaps = self._trusted_outcomes, []
         for rows in np.array_split(np.arange(len(self.labels)), _STRETCHES):
-            true, seeming = (
+            true, expected_metrics = (
                 self.measure(self.labels[rows], self.predictions[rows]),
                 metrics_of(self.classes, outcomes[rows], self.predictions[rows]),
             )
-            gaps.append([true.get(name, 0) - seeming.get(name, 0) if name in true else 0 for name in self.reference])
+            gaps.append(
+                [true.get(name, 0) - expected_metrics.get(name, 0) if name in true else 0 for name in self.reference]
+            )
         chance = np.square(list(self.deviations.values())) * _STRETCHES / len(self.labels)
         return dict(zip(self.reference, np.sqrt((np.var(gaps, axis=0, ddof=1) - chance).clip(0)).tolist(), strict=True))
 
@@ -200,9 +202,9 @@ class Estimator:
         for name, value in estimated.items():
             noise = self.deviations[name] * np.sqrt(1 / len(places) + 1 / len(self.labels))
             noise *= 1 if self.classes else min(value / max(self.reference[name], 1e-12), 1)
-            doubt = _DOUBT[is_broken] * (value - self.reference[name]), correction[name] / 2
-            unknown = _NEW_LAW * diagnosis.move * self.deviations[name], (value - unrepaired.get(name, value)) / 2
-            stderr[name] = float(np.linalg.norm([noise, self.wanderings[name], *doubt, *unknown]))
+            method_error = _METHOD_ERROR[is_broken] * (value - self.reference[name]), correction[name] / 2
+            unknown = _CONCEPT_ERROR * diagnosis.move * self.deviations[name], (value - unrepaired.get(name, value)) / 2
+            stderr[name] = float(np.linalg.norm([noise, self.excess_errors[name], *method_error, *unknown]))
         columns = list(dict.fromkeys(self.names[column] for column in diagnosis.repairs))
         moved = None if diagnosis.moved is None else self.names[diagnosis.moved]
         cause = COLUMN if is_broken else None if moved is None else POPULATION
@@ -215,48 +217,48 @@ class Estimator:
         The user's model knows things that a small one does not. What that is worth shows in the reference, and is
         kept as far as the predictions still follow the small model's.
         """
-        said, kept = predictions[:, 0], 1.0
+        predicted, kept = predictions[:, 0], 1.0
         if diagnosis.repairs:
-            outcomes, means = self._after_repair(diagnosis, said)
+            outcomes, means = self._after_repair(diagnosis, predicted)
             usual = self._fitted(())
             if usual.correlation > _INFORMED:
-                kept = float(np.clip(self._agreement(means, said) / usual.agreement, 0, 1))
+                kept = float(np.clip(self._agreement(means, predicted) / usual.agreement, 0, 1))
             else:
                 kept = float(max(diagnosis.repairs) < self.dependence.inputs)
-            truth, seeming = self._held_out_truth, usual.metrics
+            truth, expected_metrics = self._held_out_truth, usual.metrics
         else:
             outcomes = self._trusting(diagnosis.levels, predictions)
-            truth, seeming = self.reference, self._trusted_metrics
+            truth, expected_metrics = self.reference, self._trusted_metrics
         found, power = metrics_of(self.classes, outcomes, predictions), 1 if self.classes else 2
         estimated = {
             name: float(
                 np.clip(
-                    value**power + kept * (truth[name] ** power - seeming[name] ** power),
+                    value**power + kept * (truth[name] ** power - expected_metrics[name] ** power),
                     0,
                     1 if self.classes else None,
                 )
             )
             ** (1 / power)
             for name, value in found.items()
-            if name in truth and name in seeming
+            if name in truth and name in expected_metrics
         }
         return estimated, outcomes, {name: value - found[name] for name, value in estimated.items()}
 
-    def _after_repair(self, diagnosis: Diagnosis, said: Array) -> tuple[Array, Array]:
+    def _after_repair(self, diagnosis: Diagnosis, predicted: Array) -> tuple[Array, Array]:
         """Each row goes to a model that does without the columns which could not be repaired in it."""
         levels, columns = (
             diagnosis.repaired,
             [column for column in sorted(diagnosis.repairs) if column < self.dependence.inputs],
         )
         patterns = 2 ** np.arange(len(columns)) @ (levels[columns] == UNKNOWN)
-        outcomes, means = np.empty((len(said), self.classes or 2)), np.empty((len(said), self.classes or 1))
+        outcomes, means = np.empty((len(predicted), self.classes or 2)), np.empty((len(predicted), self.classes or 1))
         for pattern in np.unique(patterns).tolist():
             without, own = (
                 tuple(column for bit, column in enumerate(columns) if pattern >> bit & 1),
                 patterns == pattern,
             )
             outcomes[own], means[own] = self._fitted(without).model.outcomes(
-                self._inputs(levels[:, own], without), said[own]
+                self._inputs(levels[:, own], without), predicted[own]
             )
         return outcomes, means
 
@@ -269,33 +271,35 @@ class Estimator:
 
     def _fitted(self, without: tuple[int, ...]) -> _Fitted:
         if not (fitted := self._models.get(without)):
-            levels, trying = self._inputs(self.dependence.levels, without), held_out(len(self.labels))
+            levels, held = self._inputs(self.dependence.levels, without), held_out(len(self.labels))
             model = LabelModel(levels, self._inputs(self.dependence.labelled, without), self.labels, self.classes)
-            outcomes, means = model.outcomes(levels[:, trying], said := self.predictions[trying, 0])
+            outcomes, means = model.outcomes(levels[:, held], predicted := self.predictions[held, 0])
             if len(self._models) >= _MOST_MODELS:
                 self._models.clear()
-            metrics = metrics_of(self.classes, outcomes, self.predictions[trying])
+            metrics = metrics_of(self.classes, outcomes, self.predictions[held])
             agreement, variances = (
-                self._agreement(means, said),
-                means.var(axis=0).sum() * self._spread(said).var(axis=0).sum(),
+                self._agreement(means, predicted),
+                means.var(axis=0).sum() * self._spread(predicted).var(axis=0).sum(),
             )
             self._models[without] = fitted = _Fitted(model, metrics, agreement, agreement / (variances**0.5 + 1e-12))
         return fitted
 
-    def _agreement(self, means: Array, said: Array) -> float:
+    def _agreement(self, means: Array, predicted: Array) -> float:
         """The covariance of the predictions with the label's mean."""
-        return float(((means - means.mean(axis=0)) * self._spread(said)).sum() / len(said))
+        return float(((means - means.mean(axis=0)) * self._spread(predicted)).sum() / len(predicted))
 
-    def _spread(self, said: Array) -> Array:
-        return said[:, None] == np.arange(self.classes) if self.classes else said[:, None]
+    def _spread(self, predicted: Array) -> Array:
+        return predicted[:, None] == np.arange(self.classes) if self.classes else predicted[:, None]
 
     @cached_property
     def _held_out_truth(self) -> dict[str, float]:
         """The reference's metrics as they would be on its held-out rows, less the noise of so few labels."""
-        trying, seeming = held_out(len(self.labels)), self._trusted_metrics
-        levels, predictions = self.dependence.levels[:, trying], self.predictions[trying]
+        held, expected_metrics = held_out(len(self.labels)), self._trusted_metrics
+        levels, predictions = self.dependence.levels[:, held], self.predictions[held]
         own = metrics_of(self.classes, self._trusting(levels, predictions), predictions)
-        return {name: own[name] + value - seeming[name] for name, value in self.reference.items() if name in own}
+        return {
+            name: own[name] + value - expected_metrics[name] for name, value in self.reference.items() if name in own
+        }
 
     @cached_property
     def _trust(self) -> Calibration | LabelModel:
@@ -327,27 +331,27 @@ class Estimator:
         place of the user's, and these rows only correct for the difference between the two.
         """
         rows = rows[~np.isnan(self.read(rows)[:, 0])]
-        said, diagnosis = self.read(rows)[:, 0], self._diagnosis(rows, broken, hasty=True) if len(rows) else None
+        predicted, diagnosis = self.read(rows)[:, 0], self._diagnosis(rows, broken, hasty=True) if len(rows) else None
         if not diagnosis or not diagnosis.repairs or min(diagnosis.repairs) >= self.dependence.inputs:
             return None
         if self._fitted(()).correlation < _STANDS_IN:
             return None
-        tried = np.flatnonzero(held_out(len(self.labels)))[:: len(self.labels) // (5 * _TRIED) + 1]
-        model, sound = self._fitted(()).model, Diagnosis(self.dependence.levels[:, tried], {})
-        spoilt, levels = sound.levels.copy(), diagnosis.levels
+        trial = np.flatnonzero(held_out(len(self.labels)))[:: len(self.labels) // (5 * _TRIAL_ROWS) + 1]
+        model, healthy = self._fitted(()).model, Diagnosis(self.dependence.levels[:, trial], {})
+        faulty, levels = healthy.levels.copy(), diagnosis.levels
         for column, repair in diagnosis.repairs.items():
             # What could be repaired goes by rank, and the rest to as many rows, whatever their rank.
-            ranks, known = np.argsort(np.argsort(sound.levels[column], kind="stable")), repair != UNKNOWN
-            turns = np.arange(len(tried)) % len(rows)
+            ranks, known = np.argsort(np.argsort(healthy.levels[column], kind="stable")), repair != UNKNOWN
+            turns = np.arange(len(trial)) % len(rows)
             ordered = levels[column, known][np.argsort(repair[known], kind="stable")]
-            spoilt[column] = levels[column, turns]
-            spoilt[column, known[turns]] = ordered[ranks[known[turns]] * len(ordered) // len(tried)]
+            faulty[column] = levels[column, turns]
+            faulty[column, known[turns]] = ordered[ranks[known[turns]] * len(ordered) // len(trial)]
 
-        def worth(truly: Diagnosis, predicted: Array) -> float:
-            return float(by_row(self.classes, self._after_repair(truly, predicted)[0], predicted).mean())
+        def metric(inputs: Diagnosis, predicted: Array) -> float:
+            return float(by_row(self.classes, self._after_repair(inputs, predicted)[0], predicted).mean())
 
-        in_reference = worth(sound, model.guess(self._inputs(spoilt))) - worth(sound, self.predictions[tried, 0])
-        in_rows = worth(diagnosis, said) - worth(diagnosis, model.guess(self._inputs(levels)))
+        in_reference = metric(healthy, model.guess(self._inputs(faulty))) - metric(healthy, self.predictions[trial, 0])
+        in_rows = metric(diagnosis, predicted) - metric(diagnosis, model.guess(self._inputs(levels)))
         return float(np.clip(self.reference[self.headline] + in_reference + in_rows, 0, 1 if self.classes else None))
 
 
@@ -374,7 +378,9 @@ def fit_estimator(
     plain_columns = [
         place for place, column in enumerate(encoder.columns) if column.kind != VECTOR and place not in predicting
     ]
-    inputs = _telling(np.flatnonzero(np.isin(encoder.owners, plain_columns)), rows, kept, predictions[kept, -1])
+    inputs = _most_informative(
+        np.flatnonzero(np.isin(encoder.owners, plain_columns)), rows, kept, predictions[kept, -1]
+    )
     channels = [*inputs, *outputs.channels]
     dependence = fit_dependence(
         np.ascontiguousarray(rows[:, channels][kept].T), encoder.categorical[channels], len(inputs)
@@ -390,15 +396,15 @@ def fit_estimator(
     return Estimator(outputs, channels, names, dependence, predictions[kept], labels[kept], unrounded)
 
 
-def _telling(channels: Array, rows: Array, kept: Array, predicted: Array) -> list[int]:
-    """Those whose tenths differ most in their mean prediction, if there are too many."""
+def _most_informative(channels: Array, rows: Array, kept: Array, predicted: Array) -> list[int]:
+    """If there are too many channels, keep those whose deciles differ most in their mean prediction."""
 
-    def told(channel: int) -> float:
+    def information(channel: int) -> float:
         tenths = np.array_split(predicted[np.argsort(rows[kept, channel], kind="stable")], 10)
         return float(np.var([each.mean() for each in tenths]))
 
     return (
-        sorted(sorted(channels.tolist(), key=told)[-_MOST_INPUTS:])
+        sorted(sorted(channels.tolist(), key=information)[-_MOST_INPUTS:])
         if len(channels) > _MOST_INPUTS
         else channels.tolist()
     )

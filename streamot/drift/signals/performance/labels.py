@@ -112,4 +112,4 @@ def _join(detector: Detector, ids: Array, labels: Array, keep: bool) -> tuple[Ar
     used, findings = card.take_labels(baseline.estimator, detector.config.max_loss, watch.end, ids, labels)
     if keep:
         card.ledger.early.add(ids[~used], labels[~used], card.ledger.whole)
-    return used, [replace(stream_event(each), time=detector.state.journal.latest) for each in findings]
+    return used, [replace(stream_event(each), time=detector.state.report_log.latest) for each in findings]

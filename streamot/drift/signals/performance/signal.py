@@ -174,14 +174,14 @@ class Scorecard(Signal):
         gap = loss_of(name, float(expected.mean()), float(seen.mean()))
         if (
             abs(gap)
-            < _CONTRADICTING * np.hypot(noise, estimator.wanderings[name])
+            < _CONTRADICTING * np.hypot(noise, estimator.excess_errors[name])
             + _NEGLIGIBLE * usual
             + abs(expected.mean() - usual) / _CONTRADICTING
         ):
             return gap, None
         return gap, (
             f"the latest {len(places):,} labels give {SHOWN.get(name, name)} {in_words(name, seen.mean())}, where "
-            f"{in_words(name, expected.mean())} was estimated for their rows: the label's own law has changed, "
+            f"{in_words(name, expected.mean())} was estimated for their rows: this is concept drift, "
             "which nothing can see without labels"
         )
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ....kernels.features import TICK
+from ....kernels.features import STRIDE
 from ....kernels.jit import Array
 from ....storage.schemas import saved
 from ....tables.values import as_text
@@ -18,7 +18,7 @@ from ....tables.wording import column_name, counted, percent
 from ...events import BREAK, LONGEST_VALUE
 from ...reference.baseline import Baseline
 from ...settings import Settings
-from ..base import BACK, OFF, Feed, Finding, Signal, whole_ticks
+from ..base import BACK, OFF, Feed, Finding, Signal, whole_strides
 from ..schema.kernel import FIELDS, HITS, ROWS, UNDER, follow_share
 from .settings import LABELS, MAX, MAX_BLANK, MIN, violations
 
@@ -83,9 +83,9 @@ class Rulebook(Signal):
 
     def _finding(self, feed: Feed, name: str, kind: str, state: str, place: int, age: int) -> Finding:
         row = feed.arrival.start + place
-        due, onset = feed.first + whole_ticks(row + 1 - feed.first) - 1, max(row + 1 - age, feed.first)
+        due, onset = feed.first + whole_strides(row + 1 - feed.first) - 1, max(row + 1 - age, feed.first)
         found = Finding(f"{self.name}: {kind}", state, due, min(onset, row), feed.place_of(name), BREAK)
-        return replace(found, hold=TICK * (state == BACK), explained=True, is_fault=True)
+        return replace(found, hold=STRIDE * (state == BACK), explained=True, is_fault=True)
 
 
 def _shown(value: Any) -> Any:

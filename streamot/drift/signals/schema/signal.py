@@ -7,14 +7,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ....errors import InputError
-from ....kernels.features import TICK
+from ....kernels.features import STRIDE
 from ....kernels.jit import Array
 from ....storage.schemas import saved
 from ....tables.wording import column_name, percent
 from ...events import BREAK
 from ...reference.baseline import Baseline
 from ...settings import Settings
-from ..base import BACK, OFF, SETTLED, WORSE, Feed, Finding, Signal, place_of, settling_rows, whole_ticks
+from ..base import BACK, OFF, SETTLED, WORSE, Feed, Finding, Signal, place_of, settling_rows, whole_strides
 from .checks import NO_FAULTS, Checks, Faults
 from .fit import (
     BLANK,
@@ -137,7 +137,7 @@ class Schema(Signal):
     def defer(self, finding: Finding, row: int, first: int) -> None:
         """Keep a finding of this row for the end of its stride."""
         onset = max(row + 1 - finding.onset, first)
-        self.pending.append(replace(finding, row=first + whole_ticks(row + 1 - first) - 1, onset=min(onset, row)))
+        self.pending.append(replace(finding, row=first + whole_strides(row + 1 - first) - 1, onset=min(onset, row)))
 
     def note(self, finding: Finding, slot: int) -> None:
         """Record in `opened` that a fault has begun or ended."""
@@ -170,7 +170,7 @@ class Schema(Signal):
                     findings.append(Finding(signal, SETTLED, row - 1, opened[0] - 1, column, BREAK))
             if finding:
                 self.note(finding, feed.before(finding.row + 1).slot)
-                findings.append(replace(finding, hold=TICK * (finding.state == BACK)))
+                findings.append(replace(finding, hold=STRIDE * (finding.state == BACK)))
         return findings
 
 

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from ....kernels.clock import hour_of
-from ....kernels.features import GROUPS, LAGS, TICK, featurise, new_work
+from ....kernels.features import GROUPS, LAGS, STRIDE, featurise, new_work
 from ....kernels.jit import Array, inline, leaf
 from ....kernels.simd import LANES, PAD, Vec, fma, if_below, largest, load, maximum, splat, store, total
 
 #: Time constants, in rows, of the windows that every monitor has. A long reference adds longer ones.
 SPANS = np.array([10.0, 32.0, 100.0, 400.0])
 WINDOWS = len(SPANS)
-#: The first QUICK windows are updated at every stride. The longer ones are updated once in `STRIDE` strides, which is
-#: still often compared with their spans.
-QUICK, STRIDE = 3, 4
+#: The first QUICK windows are updated at every stride. The longer ones are updated once in `SLOW_STRIDES` strides,
+#: which is still often compared with their spans.
+QUICK, SLOW_STRIDES = 3, 4
 #: The first SUMS groups are also tested by Σ u², which detects a small change in many columns.
 SUMS = 2
 STATISTICS = GROUPS + SUMS
@@ -31,7 +31,7 @@ MASKED, TOTALS = range(2)
 
 def steps_for(spans: Array) -> Array:
     """The rows between two updates of each window."""
-    return np.where(np.arange(len(spans)) < QUICK, TICK, TICK * STRIDE)
+    return np.where(np.arange(len(spans)) < QUICK, STRIDE, STRIDE * SLOW_STRIDES)
 
 
 def rates_for(spans: Array) -> Array:
@@ -55,11 +55,11 @@ def _advance(stride_mean: Array, phase: int, rates: Array, averages: Array) -> i
 
     The last row of `averages` accumulates the input of the longer windows between their updates.
     """
-    size, count = averages.shape[1], len(rates) if phase == STRIDE - 1 else QUICK
+    size, count = averages.shape[1], len(rates) if phase == SLOW_STRIDES - 1 else QUICK
     for k in range(0, size, LANES):
         # The tiny term keeps the averages of features that are always zero from going subnormal.
         value = load(stride_mean, k) + 1e-12
-        slow_mean = fma(value, 1 / STRIDE, load(averages, len(rates) * size + k))
+        slow_mean = fma(value, 1 / SLOW_STRIDES, load(averages, len(rates) * size + k))
         store(averages, len(rates) * size + k, slow_mean if count == QUICK else splat(0.0))
         for window in range(count):
             m = load(averages, window * size + k)
@@ -93,9 +93,9 @@ def new_scratch(channels: Array, bounds: Array) -> tuple[Array, ...]:
     size = int(bounds[GROUPS])
     return (
         new_work(channels),
-        np.zeros(TICK * size + PAD, np.float32),
+        np.zeros(STRIDE * size + PAD, np.float32),
         np.empty(size, np.float32),
-        np.empty(TICK, np.int32),
+        np.empty(STRIDE, np.int32),
     )
 
 
@@ -133,11 +133,11 @@ def watch(
     size, order = bounds[GROUPS], channels.shape[0] - LAGS
     # Numba would compile `featurise` once more for each constant that it is given.
     taken: Any = np.int64(0)
-    count: Any = np.int64(TICK)
+    count: Any = np.int64(STRIDE)
     alarm = False
-    while taken + TICK <= len(rows) and not alarm:
+    while taken + STRIDE <= len(rows) and not alarm:
         seen = counters[SEEN]
-        for i in range(TICK):
+        for i in range(STRIDE):
             hours[i] = hour_of(slots[taken + i], offsets)
         featurise(
             rows, taken, count, seen, hours,
@@ -146,23 +146,23 @@ def watch(
         )  # fmt: skip
         a, b = hour_of(slots[taken], centres) * size, hour_of(slots[taken + 1], centres) * size
         c, d = hour_of(slots[taken + 2], centres) * size, hour_of(slots[taken + 3], centres) * size
-        taken += TICK
-        counters[SEEN] += TICK
+        taken += STRIDE
+        counters[SEEN] += STRIDE
         if seen < order:
             continue
         for k in range(0, size, LANES):
             if len(centres) == 1:
-                summed = load(features, k) + load(features, size + k) - load(centres, k) * TICK
+                summed = load(features, k) + load(features, size + k) - load(centres, k) * STRIDE
                 summed = summed + (load(features, 2 * size + k) + load(features, 3 * size + k))
             else:
                 summed = _residual(features, k, centres, weights, a + k)
                 summed = summed + _residual(features, size + k, centres, weights, b + k)
                 summed = summed + _residual(features, 2 * size + k, centres, weights, c + k)
                 summed = summed + _residual(features, 3 * size + k, centres, weights, d + k)
-            store(stride_mean, k, summed * (1 / TICK))
+            store(stride_mean, k, summed * (1 / STRIDE))
             if len(drift):
                 store(drift, size + k, load(drift, size + k) + summed)
-        for window in range(_advance(stride_mean, seen // TICK % STRIDE, rates, averages)):
+        for window in range(_advance(stride_mean, seen // STRIDE % SLOW_STRIDES, rates, averages)):
             alarm |= _alarms(averages, window, scales, sum_limits, bounds, drift)
         if counters[HOLD]:
             counters[HOLD] -= 1
@@ -176,7 +176,7 @@ def _mean_of(residuals: Array, draws: Array, i: int, stride_mean: Array) -> None
     for k in range(0, size, LANES):
         pair = load(residuals, draws[i] * size + k) + load(residuals, draws[i + 1] * size + k)
         other = load(residuals, draws[i + 2] * size + k) + load(residuals, draws[i + 3] * size + k)
-        store(stride_mean, k, (pair + other) * (1 / TICK))
+        store(stride_mean, k, (pair + other) * (1 / STRIDE))
 
 
 def peaks(residuals: Array, draws: Array, rates: Array, scales: Array, bounds: Array, averages: Array) -> Array:
@@ -200,9 +200,9 @@ def _peaks(
     size = len(stride_mean)
     for stretch in range(len(draws)):
         row = draws[stretch]
-        for i in range(0, len(row) - TICK + 1, TICK):
+        for i in range(0, len(row) - STRIDE + 1, STRIDE):
             _mean_of(residuals, row, i, stride_mean)
-            for window in range(_advance(stride_mean, i // TICK % STRIDE, rates, averages)):
+            for window in range(_advance(stride_mean, i // STRIDE % SLOW_STRIDES, rates, averages)):
                 for group in range(GROUPS):
                     most = summed = splat(0.0)
                     for at in range(window * size + bounds[group], window * size + bounds[group + 1], LANES):
@@ -224,9 +224,9 @@ def _follow_extremes(
     residuals: Array, draws: Array, rates: Array, averages: Array, stride_mean: Array, extremes: Array
 ) -> None:
     size = len(stride_mean)
-    for i in range(0, len(draws) - TICK + 1, TICK):
+    for i in range(0, len(draws) - STRIDE + 1, STRIDE):
         _mean_of(residuals, draws, i, stride_mean)
-        for at in range(0, _advance(stride_mean, i // TICK % STRIDE, rates, averages) * size, LANES):
+        for at in range(0, _advance(stride_mean, i // STRIDE % SLOW_STRIDES, rates, averages) * size, LANES):
             m, below = load(averages, at), at + len(rates) * size
             store(extremes, at, maximum(m, load(extremes, at)))
             store(extremes, below, maximum(m * -1.0, load(extremes, below)))

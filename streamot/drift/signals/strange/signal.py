@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ....kernels.features import TICK
+from ....kernels.features import STRIDE
 from ....kernels.jit import Array
 from ....storage.schemas import saved
 from ...events import BREAK
@@ -192,7 +192,7 @@ class StrangeValues(Signal):
         tally[:RECORD] = tally[PEAK:] = 0
         self.opened.pop((line, kind), None)
         self.segments.pop((line, kind), None)
-        return replace(found, hold=TICK)
+        return replace(found, hold=STRIDE)
 
     def accept(self, view: View, column: int) -> None:
         columns = _fit(view).columns

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ....kernels.features import TICK
+from ....kernels.features import STRIDE
 from ....kernels.jit import Array
 from ....storage.schemas import saved
 from ....tables.times import DAY_SECONDS, shown_duration, shown_time
@@ -42,7 +42,7 @@ class Meter(Signal):
         return settings.watch_volume
 
     @classmethod
-    def census(cls, settings: Settings, reference: Reference) -> Arrivals | None:
+    def reference_pass(cls, settings: Settings, reference: Reference) -> Arrivals | None:
         return Arrivals(reference, settings.time) if settings.time else None
 
     @classmethod
@@ -82,7 +82,7 @@ class Meter(Signal):
         last = self.recent[(timed - 1) % kernel.RECENT] if timed else np.nan
         times, offsets = instants_and_offsets(volume.wall, arrival.batch.times(time), last)
         # A row raises at most one event, and the last of each stride may raise one about the columns.
-        barred = (arrival.start - feed.first + 1 + np.arange(len(times))) % TICK == 0
+        barred = (arrival.start - feed.first + 1 + np.arange(len(times))) % STRIDE == 0
         holidays = self._holidays(feed.settings.holidays, times)
         fixed, running = (
             (holidays, volume.rates, volume.settings, volume.limits),

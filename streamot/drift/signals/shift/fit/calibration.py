@@ -21,8 +21,8 @@ from . import features as kind
 from .dependence import shared_movement
 from .deviations import Moments, widening
 from .features import FeatureMap
+from .regimes import allowing_for_regimes, regime_lengths
 from .replay import highest_sums, replay
-from .spells import allowing_for_regimes, regime_lengths
 from .tails import burst_lengths, episode_limits, tail_allowance
 from .thresholds import find_thresholds
 
@@ -40,13 +40,13 @@ _MOST_SMOOTHER = 4.0
 _SHARED_SUM = 0.75
 
 
-@saved("Calibration")
+@saved("Calibration", regimes="spells")
 @dataclass(frozen=True)
 class Calibration:
     """The `scales` and `sum_limits` of `scan_kernel`, for windows of these `spans`.
 
-    A limit is about `z` standard deviations, for one false alarm in `every` rows. `spells` is the length in rows of the
-    longest regime that the limits allow for in each channel.
+    A limit is about `z` standard deviations, for one false alarm in `every` rows. `regimes` is the length in rows of
+    the longest regime that the limits allow for in each channel.
     """
 
     spans: Array
@@ -54,7 +54,7 @@ class Calibration:
     sum_limits: Array
     z: float
     every: float
-    spells: Array | None = None
+    regimes: Array | None = None
 
     @cached_property
     def tables(self) -> tuple[Array, Array, Array]:

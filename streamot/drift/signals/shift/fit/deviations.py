@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .....kernels.features import TICK
+from .....kernels.features import STRIDE
 from .....kernels.jit import Array
 from . import features as kind
 from .dependence import variance_ratios
@@ -97,8 +97,8 @@ class Moments:
 
         Without a `widening`, they are those of rows resampled from the reference, whose mean is then exact.
         """
-        rate, wide = -np.expm1(-TICK / spans)[:, None], np.ones(1) if widening is None else widening
-        variance = self.variance[:, None] * wide * rate / (2 - rate) / TICK
+        rate, wide = -np.expm1(-STRIDE / spans)[:, None], np.ones(1) if widening is None else widening
+        variance = self.variance[:, None] * wide * rate / (2 - rate) / STRIDE
         if widening is not None:
             error = widening[-1] / self.rows
             variance = variance + self.variance[:, None] * error + self.overfit
@@ -106,7 +106,7 @@ class Moments:
             variance *= 1 + (self.third / self.variance**1.5).clip(0, 10)[:, None] * np.sqrt(error) / 2
         # Dependent rows act as fewer, larger ones: this is the third moment of runs of geometric length.
         runs = np.where(wide > 1, wide * (1.5 * wide - 0.5), wide)
-        third = self.third[:, None] * runs * rate**3 / (1 - (1 - rate) ** 3) / TICK**2
+        third = self.third[:, None] * runs * rate**3 / (1 - (1 - rate) ** 3) / STRIDE**2
         return np.sqrt(variance) * _skew_factor(z * third / variance**1.5)
 
 

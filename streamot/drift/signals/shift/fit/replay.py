@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .....kernels import history
-from .....kernels.features import TICK
+from .....kernels.features import STRIDE
 from .....kernels.jit import Array
 from .....kernels.simd import padded
 from .. import scan_kernel as scan
@@ -39,7 +39,7 @@ def replay(chunks: Iterable[Array], size: int, spans: Array, length: int) -> Rep
     # Blocks of up to eight spans contribute to a window's variance.
     octaves, stretch = (
         int(np.log2(spans[-1])) + 4,
-        padded(length // (PARTS * _STRETCHES_A_PART) + 1, TICK * scan.STRIDE),
+        padded(length // (PARTS * _STRETCHES_A_PART) + 1, STRIDE * scan.SLOW_STRIDES),
     )
     blocks, higher, carry = np.zeros((3, octaves, size)), np.zeros((2, size)), np.zeros(size)
     averages, parts = np.zeros((len(spans) + 1, size), np.float32), np.zeros((PARTS, 2, len(spans), size), np.float32)

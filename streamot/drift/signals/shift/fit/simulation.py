@@ -27,7 +27,7 @@ def simulate_limits(
     residuals: Array, scales: Array, bounds: Array, every: float, z: float, random: np.random.Generator
 ) -> Array:
     """For each window, the limits of z² in each group and of Σ z², at which resampled rows alarm once in `every`."""
-    slow_step = groups.TICK * scan.STRIDE
+    slow_step = groups.STRIDE * scan.SLOW_STRIDES
     length = int(np.clip(every / 4, slow_step, 256)) // slow_step * slow_step
     rows = max(min(max(_ENOUGH_ALARMS * every, 2 * _FEWEST_ROWS), _WORK / bounds[-1]), _FEWEST_ROWS)
     averages = np.zeros((scan.WINDOWS + 1, bounds[-1]), np.float32)

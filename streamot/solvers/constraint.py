@@ -58,7 +58,7 @@ class _RelaxedResponse(Response):
         return self.level + self.softness + np.exp(logs) * (minima - self.level + self.softness * (logs - 1))
 
 
-class Keeping:
+class MarginalConstraint:
     """The exact constraint: the plan's marginal must equal the masses. Subclasses relax it."""
 
     is_exact = True
@@ -72,7 +72,7 @@ class Keeping:
 
 
 @dataclass(frozen=True)
-class Penalised(Keeping):
+class Penalised(MarginalConstraint):
     """The plan's marginal may differ from the masses, at a cost of `penalty` times the KL divergence between them."""
 
     penalty: float
@@ -91,7 +91,7 @@ class Penalised(Keeping):
 
 
 @dataclass(frozen=True, eq=False)
-class Capped(Keeping):
+class Capped(MarginalConstraint):
     """No point gets more than `cap` times its mass. That is one number, or one for each point."""
 
     cap: Array | float
@@ -110,7 +110,7 @@ class Capped(Keeping):
         return _RelaxedResponse(level, softness, np.log(self.cap), epsilon)
 
 
-EXACT = Keeping()
+EXACT = MarginalConstraint()
 
 
 @dataclass(frozen=True)
@@ -145,8 +145,8 @@ class Relaxation:
         return "mass" if self.share is not None else "unbalanced" if min(self.penalties) < math.inf else None
 
     @property
-    def sides(self) -> tuple[Keeping, Keeping]:
-        def side(penalty: float, total: float) -> Keeping:
+    def sides(self) -> tuple[MarginalConstraint, MarginalConstraint]:
+        def side(penalty: float, total: float) -> MarginalConstraint:
             if self.share is not None and (cap := total / (self.share * min(self.totals))) > 1 + _TIE:
                 return Capped(cap)
             return Penalised(penalty) if penalty < math.inf else EXACT

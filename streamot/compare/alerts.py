@@ -29,7 +29,7 @@ _MOST_EPISODES, _MOST_TESTS = 100, 512
 
 @saved("Parting")
 @dataclass
-class Parting:
+class ComparisonAlerts:
     """The state of the alerts. `looked` is the row count of both streams at the last test; `off` has alarmed columns.
 
     `episodes` and `course` are for the report. `course` has the row count, time and p-value of a subset of the tests.

@@ -78,7 +78,7 @@ class Point:
 
 @saved("Journal")
 @dataclass
-class Journal:
+class ReportLog:
     """The report's timeline and episodes. A point is added every `interval` rows, which grows with the stream.
 
     For each column that has drifted from the current reference, `peaks` has the stretch where its distance was largest.
