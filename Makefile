@@ -1,17 +1,18 @@
 PYTHON ?= python3
 BENCHMARKS ?= pairing unbalanced free_support solvers_in_pipelines pairs_of_tables semidiscrete continuous two_stream_sgd honesty_of_solvers discrete solution monitor times mixed_table start_up growth vectorised memory pipeline kills alarms_kept limits fuzz engines calibration power traffic untuned on_call performance text verdict canary
+# The markers of the tests that `make test` leaves to `make test-long`.
+LONG = slow or kafka or engines
 
-.PHONY: demo test test-quick test-oldest lint bench kafka
+.PHONY: demo test test-long test-oldest lint docs bench kafka
 
 demo: .venv/.demo
-	@.venv/bin/python examples/model_cost.py
+	@mkdir -p demo && cd demo && ../.venv/bin/python ../examples/demo.py
 
 test: .venv/.dev
-	.venv/bin/pytest -n 2 $(ARGS)
+	.venv/bin/pytest -n 2 -m 'not ($(LONG))' $(ARGS)
 
-# For use while working: without Kafka, Spark, and the tests that take seconds.
-test-quick: .venv/.dev
-	.venv/bin/pytest -n 2 -m 'not (slow or kafka or engines)' $(ARGS)
+test-long: .venv/.dev
+	.venv/bin/pytest -n 2 -m '$(LONG)' $(ARGS)
 
 # Each dependency at the lowest version that pyproject.toml allows.
 test-oldest: .venv-oldest/.dev
@@ -21,6 +22,11 @@ lint: .venv/.dev
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+
+# A broken link is a warning, and any warning fails the build.
+docs: .venv/.dev
+	.venv/bin/sphinx-build --quiet --fresh-env --fail-on-warning docs build/manual
+	@echo "The manual is in build/manual/index.html."
 
 bench: .venv/.bench
 	export NANNYML_PYTHON=.venv-nannyml/bin/python GEOMLOSS_PYTHON=.venv-geomloss/bin/python \

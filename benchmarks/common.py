@@ -112,5 +112,5 @@ def data(name):
     """The path of a public data set."""
     folder = Path(os.environ.get("STREAMOT_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not (folder / name).exists():
-        sys.exit("the public data sets are absent; point STREAMOT_DATA at them (see docs/benchmarks.md)")
+        sys.exit("the public data sets are absent; point STREAMOT_DATA at them (see docs/explanation/benchmarks.md)")
     return folder / name

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from .storage.checkpoint import from_bytes, to_bytes
     from .storage.store import history, load, save
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BadRecordError",

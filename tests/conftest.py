@@ -25,7 +25,7 @@ def random():
 def data():
     folder = Path(os.environ.get("STREAMOT_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not folder.is_dir():
-        _absent("the public data sets are absent; point STREAMOT_DATA at them (see docs/benchmarks.md)")
+        _absent("the public data sets are absent; point STREAMOT_DATA at them (see CONTRIBUTING.md)")
     return folder
 
 

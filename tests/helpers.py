@@ -1,3 +1,4 @@
+import doctest
 import io
 import json
 import threading
@@ -125,3 +126,11 @@ def without_origins(events):
         else each
         for each in events
     ]
+
+
+def run_doctests(thing, **names):
+    """Run the examples in the docstrings of a function, or of a class and its methods."""
+    runner = doctest.DocTestRunner()
+    for test in doctest.DocTestFinder().find(thing, extraglobs=names):
+        runner.run(test)
+    assert runner.tries and not runner.failures

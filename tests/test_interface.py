@@ -7,17 +7,28 @@ import ast
 import dataclasses
 import inspect
 import json
+import re
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
+from helpers import run_doctests
 
 import streamot
 from streamot.cli import parser
 from streamot.connectors import quix, river, spark
 
 RECORD = Path(__file__).with_name("interface.json")
+PUBLIC = {name: getattr(streamot, name) for name in streamot.__all__} | {
+    "river.DriftCorrector": river.DriftCorrector,
+    "quix.drift_events": quix.drift_events,
+    "spark.drift_events": spark.drift_events,
+    "spark.fit": spark.fit,
+    "spark.transform": spark.transform,
+    "quix.transform": quix.transform,
+    "quix.route": quix.route,
+}
 LAYERS = [
     "errors",
     "extras",
@@ -63,16 +74,7 @@ def flags():
 
 
 def interface():
-    things = {name: getattr(streamot, name) for name in streamot.__all__} | {
-        "river.DriftCorrector": river.DriftCorrector,
-        "quix.drift_events": quix.drift_events,
-        "spark.drift_events": spark.drift_events,
-        "spark.fit": spark.fit,
-        "spark.transform": spark.transform,
-        "quix.transform": quix.transform,
-        "quix.route": quix.route,
-    }
-    return {line for name, thing in things.items() for line in members(name, thing)} | set(flags())
+    return {line for name, thing in PUBLIC.items() for line in members(name, thing)} | set(flags())
 
 
 def test_nothing_released_has_changed():
@@ -83,8 +85,36 @@ def test_nothing_is_public_by_accident():
     assert not interface() - set(json.loads(RECORD.read_text()))
 
 
-def test_every_exported_name_is_documented():
-    assert all(getattr(streamot, name).__doc__ for name in streamot.__all__)
+def undescribed(names, docstring):
+    """The names that head no entry in a section of the docstring."""
+    heads = re.findall(r"^([\w*, ]+)\n    \S", docstring, re.M)
+    return set(names) - {"self"} - set(re.findall(r"\w+", " ".join(heads)))
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_has_its_parameters_its_result_and_an_example(name):
+    thing, reference = PUBLIC[name], (RECORD.parents[1] / "docs" / "reference" / "python.md").read_text()
+    assert re.search(rf":: streamot\.(connectors\.)?{name}\n", reference) and ">>> " in thing.__doc__
+    if dataclasses.is_dataclass(thing):
+        fields = [field.name for field in dataclasses.fields(thing) if not field.name.startswith("_")]
+        assert not undescribed(fields, inspect.getdoc(thing))
+    elif "__init__" in vars(thing):
+        assert not undescribed(inspect.signature(thing).parameters, inspect.getdoc(thing))
+    for path in (line for line in members(name, thing) if "(" not in line):
+        member = inspect.getattr_static(thing, path.rpartition(".")[2], None) if path != name else thing
+        if isinstance(member, property) or inspect.isfunction(member):
+            assert (docstring := inspect.getdoc(member)), path
+        if inspect.isfunction(member):
+            signature = inspect.signature(member)
+            assert not undescribed(signature.parameters, docstring), path
+            assert signature.return_annotation is None or re.search(r"\b[Rr]eturns?\b", docstring), path
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if not name.startswith(("spark.", "quix."))])
+def test_the_examples_of_a_public_name(name, tmp_path, monkeypatch):
+    """Those for Spark and Quix Streams are run with the tests of the engines."""
+    monkeypatch.chdir(tmp_path)
+    run_doctests(PUBLIC[name])
 
 
 @pytest.mark.parametrize("rank", range(len(LAYERS)), ids=LAYERS)

@@ -1,4 +1,4 @@
-"""The manual's walk-through, followed step by step."""
+"""The manual's tutorial on monitoring, followed step by step."""
 
 import os
 import re
@@ -12,7 +12,7 @@ from broker import free_ports
 
 @pytest.mark.slow
 def test_the_walk_through(tmp_path):
-    [port], page = free_ports(1), (Path(__file__).parents[1] / "docs" / "walkthrough.md").read_text()
+    [port], page = free_ports(1), (Path(__file__).parents[1] / "docs" / "tutorials" / "monitoring.md").read_text()
     blocks = re.findall(r"```(\w+)\n(.*?)```", page.replace("8099", str(port)), re.S)
     for text in (text for language, text in blocks if language in ("python", "toml")):
         (tmp_path / text.split()[1]).write_text(text)

@@ -71,7 +71,7 @@ class Registry:
         number = str(UUID(bytes=header[1:]) if header[0] else int.from_bytes(header))
         entry = self._get(f"/schemas/{'guids' if header[0] else 'ids'}/{number}", f"schema {number}")
         if (kind := entry.get("schemaType", "AVRO")) not in ("AVRO", "JSON"):
-            raise InputError(f"schema {number} is {kind}, which needs your own --decoder; see docs/kafka.md")
+            raise InputError(f"schema {number} is {kind}, which needs your own --decoder; see docs/how-to/kafka.md")
         if kind == "JSON":
             return None
         fastavro, named, met = import_extra("fastavro", "avro", "Avro"), dict[str, Any](), set[str]()

@@ -30,7 +30,7 @@ _Offsets = dict[int, tuple[int, int, int]]
 
 
 class KafkaSource(Source):
-    """Committed messages of all partitions, in timestamp order. The options are in docs/kafka.md.
+    """Committed messages of all partitions, in timestamp order. The options are in docs/how-to/kafka.md.
 
     A run resumes from its checkpoint alone. The group's offsets are committed only for tools that monitor lag.
     """

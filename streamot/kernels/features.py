@@ -2,7 +2,7 @@
 
 A channel is one number of an encoded row. Per channel, x is the encoded value, u its image under a 1-D transport map
 minus the seasonal effect, e the scaled error of predicting u from its own past, and r a rank-like squashing of e. See
-docs/method.md.
+docs/explanation/method.md.
 
 Planes are packed without padding. A vector store may therefore run over into the next plane, which
 is always written later; rows of `out` need PAD spare floats after the last one.

@@ -1,4 +1,4 @@
-"""State as bytes: the checkpoint format, described in docs/checkpoints.md.
+"""State as bytes: the checkpoint format, described in docs/reference/checkpoint-format.md.
 
 State is made of JSON values, NumPy arrays of numbers, and dataclasses marked `@saved`. Reading it
 runs no code that the bytes choose.

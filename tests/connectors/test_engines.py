@@ -1,5 +1,6 @@
 import json
 import os
+from importlib import import_module
 from operator import itemgetter
 
 import numpy as np
@@ -8,7 +9,7 @@ import pyarrow.parquet
 import pytest
 from cluster import spark_cluster
 from conftest import require, run_example
-from helpers import table
+from helpers import run_doctests, table
 from oracles import MIXTURES
 from supports import chi2_of, support_of, towns
 
@@ -242,6 +243,20 @@ def test_quix_recovers_wide_state_from_its_changelog(broker, tmp_path, random):
         for event in on_quix(broker, tmp_path / name, [part], DriftMonitor(seed=0), topic)
     ]
     assert [each["row"] for each in found] == [event.row for event in DriftMonitor(seed=0).update_many(rows)] != []
+
+
+@pytest.mark.parametrize("name", ["drift_events", "fit", "transform"])
+def test_the_docstrings_for_spark(spark, name):
+    run_doctests(getattr(import_module("streamot.connectors.spark"), name), spark=spark)
+
+
+@pytest.mark.parametrize("name", ["drift_events", "route", "transform"])
+def test_the_docstrings_for_quix(broker, name, tmp_path):
+    from quixstreams import Application
+
+    broker.send(topic := broker.topic(), [{"price": 60}] * 100)
+    app = Application(broker.address, consumer_group=topic, auto_offset_reset="earliest", state_dir=tmp_path)
+    run_doctests(getattr(import_module("streamot.connectors.quix"), name), app=app, orders=app.topic(topic))
 
 
 @pytest.mark.slow

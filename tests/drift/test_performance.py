@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import run_example
 from models import census, delay, lateness
 from scipy import special
 from sklearn import metrics
@@ -293,12 +292,6 @@ def test_a_stream_that_is_like_its_reference_raises_no_performance_alarm():
         monitor = DriftMonitor(applicants(seed, 2000), **SETTINGS, row_id="id", max_loss=0.02)
         events = monitor.update_many(unlabelled(rows := applicants(seed + 9, 8000))) + monitor.add_labels(rows)
         assert "performance" not in [event.kind for event in events] and monitor.performance.note is None
-
-
-@pytest.mark.slow
-def test_the_example():
-    said = run_example("model_cost.py")
-    assert "from miles to km\n    probable cost to the model: accuracy" in said and "recovered" in said
 
 
 def test_labels_of_an_unknown_class_count_and_those_of_unknown_rows_are_told(fitted):
