@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -116,6 +117,11 @@ def kind(request):
 
 @pytest.fixture
 def expected(kind):
+    return in_one_call(kind)
+
+
+@cache
+def in_one_call(kind):
     model = kind.make()
     events = kind.many(model, table(ROWS))
     assert events or not isinstance(kind, Monitor)

@@ -46,8 +46,9 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("incoming").mkdir()
     orders(0, "2026-01-05").to_csv("good.csv", index=False)
-    for name in ("today.csv", "orders.csv", "incoming/1.csv"):
+    for name in ("today.csv", "orders.csv", "control.csv", "incoming/1.csv"):
         orders(1, "2026-01-12").to_csv(name, index=False)
+    orders(2, "2026-01-12").to_csv("canary.csv", index=False)
     Path("depots.csv").write_text("lon,lat,capacity\n0,0,1\n1,1,2\n")
 
 

@@ -4,6 +4,7 @@ import inspect
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
+from functools import cache
 from importlib.metadata import entry_points
 from itertools import product
 from typing import Any
@@ -103,7 +104,9 @@ def _scheme(target: Any) -> str:
     return found[1].lower() if found else "file"
 
 
+@cache
 def _connector(group: str, scheme: str) -> Any:
+    """Cached, because finding entry points reads the metadata of every installed package."""
     known = entry_points(group=f"streamot.{group}")
     if not known:
         raise InputError("streamot's connectors are not registered; install it with pip")

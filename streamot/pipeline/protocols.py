@@ -188,11 +188,11 @@ class Source(ABC):
         """Called once the current position is safe in a checkpoint."""
 
     def lag(self) -> int | None:
-        """How many records wait to be read, if that is known."""
+        """Return how many records wait to be read, or None if that is unknown."""
         return None
 
     def is_up(self) -> bool:
-        """False while the source waits for a server that does not answer."""
+        """Return False while the source waits for a server that does not answer."""
         return True
 
     def close(self) -> None:  # noqa: B027 - optional

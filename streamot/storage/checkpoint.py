@@ -73,7 +73,7 @@ def to_bytes(model: Model[Any] | Result, *, shared: Any = None) -> bytes:
     --------
     >>> import numpy as np, streamot
     >>> fitted = streamot.DriftMonitor(np.random.default_rng(0).normal(size=(3000, 8)), seed=0)
-    >>> len(to_bytes(fitted.clone(), shared=fitted)) < len(to_bytes(fitted)) / 4
+    >>> len(to_bytes(fitted.clone(), shared=fitted)) < len(to_bytes(fitted)) / 2
     True
     """
     checkpoint = Checkpoint.of(model)

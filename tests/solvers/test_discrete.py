@@ -20,18 +20,18 @@ def problem(seed, n=90, m=70, d=None):
     )
 
 
-@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("fraction", [0.1, 1e-2, 1e-3])
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.slow
-def test_the_value_matches_pot(method, fraction, seed):
+def test_the_value_matches_pot(fraction, seed):
     x, y, a, b = problem(seed)
     costs = cdist(x, y, "sqeuclidean")
     epsilon = fraction * np.median(costs)
-    solution = solve_discrete(x, y, a, b, epsilon, method=method, seed=seed)
-    assert solution.converged
-    assert solution.value == pytest.approx(sinkhorn(costs, a, b, epsilon, "sinkhorn_log")[0], rel=1e-4)
-    assert np.abs(solution.plan().sum(axis=0) - b).sum() == pytest.approx(solution.marginal_error, abs=1e-5)
+    value = sinkhorn(costs, a, b, epsilon, "sinkhorn_log")[0]
+    for method in METHODS:
+        solution = solve_discrete(x, y, a, b, epsilon, method=method, seed=seed)
+        assert solution.converged and solution.value == pytest.approx(value, rel=1e-4), method
+        assert np.abs(solution.plan().sum(axis=0) - b).sum() == pytest.approx(solution.marginal_error, abs=1e-5)
 
 
 @pytest.mark.parametrize("cost", ["sqeuclidean", "euclidean", "cityblock", "cosine", "matrix", "function"])

@@ -134,7 +134,7 @@ def test_a_bad_row_is_named_and_changes_nothing(random, count):
 
 
 def test_a_short_x_does_not_hold_up_a_long_y(random):
-    with pytest.warns(StreamotWarning, match="rest on only 200 rows"):
+    with pytest.warns(StreamotWarning, match="estimated from only 200 rows"):
         solver = compared(orders(random, 200), orders(random, 40_000))
     solver.learn_many(y=orders(random, 40_000))
     assert solver.usage[1].waiting <= 32_768 and solver.estimate().n == 200
@@ -172,5 +172,5 @@ def test_a_y_that_cannot_wait_for_x_is_warned_of(random):
     with pytest.warns(StreamotWarning, match="only the last 32,768 rows of y"):
         solver = compared(None, random.normal(size=(40_000, 1)))
     assert solver.usage[1].dropped == 40_000 - 32_768
-    with pytest.warns(StreamotWarning, match="rest on only 3 rows"):
+    with pytest.warns(StreamotWarning, match="estimated from only 3 rows"):
         solver.learn_many(random.normal(size=(3, 1)), random.normal(size=(10, 1)))
