@@ -16,7 +16,7 @@ autodoc_default_options = {
     "inherited-members": "Base, Estimator, BaseTransformer, Transformer, DriftDetector, BaseException",
 }
 autodoc_typehints, autodoc_member_order = "none", "groupwise"
-napoleon_use_ivar, napoleon_use_rtype = True, False
+napoleon_use_ivar, napoleon_use_param, napoleon_use_rtype = True, False, False
 add_module_names, toc_object_entries_show_parents = False, "hide"
 maximum_signature_line_length = 120
 copybutton_exclude = ".linenos, .gp, .go"

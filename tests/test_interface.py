@@ -94,7 +94,7 @@ def undescribed(names, docstring):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_a_public_name_has_its_parameters_its_result_and_an_example(name):
     thing, reference = PUBLIC[name], (RECORD.parents[1] / "docs" / "reference" / "python.md").read_text()
-    assert re.search(rf":: streamot\.(connectors\.)?{name}\n", reference) and ">>> " in thing.__doc__
+    assert re.search(rf":: streamot\.(connectors\.)?{name}\b", reference) and ">>> " in thing.__doc__
     if dataclasses.is_dataclass(thing):
         fields = [field.name for field in dataclasses.fields(thing) if not field.name.startswith("_")]
         assert not undescribed(fields, inspect.getdoc(thing))

@@ -75,8 +75,10 @@ class Solution(Result):
     ----------
     value
         min ⟨c, π⟩ + ε·KL(π | μ⊗ν).
-    u, v
-        The dual potentials, of shapes (n,) and (m,).
+    u
+        The dual potential on x, shape (n,).
+    v
+        The dual potential on y, shape (m,).
     marginal_error
         The L1 error of the plan's second marginal. Its first marginal is exact.
     converged
