@@ -3,12 +3,15 @@
 import hashlib
 import os
 import re
+import shlex
 import warnings
 from argparse import Namespace
 from threading import Event
 from typing import Any
 
-from ..drift.watching.keys import KeyedState
+from ..drift.events import BREAK
+from ..drift.watching.detector import Detector
+from ..drift.watching.keys import KeyedDetector, KeyedState
 from ..drift.watching.state import MonitorState
 from ..errors import InputError
 from ..monitors.keyed import KeyedMonitor
@@ -20,6 +23,7 @@ from ..pipeline.resume import change_reference
 from ..storage.model import core_of
 from ..storage.older.monitors import is_outdated
 from ..storage.store import checkpoint_files, read_checkpoint
+from ..tables.columns import listing
 from .display import Display
 from .running import profile_at, source_for, stream
 from .settings import PROFILE, from_profile, monitor_maker
@@ -48,9 +52,21 @@ def main(options: Namespace, display: Display, stop: Event) -> int:
     ):
         raise InputError(f"cannot tell whether there is drift: {cause}")
     is_open = core_of(monitor).is_off
+    if is_open and options.checkpoint and (options.scheduled or options.fail_on_drift):
+        display.note(_open_alarm(core_of(monitor), options.checkpoint))
     return int(
         (options.scheduled and (is_open or summary.silent))
         or (options.fail_on_drift and (is_open or summary.new_drifts > 0))
+    )
+
+
+def _open_alarm(core: Detector | KeyedDetector, checkpoint: str) -> str:
+    """Explain an exit status of 1, whose alarm may have been printed by an earlier run."""
+    has_drift = core.settings()["alerts"] == "all"
+    columns = [name for name, severity in core.severities.items() if has_drift or severity == BREAK]
+    return (
+        f"an alarm is open{f' about {listing(columns)}' if columns else ''}. Fix the data, or if the change was meant, "
+        f"run: streamot accept --checkpoint {shlex.quote(checkpoint)}"
     )
 
 

@@ -267,7 +267,8 @@ def test_a_new_column_keeps_the_incident_and_what_was_accepted(tmp_path, cli):
     job.write(0), job.write(1, 100)
     assert job.run("--columns", "price", way="--fail-on-drift")[:2] == (1, ["drift"])
     job.write(2, 100)
-    assert job.run("--columns", "price,items", "--new-reference", way="--fail-on-drift")[:2] == (1, [])
+    status, kinds, result = job.run("--columns", "price,items", "--new-reference", way="--fail-on-drift")
+    assert (status, kinds) == (1, []) and "an alarm is open about 'price'. Fix the data" in result.errors
     cli("accept", *job.state)
     job.write(3, 100)
     status, kinds, _ = job.run("--columns", "price,items,load", "--new-reference", way="--fail-on-drift")
