@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 from prometheus_client.parser import text_string_to_metric_families
-from scipy import signal, special
+from scipy import signal, special, stats
 from scipy.spatial.distance import cdist
 
 import streamot
@@ -134,3 +134,13 @@ def run_doctests(thing, **names):
     for test in doctest.DocTestFinder().find(thing, extraglobs=names):
         runner.run(test)
     assert runner.tries and not runner.failures
+
+
+def most_by_chance(expected):
+    """The count of rare events, such as false alarms, that chance exceeds less than once in 100 runs."""
+    return stats.poisson.ppf(0.99, expected)
+
+
+def fewest_by_chance(trials, rate):
+    """The count of successes that chance falls short of less than once in 100 runs."""
+    return stats.binom.ppf(0.01, trials, rate)

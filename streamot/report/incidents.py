@@ -68,7 +68,7 @@ def _examples(examples: list[Example]) -> str:
     for each in examples:
         place = [
             each.get("source", ""),
-            f"{each['position']:,}" if "position" in each else f"row {each['row']:,} of the stream",
+            f"{each['position']:,}" if "position" in each else f"stream row {each['row']:,}",
         ]
         cells = [*place, *("(blank)" if value is None else str(value) for value in each["values"].values())]
         lines.append(list(map(escape, cells)))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from helpers import drifts
+from helpers import drifts, most_by_chance
 
 import streamot
 from streamot import DriftMonitor, InputError, StreamotWarning
@@ -199,12 +199,15 @@ def test_a_decimal_is_the_label_that_its_float_was(random):
 
 
 @pytest.mark.parametrize("kind", [object, "category"])
-def test_na_among_codes_is_a_label_and_is_missed_when_it_goes_blank(random, kind):
-    countries = pd.Series(random.choice(["DE", "FR", "NA"], 6000)).astype(kind)
-    monitor = DriftMonitor({"country": countries[:3000]}, seed=0)
-    assert monitor.clone().update_many({"country": countries[3000:]}) == []
-    [event] = monitor.update_many({"country": countries.mask(countries == "NA")[3000:4000]})
-    assert event.columns == ["country"]
+def test_na_among_codes_is_a_label_and_is_missed_when_it_goes_blank(kind):
+    false_alarms, seeds = 0, 8
+    for seed in range(seeds):
+        countries = pd.Series(np.random.default_rng(seed).choice(["DE", "FR", "NA"], 6000)).astype(kind)
+        monitor = DriftMonitor({"country": countries[:3000]}, seed=seed)
+        false_alarms += bool(monitor.clone().update_many({"country": countries[3000:]}))
+        [event] = monitor.update_many({"country": countries.mask(countries == "NA")[3000:4000]})
+        assert event.columns == ["country"]
+    assert false_alarms <= most_by_chance(seeds * 3000 / monitor.false_alarm_every)
 
 
 def test_a_whole_number_is_one_key_however_it_is_written(random):

@@ -30,6 +30,8 @@ def test_false_alarms_come_at_the_promised_rate(kind, every):
         random = np.random.default_rng(seed + 100)
         monitor = DriftMonitor(STEADY[kind](random, 4000), every, seed)
         alarms += len(drifts(monitor.update_many(STEADY[kind](random, length))))
+    # At least 75 alarms are expected, so the count is good to about 12%. The limits are the factors by which a
+    # reference of this length may miss. Slow counts lie at the lower one, and fall under it with some other seeds.
     assert 0.5 <= 5 * length / alarms / every <= 3
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import fewest_by_chance
 from models import census, delay, lateness
 from scipy import special
 from sklearn import metrics
@@ -314,15 +315,21 @@ def test_scores_that_saturate_keep_their_order():
         assert found["roc_auc"] == pytest.approx(metrics.roc_auc_score(own.label, own.score))
 
 
+@pytest.mark.slow
 def test_an_honest_shift_is_within_the_error_bar(random):
     def made(count, shift):
         x, z = random.normal(shift, 1, count), random.normal(size=count)
         score = special.expit(x + z - 1)
         return pd.DataFrame({"x": x, "z": z, "score": score, "label": 1 * (random.random(count) < score)})
 
-    (monitor := DriftMonitor(made(5000, 0), **SETTINGS)).update_many(unlabelled(rows := made(4000, 2)))
-    found = monitor.performance
-    assert abs(found.estimated["accuracy"] - accuracy(rows)) <= 2 * found.stderr["accuracy"]
+    covered, trials = 0, 10
+    for _ in range(trials):
+        (monitor := DriftMonitor(made(5000, 0), **SETTINGS)).update_many(unlabelled(rows := made(4000, 2)))
+        found = monitor.performance
+        covered += abs(found.estimated["accuracy"] - accuracy(rows)) <= 2 * found.stderr["accuracy"]
+    # So large a shift of an independent column looks like a fault, and the estimate is far too low. Its standard error
+    # must show that doubt: two of them should still cover the truth in 95% of the trials.
+    assert covered >= fewest_by_chance(trials, 0.95)
 
 
 def test_a_column_in_the_wrong_unit_is_blamed_for_as_long_as_it_lasts(fitted):

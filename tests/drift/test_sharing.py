@@ -45,16 +45,20 @@ def learned(solver, *rows):
 
 @pytest.mark.parametrize("cost", ["sqeuclidean", "l1"])
 def test_merged_semidiscrete_shards_are_as_one_stream(random, cost):
-    rows, support = random.normal(size=(400_003, 3)), random.normal(0.5, 1, (50, 3))
-    whole = learned(SemiDiscreteOT(support, cost=cost), rows)
-    parts = [learned(whole.clone(), shard) for shard in np.array_split(rows, 8)]
-    merged = streamot.merge([whole.clone(), *parts])
-    assert merged.estimate().n == len(rows)
-    assert merged.estimate().value == pytest.approx(whole.estimate().value, rel=0.01)
-    assert merged.estimate().stderr == pytest.approx(whole.estimate().stderr, rel=0.2)
-    errors = [np.std(each.potential - whole.potential) for each in (merged, *parts)]
-    assert errors[0] < 0.7 * np.mean(errors[1:])
-    assert learned(merged, rows).estimate().value == pytest.approx(whole.estimate().value, rel=0.01)
+    stderr_ratios = []
+    for _ in range(5):
+        rows, support = random.normal(size=(400_003, 3)), random.normal(0.5, 1, (50, 3))
+        whole = learned(SemiDiscreteOT(support, cost=cost), rows)
+        parts = [learned(whole.clone(), shard) for shard in np.array_split(rows, 8)]
+        merged = streamot.merge([whole.clone(), *parts])
+        assert merged.estimate().n == len(rows)
+        assert merged.estimate().value == pytest.approx(whole.estimate().value, rel=0.01)
+        stderr_ratios.append(merged.estimate().stderr / whole.estimate().stderr)
+        errors = [np.std(each.potential - whole.potential) for each in (merged, *parts)]
+        assert errors[0] < 0.7 * np.mean(errors[1:])
+        assert learned(merged, rows).estimate().value == pytest.approx(whole.estimate().value, rel=0.01)
+    # The same rows give the same sampling error. Its estimate is noisy, since it includes an estimate of the bias.
+    assert np.median(stderr_ratios) == pytest.approx(1, rel=0.2)
 
 
 @pytest.mark.parametrize("laws", [MIXTURES[2], (Gaussian([0, 0], np.eye(2)), Gaussian([1, 2], np.diag([2, 1])))])

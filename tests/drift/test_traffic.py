@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import production
 import pytest
-from helpers import drifts
+from helpers import drifts, most_by_chance
 from sklearn.datasets import load_digits
 
 from streamot import DriftMonitor, StreamotWarning
@@ -112,10 +112,13 @@ def test_a_short_reference_of_wandering_sensors(data, start, length, end):
 
 
 def test_a_random_walk_alarms_only_when_it_leaps():
-    for seed in range(10):
+    false_alarms, seeds = 0, 10
+    for seed in range(seeds):
         rows = np.random.default_rng(seed).normal(size=(21_000, 3)).cumsum(axis=0)
         rows[20_000:, 1] += 20
         with pytest.warns(StreamotWarning, match="only sudden changes"):
             monitor = DriftMonitor(rows[:800], seed=seed)
-        event = monitor.update_many(rows[800:])[0]
+        false_alarms += len(drifts(monitor.update_many(rows[800:20_000])))
+        event = drifts(monitor.update_many(rows[20_000:]))[0]
         assert 19_200 <= event.row < 19_220 and event.columns == [1]
+    assert false_alarms <= most_by_chance(seeds * 19_200 / monitor.false_alarm_every)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import ot as pot
 import pairs
@@ -75,13 +77,17 @@ def test_the_interval_covers_the_truth(epsilon, coefficient):
 @pytest.mark.parametrize("epsilon", [0.8, 0.08])
 @pytest.mark.slow
 def test_marginal_error_is_below_pots_in_any_units(random, epsilon):
-    x, y, fresh = random.normal(size=(200_000, 8)), random.normal(0.5, 1, (256, 8)), random.normal(size=(400_000, 8))
-    batches = iter(x.reshape(-1, 32, 8))
-    theirs = pot.semidiscrete.solve_semidiscrete(y, lambda _: next(batches), reg=epsilon, max_iter=len(x) // 32)
-    solver = fitted(x, y, epsilon=epsilon)
-    error = true_marginal_error(solver.potential, fresh, y, epsilon)
-    assert error < true_marginal_error(theirs, fresh, y, epsilon)
-    assert solver.estimate().marginal_error == pytest.approx(error, rel=0.5)
+    fresh, ours, theirs = random.normal(size=(400_000, 8)), [], []
+    for _ in range(3):
+        x, y = random.normal(size=(200_000, 8)), random.normal(0.5, 1, (256, 8))
+        draw = partial(lambda batches, _: next(batches), iter(x.reshape(-1, 32, 8)))
+        potential = pot.semidiscrete.solve_semidiscrete(y, draw, reg=epsilon, max_iter=len(x) // 32)
+        solver = fitted(x, y, epsilon=epsilon)
+        ours.append(true_marginal_error(solver.potential, fresh, y, epsilon))
+        theirs.append(true_marginal_error(potential, fresh, y, epsilon))
+        assert solver.estimate().marginal_error == pytest.approx(ours[-1], rel=0.5)
+    # Most of either error is the sampling noise of the rows, so a single draw can go either way.
+    assert np.mean(ours) < np.mean(theirs)
     for scale, shift in [(1e-4, 0), (1e4, 0), (1, 1e9)]:
         other = fitted(x * scale + shift, y * scale + shift, epsilon=epsilon * scale**2)
         np.testing.assert_allclose(other.potential / scale**2, solver.potential, atol=1e-4)

@@ -63,15 +63,22 @@ def test_the_papers_rule_is_not_taken_for_converged_after_a_compression():
         assert abs(found.value - a.value(b, 0.3)) < 3 * found.stderr or not found.converged
 
 
+@pytest.mark.slow
 def test_kernel_sgd_converges_before_and_through_each_compression(random):
     x, a, _, _, value, _, u, _ = on_grids(*MIXTURES[1], 0.3)
-    solver, errors = KernelSGD(0.3, seed=0, budget=12_000, n_features=128), []
-    for count, method in [(10_000, "kernel"), (15_000, "features"), (100_000, "features")]:
-        found = fitted(solver, *MIXTURES[1], count, random).estimate()
-        assert found.converged and found.method == method and abs(found.value - value) < 3 * found.stderr < 0.1 * value
-        errors.append(np.sqrt(np.cov(solver.u(x) - u, aweights=a) / np.cov(u, aweights=a)))
-        solver = solver.compress(64) if count == 15_000 else solver
-    assert errors[2] < errors[0] < 0.15
+    errors = []
+    for seed in range(5):
+        solver = KernelSGD(0.3, seed=seed, budget=12_000, n_features=128)
+        for count, method in [(10_000, "kernel"), (15_000, "features"), (100_000, "features")]:
+            found = fitted(solver, *MIXTURES[1], count, random).estimate()
+            assert found.converged and found.method == method
+            assert abs(found.value - value) < 3 * found.stderr < 0.1 * value
+            errors.append(np.sqrt(np.cov(solver.u(x) - u, aweights=a) / np.cov(u, aweights=a)))
+            solver = solver.compress(64) if count == 15_000 else solver
+    # The potential's error comes from sampling, and varies several times over between seeds. The paper's steps leave
+    # over 0.2 after 10,000 pairs, which the default must clearly beat.
+    first, _, last = np.median(np.reshape(errors, (-1, 3)), axis=0)
+    assert last < first < 0.15
 
 
 def test_the_expansion_improves_on_its_start(random):

@@ -84,17 +84,24 @@ def test_outliers_on_both_sides_stay_behind_and_do_not_set_epsilon(random, optio
 
 @pytest.mark.parametrize("options", RELAXED)
 @pytest.mark.parametrize(("points", "epsilon"), [(1, 0.3), (12, 0.3), (12, 0), (400, 0.1)])
+@pytest.mark.slow
 def test_a_stream_against_points_agrees_with_the_discrete_solver(random, options, points, epsilon):
-    x, y = with_outliers(random, 4000, 2)[0], random.normal(0.5, 1, (points, 2))
-    # Far points that must be filled from a few rows are beyond SGD, and have a test of their own.
-    y[1::11] += 12 * (options != RELAXED[2])
-    exact = solve_discrete(x, y, epsilon=epsilon or 0.004, **options)
-    solver = SemiDiscreteOT(y, epsilon=epsilon, **options)
-    solver.learn_many(x[random.integers(4000, size=150_000)])
-    found = solver.estimate()
-    assert found.converged and found.value == pytest.approx(exact.value, rel=0.02, abs=3 * found.stderr)
-    assert found.mass == pytest.approx(exact.mass, rel=0.01)
-    assert np.abs(solver.left_behind(x) - exact.left_behind()[0]).mean() < 0.04
+    gaps = []
+    for _ in range(3):
+        x, y = with_outliers(random, 4000, 2)[0], random.normal(0.5, 1, (points, 2))
+        # Far points that must be filled from a few rows are beyond SGD, and have a test of their own.
+        y[1::11] += 12 * (options != RELAXED[2])
+        exact = solve_discrete(x, y, epsilon=epsilon or 0.004, **options)
+        # The value is nearly linear in a small ε, so two values give that at 0.
+        value = exact.value if epsilon else 2 * exact.value - solve_discrete(x, y, epsilon=0.008, **options).value
+        solver = SemiDiscreteOT(y, epsilon=epsilon, **options)
+        solver.learn_many(x[random.integers(4000, size=150_000)])
+        found = solver.estimate()
+        assert found.converged and found.value == pytest.approx(value, rel=0.02, abs=3 * found.stderr)
+        assert found.mass == pytest.approx(exact.mass, rel=0.01)
+        gaps.append(np.abs(solver.left_behind(x) - exact.left_behind()[0]).mean())
+    # A row's share rests on a level that is fitted to 4,096 rows, which leaves it a sampling error of a few per cent.
+    assert np.median(gaps) < 0.04
 
 
 @pytest.mark.parametrize("options", RELAXED)
