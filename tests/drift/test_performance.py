@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import fewest_by_chance
-from models import census, delay, lateness
+from models import census, delay, gas, lateness
 from scipy import special
 from sklearn import metrics
 
@@ -313,6 +313,17 @@ def test_scores_that_saturate_keep_their_order():
     monitor.add_labels(rows)
     for found, own in ((monitor.performance.reference, reference), (monitor.performance.measured, rows)):
         assert found["roc_auc"] == pytest.approx(metrics.roc_auc_score(own.label, own.score))
+
+
+@pytest.mark.slow
+def test_a_change_of_season_in_most_columns_does_not_break_four_of_them(data):
+    table = gas(data)
+    training, reference, *stream = np.array_split(np.arange(len(rows := table.rows.sort_index())), 5)
+    score, outputs = table.scorer(rows.iloc[training], "boosting")
+    monitor = DriftMonitor(score(rows.iloc[reference]), prediction=outputs, target="label", seed=0)
+    for part in stream:
+        monitor.update_many(unlabelled(score(rows.iloc[part])))
+        assert len(monitor.performance.columns) < 4
 
 
 @pytest.mark.slow

@@ -43,7 +43,7 @@ _LEAST_MOVE, _MOVE_ERRORS = 0.03, 2
 _LENGTHS, _STRETCHES = np.array([8, 64, 512, 4096]), (96, 96, 32, 16)
 #: Alternate blocks of _BLOCK rows are used to fit the dependence between columns, and to validate it.
 _BLOCK = 32
-#: No more columns than this are repaired at once.
+#: If this number of columns seem broken at once, that is taken for a change of population.
 _MOST_BROKEN = 4
 #: No change of population makes this share of a column's values odd.
 _NEARLY_ALL = 0.7
@@ -121,13 +121,13 @@ class Dependence:
 
         If `hasty`, as on a fault's first rows, a few odd values are proof enough.
         """
-        moves, repairs, is_certain = self._moves(levels), dict[int, Array](), True
+        moves, chosen = self._moves(levels), dict[int, Evidence]()
         binned = np.take_along_axis(self.bins, levels, axis=1)
         # Predictions that have broken may have done so through any input.
         ties = range(self.inputs) if any(c >= self.inputs for c in suspects) else ()
         for columns in ([c for c in range(self.inputs) if c in suspects or moves[c]], range(self.inputs, len(values))):
-            while len(repairs) < _MOST_BROKEN:
-                found = {c: self._evidence(c, values[c], levels[c], binned) for c in columns if c not in repairs}
+            while len(chosen) < _MOST_BROKEN:
+                found = {c: self._evidence(c, values[c], levels[c], binned) for c in columns if c not in chosen}
                 broken = [
                     c
                     for c, each in found.items()
@@ -135,12 +135,16 @@ class Dependence:
                 ]
                 if not broken:
                     break
-                evidence = found[worst := max(broken, key=lambda column: found[column].gain + found[column].odd)]
-                repairs[worst], binned[worst] = evidence.repair, self.bins[worst, evidence.repair]
-                is_certain &= evidence.odd > _NEARLY_ALL or self._is_contradicted(worst, evidence)
+                worst = max(broken, key=lambda column: found[column].gain + found[column].odd)
+                chosen[worst], binned[worst] = found[worst], self.bins[worst, found[worst].repair]
             # The outputs follow a broken input, and are not to blame.
-            if repairs:
+            if chosen:
                 break
+        if len(chosen) == _MOST_BROKEN:
+            # Several columns seldom break at once. The population has changed, except where nearly all values are odd.
+            chosen = {column: each for column, each in chosen.items() if each.odd > _NEARLY_ALL}
+        repairs = {column: each.repair for column, each in chosen.items()}
+        is_certain = all(each.odd > _NEARLY_ALL or self._is_contradicted(c, each) for c, each in chosen.items())
         moved = moves[: self.inputs] if moves[: self.inputs].any() else moves
         return Diagnosis(levels, repairs, int(moved.argmax()) if moved.any() else None, float(moves.max()), is_certain)
 
