@@ -11,6 +11,8 @@ import pytest
 
 # The test workers already use both cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# A JVM that lives for minutes spends more on its optimising compiler and its parallel collector than they give back.
+os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC")
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
 
 COMMAND = [sys.executable, "-m", "streamot"]

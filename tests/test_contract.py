@@ -157,20 +157,20 @@ def test_columns_match_by_name_in_any_form(kind, expected, form):
 
 
 @pytest.mark.parametrize("cut", [0, 101, 1603])
-@pytest.mark.parametrize("way", ["file", "pickle", "deepcopy"])
 @pytest.mark.slow
-def test_a_copy_carries_on_exactly(kind, expected, cut, way, tmp_path):
+def test_a_copy_carries_on_exactly(kind, expected, cut, tmp_path):
     model = kind.make()
     events = kind.many(model, table(ROWS[:cut]))
     events += kind.one(model, dict(zip("abc", ROWS[cut].tolist(), strict=True)))
     streamot.save(model, tmp_path / "model")
-    twin = {
-        "file": lambda: streamot.load(tmp_path / "model"),
-        "pickle": lambda: pickle.loads(pickle.dumps(model)),
-        "deepcopy": lambda: copy.deepcopy(model),
-    }[way]()
+    twins = {
+        "file": streamot.load(tmp_path / "model"),
+        "pickle": pickle.loads(pickle.dumps(model)),
+        "deepcopy": copy.deepcopy(model),
+    }
     kind.many(model, table(-ROWS))
-    assert (events + kind.many(twin, table(ROWS[cut + 1 :])), kind.result(twin)) == expected
+    for way, twin in twins.items():
+        assert (events + kind.many(twin, table(ROWS[cut + 1 :])), kind.result(twin)) == expected, way
 
 
 def test_a_clone_starts_afresh(kind, expected):

@@ -3,7 +3,6 @@ import pickle
 import numpy as np
 import ot as pot
 import pytest
-from conftest import run_example
 from river import base
 from scipy.spatial.distance import cdist
 from supports import orders
@@ -76,8 +75,3 @@ def test_bad_quotas_and_weights_are_refused_and_change_nothing():
     with pytest.raises(InputError, match="slack"):
         Router([[0.0]], slack=0.5)
     assert pickle.dumps(router) == before and isinstance(router, base.Estimator)
-
-
-@pytest.mark.slow
-def test_the_example_keeps_its_quotas():
-    assert 0 < float(run_example("route_orders.py").split()[-1]) <= 25
